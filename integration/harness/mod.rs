@@ -1,0 +1,79 @@
+//! Real servers and the real binary, on loopback and in temporary folders.
+
+// The harness is a toolbox: a filtered build of one test does not use all of it.
+#![allow(dead_code)]
+
+mod relay;
+mod server;
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+pub use relay::{Finished, Relay, Running, fkrelay};
+pub use server::{Brand, Server, Sql};
+
+/// Long enough for a loaded two-core machine; a test that passes never waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// A folder that `integration/setup.sh` fills.
+pub fn tool(name: &str) -> PathBuf {
+    let path = tools_folder().join(name);
+    assert!(path.exists(), "{} is missing: run integration/setup.sh", path.display());
+    path
+}
+
+pub fn tools_folder() -> PathBuf {
+    std::env::var_os("TEST_TOOLS")
+        .map_or_else(|| PathBuf::from(std::env::var_os("HOME").unwrap()).join(".cache/fkrelay-test"), PathBuf::from)
+}
+
+pub fn project_file(relative: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(relative)
+}
+
+/// Below the kernel's ephemeral range, so that no outgoing connection takes it meanwhile.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let step = NEXT.fetch_add(1, Ordering::Relaxed);
+        let port = (10_000 + (std::process::id().wrapping_mul(977).wrapping_add(step)) % 22_000) as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
+}
+
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// Runs a program that must succeed, and returns its standard output.
+pub fn run(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let stdout = String::from_utf8_lossy(&stdout).into_owned();
+    assert!(status.success(), "{command:?} failed:\n{stdout}\n{}", String::from_utf8_lossy(&stderr));
+    stdout
+}
+
+/// The size of a long run, such as its number of seeds: CI's unless the variable is set.
+pub fn scale(variable: &str, in_ci: u64) -> u64 {
+    std::env::var(variable).map_or(in_ci, |value| value.parse().unwrap())
+}
+
+pub fn signal(process: u32, name: &str) {
+    run(Command::new("sh").args(["-c", "kill -s \"$0\" \"$1\"", name, &process.to_string()]));
+}

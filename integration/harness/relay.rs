@@ -1,0 +1,191 @@
+//! The `fkrelay` binary, run as a user would.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Server, signal, wait_for, wait_until};
+
+pub fn fkrelay() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_fkrelay"))
+}
+
+/// One data directory and config, which may be run many times.
+pub struct Relay {
+    pub source: String,
+    home: TempDir,
+}
+
+impl Relay {
+    pub fn new(server: &Server) -> Self {
+        Self::with_config(server, "")
+    }
+
+    pub fn with_config(server: &Server, toml: &str) -> Self {
+        let relay = Self { source: server.url(), home: TempDir::new().unwrap() };
+        relay.set_config(toml);
+        relay
+    }
+
+    pub fn set_config(&self, toml: &str) {
+        fs::write(self.home.path().join("fkrelay.toml"), toml).unwrap();
+    }
+
+    pub fn home(&self) -> &Path {
+        self.home.path()
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.home.path().join("data")
+    }
+
+    /// `fkrelay SUBCOMMAND` with this source, data directory and config.
+    pub fn command(&self, subcommand: &str) -> Command {
+        let mut command = fkrelay();
+        command.args([subcommand, "--source", &self.source, "--data-dir"]).arg(self.data_dir());
+        command.arg("--config").arg(self.home.path().join("fkrelay.toml"));
+        command
+    }
+
+    /// Starts `fkrelay run ARGUMENTS`.
+    pub fn start(&self, arguments: &[&str]) -> Running {
+        Running::start(self.command("run").args(arguments))
+    }
+
+    pub fn try_catch_up(&self) -> Finished {
+        self.start(&["--until", "caught-up"]).wait()
+    }
+
+    /// Runs until caught up, which must succeed, and returns the JSON values printed.
+    #[track_caller]
+    pub fn catch_up(&self) -> Vec<Value> {
+        self.try_catch_up().succeeded().events()
+    }
+}
+
+/// Any program, with its output in files. It is killed when dropped.
+pub struct Running {
+    process: Child,
+    output: TempDir,
+}
+
+impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let output = TempDir::new().unwrap();
+        let file = |name| File::create(output.path().join(name)).unwrap();
+        let process = command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr")).spawn();
+        Self { process: process.unwrap_or_else(|error| panic!("{command:?}: {error}")), output }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.output.path().join(name)).unwrap()).into_owned()
+    }
+
+    pub fn stdout(&self) -> String {
+        self.read("stdout")
+    }
+
+    pub fn stderr(&self) -> String {
+        self.read("stderr")
+    }
+
+    /// The JSON values on the whole lines printed so far.
+    pub fn events(&self) -> Vec<Value> {
+        parse_lines(&self.stdout())
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.process.try_wait().unwrap().is_some()
+    }
+
+    /// Waits for `condition`, and fails at once if the program ends first.
+    #[track_caller]
+    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
+        wait_until(what, || {
+            let has_ended = self.has_ended();
+            let holds = condition(self);
+            assert!(holds || !has_ended, "ended while waiting for {what}:\n{}", self.stderr());
+            holds
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&mut self, text: &str) {
+        self.wait_until(text, |running| running.stderr().contains(text));
+    }
+
+    /// Waits until fkrelay has its snapshot and is reading the binlog.
+    #[track_caller]
+    pub fn wait_until_following(&mut self) {
+        self.wait_for_log("following the binlog");
+    }
+
+    pub fn wait(mut self) -> Finished {
+        let deadline = std::time::Instant::now() + super::PATIENCE - std::time::Duration::from_secs(1);
+        let status = wait_for("the program to end", || {
+            assert!(std::time::Instant::now() < deadline, "the program does not end:\n{}", self.stderr());
+            self.process.try_wait().unwrap()
+        });
+        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+    }
+
+    pub fn terminate(self) -> Finished {
+        signal(self.id(), "TERM");
+        self.wait()
+    }
+
+    /// `kill -9`.
+    pub fn kill(mut self) -> Finished {
+        self.process.kill().unwrap();
+        self.wait()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    /// `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Finished {
+    #[track_caller]
+    pub fn succeeded(self) -> Self {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        self
+    }
+
+    /// It stopped with this kind's exit code, and said each of `mentions`.
+    #[track_caller]
+    pub fn stopped_with(self, kind: fkrelay::Kind, mentions: &[&str]) -> Self {
+        assert_eq!(self.code, Some(kind.exit_code().into()), "{}", self.stderr);
+        for text in mentions {
+            assert!(self.stderr.contains(text), "no {text:?} in:\n{}", self.stderr);
+        }
+        self
+    }
+
+    pub fn events(&self) -> Vec<Value> {
+        parse_lines(&self.stdout)
+    }
+}
+
+fn parse_lines(output: &str) -> Vec<Value> {
+    let whole_lines = output.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    whole_lines.map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{line}: {error}"))).collect()
+}

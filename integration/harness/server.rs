@@ -1,0 +1,214 @@
+//! A throwaway MariaDB or MySQL.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use fkrelay::sql::{Connection, Endpoint, TlsMode, quote_name};
+use tempfile::TempDir;
+
+use super::{free_port, run, signal, tool, tools_folder, wait_for};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Brand {
+    /// Debian's, 10.11.
+    MariaDb,
+    MariaDb11,
+    /// 8.0, with GTIDs on.
+    MySql,
+}
+
+impl Brand {
+    pub fn is_mariadb(self) -> bool {
+        self != Self::MySql
+    }
+
+    fn daemon(self) -> Command {
+        let (program, base) = match self {
+            Self::MariaDb => (PathBuf::from("/usr/sbin/mariadbd"), PathBuf::from("/usr")),
+            Self::MariaDb11 => (tool("mariadb-11.4/bin/mariadbd"), tool("mariadb-11.4")),
+            Self::MySql => (tool("mysql-8.0/bin/mysqld"), tool("mysql-8.0")),
+        };
+        let mut command = Command::new(program);
+        command.arg("--no-defaults").arg(format!("--basedir={}", base.display()));
+        command
+    }
+
+    fn small_footprint(self) -> Vec<String> {
+        let redo = if self.is_mariadb() { "--innodb-log-file-size=16M" } else { "--innodb-redo-log-capacity=16M" };
+        let user = run(Command::new("id").arg("-un"));
+        vec![redo.into(), "--innodb-use-native-aio=0".into(), format!("--user={}", user.trim())]
+    }
+
+    /// A new data directory takes seconds to make, so it is made once and copied.
+    fn template(self) -> PathBuf {
+        let template = tools_folder().join(format!("empty-{self:?}"));
+        fs::create_dir_all(tools_folder()).unwrap();
+        let lock = File::create(template.with_extension("lock")).unwrap();
+        lock.lock().unwrap();
+        if !template.exists() {
+            let staged = template.with_extension("new");
+            let _ = fs::remove_dir_all(&staged);
+            let mut command = match self {
+                Self::MySql => self.daemon(),
+                Self::MariaDb => Command::new("mariadb-install-db"),
+                Self::MariaDb11 => Command::new(tool("mariadb-11.4/scripts/mariadb-install-db")),
+            };
+            if self.is_mariadb() {
+                command.args(["--no-defaults", "--skip-test-db", "--auth-root-authentication-method=normal"]);
+            } else {
+                command.args(["--initialize-insecure", "--skip-log-bin", "--innodb-doublewrite=OFF"]);
+            }
+            if self == Self::MariaDb11 {
+                command.arg(format!("--basedir={}", tool("mariadb-11.4").display()));
+            }
+            run(command.args(self.small_footprint()).arg(format!("--datadir={}", staged.display())));
+            // Each server must make up its own UUID.
+            let _ = fs::remove_file(staged.join("auto.cnf"));
+            fs::rename(&staged, &template).unwrap();
+        }
+        template
+    }
+}
+
+pub struct Server {
+    pub brand: Brand,
+    pub port: u16,
+    /// Added to the usual flags at each start.
+    pub flags: Vec<String>,
+    home: TempDir,
+    process: Option<Child>,
+}
+
+impl Server {
+    /// Starts a server with a row binlog, server id 1, a `root` without password, and no user database.
+    pub fn start(brand: Brand) -> Self {
+        Self::start_with(brand, &[])
+    }
+
+    pub fn start_with(brand: Brand, flags: &[&str]) -> Self {
+        let home = TempDir::new().unwrap();
+        run(Command::new("cp").arg("-r").arg(brand.template()).arg(home.path().join("data")));
+        let flags = flags.iter().map(|flag| flag.to_string()).collect();
+        let mut server = Self { brand, port: free_port(), flags, home, process: None };
+        server.start_again();
+        server
+    }
+
+    pub fn start_again(&mut self) {
+        let home = self.home.path().display();
+        let mut command = self.brand.daemon();
+        command.args(self.brand.small_footprint());
+        command.args([format!("--datadir={home}/data"), format!("--socket={home}/sock"), format!("--tmpdir={home}")]);
+        command.arg(format!("--port={}", self.port));
+        command.args([
+            "--bind-address=127.0.0.1",
+            "--log-bin=bin",
+            "--binlog-format=ROW",
+            "--server-id=1",
+            "--relay-log=relay",
+        ]);
+        command.args(["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=0", "--sync-binlog=0"]);
+        command.args(["--innodb-doublewrite=0", "--max-allowed-packet=1G", "--performance-schema=OFF"]);
+        if !self.brand.is_mariadb() {
+            command.args(["--mysqlx=OFF", "--gtid-mode=ON", "--enforce-gtid-consistency=ON", "--secure-file-priv="]);
+        }
+        let log = self.home.path().join("server.log");
+        let mut process =
+            command.args(&self.flags).stdout(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
+        wait_for("the server to start", || {
+            assert!(process.try_wait().unwrap().is_none(), "the server ended:\n{}", fs::read_to_string(&log).unwrap());
+            Connection::open(&self.endpoint()).ok()
+        })
+        .close();
+        self.process = Some(process);
+    }
+
+    pub fn shut_down(&mut self) {
+        let mut process = self.process.take().unwrap();
+        signal(process.id(), "TERM");
+        process.wait().unwrap();
+    }
+
+    pub fn process_id(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
+    }
+
+    /// Holds `data/` and `server.log`.
+    pub fn home(&self) -> &Path {
+        self.home.path()
+    }
+
+    pub fn url(&self) -> String {
+        format!("mysql://root@127.0.0.1:{}", self.port)
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        let mut endpoint = Endpoint::parse(&self.url()).unwrap();
+        if self.brand.is_mariadb() {
+            endpoint.tls.mode = Some(TlsMode::Disabled);
+        }
+        endpoint
+    }
+
+    /// A new connection as `root`.
+    pub fn sql(&self) -> Sql {
+        Sql::connect(&self.endpoint())
+    }
+
+    /// Drops every user database, and returns a connection to a new one called `app`.
+    pub fn fresh_app(&self) -> Sql {
+        let mut sql = self.sql();
+        sql.run("SET foreign_key_checks = 0");
+        for name in sql.column("SHOW DATABASES") {
+            if !fkrelay::catalog::TableName::new(&name, "").is_system() {
+                sql.run(&format!("DROP DATABASE {}", quote_name(&name)));
+            }
+        }
+        sql.run("SET foreign_key_checks = 1; CREATE DATABASE app; USE app");
+        sql
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+}
+
+/// A connection with an application's session, whose calls must succeed.
+pub struct Sql(pub Connection);
+
+impl Sql {
+    pub fn connect(endpoint: &Endpoint) -> Self {
+        let mut sql = Self(Connection::open(endpoint).unwrap());
+        sql.run("SET NAMES utf8mb4, sql_mode = DEFAULT");
+        sql
+    }
+
+    /// One statement, or several separated by semicolons.
+    #[track_caller]
+    pub fn run(&mut self, statements: &str) {
+        self.0.execute(statements).unwrap_or_else(|error| panic!("{statements:.300}: {error}"));
+    }
+
+    #[track_caller]
+    pub fn rows(&mut self, query: &str) -> Vec<Vec<Option<String>>> {
+        let rows = self.0.rows(query).unwrap_or_else(|error| panic!("{query:.300}: {error}"));
+        rows.iter().map(|row| (0..row.columns()).map(|at| row.bytes(at).map(|_| row.text(at))).collect()).collect()
+    }
+
+    /// The first column of each row, with NULL as the empty string.
+    #[track_caller]
+    pub fn column(&mut self, query: &str) -> Vec<String> {
+        self.rows(query).into_iter().map(|mut row| row.swap_remove(0).unwrap_or_default()).collect()
+    }
+
+    #[track_caller]
+    pub fn value(&mut self, query: &str) -> String {
+        self.column(query).swap_remove(0)
+    }
+}

@@ -1,0 +1,10 @@
+//! Tests of the real binary against real servers. `integration/test.sh` sets them up and runs these.
+
+mod harness;
+
+mod catalog;
+mod commands;
+mod relay;
+mod serve;
+mod sink;
+mod values;

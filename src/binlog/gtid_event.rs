@@ -1,0 +1,98 @@
+//! The event that opens a transaction.
+
+use super::bytes::Bytes;
+use super::event::{Event, kind};
+use super::gtid::Gtid;
+use crate::error::Result;
+
+const STANDALONE: u8 = 0x01;
+const GROUP_COMMIT_ID: u8 = 0x02;
+const TRANSACTIONAL: u8 = 0x04;
+const PREPARED_XA: u8 = 0x40;
+const COMPLETED_XA: u8 = 0x80;
+const START_ALTER: u8 = 0x02;
+const ROLLBACK_ALTER: u8 = 0x08;
+const MARIADB_BODY_BYTES: usize = 19;
+/// MySQL's flags, server UUID and transaction number.
+const MYSQL_ID_BYTES: usize = 25;
+const LOGICAL_CLOCK: u8 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GtidEvent {
+    /// `None` when MySQL runs with `gtid_mode=OFF`.
+    pub gtid: Option<Gtid>,
+    /// MariaDB logs no BEGIN: this event stands for it, unless a single statement follows.
+    pub begins_transaction: bool,
+    /// The first phase of a two-phase ALTER, or its rollback: the statement changes nothing.
+    pub is_void_alter: bool,
+    /// MySQL 8's commit time.
+    pub commit_micros: Option<u64>,
+}
+
+impl GtidEvent {
+    pub fn is_kind(kind: u8) -> bool {
+        matches!(kind, kind::GTID | kind::ANONYMOUS_GTID | kind::MARIADB_GTID)
+    }
+
+    pub fn parse(event: &Event<'_>) -> Result<Self> {
+        let mut bytes = Bytes(event.body);
+        if event.header.kind != kind::MARIADB_GTID {
+            bytes.u8()?;
+            let (server, number) = (bytes.array()?, bytes.u64()?);
+            let gtid = (event.header.kind == kind::GTID).then_some(Gtid::MySql { server, number });
+            let commit_micros = bytes.take(17).and_then(|_| bytes.uint(7)).ok().map(|micros| micros & !(1 << 55));
+            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
+        }
+        let (sequence, domain, flags) = (bytes.u64()?, bytes.u32()?, bytes.u8()?);
+        if flags & GROUP_COMMIT_ID != 0 {
+            bytes.u64()?;
+        }
+        let is_xa = flags & (PREPARED_XA | COMPLETED_XA) != 0;
+        let extra_flags = if is_xa { 0 } else { bytes.u8().unwrap_or(0) };
+        Ok(Self {
+            gtid: Some(Gtid::MariaDb { domain, server: event.header.server_id, sequence }),
+            begins_transaction: flags & STANDALONE == 0,
+            is_void_alter: extra_flags & (START_ALTER | ROLLBACK_ALTER) != 0,
+            commit_micros: None,
+        })
+    }
+
+    /// Appends the body that the event needs in another log.
+    ///
+    /// A MariaDB XA phase becomes a plain transaction. MySQL's event gets the transaction's
+    /// `length`, at a fixed width so that it can be filled in last, and a `clock` that makes
+    /// replicas apply it after its predecessor: the source's clock knows nothing of added rows.
+    pub fn relocate(event: &Event<'_>, clock: u64, length: u64, out: &mut Vec<u8>) -> Result<()> {
+        let mut bytes = Bytes(event.body);
+        if event.header.kind == kind::MARIADB_GTID {
+            let id = bytes.take(12)?;
+            if bytes.u8()? & (PREPARED_XA | COMPLETED_XA) == 0 {
+                out.extend_from_slice(event.body);
+            } else {
+                out.extend_from_slice(id);
+                out.push(TRANSACTIONAL);
+                out.resize(out.len() + MARIADB_BODY_BYTES - 13, 0);
+            }
+            return Ok(());
+        }
+        out.extend_from_slice(bytes.take(MYSQL_ID_BYTES)?);
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        bytes.take(17)?;
+        out.push(LOGICAL_CLOCK);
+        out.extend_from_slice(&clock.saturating_sub(1).to_le_bytes());
+        out.extend_from_slice(&clock.to_le_bytes());
+        if !bytes.is_empty() {
+            let has_original_time = bytes.0.get(6).is_some_and(|byte| byte & 0x80 != 0);
+            out.extend_from_slice(bytes.take(if has_original_time { 14 } else { 7 })?);
+        }
+        if !bytes.is_empty() {
+            bytes.packed()?;
+            out.push(254);
+            out.extend_from_slice(&length.to_le_bytes());
+            out.extend_from_slice(bytes.0);
+        }
+        Ok(())
+    }
+}

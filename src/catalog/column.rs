@@ -1,0 +1,184 @@
+//! Column definitions. They are stored in the data directory, so fields may only be added.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Collation {
+    /// As the server lists it, with `utf8mb3` for `utf8`. Binary strings have `binary`.
+    pub name: String,
+    pub charset: String,
+    pub id: u16,
+    /// The most bytes that one character takes.
+    pub max_bytes: u8,
+}
+
+impl Collation {
+    pub fn binary() -> Self {
+        Self { name: "binary".into(), charset: "binary".into(), id: 63, max_bytes: 1 }
+    }
+
+    pub fn is_binary(&self) -> bool {
+        self.charset == "binary"
+    }
+}
+
+/// BINARY, VARBINARY and BLOB are `Char`, `VarChar` and `Text` with the binary collation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ColumnType {
+    Integer {
+        bytes: u8,
+        unsigned: bool,
+    },
+    Float,
+    Double,
+    Decimal {
+        precision: u8,
+        scale: u8,
+    },
+    Bit {
+        bits: u8,
+    },
+    Year,
+    Date,
+    Time {
+        digits: u8,
+    },
+    DateTime {
+        digits: u8,
+    },
+    Timestamp {
+        digits: u8,
+    },
+    /// `length` counts characters.
+    Char {
+        length: u32,
+        collation: Collation,
+    },
+    VarChar {
+        length: u32,
+        collation: Collation,
+    },
+    /// `length_bytes` is 1 for TINYTEXT up to 4 for LONGTEXT, which is also MariaDB's JSON.
+    Text {
+        length_bytes: u8,
+        collation: Collation,
+    },
+    Enum {
+        labels: Vec<String>,
+        collation: Collation,
+    },
+    Set {
+        labels: Vec<String>,
+        collation: Collation,
+    },
+    /// MySQL's binary JSON.
+    Json,
+    /// `shape` is the lower-case type name, such as `point` or `geometry`.
+    Geometry {
+        shape: String,
+    },
+    Uuid,
+    Inet4,
+    Inet6,
+    Vector {
+        dimensions: u32,
+    },
+}
+
+impl ColumnType {
+    /// The collation by which values compare. ENUM and SET compare by number.
+    pub fn string_collation(&self) -> Option<&Collation> {
+        match self {
+            Self::Char { collation, .. } | Self::VarChar { collation, .. } | Self::Text { collation, .. } => {
+                Some(collation)
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ColumnDefault {
+    /// No DEFAULT clause, or DEFAULT NULL.
+    #[default]
+    None,
+    /// A number as written, with its sign. TRUE and FALSE are 1 and 0.
+    Number(String),
+    /// A quoted string's content.
+    Text(String),
+    /// A hexadecimal or bit literal's bytes.
+    Bytes(Vec<u8>),
+    CurrentTimestamp {
+        digits: u8,
+    },
+    /// Anything else, as SQL.
+    Expression(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Generated {
+    /// SQL that the server can evaluate under an empty `sql_mode`.
+    pub expression: String,
+    pub stored: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Visibility {
+    #[default]
+    Visible,
+    /// Declared INVISIBLE: in `information_schema` and in events.
+    Invisible,
+    /// MariaDB's implicit `row_start` and `row_end`: in row images, but not in JSON events.
+    Hidden,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    pub kind: ColumnType,
+    pub nullable: bool,
+    #[serde(default)]
+    pub default: ColumnDefault,
+    #[serde(default)]
+    pub generated: Option<Generated>,
+    #[serde(default)]
+    pub visibility: Visibility,
+    #[serde(default)]
+    pub auto_increment: bool,
+    /// MariaDB's COMPRESSED attribute: cells begin with a compression header.
+    #[serde(default)]
+    pub compressed: bool,
+    /// A TIME, DATETIME or TIMESTAMP in the format from before MySQL 5.6 and MariaDB 10.1.
+    #[serde(default)]
+    pub legacy_temporal: bool,
+    /// The digits of `FLOAT(M,D)` and `DOUBLE(M,D)`, to which values are rounded.
+    #[serde(default)]
+    pub float_digits: Option<(u8, u8)>,
+}
+
+impl Column {
+    /// A nullable column without attributes.
+    pub fn new(name: &str, kind: ColumnType) -> Self {
+        Self {
+            name: name.to_owned(),
+            kind,
+            nullable: true,
+            default: ColumnDefault::None,
+            generated: None,
+            visibility: Visibility::Visible,
+            auto_increment: false,
+            compressed: false,
+            legacy_temporal: false,
+            float_digits: None,
+        }
+    }
+
+    pub fn is_virtual(&self) -> bool {
+        self.generated.as_ref().is_some_and(|generated| !generated.stored)
+    }
+
+    /// Column names never depend on case.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name) || (!name.is_ascii() && self.name.to_lowercase() == name.to_lowercase())
+    }
+}

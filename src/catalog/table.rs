@@ -1,0 +1,168 @@
+//! Table definitions. They are stored in the data directory, so fields may only be added.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::column::{Collation, Column};
+use crate::sql::quote_name;
+
+const SYSTEM_DATABASES: [&str; 4] = ["mysql", "sys", "information_schema", "performance_schema"];
+
+/// Spelled as table maps spell it. It prints as quoted SQL.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TableName {
+    pub database: String,
+    pub table: String,
+}
+
+impl TableName {
+    pub fn new(database: &str, table: &str) -> Self {
+        Self { database: database.to_owned(), table: table.to_owned() }
+    }
+
+    /// The server's own tables are not in the catalog.
+    pub fn is_system(&self) -> bool {
+        SYSTEM_DATABASES.contains(&self.database.as_str())
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", quote_name(&self.database), quote_name(&self.table))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// Also NO ACTION and SET DEFAULT, which InnoDB treats alike.
+    Restrict,
+    Cascade,
+    SetNull,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ForeignKey {
+    pub name: String,
+    /// Indexes into the child's columns.
+    pub columns: Vec<usize>,
+    /// By name, as the parent may not exist yet.
+    pub parent: TableName,
+    pub parent_columns: Vec<String>,
+    pub on_delete: Action,
+    pub on_update: Action,
+}
+
+impl ForeignKey {
+    /// Whether InnoDB changes child rows for this key.
+    pub fn cascades(&self) -> bool {
+        self.on_delete != Action::Restrict || self.on_update != Action::Restrict
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IndexKind {
+    Primary,
+    Unique,
+    Plain,
+    Fulltext,
+    Spatial,
+    Vector,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IndexPart {
+    /// An index into the table's columns. `None` for an expression.
+    pub column: Option<usize>,
+    /// In characters, if only a prefix is indexed.
+    pub prefix: Option<u32>,
+    pub descending: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Index {
+    pub name: String,
+    pub kind: IndexKind,
+    pub parts: Vec<IndexPart>,
+    /// MariaDB's long unique key, which adds a hash column to row images.
+    #[serde(default)]
+    pub hashed: bool,
+}
+
+impl Index {
+    /// Whether this index can serve a foreign key on `columns`.
+    pub fn begins_with(&self, columns: &[usize]) -> bool {
+        matches!(self.kind, IndexKind::Primary | IndexKind::Unique | IndexKind::Plain)
+            && !self.hashed
+            && self.parts.len() >= columns.len()
+            && self
+                .parts
+                .iter()
+                .zip(columns)
+                .all(|(part, &column)| part.column == Some(column) && part.prefix.is_none())
+    }
+}
+
+/// The period columns of a system-versioned table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Versioning {
+    pub start: usize,
+    pub end: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Table {
+    /// Names this definition in the log, which assigns it. Zero until then.
+    #[serde(default)]
+    pub version: u64,
+    pub name: TableName,
+    /// In lower case. A sequence has `sequence`.
+    pub engine: String,
+    /// The default for new columns.
+    pub collation: Collation,
+    /// In row-image order, without the hidden columns behind hashed and functional indexes.
+    pub columns: Vec<Column>,
+    /// In the server's order.
+    pub indexes: Vec<Index>,
+    /// The keys of which this table is the child, sorted by name.
+    pub foreign_keys: Vec<ForeignKey>,
+    #[serde(default)]
+    pub versioning: Option<Versioning>,
+}
+
+impl Table {
+    pub fn column_index(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.is_named(name))
+    }
+
+    /// The columns of the declared primary key.
+    pub fn primary_key(&self) -> Option<Vec<usize>> {
+        let primary = self.indexes.iter().find(|index| index.kind == IndexKind::Primary)?;
+        primary.parts.iter().map(|part| part.column).collect()
+    }
+
+    /// The index that InnoDB stores rows in: the primary key, or else the first unique key over
+    /// whole, NOT NULL columns.
+    pub fn clustered_index(&self) -> Option<&Index> {
+        let is_whole = |part: &IndexPart| {
+            let column = part.column.and_then(|column| self.columns.get(column));
+            part.prefix.is_none() && column.is_some_and(|column| !column.nullable && !column.is_virtual())
+        };
+        let primary = self.indexes.iter().find(|index| index.kind == IndexKind::Primary);
+        primary.or_else(|| {
+            self.indexes
+                .iter()
+                .find(|index| index.kind == IndexKind::Unique && !index.hashed && index.parts.iter().all(is_whole))
+        })
+    }
+
+    /// The keys whose cascades the binlog leaves out, each with its place in `foreign_keys`.
+    /// NDB logs its own.
+    pub fn cascading_keys(&self) -> impl Iterator<Item = (usize, &ForeignKey)> {
+        self.foreign_keys.iter().enumerate().filter(|(_, key)| self.engine == "innodb" && key.cascades())
+    }
+
+    pub fn is_transactional(&self) -> bool {
+        matches!(self.engine.as_str(), "innodb" | "rocksdb" | "tokudb" | "ndbcluster")
+    }
+}

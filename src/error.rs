@@ -1,0 +1,166 @@
+//! The one error type. Its kind decides whether to retry and which exit code to use.
+
+use std::fmt;
+use std::io;
+use std::path::Path;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why fkrelay stopped. `docs/runbook.md` has an entry for each kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Kind {
+    /// A flag, a config key or a file that one names is wrong.
+    Config,
+    /// The source's settings or grants do not allow the work, or it refused a statement.
+    Source,
+    /// The source cannot be reached just now.
+    Connection,
+    /// The source is not the server that the data directory follows, or is behind it.
+    WrongSource,
+    /// The position to read from no longer exists.
+    Purged,
+    /// The binlog holds something that cannot be followed exactly.
+    Unreadable,
+    /// A cascade reached a table whose rows are not known.
+    Gap,
+    /// The catalog differs from the source's schema.
+    Drift,
+    /// The data directory is locked, of a newer format, or cannot be read or written.
+    DataDir,
+    /// A file in the data directory fails its checksum.
+    Damage,
+    DiskFull,
+    /// A sink cannot deliver.
+    Sink,
+    /// A stop was requested while the work was under way.
+    Stopped,
+    Internal,
+}
+
+impl Kind {
+    pub fn is_transient(self) -> bool {
+        self == Self::Connection
+    }
+
+    /// Code 1 is left for commands that ran and found a difference.
+    pub fn exit_code(self) -> u8 {
+        match self {
+            Self::Stopped => 0,
+            Self::Config => 2,
+            Self::Source => 3,
+            Self::Connection => 4,
+            Self::WrongSource => 5,
+            Self::Purged => 6,
+            Self::Unreadable => 7,
+            Self::Gap => 8,
+            Self::Drift => 9,
+            Self::DataDir => 10,
+            Self::Damage => 11,
+            Self::DiskFull => 12,
+            Self::Sink => 13,
+            Self::Internal => 70,
+        }
+    }
+}
+
+/// Boxed, so that results on the per-row paths stay small.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+struct Details {
+    kind: Kind,
+    cause: String,
+    remedy: Option<String>,
+    server_code: Option<u16>,
+}
+
+impl Error {
+    #[cold]
+    pub fn new(kind: Kind, cause: impl Into<String>) -> Self {
+        Self(Box::new(Details { kind, cause: cause.into(), remedy: None, server_code: None }))
+    }
+
+    pub fn config(cause: impl Into<String>) -> Self {
+        Self::new(Kind::Config, cause)
+    }
+
+    pub fn unreadable(cause: impl Into<String>) -> Self {
+        Self::new(Kind::Unreadable, cause)
+    }
+
+    pub fn internal(cause: impl Into<String>) -> Self {
+        Self::new(Kind::Internal, cause)
+    }
+
+    pub fn stopped() -> Self {
+        Self::new(Kind::Stopped, "stopped on request")
+    }
+
+    /// A failure to read or write `path` in the data directory.
+    pub fn disk(path: &Path, error: &io::Error) -> Self {
+        let cause = format!("{}: {error}", path.display());
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+                Self::new(Kind::DiskFull, cause).remedy("free some space and start fkrelay again; nothing is lost")
+            }
+            _ => Self::new(Kind::DataDir, cause).remedy("check the data directory's disk, owner and permissions"),
+        }
+    }
+
+    /// Sets the remedy, unless a more specific one is there already.
+    #[must_use]
+    pub fn remedy(mut self, remedy: impl Into<String>) -> Self {
+        self.0.remedy.get_or_insert_with(|| remedy.into());
+        self
+    }
+
+    /// Says where the failure happened, in front of its cause.
+    #[must_use]
+    pub fn at(mut self, place: impl fmt::Display) -> Self {
+        self.0.cause = format!("{place}: {}", self.0.cause);
+        self
+    }
+
+    #[must_use]
+    pub fn with_server_code(mut self, code: u16) -> Self {
+        self.0.server_code = Some(code);
+        self
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.0.kind
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.0.cause
+    }
+
+    /// The server's error number, if the server reported this failure.
+    pub fn server_code(&self) -> Option<u16> {
+        self.0.server_code
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.cause)?;
+        match &self.0.remedy {
+            Some(remedy) => write!(f, "\n  remedy: {remedy}"),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Attaches the path to an I/O failure in the data directory.
+pub trait OnDisk<T> {
+    fn on(self, path: &Path) -> Result<T>;
+}
+
+impl<T> OnDisk<T> for io::Result<T> {
+    fn on(self, path: &Path) -> Result<T> {
+        self.map_err(|error| Error::disk(path, &error))
+    }
+}

@@ -1,0 +1,44 @@
+//! Which server family a source belongs to, and what differs in how it is asked.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Flavor {
+    MySql,
+    MariaDb,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerVersion {
+    pub flavor: Flavor,
+    /// As in versioned comments: 8.0.33 is 80033, and 10.11.6 is 101106.
+    pub number: u32,
+}
+
+impl ServerVersion {
+    /// Reads the text of `VERSION()` or of a format description event.
+    pub fn parse(text: &str) -> Self {
+        let flavor = if text.to_ascii_lowercase().contains("mariadb") { Flavor::MariaDb } else { Flavor::MySql };
+        let mut parts = text.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse::<u8>().map_or(0, u32::from));
+        let mut next = || parts.next().unwrap_or(0);
+        Self { flavor, number: next() * 10_000 + next() * 100 + next() }
+    }
+
+    pub fn is_mariadb(self) -> bool {
+        self.flavor == Flavor::MariaDb
+    }
+
+    pub fn show_binlog_status(self) -> &'static str {
+        match self.flavor {
+            Flavor::MySql if self.number >= 80_200 => "SHOW BINARY LOG STATUS",
+            _ => "SHOW MASTER STATUS",
+        }
+    }
+
+    pub fn show_replicas(self) -> &'static str {
+        match self.flavor {
+            Flavor::MySql if self.number >= 80_022 => "SHOW REPLICAS",
+            _ => "SHOW SLAVE HOSTS",
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! fkrelay adds the foreign-key cascades that InnoDB leaves out of the binlog.
+//!
+//! This library serves the `fkrelay` binary and its tests; the command line is the interface.
+//! `docs/architecture.md` describes the flow. Each module imports only modules listed above it.
+
+pub mod crash;
+pub mod error;
+pub mod flavor;
+pub mod metrics;
+pub mod stop;
+pub mod units;
+
+pub mod binlog;
+pub mod data_dir;
+pub mod sql;
+
+pub mod catalog;
+
+pub mod value;
+
+pub mod log;
+pub mod shadow;
+pub mod source;
+
+pub mod cascade;
+
+pub mod inspect;
+pub mod relay;
+pub mod serve;
+pub mod sink;
+
+pub mod ops;
+
+pub mod config;
+
+pub mod cli;
+
+pub use error::{Error, Kind, Result};

@@ -1,0 +1,135 @@
+//! The comment before each rows event, which says where its rows came from.
+//!
+//! `mariadb-binlog -v` shows it. The numbers come first and are what fkrelay reads back; the
+//! names after them are for people.
+
+use crate::binlog::event::{flag, kind};
+use crate::binlog::{Bytes, Event, Header, put_packed};
+use crate::error::{Error, Result};
+use crate::flavor::Flavor;
+
+const OPENING: &[u8] = b"/* fkrelay at=";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CascadeAction {
+    Delete,
+    Update,
+    SetNull,
+}
+
+impl CascadeAction {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Delete => "delete",
+            Self::Update => "update",
+            Self::SetNull => "set_null",
+        }
+    }
+}
+
+/// Why a group of rows was added.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cause {
+    pub action: CascadeAction,
+    /// One for the children of the row that the source logged.
+    pub depth: u8,
+    /// The constraint's place in the child's `foreign_keys`.
+    pub key_index: usize,
+    pub parent_version: u64,
+    /// The parent's referenced cells before its change, as [`Cause::push_key_cell`] packs them.
+    pub parent_key: Vec<u8>,
+}
+
+impl Cause {
+    pub fn push_key_cell(parent_key: &mut Vec<u8>, cell: &[u8]) {
+        put_packed(parent_key, cell.len() as u64);
+        parent_key.extend_from_slice(cell);
+    }
+
+    /// In the order of the constraint's `parent_columns`. None is NULL.
+    pub fn key_cells(&self) -> impl Iterator<Item = &[u8]> {
+        let mut bytes = Bytes(&self.parent_key);
+        std::iter::from_fn(move || if bytes.is_empty() { None } else { bytes.packed_bytes().ok() })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Annotation {
+    /// Where the source's rows event began. For added rows, their logged ancestor's.
+    pub source_offset: u64,
+    /// The first row's place in that event. Added rows all have their logged ancestor's.
+    pub row: u32,
+    pub cause: Option<Cause>,
+}
+
+impl Annotation {
+    pub(super) fn header(flavor: Flavor, like: Header) -> Header {
+        match flavor {
+            Flavor::MariaDb => like.sibling(kind::ANNOTATE_ROWS),
+            Flavor::MySql => Header { kind: kind::ROWS_QUERY, flags: flag::IGNORABLE, ..like },
+        }
+    }
+
+    /// Appends an event's body. `names` ends the comment of added rows.
+    pub(super) fn encode(&self, flavor: Flavor, names: &str, out: &mut Vec<u8>) {
+        fn field(out: &mut Vec<u8>, label: &[u8], number: u64) {
+            out.extend_from_slice(label);
+            out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        let start = out.len();
+        if flavor == Flavor::MySql {
+            out.push(0);
+        }
+        field(out, OPENING, self.source_offset);
+        field(out, b" row=", self.row.into());
+        if let Some(cause) = &self.cause {
+            out.extend_from_slice(b" cascade=");
+            out.extend_from_slice(cause.action.name().as_bytes());
+            field(out, b" depth=", cause.depth.into());
+            field(out, b" fk=", cause.key_index as u64);
+            field(out, b" of=", cause.parent_version);
+            out.extend_from_slice(b" key=");
+            let digits = cause.parent_key.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+            out.extend(digits.map(|digit| b"0123456789abcdef"[usize::from(digit)]));
+            out.push(b' ');
+            out.extend_from_slice(names.as_bytes());
+        }
+        out.extend_from_slice(b" */");
+        if flavor == Flavor::MySql {
+            out[start] = (out.len() - start - 1) as u8;
+        }
+    }
+
+    /// `None` if `event` is not an annotation.
+    pub(super) fn parse(event: &Event<'_>) -> Result<Option<Self>> {
+        let text = match event.header.kind {
+            kind::ANNOTATE_ROWS => event.body,
+            kind::ROWS_QUERY => event.body.get(1..).unwrap_or_default(),
+            _ => return Ok(None),
+        };
+        let annotation = text.strip_prefix(OPENING).and_then(Self::parse_fields);
+        annotation.map(Some).ok_or_else(|| Error::unreadable("an annotation cannot be read"))
+    }
+
+    fn parse_fields(text: &[u8]) -> Option<Self> {
+        fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
+            str::from_utf8(digits).ok()?.parse().ok()
+        }
+        let mut words = text.split(|&byte| byte == b' ');
+        let mut field = |label: &[u8]| words.next()?.strip_prefix(label);
+        let (source_offset, row) = (number(field(b"")?)?, number(field(b"row=")?)?);
+        let cause = match field(b"cascade=") {
+            None => None,
+            Some(action) => Some(Cause {
+                action: [CascadeAction::Delete, CascadeAction::Update, CascadeAction::SetNull]
+                    .into_iter()
+                    .find(|known| known.name().as_bytes() == action)?,
+                depth: number(field(b"depth=")?)?,
+                key_index: number(field(b"fk=")?)?,
+                parent_version: number(field(b"of=")?)?,
+                parent_key: hex::decode(field(b"key=")?).ok()?,
+            }),
+        };
+        Some(Self { source_offset, row, cause })
+    }
+}

@@ -1,0 +1,110 @@
+//! Files of rows that were read from the source's tables.
+//!
+//! They lie beside the log, so replication clients never get them, and join it only when they
+//! are complete, so no consumer sees an interrupted snapshot. They hold rows events and no more.
+
+use std::io::Write;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use super::reader::EventFile;
+use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
+use crate::data_dir::sync_folder;
+use crate::error::{Error, OnDisk, Result};
+use crate::flavor::Flavor;
+
+const EVENT_BYTES: usize = 64 << 10;
+
+pub struct BatchWriter {
+    file: NamedTempFile,
+    length: u64,
+    part_start: u64,
+    part_rows: u64,
+    operation: Operation,
+    images: Vec<u8>,
+    framed: Vec<u8>,
+}
+
+impl BatchWriter {
+    /// The file is removed unless the log takes it.
+    pub fn create(scratch: &Path) -> Result<Self> {
+        let file = NamedTempFile::new_in(scratch).on(scratch)?;
+        Ok(Self {
+            file,
+            length: 0,
+            part_start: 0,
+            part_rows: 0,
+            operation: Operation::Insert,
+            images: Vec::new(),
+            framed: Vec::new(),
+        })
+    }
+
+    pub fn push(&mut self, change: RowChange<'_>) -> Result<()> {
+        if self.images.len() >= EVENT_BYTES || change.operation() != self.operation {
+            self.write_event()?;
+            self.operation = change.operation();
+        }
+        for image in [change.before, change.after].into_iter().flatten() {
+            self.images.extend_from_slice(image);
+        }
+        self.part_rows += 1;
+        Ok(())
+    }
+
+    /// Ends one table's rows, and returns their place and number.
+    pub fn end_part(&mut self) -> Result<(Range<u64>, u64)> {
+        self.write_event()?;
+        let start = std::mem::replace(&mut self.part_start, self.length);
+        Ok((start..self.length, std::mem::take(&mut self.part_rows)))
+    }
+
+    pub fn read(&self) -> Result<BatchFile> {
+        BatchFile::open(self.file.path())
+    }
+
+    fn write_event(&mut self) -> Result<()> {
+        if self.images.is_empty() {
+            return Ok(());
+        }
+        // The part says which table it is, so the event names none.
+        let mut head = Vec::new();
+        RowsEvent::encode_head(Flavor::MariaDb, 0, 0, self.operation, 0, &mut head);
+        let header = Header::default().sibling(self.operation.event_kind(Flavor::MariaDb));
+        self.framed.clear();
+        event::frame(&mut self.framed, header, 0, &[&head, &self.images]);
+        self.images.clear();
+        self.length += self.framed.len() as u64;
+        self.file.as_file_mut().write_all(&self.framed).on(self.file.path())
+    }
+
+    pub(super) fn persist(self, path: PathBuf) -> Result<()> {
+        self.file.as_file().sync_data().on(self.file.path())?;
+        self.file.persist(&path).map_err(|failure| Error::disk(&path, &failure.error))?;
+        path.parent().map_or(Ok(()), sync_folder)
+    }
+}
+
+pub struct BatchFile(EventFile);
+
+impl BatchFile {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        EventFile::open(path, 0).map(Self)
+    }
+
+    /// Shows `visit` the images of each event in one part.
+    pub fn read_part(
+        &mut self,
+        bytes: &Range<u64>,
+        mut visit: impl FnMut(Operation, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.0.seek(bytes.start);
+        while self.0.offset() < bytes.end {
+            let rows = RowsEvent::parse(&self.0.next(bytes.end)?.event)?;
+            visit(rows.operation, rows.images)?;
+        }
+        Ok(())
+    }
+}

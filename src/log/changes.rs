@@ -1,0 +1,176 @@
+//! Reading the log as row changes with their tables, for sinks and for the shadow's replay.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::annotation::Annotation;
+use super::batch::BatchFile;
+use super::handle::Log;
+use super::note::{Batch, Note, Part, Remark};
+use super::position::LogPosition;
+use super::reader::EventReader;
+use crate::binlog::{GtidEvent, Header, Operation, RowChanges, RowLayout, RowsEvent};
+use crate::catalog::Table;
+use crate::error::{Error, Result};
+
+/// Old versions pile up under constant DDL, and are cheap to load again.
+const CACHED_TABLES: usize = 50_000;
+
+pub struct Entry {
+    pub position: LogPosition,
+    pub note: Note,
+    /// The time and server id of the transaction, or of the snapshot.
+    pub header: Header,
+    /// `None` for entries that hold no source transaction, and for old servers.
+    pub gtid: Option<GtidEvent>,
+}
+
+impl Entry {
+    pub fn end(&self) -> LogPosition {
+        LogPosition { offset: self.position.offset + self.note.length, ..self.position }
+    }
+}
+
+pub struct LoggedTable {
+    pub table: Arc<Table>,
+    pub layout: RowLayout,
+}
+
+#[derive(Clone, Copy)]
+pub enum RowOrigin<'a> {
+    /// Logged by the source, or added if the annotation has a cause.
+    Binlog(&'a Annotation),
+    Batch(&'a Part),
+}
+
+/// Changes of one kind to one table. A system-versioned table's come as the server logs them.
+pub struct Rows<'a> {
+    pub table: &'a LoggedTable,
+    pub operation: Operation,
+    pub header: Header,
+    pub origin: RowOrigin<'a>,
+    pub images: &'a [u8],
+}
+
+impl<'a> Rows<'a> {
+    pub fn changes(&self) -> RowChanges<'a> {
+        RowChanges::new(&self.table.layout, self.operation, self.images)
+    }
+}
+
+pub enum Item<'a> {
+    Begin,
+    /// Comes before the rows of each part of a batch, even an empty one.
+    Part(&'a Part, &'a LoggedTable),
+    Rows(Rows<'a>),
+    Remark(Remark),
+    End,
+}
+
+pub struct ChangeReader {
+    log: Log,
+    events: EventReader,
+    tables: TableCache,
+}
+
+impl ChangeReader {
+    /// Rows events for the server's own tables, which have no version, get ids from here up.
+    pub const FIRST_SYSTEM_TABLE_ID: u64 = 0x7000_0000;
+
+    /// `position` is the start of a file, or the start or end of an entry.
+    pub fn open(log: &Log, position: LogPosition) -> Result<Self> {
+        Ok(Self { log: log.clone(), events: EventReader::open(log, position)?, tables: TableCache::default() })
+    }
+
+    /// The end of the last entry read.
+    pub fn position(&self) -> LogPosition {
+        self.events.position()
+    }
+
+    /// Shows `visit` the next entry from `Begin` to `End`, or returns false at the log's tip.
+    /// An entry may be gigabytes long, but its items are no larger than one event.
+    pub fn read_entry(&mut self, mut visit: impl FnMut(&Entry, Item<'_>) -> Result<()>) -> Result<bool> {
+        let Some(entry) = self.next_entry()? else { return Ok(false) };
+        visit(&entry, Item::Begin)?;
+        if let Some(batch) = entry.note.batch() {
+            self.read_batch(&entry, batch, &mut visit)?;
+        }
+        let mut annotation = Annotation::default();
+        while self.events.position() < entry.end() {
+            let event = self.events.expect_event()?;
+            if RowsEvent::is_kind(event.header.kind) {
+                let RowsEvent { table_id, operation, images, .. } = RowsEvent::parse(&event)?;
+                if table_id < Self::FIRST_SYSTEM_TABLE_ID {
+                    let (table, origin) = (self.tables.get(&self.log, table_id)?, RowOrigin::Binlog(&annotation));
+                    visit(&entry, Item::Rows(Rows { table, operation, header: event.header, origin, images }))?;
+                }
+            } else if let Some(next) = Annotation::parse(&event)? {
+                annotation = next;
+            } else if let Some(remark) = Remark::parse(&event)? {
+                visit(&entry, Item::Remark(remark))?;
+            }
+        }
+        visit(&entry, Item::End)?;
+        Ok(true)
+    }
+
+    fn next_entry(&mut self) -> Result<Option<Entry>> {
+        while self.events.has_next()? {
+            let position = self.events.position();
+            let event = self.events.expect_event()?;
+            let Some(note) = Note::parse(&event)? else { continue };
+            let mut entry = Entry { position, note, header: event.header, gtid: None };
+            let second = self.events.position();
+            if second < entry.end() {
+                let event = self.events.expect_event()?;
+                if GtidEvent::is_kind(event.header.kind) {
+                    entry.gtid = Some(GtidEvent::parse(&event)?);
+                } else {
+                    self.events.seek(second.offset);
+                }
+            }
+            return Ok(Some(entry));
+        }
+        Ok(None)
+    }
+
+    fn read_batch(
+        &mut self,
+        entry: &Entry,
+        batch: &Batch,
+        visit: &mut impl FnMut(&Entry, Item<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut file = BatchFile::open(&self.log.folder().join(entry.position.batch_name()))?;
+        for part in &batch.parts {
+            let table = self.tables.get(&self.log, part.version)?;
+            visit(entry, Item::Part(part, table))?;
+            file.read_part(&part.bytes, |operation, images| {
+                visit(
+                    entry,
+                    Item::Rows(Rows { table, operation, header: entry.header, origin: RowOrigin::Batch(part), images }),
+                )
+            })?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct TableCache(FxHashMap<u64, LoggedTable>);
+
+impl TableCache {
+    fn get(&mut self, log: &Log, version: u64) -> Result<&LoggedTable> {
+        if self.0.len() > CACHED_TABLES {
+            self.0.clear();
+        }
+        Ok(match self.0.entry(version) {
+            std::collections::hash_map::Entry::Occupied(cached) => cached.into_mut(),
+            std::collections::hash_map::Entry::Vacant(slot) => {
+                let table = log.table(version)?;
+                let flavor = log.flavor().ok_or_else(|| Error::internal("the log has no file"))?;
+                slot.insert(LoggedTable { layout: table.layout(flavor)?, table })
+            }
+        })
+    }
+}

@@ -1,0 +1,158 @@
+//! The view of the log that its writer and readers share.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
+
+use super::note::SourceState;
+use super::position::LogPosition;
+use super::tables::TableHistory;
+use crate::binlog::FormatDescription;
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::flavor::Flavor;
+
+/// The end of what is on disk.
+#[derive(Clone, Debug, Default)]
+pub struct Tip {
+    pub position: LogPosition,
+    pub source: SourceState,
+    /// When the source logged the latest transaction. Zero if there is none in the last file.
+    pub timestamp: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct LogFile {
+    pub number: u32,
+    pub format: FormatDescription,
+    /// Where the source stood when the file began.
+    pub start: SourceState,
+    /// It begins with a snapshot, and does not continue the file before it.
+    pub restarts: bool,
+    /// When it was created, in seconds since the epoch.
+    pub created: u32,
+}
+
+#[derive(Clone)]
+pub struct Log(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub folder: PathBuf,
+    pub id: String,
+    pub tables: TableHistory,
+    pub state: Mutex<State>,
+    changed: Condvar,
+    tip: watch::Sender<Arc<Tip>>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub files: BTreeMap<u32, Arc<LogFile>>,
+    /// What each named reader still needs. Retention keeps it.
+    pub pins: BTreeMap<String, LogPosition>,
+    is_closed: bool,
+}
+
+impl Log {
+    pub(super) fn new(
+        folder: PathBuf,
+        id: &str,
+        tables: TableHistory,
+        files: BTreeMap<u32, Arc<LogFile>>,
+        tip: Tip,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            folder,
+            id: id.to_owned(),
+            tables,
+            state: Mutex::new(State { files, ..State::default() }),
+            changed: Condvar::new(),
+            tip: watch::Sender::new(Arc::new(tip)),
+        }))
+    }
+
+    /// The data directory's id. Positions from a log with another id mean nothing here.
+    pub fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.0.folder
+    }
+
+    pub fn path_of(&self, file: u32) -> PathBuf {
+        self.0.folder.join(LogPosition::start_of(file).file_name())
+    }
+
+    /// Oldest first. Empty until the first snapshot is complete.
+    pub fn files(&self) -> Vec<Arc<LogFile>> {
+        self.0.state.lock().files.values().cloned().collect()
+    }
+
+    pub fn file(&self, number: u32) -> Option<Arc<LogFile>> {
+        self.0.state.lock().files.get(&number).cloned()
+    }
+
+    pub fn latest_file(&self) -> Option<Arc<LogFile>> {
+        self.0.state.lock().files.values().next_back().cloned()
+    }
+
+    /// `None` until the first snapshot is complete.
+    pub fn flavor(&self) -> Option<Flavor> {
+        self.latest_file().map(|file| file.format.version().flavor)
+    }
+
+    pub fn table(&self, version: u64) -> Result<Arc<Table>> {
+        self.0.tables.get(version)
+    }
+
+    pub fn tip(&self) -> Arc<Tip> {
+        Arc::clone(&self.0.tip.borrow())
+    }
+
+    pub fn watch(&self) -> watch::Receiver<Arc<Tip>> {
+        self.0.tip.subscribe()
+    }
+
+    /// Waits until the log has grown past `position` or is closed, or for `timeout`.
+    pub fn wait_past(&self, position: LogPosition, timeout: Duration) {
+        let mut state = self.0.state.lock();
+        self.0.changed.wait_while_for(&mut state, |state| !state.is_closed && self.tip().position <= position, timeout);
+    }
+
+    /// Says that nothing more will be written: readers finish what is there, and end.
+    pub fn close(&self) {
+        self.0.state.lock().is_closed = true;
+        self.0.changed.notify_all();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.state.lock().is_closed
+    }
+
+    /// Keeps everything from `position` on for the reader called `name`.
+    pub fn pin(&self, name: &str, position: LogPosition) {
+        self.0.state.lock().pins.insert(name.to_owned(), position);
+    }
+
+    pub fn pins(&self) -> BTreeMap<String, LogPosition> {
+        self.0.state.lock().pins.clone()
+    }
+
+    /// How many bytes of log files lie between `position` and the tip.
+    pub fn bytes_after(&self, position: LogPosition) -> u64 {
+        let tip = self.tip().position;
+        let whole_files = (position.file..tip.file).filter_map(|file| self.path_of(file).metadata().ok());
+        (whole_files.map(|file| file.len()).sum::<u64>() + tip.offset).saturating_sub(position.offset)
+    }
+
+    pub(super) fn publish(&self, tip: Tip) {
+        let _state = self.0.state.lock();
+        self.0.tip.send_replace(Arc::new(tip));
+        self.0.changed.notify_all();
+    }
+}

@@ -1,0 +1,36 @@
+//! The enriched stream on disk, as valid binlog files. It is the only commit point.
+//!
+//! A file is a run of *entries*. Each opens with a [`Note`], an event that other readers ignore,
+//! which holds the entry's length and source coordinates. Most entries are one transaction, in
+//! which every rows event follows its own [`Annotation`] and table map.
+//!
+//! Readers see only whole entries that are on disk. After a crash, what lies beyond the last
+//! whole entry is cut off and read from the source again.
+
+mod annotation;
+mod batch;
+mod changes;
+mod cursor;
+mod handle;
+mod note;
+mod position;
+mod reader;
+mod recover;
+mod retention;
+mod syncer;
+mod tables;
+mod writer;
+
+pub use annotation::{Annotation, CascadeAction, Cause};
+pub use batch::{BatchFile, BatchWriter};
+pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
+pub use cursor::Cursor;
+pub use handle::{Log, LogFile, Tip};
+pub use note::{
+    Batch, Detail, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState, TableStep,
+};
+pub use position::LogPosition;
+pub use reader::{EventReader, FramedEvent};
+pub use recover::read_durable_position;
+pub use retention::Settings;
+pub use writer::LogWriter;

@@ -1,0 +1,218 @@
+//! fkrelay's own records in the log. They are part of the stored format: fields may only be added.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::binlog::event::{flag, kind};
+use crate::binlog::{Bytes, Event, GtidState, Header, Session, SourcePosition};
+use crate::catalog::{DatabaseChange, RowFate, TableName};
+use crate::data_dir::to_json;
+use crate::error::{Error, Result};
+
+const NOTE_TAG: &[u8] = b"fkrN";
+const REMARK_TAG: &[u8] = b"fkrR";
+
+/// The server that source positions refer to.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub server_id: u32,
+    /// MySQL only.
+    pub server_uuid: String,
+    /// When the current binlog file was created, which tells it from a later one of the same name.
+    pub file_created: u32,
+    /// After a failover, transactions past the position may be in the log already.
+    pub resume_by_gtid: bool,
+}
+
+/// All that is needed to go on reading the source.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SourceState {
+    pub origin: Origin,
+    pub position: SourcePosition,
+    pub gtids: GtidState,
+}
+
+/// Opens each entry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Note {
+    /// Of the whole entry, this note included. Zero while the entry is being written.
+    pub length: u64,
+    /// Where the transaction began, in the file of `end`.
+    pub start: u64,
+    /// The source position that the entry brings the log to.
+    pub end: SourcePosition,
+    /// The source's commit number, or zero.
+    pub xid: u64,
+    /// The source's connection id, or zero where it logs none.
+    pub thread: u32,
+    pub detail: Detail,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Detail {
+    /// A transaction, or a statement that changed no table.
+    Transaction,
+    /// A statement that changed the catalog. CREATE TABLE ... SELECT has rows too.
+    Schema(Box<SchemaChange>),
+    /// No transaction: the source moved on, to another file or server.
+    Progress(Origin),
+    /// The first entry of a file that continues the one before it.
+    FileStart(Box<SourceState>),
+    /// The first entry of a file that begins with a snapshot. If there is a file before it,
+    /// source transactions between the two are missing, and replication cannot cross.
+    Restart(Box<Restart>),
+    /// Rows read from the source's tables, for sinks and the shadow only.
+    Batch(Box<Batch>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SchemaChange {
+    /// The statement's default database.
+    pub database: String,
+    pub sql: String,
+    pub session: Session,
+    pub change: LoggedChange,
+    /// Whether it was TRUNCATE.
+    pub truncates: bool,
+}
+
+/// A catalog change whose tables are named by version.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoggedChange {
+    pub databases: Vec<DatabaseChange>,
+    pub tables: Vec<TableStep>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableStep {
+    pub before: Option<u64>,
+    pub after: Option<u64>,
+    pub rows: RowFate,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Restart {
+    pub state: SourceState,
+    /// From the catalog before, empty at first, to the one at `state`.
+    pub change: LoggedChange,
+    pub batch: Batch,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Batch {
+    pub parts: Vec<Part>,
+}
+
+/// One table's rows in a batch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    pub version: u64,
+    pub role: PartRole,
+    pub rows: u64,
+    /// Its place in the batch's file.
+    pub bytes: Range<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum PartRole {
+    /// All of the table's rows, for sinks to publish as read.
+    Snapshot,
+    /// All of the table's rows, for the shadow alone.
+    Reread,
+    /// The changes that turn the shadow's rows into the source's.
+    Repair,
+}
+
+/// Something that happened in the middle of an entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Remark {
+    /// A cascade through `constraint` reached rows that are not known, and is missing.
+    /// It may also have reached the `doubtful` table versions.
+    Gap { table: TableName, version: u64, constraint: String, doubtful: Vec<u64> },
+    /// The table version changed in a way that is not in the log as full rows.
+    Unknown { version: u64 },
+}
+
+pub(super) fn own_header(like: Header) -> Header {
+    Header { kind: kind::IGNORABLE, flags: flag::IGNORABLE, ..like }
+}
+
+fn tagged<'a>(event: &Event<'a>, tag: &[u8]) -> Option<&'a [u8]> {
+    event.body.strip_prefix(tag).filter(|_| event.header.kind == kind::IGNORABLE)
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
+    serde_json::from_slice(json).map_err(|error| Error::unreadable(format!("a note cannot be read: {error}")))
+}
+
+impl Note {
+    /// Where `length` is in an encoded note.
+    pub(super) const LENGTH_FIELD: Range<usize> = 4..12;
+
+    /// For an entry that holds no source transaction.
+    pub fn at(position: SourcePosition, detail: Detail) -> Self {
+        Self { length: 0, start: position.offset, end: position, xid: 0, thread: 0, detail }
+    }
+
+    /// Whether `event` is a note or a remark, which mean nothing to replication clients.
+    pub fn is_own(event: &Event<'_>) -> bool {
+        tagged(event, NOTE_TAG).or_else(|| tagged(event, REMARK_TAG)).is_some()
+    }
+
+    /// `None` if `event` is not a note.
+    pub fn parse(event: &Event<'_>) -> Result<Option<Self>> {
+        let Some(body) = tagged(event, NOTE_TAG) else { return Ok(None) };
+        let mut bytes = Bytes(body);
+        let (length, start, offset, xid, thread) =
+            (bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u64()?, bytes.u32()?);
+        let end = SourcePosition::new(&String::from_utf8_lossy(bytes.prefixed(2)?), offset);
+        let detail = if bytes.is_empty() { Detail::Transaction } else { from_json(bytes.0)? };
+        Ok(Some(Self { length, start, end, xid, thread, detail }))
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) -> Result<()> {
+        out.extend_from_slice(NOTE_TAG);
+        for number in [self.length, self.start, self.end.offset, self.xid] {
+            out.extend_from_slice(&number.to_le_bytes());
+        }
+        out.extend_from_slice(&self.thread.to_le_bytes());
+        out.extend_from_slice(&(self.end.file.len() as u16).to_le_bytes());
+        out.extend_from_slice(self.end.file.as_bytes());
+        if self.detail != Detail::Transaction {
+            out.extend(to_json(&self.detail)?);
+        }
+        Ok(())
+    }
+
+    pub fn batch(&self) -> Option<&Batch> {
+        match &self.detail {
+            Detail::Batch(batch) => Some(batch),
+            Detail::Restart(restart) => Some(&restart.batch),
+            _ => None,
+        }
+    }
+}
+
+impl SourceState {
+    /// Moves past the entry that `note` opens. Its GTID, if it has one, is added separately.
+    pub fn advance(&mut self, note: &Note) {
+        match &note.detail {
+            Detail::Progress(origin) => self.origin.clone_from(origin),
+            Detail::FileStart(state) => self.clone_from(state),
+            Detail::Restart(restart) => self.clone_from(&restart.state),
+            Detail::Transaction | Detail::Schema(_) | Detail::Batch(_) => {}
+        }
+        self.position.clone_from(&note.end);
+    }
+}
+
+impl Remark {
+    pub(super) fn parse(event: &Event<'_>) -> Result<Option<Self>> {
+        tagged(event, REMARK_TAG).map(from_json).transpose()
+    }
+
+    pub(super) fn encode(&self) -> Result<Vec<u8>> {
+        Ok([REMARK_TAG, &to_json(self)?].concat())
+    }
+}

@@ -1,0 +1,348 @@
+//! Appending entries.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::annotation::Annotation;
+use super::batch::BatchWriter;
+use super::handle::{Log, LogFile, Tip};
+use super::note::{Batch, Detail, LoggedChange, Note, Origin, Remark, Restart, SourceState, TableStep, own_header};
+use super::position::LogPosition;
+use super::recover;
+use super::retention::Settings;
+use super::syncer::Syncer;
+use crate::binlog::event::{self, kind};
+use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, SourcePosition, TableMap};
+use crate::catalog::CatalogChange;
+use crate::crash;
+use crate::data_dir::{DataDir, write_atomically};
+use crate::error::{Error, OnDisk, Result};
+use crate::flavor::Flavor;
+
+const WRITE_BYTES: usize = 256 << 10;
+
+pub struct LogWriter {
+    log: Log,
+    settings: Settings,
+    syncer: Syncer,
+    /// `None` until the first snapshot begins the log.
+    current: Option<(Arc<File>, Arc<LogFile>)>,
+    flavor: Flavor,
+    /// The end of the last whole entry.
+    committed: Tip,
+    requested: LogPosition,
+    /// Transactions in the current file, which is MySQL's logical clock.
+    clock: u64,
+    /// What comes after the first `written` bytes of the file.
+    buffer: Vec<u8>,
+    written: u64,
+    open: OpenEntry,
+    scratch: Vec<u8>,
+}
+
+/// The first events of the entry being written. They hold its length, so they are written again.
+#[derive(Default)]
+struct OpenEntry {
+    note: Option<Note>,
+    header: Header,
+    note_body: Vec<u8>,
+    gtid_header: Option<Header>,
+    gtid_body: Vec<u8>,
+    gtid: Option<Gtid>,
+}
+
+fn now() -> u32 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs() as u32)
+}
+
+impl LogWriter {
+    pub fn open(dir: &DataDir, settings: &Settings) -> Result<Self> {
+        let (log, clock) = recover::open(dir)?;
+        let committed = Tip::clone(&log.tip());
+        Ok(Self {
+            settings: settings.clone(),
+            syncer: Syncer::start(log.clone())?,
+            current: log.latest_file().map(|file| open_file(&log, file)).transpose()?,
+            flavor: log.flavor().unwrap_or(Flavor::MariaDb),
+            requested: committed.position,
+            written: committed.position.offset,
+            committed,
+            clock,
+            buffer: Vec::new(),
+            open: OpenEntry::default(),
+            scratch: Vec::new(),
+            log,
+        })
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// The end of the last whole entry, which may not be on disk yet.
+    pub fn committed(&self) -> &Tip {
+        &self.committed
+    }
+
+    /// Gives each new definition in `change` a version, and returns what a note needs of it.
+    pub fn register(&mut self, change: &mut CatalogChange) -> Result<LoggedChange> {
+        let changed = change.tables.iter_mut().filter_map(|table| {
+            let before = table.before.as_ref();
+            table.after.as_mut().filter(|after| before != Some(after))
+        });
+        self.log.0.tables.register(changed)?;
+        crash::point("log-tables-registered");
+        let tables = change.tables.iter().map(|table| TableStep {
+            before: table.before.as_ref().map(|table| table.version),
+            after: table.after.as_ref().map(|table| table.version),
+            rows: table.rows.clone(),
+        });
+        Ok(LoggedChange { databases: change.databases.clone(), tables: tables.collect() })
+    }
+
+    /// Opens an entry. `gtid` is the source's event, if it logged one.
+    pub fn begin(&mut self, note: Note, like: Header, gtid: Option<Event<'_>>) -> Result<()> {
+        let open = &mut self.open;
+        open.header = own_header(like);
+        open.note_body.clear();
+        note.encode(&mut open.note_body)?;
+        open.note = Some(note);
+        open.gtid_header = gtid.map(|event| event.header);
+        open.gtid_body.clear();
+        open.gtid = None;
+        if let Some(event) = gtid {
+            open.gtid_body.extend_from_slice(event.body);
+            open.gtid = GtidEvent::parse(&event)?.gtid;
+        }
+        let opening = self.encode_opening(0)?;
+        self.buffer.extend_from_slice(&opening);
+        self.scratch = opening;
+        Ok(())
+    }
+
+    pub fn append(&mut self, header: Header, body: &[&[u8]]) -> Result<()> {
+        let end = self.end() + event::framed_length(body.iter().map(|part| part.len()).sum()) as u64;
+        event::frame(&mut self.buffer, header, end, body);
+        if self.buffer.len() >= WRITE_BYTES { self.write_out() } else { Ok(()) }
+    }
+
+    /// Appends what precedes a rows event. `names` are the constraint's, for added rows.
+    pub fn introduce_rows(
+        &mut self,
+        like: Header,
+        annotation: &Annotation,
+        names: &str,
+        table_id: u64,
+        table_map: &[u8],
+    ) -> Result<()> {
+        let mut body = std::mem::take(&mut self.scratch);
+        body.clear();
+        annotation.encode(self.flavor, names, &mut body);
+        self.append(Annotation::header(self.flavor, like), &[&body])?;
+        self.scratch = body;
+        self.append(like.sibling(kind::TABLE_MAP), &[&TableMap::encode_id(table_id), table_map])
+    }
+
+    pub fn remark(&mut self, remark: &Remark) -> Result<()> {
+        self.append(self.open.header, &[&remark.encode()?])
+    }
+
+    /// Ends the entry. Readers see it after the next `flush`, or when the file ends.
+    pub fn commit(&mut self) -> Result<()> {
+        let note = self.open.note.take().ok_or_else(|| Error::internal("no log entry is open"))?;
+        let start = self.committed.position.offset;
+        let opening = self.encode_opening(self.end() - start)?;
+        // The buffer is written out between events, and never between the opening's two.
+        match start.checked_sub(self.written) {
+            Some(at) => self.buffer[at as usize..][..opening.len()].copy_from_slice(&opening),
+            None => {
+                self.write_out()?;
+                crash::point("log-entry-unsealed");
+                self.file()?.write_all_at(&opening, start).on(&self.path())?;
+            }
+        }
+        self.scratch = opening;
+        self.committed.position.offset = self.end();
+        self.committed.source.advance(&note);
+        if matches!(note.detail, Detail::Transaction | Detail::Schema(_)) {
+            self.committed.timestamp = self.open.header.timestamp;
+            self.clock += 1;
+        }
+        if let Some(gtid) = self.open.gtid {
+            self.committed.source.gtids.add(gtid);
+        }
+        if self.end() >= self.settings.file_size.0 { self.rotate(None) } else { Ok(()) }
+    }
+
+    /// Records that the source moved on without a transaction.
+    pub fn progress(&mut self, position: SourcePosition, origin: Origin, format: &FormatDescription) -> Result<()> {
+        self.begin(Note::at(position, Detail::Progress(origin)), self.own_time(), None)?;
+        self.commit()?;
+        let is_upgraded = self.current.as_ref().is_some_and(|(_, file)| file.format != *format);
+        if is_upgraded { self.rotate(Some(format)) } else { Ok(()) }
+    }
+
+    pub fn append_batch(&mut self, batch: Batch, rows: BatchWriter) -> Result<()> {
+        rows.persist(self.log.folder().join(self.committed.position.batch_name()))?;
+        crash::point("batch-stored");
+        self.begin(
+            Note::at(self.committed.source.position.clone(), Detail::Batch(Box::new(batch))),
+            self.own_time(),
+            None,
+        )?;
+        self.commit()
+    }
+
+    /// Begins a file with a snapshot: the first file, or one that jumps ahead in the source.
+    pub fn restart(&mut self, restart: Restart, rows: BatchWriter, format: &FormatDescription) -> Result<()> {
+        self.start_file(restart.state.clone(), Detail::Restart(Box::new(restart)), format.clone(), Some(rows))
+    }
+
+    /// Ends the current file once it is a tenth of the retention age old, so that age can remove it.
+    pub fn rotate_if_old(&mut self) -> Result<()> {
+        let limit = (self.settings.retain_age.0.as_secs() / 10).max(1);
+        let is_old = self.current.as_ref().is_some_and(|(_, file)| {
+            u64::from(now().saturating_sub(file.created)) >= limit && (self.clock > 0 || file.restarts)
+        });
+        if is_old { self.rotate(None) } else { Ok(()) }
+    }
+
+    /// Starts putting all whole entries on disk, and returns at once.
+    pub fn flush(&mut self) -> Result<()> {
+        if self.requested == self.committed.position {
+            return Ok(());
+        }
+        self.write_out()?;
+        self.requested = self.committed.position;
+        self.syncer.request(self.file()?, self.committed.clone())
+    }
+
+    /// Returns when all whole entries are on disk and readers can see them.
+    pub fn sync(&mut self) -> Result<()> {
+        self.flush()?;
+        self.syncer.wait()
+    }
+
+    /// Drops an unfinished entry, and syncs the whole ones.
+    pub fn abandon_entry(&mut self) -> Result<()> {
+        let start = self.committed.position.offset;
+        if self.end() > start {
+            self.open.note = None;
+            self.buffer.truncate(start.saturating_sub(self.written) as usize);
+            self.written = self.written.min(start);
+            self.file()?.set_len(self.written).on(&self.path())?;
+        }
+        self.sync()
+    }
+
+    fn rotate(&mut self, upgraded: Option<&FormatDescription>) -> Result<()> {
+        let Some((_, file)) = &self.current else { return Ok(()) };
+        let (state, format) = (self.committed.source.clone(), upgraded.unwrap_or(&file.format).clone());
+        self.start_file(state.clone(), Detail::FileStart(Box::new(state)), format, None)
+    }
+
+    /// The new file appears whole or not at all. Until it does, the rotate event is a torn tail.
+    fn start_file(
+        &mut self,
+        state: SourceState,
+        detail: Detail,
+        format: FormatDescription,
+        rows: Option<BatchWriter>,
+    ) -> Result<()> {
+        let next = LogPosition::start_of(self.committed.position.file + 1);
+        let like = Header { timestamp: now(), server_id: state.origin.server_id, ..Header::default() };
+        if self.current.is_some() {
+            self.sync()?;
+            self.append(like.sibling(kind::ROTATE), &[&next.offset.to_le_bytes(), next.file_name().as_bytes()])?;
+            self.write_out()?;
+            self.file()?.sync_data().on(&self.path())?;
+            crash::point("log-rotating");
+        }
+        self.flavor = format.version().flavor;
+        let (gtids_kind, gtids) = match self.flavor {
+            Flavor::MariaDb => (kind::GTID_LIST, state.gtids.encode_list()),
+            Flavor::MySql => (kind::PREVIOUS_GTIDS, state.gtids.encode_set()),
+        };
+        let mut head = event::MAGIC.to_vec();
+        push_event(&mut head, 0, like.sibling(kind::FORMAT_DESCRIPTION), &format.encode());
+        push_event(&mut head, 0, like.sibling(gtids_kind), &gtids);
+        let restarts = rows.is_some();
+        if let Some(rows) = rows {
+            rows.persist(self.log.folder().join(LogPosition { offset: head.len() as u64, ..next }.batch_name()))?;
+            crash::point("snapshot-stored");
+        }
+        let mut note = Vec::new();
+        Note::at(state.position.clone(), detail).encode(&mut note)?;
+        let length = event::framed_length(note.len()) as u64;
+        note[Note::LENGTH_FIELD].copy_from_slice(&length.to_le_bytes());
+        push_event(&mut head, 0, own_header(like), &note);
+        write_atomically(&self.log.path_of(next.file), &head)?;
+
+        let file =
+            Arc::new(LogFile { number: next.file, format, start: state.clone(), restarts, created: like.timestamp });
+        self.log.0.state.lock().files.insert(next.file, Arc::clone(&file));
+        self.current = Some(open_file(&self.log, file)?);
+        (self.written, self.clock) = (head.len() as u64, 0);
+        self.committed.position = LogPosition { offset: self.written, ..next };
+        self.committed.source = state;
+        self.sync()
+    }
+
+    /// The open entry's note and GTID event, for an entry of `length` bytes.
+    fn encode_opening(&mut self, length: u64) -> Result<Vec<u8>> {
+        let (open, start) = (&mut self.open, self.committed.position.offset);
+        let mut out = std::mem::take(&mut self.scratch);
+        out.clear();
+        open.note_body[Note::LENGTH_FIELD].copy_from_slice(&length.to_le_bytes());
+        push_event(&mut out, start, open.header, &open.note_body);
+        if let Some(header) = open.gtid_header {
+            let mut body = Vec::with_capacity(open.gtid_body.len() + 8);
+            let transaction_length = length.saturating_sub(out.len() as u64);
+            GtidEvent::relocate(
+                &Event { header, body: &open.gtid_body },
+                self.clock + 1,
+                transaction_length,
+                &mut body,
+            )?;
+            push_event(&mut out, start, header, &body);
+        }
+        Ok(out)
+    }
+
+    fn write_out(&mut self) -> Result<()> {
+        self.file()?.write_all_at(&self.buffer, self.written).map_err(|error| Error::disk(&self.path(), &error))?;
+        self.written += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.buffer.shrink_to(4 * WRITE_BYTES);
+        Ok(())
+    }
+
+    fn end(&self) -> u64 {
+        self.written + self.buffer.len() as u64
+    }
+
+    fn own_time(&self) -> Header {
+        Header { timestamp: now(), server_id: self.committed.source.origin.server_id, ..Header::default() }
+    }
+
+    fn file(&self) -> Result<&Arc<File>> {
+        self.current.as_ref().map(|(file, _)| file).ok_or_else(|| Error::internal("the log has no file yet"))
+    }
+
+    fn path(&self) -> std::path::PathBuf {
+        self.log.path_of(self.committed.position.file)
+    }
+}
+
+/// Frames an event at the end of `out`, which begins at `base` in its file.
+fn push_event(out: &mut Vec<u8>, base: u64, header: Header, body: &[u8]) {
+    let end = base + (out.len() + event::framed_length(body.len())) as u64;
+    event::frame(out, header, end, &[body]);
+}
+
+fn open_file(log: &Log, file: Arc<LogFile>) -> Result<(Arc<File>, Arc<LogFile>)> {
+    let path = log.path_of(file.number);
+    Ok((Arc::new(OpenOptions::new().write(true).open(&path).on(&path)?), file))
+}

@@ -1,0 +1,5 @@
+//! shadow
+
+mod settings;
+
+pub use settings::{GapPolicy, Settings};

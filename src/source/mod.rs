@@ -1,0 +1,5 @@
+//! source
+
+mod settings;
+
+pub use settings::Settings;

@@ -1,0 +1,66 @@
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::error::{Error, Result};
+use crate::sql::{Endpoint, Secret, TlsSettings};
+use crate::units::Period;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub url: Option<Secret>,
+    /// Taken literally, in place of the URL's. `config` fills it from `password_file`.
+    pub password: Option<Secret>,
+    pub password_file: Option<PathBuf>,
+    /// fkrelay's id as a replica. By default it is derived from the data directory's id.
+    pub server_id: Option<u32>,
+    /// Other `host:port` addresses to try, with the same login, when the source is unreachable.
+    pub failover: Vec<String>,
+    pub tls: TlsSettings,
+    /// How long the source may stay silent before fkrelay reconnects.
+    pub timeout: Period,
+    /// How long the snapshot waits for its lock before it lets writers go on and tries again.
+    pub lock_wait: Period,
+    /// Statements to pass on unread, each as `file:offset` or as a GTID.
+    pub skip_statements: Vec<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            url: None,
+            password: None,
+            password_file: None,
+            server_id: None,
+            failover: Vec::new(),
+            tls: TlsSettings::default(),
+            timeout: Period::seconds(30),
+            lock_wait: Period::seconds(2),
+            skip_statements: Vec::new(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn endpoint(&self) -> Result<Endpoint> {
+        let url = self.url.as_ref().ok_or_else(|| {
+            Error::config("no source is given")
+                .remedy("pass --source mysql://user:password@host:3306, or set source.url")
+        })?;
+        let mut endpoint = Endpoint::parse(&url.0)?;
+        if let Some(password) = &self.password {
+            endpoint.password = password.clone();
+        }
+        endpoint.tls = self.tls.clone();
+        endpoint.timeout = self.timeout.0;
+        Ok(endpoint)
+    }
+
+    /// The source, then each failover address.
+    pub fn endpoints(&self) -> Result<Vec<Endpoint>> {
+        let first = self.endpoint()?;
+        let others = self.failover.iter().map(|address| first.at(address));
+        std::iter::once(Ok(first.clone())).chain(others).collect()
+    }
+}

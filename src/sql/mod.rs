@@ -1,0 +1,19 @@
+//! SQL connections to a server, and quoting. Calls block; each connection has its own runtime.
+
+mod connection;
+mod endpoint;
+mod oracle;
+
+pub use connection::{BinlogStatus, Connection, Row, describe_failure};
+pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
+pub use oracle::Oracle;
+
+/// An identifier, safe under every `sql_mode`.
+pub fn quote_name(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+/// A string literal, for the `sql_mode` that [`Connection`] sets.
+pub fn quote_text(text: &str) -> String {
+    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\\0"))
+}

@@ -1,0 +1,71 @@
+//! The request to stop, shared by threads and async tasks.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
+
+use crate::error::{Error, Result};
+
+#[derive(Clone, Default)]
+pub struct Stop(Arc<Signal>);
+
+#[derive(Default)]
+struct Signal {
+    requested: AtomicBool,
+    lock: Mutex<()>,
+    threads: Condvar,
+    tasks: Notify,
+}
+
+impl Stop {
+    pub fn request(&self) {
+        let _guard = self.0.lock.lock();
+        self.0.requested.store(true, Ordering::SeqCst);
+        self.0.threads.notify_all();
+        self.0.tasks.notify_waiters();
+    }
+
+    pub fn is_requested(&self) -> bool {
+        self.0.requested.load(Ordering::SeqCst)
+    }
+
+    /// Fails with `Kind::Stopped` once a stop is requested.
+    pub fn check(&self) -> Result<()> {
+        if self.is_requested() { Err(Error::stopped()) } else { Ok(()) }
+    }
+
+    /// Sleeps, or fails with `Kind::Stopped` as soon as a stop is requested.
+    pub fn sleep(&self, duration: Duration) -> Result<()> {
+        let mut guard = self.0.lock.lock();
+        self.0.threads.wait_while_for(&mut guard, |()| !self.is_requested(), duration);
+        self.check()
+    }
+
+    pub async fn requested(&self) {
+        let notified = self.0.tasks.notified();
+        if !self.is_requested() {
+            notified.await;
+        }
+    }
+}
+
+/// Growing pauses between attempts to reach a server.
+#[derive(Default)]
+pub struct Backoff {
+    failures: u32,
+}
+
+impl Backoff {
+    pub fn pause(&mut self, stop: &Stop) -> Result<()> {
+        let millis = (100_u64 << self.failures.min(7)).min(10_000);
+        self.failures += 1;
+        stop.sleep(Duration::from_millis(millis / 2 + fastrand::u64(..millis / 2)))
+    }
+
+    pub fn failures(&self) -> u32 {
+        self.failures
+    }
+}
