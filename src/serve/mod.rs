@@ -1,5 +1,7 @@
-//! serve
+//! The MySQL protocol: the log for replication clients, and all other SQL passed to the source.
 
-#[derive(Clone, Debug, Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {}
+mod listener;
+mod settings;
+
+pub use listener::Listener;
+pub use settings::{ServerTls, Settings};

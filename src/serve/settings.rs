@@ -1,0 +1,48 @@
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::units::Period;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// `host:port`, or a port alone for loopback.
+    pub listen: Option<String>,
+    /// Who may log in. Empty allows every user of the source, and only on a loopback address.
+    pub users: Vec<String>,
+    pub tls: ServerTls,
+    pub max_connections: u32,
+    /// How long a client may take from connecting to being logged in.
+    pub login_timeout: Period,
+    /// How long a question about a position waits for the log to reach the source.
+    pub position_timeout: Period,
+    /// How long a replication client may take no data before it is disconnected.
+    pub write_timeout: Period,
+}
+
+/// TLS between clients and fkrelay.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServerTls {
+    /// PEM: the certificate, then its chain.
+    pub cert_file: Option<PathBuf>,
+    /// PEM, without a passphrase.
+    pub key_file: Option<PathBuf>,
+    /// Refuse clients that do not use TLS.
+    pub required: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: None,
+            users: Vec::new(),
+            tls: ServerTls::default(),
+            max_connections: 200,
+            login_timeout: Period::seconds(10),
+            position_timeout: Period::seconds(60),
+            write_timeout: Period::seconds(600),
+        }
+    }
+}
