@@ -1,1 +1,110 @@
-//! config
+//! The settings of every module: from a file, then `FKRELAY_*` variables, then flags.
+//!
+//! Each layer is checked against the shape of [`Config`] before the `config` crate merges them,
+//! so that an error names the line, variable or flag at fault and never quotes a password.
+
+mod file;
+mod layer;
+mod shape;
+mod text;
+mod variables;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use self::layer::Layer;
+pub use self::shape::Shape;
+pub use self::variables::CONFIG_VARIABLE;
+use crate::error::{Error, Result};
+use crate::sql::Secret;
+use crate::units::Size;
+use crate::{inspect, log, ops, serve, shadow, sink, source};
+
+const LEAST_MEMORY: Size = Size::mib(64);
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub data_dir: Option<PathBuf>,
+    /// The budget for resident memory.
+    pub memory: Size,
+    pub source: source::Settings,
+    pub shadow: shadow::Settings,
+    pub log: log::Settings,
+    pub output: sink::Settings,
+    pub kafka: sink::KafkaSettings,
+    pub serve: serve::Settings,
+    pub ops: ops::Settings,
+    pub relations: Vec<inspect::Relation>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            data_dir: None,
+            memory: Size::mib(256),
+            source: Default::default(),
+            shadow: Default::default(),
+            log: Default::default(),
+            output: Default::default(),
+            kafka: Default::default(),
+            serve: Default::default(),
+            ops: Default::default(),
+            relations: Vec::new(),
+        }
+    }
+}
+
+/// A command-line flag that stands for a key.
+pub struct Flag {
+    pub name: &'static str,
+    pub key: &'static str,
+    pub value: String,
+}
+
+impl Config {
+    pub fn load(
+        file: Option<&Path>,
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+        flags: &[Flag],
+    ) -> Result<Self> {
+        let shape = Shape::of::<Self>();
+        let from_file = file.map(|path| file::read(path, &shape)).transpose()?.unwrap_or_default();
+        let mut from_flags = Layer::default();
+        for flag in flags {
+            from_flags.set_text(&shape, flag.key, &flag.value, flag.name)?;
+        }
+        let layers = vec![from_file, variables::read(variables, &shape)?, from_flags];
+        let merged = ::config::Config::builder().add_source(layers).build();
+        let mut config: Self =
+            merged.and_then(|merged| merged.try_deserialize()).map_err(|error| Error::config(error.to_string()))?;
+        if config.memory.0 < LEAST_MEMORY.0 {
+            return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
+                .remedy("give at least \"64MiB\""));
+        }
+        fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;
+        for server in config.relations.iter_mut().filter_map(|relation| relation.parent_server.as_mut()) {
+            fill_password(&mut server.password, server.password_file.as_deref(), "relations.parent_server")?;
+        }
+        Ok(config)
+    }
+
+    pub fn data_dir(&self) -> Result<&Path> {
+        self.data_dir
+            .as_deref()
+            .filter(|path| !path.as_os_str().is_empty())
+            .ok_or_else(|| Error::config("no data directory is given").remedy("pass --data-dir DIR, or set data_dir"))
+    }
+}
+
+fn fill_password(password: &mut Option<Secret>, file: Option<&Path>, section: &str) -> Result<()> {
+    let Some(file) = file else { return Ok(()) };
+    if password.is_some() {
+        return Err(Error::config(format!("both `{section}.password` and `{section}.password_file` are set"))
+            .remedy("keep one of them"));
+    }
+    *password = Some(text::read_password(file).map_err(|error| error.at(format!("`{section}.password_file`")))?);
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! The command line. Other programs are written against these spellings.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum, ValueHint};
+
+use crate::config::Flag;
+
+const SHARED: &str = "Options of every command";
+
+/// Adds the foreign-key cascades that InnoDB leaves out of the MySQL and MariaDB binlog.
+#[derive(Parser)]
+#[command(name = "fkrelay", version, max_term_width = 100)]
+#[command(after_help = "Examples:
+  fkrelay check --source mysql://fkrelay:secret@db:3306
+  fkrelay run --source mysql://fkrelay:secret@db:3306 --data-dir /var/lib/fkrelay
+
+Settings come from the --config file, then FKRELAY_* variables, then flags.
+Each command has examples of its own: fkrelay help COMMAND")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// The server, as mysql://user:password@host:3306
+    #[arg(long, global = true, value_name = "URL", help_heading = SHARED)]
+    source: Option<String>,
+    /// Where the log and the shadow are kept
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = SHARED)]
+    data_dir: Option<String>,
+    /// A TOML file of settings [default: $FKRELAY_CONFIG]
+    #[arg(long, global = true, value_name = "FILE", help_heading = SHARED)]
+    pub config: Option<PathBuf>,
+    /// The form of the logs on stderr [default: text]
+    #[arg(long, global = true, value_name = "FORMAT", value_parser = ["text", "json"], help_heading = SHARED)]
+    log_format: Option<String>,
+    /// The least that is logged [default: info]
+    #[arg(long, global = true, value_name = "LEVEL", help_heading = SHARED)]
+    #[arg(value_parser = ["error", "warn", "info", "debug"])]
+    log_level: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Follow the source, and publish its changes with the cascades added
+    #[command(after_help = "With neither --kafka nor --listen, events go to stdout, one JSON value a line.
+
+Examples:
+  fkrelay run --source mysql://fkrelay:secret@db:3306 --data-dir state
+  fkrelay run --config fkrelay.toml --kafka broker:9092 --metrics 9187
+  fkrelay run --config fkrelay.toml --listen 127.0.0.1:3307
+  fkrelay run --config fkrelay.toml --format maxwell --until caught-up > changes.jsonl")]
+    Run {
+        /// Publish to these Kafka brokers, as host:port,host:port
+        #[arg(long, value_name = "BROKERS")]
+        kafka: Option<String>,
+        /// Serve the binlog to replication clients at this address
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<String>,
+        /// Whose events to match [default: debezium]
+        #[arg(long, value_parser = ["debezium", "maxwell"])]
+        format: Option<String>,
+        /// Serve /metrics, /healthz and /readyz at this address
+        #[arg(long, value_name = "ADDR")]
+        metrics: Option<String>,
+        /// Exit once all that the source had committed at the start is delivered
+        #[arg(long, value_name = "WHEN", value_parser = ["caught-up"])]
+        until: Option<String>,
+    },
+    /// Show positions, lag and failures, whether or not fkrelay is running
+    #[command(after_help = "Examples:
+  fkrelay status --data-dir /var/lib/fkrelay
+  fkrelay status --config fkrelay.toml --format json")]
+    Status {
+        #[arg(long, value_enum, default_value_t)]
+        format: ReportFormat,
+    },
+    /// Compare the shadow with the source; exit 1 if they differ
+    #[command(after_help = "Examples:
+  fkrelay verify --config fkrelay.toml
+  fkrelay verify --config fkrelay.toml --repair")]
+    Verify {
+        /// Publish the difference as ordinary events
+        #[arg(long)]
+        repair: bool,
+    },
+    /// Print a completion script for a shell
+    #[command(after_help = "Examples:
+  fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
+  fkrelay completions fish > ~/.config/fish/completions/fkrelay.fish")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum ReportFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+impl Arguments {
+    /// The flags that were given and stand for config keys.
+    pub fn flags(&self) -> Vec<Flag> {
+        let mut flags = vec![
+            ("--source", "source.url", &self.source),
+            ("--data-dir", "data_dir", &self.data_dir),
+            ("--log-format", "ops.log_format", &self.log_format),
+            ("--log-level", "ops.log_level", &self.log_level),
+        ];
+        if let Command::Run { kafka, listen, format, metrics, .. } = &self.command {
+            flags.extend([
+                ("--kafka", "kafka.brokers", kafka),
+                ("--listen", "serve.listen", listen),
+                ("--format", "output.format", format),
+                ("--metrics", "ops.listen", metrics),
+            ]);
+        }
+        flags.into_iter().filter_map(|(name, key, value)| Some(Flag { name, key, value: value.clone()? })).collect()
+    }
+}

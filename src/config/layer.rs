@@ -1,0 +1,77 @@
+//! The values from one place, ready to be merged. No error here quotes a value.
+
+use config::{ConfigError, Map, Source, Value, ValueKind};
+
+use super::shape::Shape;
+use crate::error::{Error, Result};
+
+#[derive(Clone, Debug, Default)]
+pub struct Layer(pub Map<String, Value>);
+
+impl Source for Layer {
+    fn clone_into_box(&self) -> Box<dyn Source + Send + Sync> {
+        Box::new(self.clone())
+    }
+
+    fn collect(&self) -> Result<Map<String, Value>, ConfigError> {
+        Ok(self.0.clone())
+    }
+}
+
+impl Layer {
+    /// Sets `key`, such as `source.url`, from the text of the flag or variable called `origin`.
+    pub fn set_text(&mut self, root: &Shape, key: &str, text: &str, origin: &str) -> Result<()> {
+        let keys = root.keys();
+        let (_, shape) = keys
+            .iter()
+            .find(|(known, _)| known == key)
+            .ok_or_else(|| Error::internal(format!("{origin} stands for `{key}`, which is not a key")))?;
+        self.set(key.split('.'), value_from_text(shape, key, text, origin)?);
+        Ok(())
+    }
+
+    pub fn set<'a>(&mut self, path: impl Iterator<Item = &'a str>, value: Value) {
+        fn set_in(table: &mut Map<String, Value>, path: &[&str], value: Value) {
+            let Some((name, rest)) = path.split_first() else { return };
+            let entry = table.entry(name.to_string()).or_insert_with(|| Map::<String, Value>::new().into());
+            match &mut entry.kind {
+                ValueKind::Table(inner) if !rest.is_empty() => set_in(inner, rest, value),
+                _ => *entry = value,
+            }
+        }
+        set_in(&mut self.0, &path.collect::<Vec<_>>(), value);
+    }
+}
+
+/// Only `shape` decides what `text` is, so a password such as `007` stays as written.
+pub fn value_from_text(shape: &Shape, key: &str, text: &str, origin: &str) -> Result<Value> {
+    let wrong = || mismatch(shape, key, origin);
+    let kind: ValueKind = match shape {
+        Shape::Text => text.into(),
+        Shape::Integer => text.trim().parse::<i64>().map_err(|_| wrong())?.into(),
+        Shape::Switch => Value::from(text.trim()).into_bool().map_err(|_| wrong())?.into(),
+        Shape::Choice(choices) => {
+            (*choices.iter().find(|choice| choice.eq_ignore_ascii_case(text.trim())).ok_or_else(wrong)?).into()
+        }
+        Shape::List(item) if !matches!(**item, Shape::Section(_)) => {
+            let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
+            items.map(|text| value_from_text(item, key, text, origin)).collect::<Result<Vec<_>>>()?.into()
+        }
+        Shape::List(_) | Shape::Section(_) | Shape::Map(_) => return Err(wrong()),
+    };
+    Ok(Value::new(Some(&origin.to_owned()), kind))
+}
+
+pub fn mismatch(shape: &Shape, key: &str, origin: &str) -> Error {
+    let error = Error::config(format!("{origin}: `{key}` must be {}", shape.expectation()));
+    match shape.keys().first() {
+        Some((first, _)) => error.remedy(format!("write [{key}] on a line, and keys such as `{first}` below it")),
+        None => error,
+    }
+}
+
+/// The candidate that is the fewest edits away.
+pub fn nearest<'a>(written: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let written: String = written.to_lowercase().chars().take(100).collect();
+    candidates.min_by_key(|candidate| strsim::damerau_levenshtein(&written, &candidate.to_lowercase()))
+}

@@ -1,0 +1,89 @@
+//! The task that answers on the control socket and over HTTP.
+
+use std::io;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::task::JoinSet;
+
+use super::control::{self, ControlSocket};
+use super::{Health, Settings, http, status};
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::log::Log;
+use crate::stop::Stop;
+
+/// Compares the shadow with the source, and repairs it if the argument is true. It may block for hours.
+pub type VerifyHandler = Arc<dyn Fn(bool) -> Result<serde_json::Value> + Send + Sync>;
+
+/// For each listener, so that a flood of HTTP clients cannot keep `status` out.
+const MAX_CONNECTIONS: usize = 64;
+
+pub struct Monitor {
+    control: ControlSocket,
+    http: Option<TcpListener>,
+    data_dir: PathBuf,
+    started: Instant,
+}
+
+/// What answers are made from.
+pub(super) struct Subject {
+    pub log: Log,
+    pub health: Health,
+    pub started: Instant,
+    pub verify: VerifyHandler,
+    /// Held during a verification.
+    pub verifying: parking_lot::Mutex<()>,
+}
+
+impl Monitor {
+    /// Takes the addresses at once, so that a clash is reported before hours of snapshot.
+    pub fn bind(settings: &Settings, dir: &DataDir) -> Result<Self> {
+        let http = settings.listen.as_deref().map(http::bind).transpose()?;
+        status::forget_failures(dir.path());
+        Ok(Self { control: ControlSocket::bind(dir)?, http, data_dir: dir.path().to_owned(), started: Instant::now() })
+    }
+
+    /// Answers until `stop`. Failures that `health` holds by then are kept for a later `status`.
+    pub async fn run(self, log: Log, health: Health, verify: VerifyHandler, stop: Stop) -> Result<()> {
+        let unusable = |error: io::Error| Error::internal(format!("cannot listen: {error}"));
+        let control = self.control.listener().map_err(unusable)?;
+        let http = self.http.map(tokio::net::TcpListener::from_std).transpose().map_err(unusable)?;
+        let subject = Arc::new(Subject { log, health, started: self.started, verify, verifying: Default::default() });
+        let serve_http = async {
+            let Some(http) = &http else { return std::future::pending().await };
+            serve(|| http.accept(), |(stream, _)| http::answer(stream, Arc::clone(&subject))).await
+        };
+        tokio::select! {
+            () = serve(|| control.accept(), |(stream, _)| control::answer(stream, Arc::clone(&subject))) => {}
+            () = serve_http => {}
+            () = stop.requested() => {}
+        }
+        status::remember_failures(&self.data_dir, &subject.health);
+        Ok(())
+    }
+}
+
+/// Never returns. Dropping it ends the connections that it accepted.
+async fn serve<C, Accepted, Answered>(accept: impl Fn() -> Accepted, answer: impl Fn(C) -> Answered)
+where
+    Accepted: Future<Output = io::Result<C>>,
+    Answered: Future<Output = ()> + Send + 'static,
+{
+    let mut connections = JoinSet::new();
+    loop {
+        while connections.try_join_next().is_some() {}
+        if connections.len() >= MAX_CONNECTIONS {
+            connections.join_next().await;
+        }
+        match accept().await.map(&answer) {
+            Ok(answered) => drop(connections.spawn(answered)),
+            Err(error) => {
+                tracing::warn!("cannot accept a monitoring connection: {error}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}

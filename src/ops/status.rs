@@ -1,0 +1,207 @@
+//! What `fkrelay status` reports: asked of the running process, or else read from its files.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::{fmt, fs};
+
+use serde::{Deserialize, Serialize};
+
+use super::control::request_status;
+use super::health::Health;
+use super::monitor::Subject;
+use crate::data_dir::{DataDir, to_json, write_atomically};
+use crate::error::{Error, Kind, Result};
+use crate::inspect::in_units;
+use crate::log::{Cursor, LogPosition, read_durable_position};
+
+const FAILURES_FILE: &str = "failures.json";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    state: State,
+    data_dir_id: String,
+    /// `None` unless it is running, as is `source`.
+    process: Option<Process>,
+    source: Option<Source>,
+    /// `None` until the first snapshot is complete.
+    log_position: Option<String>,
+    log_bytes: u64,
+    /// Each sink or client, by name.
+    readers: BTreeMap<String, Reader>,
+    /// The parts that have given up, or had when the last run ended.
+    failures: BTreeMap<String, Failure>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum State {
+    Stopped,
+    /// Taking the snapshot, or without a connection to the source.
+    NotReady,
+    Following,
+    Failed,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Process {
+    id: u32,
+    version: String,
+    uptime_seconds: u64,
+    shadow_bytes: Option<u64>,
+    tables_awaiting_reread: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Source {
+    connected: bool,
+    position: Option<String>,
+    gtids: String,
+    lag_seconds: Option<u64>,
+    lag_bytes: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Reader {
+    position: String,
+    /// `None` unless it is running.
+    lag_bytes: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Failure {
+    exit_code: u8,
+    message: String,
+}
+
+impl Status {
+    /// Takes no lock and changes nothing, so it cannot get in the way of a start.
+    pub fn read(data_dir: &Path) -> Result<Self> {
+        let data_dir_id = DataDir::read_id(data_dir)?.ok_or_else(|| {
+            Error::new(Kind::DataDir, format!("{} is not an fkrelay data directory", data_dir.display()))
+                .remedy("give the --data-dir of `fkrelay run`")
+        })?;
+        Ok(request_status(data_dir)?.unwrap_or_else(|| Self::of_stopped(data_dir, data_dir_id)))
+    }
+
+    pub(super) fn of_running(subject: &Subject) -> Result<Self> {
+        let Subject { log, health, .. } = subject;
+        let (tip, failures, metrics) = (log.tip(), failures_of(health), prometheus::gather());
+        let gauge = |name: &str| {
+            let family = metrics.iter().find(|family| family.name() == name)?;
+            Some(family.get_metric().first()?.get_gauge().get_value() as u64)
+        };
+        let has_snapshot = tip.position.file > 0;
+        let reader = |at: LogPosition| Reader { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
+        Ok(Self {
+            state: match (failures.is_empty(), health.is_ready()) {
+                (false, _) => State::Failed,
+                (true, false) => State::NotReady,
+                (true, true) => State::Following,
+            },
+            data_dir_id: log.id().to_owned(),
+            process: Some(Process {
+                id: std::process::id(),
+                version: env!("CARGO_PKG_VERSION").to_owned(),
+                uptime_seconds: subject.started.elapsed().as_secs(),
+                shadow_bytes: gauge("fkrelay_shadow_bytes"),
+                tables_awaiting_reread: gauge("fkrelay_shadow_tables_awaiting_reread"),
+            }),
+            source: Some(Source {
+                connected: gauge("fkrelay_source_connected") == Some(1),
+                position: has_snapshot.then(|| tip.source.position.to_string()),
+                gtids: tip.source.gtids.to_string(),
+                lag_seconds: gauge("fkrelay_source_lag_seconds"),
+                lag_bytes: gauge("fkrelay_source_lag_bytes"),
+            }),
+            log_position: has_snapshot.then(|| tip.position.to_string()),
+            log_bytes: log.disk_bytes()?,
+            readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
+            failures,
+        })
+    }
+
+    fn of_stopped(data_dir: &Path, data_dir_id: String) -> Self {
+        let (mut log_bytes, mut readers) = (0, BTreeMap::new());
+        for entry in fs::read_dir(data_dir.join("log")).into_iter().flatten().flatten() {
+            log_bytes += entry.metadata().map_or(0, |metadata| metadata.len());
+            let file_name = entry.file_name().to_string_lossy().into_owned();
+            if let Some(name) = file_name.strip_prefix("cursor-").and_then(|rest| rest.strip_suffix(".json"))
+                && let Some(cursor) = read_json::<Cursor>(&entry.path())
+            {
+                readers.insert(name.to_owned(), Reader { position: cursor.position.to_string(), lag_bytes: None });
+            }
+        }
+        Self {
+            state: State::Stopped,
+            data_dir_id,
+            process: None,
+            source: None,
+            log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
+            log_bytes,
+            readers,
+            failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
+        }
+    }
+}
+
+fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Option<T> {
+    serde_json::from_slice(&fs::read(path).ok()?).ok()
+}
+
+fn failures_of(health: &Health) -> BTreeMap<String, Failure> {
+    let describe = |error: Error| Failure { exit_code: error.kind().exit_code(), message: error.to_string() };
+    health.failures().into_iter().map(|(component, error)| (component, describe(error))).collect()
+}
+
+/// At best effort: the failure may be a full disk, and it is on stderr as well.
+pub(super) fn remember_failures(data_dir: &Path, health: &Health) {
+    let failures = failures_of(health);
+    if !failures.is_empty() {
+        let _ = to_json(&failures).and_then(|json| write_atomically(&data_dir.join(FAILURES_FILE), &json));
+    }
+}
+
+pub(super) fn forget_failures(data_dir: &Path) {
+    let _ = fs::remove_file(data_dir.join(FAILURES_FILE));
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = |label: &str, text: &str| writeln!(f, "{label:<10} {text}");
+        let state = match self.state {
+            State::Stopped => "not running",
+            State::NotReady if self.log_position.is_none() => "taking the first snapshot",
+            State::NotReady => "running, but not following the source",
+            State::Following => "following the source",
+            State::Failed => "running, but a part has failed",
+        };
+        line("state", state)?;
+        if let Some(Process { id, version, uptime_seconds, shadow_bytes, tables_awaiting_reread }) = &self.process {
+            line("process", &format!("{id}, version {version}, up for {uptime_seconds} s"))?;
+            let awaiting = tables_awaiting_reread.filter(|&count| count > 0);
+            let awaiting = awaiting.map(|count| format!(", {count} tables to read again")).unwrap_or_default();
+            line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;
+        }
+        if let Some(source) = &self.source {
+            let connection = if source.connected { "connected" } else { "not connected" };
+            line("source", &format!("{connection}, at {}", source.position.as_deref().unwrap_or("no position yet")))?;
+            if !source.gtids.is_empty() {
+                line("gtids", &source.gtids)?;
+            }
+            if let Some((seconds, bytes)) = source.lag_seconds.zip(source.lag_bytes) {
+                line("lag", &format!("{seconds} s, {}", in_units(bytes)))?;
+            }
+        }
+        match &self.log_position {
+            Some(position) => line("log", &format!("{}, ends at {position}", in_units(self.log_bytes)))?,
+            None => line("log", "empty")?,
+        }
+        for (name, reader) in &self.readers {
+            let lag = reader.lag_bytes.map(|bytes| format!(", {} behind", in_units(bytes))).unwrap_or_default();
+            line("reader", &format!("{name} at {}{lag}", reader.position))?;
+        }
+        self.failures
+            .iter()
+            .try_for_each(|(component, failure)| line("failed", &format!("{component}: {}", failure.message)))
+    }
+}
