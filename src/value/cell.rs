@@ -1,7 +1,7 @@
 //! Readings of a cell that several types share.
 
 use crate::binlog::inflate;
-use crate::catalog::Column;
+use crate::catalog::{Column, ColumnType};
 use crate::error::{Error, Result};
 
 #[cold]
@@ -76,6 +76,24 @@ pub fn content<'a>(column: &Column, cell: &'a [u8], scratch: &'a mut Vec<u8>) ->
             inflate(cell, scratch)?;
             Ok(scratch)
         }
+    }
+}
+
+/// A string cell's value: inflated, and with the zeros that end a BINARY.
+pub fn string_value(column: &Column, cell: &[u8]) -> Result<Vec<u8>> {
+    let mut value = content(column, cell, &mut Vec::new())?.to_vec();
+    value.resize(value.len().max(zero_padded_length(column)), 0);
+    Ok(value)
+}
+
+/// The length of a type whose trailing zeros the binlog leaves off, and otherwise 0.
+#[inline]
+pub fn zero_padded_length(column: &Column) -> usize {
+    match &column.kind {
+        ColumnType::Char { length, collation } if collation.is_binary() => (*length).min(255) as usize,
+        ColumnType::Uuid | ColumnType::Inet6 => 16,
+        ColumnType::Inet4 => 4,
+        _ => 0,
     }
 }
 

@@ -3,6 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, little_endian};
+use crate::catalog::Collation;
 use crate::error::{Error, Kind, Result};
 use crate::sql::{Oracle, quote_name};
 
@@ -89,6 +90,16 @@ impl Encoding {
         };
         Some(char::from_u32(code as u32).unwrap_or(char::REPLACEMENT_CHARACTER))
     }
+}
+
+/// What pads a CHAR or BINARY value to its length.
+pub fn padding(collation: &Collation) -> &'static [u8] {
+    if collation.is_binary() { b"\0" } else { Encoding::of(&collation.charset).space() }
+}
+
+/// Whether bytes below 0x80 mean what they do in ASCII.
+pub fn extends_ascii(charset: &str) -> bool {
+    Encoding::of(charset).space().len() == 1 && charset != "swe7"
 }
 
 /// SQL for `bytes` as a string of `charset`.

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::cell::{big_endian, content, fixed, integer, little_endian, malformed, zero_padded};
+use super::cell::{big_endian, content, fixed, integer, little_endian, malformed, zero_padded, zero_padded_length};
 use super::charset::Charsets;
 use super::decimal::{self, Decimal};
 use super::json;
@@ -87,7 +87,6 @@ impl Decoder {
     #[inline]
     fn read<'a>(&'a mut self, column: &'a Column, cell: &'a [u8]) -> Result<Value<'a>> {
         let Self { oracle, flavor, charsets, bytes, text } = self;
-        let precision = |&digits| Precision { digits, legacy: column.legacy_temporal };
         bytes.clear();
         text.clear();
         Ok(match &column.kind {
@@ -103,12 +102,12 @@ impl Decoder {
             ColumnType::Bit { .. } => Value::Bit(big_endian(cell)),
             ColumnType::Year => Value::Year(year(cell)?),
             ColumnType::Date => Value::Date(Date::decode(cell)),
-            ColumnType::Time { digits } => Value::Time(Time::decode(cell, precision(digits))?),
-            ColumnType::DateTime { digits } => Value::DateTime(DateTime::decode(cell, precision(digits))),
-            ColumnType::Timestamp { digits } => Value::Timestamp(Timestamp::decode(cell, precision(digits))),
-            ColumnType::Char { length, collation } if collation.is_binary() => {
+            ColumnType::Time { .. } => Value::Time(Time::decode(cell, Precision::of(column))?),
+            ColumnType::DateTime { .. } => Value::DateTime(DateTime::decode(cell, Precision::of(column))),
+            ColumnType::Timestamp { .. } => Value::Timestamp(Timestamp::decode(cell, Precision::of(column))),
+            ColumnType::Char { collation, .. } if collation.is_binary() => {
                 bytes.extend_from_slice(cell);
-                bytes.resize(cell.len().max((*length).min(255) as usize), 0);
+                bytes.resize(cell.len().max(zero_padded_length(column)), 0);
                 Value::Bytes(bytes)
             }
             ColumnType::Char { collation, .. }

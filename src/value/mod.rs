@@ -6,12 +6,26 @@
 
 mod cell;
 mod charset;
+mod collation;
+mod convert;
 mod decimal;
 mod decode;
+mod encode;
+mod expression;
 mod json;
+mod key;
+mod literal;
+mod migration;
 mod temporal;
+mod versioning;
+mod virtual_columns;
 
 pub use decimal::Decimal;
 pub use decode::{Decoder, Value, Vector};
+pub use encode::{RowEncoder, canonical_cell, has_canonical_bytes};
 pub use json::apply_json_diffs;
+pub use key::{Keys, append_exact, copy_key_cell};
+pub use migration::Migration;
 pub use temporal::{Date, DateTime, Time, Timestamp};
+pub use versioning::{current_rows, period_cell};
+pub use virtual_columns::VirtualColumns;

@@ -4,6 +4,7 @@ use super::cell::{
     big_endian, integer, little_endian, malformed, parse_digits, put_big_endian, put_digits, put_little_endian,
     split_number,
 };
+use crate::catalog::{Column, ColumnType};
 use crate::error::Result;
 
 const MICROS: u64 = 1_000_000;
@@ -53,6 +54,15 @@ pub struct Precision {
 }
 
 impl Precision {
+    #[inline]
+    pub fn of(column: &Column) -> Self {
+        let digits = match column.kind {
+            ColumnType::Time { digits } | ColumnType::DateTime { digits } | ColumnType::Timestamp { digits } => digits,
+            _ => 0,
+        };
+        Self { digits, legacy: column.legacy_temporal }
+    }
+
     fn fraction_bytes(self) -> usize {
         usize::from(self.digits.min(6)).div_ceil(2)
     }
@@ -98,7 +108,7 @@ impl Date {
         (1..=month_days).contains(&self.day).then_some(days)
     }
 
-    fn from_days_since_epoch(days: i32) -> Self {
+    pub(super) fn from_days_since_epoch(days: i32) -> Self {
         let (era, day) = ((days + EPOCH_DAYS) / ERA_DAYS, (days + EPOCH_DAYS) % ERA_DAYS);
         let year = (day - day / 1460 + day / 36_524 - day / (ERA_DAYS - 1)) / 365;
         let day_of_year = day - (year * 365 + year / 4 - year / 100);
@@ -234,7 +244,7 @@ impl Time {
         Self { negative: false, hour: (digits / 10_000) as u16, minute, second, micros: 0 }
     }
 
-    fn from_micros(total: u64) -> Self {
+    pub(super) fn from_micros(total: u64) -> Self {
         let (seconds, micros) = (total / MICROS, (total % MICROS) as u32);
         let (minute, second) = ((seconds / 60 % 60) as u8, (seconds % 60) as u8);
         Self { negative: false, hour: (seconds / 3600) as u16, minute, second, micros }

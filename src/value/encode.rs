@@ -1,0 +1,159 @@
+//! Turns the text of query results into the bytes that the binlog would hold.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::cell::{
+    big_endian, content, fixed, put_big_endian, put_little_endian, split_number, trim_end, zero_padded_length,
+};
+use super::charset::padding;
+use super::decimal;
+use super::json::{self, Document};
+use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
+use crate::binlog::{Cell, RowLayout};
+use crate::catalog::{Column, ColumnType, Table};
+use crate::error::{Error, Result};
+use crate::flavor::{Flavor, ServerVersion};
+use crate::sql::{Row, quote_name};
+
+/// Makes row images of a snapshot's rows.
+pub struct RowEncoder {
+    table: Table,
+    layout: RowLayout,
+    select_list: String,
+    cells: Vec<u8>,
+    places: Vec<Option<Range<usize>>>,
+}
+
+impl RowEncoder {
+    pub fn new(table: &Table, version: ServerVersion) -> Result<Self> {
+        let select_list = table.columns.iter().map(selection).collect::<Vec<_>>().join(", ");
+        let layout = table.layout(version.flavor)?;
+        Ok(Self { table: table.clone(), layout, select_list, cells: Vec::new(), places: Vec::new() })
+    }
+
+    /// What goes between SELECT and FROM.
+    pub fn select_list(&self) -> &str {
+        &self.select_list
+    }
+
+    /// Appends the full image of a row that was selected by `select_list`.
+    pub fn encode(&mut self, row: &Row, out: &mut Vec<u8>) -> Result<()> {
+        self.cells.clear();
+        self.places.clear();
+        for (at, column) in self.table.columns.iter().enumerate() {
+            let (start, text) = (self.cells.len(), row.bytes(at));
+            if text.is_some_and(|text| encode_cell(column, text, &mut self.cells).is_none()) {
+                let place = format!("{}, column {}", self.table.name, quote_name(&column.name));
+                return Err(Error::unreadable("the source sent a value that does not fit the column's type")
+                    .at(place)
+                    .remedy("if the table was just altered, start fkrelay again"));
+            }
+            self.places.push(text.map(|_| start..self.cells.len()));
+        }
+        let cells: Vec<Cell<'_>> = self.places.iter().map(|place| self.cells.get(place.clone()?)).collect();
+        self.layout.join(&cells, out).map_err(|error| error.at(&self.table.name))
+    }
+}
+
+/// SQL whose text loses nothing of the column's value.
+fn selection(column: &Column) -> String {
+    let name = quote_name(&column.name);
+    match column.kind {
+        // On its own, a FLOAT is printed with six digits, and a DOUBLE(M,D) with D decimals.
+        ColumnType::Float | ColumnType::Double => format!("{name} * 1e0"),
+        ColumnType::Enum { .. } | ColumnType::Set { .. } => format!("CAST({name} AS UNSIGNED)"),
+        ColumnType::Uuid | ColumnType::Inet4 | ColumnType::Inet6 => format!("UNHEX(HEX({name}))"),
+        _ => name,
+    }
+}
+
+/// Appends the cell for `text`, which is in the form that `selection` yields. `None` if it does not fit.
+#[inline]
+pub fn encode_cell(column: &Column, text: &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let double = || str::from_utf8(text).ok()?.parse::<f64>().ok().filter(|value| value.is_finite());
+    match &column.kind {
+        &ColumnType::Integer { bytes, unsigned } => {
+            let value = parse_integer(text).filter(|value| integer_range(bytes, unsigned).contains(value))?;
+            put_little_endian(value as u64, bytes.into(), out);
+        }
+        ColumnType::Float => out.extend(Some(double()? as f32).filter(|value| value.is_finite())?.to_le_bytes()),
+        ColumnType::Double => out.extend(double()?.to_le_bytes()),
+        &ColumnType::Decimal { precision, scale } => decimal::encode(precision, scale, text, out)?,
+        &ColumnType::Bit { bits } => {
+            let value =
+                Some(big_endian(text)).filter(|&value| text.len() <= 8 && u128::from(value) >> bits.min(64) == 0)?;
+            put_big_endian(value, bits.div_ceil(8).into(), out);
+        }
+        ColumnType::Year => out.push(match parse_integer(text)? {
+            0 if text.len() == 4 => 0,
+            year @ 1901..=2155 => (year - 1900) as u8,
+            _ => return None,
+        }),
+        ColumnType::Date => Date::parse(text)?.encode(out),
+        ColumnType::Time { .. } => Time::parse(text)?.encode(Precision::of(column), out),
+        ColumnType::DateTime { .. } => DateTime::parse(text)?.encode(Precision::of(column), out),
+        ColumnType::Timestamp { .. } => Timestamp::from_utc(DateTime::parse(text)?)?.encode(Precision::of(column), out),
+        ColumnType::Char { collation, .. } => out.extend_from_slice(trim_end(text, padding(collation))),
+        ColumnType::VarChar { .. } | ColumnType::Text { .. } => put_uncompressed(column, text, out),
+        ColumnType::Enum { .. } | ColumnType::Set { .. } => {
+            let [_, length] = column.wire(Flavor::MySql).metadata;
+            put_little_endian(parse_integer(text)? as u64, length.into(), out);
+        }
+        ColumnType::Json => Document::parse(text).ok()?.write_cell(out).ok()?,
+        ColumnType::Uuid | ColumnType::Inet4 | ColumnType::Inet6 => {
+            out.extend_from_slice(trim_end(Some(text).filter(|_| text.len() == zero_padded_length(column))?, b"\0"));
+        }
+        ColumnType::Geometry { .. } | ColumnType::Vector { .. } => out.extend_from_slice(text),
+    }
+    Some(())
+}
+
+pub fn cell_of(column: &Column, text: &[u8]) -> Option<Vec<u8>> {
+    let mut cell = Vec::new();
+    encode_cell(column, text, &mut cell).map(|()| cell)
+}
+
+pub fn integer_range(bytes: u8, unsigned: bool) -> std::ops::RangeInclusive<i128> {
+    let count = 1_i128 << (8 * bytes.clamp(1, 8));
+    if unsigned { 0..=count - 1 } else { -count / 2..=count / 2 - 1 }
+}
+
+#[inline]
+pub fn parse_integer(text: &[u8]) -> Option<i128> {
+    let (negative, digits @ [_, ..], []) = split_number(text) else { return None };
+    let magnitude = digits
+        .iter()
+        .try_fold(0_u64, |value, &digit| value.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into()))?;
+    Some(if negative { -i128::from(magnitude) } else { magnitude.into() })
+}
+
+/// A COMPRESSED column may hold any value as it is, behind a zero byte.
+fn put_uncompressed(column: &Column, value: &[u8], out: &mut Vec<u8>) {
+    if column.compressed && !value.is_empty() {
+        out.push(0);
+    }
+    out.extend_from_slice(value);
+}
+
+/// Whether a value of this column has the same bytes in a snapshot and in the binlog.
+pub fn has_canonical_bytes(column: &Column) -> bool {
+    !column.compressed && !matches!(column.kind, ColumnType::Json | ColumnType::Float | ColumnType::Double)
+}
+
+/// A cell that is the same for the snapshot's and the binlog's form of one value.
+pub fn canonical_cell<'a>(column: &Column, cell: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+    let mut canonical = Vec::new();
+    match column.kind {
+        ColumnType::Float if f32::from_le_bytes(fixed(cell, "FLOAT")?) == 0.0 => return Ok(Cow::Borrowed(&[0; 4])),
+        ColumnType::Double if f64::from_le_bytes(fixed(cell, "DOUBLE")?) == 0.0 => return Ok(Cow::Borrowed(&[0; 8])),
+        ColumnType::Json => {
+            let mut text = Vec::new();
+            json::write_text(cell, json::Spacing::Compact, &mut text)?;
+            Document::parse(&text)?.write_cell(&mut canonical)?;
+        }
+        _ if column.compressed => put_uncompressed(column, content(column, cell, &mut Vec::new())?, &mut canonical),
+        _ => return Ok(Cow::Borrowed(cell)),
+    }
+    Ok(Cow::Owned(canonical))
+}

@@ -1,0 +1,133 @@
+//! Cells as keys. Keys are stored in the data directory, so their bytes must never change.
+//!
+//! No key is a prefix of another, so the keys of several columns can simply be joined.
+
+use std::borrow::Cow;
+use std::collections::hash_map::Entry;
+
+use rustc_hash::FxHashMap;
+
+use super::cell::{integer, little_endian, put_big_endian, trim_end, zero_padded_length};
+use super::charset::padding;
+use super::collation::Collator;
+use crate::catalog::{Collation, Column, ColumnType};
+use crate::error::Result;
+use crate::flavor::ServerVersion;
+use crate::sql::Oracle;
+
+/// Makes keys that are equal when a foreign key finds their values equal.
+pub struct Keys {
+    oracle: Oracle,
+    version: ServerVersion,
+    collators: FxHashMap<u16, Collator>,
+}
+
+impl Keys {
+    pub fn new(oracle: Oracle, version: ServerVersion) -> Self {
+        Self { oracle, version, collators: FxHashMap::default() }
+    }
+
+    #[inline]
+    pub fn append(&mut self, column: &Column, cell: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        let Some(collation) = text_collation(column) else {
+            append_exact(column, cell, out);
+            return Ok(());
+        };
+        let (collator, oracle) = self.collator(collation)?;
+        collator.append(cell, out, oracle)
+    }
+
+    /// Whether each new value of the column may cost a query, so that `prefetch` is worth calling.
+    pub fn needs_server(&mut self, column: &Column) -> Result<bool> {
+        text_collation(column).map_or(Ok(false), |collation| Ok(self.collator(collation)?.0.needs_server()))
+    }
+
+    /// Asks for the keys of many cells at once, so that `append` finds them cached.
+    pub fn prefetch(&mut self, column: &Column, cells: &[&[u8]]) -> Result<()> {
+        let Some(collation) = text_collation(column) else { return Ok(()) };
+        let (collator, oracle) = self.collator(collation)?;
+        collator.prefetch(cells, oracle)
+    }
+
+    #[inline]
+    fn collator(&mut self, collation: &Collation) -> Result<(&mut Collator, &mut Oracle)> {
+        let collator = match self.collators.entry(collation.id) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => place.insert(Collator::learn(collation, self.version.flavor, &mut self.oracle)?),
+        };
+        Ok((collator, &mut self.oracle))
+    }
+}
+
+#[inline]
+fn text_collation(column: &Column) -> Option<&Collation> {
+    column.kind.string_collation().filter(|collation| !collation.is_binary())
+}
+
+/// Appends a key that ignores collations. Numbers and times sort as in an index, and -0 is 0.
+#[inline]
+pub fn append_exact(column: &Column, cell: &[u8], out: &mut Vec<u8>) {
+    let signed = || integer(cell, false).unwrap_or_default();
+    match column.kind {
+        ColumnType::Integer { unsigned: false, .. } => put_number(signed(), out),
+        ColumnType::Time { digits: 0 } if column.legacy_temporal => put_number(signed(), out),
+        ColumnType::DateTime { digits: 0 } | ColumnType::Timestamp { digits: 0 } if column.legacy_temporal => {
+            put_number(little_endian(cell).into(), out);
+        }
+        ColumnType::Integer { .. }
+        | ColumnType::Enum { .. }
+        | ColumnType::Set { .. }
+        | ColumnType::Year
+        | ColumnType::Date => put_number(little_endian(cell).into(), out),
+        ColumnType::Float | ColumnType::Double => {
+            let sign = 1 << (8 * cell.len().clamp(1, 8) - 1);
+            let bits = little_endian(cell);
+            put_big_endian(if bits > sign { !bits } else { bits | sign }, cell.len(), out);
+        }
+        // InnoDB compares the other types as binary strings, even those of different precision.
+        _ => put_bytes(cell, zero_padded_length(column).saturating_sub(cell.len()), out),
+    }
+}
+
+/// One byte for 0 to 238. For other numbers, that byte gives the sign and how many bytes follow.
+#[inline]
+fn put_number(value: i128, out: &mut Vec<u8>) {
+    const ZERO: u8 = 9;
+    const LAST_SMALL: u8 = 0xf7;
+    if (0..=i128::from(LAST_SMALL - ZERO)).contains(&value) {
+        return out.push(ZERO + value as u8);
+    }
+    let magnitude = if value < 0 { !value } else { value } as u64;
+    let length = (magnitude | 1).ilog2() as u8 / 8 + 1;
+    out.push(if value < 0 { ZERO - length } else { LAST_SMALL + length });
+    put_big_endian(value as u64, length.into(), out);
+}
+
+/// Appends `bytes` and as many more `zeros`, with 0 and 1 escaped, and a 0 to end them.
+#[inline]
+pub fn put_bytes(bytes: &[u8], zeros: usize, out: &mut Vec<u8>) {
+    if bytes.iter().fold(true, |is_plain, &byte| is_plain & (byte > 1)) {
+        out.extend_from_slice(bytes);
+    } else {
+        for &byte in bytes {
+            if byte > 1 { out.push(byte) } else { out.extend([1, byte + 1]) }
+        }
+    }
+    out.extend(std::iter::repeat_n(1, 2 * zeros));
+    out.push(0);
+}
+
+/// The child's cell after ON UPDATE CASCADE. InnoDB copies the bytes that it stores, so a CHAR's
+/// padding arrives in a VARCHAR.
+pub fn copy_key_cell<'a>(parent: &Column, cell: &'a [u8], child: &Column) -> Result<Cow<'a, [u8]>> {
+    Ok(match (&parent.kind, &child.kind) {
+        (_, ColumnType::Char { collation, .. }) => Cow::Borrowed(trim_end(cell, padding(collation))),
+        (ColumnType::Char { length, collation }, ColumnType::VarChar { .. }) => {
+            let pad = padding(collation);
+            // Where a character can be one byte, InnoDB pads to one byte for each character.
+            let stored = (*length).min(255) as usize * if pad.len() == 1 { 1 } else { collation.max_bytes.into() };
+            Cow::Owned(cell.iter().chain(pad.iter().cycle()).take(stored.max(cell.len())).copied().collect())
+        }
+        _ => Cow::Borrowed(cell),
+    })
+}
