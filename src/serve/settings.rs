@@ -13,7 +13,7 @@ pub struct Settings {
     pub users: Vec<String>,
     pub tls: ServerTls,
     pub max_connections: u32,
-    /// How long a client may take from connecting to being logged in.
+    /// How long a client may take to log in. Best kept below the source's `connect_timeout`.
     pub login_timeout: Period,
     /// How long a question about a position waits for the log to reach the source.
     pub position_timeout: Period,
@@ -40,7 +40,7 @@ impl Default for Settings {
             users: Vec::new(),
             tls: ServerTls::default(),
             max_connections: 200,
-            login_timeout: Period::seconds(10),
+            login_timeout: Period::seconds(5),
             position_timeout: Period::seconds(60),
             write_timeout: Period::seconds(600),
         }

@@ -1,0 +1,162 @@
+//! The run of events that one client gets. It reads files, and blocks.
+
+use super::dialect::Dialect;
+use super::start::Filter;
+use crate::binlog::event::kind;
+use crate::binlog::{GtidEvent, GtidState};
+use crate::error::{Error, Result};
+use crate::log::{EventReader, Log, LogPosition, Note};
+use crate::serve::link::Outbox;
+use crate::serve::locate::{not_in_log, unservable};
+
+const BATCH_BYTES: usize = 256 << 10;
+/// Bounds a batch that leaves everything out, so that heartbeats still go.
+const BATCH_EVENTS: usize = 20_000;
+
+pub struct Feed {
+    log: Log,
+    reader: EventReader,
+    filter: Filter,
+    dialect: Dialect,
+    /// The end of what has been sent or left out.
+    position: LogPosition,
+    timestamp: u32,
+    is_opened: bool,
+    /// The note that opens a transaction, until its GTID says whether the client needs it.
+    held_note: Vec<u8>,
+    entry_end: u64,
+    /// Inside a transaction that the client has.
+    is_skipping: bool,
+    /// The client has not been told that its position moved past what was left out.
+    owes_position: bool,
+    gtids: GtidState,
+}
+
+impl Feed {
+    pub fn open(log: Log, position: LogPosition, filter: Filter, dialect: Dialect) -> Result<Self> {
+        let file = log.file(position.file).ok_or_else(|| not_in_log(&log, &position.file_name()))?;
+        Ok(Self {
+            reader: EventReader::open(&log, position)?,
+            gtids: file.start.gtids.clone(),
+            log,
+            filter,
+            dialect,
+            position,
+            timestamp: 0,
+            is_opened: false,
+            held_note: Vec::new(),
+            entry_end: 0,
+            is_skipping: false,
+            owes_position: false,
+        })
+    }
+
+    pub fn position(&self) -> LogPosition {
+        self.position
+    }
+
+    /// Of the last transaction, or zero.
+    pub fn timestamp(&self) -> u32 {
+        self.timestamp
+    }
+
+    pub fn heartbeat(&mut self, out: &mut Outbox) {
+        self.dialect.heartbeat(out, self.position);
+    }
+
+    /// Adds the next batch of events. True if that reached the end of the log.
+    pub fn fill(&mut self, out: &mut Outbox) -> Result<bool> {
+        if !std::mem::replace(&mut self.is_opened, true) {
+            self.introduce(out)?;
+        }
+        for _ in 0..BATCH_EVENTS {
+            if !self.reader.has_next()? {
+                if std::mem::take(&mut self.owes_position) {
+                    self.dialect.skipped_to(out, self.position, &self.gtids);
+                }
+                return Ok(true);
+            }
+            if out.bytes() >= BATCH_BYTES {
+                break;
+            }
+            if self.reader.position().file != self.position.file {
+                check_continues(&self.log, self.position.file)?;
+                self.position = self.reader.position();
+                self.dialect.go_to(out, self.position);
+            }
+            self.step(out)?;
+        }
+        Ok(false)
+    }
+
+    /// A client that begins inside a file still needs the file's format description.
+    fn introduce(&mut self, out: &mut Outbox) -> Result<()> {
+        self.dialect.go_to(out, self.position);
+        let start = LogPosition::start_of(self.position.file);
+        if self.position != start
+            && let Some(format) = EventReader::open(&self.log, start)?.next_event()?
+        {
+            self.dialect.format(out, &format.event, 0);
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, out: &mut Outbox) -> Result<()> {
+        let start = self.reader.position();
+        let framed = self.reader.next_event()?.ok_or_else(|| Error::internal("the log ends early"))?;
+        let end = LogPosition { offset: start.offset + framed.bytes.len() as u64, ..start };
+        let event_kind = framed.event.header.kind;
+        let note = Note::parse(&framed.event)?;
+        self.is_skipping &= note.is_none() && event_kind != kind::ROTATE;
+        if let Some(note) = &note {
+            self.entry_end = start.offset + note.length;
+            if self.entry_end > end.offset {
+                self.held_note.extend_from_slice(framed.bytes);
+                return Ok(());
+            }
+        } else if GtidEvent::is_kind(event_kind) {
+            self.timestamp = framed.event.header.timestamp;
+            let gtid = GtidEvent::parse(&framed.event)?.gtid;
+            self.is_skipping = self.filter.has(gtid)?;
+            if !self.is_skipping && std::mem::take(&mut self.owes_position) {
+                self.dialect.skipped_to(out, self.position, &self.gtids);
+            }
+            gtid.into_iter().for_each(|gtid| self.gtids.add(gtid));
+        }
+        if self.is_skipping {
+            self.held_note.clear();
+            self.owes_position = true;
+            self.position.offset = self.entry_end.max(end.offset);
+            self.reader.seek(self.position.offset);
+            return Ok(());
+        }
+        if std::mem::take(&mut self.owes_position) {
+            self.dialect.skipped_to(out, self.position, &self.gtids);
+        }
+        if event_kind == kind::ROTATE {
+            // Checked first: after this event the client would reconnect on the far side of the break.
+            check_continues(&self.log, start.file)?;
+        }
+        if note.is_some() {
+            self.dialect.note(out, framed.bytes, end)?;
+        } else if self.held_note.is_empty() {
+            self.dialect.event(out, framed, end);
+        } else {
+            self.dialect.opening(out, &std::mem::take(&mut self.held_note), framed, end)?;
+        }
+        self.position = end;
+        Ok(())
+    }
+}
+
+fn check_continues(log: &Log, file: u32) -> Result<()> {
+    let next = LogPosition::start_of(file + 1);
+    if log.file(next.file).ok_or_else(|| not_in_log(log, &next.file_name()))?.restarts {
+        return Err(unservable(format!(
+            "{} begins with a new snapshot of the source, and transactions before it are missing from the log; \
+             take a new snapshot through this port",
+            next.file_name()
+        )));
+    }
+    Ok(())
+}

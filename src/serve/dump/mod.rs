@@ -1,0 +1,130 @@
+//! Serving the log to one replication client.
+//!
+//! The client's connection to the source stays open and idle meanwhile, so `KILL` on its id ends
+//! the dump. A client pins nothing in the log: one that falls behind retention gets error 1236.
+
+mod dialect;
+mod feed;
+mod start;
+mod wishes;
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use self::dialect::Dialect;
+use self::feed::Feed;
+use self::wishes::Wishes;
+use super::blocking;
+use super::link::{Link, lost};
+use super::locate::{await_tip, unservable};
+use super::metrics::{self, Follower};
+use super::protocol::{DumpRequest, EOF, code, encode_registration, refusal};
+use super::response::ask;
+use super::session::{Service, Session};
+use crate::error::{Error, Kind, Result};
+use crate::flavor::Flavor;
+use crate::log::Log;
+
+pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()> {
+    let Service { log, settings, .. } = session.service;
+    let flavor = log.flavor().ok_or_else(|| refusal(code::UNAVAILABLE, "the log has no file yet"))?;
+    check_grant(session, request.server_id).await?;
+    let wishes = Wishes::ask(&mut session.source, flavor).await?;
+    session.is_source_idle = true;
+    let has_all = |tip: &crate::log::Tip| tip.source.gtids.contains_all(&wishes.source_gtids);
+    if !request.blocks && !await_tip(log, settings.position_timeout.0, has_all).await {
+        return Err(refusal(code::TIMED_OUT, "the log has not reached the source within serve.position_timeout"));
+    }
+
+    let (server_id, blocks, heartbeat) = (request.server_id, request.blocks, wishes.heartbeat);
+    let feed = open(log.clone(), flavor, request, wishes).await.map_err(explain)?;
+    let identity = &session.identity;
+    tracing::info!("replication client {server_id} ({:?}) reads from {}", identity.user, feed.position());
+    let follower = Follower::new(log, &identity.user, server_id, identity.connection_id, feed.position());
+    session.client.write_timeout = Some(settings.write_timeout.0);
+    let stream = Stream { client: &mut session.client, log, follower: &follower, blocks, heartbeat };
+    let outcome = tokio::select! {
+        outcome = stream.run(feed) => outcome,
+        _ = session.source.peek() => Err(lost("its connection to the source was killed or lost")),
+    };
+    let reason = outcome.as_ref().map_or_else(Error::cause, |()| "it has read the whole log");
+    tracing::info!("replication client {server_id} ends: {reason}");
+    outcome
+}
+
+/// Registering needs the same privilege as a dump, and unlike a dump leaves the connection usable.
+async fn check_grant(session: &mut Session<'_>, server_id: u32) -> Result<()> {
+    // MySQL would never forget a replica with id zero.
+    let server_id = if server_id == 0 { !session.identity.connection_id } else { server_id };
+    let registration = session.registration.take().unwrap_or_else(|| encode_registration(server_id));
+    ask(&mut session.source, &registration).await.map(drop).map_err(|error| match error.server_code() {
+        Some(code) => {
+            metrics::count_refusal("grant");
+            session.is_source_idle = true;
+            refusal(code, format!("reading the log needs REPLICATION SLAVE on the source: {}", error.cause()))
+        }
+        None => error,
+    })
+}
+
+async fn open(log: Log, flavor: Flavor, request: DumpRequest, wishes: Wishes) -> Result<Feed> {
+    blocking(move || {
+        let dialect = Dialect::new(flavor, &request, &wishes, log.tip().source.origin.server_id);
+        let (position, filter) = start::find(&log, request, &wishes)?;
+        Feed::open(log, position, filter, dialect)
+    })
+    .await
+}
+
+/// Whatever keeps the log from being read is error 1236 to a client.
+fn explain(error: Error) -> Error {
+    match error.kind() {
+        _ if error.server_code().is_some() => error,
+        Kind::Purged => unservable(format!("{}: the client has fallen behind the log's retention", error.cause())),
+        _ => unservable(error.cause()),
+    }
+}
+
+struct Stream<'a> {
+    client: &'a mut Link,
+    log: &'a Log,
+    follower: &'a Follower,
+    blocks: bool,
+    heartbeat: Option<Duration>,
+}
+
+impl Stream<'_> {
+    async fn run(self, mut feed: Feed) -> Result<()> {
+        let mut tips = self.log.watch();
+        let mut last_sent = Instant::now();
+        loop {
+            tips.mark_unchanged();
+            let mut outbox = std::mem::take(&mut self.client.outbox);
+            let filled;
+            (filled, feed, self.client.outbox) = blocking(move || Ok((feed.fill(&mut outbox), feed, outbox))).await?;
+            let is_at_end = filled.map_err(explain)?;
+            if self.client.outbox.bytes() == 0 && self.heartbeat.is_some_and(|period| last_sent.elapsed() >= period) {
+                feed.heartbeat(&mut self.client.outbox);
+            }
+            if self.client.outbox.bytes() > 0 {
+                self.client.flush().await?;
+                last_sent = Instant::now();
+            }
+            self.follower.has_reached(feed.position(), feed.timestamp());
+            if !is_at_end {
+                continue;
+            }
+            if !self.blocks {
+                return self.client.send(&[EOF, 0, 0, 0, 0]).await;
+            }
+            let next_heartbeat = tokio::time::sleep_until(last_sent + self.heartbeat.unwrap_or_default());
+            tokio::select! {
+                changed = tips.changed() => changed.map_err(lost)?,
+                () = next_heartbeat, if self.heartbeat.is_some() => {}
+                // No acknowledgement is ever asked for, so all that a client can say is goodbye.
+                _ = self.client.peek() => return Err(lost("it has left")),
+            }
+        }
+    }
+}
