@@ -1,9 +1,110 @@
-//! sink
+//! The log as JSON events, in Debezium's format or Maxwell's, delivered to stdout or Kafka.
+//!
+//! A sink reads the log at its own pace and owns one cursor. After a crash it goes on from that
+//! cursor: stdout and at-least-once Kafka repeat what they sent since it was saved, and
+//! exactly-once Kafka repeats nothing, as its cursor commits together with its records.
 
-#[derive(Clone, Debug, Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {}
+mod cells;
+mod debezium;
+mod encoder;
+mod json;
+mod kafka;
+mod lag;
+mod maxwell;
+mod notice;
+mod output;
+mod plan;
+mod publisher;
+mod pump;
+mod selection;
+mod settings;
+mod statement;
+mod stdout;
 
-#[derive(Clone, Debug, Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct KafkaSettings {}
+pub use kafka::Settings as KafkaSettings;
+pub use selection::Selection;
+pub use settings::{Format, Settings};
+
+use self::cells::CellWriter;
+use self::debezium::Debezium;
+use self::lag::Lag;
+use self::maxwell::Maxwell;
+use self::output::{Outlet, Output};
+use self::plan::Planner;
+use self::publisher::Publisher;
+use self::pump::Pump;
+use crate::error::{Error, Kind, Result};
+use crate::log::{Cursor, Log};
+use crate::sql::Oracle;
+use crate::stop::{Backoff, Stop};
+use crate::value::Decoder;
+
+pub struct Sink {
+    settings: Settings,
+    selection: Selection,
+    kafka: Option<kafka::Cluster>,
+}
+
+impl Sink {
+    /// Checks the settings, without touching the network.
+    pub fn new(settings: &Settings, kafka: &KafkaSettings) -> Result<Self> {
+        settings.check()?;
+        let kafka = kafka.brokers.as_ref().map(|brokers| kafka::Cluster::new(brokers, kafka, &settings.name));
+        Ok(Self { settings: settings.clone(), selection: Selection::new(settings)?, kafka: kafka.transpose()? })
+    }
+
+    /// The name of its cursor.
+    pub fn name(&self) -> &'static str {
+        if self.kafka.is_some() { "kafka" } else { "stdout" }
+    }
+
+    /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
+    pub fn run(mut self, log: Log, oracle: Oracle, stop: Stop) -> Result<()> {
+        let lag = Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?;
+        let mut backoff = Backoff::default();
+        let outcome = loop {
+            let before = lag.cursor();
+            match self.deliver(&log, &oracle, &stop, &lag) {
+                Err(error) if error.kind().is_transient() => {
+                    tracing::warn!("waiting for Kafka: {}", error.cause());
+                    if lag.cursor() != before {
+                        backoff = Backoff::default();
+                    }
+                    if let Err(stopped) = backoff.pause(&stop) {
+                        break Err(stopped);
+                    }
+                }
+                outcome => break outcome,
+            }
+        };
+        match outcome {
+            Err(error) if error.kind() != Kind::Stopped => Err(error),
+            _ => log.save_cursor(self.name(), lag.cursor()),
+        }
+    }
+
+    fn saved_cursor(&self, log: &Log) -> Result<Cursor> {
+        log.load_cursor(self.name())?.ok_or_else(|| Error::internal("the sink has no cursor"))
+    }
+
+    /// One connection's worth of work.
+    fn deliver(&mut self, log: &Log, oracle: &Oracle, stop: &Stop, lag: &Lag) -> Result<()> {
+        let output: Box<dyn Output> = match &mut self.kafka {
+            None => Box::new(stdout::Stdout::open()?),
+            Some(cluster) => {
+                let (output, cursor) = cluster.connect(log, lag.cursor(), stop)?;
+                lag.advance(cursor, 0);
+                Box::new(output)
+            }
+        };
+        let flavor = log.flavor().ok_or_else(|| Error::internal("the log has no file"))?;
+        let (settings, is_kafka) = (&self.settings, self.kafka.is_some());
+        let cells = CellWriter::new(Decoder::new(oracle.sibling(), flavor), settings);
+        let planner = Planner::new(log, settings, &self.selection, is_kafka);
+        let pump = Pump::new(self.name(), log, Outlet::new(output), lag, stop);
+        match settings.format {
+            Format::Debezium => pump.run(Publisher::new(Debezium::new(settings, flavor, is_kafka), planner, cells)),
+            Format::Maxwell => pump.run(Publisher::new(Maxwell::new(settings, is_kafka), planner, cells)),
+        }
+    }
+}

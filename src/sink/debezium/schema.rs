@@ -1,0 +1,275 @@
+//! Kafka Connect's `schema` blocks. Their members are in Connect's order, as a key's bytes decide its partition.
+
+use serde_json::{Map, Value, json};
+
+use super::defaults::with_default;
+use super::value::{MILLISECOND_DIGITS, epoch, try_write};
+use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
+use crate::sink::json::{JsonBuffer, fragment, reuse};
+use crate::sink::plan::{Field, Plan, Shape};
+use crate::sink::selection::Treatment;
+use crate::sink::settings::{BinaryMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
+
+const MEMBER_ORDER: [&str; 12] = [
+    "type",
+    "fields",
+    "items",
+    "keys",
+    "values",
+    "optional",
+    "name",
+    "version",
+    "doc",
+    "parameters",
+    "default",
+    "field",
+];
+
+#[derive(Clone)]
+pub struct Schema(Map<String, Value>);
+
+impl Schema {
+    fn of(kind: &str) -> Self {
+        Self(Map::new()).with("type", kind).with("optional", false)
+    }
+
+    fn with(mut self, member: &str, value: impl Into<Value>) -> Self {
+        self.0.insert(member.into(), value.into());
+        self
+    }
+
+    fn optional(self) -> Self {
+        self.with("optional", true)
+    }
+
+    fn named(self, name: &str) -> Self {
+        self.with("name", name).with("version", 1)
+    }
+
+    fn field(self, name: &str) -> Self {
+        self.with("field", name)
+    }
+
+    fn structure(fields: impl IntoIterator<Item = Self>) -> Self {
+        Self::of("struct").with("fields", fields.into_iter().collect::<Value>())
+    }
+
+    fn array(items: Self) -> Self {
+        Self::of("array").with("items", items)
+    }
+}
+
+impl From<Schema> for Value {
+    fn from(Schema(mut members): Schema) -> Self {
+        Self::Object(MEMBER_ORDER.iter().filter_map(|&member| members.remove_entry(member)).collect())
+    }
+}
+
+/// Plain fields from a list such as `id:int64 note:string?`, where the question mark makes one optional.
+fn fields(list: &str) -> impl Iterator<Item = Schema> {
+    list.split_whitespace()
+        .filter_map(|field| field.split_once(':'))
+        .map(|(name, kind)| Schema::of(kind.trim_end_matches('?')).with("optional", kind.ends_with('?')).field(name))
+}
+
+/// What goes round a payload: its schema block, or nothing.
+pub struct Wrapping(Vec<u8>);
+
+impl Wrapping {
+    pub fn new(has_schema: bool, schema: impl FnOnce() -> Schema) -> Self {
+        let opening = has_schema.then(|| format!(r#"{{"schema":{},"payload":"#, Value::from(schema())));
+        Self(opening.unwrap_or_default().into_bytes())
+    }
+
+    #[inline]
+    pub fn open<'o>(&self, out: &'o mut Vec<u8>) -> &'o mut Vec<u8> {
+        reuse(out).raw(&self.0)
+    }
+
+    #[inline]
+    pub fn close<'o>(&self, out: &'o mut Vec<u8>) -> &'o mut Vec<u8> {
+        out.raw(if self.0.is_empty() { "" } else { "}" })
+    }
+
+    pub fn wrap(&self, payload: &Value) -> Vec<u8> {
+        fragment(|out| self.close(self.open(out).raw(payload.to_string())))
+    }
+}
+
+fn decimal(precision: u8, scale: u8) -> Schema {
+    let parameters = json!({"scale": scale.to_string(), "connect.decimal.precision": precision.to_string()});
+    Schema::of("bytes").named("org.apache.kafka.connect.data.Decimal").with("parameters", parameters)
+}
+
+fn choice(name: &str, labels: &[String]) -> Schema {
+    let allowed: Vec<_> = labels.iter().map(|label| label.replace(',', "\\,")).collect();
+    Schema::of("string").named(name).with("parameters", json!({"allowed": allowed.join(",")}))
+}
+
+fn geometry(shape: &str) -> Schema {
+    if shape == "point" {
+        let point = Schema::structure(fields("x:double y:double wkb:bytes? srid:int32?"));
+        return point.named("io.debezium.data.geometry.Point").with("doc", "Geometry (POINT)");
+    }
+    let map = Schema::of("map").with("keys", Schema::of("string")).with("values", Schema::of("string"));
+    let geometry = Schema::structure(fields("wkb:bytes srid:int32?").chain([map.optional().field("extensions")]));
+    geometry.named("io.debezium.data.geometry.Geometry").with("version", 2).with("doc", "Geometry")
+}
+
+fn column_type(column: &Column, settings: &DebeziumSettings) -> Schema {
+    match &column.kind {
+        ColumnType::Integer { bytes: 8, unsigned: true }
+            if settings.unsigned_bigints == UnsignedBigintMode::Precise =>
+        {
+            decimal(20, 0)
+        }
+        ColumnType::Integer { bytes, unsigned } => Schema::of(match bytes + u8::from(*unsigned) {
+            1 => "int8",
+            2 => "int16",
+            3 | 4 => "int32",
+            _ => "int64",
+        }),
+        ColumnType::Float if column.float_digits.is_none() => Schema::of("float"),
+        ColumnType::Float | ColumnType::Double => Schema::of("double"),
+        ColumnType::Decimal { precision, scale } => match settings.decimals {
+            DecimalMode::Precise => decimal(*precision, *scale),
+            DecimalMode::String => Schema::of("string"),
+            DecimalMode::Double => Schema::of("double"),
+        },
+        ColumnType::Bit { bits: 1 } => Schema::of("boolean"),
+        ColumnType::Bit { bits } => {
+            Schema::of("bytes").named("io.debezium.data.Bits").with("parameters", json!({"length": bits.to_string()}))
+        }
+        ColumnType::Year => Schema::of("int32").named("io.debezium.time.Year"),
+        ColumnType::Date => Schema::of("int32").named("io.debezium.time.Date"),
+        ColumnType::Time { .. } => Schema::of("int64").named("io.debezium.time.MicroTime"),
+        ColumnType::DateTime { digits: ..=MILLISECOND_DIGITS } => {
+            Schema::of("int64").named("io.debezium.time.Timestamp")
+        }
+        ColumnType::DateTime { .. } => Schema::of("int64").named("io.debezium.time.MicroTimestamp"),
+        ColumnType::Timestamp { .. } => Schema::of("string").named("io.debezium.time.ZonedTimestamp"),
+        ColumnType::Char { collation, .. }
+        | ColumnType::VarChar { collation, .. }
+        | ColumnType::Text { collation, .. } => {
+            Schema::of(if collation.is_binary() && settings.binaries == BinaryMode::Bytes { "bytes" } else { "string" })
+        }
+        ColumnType::Enum { labels, .. } => choice("io.debezium.data.Enum", labels),
+        ColumnType::Set { labels, .. } => choice("io.debezium.data.EnumSet", labels),
+        ColumnType::Json => Schema::of("string").named("io.debezium.data.Json"),
+        ColumnType::Geometry { shape } => geometry(shape),
+        ColumnType::Uuid => Schema::of("string").named("io.debezium.data.Uuid"),
+        ColumnType::Inet4 | ColumnType::Inet6 => Schema::of("string"),
+        ColumnType::Vector { .. } => Schema::array(Schema::of("float")).named("io.debezium.data.FloatVector"),
+    }
+}
+
+fn default(column: &Column, settings: &DebeziumSettings) -> Option<Value> {
+    let mut json = Vec::new();
+    match (&column.default, &column.kind) {
+        (ColumnDefault::CurrentTimestamp { .. }, ColumnType::DateTime { .. } | ColumnType::Timestamp { .. }) => {
+            json.raw(epoch(column));
+        }
+        _ => with_default(column, |value| {
+            try_write(column, value, settings, &mut json)
+                .or_else(|| (!column.nullable).then(|| _ = json.raw(epoch(column))))
+        })?,
+    }
+    serde_json::from_slice(&json).ok()
+}
+
+fn row<'a>(table: &Table, fields: impl IntoIterator<Item = &'a Field>, settings: &DebeziumSettings) -> Schema {
+    Schema::structure(fields.into_iter().map(|field| {
+        let column = &table.columns[field.column];
+        let schema = match (field.treatment, default(column, settings)) {
+            (Treatment::Clear, Some(default)) => column_type(column, settings).with("default", default),
+            (Treatment::Clear, None) => column_type(column, settings),
+            _ => Schema::of("string").with("parameters", json!({"masked": "true"})),
+        };
+        schema.with("optional", column.nullable).field(&column.name)
+    }))
+}
+
+fn source(connector: &str) -> Schema {
+    let places = "true,first,first_in_data_collection,last_in_data_collection,last,false,incremental";
+    let snapshot = choice("io.debezium.data.Enum", &places.split(',').map(String::from).collect::<Vec<_>>());
+    let all = fields("version:string connector:string name:string ts_ms:int64")
+        .chain([snapshot.optional().with("default", "false").field("snapshot")])
+        .chain(fields("db:string sequence:string? ts_us:int64? ts_ns:int64? table:string? server_id:int64"))
+        .chain(fields("gtid:string? file:string pos:int64 row:int32 thread:int64? query:string?"));
+    Schema::structure(all).named(&format!("io.debezium.connector.{connector}.Source")).field("source")
+}
+
+pub fn key(plan: &Plan, prefix: &str, settings: &DebeziumSettings) -> Schema {
+    row(&plan.shape.table, &plan.key, settings).with("name", format!("{prefix}.Key"))
+}
+
+/// The text before a value's payload, cut after the envelope's last field.
+pub fn envelope(shape: &Shape, prefix: &str, connector: &str, settings: &DebeziumSettings) -> [Vec<u8>; 2] {
+    if !settings.schemas {
+        return Default::default();
+    }
+    let row = row(&shape.table, &shape.fields, settings).optional().with("name", format!("{prefix}.Value"));
+    let block = Schema::structure(fields("id:string total_order:int64 data_collection_order:int64"));
+    let block = block.optional().named("event.block").field("transaction");
+    let all = [row.clone().field("before"), row.field("after"), source(connector), block].into_iter();
+    let all: Value = all.chain(fields("op:string ts_ms:int64? ts_us:int64? ts_ns:int64?")).collect();
+    let mut opening = format!(r#"{{"schema":{{"type":"struct","fields":{all}"#).into_bytes();
+    opening.pop();
+    let name = format!("{prefix}.Envelope");
+    [opening, fragment(|out| out.raw(r#"],"optional":false,"name":"#).string(&name).raw(r#","version":2},"payload":"#))]
+}
+
+/// The envelope's extra field for added rows, after its comma.
+pub fn cascade<'a>(parent: &Table, key: impl Iterator<Item = &'a Field>, settings: &DebeziumSettings) -> Vec<u8> {
+    if !settings.schemas {
+        return Vec::new();
+    }
+    let parent = Schema::structure(fields("db:string table:string").chain([row(parent, key, settings).field("key")]));
+    let cascade =
+        Schema::structure(fields("constraint:string action:string depth:int32").chain([parent.field("parent")]));
+    format!(",{}", Value::from(cascade.optional().named("fkrelay.Cascade").field("cascade"))).into_bytes()
+}
+
+pub fn notice() -> Value {
+    let all = fields("notice:string db:string table:string constraint:string? file:string pos:int64 gtid:string?");
+    Schema::structure(all).named("fkrelay.Notice").into()
+}
+
+/// The key's and the value's, as in the two functions below.
+pub fn heartbeat() -> [Schema; 2] {
+    [
+        Schema::structure(fields("serverName:string")).named("io.debezium.connector.common.ServerNameKey"),
+        Schema::structure(fields("ts_ms:int64")).named("io.debezium.connector.common.Heartbeat"),
+    ]
+}
+
+pub fn transaction() -> [Schema; 2] {
+    let count =
+        Schema::structure(fields("data_collection:string event_count:int64")).optional().named("event.collection");
+    let all = fields("status:string id:string event_count:int64?")
+        .chain([Schema::array(count).optional().field("data_collections")])
+        .chain(fields("ts_ms:int64"));
+    [
+        Schema::structure(fields("id:string")).named("io.debezium.connector.common.TransactionMetadataKey"),
+        Schema::structure(all).named("io.debezium.connector.common.TransactionMetadataValue"),
+    ]
+}
+
+pub fn schema_change(connector: &str) -> [Schema; 2] {
+    let strings = |name| Schema::array(Schema::of("string")).optional().field(name);
+    let column = fields("name:string jdbcType:int32 nativeType:int32? typeName:string typeExpression:string?")
+        .chain(fields("charsetName:string? length:int32? scale:int32? position:int32 optional:boolean?"))
+        .chain(fields("autoIncremented:boolean? generated:boolean? comment:string? defaultValueExpression:string?"))
+        .chain([strings("enumValues")]);
+    let columns = Schema::array(Schema::structure(column).named("io.debezium.connector.schema.Column"));
+    let table = fields("defaultCharsetName:string?")
+        .chain([strings("primaryKeyColumnNames"), columns.field("columns")])
+        .chain(fields("comment:string?"));
+    let table = Schema::structure(table).optional().named("io.debezium.connector.schema.Table").field("table");
+    let change = Schema::structure(fields("type:string id:string").chain([table]));
+    let all = std::iter::once(source(connector))
+        .chain(fields("ts_ms:int64 databaseName:string? schemaName:string? ddl:string?"))
+        .chain([Schema::array(change.named("io.debezium.connector.schema.Change")).field("tableChanges")]);
+    let name = |kind| format!("io.debezium.connector.{connector}.SchemaChange{kind}");
+    [Schema::structure(fields("databaseName:string")).named(&name("Key")), Schema::structure(all).named(&name("Value"))]
+}

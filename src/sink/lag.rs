@@ -1,0 +1,79 @@
+//! How far a sink has delivered, and its metrics.
+//!
+//! A thread of its own measures the lag, so that it keeps growing while the sink is blocked.
+
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use prometheus::{IntCounter, IntCounterVec, IntGaugeVec};
+
+use crate::error::{Error, Result};
+use crate::log::{Cursor, EventReader, Log, LogPosition};
+use crate::metrics;
+use crate::stop::Stop;
+
+static RECORDS: LazyLock<IntCounterVec> =
+    LazyLock::new(|| metrics::counters("fkrelay_sink_records_total", "Records delivered", &["sink"]));
+static BYTES: LazyLock<IntGaugeVec> =
+    LazyLock::new(|| metrics::gauges("fkrelay_sink_lag_bytes", "Bytes of the log not delivered yet", &["sink"]));
+static SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    metrics::gauges("fkrelay_sink_lag_seconds", "Age of the log's oldest transaction not delivered yet", &["sink"])
+});
+
+pub struct Lag {
+    cursor: Arc<Mutex<Cursor>>,
+    records: IntCounter,
+    finished: Stop,
+}
+
+pub fn since_epoch() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl Lag {
+    pub fn watch(sink: &'static str, log: &Log, cursor: Cursor) -> Result<Self> {
+        let (cursor, finished) = (Arc::new(Mutex::new(cursor)), Stop::default());
+        let lag =
+            Self { cursor: cursor.clone(), records: RECORDS.with_label_values(&[sink]), finished: finished.clone() };
+        let log = log.clone();
+        let measure = move || {
+            loop {
+                let position = cursor.lock().position;
+                BYTES.with_label_values(&[sink]).set(log.bytes_after(position) as i64);
+                SECONDS.with_label_values(&[sink]).set(age(&log, position).unwrap_or(0) as i64);
+                if finished.sleep(Duration::from_secs(1)).is_err() {
+                    break;
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("sink-lag".into()).spawn(measure);
+        thread.map(|_| lag).map_err(|error| Error::internal(format!("a thread cannot be started: {error}")))
+    }
+
+    pub fn cursor(&self) -> Cursor {
+        *self.cursor.lock()
+    }
+
+    pub fn advance(&self, cursor: Cursor, records: u64) {
+        *self.cursor.lock() = cursor;
+        self.records.inc_by(records);
+    }
+}
+
+impl Drop for Lag {
+    fn drop(&mut self) {
+        self.finished.request();
+    }
+}
+
+/// Of the first event from `position` on that has a time, in seconds.
+fn age(log: &Log, position: LogPosition) -> Option<u64> {
+    let mut events = EventReader::open(log, position).ok()?;
+    loop {
+        match events.next_event().ok()??.event.header.timestamp {
+            0 => {}
+            logged => return since_epoch().as_secs().checked_sub(logged.into()),
+        }
+    }
+}

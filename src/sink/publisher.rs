@@ -1,0 +1,230 @@
+//! One entry of the log, item by item, through the filters and into an encoder.
+//!
+//! A cursor in the middle of an entry counts its items, which no setting changes.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::cells::CellWriter;
+use super::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
+use super::json::JsonBuffer;
+use super::notice;
+use super::plan::{Link, Planner};
+use super::pump::Pump;
+use super::settings::Mode;
+use super::statement::Statement;
+use crate::binlog::{Cell, RowLayout};
+use crate::catalog::Table;
+use crate::crash;
+use crate::error::Result;
+use crate::log::{Cause, ChangeReader, Cursor, Detail, Entry, Item, Part, PartRole, RowOrigin, Rows, SchemaChange};
+use crate::value::current_rows;
+
+/// Old versions pile up under constant DDL, and are cheap to compile again.
+const CACHED_TABLES: usize = 20_000;
+
+/// The table whose snapshot is being published.
+struct SnapshotPart<F> {
+    table: Rc<Compiled<F>>,
+    rows: u64,
+    seen: u64,
+    opens_snapshot: bool,
+    closes_snapshot: bool,
+}
+
+impl<F> SnapshotPart<F> {
+    fn next_place(&mut self) -> SnapshotPlace {
+        self.seen += 1;
+        match (self.seen == 1, self.seen == self.rows) {
+            (_, true) if self.closes_snapshot => SnapshotPlace::Last,
+            (_, true) => SnapshotPlace::LastOfTable,
+            (true, _) if self.opens_snapshot => SnapshotPlace::First,
+            (true, _) => SnapshotPlace::FirstOfTable,
+            _ => SnapshotPlace::Middle,
+        }
+    }
+}
+
+pub struct Publisher<'a, E: Encoder> {
+    pub encoder: E,
+    planner: Planner<'a>,
+    cells: CellWriter,
+    /// By version. `None` for tables that are not published.
+    tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
+    /// By the child's version, the constraint's place and the parent's version.
+    links: FxHashMap<(u64, usize, u64), Rc<Link>>,
+    snapshot: Option<SnapshotPart<E::Fragments>>,
+    /// The versions of the entry's first and last tables with snapshot rows to publish.
+    snapshot_ends: Option<(u64, u64)>,
+    cascade: Vec<u8>,
+}
+
+impl<'a, E: Encoder> Publisher<'a, E> {
+    pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter) -> Self {
+        let (tables, links) = Default::default();
+        Self { encoder, planner, cells, tables, links, snapshot: None, snapshot_ends: None, cascade: Vec::new() }
+    }
+
+    /// Publishes the next entry but for its first `delivered` items, or returns false at the log's tip.
+    pub fn publish_entry(&mut self, reader: &mut ChangeReader, delivered: u64, pump: &mut Pump<'_>) -> Result<bool> {
+        let mut items = 0;
+        reader.read_entry(|entry, item| {
+            let cursor = Cursor { position: entry.position, delivered: items };
+            pump.outlet.is_muted = items < delivered;
+            items += 1;
+            match item {
+                Item::Begin => self.begin(entry, pump),
+                Item::Part(part, logged) => self.begin_part(entry, part, &logged.table, pump),
+                Item::Rows(rows) => self.rows(entry, &rows, cursor, pump),
+                Item::Remark(remark) => notice::publish(entry, &remark, &self.planner, &mut pump.outlet),
+                Item::End => {
+                    self.end_part(entry, pump)?;
+                    self.encoder.end_entry(entry, &mut pump.outlet)
+                }
+            }
+        })
+    }
+
+    fn begin(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
+        crash::point("sink-after-read");
+        self.snapshot_ends = None;
+        for part in entry.note.batch().into_iter().flat_map(|batch| &batch.parts).filter(|part| part.rows > 0) {
+            if part.role == PartRole::Snapshot && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
+                self.snapshot_ends.get_or_insert((part.version, 0)).1 = part.version;
+            }
+        }
+        match &entry.note.detail {
+            Detail::Schema(change) if self.planner.settings.mode != Mode::CascadesOnly => {
+                self.schema_change(entry, change, pump)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn schema_change(&mut self, entry: &Entry, change: &SchemaChange, pump: &mut Pump<'_>) -> Result<()> {
+        if !change.truncates {
+            return self.encoder.statement(entry, &Statement::resolve(change, &self.planner)?, &mut pump.outlet);
+        }
+        for version in change.change.tables.iter().filter_map(|step| step.after) {
+            if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {
+                let (header, offset) = (entry.header, entry.note.start);
+                let group = Group { entry, table, header, offset, is_logged: true, cascade: None };
+                self.encoder.truncate(&group, &mut pump.outlet)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wants_snapshot(&self, table: &Table) -> bool {
+        self.planner.selection.wants_snapshot(&table.name)
+    }
+
+    fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
+        self.end_part(entry, pump)?;
+        if part.role == PartRole::Snapshot
+            && self.wants_snapshot(table)
+            && let Some(table) = self.compiled(table)?
+        {
+            self.encoder.begin_snapshot(entry, &table, &mut pump.outlet)?;
+            let (first, last) = self.snapshot_ends.unwrap_or_default();
+            let (opens_snapshot, closes_snapshot) = (first == part.version, last == part.version);
+            self.snapshot = Some(SnapshotPart { table, rows: part.rows, seen: 0, opens_snapshot, closes_snapshot });
+        }
+        Ok(())
+    }
+
+    fn end_part(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
+        self.snapshot.take().map_or(Ok(()), |part| self.encoder.end_snapshot(entry, &part.table, &mut pump.outlet))
+    }
+
+    fn compiled(&mut self, table: &Arc<Table>) -> Result<Option<Rc<Compiled<E::Fragments>>>> {
+        if let Some(known) = self.tables.get(&table.version) {
+            return Ok(known.clone());
+        }
+        if self.tables.len() >= CACHED_TABLES {
+            self.tables.clear();
+            self.links.clear();
+        }
+        let plan = self.planner.selection.publishes(&table.name).then(|| self.planner.plan(table)).transpose()?;
+        let compiled = plan.map(|plan| Rc::new(Compiled { fragments: self.encoder.compile(&plan), plan }));
+        self.tables.insert(table.version, compiled.clone());
+        Ok(compiled)
+    }
+
+    /// Leaves the `cascade` field in `self.cascade`.
+    fn describe(&mut self, child: &Table, cause: &Cause) -> Result<Rc<Link>> {
+        let place = (child.version, cause.key_index, cause.parent_version);
+        let link = match self.links.get(&place) {
+            Some(link) => link.clone(),
+            None => self.links.entry(place).insert_entry(Rc::new(self.planner.link(child, cause)?)).get().clone(),
+        };
+        let out = &mut self.cascade;
+        out.clear();
+        out.raw(&link.opening).raw(cause.action.name()).raw(r#"","depth":"#).integer(cause.depth).raw(&link.middle);
+        let key =
+            link.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
+        self.cells.fields(&link.parent, key, out)?;
+        out.raw("}}}");
+        Ok(link)
+    }
+
+    fn rows(&mut self, entry: &Entry, rows: &Rows<'_>, cursor: Cursor, pump: &mut Pump<'_>) -> Result<()> {
+        let (annotation, is_wanted) = match (rows.origin, self.planner.settings.mode) {
+            (RowOrigin::Binlog(annotation), mode) => {
+                (Some(annotation), mode != Mode::CascadesOnly || annotation.cause.is_some())
+            }
+            (RowOrigin::Batch(Part { role: PartRole::Repair, .. }), mode) => (None, mode != Mode::CascadesOnly),
+            (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
+        };
+        let Some(table) = &(if is_wanted { self.compiled(&rows.table.table)? } else { None }) else { return Ok(()) };
+        if let Some(part) = self.snapshot.as_mut().filter(|_| pump.outlet.is_muted) {
+            part.seen += rows.changes().count() as u64;
+            return Ok(());
+        }
+        let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
+        let link = cause.map(|cause| self.describe(&rows.table.table, cause)).transpose()?;
+        let group = Group {
+            entry,
+            table,
+            header: rows.header,
+            offset: annotation.map_or(entry.note.end.offset, |annotation| annotation.source_offset),
+            is_logged: annotation.is_some(),
+            cascade: link.as_deref().map(|link| (link, self.cascade.as_slice())),
+        };
+        let (layout, mut before, mut after) = (&rows.table.layout, Vec::new(), Vec::new());
+        let mut has_begun = false;
+        for (index, change) in (0..).zip(rows.changes()) {
+            let snapshot = self.snapshot.as_mut().map(SnapshotPart::next_place);
+            let Some(change) = current_rows(&rows.table.table, layout, change?)? else { continue };
+            if !std::mem::replace(&mut has_begun, true) {
+                self.encoder.release(&mut pump.outlet)?;
+                if !pump.outlet.is_muted {
+                    pump.offer_split(cursor)?;
+                }
+                self.encoder.begin_group(&group, &mut pump.outlet)?;
+            }
+            let row = Row {
+                before: split(layout, change.before, &mut before)?,
+                after: split(layout, change.after, &mut after)?,
+                number: annotation.map_or(0, |it| it.row.saturating_add(if cause.is_some() { 0 } else { index })),
+                snapshot,
+            };
+            self.encoder.row(&group, &row, &mut self.cells, &mut pump.outlet)?;
+        }
+        // A delivered row must not be held back until the outlet is open again.
+        if pump.outlet.is_muted { self.encoder.release(&mut pump.outlet) } else { Ok(()) }
+    }
+}
+
+#[inline]
+fn split<'a, 'c>(
+    layout: &RowLayout,
+    image: Option<&'a [u8]>,
+    cells: &'c mut Vec<Cell<'a>>,
+) -> Result<Option<&'c [Cell<'a>]>> {
+    let Some(image) = image else { return Ok(None) };
+    layout.split_into(image, cells)?;
+    Ok(Some(cells))
+}

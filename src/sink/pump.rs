@@ -1,0 +1,97 @@
+//! When to read, to commit, to save the cursor and to wait.
+
+use std::time::{Duration, Instant};
+
+use super::encoder::Encoder;
+use super::lag::Lag;
+use super::output::{Outlet, Pace};
+use super::publisher::Publisher;
+use crate::crash;
+use crate::error::{Error, Result};
+use crate::log::{ChangeReader, Cursor, Log};
+use crate::stop::Stop;
+
+/// Saving costs two syncs.
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+
+pub struct Pump<'a> {
+    name: &'static str,
+    log: &'a Log,
+    lag: &'a Lag,
+    stop: &'a Stop,
+    pub outlet: Outlet,
+    pace: Pace,
+    /// When the records now uncommitted began to gather.
+    gathering_since: Instant,
+    committed_at: Instant,
+    saved: Cursor,
+    saved_at: Instant,
+}
+
+impl<'a> Pump<'a> {
+    pub fn new(name: &'static str, log: &'a Log, outlet: Outlet, lag: &'a Lag, stop: &'a Stop) -> Self {
+        let (pace, saved, now) = (outlet.output.pace(), lag.cursor(), Instant::now());
+        Self { name, log, lag, stop, outlet, pace, gathering_since: now, committed_at: now, saved, saved_at: now }
+    }
+
+    pub fn run<E: Encoder>(mut self, mut publisher: Publisher<'_, E>) -> Result<()> {
+        let mut cursor = self.lag.cursor();
+        let mut reader = ChangeReader::open(self.log, cursor.position)?;
+        loop {
+            // Asked first, since the log may grow and close right after its tip is reached.
+            let is_closed = self.log.is_closed();
+            let has_read = publisher.publish_entry(&mut reader, cursor.delivered, &mut self)?;
+            cursor = cursor.max(Cursor { position: reader.position(), delivered: 0 });
+            if self.stop.is_requested() || (is_closed && !has_read) {
+                return self.commit(cursor);
+            }
+            let now = Instant::now();
+            let next_heartbeat = publisher.encoder.beat(now, &mut self.outlet)?;
+            let mut due = if has_read {
+                self.gathering_since + self.pace.behind
+            } else {
+                self.committed_at + self.pace.caught_up
+            };
+            if now >= due {
+                self.commit(cursor)?;
+                due = if cursor == self.saved { now + LONGEST_WAIT } else { self.saved_at + SAVE_EVERY };
+            }
+            if !has_read {
+                self.outlet.output.tend()?;
+                let until = next_heartbeat.map_or(due, |heartbeat| heartbeat.min(due));
+                self.log.wait_past(cursor.position, until.saturating_duration_since(Instant::now()));
+                if self.outlet.uncommitted == 0 {
+                    self.gathering_since = Instant::now();
+                }
+            }
+        }
+    }
+
+    /// Called where an entry can be split, with everything before `cursor` sent and nothing after it.
+    pub fn offer_split(&mut self, cursor: Cursor) -> Result<()> {
+        if self.stop.is_requested() {
+            if !self.pace.is_atomic {
+                self.commit(cursor)?;
+            }
+            return Err(Error::stopped());
+        }
+        if self.gathering_since.elapsed() >= self.pace.split { self.commit(cursor) } else { Ok(()) }
+    }
+
+    fn commit(&mut self, cursor: Cursor) -> Result<()> {
+        let started = Instant::now();
+        if self.outlet.uncommitted > 0 {
+            self.outlet.output.commit(cursor)?;
+            self.committed_at = started;
+        }
+        self.lag.advance(cursor, std::mem::take(&mut self.outlet.uncommitted));
+        if cursor != self.saved && started >= self.saved_at + SAVE_EVERY {
+            self.log.save_cursor(self.name, cursor)?;
+            crash::point("sink-after-save");
+            (self.saved, self.saved_at) = (cursor, started);
+        }
+        self.gathering_since = Instant::now();
+        Ok(())
+    }
+}

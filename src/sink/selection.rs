@@ -1,0 +1,148 @@
+//! Which tables and columns are published, and how.
+
+use regex::{RegexSet, RegexSetBuilder};
+
+use super::settings::{Mode, Settings};
+use crate::catalog::{Table, TableName};
+use crate::error::{Error, Result};
+
+/// From the most revealing to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Treatment {
+    Clear,
+    Hashed,
+    Masked,
+    Dropped,
+}
+
+#[derive(Clone)]
+struct Filter {
+    include: RegexSet,
+    exclude: RegexSet,
+}
+
+impl Filter {
+    fn passes(&self, name: &str) -> bool {
+        (self.include.is_empty() || self.include.is_match(name)) && !self.exclude.is_match(name)
+    }
+}
+
+#[derive(Clone)]
+pub struct Selection {
+    mode: Mode,
+    tables: Filter,
+    columns: Filter,
+    masked: RegexSet,
+    hashed: RegexSet,
+    keyed_tables: RegexSet,
+    /// For each pattern of `keyed_tables`.
+    key_columns: Vec<Vec<String>>,
+}
+
+fn compile(key: &str, patterns: &[impl AsRef<str>]) -> Result<RegexSet> {
+    let refusal = |error: regex::Error| {
+        Error::config(format!("output.{key} has a pattern that cannot be read: {error}"))
+            .remedy(r"patterns are regular expressions, such as 'app\.orders' or 'app\..*'")
+    };
+    // Read alone first, so that a stray parenthesis cannot pair with those that anchor it.
+    RegexSet::new(patterns).map_err(refusal)?;
+    let anchored = patterns.iter().map(|pattern| format!("^(?:{})$", pattern.as_ref()));
+    RegexSetBuilder::new(anchored).case_insensitive(true).dot_matches_new_line(true).build().map_err(refusal)
+}
+
+fn dotted(name: &TableName) -> String {
+    format!("{}.{}", name.database, name.table)
+}
+
+impl Selection {
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let (mut keyed_tables, mut key_columns) = (Vec::new(), Vec::new());
+        for rule in &settings.key_columns {
+            let (pattern, columns) = rule.rsplit_once(':').filter(|(_, list)| !list.is_empty()).ok_or_else(|| {
+                Error::config(format!("output.key_columns has {rule:?}, which names no columns"))
+                    .remedy(r"write a table pattern, a colon and the columns: 'app\.visit:day,visitor'")
+            })?;
+            keyed_tables.push(pattern);
+            key_columns.push(columns.split(',').map(|column| column.trim().to_owned()).collect());
+        }
+        Ok(Self {
+            mode: settings.mode,
+            tables: Filter {
+                include: compile("include_tables", &settings.include_tables)?,
+                exclude: compile("exclude_tables", &settings.exclude_tables)?,
+            },
+            columns: Filter {
+                include: compile("include_columns", &settings.include_columns)?,
+                exclude: compile("exclude_columns", &settings.exclude_columns)?,
+            },
+            masked: compile("mask_columns", &settings.mask_columns)?,
+            hashed: compile("hash_columns", &settings.hash_columns)?,
+            keyed_tables: compile("key_columns", &keyed_tables)?,
+            key_columns,
+        })
+    }
+
+    pub fn publishes(&self, name: &TableName) -> bool {
+        !name.is_system() && self.tables.passes(&dotted(name))
+    }
+
+    pub fn wants_snapshot(&self, name: &TableName) -> bool {
+        self.mode == Mode::All && self.publishes(name)
+    }
+
+    pub(super) fn treatment(&self, table: &TableName, column: &str) -> Treatment {
+        let name = format!("{}.{column}", dotted(table));
+        if !self.columns.passes(&name) {
+            Treatment::Dropped
+        } else if self.masked.is_match(&name) {
+            Treatment::Masked
+        } else if self.hashed.is_match(&name) {
+            Treatment::Hashed
+        } else {
+            Treatment::Clear
+        }
+    }
+
+    /// Whether the table's definition names a column, its own or a parent's, that is not published in clear.
+    pub(super) fn guards_columns_of(&self, table: &Table) -> bool {
+        let own = table.columns.iter().map(|column| (&table.name, &column.name));
+        let parents =
+            table.foreign_keys.iter().flat_map(|key| key.parent_columns.iter().map(|name| (&key.parent, name)));
+        own.chain(parents).any(|(table, column)| self.treatment(table, column) != Treatment::Clear)
+    }
+
+    /// The columns that the first matching rule of `key_columns` names.
+    pub(super) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
+        let Some(rule) = self.keyed_tables.matches(&dotted(&table.name)).into_iter().next() else { return Ok(None) };
+        let find = |name: &String| {
+            table.column_index(name).ok_or_else(|| {
+                Error::config(format!("output.key_columns names the column {name:?}, which {} lacks", table.name))
+                    .remedy("correct the rule and start fkrelay again")
+            })
+        };
+        self.key_columns[rule].iter().map(find).collect::<Result<_>>().map(Some)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_match_whole_names_and_exclusion_wins() {
+        let settings = Settings {
+            include_tables: vec![r"app\.a|app\.b.*".into()],
+            exclude_tables: vec![r"app\.bad".into()],
+            ..Settings::default()
+        };
+        let selection = Selection::new(&settings).unwrap();
+        let published = ["A", "ab", "b2", "bad"].map(|table| selection.publishes(&TableName::new("app", table)));
+        assert_eq!(published, [true, false, true, false]);
+    }
+
+    #[test]
+    fn a_broken_pattern_names_its_key() {
+        let settings = Settings { mask_columns: vec!["a)|(b".into()], ..Settings::default() };
+        assert!(Selection::new(&settings).err().unwrap().cause().contains("output.mask_columns"));
+    }
+}
