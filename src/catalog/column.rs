@@ -95,6 +95,17 @@ impl ColumnType {
             _ => None,
         }
     }
+
+    pub(super) fn collation_mut(&mut self) -> Option<&mut Collation> {
+        match self {
+            Self::Char { collation, .. }
+            | Self::VarChar { collation, .. }
+            | Self::Text { collation, .. }
+            | Self::Enum { collation, .. }
+            | Self::Set { collation, .. } => Some(collation),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -179,6 +190,16 @@ impl Column {
 
     /// Column names never depend on case.
     pub fn is_named(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name) || (!name.is_ascii() && self.name.to_lowercase() == name.to_lowercase())
+        same_name(&self.name, name)
     }
+}
+
+/// Compares the names of columns, indexes or constraints.
+pub(super) fn same_name(left: &str, right: &str) -> bool {
+    left.eq_ignore_ascii_case(right) || (!right.is_ascii() && lower_case(left) == lower_case(right))
+}
+
+/// As the server does it: each character on its own, and into one character.
+pub(super) fn lower_case(name: &str) -> String {
+    name.chars().filter_map(|letter| letter.to_lowercase().next()).collect()
 }

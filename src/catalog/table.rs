@@ -87,6 +87,10 @@ pub struct Index {
     /// MariaDB's long unique key, which adds a hash column to row images.
     #[serde(default)]
     pub hashed: bool,
+    /// Made for a foreign key, so the server drops it once another index can serve that key.
+    /// The server does not show this: a loaded index never has it.
+    #[serde(default)]
+    pub implicit: bool,
 }
 
 impl Index {
@@ -110,6 +114,14 @@ pub struct Versioning {
     pub end: usize,
 }
 
+/// MariaDB's application-time period, whose columns are always NOT NULL.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Period {
+    pub name: String,
+    pub start: usize,
+    pub end: usize,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     /// Names this definition in the log, which assigns it. Zero until then.
@@ -128,9 +140,26 @@ pub struct Table {
     pub foreign_keys: Vec<ForeignKey>,
     #[serde(default)]
     pub versioning: Option<Versioning>,
+    #[serde(default)]
+    pub period: Option<Period>,
 }
 
 impl Table {
+    /// A table without keys.
+    pub fn new(name: TableName, engine: &str, collation: Collation, columns: Vec<Column>) -> Self {
+        Self {
+            version: 0,
+            name,
+            engine: engine.to_owned(),
+            collation,
+            columns,
+            indexes: Vec::new(),
+            foreign_keys: Vec::new(),
+            versioning: None,
+            period: None,
+        }
+    }
+
     pub fn column_index(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| column.is_named(name))
     }

@@ -1,0 +1,214 @@
+//! Which tables and databases a statement changes.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::edit::Edit;
+use super::resolve::{self, Altered};
+use super::syntax::{Clauses, Ddl, Existing, Partner};
+use crate::catalog::{Catalog, CatalogChange, Collation, DatabaseChange, ForeignKey, RowFate, Table, TableName};
+use crate::error::{Error, Result};
+use crate::sql::quote_name;
+
+pub fn follow(catalog: &Catalog, context: &Context<'_>, ddl: &Ddl) -> Result<CatalogChange> {
+    let mut follower = Follower { catalog, context, edit: Edit::new(catalog), databases: Vec::new() };
+    follower.statement(ddl)?;
+    Ok(CatalogChange { databases: follower.databases, tables: follower.edit.finish() })
+}
+
+struct Follower<'a, 'c> {
+    catalog: &'a Catalog,
+    context: &'a Context<'c>,
+    edit: Edit<'a>,
+    databases: Vec<DatabaseChange>,
+}
+
+impl Follower<'_, '_> {
+    fn statement(&mut self, ddl: &Ddl) -> Result<()> {
+        match ddl {
+            Ddl::CreateDatabase { name, existing, charset } => {
+                if *existing != Existing::Keep || !self.catalog.databases().contains_key(name) {
+                    self.drop_tables_in(name);
+                    self.set_database(name, Some(self.context.collation(charset, &self.context.server_collation()?)?));
+                }
+            }
+            Ddl::AlterDatabase { name, .. } if TableName::new(name, "").is_system() => {}
+            Ddl::AlterDatabase { name, charset } => {
+                let current = if charset.inherits { self.context.server_collation()? } else { self.database(name)? };
+                self.set_database(name, Some(self.context.collation(charset, &current)?));
+            }
+            Ddl::DropDatabase(name) => {
+                if self.catalog.databases().contains_key(name) {
+                    self.drop_tables_in(name);
+                    self.set_database(name, None);
+                }
+            }
+            Ddl::CreateTable { name, existing, clauses } => {
+                if self.creates(name, *existing)? {
+                    let table = resolve::create(self.context, name, &self.database(&name.database)?, clauses);
+                    self.store(table.map_err(|error| error.at(name))?, RowFate::Emptied)?;
+                }
+            }
+            Ddl::CreateLike { name, existing, original } => {
+                if self.creates(name, *existing)? {
+                    self.create_like(name, original, RowFate::Emptied)?;
+                }
+            }
+            Ddl::AlterTable { name, if_exists, clauses } => self.alter(name, *if_exists, clauses)?,
+            Ddl::Rename(pairs) => pairs.iter().try_for_each(|(from, to)| self.rename(from, to))?,
+            Ddl::Drop(names) => names.iter().for_each(|name| self.edit.remove(name)),
+            Ddl::Truncate(name) if name.is_system() => {}
+            Ddl::Truncate(name) => self.set_rows(name, RowFate::Emptied)?,
+            Ddl::Rebuild(names) => names.iter().for_each(|name| self.rebuild(name)),
+        }
+        Ok(())
+    }
+
+    fn database(&self, name: &str) -> Result<Collation> {
+        let collation = self.catalog.databases().get(name).cloned();
+        collation.ok_or_else(|| Error::unreadable(format!("the catalog has no database {:.70}", quote_name(name))))
+    }
+
+    fn set_database(&mut self, name: &str, collation: Option<Collation>) {
+        if !TableName::new(name, "").is_system() {
+            self.databases.push(DatabaseChange { name: name.to_owned(), collation });
+        }
+    }
+
+    fn drop_tables_in(&mut self, database: &str) {
+        self.catalog.tables_in(database).for_each(|table| self.edit.remove(&table.name));
+    }
+
+    fn table(&self, name: &TableName) -> Result<Arc<Table>> {
+        self.edit.table(name).ok_or_else(|| no_such_table(name))
+    }
+
+    /// Whether CREATE makes a table that belongs in the catalog.
+    fn creates(&self, name: &TableName, existing: Existing) -> Result<bool> {
+        match (self.edit.table(name), existing) {
+            (None, _) | (_, Existing::Replace) => Ok(!name.is_system()),
+            (_, Existing::Keep) => Ok(false),
+            (_, Existing::Fail) => Err(Error::unreadable(format!("{name} is created, but the catalog has it already"))),
+        }
+    }
+
+    fn create_like(&mut self, name: &TableName, original: &TableName, rows: RowFate) -> Result<()> {
+        let original = if original.is_system() {
+            self.context.system_table(original)?.ok_or_else(|| no_such_table(original))?
+        } else {
+            Table::clone(&*self.table(original)?)
+        };
+        let mut table = Table { version: 0, name: name.clone(), foreign_keys: Vec::new(), ..original };
+        table.columns.iter_mut().for_each(|column| resolve::upgrade_format(self.context, column));
+        self.store(table, rows)
+    }
+
+    /// Keys name their parents' columns as the parents spell them, where those exist.
+    fn store(&mut self, mut table: Table, rows: RowFate) -> Result<()> {
+        let mut keys = std::mem::take(&mut table.foreign_keys);
+        for key in &mut keys {
+            let other = self.edit.table(&key.parent);
+            if let Some(parent) = if key.parent == table.name { Some(&table) } else { other.as_deref() } {
+                spell_parent_columns(key, parent);
+            }
+            if key.parent_columns.len() != key.columns.len() {
+                return Err(Error::unreadable(format!(
+                    "a key of {} does not fit its parent {}",
+                    table.name, key.parent
+                )));
+            }
+        }
+        table.foreign_keys = keys;
+        self.edit.replace(&table.name.clone(), Some(table), Some(rows));
+        Ok(())
+    }
+
+    fn set_rows(&mut self, name: &TableName, rows: RowFate) -> Result<()> {
+        self.edit.replace(name, Some(Table::clone(&*self.table(name)?)), Some(rows));
+        Ok(())
+    }
+
+    fn alter(&mut self, name: &TableName, if_exists: bool, clauses: &Clauses) -> Result<()> {
+        match self.edit.table(name) {
+            Some(old) => {
+                let altered = resolve::alter(self.context, &old, &self.database(&name.database)?, clauses);
+                let Altered { table, rows, renames } = altered.map_err(|error| error.at(name))?;
+                if !renames.is_empty() {
+                    self.change_keys_to(name, |child, key| {
+                        if child != name {
+                            key.follow_parent_columns(&renames);
+                        }
+                    });
+                }
+                self.store(table, rows)?;
+            }
+            None if name.is_system() => {}
+            None if if_exists || self.context.implies_if_exists() => return Ok(()),
+            None => return Err(no_such_table(name)),
+        }
+        if let Some((partner, other)) = clauses.partner.as_ref().filter(|(_, other)| !other.is_system()) {
+            let rows = RowFate::Unknown(format!("it received the rows of a partition of {name}"));
+            match partner {
+                Partner::Exchanged => self.set_rows(other, rows)?,
+                Partner::MadeFromPartition => self.create_like(other, name, rows)?,
+                Partner::MadeIntoPartition => self.edit.remove(other),
+            }
+        }
+        clauses.rename.iter().filter(|to| *to != name).try_for_each(|to| self.rename(name, to))
+    }
+
+    fn rename(&mut self, from: &TableName, to: &TableName) -> Result<()> {
+        let Some(table) = self.edit.table(from) else {
+            if from.is_system() && !to.is_system() {
+                return Err(Error::unreadable(format!("{from} became {to}, and system tables are not followed")));
+            }
+            // A view, or a name under IF EXISTS.
+            return Ok(());
+        };
+        if to.is_system() {
+            self.edit.remove(from);
+        } else if self.creates(to, Existing::Fail)? {
+            let mut renamed = Table { name: to.clone(), ..Table::clone(&table) };
+            resolve::rename_generated_names(self.context, &mut renamed, &from.table);
+            self.edit.replace(from, Some(renamed), None);
+        }
+        self.change_keys_to(from, |_, key| key.parent = to.clone());
+        Ok(())
+    }
+
+    /// `change` is given each key that names `parent`, with the name of the key's table.
+    fn change_keys_to(&mut self, parent: &TableName, change: impl Fn(&TableName, &mut ForeignKey)) {
+        for before in self.edit.children(parent) {
+            let mut child = Table::clone(&before);
+            child.foreign_keys.iter_mut().filter(|key| key.parent == *parent).for_each(|key| change(&before.name, key));
+            if child != *before {
+                self.edit.replace(&before.name, Some(child), None);
+            }
+        }
+    }
+
+    /// InnoDB optimizes a table by creating it anew.
+    fn rebuild(&mut self, name: &TableName) {
+        let Some(before) = self.edit.table(name).filter(|table| table.engine == "innodb") else { return };
+        let mut table = Table::clone(&before);
+        table.columns.iter_mut().for_each(|column| resolve::upgrade_format(self.context, column));
+        if table != *before {
+            self.edit.replace(name, Some(table), None);
+        }
+    }
+}
+
+fn spell_parent_columns(key: &mut ForeignKey, parent: &Table) {
+    let columns = if key.parent_columns.is_empty() {
+        parent.primary_key()
+    } else {
+        key.parent_columns.iter().map(|name| parent.column_index(name)).collect()
+    };
+    if let Some(columns) = columns {
+        key.parent_columns = columns.iter().map(|&at| parent.columns[at].name.clone()).collect();
+    }
+}
+
+fn no_such_table(name: &TableName) -> Error {
+    Error::unreadable(format!("the catalog has no table {:.140}", name.to_string()))
+}

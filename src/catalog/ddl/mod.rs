@@ -1,0 +1,93 @@
+//! Follows the statements of the binlog through the catalog.
+//!
+//! `parse` reads a statement into `syntax`, `resolve` makes a table of it by the server's rules,
+//! and `follow` works out which tables change. The server has accepted every statement that comes
+//! here, so nothing is validated for its own sake; what is not understood is an error.
+
+mod context;
+mod edit;
+mod follow;
+mod lexer;
+mod parse;
+mod resolve;
+mod syntax;
+
+use self::context::Context;
+use self::parse::{Parser, Verb};
+use self::syntax::Ddl;
+use super::{Catalog, CatalogChange, Collation, Dialect, Table, TableName};
+use crate::binlog::Session;
+use crate::error::{Error, Result};
+use crate::sql::Oracle;
+
+/// The longest table definition. Other statements may be of any length.
+pub const MAX_BYTES: usize = 4 << 20;
+/// The deepest parentheses.
+pub const MAX_NESTING: usize = 1000;
+/// The most columns, keys, clauses or names in one list.
+pub const MAX_ITEMS: usize = 65_535;
+
+/// A query event.
+#[derive(Clone, Copy, Debug)]
+pub struct Statement<'a> {
+    /// In the session's character set.
+    pub sql: &'a [u8],
+    /// The default database, or the empty string.
+    pub database: &'a str,
+    pub session: &'a Session,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// No table in the catalog changes: users, views, routines, temporary and system tables.
+    Nothing,
+    /// `sql` is the statement in UTF-8, and `truncates` says that it is a TRUNCATE TABLE.
+    Schema { change: CatalogChange, sql: String, truncates: bool },
+    /// A write logged as a statement, with the tables that it names as targets. `None` if unknown.
+    Writes(Option<Vec<TableName>>),
+}
+
+/// Works out what `statement` did. `oracle` is asked only about text outside ASCII that is not
+/// UTF-8 or is bound for another character set, and about a system table that is being copied.
+pub fn interpret(
+    catalog: &Catalog,
+    dialect: &Dialect,
+    statement: &Statement<'_>,
+    oracle: &mut Oracle,
+) -> Result<Effect> {
+    let context = Context::new(dialect, statement, Some(oracle));
+    let mut parser = Parser::new(&context, statement.sql);
+    let ddl = match parser.verb()? {
+        Verb::Harmless => return Ok(Effect::Nothing),
+        Verb::Write(write) => {
+            // A target that is not known may be a view of any table.
+            let is_known = |name: &TableName| name.is_system() || catalog.table(name).is_some();
+            return Ok(Effect::Writes(parser.targets(write)?.filter(|targets| targets.iter().all(is_known))));
+        }
+        Verb::Define(definition) => parser.ddl(definition)?,
+    };
+    let change = follow::follow(catalog, &context, &ddl)?;
+    if change == CatalogChange::default() {
+        return Ok(Effect::Nothing);
+    }
+    Ok(Effect::Schema { change, sql: context.decode(statement.sql)?, truncates: matches!(ddl, Ddl::Truncate(_)) })
+}
+
+/// Whether `statement` may define, empty or drop a table or a database. True when in doubt.
+pub fn may_change_tables(dialect: &Dialect, statement: &Statement<'_>) -> bool {
+    let context = Context::new(dialect, statement, None);
+    !matches!(Parser::new(&context, statement.sql).verb(), Ok(Verb::Harmless | Verb::Write(_)))
+}
+
+/// Reads the text of `SHOW CREATE TABLE`.
+pub(super) fn read_definition(dialect: &Dialect, name: &TableName, sql: &[u8]) -> Result<Table> {
+    let session = Session::default();
+    let context = Context::shown(dialect, &Statement { sql, database: &name.database, session: &session });
+    let mut parser = Parser::new(&context, sql);
+    if let Verb::Define(definition) = parser.verb()?
+        && let Ddl::CreateTable { clauses, .. } = parser.ddl(definition)?
+    {
+        return resolve::create(&context, name, &Collation::binary(), &clauses);
+    }
+    Err(Error::unreadable("the source's answer is not a CREATE TABLE statement"))
+}

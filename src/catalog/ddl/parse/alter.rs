@@ -1,0 +1,198 @@
+//! The clauses of ALTER TABLE.
+
+use super::Parser;
+use crate::catalog::ColumnDefault;
+use crate::catalog::ddl::syntax::{
+    Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
+};
+use crate::error::Result;
+
+#[rustfmt::skip]
+const IDLE_CLAUSES: &[&str] = &[
+    "FORCE", "WITH VALIDATION", "WITHOUT VALIDATION", "SECONDARY_LOAD", "SECONDARY_UNLOAD", "UPGRADE PARTITIONING",
+];
+
+/// Clauses that take the rest of the statement, and keep every row.
+#[rustfmt::skip]
+const IDLE_ENDINGS: &[&str] = &[
+    "ADD PARTITION", "COALESCE PARTITION", "REBUILD PARTITION", "OPTIMIZE PARTITION", "ANALYZE PARTITION",
+    "CHECK PARTITION",
+];
+
+/// Clauses that take the rest of the statement, each with what it does to rows.
+const ROW_ENDINGS: &[(&str, &str)] = &[
+    ("DROP PARTITION", "a partition was dropped"),
+    ("TRUNCATE PARTITION", "a partition was truncated"),
+    ("REORGANIZE PARTITION", "partitions were reorganized, which drops the rows that fit none"),
+    ("REPAIR PARTITION", "a partition was repaired"),
+    ("DISCARD", "a tablespace was discarded"),
+    ("IMPORT", "a tablespace was imported"),
+];
+
+impl Parser<'_, '_> {
+    pub(super) fn alter_table(&mut self, ignore: bool) -> Result<Ddl> {
+        let if_exists = self.eat("IF EXISTS");
+        let name = self.table_name()?;
+        self.skip_lock_wait()?;
+        let mut clauses = Box::<Clauses>::default();
+        clauses.unknown_rows = ignore.then_some("ALTER IGNORE drops and adjusts the rows that do not fit");
+        self.list(|parser| parser.alter_clause(&mut clauses))?;
+        self.eat("REMOVE PARTITIONING");
+        self.partitioning(&mut clauses)?;
+        Ok(Ddl::AlterTable { name, if_exists, clauses })
+    }
+
+    fn alter_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        if self.partition_clause(clauses)? || self.eat_any(&["ENABLE KEYS", "DISABLE KEYS"]) || self.at_end() {
+            return Ok(());
+        }
+        let renames_table = self.sees("RENAME") && !self.sees_any(&["RENAME COLUMN", "RENAME INDEX", "RENAME KEY"]);
+        clauses.redefines |= !renames_table && !self.sees_any(&["ALGORITHM", "LOCK"]);
+        if self.eat_any(IDLE_CLAUSES) {
+            Ok(())
+        } else if self.eat("ADD") {
+            self.add_clause(clauses)
+        } else if self.eat("DROP") {
+            self.drop_clause(clauses)
+        } else if self.sees_any(&["CHANGE", "MODIFY"]) {
+            self.change_clause(clauses)
+        } else if self.eat("ALTER") {
+            self.edit_clause(clauses)
+        } else if self.eat("RENAME") {
+            self.rename_clause(clauses)
+        } else if self.eat("CONVERT TO") {
+            let mut charset = Charset::default();
+            while self.charset_option(&mut charset)? {}
+            clauses.convert = Some(charset);
+            Ok(())
+        } else if self.eat_any(&["ALGORITHM", "LOCK"]) {
+            self.skip_value()
+        } else {
+            while self.table_option(clauses)? {}
+            Ok(())
+        }
+    }
+
+    /// Returns whether one came next.
+    fn partition_clause(&mut self, clauses: &mut Clauses) -> Result<bool> {
+        let partners = [
+            ("EXCHANGE PARTITION", Partner::Exchanged),
+            ("CONVERT PARTITION", Partner::MadeFromPartition),
+            ("CONVERT TABLE", Partner::MadeIntoPartition),
+        ];
+        if let Some(partner) = self.choose(&partners) {
+            if !matches!(partner, Partner::MadeIntoPartition) {
+                self.skip_until(|parser| parser.sees("TABLE"))?;
+                self.at += 1;
+            }
+            clauses.partner = Some((partner, self.table_name()?));
+            clauses.unknown_rows = Some("rows moved between a partition and a table");
+        } else if let Some(reason) = self.choose(ROW_ENDINGS) {
+            clauses.unknown_rows = Some(reason);
+        } else if self.eat("ORDER BY") {
+            self.skip_until(|parser| parser.at_end() || parser.sees("PARTITION BY"))?;
+            return Ok(true);
+        } else if !self.eat_any(IDLE_ENDINGS) {
+            return Ok(false);
+        }
+        self.skip_until(Self::at_end)?;
+        Ok(true)
+    }
+
+    fn add_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        if self.eat("SYSTEM VERSIONING") {
+            clauses.versioning = Some(true);
+            return Ok(());
+        }
+        if !self.eat("COLUMN") && self.constraint(clauses)? {
+            return Ok(());
+        }
+        let existing = self.if_not_exists(Existing::Fail);
+        if self.sees_symbol(b'(') {
+            return self.enclosed_list(|parser| parser.table_element(clauses, existing)).map(drop);
+        }
+        let (spec, place) = (self.column(clauses, existing)?, self.place()?);
+        clauses.columns.push(ColumnClause { spec, replaces: None, place, guarded: existing == Existing::Keep });
+        Ok(())
+    }
+
+    fn change_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        let renames = self.sees("CHANGE");
+        self.at += 1;
+        self.eat("COLUMN");
+        let guarded = self.eat("IF EXISTS");
+        let old_name = if renames { Some(self.column_name()?) } else { None };
+        let spec = self.column(clauses, if guarded { Existing::Keep } else { Existing::Fail })?;
+        let replaces = old_name.or_else(|| Some(spec.column.name.clone()));
+        clauses.columns.push(ColumnClause { spec, replaces, place: self.place()?, guarded });
+        Ok(())
+    }
+
+    fn place(&mut self) -> Result<Option<Place>> {
+        if self.eat("AFTER") {
+            return Ok(Some(Place::After(self.name()?)));
+        }
+        Ok(self.eat("FIRST").then_some(Place::First))
+    }
+
+    fn drop_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        if self.eat("SYSTEM VERSIONING") {
+            clauses.versioning = Some(false);
+        } else if self.eat("PRIMARY KEY") {
+            clauses.drops.push((Object::Index, "PRIMARY".to_owned()));
+        } else if self.eat("CHECK") {
+            self.name()?;
+        } else {
+            let object = self.choose(&[
+                ("FOREIGN KEY", Object::ForeignKey),
+                ("INDEX", Object::Index),
+                ("KEY", Object::Index),
+                ("CONSTRAINT", Object::Constraint),
+                ("PERIOD FOR", Object::Period),
+                ("PERIOD IF EXISTS FOR", Object::Period),
+                ("COLUMN", Object::Column),
+            ]);
+            self.eat("IF EXISTS");
+            clauses.drops.push((object.unwrap_or(Object::Column), self.column_name()?));
+            self.eat_any(&["RESTRICT", "CASCADE"]);
+        }
+        Ok(())
+    }
+
+    fn edit_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        if self.eat_any(&["INDEX", "KEY", "CHECK", "CONSTRAINT"]) {
+            return self.skip_until(|parser| parser.at_item_end() || parser.sees("PARTITION BY"));
+        }
+        self.eat("COLUMN");
+        self.eat("IF EXISTS");
+        let name = self.column_name()?;
+        let edit = if self.eat("SET DEFAULT") {
+            ColumnEdit::Default(self.default()?)
+        } else if self.eat("DROP DEFAULT") {
+            ColumnEdit::Default(DefaultSpec::Other(ColumnDefault::None))
+        } else {
+            self.expect("SET")?;
+            ColumnEdit::Visibility(self.visibility().ok_or_else(|| self.unexpected("DEFAULT or a visibility"))?)
+        };
+        clauses.column_edits.push((name, edit));
+        Ok(())
+    }
+
+    fn rename_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
+        let Some(is_column) = self.choose(&[("COLUMN", true), ("INDEX", false), ("KEY", false)]) else {
+            let _link = self.eat_any(&["TO", "AS"]) || self.eat_symbol(b'=');
+            clauses.rename = Some(self.table_name()?);
+            return Ok(());
+        };
+        self.eat("IF EXISTS");
+        let old = self.column_name()?;
+        self.expect("TO")?;
+        let new = self.column_name()?;
+        if is_column {
+            clauses.column_edits.push((old, ColumnEdit::Rename(new)));
+        } else {
+            clauses.index_renames.push((old, new));
+        }
+        Ok(())
+    }
+}

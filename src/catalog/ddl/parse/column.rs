@@ -1,0 +1,213 @@
+//! Column definitions.
+
+use super::Parser;
+use super::data_type::narrow;
+use crate::catalog::ddl::context::mode;
+use crate::catalog::ddl::lexer::Kind;
+use crate::catalog::ddl::syntax::{Clauses, ColumnSpec, DefaultSpec, Existing, KeySpec, RowBound};
+use crate::catalog::{ColumnDefault, ColumnType, Generated, IndexKind, Visibility};
+use crate::error::Result;
+
+/// The words that end a default which has no parentheses around it.
+#[rustfmt::skip]
+const AFTER_DEFAULT: &[&str] = &[
+    "NOT", "NULL", "DEFAULT", "ON", "AUTO_INCREMENT", "SERIAL", "PRIMARY", "KEY", "UNIQUE", "COMMENT", "COLLATE",
+    "CHECK", "CONSTRAINT", "REFERENCES", "INVISIBLE", "VISIBLE", "WITH", "WITHOUT", "COMPRESSED", "COLUMN_FORMAT",
+    "STORAGE", "SRID", "FIRST", "AFTER", "PARTITION", "REMOVE", "ENGINE_ATTRIBUTE", "SECONDARY_ENGINE_ATTRIBUTE",
+];
+
+const NOW: &[&str] = &["CURRENT_TIMESTAMP", "NOW", "LOCALTIME", "LOCALTIMESTAMP"];
+
+/// The keys that a column's attributes ask for.
+#[derive(Default)]
+struct InlineKeys {
+    primary: bool,
+    unique: bool,
+}
+
+impl Parser<'_, '_> {
+    /// The keys that the definition holds are added to `clauses`.
+    pub(super) fn column(&mut self, clauses: &mut Clauses, existing: Existing) -> Result<ColumnSpec> {
+        let name = self.column_name()?;
+        let (mut spec, is_serial) = self.data_type(&name)?;
+        let mut keys = InlineKeys::default();
+        if is_serial {
+            make_serial(&mut spec, &mut keys);
+        }
+        while self.type_attribute(&mut spec)?
+            || self.value_attribute(&mut spec)?
+            || self.key_attribute(&mut spec, &mut keys)
+            || self.versioning_attribute(clauses)
+            || self.idle_attribute()?
+        {}
+        let columns = [name];
+        if keys.primary {
+            clauses.keys.push(KeySpec::new(IndexKind::Primary, None, &columns, existing));
+        }
+        if keys.unique && !(keys.primary && self.context.is_mariadb()) {
+            clauses.keys.push(KeySpec::new(IndexKind::Unique, None, &columns, existing));
+        }
+        self.inline_reference(clauses, &columns, existing)?;
+        while self.idle_attribute()? {}
+        Ok(spec)
+    }
+
+    fn type_attribute(&mut self, spec: &mut ColumnSpec) -> Result<bool> {
+        if self.eat_any(&["UNSIGNED", "ZEROFILL"]) {
+            if let ColumnType::Integer { unsigned, .. } = &mut spec.column.kind {
+                *unsigned = true;
+            }
+        } else if let Some(charset) = self.choose(&[("ASCII", "latin1"), ("UNICODE", "ucs2"), ("BYTE", "binary")]) {
+            spec.charset.name = Some(charset.to_owned());
+        } else if self.eat("BINARY") {
+            spec.charset.binary = true;
+        } else if self.eat("COMPRESSED") {
+            spec.column.compressed = true;
+            if self.sees_symbol(b'=') {
+                self.skip_value()?;
+            }
+        } else if self.kind() == Kind::OldFormat {
+            spec.column.legacy_temporal = true;
+            self.at += 1;
+        } else {
+            return Ok(self.eat("SIGNED") || self.charset_option(&mut spec.charset)?);
+        }
+        Ok(true)
+    }
+
+    fn value_attribute(&mut self, spec: &mut ColumnSpec) -> Result<bool> {
+        if let Some(nullable) = self.choose(&[("NOT NULL ENABLE", false), ("NOT NULL", false), ("NULL", true)]) {
+            spec.nullable = Some(nullable);
+        } else if self.eat("DEFAULT") {
+            spec.default = Some(self.default()?);
+        } else if self.eat("ON UPDATE") {
+            spec.updates_itself = true;
+            self.now()?.ok_or_else(|| self.unexpected("CURRENT_TIMESTAMP"))?;
+        } else if self.eat("AUTO_INCREMENT") {
+            (spec.column.auto_increment, spec.nullable) = (true, Some(false));
+        } else if let Some(visibility) = self.visibility() {
+            spec.column.visibility = visibility;
+        } else if self.eat_any(&["GENERATED ALWAYS AS", "AS"]) {
+            spec.row_bound = self.choose(&[("ROW START", RowBound::Start), ("ROW END", RowBound::End)]);
+            if spec.row_bound.is_none() {
+                let expression = self.enclosed_expression()?;
+                let stored = self.choose(&[("VIRTUAL", false), ("STORED", true), ("PERSISTENT", true)]);
+                spec.column.generated = Some(Generated { expression, stored: stored.unwrap_or(false) });
+            }
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    pub(super) fn visibility(&mut self) -> Option<Visibility> {
+        self.choose(&[("VISIBLE", Visibility::Visible), ("INVISIBLE", Visibility::Invisible)])
+    }
+
+    fn key_attribute(&mut self, spec: &mut ColumnSpec, keys: &mut InlineKeys) -> bool {
+        if self.eat_any(&["PRIMARY KEY", "KEY"]) {
+            keys.primary = true;
+        } else if self.eat_any(&["UNIQUE KEY", "UNIQUE"]) {
+            keys.unique = true;
+        } else if self.eat("SERIAL DEFAULT VALUE") {
+            make_serial(spec, keys);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// One versioned column makes its table versioned.
+    fn versioning_attribute(&mut self, clauses: &mut Clauses) -> bool {
+        if self.eat("WITH SYSTEM VERSIONING") {
+            clauses.versioning.get_or_insert(true);
+            return true;
+        }
+        self.eat("WITHOUT SYSTEM VERSIONING")
+    }
+
+    fn idle_attribute(&mut self) -> Result<bool> {
+        let with_value = ["COMMENT", "COLUMN_FORMAT", "STORAGE", "SRID", "CHECK", "ENGINE_ATTRIBUTE"];
+        if self.eat_any(&with_value) || self.eat("SECONDARY_ENGINE_ATTRIBUTE") {
+            self.skip_value()?;
+        } else if self.sees("CONSTRAINT") && (self.is_word(1, "CHECK") || self.is_word(2, "CHECK")) {
+            self.skip_until(|parser| parser.sees("CHECK"))?;
+        } else {
+            return Ok(self.eat_any(&["NOT ENFORCED", "ENFORCED", "NOT SECONDARY"]) || self.skip_engine_option()?);
+        }
+        Ok(true)
+    }
+
+    /// What follows DEFAULT.
+    pub(super) fn default(&mut self) -> Result<DefaultSpec> {
+        let start = self.at;
+        if let Some(default) = self.simple_default()?
+            && self.ends_default()
+        {
+            return Ok(default);
+        }
+        self.at = start;
+        let mut open_cases = 0_usize;
+        loop {
+            open_cases += usize::from(self.sees("CASE"));
+            open_cases = open_cases.saturating_sub(usize::from(self.sees("END")));
+            self.skip()?;
+            if open_cases == 0 && self.ends_default() {
+                return Ok(DefaultSpec::Other(ColumnDefault::Expression(self.restate(start..self.at)?)));
+            }
+        }
+    }
+
+    fn ends_default(&self) -> bool {
+        let sees_engine_option = self.sees_name() && self.token(1).kind == Kind::Symbol(b'=');
+        self.at_item_end() || self.sees_any(AFTER_DEFAULT) || sees_engine_option
+    }
+
+    fn simple_default(&mut self) -> Result<Option<DefaultSpec>> {
+        if self.token(1).kind == Kind::Text {
+            self.eat_any(&["DATE", "TIME", "TIMESTAMP"]);
+        }
+        if let Some(literal) = self.literal()? {
+            let is_null = literal.bytes.is_empty() && self.context.has_mariadb_mode(mode::EMPTY_STRING_IS_NULL);
+            return Ok(Some(if is_null {
+                DefaultSpec::Other(ColumnDefault::None)
+            } else {
+                DefaultSpec::Literal(literal)
+            }));
+        }
+        let default = if self.eat("NULL") {
+            ColumnDefault::None
+        } else if let Some(number) = self.choose(&[("TRUE", "1"), ("FALSE", "0")]) {
+            ColumnDefault::Number(number.to_owned())
+        } else if let Some(digits) = self.now()? {
+            ColumnDefault::CurrentTimestamp { digits }
+        } else {
+            self.eat_symbol(b'+');
+            let sign = if self.eat_symbol(b'-') { "-" } else { "" };
+            if self.kind() != Kind::Number {
+                return Ok(None);
+            }
+            let digits = String::from_utf8_lossy(self.token(0).of(self.sql));
+            self.at += 1;
+            ColumnDefault::Number(format!("{sign}{digits}"))
+        };
+        Ok(Some(DefaultSpec::Other(default)))
+    }
+
+    /// The fractional digits of CURRENT_TIMESTAMP, if that comes next.
+    fn now(&mut self) -> Result<Option<u8>> {
+        if !self.eat_any(NOW) {
+            return Ok(None);
+        }
+        let mut digits = 0;
+        if self.eat_symbol(b'(') && !self.eat_symbol(b')') {
+            digits = narrow(self.number()?);
+            self.expect_symbol(b')')?;
+        }
+        Ok(Some(digits))
+    }
+}
+
+fn make_serial(spec: &mut ColumnSpec, keys: &mut InlineKeys) {
+    (spec.column.auto_increment, spec.nullable, keys.unique) = (true, Some(false), true);
+}

@@ -1,0 +1,90 @@
+//! How much of each column an index holds, and when MariaDB hashes a unique key instead.
+
+use super::columns::Columns;
+use crate::catalog::ddl::context::Context;
+use crate::catalog::{ColumnType, Index, IndexKind, IndexPart};
+
+/// The bytes of a POINT.
+const POINT_BYTES: u32 = 25;
+
+/// The prefix that an old index keeps once its column is of type `kind`.
+pub fn surviving_prefix(part: &IndexPart, kind: &ColumnType) -> Option<u32> {
+    part.prefix.filter(|&prefix| match kind {
+        ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. } => prefix < *length,
+        ColumnType::Text { .. } | ColumnType::Geometry { .. } => true,
+        _ => false,
+    })
+}
+
+/// On entry, `index.hashed` says whether the statement asked for a hash.
+pub fn fit(context: &Context<'_>, index: &mut Index, engine: &str, columns: &Columns) {
+    let kind_of = |part: &IndexPart| part.column.map(|at| &columns.get(at).kind);
+    let can_hash = context.is_mariadb() && index.kind == IndexKind::Unique;
+    index.hashed &= can_hash && engine != "memory";
+    if context.is_shown {
+        return;
+    }
+    if !context.is_mariadb()
+        && index.parts.iter().any(|part| matches!(kind_of(part), Some(ColumnType::Geometry { .. })))
+    {
+        index.kind = IndexKind::Spatial;
+    }
+    let limit = match engine {
+        "myisam" | "mrg_myisam" => 1000,
+        "aria" => 2300,
+        _ => 3072,
+    };
+    let mut total = 0_u64;
+    for part in &mut index.parts {
+        let Some(kind) = kind_of(part) else { continue };
+        if matches!(index.kind, IndexKind::Fulltext | IndexKind::Spatial | IndexKind::Vector) {
+            (part.prefix, part.descending) = (None, false);
+            continue;
+        }
+        part.prefix = surviving_prefix(part, kind);
+        if matches!(kind, ColumnType::Geometry { shape } if shape == "point") {
+            part.prefix = part.prefix.or(Some(POINT_BYTES));
+        }
+        let width = kind.string_collation().map_or(1, |collation| u32::from(collation.max_bytes.max(1)));
+        let mut bytes = part.prefix.map_or_else(|| key_bytes(kind), |prefix| u64::from(prefix) * u64::from(width));
+        if index.kind == IndexKind::Plain {
+            if let ColumnType::Text { length_bytes: 1, .. } = kind
+                && bytes > 255
+            {
+                (part.prefix, bytes) = (Some(255 / width), 255);
+            }
+            if bytes > u64::from(limit) {
+                part.prefix = Some(limit / width);
+            }
+        }
+        total = total.saturating_add(bytes);
+    }
+    index.hashed |= can_hash && total > u64::from(limit);
+}
+
+/// What the whole of a column takes in a key.
+fn key_bytes(kind: &ColumnType) -> u64 {
+    let fraction = |digits: &u8| u64::from(digits.div_ceil(2));
+    let decimal = |digits: u8| u64::from(digits / 9) * 4 + u64::from((digits % 9).div_ceil(2));
+    match kind {
+        ColumnType::Char { length, collation } | ColumnType::VarChar { length, collation } => {
+            u64::from(*length) * u64::from(collation.max_bytes)
+        }
+        ColumnType::Integer { bytes, .. } => u64::from(*bytes),
+        ColumnType::Decimal { precision, scale } => decimal(precision.saturating_sub(*scale)) + decimal(*scale),
+        ColumnType::Bit { bits } => u64::from(bits.div_ceil(8)),
+        ColumnType::Year => 1,
+        ColumnType::Date => 3,
+        ColumnType::Time { digits } => 3 + fraction(digits),
+        ColumnType::Timestamp { digits } => 4 + fraction(digits),
+        ColumnType::DateTime { digits } => 5 + fraction(digits),
+        ColumnType::Enum { labels, .. } => 1 + u64::from(labels.len() > 255),
+        ColumnType::Set { labels, .. } if labels.len() <= 32 => labels.len().div_ceil(8) as u64,
+        ColumnType::Float | ColumnType::Inet4 => 4,
+        ColumnType::Double | ColumnType::Set { .. } => 8,
+        ColumnType::Uuid | ColumnType::Inet6 => 16,
+        ColumnType::Text { .. } | ColumnType::Json | ColumnType::Geometry { .. } | ColumnType::Vector { .. } => {
+            u64::MAX
+        }
+    }
+}

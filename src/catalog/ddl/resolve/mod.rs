@@ -1,0 +1,128 @@
+//! The server's rules for making a table out of an old one and a list of clauses.
+//!
+//! CREATE TABLE is the same work on a table with no columns.
+
+mod column;
+mod columns;
+mod foreign_keys;
+mod index_parts;
+mod indexes;
+
+pub use self::column::upgrade_format;
+use self::columns::Columns;
+pub use self::foreign_keys::rename_generated_names;
+use super::context::{Context, mode};
+use super::syntax::{Charset, Clauses, Object};
+use crate::catalog::column::same_name;
+use crate::catalog::{Collation, ColumnOrigin, ColumnType, RowFate, Table, TableName};
+use crate::error::{Error, Result};
+
+const SEQUENCE: &str = "sequence";
+/// The servers' own limits are 4,096 columns and at most 128 indexes.
+const MAX_CLAUSES: usize = 10_000;
+
+/// Engines whose rows are nowhere, or belong to other tables.
+const ROWLESS_ENGINES: &[&str] = &["blackhole", "mrg_myisam", "federated", "connect", "spider", "sphinx"];
+
+pub struct Altered {
+    pub table: Table,
+    pub rows: RowFate,
+    /// The old and new names of renamed columns.
+    pub renames: Vec<(String, String)>,
+}
+
+/// `database` is the default collation of the table's database.
+pub fn create(context: &Context<'_>, name: &TableName, database: &Collation, clauses: &Clauses) -> Result<Table> {
+    let empty = Table::new(name.clone(), &context.dialect.default_engine, database.clone(), Vec::new());
+    Ok(alter(context, &empty, database, clauses)?.table)
+}
+
+/// The table keeps its name. Parent columns stay as the clauses spell them, or leave them out.
+pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: &Clauses) -> Result<Altered> {
+    let counts = [clauses.columns.len(), clauses.column_edits.len(), clauses.keys.len(), clauses.drops.len()];
+    if counts.iter().sum::<usize>() > MAX_CLAUSES {
+        return Err(Error::unreadable(format!("the statement has more than the limit of {MAX_CLAUSES} clauses")));
+    }
+    let resolve = |charset: &Charset, current: &Collation| {
+        context.collation(charset, if charset.inherits { database } else { current })
+    };
+    let converted = clauses.convert.as_ref().map(|charset| resolve(charset, &old.collation)).transpose()?;
+    let collation = resolve(&clauses.charset, converted.as_ref().unwrap_or(&old.collation))?;
+    let mut columns = Columns::resolve(context, old, clauses, &collation, converted.as_ref())?;
+    let engine = engine(context, old, clauses)?;
+    let indexes = indexes::resolve(context, old, clauses, &engine, &mut columns)?;
+    let foreign_keys = foreign_keys::resolve(context, old, clauses, &engine, &columns)?;
+    let (renames, origins) = (columns.renames(old), columns.origins(context, old));
+    let (versioning, period) = (columns.versioning, columns.period.clone());
+    let plain = Table::new(old.name.clone(), &engine, collation, columns.into_columns());
+    let table = Table { version: old.version, indexes, foreign_keys, versioning, period, ..plain };
+    let rows = match clauses.unknown_rows.or_else(|| why_rows_are_unknown(context, old, &table, &origins)) {
+        Some(reason) => RowFate::Unknown(reason.to_owned()),
+        None => RowFate::Carried(origins),
+    };
+    Ok(Altered { table, rows, renames })
+}
+
+fn engine(context: &Context<'_>, old: &Table, clauses: &Clauses) -> Result<String> {
+    match (clauses.sequence, old.engine == SEQUENCE) {
+        (Some(true), _) | (None, true) => return Ok(SEQUENCE.to_owned()),
+        (Some(false), true) if clauses.engine.is_none() => {
+            return Err(Error::unreadable("a sequence became a table, in an engine that is not known"));
+        }
+        _ => {}
+    }
+    let name = match clauses.engine.as_deref() {
+        None => &old.engine,
+        Some("default") => &context.dialect.default_engine,
+        Some("innobase") => "innodb",
+        Some("heap") => "memory",
+        Some("merge") => "mrg_myisam",
+        Some("maria") => "aria",
+        Some("ndb") => "ndbcluster",
+        Some(name) => name,
+    };
+    let is_kept = context.is_shown
+        || context.has_mode(mode::NO_ENGINE_SUBSTITUTION)
+        || context.dialect.engines.iter().any(|engine| engine == name);
+    Ok(if is_kept { name } else { &old.engine }.to_owned())
+}
+
+fn why_rows_are_unknown(
+    context: &Context<'_>,
+    old: &Table,
+    new: &Table,
+    origins: &[ColumnOrigin],
+) -> Option<&'static str> {
+    if old.versioning.is_some() != new.versioning.is_some() {
+        return Some("system versioning was added or dropped");
+    }
+    if old.engine != new.engine && [old, new].iter().any(|table| ROWLESS_ENGINES.contains(&table.engine.as_str())) {
+        return Some("the table moved to or from an engine that keeps no rows of its own");
+    }
+    new.columns.iter().zip(origins).find_map(|(column, origin)| {
+        let before = match origin {
+            ColumnOrigin::Old(index) => old.columns.get(*index),
+            ColumnOrigin::Added => None,
+        };
+        // Strict mode refuses a NULL instead, unless the column has a value to offer.
+        let fills_nulls = !context.has_mode(mode::STRICT) || matches!(column.kind, ColumnType::Timestamp { .. });
+        if column.auto_increment && !before.is_some_and(|before| before.auto_increment) {
+            Some("AUTO_INCREMENT numbered the rows")
+        } else if fills_nulls && !column.nullable && before.is_some_and(|before| before.nullable) {
+            Some("a column became NOT NULL, and the server replaced its NULLs")
+        } else {
+            None
+        }
+    })
+}
+
+impl Clauses {
+    fn drops(&self, object: Object, name: &str) -> bool {
+        self.drops.iter().any(|(dropped, dropped_name)| *dropped == object && same_name(dropped_name, name))
+    }
+}
+
+/// The server found something that the catalog does not have.
+fn missing(what: &str, name: &str) -> Error {
+    Error::unreadable(format!("the catalog has no {what} {:.70}", crate::sql::quote_name(name)))
+}

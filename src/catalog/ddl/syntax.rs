@@ -1,0 +1,219 @@
+//! What a statement says, before the server's rules are applied to it.
+
+use crate::catalog::{Action, Column, ColumnDefault, IndexKind, TableName, Visibility};
+
+pub enum Ddl {
+    CreateDatabase {
+        name: String,
+        existing: Existing,
+        charset: Charset,
+    },
+    AlterDatabase {
+        name: String,
+        charset: Charset,
+    },
+    DropDatabase(String),
+    CreateTable {
+        name: TableName,
+        existing: Existing,
+        clauses: Box<Clauses>,
+    },
+    CreateLike {
+        name: TableName,
+        existing: Existing,
+        original: TableName,
+    },
+    /// Also CREATE INDEX and DROP INDEX.
+    AlterTable {
+        name: TableName,
+        if_exists: bool,
+        clauses: Box<Clauses>,
+    },
+    Rename(Vec<(TableName, TableName)>),
+    Drop(Vec<TableName>),
+    Truncate(TableName),
+    /// OPTIMIZE TABLE, which may bring old column formats up to date.
+    Rebuild(Vec<TableName>),
+}
+
+/// What CREATE does when the name is taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Existing {
+    #[default]
+    Fail,
+    Keep,
+    Replace,
+}
+
+/// The body of CREATE TABLE, or the clauses of ALTER TABLE. The server applies them by kind, not
+/// in the order written.
+#[derive(Default)]
+pub struct Clauses {
+    pub columns: Vec<ColumnClause>,
+    pub column_edits: Vec<(String, ColumnEdit)>,
+    pub keys: Vec<KeySpec>,
+    pub foreign_keys: Vec<ForeignKeySpec>,
+    pub drops: Vec<(Object, String)>,
+    pub index_renames: Vec<(String, String)>,
+    pub period: Option<PeriodSpec>,
+    pub engine: Option<String>,
+    pub sequence: Option<bool>,
+    pub charset: Charset,
+    /// CONVERT TO CHARACTER SET.
+    pub convert: Option<Charset>,
+    /// Whether system versioning is added or dropped.
+    pub versioning: Option<bool>,
+    pub rename: Option<TableName>,
+    /// The server writes the definition anew, which it does not for a bare RENAME or a partition clause.
+    pub redefines: bool,
+    /// Why the table's rows cannot be worked out from those before.
+    pub unknown_rows: Option<&'static str>,
+    pub partner: Option<(Partner, TableName)>,
+}
+
+/// The part that a second table has in a partition clause.
+#[derive(Clone, Copy)]
+pub enum Partner {
+    Exchanged,
+    MadeFromPartition,
+    MadeIntoPartition,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Object {
+    Column,
+    Index,
+    ForeignKey,
+    /// A foreign key, a unique key or a check.
+    Constraint,
+    Period,
+}
+
+pub struct ColumnClause {
+    pub spec: ColumnSpec,
+    /// The old name, in CHANGE and MODIFY.
+    pub replaces: Option<String>,
+    pub place: Option<Place>,
+    /// IF NOT EXISTS for a new column, and IF EXISTS for a replaced one.
+    pub guarded: bool,
+}
+
+pub enum Place {
+    First,
+    After(String),
+}
+
+pub enum ColumnEdit {
+    Rename(String),
+    Default(DefaultSpec),
+    Visibility(Visibility),
+}
+
+pub struct ColumnSpec {
+    /// With all that needs no resolving. A string type has the binary collation for now.
+    pub column: Column,
+    pub charset: Charset,
+    pub labels: Vec<Literal>,
+    /// The characters of `TEXT(n)`.
+    pub text_length: Option<u32>,
+    /// NULL or NOT NULL, if stated.
+    pub nullable: Option<bool>,
+    pub default: Option<DefaultSpec>,
+    pub updates_itself: bool,
+    pub row_bound: Option<RowBound>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowBound {
+    Start,
+    End,
+}
+
+pub enum DefaultSpec {
+    Literal(Literal),
+    Other(ColumnDefault),
+}
+
+pub struct Literal {
+    pub bytes: Vec<u8>,
+    /// `None` for hexadecimal and bit literals.
+    pub charset: Option<String>,
+}
+
+/// Names are in lower case.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Charset {
+    pub name: Option<String>,
+    pub collation: Option<String>,
+    /// The BINARY attribute, which picks the `_bin` collation.
+    pub binary: bool,
+    /// CHARACTER SET DEFAULT: that of the database, or for a database, the server's.
+    pub inherits: bool,
+}
+
+#[derive(Clone)]
+pub struct KeySpec {
+    pub name: Option<String>,
+    pub kind: IndexKind,
+    pub parts: Vec<PartSpec>,
+    pub using_hash: bool,
+    pub implicit: bool,
+    pub existing: Existing,
+    /// The period of WITHOUT OVERLAPS is the key's last part.
+    pub without_overlaps: bool,
+}
+
+#[derive(Clone)]
+pub struct PartSpec {
+    /// `None` for an expression.
+    pub column: Option<String>,
+    pub prefix: Option<u32>,
+    pub descending: bool,
+}
+
+pub struct ForeignKeySpec {
+    pub name: Option<String>,
+    pub columns: Vec<String>,
+    /// That of the child, if not stated.
+    pub parent_database: Option<String>,
+    pub parent_table: String,
+    pub parent_columns: Vec<String>,
+    pub on_delete: Action,
+    pub on_update: Action,
+    pub existing: Existing,
+}
+
+pub struct PeriodSpec {
+    pub name: String,
+    pub start: String,
+    pub end: String,
+}
+
+impl KeySpec {
+    pub fn new(kind: IndexKind, name: Option<String>, columns: &[String], existing: Existing) -> Self {
+        let part = |column: &String| PartSpec { column: Some(column.clone()), prefix: None, descending: false };
+        let parts = columns.iter().map(part).collect();
+        Self { name, kind, parts, using_hash: false, implicit: false, existing, without_overlaps: false }
+    }
+}
+
+impl Charset {
+    pub fn named(name: &str) -> Self {
+        Self { name: Some(name.to_owned()), ..Self::default() }
+    }
+}
+
+impl ColumnSpec {
+    pub fn new(column: Column) -> Self {
+        Self {
+            column,
+            charset: Charset::default(),
+            labels: Vec::new(),
+            text_length: None,
+            nullable: None,
+            default: None,
+            updates_itself: false,
+            row_bound: None,
+        }
+    }
+}

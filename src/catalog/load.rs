@@ -1,0 +1,129 @@
+//! Reads the server's present schema.
+//!
+//! `information_schema` names the tables, and `SHOW CREATE TABLE` defines them. Only the latter
+//! shows MariaDB's foreign-key rules to a read-only user, and MySQL's indexes in their order.
+
+use std::sync::Arc;
+
+use super::column::ColumnType;
+use super::ddl;
+use super::dialect::Dialect;
+use super::graph::Catalog;
+use super::table::{Table, TableName};
+use crate::error::{Error, Kind, Result};
+use crate::sql::{Connection, quote_name};
+
+/// The server's codes for a missing database and a missing table.
+const GONE: [u16; 2] = [1049, 1146];
+/// The engine has lost the table, or is not loaded: nobody can read or write it.
+const UNUSABLE: [u16; 2] = [1932, 1286];
+const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
+
+/// Every database but the server's own, with its tables and sequences.
+pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
+    let mut catalog = Catalog::default();
+    for row in connection.rows("SELECT schema_name, default_collation_name FROM information_schema.schemata")? {
+        let name = dialect.table_name(&row.text(0), "");
+        if !name.is_system() {
+            catalog.set_database(&name.database, Some(dialect.collation(&row.text(1))?.clone()));
+        }
+    }
+    let listed = connection.rows(
+        "SELECT table_schema, table_name FROM information_schema.tables \
+         WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED', 'SEQUENCE')",
+    )?;
+    let names = listed.iter().map(|row| dialect.table_name(&row.text(0), &row.text(1)));
+    let names: Vec<TableName> = names.filter(|name| !name.is_system()).collect();
+    for table in load_tables(connection, dialect, &names)? {
+        catalog.insert(Arc::new(table));
+    }
+    Ok(catalog)
+}
+
+/// Those of `names` that exist and are not views, in the order given.
+pub fn load_tables(connection: &mut Connection, dialect: &Dialect, names: &[TableName]) -> Result<Vec<Table>> {
+    if dialect.is_mysql_since(80_030) {
+        connection.execute("SET show_gipk_in_create_table_and_information_schema = ON")?;
+    } else if !dialect.version.is_mariadb() && dialect.version.number < 80_000 {
+        connection.execute("SET show_old_temporals = ON")?;
+    }
+    let mut tables = Vec::with_capacity(names.len());
+    for name in names {
+        let loaded = load_table(connection, dialect, name);
+        tables.extend(loaded.map_err(|error| error.at(format!("cannot read the definition of {name}")))?);
+    }
+    Ok(tables)
+}
+
+fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) -> Result<Option<Table>> {
+    let row = match connection.row(&format!("SHOW CREATE TABLE {name}")) {
+        Err(error) if error.server_code().is_some_and(|code| GONE.contains(&code)) => return Ok(None),
+        Err(error) if error.server_code().is_some_and(|code| UNUSABLE.contains(&code)) => {
+            tracing::warn!("leaving out {name}, which the source cannot open: {}", error.cause());
+            return Ok(None);
+        }
+        row => row.map_err(|error| error.remedy("grant SELECT on *.*, and repair or drop a damaged table"))?,
+    };
+    let is_view = row.columns() > 2;
+    if is_view {
+        return Ok(None);
+    }
+    let mut table = ddl::read_definition(dialect, name, row.bytes(1).unwrap_or_default())?;
+    for column in &mut table.columns {
+        let is_set = matches!(column.kind, ColumnType::Set { .. });
+        if let ColumnType::Enum { labels, collation } | ColumnType::Set { labels, collation } = &mut column.kind
+            && (collation.max_bytes == 4 || collation.is_binary())
+        {
+            recover_labels(connection, name, &column.name, labels, is_set)?;
+        }
+    }
+    Ok(Some(table))
+}
+
+/// Both servers print `?` for a label's characters outside the Basic Multilingual Plane.
+fn recover_labels(
+    connection: &mut Connection,
+    table: &TableName,
+    column: &str,
+    labels: &mut [String],
+    is_set: bool,
+) -> Result<()> {
+    let value_of = |index: usize| if is_set { 1_u64 << (index % 64) } else { index as u64 + 1 };
+    let mut doubtful: Vec<usize> = (0..labels.len()).filter(|&index| labels[index].contains('?')).collect();
+    if doubtful.is_empty() {
+        return Ok(());
+    }
+    let column = quote_name(column);
+    let values = if connection.version().is_mariadb() {
+        // A recursive query keeps the column's own type, and so turns each number into its label.
+        let numbers: Vec<String> = doubtful.iter().map(|&index| format!("SELECT {} n", value_of(index))).collect();
+        format!(
+            "WITH RECURSIVE found (n, v) AS (SELECT 0, t.{column} FROM (SELECT 1) one LEFT JOIN {table} t ON FALSE \
+             UNION ALL SELECT 1, wanted.n FROM found JOIN ({}) wanted WHERE found.n = 0) SELECT v FROM found",
+            numbers.join(" UNION ALL ")
+        )
+    } else {
+        format!("SELECT {column} v FROM {table} LIMIT {ROWS_SEARCHED_FOR_LABELS}")
+    };
+    let query = format!(
+        "SELECT DISTINCT CAST(v AS UNSIGNED), IF(CHARSET(v) = 'binary', v, CAST(CONVERT(v USING utf8mb4) AS BINARY)) \
+         FROM ({values}) seen WHERE v IS NOT NULL"
+    );
+    for row in connection.rows(&query)? {
+        let (value, text) = (row.number::<u64>(0)?, row.text(1));
+        let members: Vec<(usize, &str)> = if is_set {
+            (0..64).filter(|bit| value >> bit & 1 == 1).zip(text.split(',')).collect()
+        } else {
+            value.checked_sub(1).map(|index| (index as usize, text.as_str())).into_iter().collect()
+        };
+        for (index, label) in members {
+            let changed = || Error::new(Kind::Drift, format!("{column} changed while it was being read"));
+            *labels.get_mut(index).ok_or_else(changed)? = label.to_owned();
+            doubtful.retain(|&other| other != index);
+        }
+    }
+    if !doubtful.is_empty() {
+        tracing::warn!("{table}.{column} has a label with `?`, which the source may be showing for another character");
+    }
+    Ok(())
+}
