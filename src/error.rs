@@ -115,6 +115,15 @@ impl Error {
         self
     }
 
+    /// Adds another way out to the remedy.
+    #[must_use]
+    pub fn also_remedy(mut self, remedy: &str) -> Self {
+        self.0.remedy = Some(
+            self.0.remedy.take().map_or_else(|| remedy.to_owned(), |first| format!("{first}\n      or: {remedy}")),
+        );
+        self
+    }
+
     /// Says where the failure happened, in front of its cause.
     #[must_use]
     pub fn at(mut self, place: impl fmt::Display) -> Self {

@@ -35,6 +35,14 @@ impl ServerVersion {
         }
     }
 
+    pub fn show_replica_status(self) -> &'static str {
+        match self.flavor {
+            Flavor::MariaDb => "SHOW ALL SLAVES STATUS",
+            Flavor::MySql if self.number >= 80_022 => "SHOW REPLICA STATUS",
+            Flavor::MySql => "SHOW SLAVE STATUS",
+        }
+    }
+
     pub fn show_replicas(self) -> &'static str {
         match self.flavor {
             Flavor::MySql if self.number >= 80_022 => "SHOW REPLICAS",

@@ -25,11 +25,11 @@ pub mod source;
 pub mod cascade;
 
 pub mod inspect;
-pub mod relay;
 pub mod serve;
 pub mod sink;
 
 pub mod ops;
+pub mod relay;
 
 pub mod config;
 

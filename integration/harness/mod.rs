@@ -4,6 +4,7 @@
 #![allow(dead_code)]
 
 mod relay;
+mod replay;
 mod server;
 
 use std::net::TcpListener;
@@ -13,6 +14,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use relay::{Finished, Relay, Running, fkrelay};
+pub use replay::{Tables, assert_replays, is_row_change};
 pub use server::{Brand, Server, Sql};
 
 /// Long enough for a loaded two-core machine; a test that passes never waits this long.

@@ -9,8 +9,9 @@ use tempfile::TempDir;
 
 use super::{Server, signal, wait_for, wait_until};
 
+/// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_fkrelay"))
+    Command::new(std::env::var_os("TEST_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_fkrelay").into()))
 }
 
 /// One data directory and config, which may be run many times.
@@ -57,6 +58,14 @@ impl Relay {
 
     pub fn try_catch_up(&self) -> Finished {
         self.start(&["--until", "caught-up"]).wait()
+    }
+
+    /// Everything in the log, once, whatever was printed before.
+    #[track_caller]
+    pub fn whole_log(&self) -> Vec<Value> {
+        let start = r#"{"position":{"file":1,"offset":4},"delivered":0}"#;
+        fs::write(self.data_dir().join("log/cursor-stdout.json"), start).unwrap();
+        self.catch_up()
     }
 
     /// Runs until caught up, which must succeed, and returns the JSON values printed.

@@ -1,1 +1,10 @@
 //! The pipeline from source to log.
+
+mod basics;
+mod cases;
+mod crashes;
+mod fixtures;
+mod rereads;
+mod size;
+mod snapshots;
+mod source_faults;

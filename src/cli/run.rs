@@ -1,6 +1,167 @@
-use crate::config::Config;
-use crate::error::{Error, Result};
+//! `fkrelay run`: the relay on this thread, the sink on another, and the listeners on a runtime.
 
-pub fn run(_config: Config, _until_caught_up: bool) -> Result<()> {
-    Err(Error::internal("`run` is not built yet"))
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Kind, Result};
+use crate::log::{Log, LogWriter};
+use crate::ops::{Health, Monitor, VerifyHandler};
+use crate::relay::{Goal, Options, Relay, VerifyRequest};
+use crate::serve::Listener;
+use crate::sink::{Selection, Sink};
+use crate::source::{self, Source};
+use crate::stop::Stop;
+
+pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
+    // Mistakes in the config show before anything is created or read.
+    config.source.endpoints()?;
+    let has_sink = config.kafka.brokers.is_some() || config.serve.listen.is_none();
+    let sink = has_sink.then(|| Sink::new(&config.output, &config.kafka)).transpose()?;
+    let selection = has_sink.then(|| Selection::new(&config.output)).transpose()?;
+    let dir = DataDir::open(config.data_dir()?)?;
+    let listener = Listener::bind(&config.serve)?;
+    let monitor = Monitor::bind(&config.ops, &dir)?;
+
+    let (stop, health) = (Stop::default(), Health::default());
+    let runtime = start_runtime(&stop)?;
+    let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
+    let (handler, requests) = verify_channel();
+    let mut tasks = vec![
+        runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
+    ];
+
+    let outcome = relay.prepare(sink.as_ref().map(Sink::name)).and_then(|()| {
+        let serves = listener.is_some() && !until_caught_up;
+        if let Some(listener) = listener {
+            tasks.push(runtime.spawn(stop_on_failure(
+                listener.run(log.clone(), source.watch_endpoint(), stop.clone()),
+                stop.clone(),
+            )));
+        }
+        if !until_caught_up {
+            let (source, log) = (source.clone(), log.clone());
+            spawn("lag", move || source::watch_lag(&source, &log))?;
+        }
+        let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
+        let goal = if until_caught_up { Goal::CaughtUp } else { Goal::Forever };
+        let followed = relay.follow(goal, &requests, &|is_ready| health.set_ready(is_ready));
+        health.set_ready(false);
+        if let Some(error) = followed.as_ref().err().filter(|error| error.kind() != Kind::Stopped) {
+            health.fail("relay", error);
+            tracing::error!("stopping once the sink has what is in the log: {}", error.cause());
+        }
+        log.close();
+        let delivered = delivery
+            .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(Error::internal("the sink panicked"))));
+        unless_stopped(followed).and(unless_stopped(delivered))
+    });
+
+    stop.request();
+    drop(requests);
+    let served = tasks
+        .into_iter()
+        .try_for_each(|task| runtime.block_on(task).unwrap_or_else(|error| Err(Error::internal(error.to_string()))));
+    runtime.shutdown_background();
+    unless_stopped(outcome).and(served)
+}
+
+pub(super) fn open_relay<'a>(
+    config: &Config,
+    dir: &'a DataDir,
+    selection: Option<Selection>,
+    stop: &Stop,
+) -> Result<(Relay<'a>, Source, Log)> {
+    let memory_bytes = usize::try_from(config.memory.0).unwrap_or(usize::MAX);
+    let source = Source::new(&config.source, dir, memory_bytes / 32, stop)?;
+    let writer = LogWriter::open(dir, &config.log)?;
+    let log = writer.log().clone();
+    let options =
+        Options { shadow: config.shadow.clone(), log: config.log.clone(), selection, memory_bytes, stop: stop.clone() };
+    Ok((Relay::new(dir, &source, writer, options)?, source, log))
+}
+
+/// The first SIGTERM or SIGINT asks for a clean stop. A second one ends the process, which is safe too.
+fn start_runtime(stop: &Stop) -> Result<Runtime> {
+    let failed = |error: std::io::Error| Error::internal(format!("cannot start a runtime: {error}"));
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(failed)?;
+    let _context = runtime.enter();
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate()).map_err(failed)?, signal(SignalKind::interrupt()).map_err(failed)?);
+    let stop = stop.clone();
+    runtime.spawn(async move {
+        for is_repeated in [false, true] {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            if is_repeated {
+                std::process::exit(130);
+            }
+            tracing::info!("stopping");
+            stop.request();
+        }
+    });
+    Ok(runtime)
+}
+
+/// A failed sink stops the process, unless there are replication clients to go on serving.
+fn deliver(
+    sink: Sink,
+    log: &Log,
+    source: &Source,
+    health: &Health,
+    stop: &Stop,
+    serves: bool,
+) -> Result<std::thread::JoinHandle<Result<()>>> {
+    let (log, oracle, health, stop) = (log.clone(), source.oracle(), health.clone(), stop.clone());
+    spawn("sink", move || {
+        let name = sink.name();
+        let run = std::panic::AssertUnwindSafe(|| sink.run(log, oracle, stop.clone()));
+        let outcome =
+            unless_stopped(std::panic::catch_unwind(run).unwrap_or_else(|_| Err(Error::internal("the sink panicked"))));
+        if let Err(error) = &outcome {
+            health.fail(name, error);
+            if serves { tracing::error!("the {name} sink has stopped: {error}") } else { stop.request() }
+        }
+        outcome
+    })
+}
+
+fn spawn(
+    name: &str,
+    work: impl FnOnce() -> Result<()> + Send + 'static,
+) -> Result<std::thread::JoinHandle<Result<()>>> {
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(work)
+        .map_err(|error| Error::internal(format!("cannot start a thread: {error}")))
+}
+
+async fn stop_on_failure(task: impl Future<Output = Result<()>>, stop: Stop) -> Result<()> {
+    unless_stopped(task.await).inspect_err(|_| stop.request())
+}
+
+fn unless_stopped(outcome: Result<()>) -> Result<()> {
+    outcome.or_else(|error| if error.kind() == Kind::Stopped { Ok(()) } else { Err(error) })
+}
+
+/// Carries `fkrelay verify` from the control socket to the relay's thread.
+fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
+    let (sender, requests) = mpsc::channel();
+    let handler = move |repair| {
+        let gone = || Error::new(Kind::Connection, "fkrelay stopped before it had verified");
+        let (reply, replies) = mpsc::channel();
+        sender.send(VerifyRequest { repair, reply }).map_err(|_| gone())?;
+        let report = replies
+            .recv()
+            .map_err(|_| gone())?
+            .map_err(|error| if error.kind() == Kind::Stopped { gone() } else { error })?;
+        serde_json::to_value(report).map_err(|error| Error::internal(error.to_string()))
+    };
+    (Arc::new(handler), requests)
 }

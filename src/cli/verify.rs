@@ -1,6 +1,78 @@
-use crate::config::Config;
-use crate::error::{Error, Result};
+//! `fkrelay verify`: by the running fkrelay if there is one, and in this process otherwise.
 
-pub fn verify(_config: Config, _repair: bool) -> Result<bool> {
-    Err(Error::internal("`verify` is not built yet"))
+use std::fmt::Write;
+
+use super::output;
+use super::run::open_relay;
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::ops::request_verify;
+use crate::relay::Report;
+use crate::sink::Selection;
+use crate::stop::Stop;
+
+/// Returns false if differences remain.
+pub fn verify(config: Config, repair: bool) -> Result<bool> {
+    let path = config.data_dir()?;
+    if DataDir::read_id(path)?.is_none() {
+        return Err(
+            Error::config(format!("{} is not an fkrelay data directory", path.display())).remedy("check --data-dir")
+        );
+    }
+    let report: Report = match request_verify(path, repair)? {
+        Some(answer) => serde_json::from_value(answer)
+            .map_err(|error| Error::internal(format!("the answer cannot be read: {error}")))?,
+        None => {
+            let dir = DataDir::open(path)?;
+            // The flags of `run` are not given here, but a sink leaves a cursor.
+            let selection = crate::log::has_cursor(&dir).then(|| Selection::new(&config.output)).transpose()?;
+            let (mut relay, ..) = open_relay(&config, &dir, selection, &Stop::default())?;
+            relay.verify(repair)?
+        }
+    };
+    output::print(&describe(&report))?;
+    Ok(report.is_repaired || report.differences.is_empty())
+}
+
+fn describe(report: &Report) -> String {
+    let mut text = String::new();
+    let mut line = |line: String| {
+        let _ = writeln!(text, "{line}");
+    };
+    if let Some(cause) = &report.jumped_because {
+        line(format!("Jumped to the source's present: {cause}"));
+        line("Replication clients cannot cross this point, and must be set up again.".to_owned());
+    }
+    line(format!(
+        "Compared {} tables at {}: {} differ.",
+        report.tables_compared,
+        report.position,
+        report.differences.len()
+    ));
+    for table in &report.differences {
+        let rows = table.rows;
+        line(format!(
+            "  {}: {} rows missing from the shadow, {} gone from the source, {} changed",
+            table.table, rows.missing, rows.extra, rows.changed
+        ));
+    }
+    if !report.differences.is_empty() {
+        line(
+            if report.is_repaired {
+                "The differences are in the log as events."
+            } else {
+                "Run `fkrelay verify --repair` to publish them."
+            }
+            .to_owned(),
+        );
+    }
+    if !report.not_compared.is_empty() {
+        let verb = if report.is_repaired { "mended" } else { "compared" };
+        line(format!("Not in the shadow, so not {verb}: {}", report.not_compared.join(", ")));
+    }
+    if !report.snapshot_again.is_empty() {
+        line(format!("Published as a new snapshot: {}", report.snapshot_again.join(", ")));
+    }
+    text
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Log;
 use super::position::LogPosition;
-use crate::data_dir::{damage, to_json, write_atomically};
+use super::recover::FOLDER;
+use crate::data_dir::{DataDir, damage, to_json, write_atomically};
 use crate::error::{OnDisk, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -17,6 +18,14 @@ pub struct Cursor {
     pub position: LogPosition,
     /// How much of the next entry is delivered too, in the sink's own count.
     pub delivered: u64,
+}
+
+const PREFIX: &str = "cursor-";
+
+/// Whether any sink has ever read this data directory's log.
+pub fn has_cursor(dir: &DataDir) -> bool {
+    let entries = fs::read_dir(dir.path().join(FOLDER)).into_iter().flatten().flatten();
+    entries.into_iter().any(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX))
 }
 
 impl Log {
@@ -40,6 +49,6 @@ impl Log {
     }
 
     fn cursor_path(&self, name: &str) -> PathBuf {
-        self.folder().join(format!("cursor-{name}.json"))
+        self.folder().join(format!("{PREFIX}{name}.json"))
     }
 }

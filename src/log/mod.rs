@@ -24,7 +24,7 @@ mod writer;
 pub use annotation::{Annotation, CascadeAction, Cause};
 pub use batch::{BatchFile, BatchWriter};
 pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
-pub use cursor::Cursor;
+pub use cursor::{Cursor, has_cursor};
 pub use handle::{Log, LogFile, Tip};
 pub use note::{
     Batch, Detail, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState, TableStep,

@@ -25,6 +25,13 @@ pub struct Origin {
     pub resume_by_gtid: bool,
 }
 
+impl Origin {
+    /// MySQL servers are known by their UUID, and MariaDB servers by their id.
+    pub fn is_same_server(&self, other: &Self) -> bool {
+        self.server_uuid == other.server_uuid && (!self.server_uuid.is_empty() || self.server_id == other.server_id)
+    }
+}
+
 /// All that is needed to go on reading the source.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SourceState {

@@ -14,7 +14,7 @@ use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
 use crate::data_dir::{DataDir, damage};
 use crate::error::{Kind, OnDisk, Result};
 
-const FOLDER: &str = "log";
+pub(super) const FOLDER: &str = "log";
 pub(super) const MARKER_FILE: &str = "durable";
 
 /// How much was on disk at some moment. It is written after each sync and never synced itself,

@@ -1,5 +1,17 @@
-//! shadow
+//! fkrelay's own copy of child rows, found by foreign key.
+//!
+//! The log is its write-ahead log. Changes gather in memory and reach the store in one atomic
+//! step together with the log position that they stand for, so after a crash the store is exact
+//! at some earlier position, and the log brings it forward.
 
+mod compare;
+mod migrate;
+mod rows;
 mod settings;
+mod shape;
+mod store;
+mod tree;
 
+pub use compare::Differences;
+pub use rows::{Child, Children, KeptTable, Shadow, ShadowState};
 pub use settings::{GapPolicy, Settings};

@@ -1,5 +1,25 @@
-//! source
+//! The upstream server: preflight, snapshots, and its committed transactions in order.
+//!
+//! Nothing here is stored. After a crash or a lost connection, reading goes on from the state
+//! that the log has reached, once the server has proved to be the one that state belongs to.
 
+mod assembler;
+mod dump;
+mod follower;
+mod lag;
+mod locks;
+mod preflight;
+mod resume;
+mod server;
 mod settings;
+mod snapshot;
+mod spool;
 
+pub use assembler::{OwnedEvent, Transaction};
+pub use follower::{Arrival, Follower};
+pub use lag::watch_lag;
+pub use preflight::{Finding, preflight};
+pub use server::Source;
 pub use settings::Settings;
+pub use snapshot::Snapshot;
+pub use spool::SpooledEvent;

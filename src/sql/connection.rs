@@ -143,6 +143,11 @@ impl Connection {
         Ok(BinlogStatus { position: SourcePosition::new(&row.text(0), row.number(1)?), executed })
     }
 
+    /// Each binlog file's end, oldest first.
+    pub fn binlog_files(&mut self) -> Result<Vec<SourcePosition>> {
+        self.rows("SHOW BINARY LOGS")?.iter().map(|row| Ok(SourcePosition::new(&row.text(0), row.number(1)?))).collect()
+    }
+
     /// Says goodbye, so that the server does not count an aborted connection.
     pub fn close(self) {
         let Self { conn, runtime, .. } = self;

@@ -1,0 +1,133 @@
+-- What each server logs in a form of its own.
+
+-- case: partial-json
+-- @only mysql
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, other JSON, doc JSON, name VARCHAR(9), FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1);
+INSERT INTO c VALUES (1,1,'[1]',JSON_OBJECT('a',REPEAT('x',200),'b',1),'one'),(2,1,NULL,NULL,'two');
+-- @sync
+SET binlog_row_value_options=PARTIAL_JSON;
+UPDATE c SET doc=JSON_SET(doc,'$.b',2), name=UPPER(name);
+DELETE FROM p;
+
+-- case: functional-indexes
+-- @only mysql
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, name VARCHAR(9), tags JSON, KEY ((LOWER(name))), KEY ((CAST(tags AS CHAR(9) ARRAY))), FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1);
+INSERT INTO c VALUES (1,1,'One','["a"]');
+-- @sync
+INSERT INTO c VALUES (2,1,'Two','["b","c"]');
+UPDATE c SET name='Three';
+ALTER TABLE c ADD later INT DEFAULT 5;
+UPDATE c SET later=6 WHERE id=1;
+DELETE FROM p;
+
+-- case: versioned-child
+-- @only mariadb
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, n INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE ON UPDATE CASCADE) WITH SYSTEM VERSIONING;
+CREATE TABLE g (id INT PRIMARY KEY, c INT, FOREIGN KEY (c) REFERENCES c (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1),(2);
+INSERT INTO c VALUES (1,1,0),(2,2,0);
+INSERT INTO g VALUES (1,1),(2,2);
+-- @sync
+UPDATE c SET n=1;
+UPDATE p SET id=7 WHERE id=1;
+UPDATE c SET n=2;
+DELETE FROM p WHERE id=7;
+DELETE HISTORY FROM c;
+
+-- case: two-phase-alter
+-- @only mariadb
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1);
+INSERT INTO c VALUES (1,1),(2,1);
+-- @sync
+SET binlog_alter_two_phase=ON;
+ALTER TABLE c ADD n INT DEFAULT 3;
+-- @fails
+ALTER TABLE c ADD m INT, ADD UNIQUE (n);
+DELETE FROM p;
+
+-- case: create-select
+CREATE TABLE p (id INT PRIMARY KEY);
+INSERT INTO p VALUES (1),(2);
+-- @sync
+CREATE TABLE c SELECT id, id AS p FROM p;
+ALTER TABLE c ADD FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE;
+DELETE FROM p WHERE id=1;
+
+-- case: xa-one-phase-and-reused-id
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1),(2),(3);
+INSERT INTO c VALUES (1,1),(2,2),(3,3);
+-- @sync
+XA START 'a';
+DELETE FROM p WHERE id=1;
+XA END 'a';
+XA COMMIT 'a' ONE PHASE;
+XA START 'a';
+DELETE FROM p WHERE id=2;
+XA END 'a';
+XA PREPARE 'a';
+XA COMMIT 'a';
+XA START 'a';
+DELETE FROM p WHERE id=3;
+XA END 'a';
+XA PREPARE 'a';
+-- @sync
+XA COMMIT 'a';
+
+-- case: nested-savepoints
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+CREATE TABLE memo (i INT) ENGINE=MyISAM;
+INSERT INTO p VALUES (1),(2),(3),(4);
+INSERT INTO c VALUES (1,1),(2,2),(3,3),(4,4);
+-- @sync
+BEGIN;
+INSERT INTO memo VALUES (1);
+SAVEPOINT first;
+DELETE FROM p WHERE id=1;
+ROLLBACK TO first;
+DELETE FROM p WHERE id=2;
+SAVEPOINT `Outer`;
+DELETE FROM p WHERE id=3;
+SAVEPOINT `inner`;
+DELETE FROM p WHERE id=4;
+ROLLBACK TO `inner`;
+ROLLBACK TO `OUTER`;
+COMMIT;
+DELETE FROM p;
+
+-- case: checksums-switched
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1),(2),(3);
+INSERT INTO c VALUES (1,1),(2,2),(3,3);
+-- @sync
+SET GLOBAL binlog_checksum=NONE;
+DELETE FROM p WHERE id=1;
+-- @sync
+DELETE FROM p WHERE id=2;
+SET GLOBAL binlog_checksum=CRC32;
+DELETE FROM p WHERE id=3;
+
+-- case: statements-that-change-no-table
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
+INSERT INTO p VALUES (1);
+INSERT INTO c VALUES (1,1);
+-- @sync
+CREATE USER passing IDENTIFIED BY 'secret';
+GRANT SELECT ON app.* TO passing;
+DROP USER passing;
+CREATE PROCEDURE wipe() DELETE FROM p;
+ANALYZE TABLE c;
+OPTIMIZE TABLE c;
+FLUSH PRIVILEGES;
+CALL wipe();

@@ -1,0 +1,145 @@
+//! Runs the SQL files in `integration/cases/`, whose format `docs/testing.md` describes.
+//!
+//! The tables are read after every transaction. The stream is then replayed from nothing, and
+//! must give the same tables at each of those positions. `CASE` picks cases by part of their name.
+
+use std::fs;
+
+use fkrelay::binlog::SourcePosition;
+use serde_json::Value;
+
+use crate::harness::{Brand, Relay, Server, Sql, Tables, is_row_change, project_file};
+
+struct Case {
+    name: String,
+    lines: Vec<String>,
+}
+
+impl Case {
+    fn option(&self, name: &str) -> Option<&str> {
+        self.lines.iter().find_map(|line| line.strip_prefix("-- @")?.strip_prefix(name)?.strip_prefix(' '))
+    }
+}
+
+struct Checkpoint {
+    statement: String,
+    end: SourcePosition,
+    tables: Tables,
+}
+
+fn all_cases() -> Vec<Case> {
+    let mut files: Vec<_> =
+        fs::read_dir(project_file("integration/cases")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    let mut cases = Vec::new();
+    for file in files {
+        for text in fs::read_to_string(&file).unwrap().split("-- case: ").skip(1) {
+            let mut lines = text.lines().filter(|line| !line.trim().is_empty()).map(str::to_owned);
+            let name = format!("{}/{}", file.file_stem().unwrap().display(), lines.next().unwrap());
+            cases.push(Case { name, lines: lines.collect() });
+        }
+    }
+    cases
+}
+
+fn checkpoint(reader: &mut Sql, statement: &str) -> Checkpoint {
+    Checkpoint {
+        statement: statement.to_owned(),
+        tables: Tables::read(reader),
+        end: reader.0.binlog_status().unwrap().position,
+    }
+}
+
+fn run_case(case: &Case, server: &Server) -> Result<(), String> {
+    let (mut writer, mut reader) = (server.fresh_app(), server.sql());
+    let relay = Relay::new(server);
+    let (mut points, mut events) = (Vec::new(), Vec::new());
+    let (mut has_stopped, mut must_fail) = (false, false);
+    for line in case.lines.iter().map(String::as_str).chain(["-- @sync"]) {
+        if line == "-- @sync" && !has_stopped {
+            if points.is_empty() {
+                points.push(checkpoint(&mut reader, "the snapshot"));
+            }
+            let finished = relay.try_catch_up();
+            events.extend(finished.events().into_iter().filter(is_row_change));
+            has_stopped = finished.code != Some(0);
+            if has_stopped && !case.option("may-stop").is_some_and(|cause| finished.stderr.contains(cause)) {
+                return Err(format!("exit {:?}: {}", finished.code, finished.stderr));
+            }
+        } else if line == "-- @fails" {
+            must_fail = true;
+        } else if !line.starts_with("--") {
+            match (writer.0.execute(line), std::mem::take(&mut must_fail)) {
+                (Err(error), false) => return Err(format!("the server rejects `{line}`: {error}")),
+                (Ok(()), true) => return Err(format!("the server accepts `{line}`")),
+                // An error does not say whether a transaction is open.
+                (Err(_), true) => writer.run("DO 0"),
+                (Ok(()), false) => {}
+            }
+            if !points.is_empty() && !writer.0.in_transaction() {
+                points.push(checkpoint(&mut reader, line));
+            }
+        }
+    }
+    verify(&points, &events, has_stopped)
+}
+
+fn is_ddl(statement: &str) -> bool {
+    let statement =
+        statement.strip_prefix("/* ").and_then(|rest| rest.split_once("*/")).map_or(statement, |(_, rest)| rest.trim());
+    ["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE"].iter().any(|verb| statement.starts_with(verb))
+}
+
+fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<(), String> {
+    let position = |event: &Value| {
+        SourcePosition::new(event["source"]["file"].as_str().unwrap(), event["source"]["pos"].as_u64().unwrap())
+    };
+    let mut replayed = points[0].tables.emptied();
+    let mut events = events.iter().peekable();
+    for (index, point) in points.iter().enumerate() {
+        if has_stopped && index > 0 && events.peek().is_none() {
+            return Ok(());
+        }
+        while let Some(event) =
+            events.next_if(|event| if index == 0 { event["op"] == "r" } else { position(event) < point.end })
+        {
+            if !is_ddl(&point.statement) {
+                replayed.apply(event)?;
+            }
+        }
+        if is_ddl(&point.statement) {
+            replayed = point.tables.clone();
+        }
+        replayed.require_equal(&point.tables).map_err(|mismatch| format!("after `{}`: {mismatch}", point.statement))?;
+    }
+    events.next().map_or(Ok(()), |event| Err(format!("an event past the source's position: {event}")))
+}
+
+fn run_all(brand: Brand) {
+    let server = Server::start(brand);
+    let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
+    let wanted = std::env::var("CASE").unwrap_or_default();
+    let mut cases = all_cases();
+    cases.retain(|case| case.name.contains(&wanted) && case.option("only").is_none_or(|only| only == flavor));
+    let failures: Vec<String> = cases
+        .iter()
+        .filter_map(|case| run_case(case, &server).err().map(|why| format!("{}: {why}", case.name)))
+        .collect();
+    assert!(failures.is_empty(), "{} of {} cases fail:\n{}", failures.len(), cases.len(), failures.join("\n"));
+    assert!(!cases.is_empty() || !wanted.is_empty());
+}
+
+#[test]
+fn on_mariadb() {
+    run_all(Brand::MariaDb);
+}
+
+#[test]
+fn on_mariadb_11() {
+    run_all(Brand::MariaDb11);
+}
+
+#[test]
+fn on_mysql() {
+    run_all(Brand::MySql);
+}

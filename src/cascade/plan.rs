@@ -1,0 +1,150 @@
+//! The cascading keys that leave each table, resolved and in InnoDB's order.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use crate::binlog::RowLayout;
+use crate::catalog::{Catalog, ForeignKey, Table};
+use crate::error::Result;
+use crate::flavor::ServerVersion;
+use crate::sql::quote_name;
+
+/// One cascading key.
+pub struct Edge {
+    pub parent: Arc<Table>,
+    pub child: Arc<Table>,
+    /// The key's place in the child's `foreign_keys`.
+    pub key_index: usize,
+    /// The constraint and its parent, for people.
+    pub names: String,
+    pub(super) parent_columns: Vec<usize>,
+    /// The columns, and whether they descend, by which InnoDB meets one parent's children. Empty
+    /// if the shadow has them in that order already.
+    pub(super) child_order: Vec<(usize, bool)>,
+}
+
+impl Edge {
+    pub fn key(&self) -> &ForeignKey {
+        &self.child.foreign_keys[self.key_index]
+    }
+}
+
+pub(super) struct Plan {
+    pub table: Arc<Table>,
+    pub layout: RowLayout,
+    pub edges: Vec<Edge>,
+}
+
+/// Makes plans on first use, so that a schema change costs nothing for tables that stay idle.
+pub struct Planner {
+    pub(super) version: ServerVersion,
+    plans: RefCell<FxHashMap<u64, Rc<Plan>>>,
+}
+
+impl Planner {
+    pub fn new(version: ServerVersion) -> Self {
+        Self { version, plans: RefCell::default() }
+    }
+
+    /// To be called whenever the catalog changes.
+    pub fn forget(&mut self) {
+        self.plans = RefCell::default();
+    }
+
+    pub fn is_parent(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<bool> {
+        Ok(!self.plan(catalog, table)?.edges.is_empty())
+    }
+
+    /// The versions of `table` and of every table that a change to it can reach.
+    pub fn reach(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<BTreeSet<u64>> {
+        let mut reached = BTreeSet::from([table.version]);
+        let mut next = vec![Arc::clone(table)];
+        while let Some(table) = next.pop() {
+            let plan = self.plan(catalog, &table)?;
+            next.extend(
+                plan.edges.iter().filter(|edge| reached.insert(edge.child.version)).map(|edge| Arc::clone(&edge.child)),
+            );
+        }
+        Ok(reached)
+    }
+
+    pub(super) fn plan(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Rc<Plan>> {
+        if let Some(plan) = self.plans.borrow().get(&table.version) {
+            return Ok(Rc::clone(plan));
+        }
+        let plan = Rc::new(Plan {
+            table: Arc::clone(table),
+            layout: table.layout(self.version.flavor)?,
+            edges: edges(catalog, table),
+        });
+        self.plans.borrow_mut().insert(table.version, Rc::clone(&plan));
+        Ok(plan)
+    }
+}
+
+fn edges(catalog: &Catalog, parent: &Arc<Table>) -> Vec<Edge> {
+    let mut edges: Vec<Edge> = catalog
+        .references_to(&parent.name)
+        .filter(|reference| {
+            parent.engine == "innodb" && reference.child.cascading_keys().any(|(index, _)| index == reference.index)
+        })
+        .filter_map(|reference| {
+            Some(Edge {
+                parent: Arc::clone(parent),
+                child: Arc::clone(reference.child),
+                key_index: reference.index,
+                names: format!("constraint={} parent={}", quote_name(&reference.key.name), parent.name)
+                    .replace("*/", "* /")
+                    .replace(char::is_control, " "),
+                // A parent that was recreated without these columns has no children.
+                parent_columns: reference
+                    .key
+                    .parent_columns
+                    .iter()
+                    .map(|name| parent.column_index(name))
+                    .collect::<Option<_>>()?,
+                child_order: child_order(reference.child, reference.key),
+            })
+        })
+        .collect();
+    edges.sort_by_cached_key(|edge| {
+        (index_rank(parent, &edge.parent_columns), format!("{}/{}", edge.child.name.database, edge.key().name))
+    });
+    edges
+}
+
+/// The place in InnoDB's order of the first index that serves `columns`.
+fn index_rank(table: &Table, columns: &[usize]) -> usize {
+    if table.clustered_index().is_some_and(|index| index.begins_with(columns)) {
+        return 0;
+    }
+    table.indexes.iter().position(|index| index.begins_with(columns)).map_or(usize::MAX, |place| place + 1)
+}
+
+fn child_order(child: &Table, key: &ForeignKey) -> Vec<(usize, bool)> {
+    let clustered = child.clustered_index();
+    let serving = clustered.into_iter().chain(&child.indexes).find(|index| index.begins_with(&key.columns));
+    let mut order: Vec<(usize, bool)> = Vec::new();
+    for part in serving.into_iter().chain(clustered).flat_map(|index| &index.parts) {
+        if let Some(column) =
+            part.column.filter(|column| !key.columns.contains(column) && order.iter().all(|(known, _)| known != column))
+        {
+            order.push((column, part.descending));
+        }
+    }
+    // The shadow orders by the clustered key's bytes, which is the server's order but for strings.
+    let stored = clustered.into_iter().flat_map(|index| &index.parts).filter_map(|part| part.column);
+    let has_strings = stored
+        .clone()
+        .any(|column| child.columns.get(column).is_none_or(|column| column.kind.string_collation().is_some()));
+    if !has_strings
+        && stored.filter(|column| !key.columns.contains(column)).map(|column| (column, false)).eq(order.iter().copied())
+    {
+        order.clear();
+    }
+    order
+}

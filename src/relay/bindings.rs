@@ -1,0 +1,162 @@
+//! The source's table ids, tied to the catalog's tables and checked against them.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::{Arc, LazyLock};
+
+use prometheus::{IntCounter, IntCounterVec};
+use rustc_hash::FxHashMap;
+
+use super::audit::drift;
+use super::metadata::{self, Richness};
+use crate::binlog::{Operation, RowLayout, TableMap};
+use crate::catalog::{Catalog, Table, TableName};
+use crate::error::{Error, Result};
+use crate::flavor::Flavor;
+use crate::metrics;
+
+/// A server with a small table cache uses a new id each time it reopens a table.
+const MOST_IDS: usize = 100_000;
+
+static ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters(
+        "fkrelay_rows_total",
+        "Row changes written to the log, added ones included.",
+        &["database", "table", "operation"],
+    )
+});
+
+/// One of the source's table maps.
+pub(super) struct Binding {
+    pub description: Vec<u8>,
+    /// `None` for the server's own tables.
+    pub target: Option<Rc<Target>>,
+    /// Of the images as logged, if they have hidden columns that the catalog leaves out.
+    pub wider_layout: Option<RowLayout>,
+}
+
+/// A table as it is written to the log.
+pub(super) struct Target {
+    pub table: Arc<Table>,
+    pub layout: RowLayout,
+    pub table_map: Vec<u8>,
+    counters: [OnceCell<IntCounter>; 3],
+}
+
+impl Target {
+    pub fn count(&self, operation: Operation, rows: u64) {
+        let TableName { database, table } = &self.table.name;
+        self.counters[operation as usize]
+            .get_or_init(|| ROWS.with_label_values(&[database, table, operation.name()]))
+            .inc_by(rows);
+    }
+}
+
+pub(super) struct Bindings {
+    flavor: Flavor,
+    by_id: FxHashMap<u64, Rc<Binding>>,
+    by_version: FxHashMap<u64, Rc<Target>>,
+    /// Of the source's latest map. Maps for added rows follow it.
+    richness: Richness,
+}
+
+impl Bindings {
+    pub fn new(flavor: Flavor) -> Self {
+        Self { flavor, by_id: FxHashMap::default(), by_version: FxHashMap::default(), richness: Richness::None }
+    }
+
+    /// To be called whenever the catalog changes.
+    pub fn forget(&mut self) {
+        *self = Self::new(self.flavor);
+    }
+
+    /// To be called between transactions.
+    pub fn trim(&mut self) {
+        if self.by_id.len() > MOST_IDS {
+            self.forget();
+        }
+    }
+
+    pub fn bind(&mut self, catalog: &Catalog, table_map: &[u8]) -> Result<()> {
+        let (id, description) = TableMap::split_id(table_map)?;
+        if self.by_id.get(&id).is_some_and(|known| known.description == description) {
+            return Ok(());
+        }
+        let map = TableMap::parse(description)?;
+        let name = TableName::new(map.database, map.table);
+        let mut binding = Binding { description: description.to_vec(), target: None, wider_layout: None };
+        if !name.is_system() {
+            let table = catalog
+                .table(&name)
+                .ok_or_else(|| drift(&name, "the binlog has rows for it, and no statement created it"))?;
+            let richness = Richness::of(map.optional_metadata);
+            if std::mem::replace(&mut self.richness, richness) != richness {
+                self.by_version.clear();
+            }
+            let mut columns = table.wire_columns(self.flavor);
+            check(table, &columns, &map, self.flavor)?;
+            binding.target = Some(if map.columns.len() == columns.len() {
+                self.add_target(table, binding.description.clone())?
+            } else {
+                columns.extend_from_slice(&map.columns[columns.len()..]);
+                binding.wider_layout = Some(RowLayout::new(&columns)?);
+                self.target(table)?
+            });
+        }
+        self.by_id.insert(id, Rc::new(binding));
+        Ok(())
+    }
+
+    pub fn binding(&self, id: u64) -> Result<Rc<Binding>> {
+        self.by_id
+            .get(&id)
+            .cloned()
+            .ok_or_else(|| Error::unreadable(format!("rows for table id {id} have no table map")))
+    }
+
+    /// With the source's own map if it has logged one that fits.
+    pub fn target(&mut self, table: &Arc<Table>) -> Result<Rc<Target>> {
+        match self.by_version.get(&table.version) {
+            Some(target) => Ok(Rc::clone(target)),
+            None => self.add_target(table, metadata::table_map(table, self.flavor, self.richness)),
+        }
+    }
+
+    fn add_target(&mut self, table: &Arc<Table>, table_map: Vec<u8>) -> Result<Rc<Target>> {
+        let target = Rc::new(Target {
+            table: Arc::clone(table),
+            layout: table.layout(self.flavor)?,
+            table_map,
+            counters: Default::default(),
+        });
+        self.by_version.insert(table.version, Rc::clone(&target));
+        Ok(target)
+    }
+}
+
+fn check(table: &Table, expected: &[crate::binlog::WireColumn], map: &TableMap<'_>, flavor: Flavor) -> Result<()> {
+    let hidden = match flavor {
+        Flavor::MariaDb => table.indexes.iter().filter(|index| index.hashed).count(),
+        Flavor::MySql => {
+            table.indexes.iter().flat_map(|index| &index.parts).filter(|part| part.column.is_none()).count()
+        }
+    };
+    if !(expected.len()..=expected.len() + hidden).contains(&map.columns.len()) {
+        return Err(drift(
+            &table.name,
+            &format!("the binlog has {} columns, and the catalog has {}", map.columns.len(), expected.len()),
+        ));
+    }
+    match table
+        .columns
+        .iter()
+        .zip(expected.iter().zip(&map.columns))
+        .find(|(_, (ours, theirs))| !ours.matches(**theirs))
+    {
+        Some((column, (ours, theirs))) => Err(drift(
+            &table.name,
+            &format!("column {:?} is {theirs:?} in the binlog, and {ours:?} in the catalog", column.name),
+        )),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,270 @@
+//! Writing one source transaction to the log, with its cascades.
+
+use std::rc::Rc;
+use std::sync::LazyLock;
+
+use prometheus::{IntCounterVec, IntGauge};
+
+use super::bindings::{Binding, Target};
+use super::output::{Output, Place};
+use super::reshape::plain_images;
+use super::state::State;
+use super::statements::Statements;
+use crate::binlog::event::kind;
+use crate::binlog::{Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, TableMap, rows_flag};
+use crate::cascade::{Edge, Group, Listener, Planner, Walk};
+use crate::catalog::Catalog;
+use crate::error::{Error, Kind, Result};
+use crate::log::{Annotation, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
+use crate::shadow::GapPolicy;
+use crate::source::{SpooledEvent, Transaction};
+use crate::stop::Stop;
+use crate::{crash, metrics};
+
+static LARGEST_CASCADE: LazyLock<IntGauge> = LazyLock::new(|| {
+    metrics::gauge("fkrelay_largest_cascade_rows", "The most rows added for one logged row since the start.")
+});
+static GAPS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters("fkrelay_gaps_total", "Cascades that reached unknown rows, and were published as a notice.", &[])
+});
+
+/// Lets the differential test prove that it notices missing cascades. Not in release builds.
+static WITHOUT_CASCADES: LazyLock<bool> =
+    LazyLock::new(|| cfg!(debug_assertions) && std::env::var_os("WITHOUT_CASCADES").is_some());
+
+pub(super) fn declare_metrics() {
+    LazyLock::force(&LARGEST_CASCADE);
+    GAPS.with_label_values::<&str>(&[]);
+}
+
+pub(super) struct Enricher<'a> {
+    state: &'a mut State,
+    writer: &'a mut LogWriter,
+    output: &'a mut Output,
+    stop: &'a Stop,
+    /// The versions of the tables that the current statement has cascaded into.
+    reached: Vec<u64>,
+    /// What this transaction has remarked already.
+    remarks: Vec<Remark>,
+}
+
+impl<'a> Enricher<'a> {
+    pub fn new(state: &'a mut State, writer: &'a mut LogWriter, output: &'a mut Output, stop: &'a Stop) -> Self {
+        Self { state, writer, output, stop, reached: Vec::new(), remarks: Vec::new() }
+    }
+
+    pub fn write(mut self, transaction: &Transaction, statements: Statements) -> Result<()> {
+        let mut detail = Detail::Transaction;
+        if let Some(mut ddl) = statements.ddl {
+            let change = self.writer.register(&mut ddl.change)?;
+            self.state.apply_change(&ddl.change, &ddl.session)?;
+            self.output.forget();
+            detail = Detail::Schema(Box::new(SchemaChange {
+                database: ddl.database,
+                sql: ddl.sql,
+                session: ddl.session,
+                change,
+                truncates: ddl.truncates,
+            }));
+        }
+        let note = Note {
+            length: 0,
+            start: transaction.start,
+            end: transaction.end.clone(),
+            xid: transaction.xid,
+            thread: transaction.thread,
+            detail,
+        };
+        self.writer.begin(note, transaction.header, transaction.gtid_event.as_ref().map(|owned| owned.event()))?;
+        if let Some(begin) = transaction.begin.as_ref().map(|owned| owned.event()) {
+            self.writer.append(begin.header, &[begin.body])?;
+        }
+        for version in statements.written {
+            self.lose_track_of(version)?;
+        }
+        self.output.bindings.trim();
+        transaction.read(|spooled| {
+            self.stop.check()?;
+            // Rows must lie within the transaction that made them visible.
+            let offset = if transaction.is_xa_commit { transaction.start } else { spooled.offset };
+            self.write_event(&SpooledEvent { offset, ..spooled })
+        })?;
+        if let Some(commit) = transaction.commit.as_ref().map(|owned| owned.event()) {
+            self.writer.append(commit.header, &[commit.body])?;
+        }
+        crash::point("transaction-enriched");
+        self.writer.commit()
+    }
+
+    fn write_event(&mut self, spooled: &SpooledEvent<'_>) -> Result<()> {
+        let event = spooled.event;
+        match event.header.kind {
+            kind::TABLE_MAP => self.output.bindings.bind(&self.state.catalog, event.body),
+            other if RowsEvent::is_kind(other) => {
+                let rows = RowsEvent::parse(&event)?;
+                self.output.place = Place { header: event.header, flags: rows.flags, offset: spooled.offset, row: 0 };
+                if !rows.images.is_empty() {
+                    self.write_rows(spooled, &rows)?;
+                }
+                if rows.flags & rows_flag::STATEMENT_END != 0 {
+                    self.reached.clear();
+                }
+                Ok(())
+            }
+            _ if spooled.is_undone => Ok(()),
+            kind::COMPRESSED_QUERY => self
+                .writer
+                .append(Header { kind: kind::QUERY, ..event.header }, &[&QueryEvent::parse(&event)?.encode()]),
+            _ => self.writer.append(event.header, &[event.body]),
+        }
+    }
+
+    fn write_rows(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>) -> Result<()> {
+        let binding = self.output.bindings.binding(rows.table_id)?;
+        if spooled.is_undone && binding.target.as_ref().is_none_or(|target| target.table.is_transactional()) {
+            return Ok(());
+        }
+        let Some(target) = &binding.target else { return self.pass_unread(spooled, rows, &binding) };
+        let table = &target.table;
+        if !rows.has_columns(table.columns.len()) {
+            if self.state.matters(table)? {
+                return Err(Error::unreadable(format!(
+                    "rows of {} lack columns: binlog_row_image was not FULL",
+                    table.name
+                ))
+                .remedy("set binlog_row_image = 'FULL' in every session, then run `fkrelay verify --repair`"));
+            }
+            self.lose_track_of(table.version)?;
+            return self.pass_unread(spooled, rows, &binding);
+        }
+        let images =
+            plain_images(rows, target, binding.wider_layout.as_ref()).map_err(|error| error.at(&table.name))?;
+        let cascades = rows.operation != Operation::Insert
+            && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
+            && !*WITHOUT_CASCADES;
+        if cascades
+            && (self.reached.contains(&table.version) || self.state.planner.is_parent(&self.state.catalog, table)?)
+        {
+            return self.write_cascading(target, rows.operation, &images);
+        }
+        let count = RowChanges::new(&target.layout, rows.operation, &images)
+            .try_fold(0, |count, change| change.map(|_| count + 1));
+        let count = count.map_err(|error| error.at(&table.name))?;
+        self.state.shadow.apply_all(table.version, rows.operation, &images)?;
+        self.output.pass(self.writer, target, rows.operation, &images, count)
+    }
+
+    fn write_cascading(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
+        let version = target.table.version;
+        self.state.shadow.prepare(version, operation, images)?;
+        for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
+            let change = change.map_err(|error| error.at(&target.table.name))?;
+            // MySQL can log a multi-table delete's child after the parent whose cascade took it.
+            if let RowChange { before: Some(before), after: None } = change
+                && self.reached.contains(&version)
+                && self.state.shadow.lacks(version, before)?
+            {
+                continue;
+            }
+            self.output.place.row = row;
+            let State { catalog, planner, shadow, .. } = &mut *self.state;
+            let (policy, timestamp) = (shadow.settings().on_gap, self.output.place.header.timestamp);
+            let mut listener = Additions {
+                output: self.output,
+                writer: self.writer,
+                catalog,
+                planner,
+                policy,
+                reached: &mut self.reached,
+                rows: 0,
+                gaps: Vec::new(),
+            };
+            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }
+                .follow(&target.table, change)?;
+            let Additions { rows, gaps, .. } = listener;
+            if rows > LARGEST_CASCADE.get() {
+                LARGEST_CASCADE.set(rows);
+            }
+            // After a gap, a replica with the same keys can still finish the cascade itself.
+            self.output.logged(self.writer, target, change, rows > 0 && gaps.is_empty())?;
+            for gap in gaps {
+                self.remark(gap)?;
+            }
+        }
+        self.output.finish(self.writer)
+    }
+
+    /// For replication clients only: sinks and the shadow pass over these table ids.
+    fn pass_unread(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>, binding: &Binding) -> Result<()> {
+        let (event, id) = (spooled.event, ChangeReader::FIRST_SYSTEM_TABLE_ID + rows.table_id % (1 << 27));
+        let annotation = Annotation { source_offset: spooled.offset, ..Annotation::default() };
+        self.writer.introduce_rows(event.header, &annotation, "", id, &binding.description)?;
+        let flags = (rows.flags | rows_flag::STATEMENT_END).to_le_bytes();
+        let (_, after_id) = TableMap::split_id(event.body)?;
+        self.writer.append(event.header, &[&TableMap::encode_id(id), &flags, &after_id[flags.len()..]])
+    }
+
+    fn lose_track_of(&mut self, version: u64) -> Result<()> {
+        if self.state.shadow.kept(version).is_some() { self.remark(Remark::Unknown { version }) } else { Ok(()) }
+    }
+
+    fn remark(&mut self, remark: Remark) -> Result<()> {
+        if self.remarks.contains(&remark) {
+            return Ok(());
+        }
+        if let Remark::Gap { table, constraint, .. } = &remark {
+            tracing::warn!(
+                "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
+            );
+            GAPS.with_label_values::<&str>(&[]).inc();
+        }
+        self.output.finish(self.writer)?;
+        self.writer.remark(&remark)?;
+        self.state.apply_remark(&remark)?;
+        self.remarks.push(remark);
+        Ok(())
+    }
+}
+
+/// Takes what one logged row cascades to.
+struct Additions<'a> {
+    output: &'a mut Output,
+    writer: &'a mut LogWriter,
+    catalog: &'a Catalog,
+    planner: &'a Planner,
+    policy: GapPolicy,
+    reached: &'a mut Vec<u64>,
+    rows: i64,
+    gaps: Vec<Remark>,
+}
+
+impl Listener for Additions<'_> {
+    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
+        crash::point("cascade-row-added");
+        self.rows += 1;
+        if !self.reached.contains(&group.edge.child.version) {
+            self.reached.push(group.edge.child.version);
+        }
+        self.output.added(self.writer, group, change)
+    }
+
+    fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {
+        let (child, constraint) = (&edge.child, edge.key().name.clone());
+        if self.policy == GapPolicy::Stop {
+            let cause = format!(
+                "a change to {} cascades through {constraint:?} into {}, but {reason}",
+                edge.parent.name, child.name
+            );
+            return Err(Error::new(Kind::Gap, cause).remedy(
+                "set shadow.on_gap = \"notice\" to publish a notice and go on, or run `fkrelay verify --repair`; \
+                 listing a large table in shadow.tables before it gets a key avoids this",
+            ));
+        }
+        let doubtful = self.planner.reach(self.catalog, child)?.into_iter().collect();
+        let gap = Remark::Gap { table: child.name.clone(), version: child.version, constraint, doubtful };
+        if !self.gaps.contains(&gap) {
+            self.gaps.push(gap);
+        }
+        Ok(())
+    }
+}

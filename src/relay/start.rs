@@ -1,0 +1,116 @@
+//! Opening the relay, and the ways to run it.
+
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver};
+
+use super::follow::{Goal, Stream};
+use super::reconcile::Report;
+use super::rereads::VerifyRequest;
+use super::restart::restart;
+use super::snapshots::Reader;
+use super::state::State;
+use crate::catalog::Dialect;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Kind, Result};
+use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
+use crate::shadow;
+use crate::sink::Selection;
+use crate::source::Source;
+use crate::stop::Stop;
+
+pub struct Options {
+    pub shadow: shadow::Settings,
+    pub log: log::Settings,
+    /// What the sink publishes. `None` without a sink.
+    pub selection: Option<Selection>,
+    pub memory_bytes: usize,
+    pub stop: Stop,
+}
+
+pub struct Relay<'a> {
+    pub(super) dir: &'a DataDir,
+    pub(super) source: Source,
+    pub(super) writer: LogWriter,
+    pub(super) options: Options,
+    pub(super) scratch: PathBuf,
+    /// The catalog was loaded by this process, so it needs no audit.
+    pub(super) has_fresh_catalog: bool,
+}
+
+impl<'a> Relay<'a> {
+    pub fn new(dir: &'a DataDir, source: &Source, writer: LogWriter, options: Options) -> Result<Self> {
+        Ok(Self { dir, source: source.clone(), writer, options, scratch: dir.scratch()?, has_fresh_catalog: false })
+    }
+
+    fn log(&self) -> &Log {
+        self.writer.log()
+    }
+
+    /// Takes the first snapshot if there is none, and gives the sink called `sink` a cursor. A
+    /// sink that is new to an existing log starts at its end, and gets a snapshot of its own.
+    pub fn prepare(&mut self, sink: Option<&str>) -> Result<()> {
+        let is_empty = self.log().latest_file().is_none();
+        if let Some(name) = sink
+            && self.log().load_cursor(name)?.is_none()
+        {
+            let mut position = LogPosition::start_of(1);
+            if !is_empty {
+                let mut state = self.open_state()?;
+                state.published.clear();
+                state.checkpoint()?;
+                state.settle()?;
+                position = self.log().tip().position;
+            }
+            self.log().save_cursor(name, Cursor { position, delivered: 0 })?;
+        }
+        if is_empty {
+            self.restart(None)?;
+            self.has_fresh_catalog = true;
+        }
+        Ok(())
+    }
+
+    /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is connected.
+    pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
+        let state = self.open_state()?;
+        let outcome = Stream::new(self, state, requests).run(goal, on_ready);
+        // What was whole before a failure still reaches the readers.
+        let closed = self.writer.abandon_entry();
+        outcome.and(closed)
+    }
+
+    /// Brings the log up to the source's present and compares there. A repair also gets past
+    /// what cannot be followed, by jumping to the present.
+    pub fn verify(&mut self, repair: bool) -> Result<Report> {
+        if self.log().latest_file().is_none() {
+            return Err(Error::config(format!("{} holds no snapshot yet", self.dir.path().display()))
+                .remedy("start `fkrelay run` on it first"));
+        }
+        let ((request, requests), (reply, replies)) = (mpsc::channel(), mpsc::channel());
+        let _ = request.send(VerifyRequest { repair, reply });
+        let outcome = self.follow(Goal::Verified, &requests, &|_| {});
+        match outcome.and_then(|()| replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))) {
+            Err(error)
+                if repair && matches!(error.kind(), Kind::Purged | Kind::Unreadable | Kind::Gap | Kind::Drift) =>
+            {
+                tracing::warn!("jumping to the source's present, because {}", error.cause());
+                let state = self.open_state()?;
+                Ok(Report { jumped_because: Some(error.cause().to_owned()), ..self.restart(Some(&state))? })
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn open_state(&self) -> Result<State> {
+        State::open(self.dir, self.log(), &self.source, &self.options)
+    }
+
+    fn restart(&mut self, state: Option<&State>) -> Result<Report> {
+        let mut connection = self.source.connect_checked()?;
+        let dialect = Dialect::load(&mut connection)?;
+        connection.close();
+        let reader =
+            Reader { source: &self.source, dialect: &dialect, scratch: &self.scratch, stop: &self.options.stop };
+        restart(state, &mut self.writer, &reader, &self.options)
+    }
+}

@@ -1,0 +1,236 @@
+//! The catalog and the shadow at one log position: their checkpoint, and the replay after it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::start::Options;
+use crate::binlog::Session;
+use crate::cascade::Planner;
+use crate::catalog::{Catalog, CatalogChange, Collation, RowFate, Table, TableChange, TableName};
+use crate::data_dir::{DataDir, damage, to_json};
+use crate::error::{Error, Result};
+use crate::flavor::ServerVersion;
+use crate::log::{ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, PartRole, Remark};
+use crate::shadow::{Shadow, ShadowState};
+use crate::sink::Selection;
+use crate::source::Source;
+
+const PIN: &str = "shadow";
+
+#[derive(Default, Serialize, Deserialize)]
+struct Checkpoint {
+    position: LogPosition,
+    databases: BTreeMap<String, Collation>,
+    tables: Vec<u64>,
+    published: BTreeSet<u64>,
+    shadow: ShadowState,
+}
+
+pub(super) struct State {
+    pub catalog: Catalog,
+    pub shadow: Shadow,
+    pub planner: Planner,
+    pub version: ServerVersion,
+    /// What the sink publishes. `None` without a sink.
+    pub selection: Option<Selection>,
+    /// The table versions whose every row the sink has been given.
+    pub published: BTreeSet<u64>,
+    /// Tables that may need to be read from the source.
+    pub unsettled: BTreeSet<TableName>,
+    log: Log,
+    position: LogPosition,
+    checkpointed: LogPosition,
+}
+
+impl State {
+    /// The state at the log's tip.
+    pub fn open(dir: &DataDir, log: &Log, source: &Source, options: &Options) -> Result<Self> {
+        let version = log.latest_file().ok_or_else(|| Error::internal("the log has no file"))?.format.version();
+        let memory = options.memory_bytes / 8 * 3;
+        let (mut shadow, stored) = Shadow::open(dir, &options.shadow, memory, version, source.oracle(), &options.stop)?;
+        let checkpoint = match stored {
+            Some(json) => {
+                serde_json::from_slice(&json).map_err(|error| damage(&dir.path().join("shadow"), 0, error))?
+            }
+            None => Checkpoint { position: LogPosition::start_of(1), ..Checkpoint::default() },
+        };
+        if log.file(checkpoint.position.file).is_none() || checkpoint.position > log.tip().position {
+            return Err(damage(
+                &dir.path().join("shadow"),
+                0,
+                format!("it stands at {}, which the log does not hold", checkpoint.position),
+            ));
+        }
+        log.pin(PIN, checkpoint.position);
+        let mut catalog = Catalog::default();
+        for (name, collation) in checkpoint.databases {
+            catalog.set_database(&name, Some(collation));
+        }
+        for version in checkpoint.tables {
+            catalog.insert(log.table(version)?);
+        }
+        shadow.restore(&checkpoint.shadow, catalog.tables())?;
+        let mut state = Self {
+            catalog,
+            shadow,
+            planner: Planner::new(version),
+            version,
+            selection: options.selection.clone(),
+            published: checkpoint.published,
+            unsettled: BTreeSet::new(),
+            log: log.clone(),
+            position: checkpoint.position,
+            checkpointed: checkpoint.position,
+        };
+        state.replay(options)?;
+        for table in state.catalog.tables() {
+            state.unsettled.insert(table.name.clone());
+            // Its changes go unpublished from here on.
+            if state.selection.as_ref().is_some_and(|selection| !selection.publishes(&table.name)) {
+                state.published.remove(&table.version);
+            }
+        }
+        Ok(state)
+    }
+
+    /// Applies what the log holds beyond this state.
+    pub fn replay(&mut self, options: &Options) -> Result<()> {
+        let mut reader = ChangeReader::open(&self.log, self.position)?;
+        while reader.read_entry(|entry, item| {
+            options.stop.check()?;
+            match item {
+                Item::Begin => match &entry.note.detail {
+                    Detail::Schema(schema) => self.apply_change(&self.resolve(&schema.change)?, &schema.session),
+                    Detail::Restart(restart) => self.apply_change(&self.resolve(&restart.change)?, &Session::default()),
+                    _ => Ok(()),
+                },
+                Item::Part(part, _) if part.role == PartRole::Repair => {
+                    self.shadow.set_doubtful(part.version, false);
+                    Ok(())
+                }
+                Item::Part(part, logged) => {
+                    if part.role == PartRole::Snapshot {
+                        self.published.insert(part.version);
+                    }
+                    self.shadow.reset(&logged.table, part.bytes.end - part.bytes.start)
+                }
+                Item::Rows(rows) => self.shadow.apply_all(rows.table.table.version, rows.operation, rows.images),
+                Item::Remark(remark) => self.apply_remark(&remark),
+                Item::End => Ok(()),
+            }
+        })? {
+            self.position = reader.position();
+            if self.shadow.wants_checkpoint() {
+                self.checkpoint()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says that the log's entries up to `position` were applied as they were written.
+    pub fn advance(&mut self, position: LogPosition) {
+        self.position = position;
+    }
+
+    pub fn apply_change(&mut self, change: &CatalogChange, session: &Session) -> Result<()> {
+        self.catalog.apply(change);
+        self.planner.forget();
+        for table in &change.tables {
+            self.shadow.migrate(table, session)?;
+            // A table that the log has seen from its creation needs no snapshot.
+            let is_published = match &table.before {
+                Some(before) => self.published.remove(&before.version),
+                None => table.rows == RowFate::Emptied && self.selection.is_some(),
+            };
+            if let Some(after) = &table.after {
+                if is_published && self.selection.as_ref().is_none_or(|selection| selection.publishes(&after.name)) {
+                    self.published.insert(after.version);
+                }
+                self.unsettled.insert(after.name.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn apply_remark(&mut self, remark: &Remark) -> Result<()> {
+        match remark {
+            Remark::Unknown { version } => self.shadow.forget(*version),
+            Remark::Gap { doubtful, .. } => {
+                for &version in doubtful {
+                    self.shadow.set_doubtful(version, true);
+                    // With nothing to compare it with, the sink gets the table anew.
+                    if self.shadow.kept(version).is_none() {
+                        self.published.remove(&version);
+                    }
+                    self.unsettled.insert(self.log.table(version)?.name.clone());
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Whether the sink should have the table's rows, and has not been given them.
+    pub fn lacks_snapshot(&self, table: &Table) -> bool {
+        wants_snapshot(self.selection.as_ref(), table) && !self.published.contains(&table.version)
+    }
+
+    pub fn needs_reading(&self, table: &Table) -> bool {
+        self.lacks_snapshot(table)
+            || self
+                .shadow
+                .kept(table.version)
+                .map_or_else(|| self.shadow.settings().requires(table), |kept| kept.is_doubtful)
+    }
+
+    /// Whether a change to the table that the binlog does not spell out would make the stream wrong.
+    pub fn matters(&self, table: &Arc<Table>) -> Result<bool> {
+        Ok(self.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name))
+            || self.shadow.settings().requires(table)
+            || self.planner.is_parent(&self.catalog, table)?)
+    }
+
+    pub fn wants_checkpoint(&self) -> bool {
+        self.shadow.wants_checkpoint() || self.position.file > self.checkpointed.file
+    }
+
+    pub fn is_checkpointed(&self) -> bool {
+        self.position == self.checkpointed
+    }
+
+    /// The log must be on disk up to this state's position.
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.settle()?;
+        let checkpoint = Checkpoint {
+            position: self.position,
+            databases: self.catalog.databases().clone(),
+            tables: self.catalog.tables().map(|table| table.version).collect(),
+            published: self.published.clone(),
+            shadow: self.shadow.state(),
+        };
+        self.shadow.checkpoint(&to_json(&checkpoint)?)?;
+        self.checkpointed = self.position;
+        Ok(())
+    }
+
+    /// Waits for the last checkpoint, and releases the log before it.
+    pub fn settle(&mut self) -> Result<()> {
+        self.shadow.settle()?;
+        self.log.pin(PIN, self.checkpointed);
+        Ok(())
+    }
+
+    fn resolve(&self, change: &LoggedChange) -> Result<CatalogChange> {
+        let table = |version: Option<u64>| version.map(|version| self.log.table(version)).transpose();
+        let tables = change.tables.iter().map(|step| {
+            Ok(TableChange { before: table(step.before)?, after: table(step.after)?, rows: step.rows.clone() })
+        });
+        Ok(CatalogChange { databases: change.databases.clone(), tables: tables.collect::<Result<_>>()? })
+    }
+}
+
+/// A sequence's one row is its counter, and no data.
+pub(super) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
+    table.engine != "sequence" && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
+}

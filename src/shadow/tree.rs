@@ -1,0 +1,92 @@
+//! One sorted tree on disk, in `fjall`. It is only ever written in bulk, so it needs no journal.
+
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use fjall::config::{BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy};
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Slice};
+
+use crate::data_dir::damage;
+use crate::error::{Error, Result};
+
+/// Every scan looks into each run of the first level, so writing waits when they pile up.
+const MOST_UNMERGED_TABLES: usize = 12;
+
+/// A key, and its value or `None` for a deletion.
+pub(super) type Write = (Slice, Option<Slice>);
+
+#[derive(Clone)]
+pub(super) struct Tree {
+    keyspace: Keyspace,
+    database: Database,
+    path: PathBuf,
+}
+
+impl Tree {
+    /// A temporary tree's folder is removed when it is dropped.
+    pub fn open(path: &Path, cache_bytes: u64, is_temporary: bool) -> Result<Self> {
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .data_block_size_policy(BlockSizePolicy::all(4 << 10))
+                .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
+                // Cascades scan ranges, which filters cannot speed up.
+                .filter_policy(FilterPolicy::disabled())
+                // Paged indexes keep memory within the cache, however large the tree grows.
+                .index_block_partitioning_policy(PartitioningPolicy::all(true))
+                .index_block_pinning_policy(PinningPolicy::all(false))
+        };
+        let open = || {
+            let database = Database::builder(path)
+                .cache_size(cache_bytes)
+                .worker_threads(1)
+                .max_cached_files(Some(400))
+                .temporary(is_temporary)
+                .open()?;
+            Ok(Self { keyspace: database.keyspace("rows", options)?, database, path: path.to_owned() })
+        };
+        open().map_err(|error| describe(path, &error))
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Slice>> {
+        self.keyspace.get(key).map_err(|error| describe(&self.path, &error))
+    }
+
+    pub fn range(&self, range: (Bound<&[u8]>, Bound<&[u8]>)) -> impl Iterator<Item = Result<(Slice, Slice)>> + use<'_> {
+        self.keyspace
+            .range::<&[u8], _>(range)
+            .map(|entry| entry.into_inner().map_err(|error| describe(&self.path, &error)))
+    }
+
+    /// Stores `writes`, which are sorted, durably and all at once.
+    pub fn ingest(&self, writes: impl Iterator<Item = Result<Write>>) -> Result<()> {
+        let failed = |error: fjall::Error| describe(&self.path, &error);
+        let mut ingestion = self.keyspace.start_ingestion().map_err(failed)?;
+        for write in writes {
+            match write? {
+                (key, Some(value)) => ingestion.write(key, value),
+                (key, None) => ingestion.write_tombstone(key),
+            }
+            .map_err(failed)?;
+        }
+        ingestion.finish().map_err(failed)?;
+        while self.keyspace.l0_table_count() > MOST_UNMERGED_TABLES && self.database.active_compactions() > 0 {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.keyspace.disk_space()
+    }
+}
+
+fn describe(path: &Path, error: &fjall::Error) -> Error {
+    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
+    match causes.find_map(|cause| cause.downcast_ref::<std::io::Error>()) {
+        Some(io) => Error::disk(path, io),
+        // The store's own thread failed to write, which is nearly always for lack of room.
+        None if matches!(error, fjall::Error::Poisoned) => Error::disk(path, &std::io::ErrorKind::StorageFull.into()),
+        None => damage(path, 0, error),
+    }
+}

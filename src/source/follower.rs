@@ -1,0 +1,194 @@
+//! The source's committed transactions, across reconnections and failovers.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use prometheus::{IntCounterVec, IntGauge};
+
+use super::assembler::{Assembler, Prepared, Step, Transaction};
+use super::dump::Dump;
+use super::preflight;
+use super::resume::{Resumed, explain_refusal, purged, resume};
+use super::server::Source;
+use crate::binlog::event::kind;
+use crate::binlog::{FormatDescription, Gtid, SourcePosition};
+use crate::error::{Error, Result};
+use crate::log::{Origin, SourceState};
+use crate::sql::{Connection, Endpoint};
+use crate::stop::Backoff;
+use crate::{crash, metrics};
+
+static CONNECTED: LazyLock<IntGauge> =
+    LazyLock::new(|| metrics::gauge("fkrelay_source_connected", "Whether the binlog is being read."));
+static RECONNECTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters("fkrelay_source_reconnects_total", "Times that the binlog connection was lost.", &[])
+});
+
+pub enum Arrival {
+    Transaction(Box<Transaction>),
+    /// The source moved on without a transaction.
+    Progress(SourcePosition, Origin, FormatDescription),
+    /// Nothing whole came in time.
+    Idle,
+}
+
+pub struct Follower {
+    source: Source,
+    assembler: Assembler,
+    link: Option<Resumed>,
+    backoff: Backoff,
+}
+
+impl Follower {
+    pub fn new(source: &Source) -> Self {
+        CONNECTED.set(0);
+        RECONNECTS.with_label_values::<&str>(&[]);
+        Self {
+            source: source.clone(),
+            assembler: Assembler::new(&source.spool),
+            link: None,
+            backoff: Backoff::default(),
+        }
+    }
+
+    /// The end of the source's binlog when the present connection was made.
+    pub fn end_at_connection(&self) -> Option<&SourcePosition> {
+        self.link.as_ref().map(|link| &link.server_end)
+    }
+
+    /// What comes after `state`, which must include every earlier arrival. A lost connection is
+    /// `Idle`, and is made again by a later call.
+    pub fn next(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
+        let outcome = if self.link.is_some() { self.read(state, wait) } else { self.reconnect(state) };
+        match outcome {
+            Err(error) if error.kind().is_transient() => {
+                tracing::warn!("reconnecting to the source: {}", error.cause());
+                if self.link.take().is_some() {
+                    CONNECTED.set(0);
+                    RECONNECTS.with_label_values::<&str>(&[]).inc();
+                }
+                Ok(Arrival::Idle)
+            }
+            outcome => outcome.map_err(|error| explain_refusal(error, state)),
+        }
+    }
+
+    fn reconnect(&mut self, state: &SourceState) -> Result<Arrival> {
+        self.backoff.pause(&self.source.stop)?;
+        self.connect(state)
+    }
+
+    /// Tries each address once. An unreachable one makes the failure transient, since a server
+    /// that is behind may catch up and the one that is down may return.
+    pub fn connect(&mut self, state: &SourceState) -> Result<Arrival> {
+        let current = self.source.current.borrow().clone();
+        let others =
+            self.source.endpoints.iter().filter(|other| (&other.host, other.port) != (&current.host, current.port));
+        let mut failure: Option<Error> = None;
+        for endpoint in std::iter::once(&current).chain(others) {
+            match self.join(endpoint, state) {
+                Ok(link) => {
+                    tracing::info!("following the binlog of {endpoint} from {}", link.dump.position);
+                    self.source.current.send_replace(endpoint.clone());
+                    self.assembler.forget_unfinished();
+                    CONNECTED.set(1);
+                    return Ok(progress(self.link.insert(link), state).unwrap_or(Arrival::Idle));
+                }
+                Err(error) => {
+                    self.source.stop.check()?;
+                    let is_worse = |first: &Error| !first.kind().is_transient() && error.kind().is_transient();
+                    match &failure {
+                        Some(first) if !is_worse(first) => {
+                            tracing::warn!("cannot follow {endpoint}: {}", error.cause())
+                        }
+                        _ => failure = Some(error),
+                    }
+                }
+            }
+        }
+        Err(failure.unwrap_or_else(|| Error::internal("there is no address to try")))
+    }
+
+    fn join(&self, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
+        let mut connection = Connection::open_until(endpoint, &self.source.stop)?;
+        preflight::require(&mut connection, self.source.replica_id)?;
+        resume(&self.source, connection, state)
+    }
+
+    fn read(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
+        let Some(link) = &mut self.link else { return Ok(Arrival::Idle) };
+        while let Some(received) = link.dump.next(wait)? {
+            crash::point("source-event-read");
+            let step = self.assembler.push(received.event(), received.offset, &link.dump.position);
+            let transaction = match step
+                .map_err(|error| error.at(SourcePosition { offset: received.offset, ..link.dump.position.clone() }))?
+            {
+                Step::Inside => continue,
+                // The next file is recorded once its format description has come.
+                Step::Between if received.event().header.kind == kind::ROTATE => continue,
+                Step::Between => {
+                    self.backoff = Backoff::default();
+                    return Ok(progress(link, state).unwrap_or(Arrival::Idle));
+                }
+                Step::Complete(transaction) => transaction,
+                Step::LacksPrepare(mut transaction, id) => {
+                    let commit = SourcePosition { offset: transaction.start, ..transaction.end.clone() };
+                    transaction.adopt(find_prepare(&self.source, &mut self.assembler, &id, &commit, state)?);
+                    transaction
+                }
+            };
+            self.backoff = Backoff::default();
+            // A MySQL replica may have logged transactions in another order than its source.
+            if !transaction.id().is_some_and(|id| matches!(id, Gtid::MySql { .. }) && state.gtids.contains(id)) {
+                return Ok(Arrival::Transaction(transaction));
+            }
+        }
+        Ok(Arrival::Idle)
+    }
+}
+
+/// `None` if `state` says it all already.
+fn progress(link: &mut Resumed, state: &SourceState) -> Option<Arrival> {
+    if let Some((format, created)) = &link.dump.format {
+        link.format.clone_from(format);
+        link.origin.file_created = *created;
+    }
+    // All that was read elsewhere lay before the server's end when it was joined.
+    link.origin.resume_by_gtid &= link.dump.position < link.server_end;
+    (link.dump.position != state.position || link.origin != state.origin)
+        .then(|| Arrival::Progress(link.dump.position.clone(), link.origin.clone(), link.format.clone()))
+}
+
+/// Searches the source's binlog backwards from `commit` for an XA transaction that was prepared
+/// before the snapshot or before a restart.
+fn find_prepare(
+    source: &Source,
+    live: &mut Assembler,
+    id: &[u8],
+    commit: &SourcePosition,
+    state: &SourceState,
+) -> Result<Prepared> {
+    let mut connection = source.connect()?;
+    let mut ends = connection.binlog_files()?;
+    connection.close();
+    ends.retain(|end| end.file != commit.file && end < commit);
+    ends.push(commit.clone());
+    for end in ends.iter().rev() {
+        tracing::info!("looking in {} for the rows of a prepared XA transaction", end.file);
+        let mut dump = Dump::look_back(source, &SourcePosition { offset: 4, ..end.clone() })?;
+        let mut assembler = Assembler::new(&source.spool);
+        while dump.position < *end {
+            let received = dump.expect()?;
+            assembler.push(received.event(), received.offset, &dump.position)?;
+        }
+        let found = assembler.prepared.remove(id);
+        if end == commit {
+            // These are open too, and would each cost another search.
+            live.prepared.extend(assembler.prepared);
+        }
+        if let Some(prepared) = found {
+            return Ok(prepared);
+        }
+    }
+    Err(purged(state, "the XA transaction that commits there was prepared in a file that is gone"))
+}

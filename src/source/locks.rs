@@ -1,0 +1,140 @@
+//! Opening a consistent read at a known binlog position, with the least locking each server allows.
+
+use std::time::Duration;
+
+use super::preflight::unless_denied;
+use super::resume::gtids_at;
+use super::server::Source;
+use crate::binlog::{GtidState, SourcePosition};
+use crate::catalog::TableName;
+use crate::error::{Error, Kind, Result};
+use crate::sql::Connection;
+
+const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
+const QUIET_MOMENT_TRIES: usize = 100;
+
+/// Starts a transaction on `reader` that sees exactly what was committed up to the position
+/// returned. `guarded` are the tables that it will read and those that cascade into them.
+pub(super) fn begin_consistent_read(
+    source: &Source,
+    reader: &mut Connection,
+    guarded: &[&TableName],
+) -> Result<(SourcePosition, GtidState)> {
+    reader.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ")?;
+    if reader.version().is_mariadb() {
+        return begin_on_mariadb(reader);
+    }
+    if let Some(found) = begin_in_quiet_moment(reader)? {
+        return Ok(found);
+    }
+    let mut locker = patient_connection(source)?;
+    if !lock_globally(&mut locker)? {
+        lock_tables(&mut locker, guarded)?;
+    }
+    reader.execute(START)?;
+    // Under table locks, a commit to another table may be in the file and not yet in the GTID set.
+    let mut status = reader.binlog_status()?;
+    for _ in 0..QUIET_MOMENT_TRIES {
+        if nothing_is_committing(reader)? && reader.binlog_status()? == status {
+            break;
+        }
+        status = reader.binlog_status()?;
+    }
+    locker.close();
+    Ok((status.position, status.executed))
+}
+
+/// MariaDB reports the snapshot's own position, and needs no lock.
+fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidState)> {
+    reader.execute(START)?;
+    // The two values pass through variables that all sessions share, so a reading can be torn.
+    let mut read = || -> Result<SourcePosition> {
+        match &reader.rows("SHOW SESSION STATUS LIKE 'binlog\\_snapshot\\_%'")?[..] {
+            [file, offset] => Ok(SourcePosition::new(&file.text(1), offset.number(1)?)),
+            _ => Err(Error::new(Kind::Source, "the server does not report its snapshot's binlog position")),
+        }
+    };
+    let position = read()?;
+    if read()? != position || read()? != position {
+        return Err(Error::new(Kind::Connection, "the snapshot's position was read inconsistently"));
+    }
+    let gtids = gtids_at(reader, &position)?;
+    Ok((position, gtids.ok_or_else(|| Error::new(Kind::Connection, "the snapshot's binlog file is gone"))?))
+}
+
+/// MySQL writes the binlog before it commits, and a GTID is owned from the one to the other. So
+/// if none is owned and the binlog does not grow, the snapshot is at the binlog's end.
+fn begin_in_quiet_moment(reader: &mut Connection) -> Result<Option<(SourcePosition, GtidState)>> {
+    if reader.row("SELECT @@global.gtid_mode")?.text(0) != "ON" {
+        return Ok(None);
+    }
+    for _ in 0..QUIET_MOMENT_TRIES {
+        let before = reader.binlog_status()?;
+        if nothing_is_committing(reader)? {
+            reader.execute(START)?;
+            let after = reader.binlog_status()?;
+            if after.position == before.position {
+                return Ok(Some((after.position, after.executed)));
+            }
+            reader.execute("ROLLBACK")?;
+        }
+    }
+    Ok(None)
+}
+
+fn nothing_is_committing(reader: &mut Connection) -> Result<bool> {
+    Ok(reader.row("SELECT @@global.gtid_owned")?.text(0).is_empty())
+}
+
+/// False if the lock is not granted to this user, as on RDS, or is not safe to ask for: behind a
+/// long query it stalls that query's tables even after it has been given up.
+fn lock_globally(locker: &mut Connection) -> Result<bool> {
+    let sees_other_sessions = unless_denied(locker, "SELECT COUNT(*) FROM information_schema.innodb_trx")?.is_some();
+    let long_queries =
+        "SELECT 1 FROM information_schema.processlist WHERE command IN ('Query', 'Execute') AND time > 0";
+    if !sees_other_sessions || !locker.rows(long_queries)?.is_empty() {
+        return Ok(false);
+    }
+    Ok(unless_denied(locker, "FLUSH NO_WRITE_TO_BINLOG TABLES WITH READ LOCK").map_err(retry_if_blocked)?.is_some())
+}
+
+pub(super) fn lock_tables(locker: &mut Connection, tables: &[&TableName]) -> Result<()> {
+    if tables.is_empty() {
+        return Ok(());
+    }
+    let list: Vec<String> = tables.iter().map(|name| format!("{name} READ")).collect();
+    match unless_denied(locker, &format!("LOCK TABLES {}", list.join(", "))).map_err(retry_if_blocked)? {
+        Some(_) => Ok(()),
+        None => Err(Error::new(
+            Kind::Source,
+            format!("the snapshot must lock {} and others for a moment, and may not", tables[0]),
+        )
+        .remedy("GRANT LOCK TABLES ON *.* to fkrelay's user")),
+    }
+}
+
+/// A connection that gives up waiting for a lock, so that the queue behind it moves again.
+pub(super) fn patient_connection(source: &Source) -> Result<Connection> {
+    let mut connection = source.connect()?;
+    let limit = if connection.version().is_mariadb() { "max_statement_time" } else { "max_execution_time" };
+    connection
+        .execute(&format!("SET lock_wait_timeout = {}, {limit} = 0", whole_seconds(source.settings.lock_wait.0)))?;
+    Ok(connection)
+}
+
+/// A lock that was not had, or a table that changed under the snapshot, is worth another try.
+pub(super) fn retry_if_blocked(error: Error) -> Error {
+    match error.server_code() {
+        Some(1205 | 1213) => {
+            Error::new(Kind::Connection, "gave up waiting for a lock behind a long query or transaction")
+        }
+        Some(1049 | 1146 | 1412) => {
+            Error::new(Kind::Connection, format!("the schema changed meanwhile: {}", error.cause()))
+        }
+        _ => error,
+    }
+}
+
+fn whole_seconds(duration: Duration) -> u64 {
+    duration.as_secs().clamp(1, 3600)
+}

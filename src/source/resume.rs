@@ -1,0 +1,129 @@
+//! Deciding whether a server can continue the log, and from where.
+
+use super::dump::{Dump, Start};
+use super::server::Source;
+use crate::binlog::{FormatDescription, GtidState, SourcePosition};
+use crate::error::{Error, Kind, Result};
+use crate::log::{Origin, SourceState};
+use crate::sql::{Connection, quote_text};
+
+pub(super) const BINLOG_UNAVAILABLE: u16 = 1236;
+
+pub(super) struct Resumed {
+    pub dump: Dump,
+    pub origin: Origin,
+    pub format: FormatDescription,
+    /// The end of the server's binlog when it was joined.
+    pub server_end: SourcePosition,
+}
+
+/// The server's identity. `file_created` is left for the dump to find.
+pub(super) fn identify(connection: &mut Connection) -> Result<Origin> {
+    let uuid = if connection.version().is_mariadb() { "''" } else { "@@server_uuid" };
+    let row = connection.row(&format!("SELECT @@global.server_id, {uuid}"))?;
+    Ok(Origin { server_id: row.number(0)?, server_uuid: row.text(1), ..Origin::default() })
+}
+
+/// MariaDB's GTID position at a place in its binlog. `None` if no event begins there.
+pub(super) fn gtids_at(connection: &mut Connection, position: &SourcePosition) -> Result<Option<GtidState>> {
+    let row =
+        connection.row(&format!("SELECT binlog_gtid_pos({}, {})", quote_text(&position.file), position.offset))?;
+    row.bytes(0).map(|_| GtidState::parse(&row.text(0))).transpose()
+}
+
+pub(super) fn resume(source: &Source, mut connection: Connection, state: &SourceState) -> Result<Resumed> {
+    let mut origin = identify(&mut connection)?;
+    let status = connection.binlog_status()?;
+    let is_mariadb = connection.version().is_mariadb();
+    let is_same_server = origin.is_same_server(&state.origin);
+    let by_position = is_same_server && !state.origin.resume_by_gtid && has_position(&mut connection, state)?;
+    let (has_gtids, logged) = if is_mariadb {
+        (true, GtidState::parse(&connection.row("SELECT @@global.gtid_binlog_state")?.text(0))?)
+    } else {
+        (connection.row("SELECT @@global.gtid_mode")?.text(0) == "ON", status.executed)
+    };
+    if !is_same_server && (!has_gtids || state.gtids.is_empty()) {
+        return Err(wrong_source("it is another server, and only GTIDs could show that it continues the first"));
+    }
+    let must_hold_our_gtids = !(by_position && is_mariadb);
+    if must_hold_our_gtids && !logged.contains_all(&state.gtids) {
+        let cause =
+            if is_same_server { "it was reset or restored" } else { "it is another server, unrelated or behind" };
+        return Err(wrong_source(&format!(
+            "{cause}: it has the GTIDs '{logged}', and fkrelay has read '{}'",
+            state.gtids
+        )));
+    }
+    if !by_position && !has_gtids {
+        return Err(purged(state, "it has no GTIDs to find the place by"));
+    }
+    let start = if by_position { Start::At(&state.position) } else { Start::After(&state.gtids) };
+    let mut dump = Dump::follow(source, connection, &start)?;
+    let (format, created) = dump.await_format().map_err(|error| explain_refusal(error, state))?;
+    if by_position && created != state.origin.file_created {
+        return Err(wrong_source(&format!(
+            "its {} is another file than the one that fkrelay read",
+            state.position.file
+        )));
+    }
+    (origin.file_created, origin.resume_by_gtid) = (created, !by_position);
+    Ok(Resumed { dump, origin, format, server_end: status.position })
+}
+
+/// False if the position is purged, or is too large for the dump command.
+fn has_position(connection: &mut Connection, state: &SourceState) -> Result<bool> {
+    let (position, files) = (&state.position, connection.binlog_files()?);
+    let Some(end) = files.iter().find(|end| end.file == position.file) else {
+        return match files.first() {
+            Some(first) if first > position => Ok(false),
+            _ => Err(wrong_source(&format!("it has no {}: it was reset or restored", position.file))),
+        };
+    };
+    if end.offset < position.offset {
+        return Err(wrong_source(&format!("it is behind: its binlog has {end}, and fkrelay has read {position}")));
+    }
+    if position.offset > u32::MAX.into() {
+        return Ok(false);
+    }
+    if connection.version().is_mariadb() {
+        let is_ours = |theirs: &GtidState| {
+            theirs.is_empty() == state.gtids.is_empty()
+                && theirs.latest_by_domain().all(|gtid| state.gtids.latest_by_domain().any(|ours| ours == gtid))
+        };
+        if !gtids_at(connection, position)?.as_ref().is_some_and(is_ours) {
+            return Err(wrong_source(&format!("it has other transactions at {position}: it was reset or restored")));
+        }
+    }
+    Ok(true)
+}
+
+/// Gives the dump's own errors their kind.
+pub(super) fn explain_refusal(error: Error, state: &SourceState) -> Error {
+    const DUPLICATE_REPLICA: u16 = 4052;
+    let says = |text: &str| error.cause().contains(text);
+    match error.server_code() {
+        Some(BINLOG_UNAVAILABLE | DUPLICATE_REPLICA) if says("same server_uuid") => {
+            Error::config("another replica joined the source with fkrelay's server id")
+                .remedy("give each its own source.server_id")
+        }
+        Some(BINLOG_UNAVAILABLE) if says("purged") || says("Could not find") => purged(state, error.cause()),
+        Some(BINLOG_UNAVAILABLE) if says("GTID") => wrong_source(error.cause()),
+        Some(BINLOG_UNAVAILABLE) => {
+            Error::unreadable(format!("the source cannot read its binlog after {}: {}", state.position, error.cause()))
+                .remedy("run `fkrelay verify --repair` to go on from the source's present state")
+        }
+        _ => error,
+    }
+}
+
+pub(super) fn purged(state: &SourceState, detail: &str) -> Error {
+    Error::new(Kind::Purged, format!("the source has purged its binlog at {} ({detail})", state.position)).remedy(
+        "run `fkrelay verify --repair`, which publishes the difference and goes on from the present; then keep binlogs for longer",
+    )
+}
+
+fn wrong_source(cause: &str) -> Error {
+    Error::new(Kind::WrongSource, format!("the source cannot continue this data directory: {cause}")).remedy(
+        "point --source at the original server or at a replica of it that has caught up, or use a new --data-dir",
+    )
+}

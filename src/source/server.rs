@@ -1,0 +1,69 @@
+//! The server being followed, among those that the settings name.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use super::settings::Settings;
+use super::spool::SpoolLimits;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::sql::{Connection, Endpoint, Oracle};
+use crate::stop::Stop;
+
+#[derive(Clone)]
+pub struct Source {
+    pub(super) settings: Settings,
+    pub(super) endpoints: Vec<Endpoint>,
+    pub(super) current: Arc<watch::Sender<Endpoint>>,
+    /// fkrelay's own id as a replica.
+    pub(super) replica_id: u32,
+    pub(super) spool: SpoolLimits,
+    pub(super) stop: Stop,
+}
+
+impl Source {
+    /// A transaction that takes more than `spool_bytes` waits on disk.
+    pub fn new(settings: &Settings, dir: &DataDir, spool_bytes: usize, stop: &Stop) -> Result<Self> {
+        if settings.timeout.0.as_millis() < 100 {
+            return Err(Error::config("source.timeout is below 100ms").remedy("give it a duration such as \"30s\""));
+        }
+        // Far above the ids that people give servers, and within a signed 32-bit number.
+        let derived_id = 0x4000_0000 | crc32fast::hash(dir.id().as_bytes()) >> 2;
+        let folder: PathBuf = dir.scratch()?;
+        Ok(Self {
+            settings: settings.clone(),
+            endpoints: settings.endpoints()?,
+            current: Arc::new(watch::Sender::new(settings.endpoint()?)),
+            replica_id: settings.server_id.unwrap_or(derived_id),
+            spool: SpoolLimits { memory_bytes: spool_bytes, folder: folder.into() },
+            stop: stop.clone(),
+        })
+    }
+
+    pub fn connect(&self) -> Result<Connection> {
+        let endpoint = self.current.borrow().clone();
+        Connection::open_until(&endpoint, &self.stop)
+    }
+
+    /// Connects, and fails unless every preflight check passes.
+    pub fn connect_checked(&self) -> Result<Connection> {
+        let mut connection = self.connect()?;
+        super::preflight::require(&mut connection, self.replica_id)?;
+        Ok(connection)
+    }
+
+    pub fn oracle(&self) -> Oracle {
+        Oracle::new(self.endpoints.clone(), self.stop.clone())
+    }
+
+    /// Changes on failover.
+    pub fn watch_endpoint(&self) -> watch::Receiver<Endpoint> {
+        self.current.subscribe()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+}

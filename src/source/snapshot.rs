@@ -1,0 +1,157 @@
+//! Tables as they were at one binlog position, read while writers go on.
+
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use prometheus::IntCounterVec;
+
+use super::dump::Dump;
+use super::locks::{begin_consistent_read, lock_tables, patient_connection, retry_if_blocked};
+use super::resume::identify;
+use super::server::Source;
+use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
+use crate::catalog::{self, Catalog, Dialect, Table, TableName, ddl};
+use crate::error::{Error, Kind, Result};
+use crate::log::SourceState;
+use crate::sql::Connection;
+use crate::value::RowEncoder;
+use crate::{crash, metrics};
+
+const PROGRESS_EVERY: Duration = Duration::from_secs(5);
+const TABLES_PER_ROUND_TRIP: usize = 200;
+
+static ROWS: LazyLock<IntCounterVec> =
+    LazyLock::new(|| metrics::counters("fkrelay_snapshot_rows_total", "Rows read from the source's tables.", &[]));
+
+pub struct Snapshot {
+    pub state: SourceState,
+    pub format: FormatDescription,
+    /// The definitions at `state`: of all tables, or of those asked for that exist.
+    pub catalog: Catalog,
+    /// The tables that may be read. Those without transactions come first: they are locked.
+    pub tables: Vec<TableName>,
+    reader: Connection,
+    lock_holder: Option<Connection>,
+}
+
+impl Snapshot {
+    /// Covers the tables in `scope`, or all, and will read those that `is_wanted`. A transient
+    /// failure, as when DDL ran meanwhile, calls for another try.
+    pub fn begin(
+        source: &Source,
+        dialect: &Dialect,
+        scope: Option<&[TableName]>,
+        mut is_wanted: impl FnMut(&Table) -> Result<bool>,
+    ) -> Result<Self> {
+        let mut reader = patient_connection(source)?;
+        let mut origin = identify(&mut reader)?;
+        let before = reader.binlog_status()?.position;
+        let catalog = load_scope(&mut reader, dialect, scope).map_err(retry_if_blocked)?;
+        let (mut transactional, mut others) = (Vec::new(), Vec::new());
+        for table in catalog.tables() {
+            if is_wanted(table)? {
+                if table.is_transactional() { &mut transactional } else { &mut others }.push(&table.name);
+            }
+        }
+
+        // A table without transactions has only its present rows, so it is held still until read.
+        let mut lock_holder = None;
+        if !others.is_empty() {
+            lock_tables(lock_holder.insert(patient_connection(source)?), &others)?;
+        }
+        let guarded: Vec<&TableName> =
+            catalog.tables().filter(|table| table.is_transactional()).map(|table| &table.name).collect();
+        let (position, gtids) = begin_consistent_read(source, &mut reader, &guarded)?;
+        // Touching a table keeps DDL away from it until the snapshot ends.
+        for names in transactional.chunks(TABLES_PER_ROUND_TRIP) {
+            let touch: Vec<String> = names.iter().map(|name| format!("SELECT 1 FROM {name} LIMIT 0")).collect();
+            reader.execute(&touch.join(";")).map_err(retry_if_blocked)?;
+        }
+        let after = reader.binlog_status()?.position;
+        require_no_ddl(source, dialect, &before.min(position.clone()), &after)?;
+        let (format, created) =
+            Dump::look_back(source, &SourcePosition { offset: 4, ..position.clone() })?.await_format()?;
+        origin.file_created = created;
+        let tables = others.into_iter().chain(transactional).cloned().collect();
+        Ok(Self { state: SourceState { origin, position, gtids }, format, catalog, tables, reader, lock_holder })
+    }
+
+    /// Shows `visit` each row as a row image.
+    pub fn read(&mut self, table: &Table, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        if table.is_transactional()
+            && let Some(holder) = self.lock_holder.take()
+        {
+            holder.close();
+        }
+        let connection = self.lock_holder.as_mut().unwrap_or(&mut self.reader);
+        let mut encoder = RowEncoder::new(table, connection.version())?;
+        let sql = format!("SELECT {} FROM {}", encoder.select_list(), table.name);
+        let (mut image, mut rows, mut reported) = (Vec::new(), 0_u64, Instant::now());
+        let counter = ROWS.with_label_values::<&str>(&[]);
+        connection
+            .stream(&sql, |row| {
+                image.clear();
+                encoder.encode(&row, &mut image)?;
+                rows += 1;
+                counter.inc();
+                if rows % 4096 == 0 && reported.elapsed() >= PROGRESS_EVERY {
+                    tracing::info!("snapshot: {rows} rows of {} so far", table.name);
+                    reported = Instant::now();
+                }
+                crash::point("snapshot-row-read");
+                visit(&image)
+            })
+            .map_err(|error| retry_if_blocked(error).at(format!("reading {}", table.name)))
+    }
+
+    /// Ends the transaction, which lets DDL on its tables go ahead.
+    pub fn close(self) -> (SourceState, FormatDescription, Catalog) {
+        self.lock_holder.into_iter().chain([self.reader]).for_each(Connection::close);
+        (self.state, self.format, self.catalog)
+    }
+}
+
+/// The tables in `scope` and every table that can cascade into them.
+fn load_scope(connection: &mut Connection, dialect: &Dialect, scope: Option<&[TableName]>) -> Result<Catalog> {
+    let Some(names) = scope else { return catalog::load(connection, dialect) };
+    let mut catalog = Catalog::default();
+    let mut seen: BTreeSet<TableName> = names.iter().cloned().collect();
+    let mut next = names.to_vec();
+    while !next.is_empty() {
+        for table in catalog::load_tables(connection, dialect, &std::mem::take(&mut next))? {
+            next.extend(
+                table.cascading_keys().map(|(_, key)| key.parent.clone()).filter(|parent| seen.insert(parent.clone())),
+            );
+            catalog.insert(table.into());
+        }
+    }
+    Ok(catalog)
+}
+
+/// `information_schema` has no snapshots. What it showed holds at the snapshot's position only if
+/// no DDL was logged from before it was read until the tables were safe from DDL.
+fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to: &SourcePosition) -> Result<()> {
+    if from >= to {
+        return Ok(());
+    }
+    let mut dump = Dump::look_back(source, from)?;
+    while dump.position < *to {
+        let received = dump.expect()?;
+        if QueryEvent::is_kind(received.event().header.kind) {
+            let query = QueryEvent::parse(&received.event())?;
+            let is_control = [&b"BEGIN"[..], b"COMMIT", b"ROLLBACK", b"SAVEPOINT ", b"XA "]
+                .iter()
+                .any(|word| query.sql.starts_with(word));
+            let statement = ddl::Statement {
+                sql: &query.sql,
+                database: &String::from_utf8_lossy(query.database),
+                session: &query.session()?,
+            };
+            if !is_control && ddl::may_change_tables(dialect, &statement) {
+                return Err(Error::new(Kind::Connection, "the schema changed while the snapshot began"));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! One transaction's events, kept until it is known to have committed.
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, Write};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::binlog::{Bytes, Event, Header};
+use crate::error::{OnDisk, Result};
+
+/// The source offset, the body's length and the header's fields.
+const RECORD_HEAD_BYTES: usize = 8 + 4 + 11;
+
+#[derive(Clone)]
+pub(super) struct SpoolLimits {
+    pub memory_bytes: usize,
+    pub folder: Arc<Path>,
+}
+
+pub struct SpooledEvent<'a> {
+    pub event: Event<'a>,
+    /// Where it began in the source's file.
+    pub offset: u64,
+    /// A rollback came after it, which undid it unless its table has no transactions.
+    pub is_undone: bool,
+}
+
+pub(super) struct Spool {
+    limits: SpoolLimits,
+    /// The first `spilled_bytes` of the records. The rest are in `memory`.
+    file: Option<File>,
+    spilled_bytes: u64,
+    memory: Vec<u8>,
+    undone: Vec<Range<u64>>,
+}
+
+impl Spool {
+    pub fn new(limits: &SpoolLimits) -> Self {
+        Self {
+            limits: limits.clone(),
+            file: None,
+            spilled_bytes: 0,
+            memory: Vec::with_capacity(1024),
+            undone: Vec::new(),
+        }
+    }
+
+    pub fn mark(&self) -> u64 {
+        self.spilled_bytes + self.memory.len() as u64
+    }
+
+    pub fn undo_from(&mut self, mark: u64) {
+        self.undone.retain(|range| range.start < mark);
+        self.undone.push(mark..self.mark());
+    }
+
+    pub fn push(&mut self, event: Event<'_>, offset: u64) -> Result<()> {
+        let Header { timestamp, kind, server_id, flags } = event.header;
+        self.memory.extend_from_slice(&offset.to_le_bytes());
+        for field in [event.body.len() as u32, timestamp, server_id] {
+            self.memory.extend_from_slice(&field.to_le_bytes());
+        }
+        self.memory.extend_from_slice(&flags.to_le_bytes());
+        self.memory.push(kind);
+        if self.memory.len() + event.body.len() <= self.limits.memory_bytes {
+            self.memory.extend_from_slice(event.body);
+            return Ok(());
+        }
+        let folder = &self.limits.folder;
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(tempfile::tempfile_in(folder).on(folder)?),
+        };
+        file.write_all(&self.memory).and_then(|()| file.write_all(event.body)).on(folder)?;
+        self.spilled_bytes += (self.memory.len() + event.body.len()) as u64;
+        self.memory.clear();
+        Ok(())
+    }
+
+    /// Nothing may be pushed after the first reading.
+    pub fn read(&self, mut visit: impl FnMut(SpooledEvent<'_>) -> Result<()>) -> Result<()> {
+        let mut mark = 0;
+        let mut undone = self.undone.iter().peekable();
+        let mut show = |mut head: Bytes<'_>, body: &[u8], mark: &mut u64| {
+            let offset = head.u64()?;
+            head.u32()?;
+            let (timestamp, server_id, flags, kind) = (head.u32()?, head.u32()?, head.u16()?, head.u8()?);
+            while undone.next_if(|range| range.end <= *mark).is_some() {}
+            let is_undone = undone.peek().is_some_and(|range| range.contains(mark));
+            *mark += (RECORD_HEAD_BYTES + body.len()) as u64;
+            visit(SpooledEvent {
+                event: Event { header: Header { timestamp, kind, server_id, flags }, body },
+                offset,
+                is_undone,
+            })
+        };
+        let body_length = |head: &[u8]| Bytes(&head[8..]).u32().map(|length| length as usize);
+        if let Some(mut file) = self.file.as_ref() {
+            let folder = &self.limits.folder;
+            file.rewind().on(folder)?;
+            let mut reader = BufReader::with_capacity(256 << 10, file);
+            let (mut head, mut body) = ([0; RECORD_HEAD_BYTES], Vec::new());
+            while mark < self.spilled_bytes {
+                reader.read_exact(&mut head).on(folder)?;
+                body.resize(body_length(&head)?, 0);
+                reader.read_exact(&mut body).on(folder)?;
+                show(Bytes(&head), &body, &mut mark)?;
+            }
+        }
+        let mut records = Bytes(&self.memory);
+        while !records.is_empty() {
+            let head = records.take(RECORD_HEAD_BYTES)?;
+            show(Bytes(head), records.take(body_length(head)?)?, &mut mark)?;
+        }
+        Ok(())
+    }
+}
