@@ -1,1 +1,14 @@
-//! serve
+//! fkrelay as the binlog source of real replicas and tools, and as a way through to the source.
+
+mod access;
+mod crashes;
+mod dumps;
+mod load;
+mod migrations;
+mod passthrough;
+mod positions;
+mod readers;
+mod replica;
+mod replicas;
+mod stage;
+mod wire;
