@@ -108,7 +108,7 @@ impl Link {
         &mut self,
         handshake: impl FnOnce(Box<dyn Stream>) -> F,
     ) -> Result<()> {
-        let plain = std::mem::replace(&mut self.stream, BufReader::with_capacity(0, Box::new(tokio::io::empty())));
+        let plain = std::mem::replace(&mut self.stream, BufReader::new(Box::new(tokio::io::empty())));
         self.stream = BufReader::with_capacity(BUFFER_BYTES, Box::new(handshake(Box::new(plain)).await?));
         self.is_encrypted = true;
         Ok(())
