@@ -74,14 +74,24 @@ fn mysql_plugins_work_with_tls_on_either_leg_or_both_or_none() {
     let mut stage = Stage::on(source, "");
     for source_tls in ["mode = 'disabled'".to_owned(), format!("mode = 'verify-ca'\nca_file = '{data}/ca.pem'")] {
         stage.restart_with(&format!("{served}[source.tls]\n{source_tls}"));
-        for client_tls in [["--ssl-mode=DISABLED", "--get-server-public-key"], ["--ssl-mode=VERIFY_CA", &format!("--ssl-ca={data}/ca.pem")]] {
+        for client_tls in [
+            ["--ssl-mode=DISABLED", "--get-server-public-key"],
+            ["--ssl-mode=VERIFY_CA", &format!("--ssl-ca={data}/ca.pem")],
+        ] {
             // With an empty cache the first login needs the whole password, and the second does not.
             stage.source.sql().run("FLUSH LOCAL PRIVILEGES");
-            for (plugin, first_plugin) in plugins.into_iter().flat_map(|plugin| [(plugin, plugins[0]), (plugin, plugin)]) {
+            for (plugin, first_plugin) in
+                plugins.into_iter().flat_map(|plugin| [(plugin, plugins[0]), (plugin, plugin)])
+            {
                 let log_in = |password| {
                     let mut command = stage.program("");
                     command.args(client_tls).arg(format!("--default-auth={first_plugin}"));
-                    as_user(command, plugin, password, &["-Ne", "SELECT CURRENT_USER(); SHOW STATUS LIKE 'Ssl_version'"])
+                    as_user(
+                        command,
+                        plugin,
+                        password,
+                        &["-Ne", "SELECT CURRENT_USER(); SHOW STATUS LIKE 'Ssl_version'"],
+                    )
                 };
                 let refused = log_in("wrong");
                 assert!(refused.stderr.contains("ERROR 1045"), "{plugin} {client_tls:?}: {}", refused.stderr);
@@ -102,7 +112,10 @@ fn mysql_plugins_work_with_tls_on_either_leg_or_both_or_none() {
 #[test]
 fn mariadb_ed25519_works() {
     let stage = Stage::new(Brand::MariaDb, "");
-    stage.source.sql().run("INSTALL SONAME 'auth_ed25519'; CREATE USER ed IDENTIFIED VIA ed25519 USING PASSWORD('right')");
+    stage
+        .source
+        .sql()
+        .run("INSTALL SONAME 'auth_ed25519'; CREATE USER ed IDENTIFIED VIA ed25519 USING PASSWORD('right')");
     let log_in = |password| as_user(stage.program(""), "ed", password, &["-Ne", "SELECT CURRENT_USER()"]);
     assert_eq!(log_in("right").succeeded().stdout, "ed@%\n");
     assert!(log_in("wrong").stderr.contains("ERROR 1045"));

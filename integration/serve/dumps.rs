@@ -31,7 +31,9 @@ fn placed(events: Vec<Sent>) -> Vec<(LogPosition, Sent)> {
 
 #[test]
 fn offsets_are_true_and_replays_identical_for_each_kind_of_client() {
-    for (brand, current) in [(Brand::MariaDb, "@mariadb_slave_capability = 4"), (Brand::MySql, "@replica_uuid = UUID()")] {
+    for (brand, current) in
+        [(Brand::MariaDb, "@mariadb_slave_capability = 4"), (Brand::MySql, "@replica_uuid = UUID()")]
+    {
         let stage = Stage::new(brand, SMALL_FILES);
         churn_times(&mut stage.app(), 30);
         stage.app().run("CREATE TABLE later (id INT); FLUSH LOCAL BINARY LOGS; INSERT INTO later VALUES (1)");
@@ -63,7 +65,10 @@ fn older_clients_get_only_what_they_know() {
     let old = Wire::with(stage.port, CHECKSUMS).request("", 4, NON_BLOCKING).events().unwrap();
     assert!(old.iter().all(|sent| sent.kind() < kind::ANNOTATE_ROWS));
     let queries = old.iter().filter(|sent| sent.kind() == kind::QUERY);
-    assert_eq!(queries.map(|sent| QueryEvent::parse(&sent.event()).unwrap().sql.to_vec()).collect::<Vec<_>>(), [b"BEGIN"]);
+    assert_eq!(
+        queries.map(|sent| QueryEvent::parse(&sent.event()).unwrap().sql.to_vec()).collect::<Vec<_>>(),
+        [b"BEGIN"]
+    );
     assert_eq!(rows(&old, 4), rows(&current, 4));
     placed(old);
 

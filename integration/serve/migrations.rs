@@ -63,7 +63,13 @@ fn gh_ost_keeps_cascades(brand: Brand) {
 
     let mut on_a_parent = Command::new("gh-ost");
     on_a_parent.args(["--host=127.0.0.1", &format!("--port={}", stage.port), "--user=root", "--database=app"]);
-    on_a_parent.args(["--table=team", "--alter=FORCE", "--skip-port-validation", "--assume-rbr", "--discard-foreign-keys"]);
+    on_a_parent.args([
+        "--table=team",
+        "--alter=FORCE",
+        "--skip-port-validation",
+        "--assume-rbr",
+        "--discard-foreign-keys",
+    ]);
     let refused = Running::start(&mut on_a_parent).wait();
     assert!(refused.code != Some(0) && refused.stderr.contains("parent-side foreign keys"), "{}", refused.stderr);
 }
@@ -87,7 +93,9 @@ fn pt_online_schema_change_leaves_the_stream_exact() {
     let mut command = Command::new("pt-online-schema-change");
     command.args(["--no-version-check", "--recursion-method=none", "--chunk-size=5", "--sleep=0.05", "--execute"]);
     command.args(["--alter", "ADD COLUMN colour VARCHAR(20) DEFAULT 'red'"]);
-    assert!(run(command.arg(format!("h=127.0.0.1,P={},u=root,D=app,t=badge", stage.port))).contains("Successfully altered"));
+    assert!(
+        run(command.arg(format!("h=127.0.0.1,P={},u=root,D=app,t=badge", stage.port))).contains("Successfully altered")
+    );
     load.advance(20);
     drop(load);
     assert_eq!(rows(&stage, "badge"), rows(&stage, "control"));

@@ -86,7 +86,10 @@ fn every_kind_of_command_passes() {
         let file = stage.relay.home().join("lines");
         std::fs::write(&file, format!("{}\n", "z".repeat(999)).repeat(5000)).unwrap();
         stage.app().run("SET GLOBAL local_infile = ON; CREATE TABLE line (content TEXT)");
-        let load = format!("LOAD DATA LOCAL INFILE '{}' INTO TABLE line; SELECT SUM(LENGTH(content)) FROM line", file.display());
+        let load = format!(
+            "LOAD DATA LOCAL INFILE '{}' INTO TABLE line; SELECT SUM(LENGTH(content)) FROM line",
+            file.display()
+        );
         assert_eq!(run(stage.program("").args(["--compress", "--local-infile", "app", "-Ne", &load])), "4995000\n");
     }
 }

@@ -29,10 +29,12 @@ impl Copy {
     fn apply(&mut self, table: &Value, before: &Value, after: &Value) {
         let table = table.as_str().unwrap();
         let entry = |row: &Value| {
-            let cells: Vec<&Value> = row.as_array().map(|cells| cells.iter().collect()).or_else(|| {
-                row.as_object().map(|cells| cells.values().collect())
-            })?;
-            let text = |cell: &Value| (!cell.is_null()).then(|| cell.as_str().map_or_else(|| cell.to_string(), String::from));
+            let cells: Vec<&Value> = row
+                .as_array()
+                .map(|cells| cells.iter().collect())
+                .or_else(|| row.as_object().map(|cells| cells.values().collect()))?;
+            let text =
+                |cell: &Value| (!cell.is_null()).then(|| cell.as_str().map_or_else(|| cell.to_string(), String::from));
             Some(((table.to_owned(), text(cells[0])?), text(cells[1])))
         };
         if let Some((key, cell)) = entry(before) {
@@ -51,7 +53,8 @@ impl Copy {
             let [before, after] = ["WHERE", "SET"].map(|word| {
                 let Some(at) = change.iter().position(|line| *line == word) else { return Value::Null };
                 let cells = change[at + 1..at + 3].iter().map(|line| line.split_once('=').unwrap().1);
-                let cells = cells.map(|cell| (cell != "NULL").then(|| cell.split(" (").next().unwrap().trim_matches('\'')));
+                let cells =
+                    cells.map(|cell| (cell != "NULL").then(|| cell.split(" (").next().unwrap().trim_matches('\'')));
                 cells.collect::<Vec<_>>().into()
             });
             self.apply(&line.rsplit('`').nth(1).into(), &before, &after);
@@ -71,10 +74,16 @@ fn read_with_tools(brand: Brand) {
     assert!(end.file > start.file);
     let remote = ["--read-from-remote-server", "--to-last-log", &files[0]];
     for (copy, output) in [
-        (&mut from_files, run(stage.program("binlog").args(["-vv", "--verify-binlog-checksum"]).args(&files).current_dir(folder))),
+        (
+            &mut from_files,
+            run(stage.program("binlog").args(["-vv", "--verify-binlog-checksum"]).args(&files).current_dir(folder)),
+        ),
         (&mut from_port, run(stage.program("binlog").args(["-vv", "--verify-binlog-checksum"]).args(remote))),
     ] {
-        let plain: Vec<&str> = output.lines().map(|line| if line.starts_with("### ") { line.split(" /*").next().unwrap() } else { line }).collect();
+        let plain: Vec<&str> = output
+            .lines()
+            .map(|line| if line.starts_with("### ") { line.split(" /*").next().unwrap() } else { line })
+            .collect();
         copy.apply_verbose(&plain.join("\n"));
         assert_eq!(*copy, expected);
         for (action, key) in [("delete", "of_member"), ("update", "in_team"), ("set_null", "on_team")] {
@@ -84,7 +93,9 @@ fn read_with_tools(brand: Brand) {
     }
 
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
-    for (mut copy, place) in [(by_position, [start.file_name(), start.offset.to_string()]), (by_gtid, [flavor.into(), gtids])] {
+    for (mut copy, place) in
+        [(by_position, [start.file_name(), start.offset.to_string()]), (by_gtid, [flavor.into(), gtids])]
+    {
         let mut python = Command::new(tool("python/bin/python"));
         python.arg(project_file("integration/peers/read_binlog.py")).arg(stage.port.to_string()).args(place);
         for line in run(&mut python).lines() {

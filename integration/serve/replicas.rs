@@ -46,7 +46,8 @@ fn a_mysql_replica_equals_the_source() {
 
 #[test]
 fn a_semi_synchronous_replica_follows_a_source_without_checksums_in_two_domains() {
-    let flags = ["--binlog-checksum=NONE", "--rpl-semi-sync-master-enabled", "--rpl-semi-sync-master-wait-no-slave=OFF"];
+    let flags =
+        ["--binlog-checksum=NONE", "--rpl-semi-sync-master-enabled", "--rpl-semi-sync-master-wait-no-slave=OFF"];
     let stage = Stage::on(Server::start_with(Brand::MariaDb, &flags), SMALL_FILES);
     let replica = Replica::start(Brand::MariaDb);
     replica.0.sql().run("SET GLOBAL rpl_semi_sync_slave_enabled = ON");

@@ -33,7 +33,12 @@ impl Stage {
     }
 
     pub fn launch(&self) -> Running {
-        self.relay.start(&["--listen", &self.port.to_string(), "--metrics", &format!("127.0.0.1:{}", self.metrics_port)])
+        self.relay.start(&[
+            "--listen",
+            &self.port.to_string(),
+            "--metrics",
+            &format!("127.0.0.1:{}", self.metrics_port),
+        ])
     }
 
     pub fn start(&mut self) {
@@ -89,7 +94,8 @@ impl Stage {
     /// The lines of `/metrics` that begin with `name`.
     pub fn metrics(&self, name: &str) -> Vec<String> {
         use std::io::{Read, Write};
-        let (mut socket, mut page) = (std::net::TcpStream::connect(("127.0.0.1", self.metrics_port)).unwrap(), String::new());
+        let (mut socket, mut page) =
+            (std::net::TcpStream::connect(("127.0.0.1", self.metrics_port)).unwrap(), String::new());
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
         socket.read_to_string(&mut page).unwrap();
         page.lines().filter(|line| line.starts_with(name)).map(String::from).collect()
