@@ -65,6 +65,14 @@ Examples:
         #[arg(long, value_name = "WHEN", value_parser = ["caught-up"])]
         until: Option<String>,
     },
+    /// Check the source's settings and grants, and sum up its foreign keys; exit 3 if it is not fit
+    #[command(after_help = "Examples:
+  fkrelay check --source mysql://fkrelay:secret@db:3306
+  fkrelay check --config fkrelay.toml --format json")]
+    Check {
+        #[arg(long, value_enum, default_value_t)]
+        format: ReportFormat,
+    },
     /// Show positions, lag and failures, whether or not fkrelay is running
     #[command(after_help = "Examples:
   fkrelay status --data-dir /var/lib/fkrelay
@@ -82,6 +90,57 @@ Examples:
         #[arg(long)]
         repair: bool,
     },
+    /// Draw the foreign keys, with their rules and hazards
+    #[command(after_help = "Examples:
+  fkrelay graph --source mysql://fkrelay:secret@db:3306
+  fkrelay graph shop.orders --depth 2 --config fkrelay.toml
+  fkrelay graph --config fkrelay.toml --format dot | dot -Tsvg > keys.svg")]
+    Graph {
+        /// Only this table, and those above and below it
+        #[arg(value_name = "DB.TABLE")]
+        table: Option<String>,
+        /// Only tables this many keys away from DB.TABLE, or fewer
+        #[arg(long, value_name = "KEYS", requires = "table")]
+        depth: Option<usize>,
+        #[arg(long, value_enum, default_value_t)]
+        format: GraphFormat,
+    },
+    /// Count what a delete or a key update would change, without running it; exit 1 if it would fail
+    #[command(after_help = "Examples:
+  fkrelay impact shop.customer --where 'id = 7' --config fkrelay.toml
+  fkrelay impact shop.customer --where 'id = 7' --set 'id = 8' --config fkrelay.toml")]
+    Impact {
+        #[arg(value_name = "DB.TABLE")]
+        table: String,
+        /// The statement's condition; TRUE for all rows
+        #[arg(long = "where", value_name = "SQL", allow_hyphen_values = true)]
+        condition: String,
+        /// Update instead of deleting; once for each column
+        #[arg(long = "set", value_name = "COLUMN=SQL")]
+        assignments: Vec<String>,
+        /// Give up rather than hold more rows than this in memory
+        #[arg(long, value_name = "ROWS", default_value_t = 2_000_000)]
+        max_rows: usize,
+        #[arg(long, value_enum, default_value_t)]
+        format: ReportFormat,
+    },
+    /// Find child rows without a parent; exit 1 if there are any
+    #[command(after_help = "Examples:
+  fkrelay orphans --source mysql://fkrelay:secret@db:3306
+  fkrelay orphans shop.item --batch 1000 --pause-ms 200 --config fkrelay.toml")]
+    Orphans {
+        /// Only this child table
+        #[arg(value_name = "DB.TABLE")]
+        table: Option<String>,
+        /// How many child rows one query reads
+        #[arg(long, value_name = "ROWS", default_value_t = 5_000, value_parser = clap::value_parser!(u64).range(1..))]
+        batch: u64,
+        /// How long to rest between batches
+        #[arg(long, value_name = "MS", default_value_t = 20)]
+        pause_ms: u64,
+        #[arg(long, value_enum, default_value_t)]
+        format: ReportFormat,
+    },
     /// Print a completion script for a shell
     #[command(after_help = "Examples:
   fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
@@ -94,6 +153,15 @@ pub enum ReportFormat {
     #[default]
     Text,
     Json,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum GraphFormat {
+    #[default]
+    Text,
+    Json,
+    Dot,
+    Mermaid,
 }
 
 impl Arguments {

@@ -3,21 +3,24 @@
 //! Results go to stdout; logs and errors go to stderr.
 
 mod arguments;
+mod check;
 mod logging;
 mod output;
 mod run;
 mod verify;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 
-use self::arguments::{Arguments, Command};
+use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
 use crate::config::{CONFIG_VARIABLE, Config};
 use crate::error::Result;
+use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
 use crate::ops::Status;
 
-/// The command ran, and found a difference or an orphan.
+/// The command ran, and found a difference, an orphan or a blocker.
 const FOUND_SOMETHING: u8 = 1;
 
 pub fn main() -> ExitCode {
@@ -42,10 +45,38 @@ fn execute(command: Command, config: Config) -> Result<u8> {
         Command::Run { until, .. } => run::run(config, until.is_some()).map(|()| 0),
         Command::Verify { repair } => verify::verify(config, repair).map(code),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
+        Command::Check { format } => check::check(&config, format).map(|()| 0),
+        Command::Graph { table, depth, format } => {
+            let graph = inspect(&config, |schema| Graph::of(schema, &config.relations, table.as_deref(), depth))?;
+            match format {
+                GraphFormat::Text => output::report(&graph, ReportFormat::Text),
+                GraphFormat::Json => output::report(&graph, ReportFormat::Json),
+                GraphFormat::Dot => output::print(&graph.to_dot()),
+                GraphFormat::Mermaid => output::print(&graph.to_mermaid()),
+            }
+            .map(|()| 0)
+        }
+        Command::Impact { table, condition, assignments, max_rows, format } => {
+            let statement = Statement { table, condition, assignments, max_rows };
+            let impact = inspect(&config, |schema| Impact::of(schema, &statement))?;
+            output::report(&impact, format).map(|()| code(!impact.is_blocked()))
+        }
+        Command::Orphans { table, batch, pause_ms, format } => {
+            let pace = Pace { batch_rows: batch, pause: Duration::from_millis(pause_ms) };
+            let orphans = inspect(&config, |schema| Orphans::find(schema, &config.relations, table.as_deref(), pace))?;
+            output::report(&orphans, format).map(|()| code(orphans.is_empty()))
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "fkrelay", &mut script);
             output::print(&String::from_utf8_lossy(&script)).map(|()| 0)
         }
     }
+}
+
+fn inspect<T>(config: &Config, question: impl FnOnce(&mut Schema) -> Result<T>) -> Result<T> {
+    let mut schema = Schema::open(&config.source.endpoint()?)?;
+    let answer = question(&mut schema)?;
+    schema.close();
+    Ok(answer)
 }

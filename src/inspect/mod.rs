@@ -1,14 +1,20 @@
-//! Read-only questions about a server's foreign keys. Nothing here writes, locks or keeps state.
+//! Questions about a server's foreign keys: their graph, what a statement would do, and orphans.
+//!
+//! Every session here is read-only and reads without row locks. Nothing is kept between runs.
 
+mod cell;
+mod graph;
+mod impact;
+mod names;
+mod orphans;
 mod relation;
+mod schema;
+mod summary;
 
+pub use graph::Graph;
+pub use impact::{Impact, Statement};
+pub use names::in_units;
+pub use orphans::{Orphans, Pace};
 pub use relation::{ParentServer, Relation};
-
-/// A number of bytes, rounded for people.
-pub fn in_units(bytes: u64) -> String {
-    let units = [("TiB", 40), ("GiB", 30), ("MiB", 20), ("KiB", 10)];
-    match units.into_iter().find(|(_, bits)| bytes >> bits > 0) {
-        Some((unit, bits)) => format!("{:.1} {unit}", bytes as f64 / (1_u64 << bits) as f64),
-        None => format!("{bytes} B"),
-    }
-}
+pub use schema::Schema;
+pub use summary::Summary;

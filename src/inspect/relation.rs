@@ -1,10 +1,16 @@
 //! Keys that the config declares and the schema does not.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::sql::{Secret, TlsSettings};
+use super::names::label;
+use super::schema::{Schema, columns_of};
+use crate::catalog::Table;
+use crate::error::{Error, Result};
+use crate::source;
+use crate::sql::{Endpoint, Secret, TlsSettings};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,4 +33,39 @@ pub struct ParentServer {
     pub password_file: Option<PathBuf>,
     #[serde(default)]
     pub tls: TlsSettings,
+}
+
+impl Relation {
+    /// The child table and the places of the relation's columns in it.
+    pub(super) fn child_in(&self, source: &Schema) -> Result<(Arc<Table>, Vec<usize>)> {
+        if self.columns.is_empty() || self.columns.len() != self.parent_columns.len() {
+            return Err(Error::config("`columns` and `parent_columns` must name as many columns, and at least one")
+                .at(self.place()));
+        }
+        self.find(source, &self.child, &self.columns)
+    }
+
+    pub(super) fn parent_in(&self, server: &Schema) -> Result<(Arc<Table>, Vec<usize>)> {
+        self.find(server, &self.parent, &self.parent_columns)
+    }
+
+    fn find(&self, schema: &Schema, table: &str, columns: &[String]) -> Result<(Arc<Table>, Vec<usize>)> {
+        let found = schema.table(table).and_then(|table| Ok((columns_of(&table, columns)?, table)));
+        found.map(|(columns, table)| (table, columns)).map_err(|error| error.at(self.place()))
+    }
+
+    /// `None` if the parent is on the source.
+    pub(super) fn parent_endpoint(&self) -> Result<Option<Endpoint>> {
+        let Some(ParentServer { url, password, tls, .. }) = self.parent_server.clone() else { return Ok(None) };
+        let settings = source::Settings { url: Some(url), password, tls, ..Default::default() };
+        settings.endpoint().map(Some).map_err(|error| error.at(self.place()))
+    }
+
+    pub(super) fn place(&self) -> String {
+        format!("relation {}", label(&self.name))
+    }
+}
+
+pub(super) fn address_of(endpoint: &Endpoint) -> String {
+    format!("{}:{}", endpoint.host, endpoint.port)
 }

@@ -1,0 +1,146 @@
+//! Key values on their way from a query's result back into another query.
+
+use std::rc::Rc;
+
+use crate::catalog::{Collation, Column, ColumnType};
+use crate::error::Result;
+use crate::sql::{Row, quote_text};
+
+/// `==` compares bytes, which is how InnoDB tells that a key has changed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Cell {
+    Null,
+    Integer(i64),
+    Other(Rc<Content>),
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Content {
+    bytes: Box<[u8]>,
+    /// The server's sort key, for text.
+    weight: Option<Box<[u8]>>,
+    characters: u32,
+}
+
+/// How a column's values travel as SQL.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// Also ENUM and SET, which a foreign key matches by number.
+    Number,
+    Float,
+    Text(Collation),
+    Binary,
+    /// Dates, UUIDs and addresses: the server reads back what it prints.
+    Printed,
+}
+
+impl Form {
+    pub fn of(kind: &ColumnType) -> Self {
+        use ColumnType as T;
+        match kind {
+            T::Integer { .. } | T::Decimal { .. } | T::Bit { .. } | T::Year | T::Enum { .. } | T::Set { .. } => {
+                Self::Number
+            }
+            T::Float | T::Double => Self::Float,
+            T::Char { collation, .. } | T::VarChar { collation, .. } | T::Text { collation, .. } => {
+                if collation.is_binary() { Self::Binary } else { Self::Text(collation.clone()) }
+            }
+            T::Json | T::Geometry { .. } | T::Vector { .. } => Self::Binary,
+            T::Date | T::Time { .. } | T::DateTime { .. } | T::Timestamp { .. } | T::Uuid | T::Inet4 | T::Inet6 => {
+                Self::Printed
+            }
+        }
+    }
+
+    /// The select-list items from which [`Form::read`] makes a cell.
+    pub fn select(&self, expression: &str) -> String {
+        match self {
+            Self::Number => format!("{expression} + 0"),
+            // A FLOAT alone is printed with too few digits to find it again.
+            Self::Float => format!("{expression} + 0e0"),
+            Self::Text(collation) => {
+                let pads = !collation.name.contains("nopad") && !collation.name.contains("_0900_");
+                let compared = if pads { format!("RTRIM({expression})") } else { expression.to_owned() };
+                format!("{expression}, WEIGHT_STRING({compared}), CHAR_LENGTH({expression})")
+            }
+            Self::Binary | Self::Printed => expression.to_owned(),
+        }
+    }
+
+    /// Reads at `*next`, and moves it past the cell.
+    pub fn read(&self, row: &Row, next: &mut usize) -> Result<Cell> {
+        let (at, is_text) = (*next, matches!(self, Self::Text(_)));
+        *next += if is_text { 3 } else { 1 };
+        let Some(bytes) = row.bytes(at) else { return Ok(Cell::Null) };
+        if *self == Self::Number
+            && let Ok(number) = row.number(at)
+        {
+            return Ok(Cell::Integer(number));
+        }
+        let weight = is_text.then(|| row.bytes(at + 1).unwrap_or_default().into());
+        let characters = if is_text { row.number(at + 2)? } else { bytes.len() as u32 };
+        Ok(Cell::Other(Rc::new(Content { bytes: bytes.into(), weight, characters })))
+    }
+
+    pub fn literal(&self, cell: &Cell) -> String {
+        let bytes = match cell {
+            Cell::Null => return "NULL".into(),
+            Cell::Integer(number) => return number.to_string(),
+            Cell::Other(content) => &content.bytes,
+        };
+        let is_numeral = bytes.iter().all(|byte| byte.is_ascii_digit() || b"+-.e".contains(byte));
+        match self {
+            Self::Text(collation) => format!("_{} X'{}'", collation.charset, hex::encode(bytes)),
+            Self::Binary => format!("_binary X'{}'", hex::encode(bytes)),
+            Self::Number | Self::Float if is_numeral => String::from_utf8_lossy(bytes).into_owned(),
+            _ => quote_text(&String::from_utf8_lossy(bytes)),
+        }
+    }
+
+    /// `expression`, made comparable with a column of this form by that column's rules.
+    pub fn comparable(&self, expression: &str) -> String {
+        match self {
+            Self::Text(Collation { name, charset, .. }) => {
+                format!("(CONVERT({expression} USING {charset}) COLLATE {name})")
+            }
+            Self::Number => format!("({expression} + 0)"),
+            _ => expression.to_owned(),
+        }
+    }
+}
+
+impl Cell {
+    /// A value that is equal for cells that an index holds equal.
+    pub fn collated(&self) -> Self {
+        match self {
+            Self::Other(content) if content.weight.is_some() => {
+                Self::Other(Rc::new(Content { bytes: Box::default(), weight: content.weight.clone(), characters: 0 }))
+            }
+            other => other.clone(),
+        }
+    }
+
+    pub fn fits(&self, column: &Column) -> bool {
+        let number = match self {
+            Self::Null => return column.nullable,
+            Self::Integer(number) => Some(i128::from(*number)),
+            Self::Other(content) => str::from_utf8(&content.bytes).ok().and_then(|digits| digits.parse().ok()),
+        };
+        match (&column.kind, self) {
+            (ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. }, Self::Other(content)) => {
+                content.characters <= *length
+            }
+            (&ColumnType::Integer { bytes, unsigned }, _) => {
+                let count = 1_i128 << (8 * bytes.min(8));
+                let range = if unsigned { 0..count } else { -count / 2..count / 2 };
+                number.is_some_and(|number| range.contains(&number))
+            }
+            _ => true,
+        }
+    }
+}
+
+/// The cells of `forms`, in order, from column `*next` on.
+pub fn read_cells(forms: &[Form], row: &Row, next: &mut usize) -> Result<Box<[Cell]>> {
+    forms.iter().map(|form| form.read(row, next)).collect()
+}

@@ -1,0 +1,162 @@
+//! What a DELETE or a key update would do, worked out over one consistent snapshot.
+
+mod engine;
+mod layout;
+mod rows;
+mod statement;
+
+use std::fmt;
+
+use serde::Serialize;
+
+use self::engine::{Engine, Reason};
+use self::layout::Layout;
+use self::rows::Rows;
+pub use self::statement::Statement;
+use super::graph::MAX_LEVELS;
+use super::names::{counted, label, labels, table_label};
+use super::schema::Schema;
+use crate::catalog::TableName;
+use crate::error::Result;
+use crate::sql::{quote_name, quote_text};
+
+#[derive(Serialize)]
+pub struct Impact {
+    #[serde(flatten)]
+    name: TableName,
+    operation: &'static str,
+    /// The rows that the statement itself reaches, which are all that the binlog shows.
+    direct_rows: u64,
+    /// Rows that end up gone or different. If there are blockers, as if there were none.
+    tables: Vec<TableImpact>,
+    /// The server would report the first.
+    blockers: Vec<Blocker>,
+    /// Those that the statement fires. What they do is not counted.
+    triggers: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct TableImpact {
+    #[serde(flatten)]
+    name: TableName,
+    deleted: usize,
+    changed: usize,
+    constraints: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Blocker {
+    reason: Reason,
+    #[serde(flatten)]
+    table: TableName,
+    name: String,
+    rows: usize,
+}
+
+impl Impact {
+    pub fn of(schema: &mut Schema, statement: &Statement) -> Result<Self> {
+        let table = schema.table(&statement.table)?;
+        let (connection, TableName { database, table: name }) = (&mut schema.connection, &table.name);
+        // The condition means what it would mean in an application's session.
+        connection.execute(&format!("USE {}; SET time_zone = @@global.time_zone", quote_name(database)))?;
+        connection.execute("START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY")?;
+        let checked = statement.check(connection, &table)?;
+        let operation = if checked.columns.is_empty() { "delete" } else { "update" };
+        let triggers = connection.rows(&format!(
+            "SELECT TRIGGER_NAME FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = {} \
+             AND EVENT_OBJECT_TABLE = {} AND EVENT_MANIPULATION = UPPER('{operation}') ORDER BY 1",
+            quote_text(database),
+            quote_text(name)
+        ))?;
+        let layout = Layout::new(&schema.catalog, &table.name, &checked.columns);
+        let mut engine = Engine::new(&layout, Rows::new(&layout, connection, statement.max_rows));
+        let direct_rows = checked.run(&layout, &mut engine)?;
+        engine.rows.connection.execute("ROLLBACK")?;
+        Ok(Self {
+            name: table.name.clone(),
+            operation,
+            direct_rows,
+            tables: tally(&layout, &engine),
+            blockers: blockers(&layout, &engine),
+            triggers: triggers.iter().map(|row| row.text(0)).collect(),
+        })
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        !self.blockers.is_empty()
+    }
+}
+
+/// The statement's own table comes first.
+fn tally(layout: &Layout, engine: &Engine<'_>) -> Vec<TableImpact> {
+    let others = (0..layout.tables.len()).filter(|&table| table != layout.root);
+    let count = |table: usize| {
+        let rows = &engine.rows.tables[table];
+        let deleted = rows.iter().filter(|row| row.is_deleted).count();
+        let kept = rows.iter().filter(|row| !row.is_deleted);
+        let changed = kept.filter(|row| row.original.as_ref().is_some_and(|original| *original != row.cells)).count();
+        let links = engine.followed.iter().map(|&link| &layout.links[link]).filter(|link| link.child.table == table);
+        (deleted + changed > 0).then(|| TableImpact {
+            name: layout.tables[table].table.name.clone(),
+            deleted,
+            changed,
+            constraints: links.map(|link| link.key.name.clone()).collect(),
+        })
+    };
+    std::iter::once(layout.root).chain(others).filter_map(count).collect()
+}
+
+fn blockers(layout: &Layout, engine: &Engine<'_>) -> Vec<Blocker> {
+    let mut met: Vec<_> = engine.obstacles.iter().collect();
+    met.sort_by_key(|(_, (turn, _))| *turn);
+    met.into_iter()
+        .map(|(obstacle, (_, rows))| Blocker {
+            reason: obstacle.reason,
+            table: layout.tables[obstacle.table].table.name.clone(),
+            name: obstacle.name.clone(),
+            rows: rows.len(),
+        })
+        .collect()
+}
+
+impl fmt::Display for Blocker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, rows) = (label(&self.name), format!("{} of {}", counted(self.rows, "row"), table_label(&self.table)));
+        match self.reason {
+            Reason::Restrict => write!(f, "{name} is RESTRICT, and holds {rows}"),
+            Reason::TooDeep => write!(f, "{name} reaches {rows} beyond InnoDB's {MAX_LEVELS} levels"),
+            Reason::UpdateCycle => write!(f, "{name} cascades an update back into {rows}, which InnoDB refuses"),
+            Reason::DoesNotFit => write!(f, "the new value does not fit column {name} in {rows}"),
+            Reason::NoParent => write!(f, "{name} finds no parent for {rows}"),
+            Reason::Duplicate => write!(f, "unique key {name} gets a duplicate from {rows}"),
+        }
+    }
+}
+
+impl fmt::Display for Impact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let operation = self.operation;
+        if self.tables.is_empty() {
+            return writeln!(f, "This {operation} would change no row of {}.", table_label(&self.name));
+        }
+        if self.is_blocked() {
+            writeln!(f, "This {operation} would fail, and change nothing:")?;
+            self.blockers.iter().try_for_each(|blocker| writeln!(f, "  {blocker}"))?;
+            write!(f, "\nOtherwise it")?;
+        } else {
+            write!(f, "This {operation}")?;
+        }
+        let total: usize = self.tables.iter().map(|table| table.deleted + table.changed).sum();
+        let (rows, tables) = (counted(total, "row"), counted(self.tables.len(), "table"));
+        writeln!(f, " would reach {rows} in {tables}; the binlog would show {}.\n", self.direct_rows)?;
+        writeln!(f, "{:>10} {:>10}  table", "deleted", "changed")?;
+        for TableImpact { name, deleted, changed, constraints } in &self.tables {
+            let through = if constraints.is_empty() { String::new() } else { format!(" through {}", labels(constraints)) };
+            writeln!(f, "{deleted:>10} {changed:>10}  {}{through}", table_label(name))?;
+        }
+        if !self.triggers.is_empty() {
+            writeln!(f, "\nWhat these triggers do is not counted: {}", labels(&self.triggers))?;
+        }
+        Ok(())
+    }
+}

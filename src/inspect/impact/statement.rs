@@ -1,0 +1,189 @@
+//! The user's statement: checking its SQL, and running it over the rows in primary-key order.
+
+use std::collections::BTreeSet;
+
+use super::engine::Engine;
+use super::layout::{Layout, TableLayout};
+use super::rows::Row;
+use crate::catalog::{Action, Column, ColumnType, Table};
+use crate::error::{Error, Kind, Result};
+use crate::inspect::cell::{Form, read_cells};
+use crate::inspect::names::{label, unquote};
+use crate::inspect::schema::columns_of;
+use crate::sql::{Connection, quote_name, quote_text};
+
+/// `DELETE FROM table WHERE condition`, or an UPDATE if there are assignments.
+pub struct Statement {
+    /// As `db.table`.
+    pub table: String,
+    pub condition: String,
+    /// Each as `column = expression`.
+    pub assignments: Vec<String>,
+    /// How many rows may be held in memory.
+    pub max_rows: usize,
+}
+
+pub(super) struct Checked {
+    condition: String,
+    pub columns: Vec<usize>,
+    /// For each of `columns`, its new value in the column's type.
+    values: Vec<String>,
+}
+
+impl Statement {
+    pub(super) fn check(&self, connection: &mut Connection, table: &Table) -> Result<Checked> {
+        let condition = enclose(connection, table, &self.condition).map_err(|error| error.at("--where"))?;
+        let mut checked = Checked { condition, columns: Vec::new(), values: Vec::new() };
+        for assignment in &self.assignments {
+            let (name, expression) = assignment
+                .split_once('=')
+                .ok_or_else(|| Error::config("--set has no `=`").remedy("write it as --set 'COLUMN = EXPRESSION'"))?;
+            let column = columns_of(table, &[unquote(name.trim())])?[0];
+            let is_used = |&&earlier: &&usize| earlier == column || mentions(expression, &table.columns[earlier].name);
+            if let Some(&earlier) = checked.columns.iter().find(is_used) {
+                let cause = format!("--set uses {} after setting it", label(&table.columns[earlier].name));
+                return Err(Error::config(cause).remedy("set each column once, and after the columns that use it"));
+            }
+            let expression = enclose(connection, table, expression).map_err(|error| error.at("--set"))?;
+            checked.values.push(cast(&expression, &table.columns[column])?);
+            checked.columns.push(column);
+        }
+        Ok(checked)
+    }
+}
+
+/// Puts `sql` in parentheses once the server, which only parses it here, has shown that it is one
+/// expression: text that closes the parentheses or ends the statement cannot parse in both frames.
+fn enclose(connection: &mut Connection, table: &Table, sql: &str) -> Result<String> {
+    let enclosed = format!("({sql}\n)");
+    for frame in [enclosed.clone(), format!("CASE WHEN {sql}\n THEN 1 END")] {
+        let query = quote_text(&format!("SELECT 1 FROM {} WHERE {frame}", table.name));
+        connection.execute(&format!("PREPARE fkrelay_impact FROM {query}")).map_err(|error| match error.kind() {
+            Kind::Source => Error::config(error.cause()).remedy("give one SQL expression that only reads"),
+            _ => error,
+        })?;
+    }
+    Ok(enclosed)
+}
+
+/// May err on the side of yes.
+fn mentions(sql: &str, column: &str) -> bool {
+    let (sql, name) = (sql.to_lowercase(), column.to_lowercase().replace('`', "``"));
+    let is_word = |c: char| c.is_alphanumeric() || c == '_';
+    sql.match_indices(&name).any(|(at, _)| !sql[..at].ends_with(is_word) && !sql[at + name.len()..].starts_with(is_word))
+}
+
+fn cast(value: &str, column: &Column) -> Result<String> {
+    let to = |kind: &str| format!("CAST({value} AS {kind})");
+    let form = Form::of(&column.kind);
+    Ok(match &column.kind {
+        ColumnType::Integer { .. } | ColumnType::Year => to("DECIMAL(65, 0)"),
+        ColumnType::Bit { .. } => to("UNSIGNED"),
+        ColumnType::Decimal { scale, .. } => to(&format!("DECIMAL(65, {scale})")),
+        ColumnType::Float => to("FLOAT"),
+        ColumnType::Double => value.to_owned(),
+        ColumnType::Date => to("DATE"),
+        ColumnType::Time { digits } => to(&format!("TIME({digits})")),
+        ColumnType::DateTime { digits } | ColumnType::Timestamp { digits } => to(&format!("DATETIME({digits})")),
+        ColumnType::Uuid => to("UUID"),
+        ColumnType::Inet4 => to("INET4"),
+        ColumnType::Inet6 => to("INET6"),
+        ColumnType::Char { length, .. } if form == Form::Binary => {
+            format!("IF(LENGTH({value}) < {length}, {}, {})", to(&format!("BINARY({length})")), to("BINARY"))
+        }
+        ColumnType::Char { .. } => format!("RTRIM({})", form.comparable(value)),
+        ColumnType::VarChar { .. } | ColumnType::Text { .. } => form.comparable(value),
+        ColumnType::Enum { labels, collation } => {
+            let labels: Vec<String> = labels.iter().map(|label| quote_text(label)).collect();
+            let text = Form::Text(collation.clone()).comparable(value);
+            format!("IF(CHARSET({value}) = 'binary', {value} + 0, NULLIF(FIELD({text}, {}), 0))", labels.join(", "))
+        }
+        ColumnType::Set { .. } | ColumnType::Json | ColumnType::Geometry { .. } | ColumnType::Vector { .. } => {
+            return Err(Error::config(format!("--set cannot work out values of the type of {}", label(&column.name)))
+                .remedy("leave the column out, if no key involves it"));
+        }
+    })
+}
+
+impl Checked {
+    /// Returns how many rows the statement itself deletes or changes.
+    pub fn run(&self, layout: &Layout, engine: &mut Engine<'_>) -> Result<u64> {
+        let root = &layout.tables[layout.root];
+        let forms: Vec<Form> = self.columns.iter().map(|&column| Form::of(&root.table.columns[column].kind)).collect();
+        let slots: Vec<usize> = self.columns.iter().filter_map(|&column| root.slot_of(column)).collect();
+        let values: String = forms.iter().zip(&self.values).map(|(form, value)| format!(", {}", form.select(value))).collect();
+        let is_unsettled = self.is_unsettled(layout);
+        let matches = format!("{} IS TRUE", self.condition);
+        let (flag, filter) = if is_unsettled { (matches.as_str(), "TRUE") } else { ("1", self.condition.as_str()) };
+        let (list, name, order) = (root.select_list(flag), &root.table.name, root.order_by(0));
+        let mut queue = Vec::new();
+        let query = format!("SELECT {list}{values} FROM {name} WHERE {filter} {order}");
+        engine.rows.load(layout.root, &query, |place, cells, result, mut next| {
+            if !slots.is_empty() {
+                let assigned = slots.iter().copied().zip(read_cells(&forms, result, &mut next)?);
+                engine.planned.insert(place, assigned.filter(|(slot, cell)| cells[*slot] != *cell).collect());
+            }
+            queue.push((place, result.text(0) == "1"));
+            Ok(())
+        })?;
+        let mut count = 0;
+        for (place, mut is_match) in queue {
+            let (row, assignments) = (&engine.rows.tables[layout.root][place], engine.planned.get(&place).cloned());
+            if row.is_deleted || assignments.as_ref().is_some_and(Vec::is_empty) {
+                continue;
+            }
+            if is_unsettled && let Some(query) = self.query_for_changed(root, row) {
+                is_match = !engine.rows.connection.rows(&query)?.is_empty();
+            }
+            if is_match {
+                count += 1;
+                engine.apply(layout.root, place, assignments, None)?;
+            }
+        }
+        Ok(count)
+    }
+
+    /// Whether a DELETE's cascade can come back and change what its condition reads, so that any
+    /// row of the table may come to match, or cease to.
+    fn is_unsettled(&self, layout: &Layout) -> bool {
+        let (mut reached, mut pending) = (BTreeSet::from([layout.root]), vec![layout.root]);
+        let mut links = Vec::new();
+        while let Some(table) = pending.pop() {
+            let children = layout.tables[table].indexes.iter().flat_map(|index| &index.children);
+            for link in children.map(|&link| &layout.links[link]).filter(|link| link.key.cascades()) {
+                links.push(link);
+                pending.extend(reached.insert(link.child.table).then_some(link.child.table));
+            }
+        }
+        let table = &layout.tables[layout.root].table;
+        let is_read = |column: &Column| mentions(&self.condition, &column.name);
+        let returning = links.iter().filter(|link| link.child.table == layout.root);
+        self.columns.is_empty()
+            && links.iter().any(|link| link.key.on_delete == Action::SetNull)
+            && returning.flat_map(|link| &link.key.columns).any(|&column| is_read(&table.columns[column]))
+    }
+
+    /// A query that returns a row if `row` matches as it now stands. `None` if it is unchanged.
+    fn query_for_changed(&self, root: &TableLayout, row: &Row) -> Option<String> {
+        let original = row.original.as_ref()?;
+        let columns = root.table.columns.iter().enumerate().map(|(place, column)| {
+            let name = quote_name(&column.name);
+            match root.slot_of(place).filter(|&slot| row.cells[slot] != original[slot]) {
+                Some(slot) => {
+                    let form = &root.forms[slot];
+                    format!("{} AS {name}", form.comparable(&form.literal(&row.cells[slot])))
+                }
+                None => name,
+            }
+        });
+        let is_same = |(slot, form): (usize, &Form)| format!("{} <=> {}", root.column_sql(slot), form.literal(&original[slot]));
+        Some(format!(
+            "SELECT 1 FROM (SELECT {} FROM {} WHERE {} LIMIT 1) AS {} WHERE {}",
+            columns.collect::<Vec<_>>().join(", "),
+            root.table.name,
+            root.forms.iter().enumerate().map(is_same).collect::<Vec<_>>().join(" AND "),
+            quote_name(&root.table.name.table),
+            self.condition
+        ))
+    }
+}

@@ -1,0 +1,65 @@
+use std::sync::Arc;
+
+use super::names::{label, parse_table, table_label};
+use crate::catalog::{self, Catalog, Dialect, Table};
+use crate::error::{Error, Kind, Result};
+use crate::sql::{Connection, Endpoint};
+
+/// A server's tables as they are now, and a session that cannot write.
+pub struct Schema {
+    pub(super) connection: Connection,
+    pub(super) catalog: Catalog,
+}
+
+impl Schema {
+    pub fn open(endpoint: &Endpoint) -> Result<Self> {
+        Self::load(Connection::open(endpoint)?)
+    }
+
+    pub fn load(mut connection: Connection) -> Result<Self> {
+        let dialect = Dialect::load(&mut connection)?;
+        let catalog = catalog::load(&mut connection, &dialect)?;
+        connection.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
+        if connection.execute("SELECT 1 FROM mysql.db LIMIT 0").is_err_and(|error| error.kind() == Kind::Source) {
+            tracing::warn!("this user has no SELECT ON *.*: tables that it cannot see are left out, with their keys");
+        }
+        Ok(Self { connection, catalog })
+    }
+
+    pub fn close(self) {
+        self.connection.close();
+    }
+
+    /// The table that a user wrote as `db.table`.
+    pub(super) fn table(&self, written: &str) -> Result<Arc<Table>> {
+        let name = parse_table(written)?;
+        self.catalog.table(&name).cloned().ok_or_else(|| {
+            let wanted = table_label(&name);
+            let known = self.catalog.tables().map(|table| table_label(&table.name));
+            let error = Error::config(format!("there is no table {wanted}"));
+            match known.min_by_key(|known| strsim::damerau_levenshtein(known, &wanted)) {
+                Some(nearest) => error.remedy(format!("did you mean {nearest}?")),
+                None => error.remedy("this user sees no table at all: check its grants"),
+            }
+        })
+    }
+}
+
+/// The places of the columns called `names`.
+pub(super) fn columns_of(table: &Table, names: &[String]) -> Result<Vec<usize>> {
+    let find = |name: &String| {
+        table
+            .column_index(name)
+            .ok_or_else(|| Error::config(format!("{} has no column {}", table_label(&table.name), label(name))))
+    };
+    names.iter().map(find).collect()
+}
+
+pub(super) fn column_names(table: &Table, columns: &[usize]) -> Vec<String> {
+    columns.iter().map(|&column| table.columns[column].name.clone()).collect()
+}
+
+/// The columns by which InnoDB orders the rows. Empty if it numbers them itself.
+pub(super) fn clustered_columns(table: &Table) -> Vec<usize> {
+    table.clustered_index().iter().flat_map(|index| &index.parts).filter_map(|part| part.column).collect()
+}

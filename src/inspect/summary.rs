@@ -1,0 +1,99 @@
+//! The graph in a few lines, and the size of the shadow that it calls for.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::graph::{Edge, Graph, MAX_LEVELS, Node};
+use super::names::{counted, in_units, label};
+use super::relation::Relation;
+use super::schema::Schema;
+use crate::catalog::TableName;
+use crate::error::Result;
+use crate::shadow;
+
+/// How many names a line of text lists. JSON has them all.
+const SHOWN: usize = 5;
+
+#[derive(Serialize)]
+pub struct Summary {
+    tables: usize,
+    foreign_keys: usize,
+    cascading_keys: usize,
+    declared_relations: usize,
+    tables_with_unlogged_changes: Vec<String>,
+    tables_in_cycles: Vec<String>,
+    tables_too_deep: Vec<String>,
+    missing_parents: Vec<String>,
+    keys_with_non_unique_parents: Vec<String>,
+    shadow: ShadowEstimate,
+}
+
+/// From the server's statistics, which are rough.
+#[derive(Default, Serialize)]
+struct ShadowEstimate {
+    tables: usize,
+    rows: u64,
+    bytes: u64,
+}
+
+impl Summary {
+    pub fn of(schema: &mut Schema, relations: &[Relation], shadow: &shadow::Settings) -> Result<Self> {
+        let graph = Graph::of(schema, relations, None, None)?;
+        let tables = |has: fn(&Node) -> bool| graph.tables.iter().filter(|table| has(table)).map(Node::label).collect();
+        let count = |is: fn(&Edge) -> bool| graph.keys.iter().filter(|key| is(key)).count();
+        let key_label = |key: &Edge| format!("{} of {}", label(&key.name), graph.tables[key.child].label());
+        Ok(Self {
+            tables: schema.catalog.tables().count(),
+            foreign_keys: count(|key| !key.is_declared()),
+            cascading_keys: count(Edge::cascades),
+            declared_relations: count(Edge::is_declared),
+            tables_with_unlogged_changes: tables(|table| table.unlogged_changes),
+            tables_in_cycles: tables(|table| table.in_cycle),
+            tables_too_deep: tables(Node::is_too_deep),
+            missing_parents: tables(|table| table.missing),
+            keys_with_non_unique_parents: graph.keys.iter().filter(|key| key.non_unique_parent).map(key_label).collect(),
+            shadow: estimate(schema, shadow)?,
+        })
+    }
+}
+
+fn estimate(schema: &mut Schema, settings: &shadow::Settings) -> Result<ShadowEstimate> {
+    let statistics = schema.connection.rows(
+        "SELECT TABLE_SCHEMA, TABLE_NAME, IFNULL(TABLE_ROWS, 0), IFNULL(DATA_LENGTH, 0) FROM information_schema.TABLES \
+         WHERE TABLE_SCHEMA NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')",
+    )?;
+    let mut estimate = ShadowEstimate::default();
+    for row in statistics {
+        let Some(table) = schema.catalog.table(&TableName::new(&row.text(0), &row.text(1))) else { continue };
+        let (rows, bytes): (u64, u64) = (row.number(2)?, row.number(3)?);
+        if settings.requires(table) || bytes <= settings.small_table_size.0 {
+            estimate.tables += 1;
+            estimate.rows = estimate.rows.saturating_add(rows);
+            estimate.bytes = estimate.bytes.saturating_add(bytes);
+        }
+    }
+    Ok(estimate)
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (tables, keys) = (counted(self.tables, "table"), counted(self.foreign_keys, "foreign key"));
+        let declared = counted(self.declared_relations, "declared relation");
+        writeln!(f, "{tables}, {keys} ({} cascading), {declared}", self.cascading_keys)?;
+        let lists = [
+            ("a plain binlog reader misses changes in".to_owned(), &self.tables_with_unlogged_changes),
+            ("in a cycle of keys".to_owned(), &self.tables_in_cycles),
+            (format!("beyond InnoDB's {MAX_LEVELS} levels"), &self.tables_too_deep),
+            ("parents that do not exist".to_owned(), &self.missing_parents),
+            ("keys to a non-unique parent".to_owned(), &self.keys_with_non_unique_parents),
+        ];
+        for (title, names) in lists.iter().filter(|(_, names)| !names.is_empty()) {
+            let (shown, rest) = names.split_at(names.len().min(SHOWN));
+            let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+            writeln!(f, "  {title}: {}{more}", shown.join(", "))?;
+        }
+        let ShadowEstimate { tables, rows, bytes } = self.shadow;
+        writeln!(f, "The shadow: about {} for {} in {}", in_units(bytes), counted(rows, "row"), counted(tables, "table"))
+    }
+}
