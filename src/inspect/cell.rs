@@ -5,6 +5,7 @@ use std::rc::Rc;
 use crate::catalog::{Collation, Column, ColumnType};
 use crate::error::Result;
 use crate::sql::{Row, quote_text};
+use crate::value::copy_key_cell;
 
 /// `==` compares bytes, which is how InnoDB tells that a key has changed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -118,6 +119,27 @@ impl Cell {
             }
             other => other.clone(),
         }
+    }
+
+    /// What ON UPDATE CASCADE puts into `child`, or `None` if it does not fit. InnoDB measures the
+    /// parent's value with the padding of a CHAR.
+    pub fn copied(&self, parent: &Column, child: &Column) -> Option<Self> {
+        let (Self::Other(content), Some(collation)) = (self, parent.kind.string_collation()) else {
+            return self.fits(child).then(|| self.clone());
+        };
+        let space_bytes = match collation.charset.as_str() {
+            "utf32" => 4,
+            "ucs2" | "utf16" | "utf16le" => 2,
+            _ => 1,
+        };
+        let copy_to = |column: &Column| {
+            let bytes: Box<[u8]> = copy_key_cell(parent, &content.bytes, column).ok()?.into();
+            let spaces = (bytes.len() as i64 - content.bytes.len() as i64) / space_bytes;
+            let characters = (i64::from(content.characters) + spaces) as u32;
+            Some(Self::Other(Rc::new(Content { bytes, weight: content.weight.clone(), characters })))
+        };
+        let unpadded = Column::new("", ColumnType::VarChar { length: u32::MAX, collation: collation.clone() });
+        copy_to(&unpadded).filter(|padded| padded.fits(child)).and_then(|_| copy_to(child))
     }
 
     pub fn fits(&self, column: &Column) -> bool {

@@ -52,7 +52,12 @@ impl Summary {
             tables_in_cycles: tables(|table| table.in_cycle),
             tables_too_deep: tables(Node::is_too_deep),
             missing_parents: tables(|table| table.missing),
-            keys_with_non_unique_parents: graph.keys.iter().filter(|key| key.non_unique_parent).map(key_label).collect(),
+            keys_with_non_unique_parents: graph
+                .keys
+                .iter()
+                .filter(|key| key.non_unique_parent)
+                .map(key_label)
+                .collect(),
             shadow: estimate(schema, shadow)?,
         })
     }
@@ -94,6 +99,12 @@ impl fmt::Display for Summary {
             writeln!(f, "  {title}: {}{more}", shown.join(", "))?;
         }
         let ShadowEstimate { tables, rows, bytes } = self.shadow;
-        writeln!(f, "The shadow: about {} for {} in {}", in_units(bytes), counted(rows, "row"), counted(tables, "table"))
+        writeln!(
+            f,
+            "The shadow: about {} for {} in {}",
+            in_units(bytes),
+            counted(rows, "row"),
+            counted(tables, "table")
+        )
     }
 }

@@ -200,7 +200,9 @@ impl Edge {
         match (self.is_declared(), self.cascades()) {
             (true, _) => vec!["declared".into()],
             (false, false) => vec!["restrict".into()],
-            (false, true) => [("delete", self.on_delete), ("update", self.on_update)].into_iter().filter_map(rule).collect(),
+            (false, true) => {
+                [("delete", self.on_delete), ("update", self.on_update)].into_iter().filter_map(rule).collect()
+            }
         }
     }
 

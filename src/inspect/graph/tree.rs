@@ -27,7 +27,8 @@ impl Tree<'_> {
         self.is_expanded[table] = true;
         let keys = self.below[table].clone();
         for (place, key) in keys.iter().enumerate() {
-            let (branch, trunk) = if place + 1 == keys.len() { ("└── ", "    ") } else { ("├── ", "│   ") };
+            let (branch, trunk) =
+                if place + 1 == keys.len() { ("└── ", "    ") } else { ("├── ", "│   ") };
             let elsewhere = match self.below[key.child].is_empty() || key.child == table {
                 false if self.is_expanded[key.child] => " (children above)",
                 false if depth == MAX_INDENT => " (children below)",

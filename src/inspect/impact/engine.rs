@@ -88,8 +88,8 @@ impl<'a> Engine<'a> {
         let layout = &self.layout.tables[table];
         let before = self.rows.tables[table][place].cells.clone();
         let after = assignments.as_ref().map(|assignments| assign(&before, assignments));
-        for (slot, cell) in assignments.iter().flatten() {
-            let column = &layout.table.columns[layout.columns[*slot]];
+        for (slot, cell) in assignments.iter().flatten().filter(|_| through.is_none()) {
+            let column = layout.column(*slot);
             if !cell.fits(column) {
                 self.block(Reason::DoesNotFit, table, &column.name, place);
             }
@@ -129,26 +129,33 @@ impl<'a> Engine<'a> {
     /// Does to each child what `link` says about the change at `depth`.
     fn follow(&mut self, link_place: usize, depth: usize) -> Result<()> {
         let link = &self.layout.links[link_place];
-        let (parent_slots, child_slots) = (&self.layout.search(link.parent).slots, &self.layout.search(link.child).slots);
+        let (parent_slots, child_slots) =
+            (&self.layout.search(link.parent).slots, &self.layout.search(link.child).slots);
         let frame = &self.stack[depth];
         let key = project(&frame.before, parent_slots);
         if key.contains(&Cell::Null) {
             return Ok(());
         }
         let action = if frame.assignments.is_some() { link.key.on_update } else { link.key.on_delete };
-        let assignments: Option<Assignments> = match action {
-            Action::SetNull => Some(child_slots.iter().map(|&slot| (slot, Cell::Null)).collect()),
-            _ => frame.assignments.as_ref().map(|parents| {
-                let copied = |(from, &to)| Some((to, parents.iter().find(|(slot, _)| slot == from)?.1.clone()));
-                parent_slots.iter().zip(child_slots).filter_map(copied).collect()
-            }),
-        };
         let table = link.child.table;
+        let mut assignments = (frame.assignments.is_some() || action == Action::SetNull).then(Vec::new);
+        let mut fits = true;
+        for (&from, &to) in parent_slots.iter().zip(child_slots) {
+            let Some(assignments) = &mut assignments else { break };
+            if action == Action::SetNull {
+                assignments.push((to, Cell::Null));
+            } else if let Some((_, cell)) = frame.assignments.iter().flatten().find(|(slot, _)| *slot == from) {
+                let copy = cell.copied(self.layout.tables[frame.table].column(from), self.layout.tables[table].column(to));
+                fits &= copy.is_some();
+                assignments.extend(copy.map(|cell| (to, cell)));
+            }
+        }
         let loops_back = self.stack.iter().any(|frame| frame.table == table && frame.assignments.is_some());
         let obstacle = match action {
             Action::Restrict => Some(Reason::Restrict),
             _ if loops_back => Some(Reason::UpdateCycle),
-            _ => (self.stack.len() >= MAX_LEVELS).then_some(Reason::TooDeep),
+            _ if self.stack.len() >= MAX_LEVELS => Some(Reason::TooDeep),
+            _ => (!fits).then_some(Reason::DoesNotFit),
         };
         let upcoming = |rows: &Rows| {
             let neighbours = rows.tables[frame.table].iter().skip(frame.place + 1).take(LOOKAHEAD);

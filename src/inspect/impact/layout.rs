@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::catalog::{Catalog, ForeignKey, Index, IndexKind, Table, TableName};
+use crate::catalog::{Catalog, Column, ForeignKey, Index, IndexKind, Table, TableName};
 use crate::inspect::cell::Form;
 use crate::inspect::schema::{clustered_columns, columns_of};
 use crate::sql::quote_name;
@@ -158,7 +158,9 @@ impl TableLayout {
             let Some(index) = self.indexes[place].index.clone() else { continue };
             let columns: Vec<usize> = index.parts.iter().filter_map(|part| part.column).collect();
             let is_whole = index.parts.iter().all(|part| part.column.is_some() && part.prefix.is_none());
-            if matches!(index.kind, IndexKind::Primary | IndexKind::Unique) && is_whole && columns.iter().any(can_change)
+            if matches!(index.kind, IndexKind::Primary | IndexKind::Unique)
+                && is_whole
+                && columns.iter().any(can_change)
             {
                 self.indexes[place].unique = Some(self.search(place, &columns));
             }
@@ -167,8 +169,12 @@ impl TableLayout {
         }
     }
 
+    pub fn column(&self, slot: usize) -> &Column {
+        &self.table.columns[self.columns[slot]]
+    }
+
     pub fn column_sql(&self, slot: usize) -> String {
-        quote_name(&self.table.columns[self.columns[slot]].name)
+        quote_name(&self.column(slot).name)
     }
 
     /// One item more than the cells need, so that it is never empty.

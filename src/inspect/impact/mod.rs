@@ -121,12 +121,13 @@ fn blockers(layout: &Layout, engine: &Engine<'_>) -> Vec<Blocker> {
 
 impl fmt::Display for Blocker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, rows) = (label(&self.name), format!("{} of {}", counted(self.rows, "row"), table_label(&self.table)));
+        let (name, rows) =
+            (label(&self.name), format!("{} of {}", counted(self.rows, "row"), table_label(&self.table)));
         match self.reason {
             Reason::Restrict => write!(f, "{name} is RESTRICT, and holds {rows}"),
             Reason::TooDeep => write!(f, "{name} reaches {rows} beyond InnoDB's {MAX_LEVELS} levels"),
             Reason::UpdateCycle => write!(f, "{name} cascades an update back into {rows}, which InnoDB refuses"),
-            Reason::DoesNotFit => write!(f, "the new value does not fit column {name} in {rows}"),
+            Reason::DoesNotFit => write!(f, "the new value of {name} does not fit {rows}"),
             Reason::NoParent => write!(f, "{name} finds no parent for {rows}"),
             Reason::Duplicate => write!(f, "unique key {name} gets a duplicate from {rows}"),
         }
@@ -151,7 +152,8 @@ impl fmt::Display for Impact {
         writeln!(f, " would reach {rows} in {tables}; the binlog would show {}.\n", self.direct_rows)?;
         writeln!(f, "{:>10} {:>10}  table", "deleted", "changed")?;
         for TableImpact { name, deleted, changed, constraints } in &self.tables {
-            let through = if constraints.is_empty() { String::new() } else { format!(" through {}", labels(constraints)) };
+            let through =
+                if constraints.is_empty() { String::new() } else { format!(" through {}", labels(constraints)) };
             writeln!(f, "{deleted:>10} {changed:>10}  {}{through}", table_label(name))?;
         }
         if !self.triggers.is_empty() {

@@ -70,7 +70,8 @@ fn enclose(connection: &mut Connection, table: &Table, sql: &str) -> Result<Stri
 fn mentions(sql: &str, column: &str) -> bool {
     let (sql, name) = (sql.to_lowercase(), column.to_lowercase().replace('`', "``"));
     let is_word = |c: char| c.is_alphanumeric() || c == '_';
-    sql.match_indices(&name).any(|(at, _)| !sql[..at].ends_with(is_word) && !sql[at + name.len()..].starts_with(is_word))
+    sql.match_indices(&name)
+        .any(|(at, _)| !sql[..at].ends_with(is_word) && !sql[at + name.len()..].starts_with(is_word))
 }
 
 fn cast(value: &str, column: &Column) -> Result<String> {
@@ -111,7 +112,8 @@ impl Checked {
         let root = &layout.tables[layout.root];
         let forms: Vec<Form> = self.columns.iter().map(|&column| Form::of(&root.table.columns[column].kind)).collect();
         let slots: Vec<usize> = self.columns.iter().filter_map(|&column| root.slot_of(column)).collect();
-        let values: String = forms.iter().zip(&self.values).map(|(form, value)| format!(", {}", form.select(value))).collect();
+        let values: String =
+            forms.iter().zip(&self.values).map(|(form, value)| format!(", {}", form.select(value))).collect();
         let is_unsettled = self.is_unsettled(layout);
         let matches = format!("{} IS TRUE", self.condition);
         let (flag, filter) = if is_unsettled { (matches.as_str(), "TRUE") } else { ("1", self.condition.as_str()) };
@@ -176,7 +178,8 @@ impl Checked {
                 None => name,
             }
         });
-        let is_same = |(slot, form): (usize, &Form)| format!("{} <=> {}", root.column_sql(slot), form.literal(&original[slot]));
+        let is_same =
+            |(slot, form): (usize, &Form)| format!("{} <=> {}", root.column_sql(slot), form.literal(&original[slot]));
         Some(format!(
             "SELECT 1 FROM (SELECT {} FROM {} WHERE {} LIMIT 1) AS {} WHERE {}",
             columns.collect::<Vec<_>>().join(", "),

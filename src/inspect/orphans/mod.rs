@@ -136,7 +136,8 @@ impl fmt::Display for Orphans {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for key in self.keys.iter().filter(|key| key.orphans > 0) {
             let server = key.parent_server.as_ref().map(|server| format!(" on {server}")).unwrap_or_default();
-            let (child, parent, rows) = (table_label(&key.child), table_label(&key.parent), counted(key.orphans, "row"));
+            let (child, parent, rows) =
+                (table_label(&key.child), table_label(&key.parent), counted(key.orphans, "row"));
             let (name, columns) = (label(&key.name), labels(&key.columns));
             writeln!(f, "{child}: {rows} without a parent in {parent}{server}, by {name} ({columns})")?;
             for example in &key.examples {

@@ -41,7 +41,9 @@ impl End {
     pub fn by_value(table: Arc<Table>, columns: &[usize]) -> Self {
         let mut end = Self::as_stored(table, columns);
         for (form, &column) in end.forms.iter_mut().zip(columns) {
-            if let ColumnType::Enum { collation, .. } | ColumnType::Set { collation, .. } = &end.table.columns[column].kind {
+            if let ColumnType::Enum { collation, .. } | ColumnType::Set { collation, .. } =
+                &end.table.columns[column].kind
+            {
                 *form = Form::Text(collation.clone());
             }
         }
@@ -68,7 +70,8 @@ impl End {
     /// A join, and a condition under which this table has no row equal to `values`.
     fn lacking(&self, values: &[String]) -> (String, String) {
         let names = self.names("p");
-        let equals = |((name, form), value): ((&String, &Form), &String)| format!("{name} = {}", form.comparable(value));
+        let equals =
+            |((name, form), value): ((&String, &Form), &String)| format!("{name} = {}", form.comparable(value));
         let equalities: Vec<String> = names.iter().zip(&self.forms).zip(values).map(equals).collect();
         // On a NOT NULL date, IS NULL would also match the zero date.
         let is_lacking = format!("{} <=> NULL", names[0]);
@@ -109,8 +112,10 @@ impl<'a> Scan<'a> {
         let (table, order) = (self.child.table.name.clone(), self.order.names("c"));
         let mut remaining = not_null(&order);
         loop {
-            let (list, order, skipped) = (self.order.select_list(), order.join(", "), pace.batch_rows.saturating_sub(1));
-            let query = format!("SELECT {list} FROM {table} AS c WHERE {remaining} ORDER BY {order} LIMIT {skipped}, 1");
+            let (list, order, skipped) =
+                (self.order.select_list(), order.join(", "), pace.batch_rows.saturating_sub(1));
+            let query =
+                format!("SELECT {list} FROM {table} AS c WHERE {remaining} ORDER BY {order} LIMIT {skipped}, 1");
             let last = self.source.rows(&query)?.first().map(|row| read_cells(&self.order.forms, row, &mut 0));
             let last = last.transpose()?;
             let upper = last.as_ref().map_or("TRUE".into(), |last| self.order.compared(last, "<", "<="));

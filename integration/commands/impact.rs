@@ -1,0 +1,182 @@
+//! `impact` against the real statement, on the cases where InnoDB's order of work decides.
+
+use std::collections::BTreeMap;
+
+use fkrelay::Kind;
+use fkrelay::inspect::{Impact, Schema, Statement};
+use serde_json::Value;
+
+use super::ask;
+use crate::harness::{Brand, Server, Sql};
+
+/// Deleted and changed rows by table, or the class of the error.
+pub type Outcome = Result<BTreeMap<String, (u64, u64)>, &'static str>;
+
+/// Tables with a `serial` column that follows each row through any change of its keys.
+pub struct Tracked {
+    /// Each table's name, and the columns in which a change counts.
+    tables: Vec<(String, Vec<String>)>,
+    schema: Schema,
+}
+
+impl Tracked {
+    pub fn new(server: &Server, sql: &mut Sql, tables: Vec<(String, Vec<String>)>) -> Self {
+        sql.run("SET foreign_key_checks = 0");
+        for (name, _) in &tables {
+            // A copy also puts InnoDB's indexes in the order in which the server lists them.
+            sql.run(&format!("ALTER TABLE {name} ADD serial INT, ALGORITHM = COPY"));
+            sql.run(&format!("SET @serial = 0; UPDATE {name} SET serial = (@serial := @serial + 1)"));
+        }
+        sql.run("SET foreign_key_checks = 1");
+        Self { tables, schema: Schema::open(&server.endpoint()).unwrap() }
+    }
+
+    fn contents(&self, sql: &mut Sql) -> Vec<BTreeMap<Option<String>, Vec<Option<String>>>> {
+        let read = |(name, columns): &(String, Vec<String>)| {
+            let list: String = columns.iter().map(|column| format!(", HEX(CAST({column} AS BINARY))")).collect();
+            sql.rows(&format!("SELECT serial{list} FROM {name}")).into_iter().map(|row| (row[0].clone(), row)).collect()
+        };
+        self.tables.iter().map(read).collect()
+    }
+
+    /// Runs the statement and rolls it back.
+    pub fn real(&self, sql: &mut Sql, statement: &Statement, order: &str) -> Outcome {
+        let Statement { table, condition, assignments, .. } = statement;
+        let head = match assignments.is_empty() {
+            true => format!("DELETE FROM {table}"),
+            false => format!("UPDATE {table} SET {}", assignments.join(", ")),
+        };
+        let before = self.contents(sql);
+        sql.run("BEGIN");
+        let outcome = sql.0.execute(&format!("{head} WHERE {condition} {order}")).map(|()| self.contents(sql));
+        sql.run("ROLLBACK");
+        let after = outcome.map_err(|error| match error.server_code() {
+            Some(1451) => "referenced",
+            Some(1452) => "no_parent",
+            Some(1062 | 1761 | 1762) => "duplicate",
+            Some(1030 | 1296 | 3008) => "too_deep",
+            _ => panic!("{head} WHERE {condition}: {error}"),
+        })?;
+        let counts = self.tables.iter().zip(before).zip(after).map(|(((name, _), before), after)| {
+            let changed = after.iter().filter(|(serial, row)| before[*serial] != **row).count();
+            (name.clone(), ((before.len() - after.len()) as u64, changed as u64))
+        });
+        Ok(counts.filter(|(_, counts)| *counts != (0, 0)).collect())
+    }
+
+    pub fn predicted(&mut self, statement: &Statement) -> Outcome {
+        let report = serde_json::to_value(Impact::of(&mut self.schema, statement).unwrap()).unwrap();
+        match report["blockers"][0]["reason"].as_str() {
+            Some("restrict" | "update_cycle" | "does_not_fit") => return Err("referenced"),
+            Some("no_parent") => return Err("no_parent"),
+            Some("duplicate") => return Err("duplicate"),
+            Some("too_deep") => return Err("too_deep"),
+            other => assert_eq!(other, None),
+        }
+        let count = |table: &Value| {
+            let name = format!("{}.{}", table["database"].as_str().unwrap(), table["table"].as_str().unwrap());
+            (name, (table["deleted"].as_u64().unwrap(), table["changed"].as_u64().unwrap()))
+        };
+        Ok(report["tables"].as_array().unwrap().iter().map(count).collect())
+    }
+}
+
+/// Each is a schema and statements on its table `p`: the condition, the assignment, whether it succeeds.
+const CASES: &[(&str, &[(&str, &str, bool)])] = &[
+    (
+        // A cascade that comes first removes the row that the RESTRICT would have held.
+        "CREATE TABLE p (id INT PRIMARY KEY); INSERT INTO p VALUES (1), (2);
+         CREATE TABLE c (id INT PRIMARY KEY, x INT, y INT,
+           CONSTRAINT a FOREIGN KEY (x) REFERENCES p (id) ON DELETE CASCADE, CONSTRAINT b FOREIGN KEY (y) REFERENCES p (id));
+         CREATE TABLE d (id INT PRIMARY KEY, x INT, y INT,
+           CONSTRAINT z FOREIGN KEY (x) REFERENCES p (id) ON DELETE CASCADE, CONSTRAINT y FOREIGN KEY (y) REFERENCES p (id));
+         INSERT INTO c VALUES (1, 1, 1); INSERT INTO d VALUES (1, 2, 2)",
+        &[("id = 1", "", true), ("id = 2", "", false), ("id = 3", "", true)],
+    ),
+    (
+        "CREATE TABLE p (id INT PRIMARY KEY, up INT, FOREIGN KEY (up) REFERENCES p (id) ON DELETE CASCADE ON UPDATE CASCADE);
+         INSERT INTO p WITH RECURSIVE n (i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < 20) SELECT i, NULLIF(i - 1, 0) FROM n",
+        &[("id = 5", "", false), ("id >= 6", "", true), ("id = 19", "id = 99", false), ("id = 20", "id = 99", true)],
+    ),
+    (
+        // Each SET NULL makes a later row match, or stop matching.
+        "CREATE TABLE p (id INT PRIMARY KEY, up INT, FOREIGN KEY (up) REFERENCES p (id) ON DELETE SET NULL);
+         INSERT INTO p VALUES (2, NULL), (1, 2), (3, 2), (4, 3), (5, 5)",
+        &[("IFNULL(up, 0) = 0", "", true), ("up + 0 > 1", "", true), ("id = 5", "", true)],
+    ),
+    (
+        "CREATE TABLE p (id INT PRIMARY KEY, up INT, FOREIGN KEY (up) REFERENCES p (id));
+         INSERT INTO p VALUES (1, 1), (3, NULL), (2, 3), (4, NULL), (5, 4)",
+        &[("id = 1", "", false), ("id IN (2, 3)", "", true), ("id > 3", "", false), ("id = 2", "up = 9", false)],
+    ),
+    (
+        "CREATE TABLE p (id VARCHAR(9) COLLATE utf8mb4_general_ci PRIMARY KEY); INSERT INTO p VALUES ('a'), ('b');
+         CREATE TABLE c (id VARCHAR(3) COLLATE utf8mb4_general_ci, FOREIGN KEY (id) REFERENCES p (id) ON UPDATE CASCADE);
+         INSERT INTO c VALUES ('a'), ('a'), ('A'), ('á ')",
+        &[("id = 'a'", "id = 'A'", true), ("TRUE", "id = 'B'", false), ("id = 'a'", "id = 'long'", false)],
+    ),
+];
+
+#[test]
+fn impact_follows_innodbs_order_of_work() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let server = Server::start(brand);
+        for (setup, statements) in CASES {
+            let mut sql = server.fresh_app();
+            sql.run(setup);
+            let describe = |name: String| (format!("app.{name}"), sql.column(&format!("SHOW COLUMNS FROM {name}")));
+            let tables = server.sql().column("SHOW TABLES FROM app").into_iter().map(describe).collect();
+            let mut tracked = Tracked::new(&server, &mut sql, tables);
+            for &(condition, assignment, succeeds) in *statements {
+                let assignments = Vec::from_iter((!assignment.is_empty()).then(|| assignment.to_owned()));
+                let statement = Statement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
+                let real = tracked.real(&mut sql, &statement, "ORDER BY id");
+                assert_eq!(real.is_ok(), succeeds, "{brand:?}: {condition} {assignment}: {real:?}");
+                assert_eq!(tracked.predicted(&statement), real, "{brand:?}: {condition} {assignment}\n{setup}");
+            }
+        }
+    }
+}
+
+#[test]
+fn impact_reports_for_people_and_neither_writes_nor_waits() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = server.fresh_app();
+    sql.run(
+        "CREATE TABLE team (id INT PRIMARY KEY); INSERT INTO team SELECT seq FROM seq_1_to_1200;
+         CREATE TABLE player (id INT PRIMARY KEY, team INT,
+           CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE);
+         INSERT INTO player SELECT seq, seq % 1200 + 1 FROM seq_1_to_3600;
+         CREATE TABLE fine (player INT, CONSTRAINT owed_by FOREIGN KEY (player) REFERENCES player (id));
+         INSERT INTO fine VALUES (1200), (1200);
+         CREATE FUNCTION wipe() RETURNS INT DETERMINISTIC BEGIN DELETE FROM fine; RETURN 1; END",
+    );
+    let mut writer = server.sql();
+    writer.run("BEGIN; DELETE FROM app.team WHERE id = 2");
+    let impact = |condition: &str| ask(&server, &["impact", "app.team", "--where", condition]);
+    let expected = "\
+This delete would reach 4796 rows in 2 tables; the binlog would show 1199.
+
+   deleted    changed  table
+      1199          0  app.team
+      3597          0  app.player through in_team
+";
+    assert_eq!(impact("id > 1 -- all but one").succeeded().stdout, expected);
+    let blocked = impact("id = 1");
+    assert_eq!(blocked.code, Some(1));
+    assert!(blocked.stdout.contains("owed_by is RESTRICT, and holds 2 rows of app.fine"), "{}", blocked.stdout);
+    ask(&server, &["impact", "app.team", "--where=TRUE", "--max-rows=2000"]).stopped_with(Kind::Config, &["--max-rows"]);
+
+    let file = server.home().join("written");
+    for condition in [
+        "1); SET SESSION TRANSACTION READ WRITE; COMMIT; DELETE FROM fine; SELECT (1".to_owned(),
+        format!("1) INTO OUTFILE '{}' FIELDS TERMINATED BY ',' LIMIT (1", file.display()),
+        "1) UNION SELECT (1".to_owned(),
+        "wipe()".to_owned(),
+        "nonsense = 1".to_owned(),
+    ] {
+        assert!(impact(&condition).code > Some(1), "{condition}");
+    }
+    assert_eq!(sql.value("SELECT COUNT(*) FROM fine"), "2");
+    assert!(!file.exists());
+}

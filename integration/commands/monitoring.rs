@@ -1,0 +1,117 @@
+use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+
+use fkrelay::Kind;
+use serde_json::Value;
+
+use super::{finish, json_with_code};
+use crate::harness::{Brand, Relay, Running, Server, fkrelay, free_port, project_file};
+
+const TEAMS: &str = "CREATE TABLE team (id INT PRIMARY KEY);
+    CREATE TABLE `pla\"yer` (id INT PRIMARY KEY, team INT,
+      CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE);
+    INSERT INTO team VALUES (1); INSERT INTO `pla\"yer` VALUES (1, 1), (2, 1)";
+
+fn get(port: u16, path: &str) -> (u16, String) {
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+}
+
+fn status(data_dir: &Path) -> Value {
+    json_with_code(finish(fkrelay().args(["status", "--format=json", "--data-dir"]).arg(data_dir)), 0)
+}
+
+fn assert_private(path: &Path) {
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0, "{}", path.display());
+    fs::read_dir(path).into_iter().flatten().for_each(|entry| assert_private(&entry.unwrap().path()));
+}
+
+#[test]
+fn metrics_and_probes_follow_the_relay() {
+    let (mut server, port) = (Server::start(Brand::MariaDb), free_port());
+    let mut sql = server.fresh_app();
+    sql.run(TEAMS);
+    let relay = Relay::new(&server);
+    let mut running = relay.start(&["--metrics", &port.to_string(), "--log-format", "json"]);
+    running.wait_until_following();
+    running.wait_until("readiness", |_| get(port, "/readyz").0 == 200);
+    sql.run("DELETE FROM team");
+    let added = r#"fkrelay_added_rows_total{constraint="in_team",database="app",table="pla\"yer"} 2"#;
+    running.wait_until("the added rows", |_| get(port, "/metrics").1.contains(added));
+    let metrics = get(port, "/metrics").1;
+    for name in ["source_lag_seconds", "source_lag_bytes", "largest_cascade_rows 2", "shadow_bytes", "log_bytes", "ready 1"] {
+        assert!(metrics.contains(&format!("\nfkrelay_{name}")), "no {name} in:\n{metrics}");
+    }
+    assert_eq!(get(port, "/nothing").0, 404);
+    let second = Relay::new(&server).start(&["--metrics", &port.to_string()]).wait();
+    second.stopped_with(Kind::Config, &["cannot serve metrics"]);
+
+    server.shut_down();
+    running.wait_until("the loss of readiness", |_| get(port, "/readyz").0 == 503);
+    assert_eq!(get(port, "/healthz").0, 200);
+    for line in running.terminate().succeeded().stderr.lines() {
+        assert!(serde_json::from_str::<Value>(line).unwrap()["message"].is_string(), "{line}");
+    }
+}
+
+#[test]
+fn status_and_verify_reach_a_deep_directory_and_outlive_a_crash() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = server.fresh_app();
+    sql.run(TEAMS);
+    let data_dir = server.home().join("long".repeat(40));
+    let command = |name: &str| {
+        let mut command = Command::new("sh");
+        command.args(["-c", "umask 0 && exec \"$@\"", "sh", env!("CARGO_BIN_EXE_fkrelay"), name]);
+        command.args(["--source", &server.url(), "--data-dir"]).arg(&data_dir);
+        command
+    };
+    finish(&mut command("status")).stopped_with(Kind::DataDir, &["not an fkrelay data directory"]);
+    assert!(!data_dir.exists());
+    let start = || {
+        let mut running = Running::start(&mut command("run"));
+        running.wait_until_following();
+        running.wait_until("the status", |_| status(&data_dir)["state"] == "following");
+        running
+    };
+
+    let running = start();
+    let alive = status(&data_dir);
+    assert_eq!(alive["process"]["id"], running.id());
+    assert_eq!(alive["source"]["position"], sql.0.binlog_status().unwrap().position.to_string());
+    finish(&mut command("verify")).succeeded();
+    running.kill();
+    assert_private(&data_dir);
+    let dead = status(&data_dir);
+    assert_eq!((&dead["state"], &dead["data_dir_id"]), (&"stopped".into(), &alive["data_dir_id"]));
+    assert!(dead["log_position"].is_string());
+
+    let running = start();
+    sql.run("SET binlog_format = STATEMENT; INSERT INTO `pla\"yer` VALUES (3, 1)");
+    running.wait().stopped_with(Kind::Unreadable, &[]);
+    let text = finish(&mut command("status")).succeeded().stdout;
+    assert!(text.contains("not running") && text.contains("binlog_format"), "{text}");
+}
+
+/// A renamed metric would otherwise silence an alert, or leave the manual wrong.
+#[test]
+fn alerts_and_the_manual_name_the_metrics_that_exist() {
+    fn names_in(path: &Path, pattern: &str) -> std::collections::BTreeSet<String> {
+        if path.is_dir() {
+            return fs::read_dir(path).unwrap().flat_map(|entry| names_in(&entry.unwrap().path(), pattern)).collect();
+        }
+        let (pattern, text) = (regex::Regex::new(pattern).unwrap(), fs::read_to_string(path).unwrap());
+        pattern.captures_iter(&text).map(|found| found[1].to_owned()).collect()
+    }
+    let declared = names_in(&project_file("src"), r#"(?:gauges?|counters)\(\s*"(fkrelay_\w+)""#);
+    let alerted = names_in(&project_file("configs/alerts.yml"), r"(fkrelay_\w+)");
+    assert!(!alerted.is_empty() && alerted.is_subset(&declared), "{:?}", alerted.difference(&declared));
+    assert_eq!(names_in(&project_file("docs/operations.md"), r"`(fkrelay_\w+)"), declared);
+}
