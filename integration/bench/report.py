@@ -1,0 +1,138 @@
+"""The figures as a table of targets, a table of timings and a chart."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from results import Figures
+
+MEMORY_BUDGET_MIB = 256
+NAMES = {"fkrelay": "fkrelay", "debezium": "Debezium", "maxwell": "Maxwell", "source": "the source"}
+COLOURS = {"fkrelay": "#1565c0", "debezium": "#ef6c00", "maxwell": "#8e24aa", "source": "#9e9e9e"}
+
+
+class Verdict(NamedTuple):
+    subject: str
+    target: str
+    measured: str
+    met: bool
+
+
+def rate(figure: dict[str, float]) -> float:
+    return figure["rows"] / figure["seconds"]
+
+
+def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
+    comparisons = [
+        *((f"{load} to stdout", f"{load}/fkrelay/stdout", f"{load}/debezium/stdout", 5) for load in ["bulk", "oltp"]),
+        *((f"{load} to Kafka", f"{load}/fkrelay/kafka", f"{load}/debezium/kafka", 3) for load in ["bulk", "oltp"]),
+        *(
+            (f"{load}, not shadowed", f"unshadowed {load}/fkrelay/stdout", f"{load}/debezium/stdout", 10)
+            for load in ["bulk", "oltp"]
+        ),
+        ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 3),
+        ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 3),
+        ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 5),
+    ]
+    for subject, ours, theirs, factor in comparisons:
+        if ours in figures and theirs in figures:
+            ratio = rate(figures[ours]) / rate(figures[theirs])
+            yield Verdict(subject, f"{factor}× {NAMES[theirs.split('/')[1]]}", f"{ratio:.1f}×", ratio >= factor)
+    for load in ["bulk", "cascades"]:
+        if large := figures.get(f"tenfold {load}/fkrelay/pipe"):
+            ratio = rate(figures[f"onefold {load}/fkrelay/pipe"]) / rate(large)
+            yield Verdict(f"{load} at ten times the rows", "time per row within 1.5×", f"{ratio:.2f}×", ratio <= 1.5)
+
+
+def latency_verdicts(figures: Figures) -> Iterator[Verdict]:
+    def p99(name: str) -> float:
+        return figures[f"latency/{name}"]["p99_ms"]
+
+    def kept_pace(name: str) -> bool:
+        return figures[f"latency/{name}"]["rate"] >= 990
+
+    if "latency/fkrelay/replica" in figures:
+        measured = f"{p99('fkrelay/replica'):.1f} ms; straight from the source {p99('source/replica'):.1f} ms"
+        is_met = p99("fkrelay/replica") <= 10 and kept_pace("fkrelay/replica")
+        yield Verdict("99th percentile to a replication client", "10 ms", measured, is_met)
+    if "latency/debezium tuned/kafka" in figures:
+        ours, theirs, tuned = (p99(f"{name}/kafka") for name in ["fkrelay", "debezium", "debezium tuned"])
+        measured = f"{ours:.0f} ms; Debezium {theirs:.0f} ms, or {tuned:.0f} ms polling every 5 ms"
+        is_met = ours <= theirs and kept_pace("fkrelay/kafka")
+        yield Verdict("99th percentile to a Kafka consumer", "Debezium's, with its defaults", measured, is_met)
+
+
+def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
+    for subject, is_tenfold in [("peak resident memory", False), ("memory at ten times the rows", True)]:
+        ours = {name: it for name, it in figures.items() if "/fkrelay/" in name and ("tenfold" in name) == is_tenfold}
+        if peaks := [(figure["peak_mib"], name) for name, figure in ours.items() if "peak_mib" in figure]:
+            peak, name = max(peaks)
+            measured = f"{peak:.0f} MiB, in {name.replace('/fkrelay/', ', ')}"
+            yield Verdict(subject, f"{MEMORY_BUDGET_MIB} MiB", measured, peak <= MEMORY_BUDGET_MIB)
+    if idle := [figure["cpu_percent"] for name, figure in figures.items() if name.startswith("idle/")]:
+        yield Verdict("CPU when idle", "under 1% of a core", f"{max(idle):.1f}%", max(idle) < 1)
+    if size := figures.get("oltp/size") or figures.get("bulk/size"):
+        measured = f"{size['shadow_mib']:.0f} MiB; InnoDB {size['innodb_mib']:.0f} MiB"
+        yield Verdict("shadow on disk", "InnoDB's size", measured, size["shadow_mib"] <= size["innodb_mib"])
+    if large := figures.get("schema/fkrelay/large"):
+        schema, small = (
+            f"{large['tables']:,.0f} tables, {2 * large['tables']:,.0f} keys",
+            figures["schema/fkrelay/small"],
+        )
+        first, again = large["first_start_seconds"], large["restart_seconds"]
+        yield Verdict(f"start with {schema}", "10 s", f"{first:.1f} s; restart {again:.1f} s", max(first, again) <= 10)
+        measured = f"{large['alter_ms']:.1f} ms; with 10 tables {small['alter_ms']:.1f} ms"
+        is_met = large["alter_ms"] <= 1.5 * small["alter_ms"]
+        yield Verdict("one ALTER there", "as in a small schema, within 1.5×", measured, is_met)
+
+
+def verdicts(figures: Figures) -> list[Verdict]:
+    return [*speed_verdicts(figures), *latency_verdicts(figures), *footprint_verdicts(figures)]
+
+
+def table(heading: list[str], rows: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [heading, ["---"] * len(heading), *rows])
+
+
+def markdown(figures: Figures, failures: dict[str, str]) -> str:
+    targets = [[it.subject, it.target, it.measured, "met" if it.met else "**missed**"] for it in verdicts(figures)]
+    timings = []
+    for name, figure in figures.items():
+        if "seconds" in figure:
+            load, reader, *target = name.split("/")
+            counts = [f"{figure['rows']:,.0f}", f"{rate(figure):,.0f}"] if "rows" in figure else ["", ""]
+            peak = f"{figure['peak_mib']:,.0f}" if "peak_mib" in figure else ""
+            timings.append(
+                [load, " to ".join([NAMES.get(reader, reader), *target]), f"{figure['seconds']:.2f}", *counts, peak]
+            )
+    return "\n".join(
+        [
+            table(["what", "target", "measured", "verdict"], targets),
+            table(["workload", "timed", "seconds", "rows", "rows a second", "peak MiB"], timings),
+            *(f"Not measured: {name} ({cause}).\n" for name, cause in failures.items()),
+        ]
+    )
+
+
+def chart(figures: Figures) -> str:
+    """Rows a second as bars, grouped by workload and destination."""
+    groups = [(load, target) for load in ["bulk", "oltp", "cascades", "snapshot"] for target in ["stdout", "kafka"]]
+    bars: dict[str, list[tuple[str, float]]] = {}
+    for load, target in groups:
+        names = {reader: f"{load}/{reader}" + ("" if reader == "source" else f"/{target}") for reader in NAMES}
+        if names["fkrelay"] in figures:
+            title = f"{load} to {target.replace('kafka', 'Kafka')}"
+            bars[title] = [(reader, rate(figures[name])) for reader, name in names.items() if name in figures]
+    fastest = max((value for group in bars.values() for _, value in group), default=1)
+    shapes, top = ['<text x="10" y="22" font-size="15" font-weight="bold">Rows a second</text>'], 36
+    for title, group in bars.items():
+        shapes.append(f'<text x="10" y="{top + 12}" font-weight="bold">{title}</text>')
+        for reader, value in group:
+            width = 400 * value / fastest
+            note = " (parents only)" if title.startswith("cascades") and reader in ("debezium", "maxwell") else ""
+            shapes.append(f'<text x="224" y="{top + 12}" text-anchor="end">{NAMES[reader]}</text>')
+            shapes.append(f'<rect x="230" y="{top}" width="{width:.1f}" height="15" fill="{COLOURS[reader]}"/>')
+            shapes.append(f'<text x="{236 + width:.1f}" y="{top + 12}">{value:,.0f}{note}</text>')
+            top += 18
+        top += 12
+    frame = f'xmlns="http://www.w3.org/2000/svg" width="760" height="{top}" font-family="sans-serif" font-size="12"'
+    return "\n".join([f"<svg {frame}>", '<rect width="100%" height="100%" fill="white"/>', *shapes, "</svg>\n"])
