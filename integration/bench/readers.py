@@ -121,7 +121,7 @@ class Debezium:
 
     def catch_up(self, source: MariaDb, broker: Kafka | None, rows: int, snapshot: bool = False) -> Timing:
         delivery = Delivery(self.home, broker)
-        properties = {"runner.rows": rows, "snapshot.mode": "initial" if snapshot else "no_data"}
+        properties: dict[str, object] = {"runner.rows": rows, "snapshot.mode": "initial" if snapshot else "no_data"}
         with self.start(source, broker, properties) as program:
             program.wait_until("Debezium to end", program.has_ended, pause=0.2)
             program.finish()

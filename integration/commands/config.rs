@@ -47,6 +47,7 @@ fn flags_beat_variables_which_beat_the_file() {
         ("FKRELAY_DATA_DIR", "variable"),
         ("FKRELAY_SOURCE_SERVER_ID", "2"),
         ("FKRELAY_SOURCE__FAILOVER", "b:1, c:2"),
+        ("FKRELAY_OUTPUT_KEY_COLUMNS", r#"["app.log:a,b"]"#),
         ("FKRELAY_MEMORY", ""),
         ("FKRELAY_SERVICE_HOST", "10.0.0.1"),
         ("FKRELAY_PORT", "tcp://10.0.0.1:9187"),
@@ -56,6 +57,7 @@ fn flags_beat_variables_which_beat_the_file() {
     assert_eq!(config.data_dir().unwrap(), Path::new("flag"));
     assert_eq!((config.source.server_id, config.source.timeout.0.as_secs()), (Some(2), 9));
     assert_eq!(config.source.failover, ["b:1", "c:2"]);
+    assert_eq!(config.output.key_columns, ["app.log:a,b"]);
     assert_eq!(config.memory, Size::mib(100));
 }
 
@@ -83,10 +85,10 @@ fn a_wrong_value_is_refused_with_its_key() {
 
 #[test]
 fn keys_of_maps_keep_their_case_and_dots() {
-    let file = "[kafka.properties]\nlinger.ms = 5\n'client.id' = 'Relay'\n[output.key_columns]\n'Shop.Log' = ['Id']";
+    let file = "[kafka.properties]\nlinger.ms = 5\n'Client.Id' = 'Relay'";
     let config = load_with(file.as_bytes(), &[("FKRELAY_KAFKA_PROPERTIES_CLIENT_RACK", "007")], &[]).unwrap();
-    assert_eq!(config.kafka.properties.keys().collect::<Vec<_>>(), ["client.id", "client.rack", "linger.ms"]);
-    assert_eq!(config.output.key_columns["Shop.Log"], ["Id"]);
+    let properties = Vec::from_iter(config.kafka.properties.0.iter().map(|(key, value)| format!("{key}={}", value.0)));
+    assert_eq!(properties, ["Client.Id=Relay", "client.rack=007", "linger.ms=5"]);
 }
 
 #[test]

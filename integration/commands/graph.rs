@@ -44,7 +44,8 @@ crm.account on 127.0.0.1:1
 ";
     assert_eq!(tree, expected);
 
-    let around = |arguments: &[&str]| json_with_code(ask(&server, &[&["graph", "--format=json"], arguments].concat()), 0);
+    let around =
+        |arguments: &[&str]| json_with_code(ask(&server, &[&["graph", "--format=json"], arguments].concat()), 0);
     assert_eq!(table_names(&around(&["app.invoice"])), ["customer", "invoice", "orders"]);
     assert_eq!(table_names(&around(&["app.invoice", "--depth=1"])), ["invoice", "orders"]);
     assert_eq!(table_names(&around(&["app.alone"])), ["alone"]);
@@ -88,7 +89,8 @@ fn graphviz_draws_any_name_as_it_is() {
     fs::write(&file, ask(&server, &["graph", "--format=dot"]).succeeded().stdout).unwrap();
     let drawing: Value = serde_json::from_str(&run(Command::new("dot").arg("-Tjson").arg(file))).unwrap();
     let first_lines = |list: &str| {
-        let text = |item: &Value| item["_ldraw_"].as_array()?.iter().find_map(|step| step["text"].as_str().map(String::from));
+        let text =
+            |item: &Value| item["_ldraw_"].as_array()?.iter().find_map(|step| step["text"].as_str().map(String::from));
         drawing[list].as_array().unwrap().iter().filter_map(text).collect::<Vec<_>>()
     };
     assert_eq!(first_lines("objects"), [r#"app.`say "hi"`"#, r"app.`заказ \N <b>&amp;`", "app.顧客"]);

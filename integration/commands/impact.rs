@@ -129,7 +129,8 @@ fn impact_follows_innodbs_order_of_work() {
             let mut tracked = Tracked::new(&server, &mut sql, tables);
             for &(condition, assignment, succeeds) in *statements {
                 let assignments = Vec::from_iter((!assignment.is_empty()).then(|| assignment.to_owned()));
-                let statement = Statement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
+                let statement =
+                    Statement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
                 let real = tracked.real(&mut sql, &statement, "ORDER BY id");
                 assert_eq!(real.is_ok(), succeeds, "{brand:?}: {condition} {assignment}: {real:?}");
                 assert_eq!(tracked.predicted(&statement), real, "{brand:?}: {condition} {assignment}\n{setup}");
@@ -165,7 +166,8 @@ This delete would reach 4796 rows in 2 tables; the binlog would show 1199.
     let blocked = impact("id = 1");
     assert_eq!(blocked.code, Some(1));
     assert!(blocked.stdout.contains("owed_by is RESTRICT, and holds 2 rows of app.fine"), "{}", blocked.stdout);
-    ask(&server, &["impact", "app.team", "--where=TRUE", "--max-rows=2000"]).stopped_with(Kind::Config, &["--max-rows"]);
+    ask(&server, &["impact", "app.team", "--where=TRUE", "--max-rows=2000"])
+        .stopped_with(Kind::Config, &["--max-rows"]);
 
     let file = server.home().join("written");
     for condition in [

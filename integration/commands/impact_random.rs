@@ -47,7 +47,9 @@ fn compare(server: &Server, sql: &mut Sql, seed: u64, seen: &mut BTreeMap<&'stat
         let history = schema.history.join(";\n");
         let context = format!("seed {seed}: {table} SET {assignments:?} WHERE {condition}\n{history}");
         assert_eq!(tracked.predicted(&statement), real, "{context}");
-        *seen.entry(real.map_or_else(|class| class, |tables| if tables.len() > 1 { "cascades" } else { "plain" })).or_default() += 1;
+        *seen
+            .entry(real.map_or_else(|class| class, |tables| if tables.len() > 1 { "cascades" } else { "plain" }))
+            .or_default() += 1;
     }
 }
 

@@ -4,7 +4,6 @@ mod check;
 mod config;
 mod graph;
 mod impact;
-mod impact_random;
 mod monitoring;
 mod orphans;
 

@@ -46,7 +46,9 @@ fn metrics_and_probes_follow_the_relay() {
     let added = r#"fkrelay_added_rows_total{constraint="in_team",database="app",table="pla\"yer"} 2"#;
     running.wait_until("the added rows", |_| get(port, "/metrics").1.contains(added));
     let metrics = get(port, "/metrics").1;
-    for name in ["source_lag_seconds", "source_lag_bytes", "largest_cascade_rows 2", "shadow_bytes", "log_bytes", "ready 1"] {
+    for name in
+        ["source_lag_seconds", "source_lag_bytes", "largest_cascade_rows 2", "shadow_bytes", "log_bytes", "ready 1"]
+    {
         assert!(metrics.contains(&format!("\nfkrelay_{name}")), "no {name} in:\n{metrics}");
     }
     assert_eq!(get(port, "/nothing").0, 404);

@@ -33,7 +33,8 @@ fn planted_orphans_are_found_at_any_batch_size() {
              INSERT INTO heap VALUES ('1999-01-01', NULL), ('1999-01-01', NULL), ('2999-01-01', NULL)",
         );
         for batch in ["1", "2", "5000"] {
-            let report = json_with_code(ask(&server, &["orphans", "--format=json", "--pause-ms=0", "--batch", batch]), 1);
+            let report =
+                json_with_code(ask(&server, &["orphans", "--format=json", "--pause-ms=0", "--batch", batch]), 1);
             assert_eq!(counts(&report), json!({"pair": 2, "dated": 3, "dropped": 1}), "{brand:?}, batches of {batch}");
         }
         let expected = "\
@@ -49,7 +50,8 @@ app.keyed: 2 rows without a parent in app.p, by pair (code, day)
 #[test]
 fn declared_relations_are_checked_on_one_server_and_across_two() {
     let (source, other) = (Server::start(Brand::MariaDb), Server::start(Brand::MySql));
-    let accounts = "CREATE TABLE account (id BIGINT PRIMARY KEY, mail VARCHAR(20) COLLATE utf8mb4_unicode_ci, KEY (mail));
+    let accounts =
+        "CREATE TABLE account (id BIGINT PRIMARY KEY, mail VARCHAR(20) COLLATE utf8mb4_unicode_ci, KEY (mail));
         INSERT INTO account WITH RECURSIVE n (i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < 900)
         SELECT i, CONCAT('é', i) FROM n";
     other.fresh_app().run(accounts);

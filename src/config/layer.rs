@@ -54,8 +54,13 @@ pub fn value_from_text(shape: &Shape, key: &str, text: &str, origin: &str) -> Re
             (*choices.iter().find(|choice| choice.eq_ignore_ascii_case(text.trim())).ok_or_else(wrong)?).into()
         }
         Shape::List(item) if !matches!(**item, Shape::Section(_)) => {
-            let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
-            items.map(|text| value_from_text(item, key, text, origin)).collect::<Result<Vec<_>>>()?.into()
+            // Items that hold commas come as a JSON array.
+            let items: Vec<String> = if text.trim_start().starts_with("[\"") {
+                serde_json::from_str(text).map_err(|_| wrong())?
+            } else {
+                text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from).collect()
+            };
+            items.iter().map(|text| value_from_text(item, key, text, origin)).collect::<Result<Vec<_>>>()?.into()
         }
         Shape::List(_) | Shape::Section(_) | Shape::Map(_) => return Err(wrong()),
     };

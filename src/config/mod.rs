@@ -85,6 +85,7 @@ impl Config {
                 .remedy("give at least \"64MiB\""));
         }
         fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;
+        fill_password(&mut config.kafka.password, config.kafka.password_file.as_deref(), "kafka")?;
         for server in config.relations.iter_mut().filter_map(|relation| relation.parent_server.as_mut()) {
             fill_password(&mut server.password, server.password_file.as_deref(), "relations.parent_server")?;
         }

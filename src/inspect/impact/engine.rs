@@ -145,7 +145,8 @@ impl<'a> Engine<'a> {
             if action == Action::SetNull {
                 assignments.push((to, Cell::Null));
             } else if let Some((_, cell)) = frame.assignments.iter().flatten().find(|(slot, _)| *slot == from) {
-                let copy = cell.copied(self.layout.tables[frame.table].column(from), self.layout.tables[table].column(to));
+                let copy =
+                    cell.copied(self.layout.tables[frame.table].column(from), self.layout.tables[table].column(to));
                 fits &= copy.is_some();
                 assignments.extend(copy.map(|cell| (to, cell)));
             }

@@ -106,7 +106,9 @@ impl<'a> Rows<'a> {
             let values: Vec<String> = keys.iter().map(|key| table.forms[slot].literal(&key[0])).collect();
             format!("{} IN ({})", table.column_sql(slot), values.join(", "))
         } else {
-            let equals = |(&slot, cell): (&usize, &Cell)| format!("{} = {}", table.column_sql(slot), table.forms[slot].literal(cell));
+            let equals = |(&slot, cell): (&usize, &Cell)| {
+                format!("{} = {}", table.column_sql(slot), table.forms[slot].literal(cell))
+            };
             let matches = |key: &Cells| search.slots.iter().zip(key).map(equals).collect::<Vec<_>>().join(" AND ");
             keys.iter().map(matches).collect::<Vec<_>>().join(" OR ")
         };
