@@ -1,0 +1,55 @@
+# Prometheus rules for a scrape job called "fkrelay". CI checks the metrics' names, but does not run the rules.
+groups:
+  - name: fkrelay
+    rules:
+      - alert: FkrelayDown
+        expr: up{job="fkrelay"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "fkrelay is not running. `fkrelay status` shows why it stopped."
+      - alert: FkrelayPartFailed
+        expr: fkrelay_component_failed == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.component }} has given up, and stays so until a restart."
+      - alert: FkrelaySourceUnreachable
+        expr: fkrelay_source_connected == 0 and on (instance) rate(fkrelay_snapshot_rows_total[5m]) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "fkrelay is reading neither the binlog nor a snapshot."
+      - alert: FkrelayBehindSource
+        expr: fkrelay_source_lag_seconds > 300
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "fkrelay must catch up before the source purges its binlog."
+      - alert: FkrelaySinkBehind
+        expr: fkrelay_sink_lag_seconds > 300
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.sink }} sink is behind, and the log grows until it catches up."
+      - alert: FkrelayClientBehind
+        expr: fkrelay_client_lag_seconds > 3600
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Replication client {{ $labels.user }} may lose its position to retention."
+      - alert: FkrelayGap
+        expr: increase(fkrelay_gaps_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A cascade is missing from the stream. Run `fkrelay verify --repair`."
+      - alert: FkrelayRereadStuck
+        expr: fkrelay_shadow_tables_awaiting_reread > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A cascade into a table that has not been read again would be a gap."
+      - alert: FkrelayLargeCascade
+        expr: increase(fkrelay_added_rows_total[5m]) > 1000000
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.constraint }} changed over a million rows of {{ $labels.table }}."
