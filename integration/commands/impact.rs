@@ -40,7 +40,7 @@ impl Tracked {
     }
 
     /// Runs the statement and rolls it back.
-    pub fn real(&self, sql: &mut Sql, statement: &Statement, order: &str) -> Outcome {
+    pub fn real(&self, sql: &mut Sql, statement: &Statement) -> Outcome {
         let Statement { table, condition, assignments, .. } = statement;
         let head = match assignments.is_empty() {
             true => format!("DELETE FROM {table}"),
@@ -48,7 +48,7 @@ impl Tracked {
         };
         let before = self.contents(sql);
         sql.run("BEGIN");
-        let outcome = sql.0.execute(&format!("{head} WHERE {condition} {order}")).map(|()| self.contents(sql));
+        let outcome = sql.0.execute(&format!("{head} WHERE {condition}")).map(|()| self.contents(sql));
         sql.run("ROLLBACK");
         let after = outcome.map_err(|error| match error.server_code() {
             Some(1451) => "referenced",
@@ -131,7 +131,7 @@ fn impact_follows_innodbs_order_of_work() {
                 let assignments = Vec::from_iter((!assignment.is_empty()).then(|| assignment.to_owned()));
                 let statement =
                     Statement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
-                let real = tracked.real(&mut sql, &statement, "ORDER BY id");
+                let real = tracked.real(&mut sql, &statement);
                 assert_eq!(real.is_ok(), succeeds, "{brand:?}: {condition} {assignment}: {real:?}");
                 assert_eq!(tracked.predicted(&statement), real, "{brand:?}: {condition} {assignment}\n{setup}");
             }

@@ -42,7 +42,7 @@ fn compare(server: &Server, sql: &mut Sql, seed: u64, seen: &mut BTreeMap<&'stat
     for _ in 0..STATEMENTS_PER_SCHEMA {
         let table = &schema.tables[rng.usize(..schema.tables.len())];
         let statement = draw(rng, &schema, table);
-        let real = tracked.real(sql, &statement, "");
+        let real = tracked.real(sql, &statement);
         let Statement { table, condition, assignments, .. } = &statement;
         let history = schema.history.join(";\n");
         let context = format!("seed {seed}: {table} SET {assignments:?} WHERE {condition}\n{history}");
