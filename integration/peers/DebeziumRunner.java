@@ -28,6 +28,7 @@ import org.apache.kafka.connect.storage.SimpleHeaderConverter;
  * <pre>
  * runner.file       append each value to this file, one a line; or
  * runner.producer.* settings of the Kafka producer, from bootstrap.servers on
+ * runner.topics     text to put before the name of each topic
  * runner.schemas    true for the schema block
  * runner.rows       end after this many row changes, printing "rows=N seconds=S" (first to last)
  * </pre>
@@ -41,6 +42,7 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
   private final JsonConverter values = new JsonConverter();
   private final SimpleHeaderConverter headers = new SimpleHeaderConverter();
   private final long wantedRows;
+  private final String topics;
   private OutputStream file;
   private KafkaProducer<byte[], byte[]> producer;
   private long rows;
@@ -53,6 +55,7 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
     keys.configure(converter, true);
     values.configure(converter, false);
     wantedRows = Long.parseLong(settings.getProperty("runner.rows", Long.toString(Long.MAX_VALUE)));
+    topics = settings.getProperty("runner.topics", "");
     if (settings.containsKey("runner.file")) {
       file = new BufferedOutputStream(new FileOutputStream(settings.getProperty("runner.file"), true), 1 << 18);
       return;
@@ -132,7 +135,7 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
       return;
     }
     byte[] key = keys.fromConnectData(topic, record.keySchema(), record.key());
-    var message = new ProducerRecord<>(topic, record.kafkaPartition(), key, value);
+    var message = new ProducerRecord<>(topics + topic, record.kafkaPartition(), key, value);
     for (Header header : record.headers()) {
       message.headers().add(header.key(), headers.fromConnectHeader(topic, header.key(), header.schema(), header.value()));
     }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::Headers;
@@ -51,6 +53,15 @@ impl Record {
 impl Broker {
     pub fn start() -> Self {
         Self::start_with("", &[], true)
+    }
+
+    /// One broker for the tests that run at the same time. Each keeps to topics of its own.
+    pub fn shared() -> Arc<Self> {
+        static RUNNING: Mutex<Weak<Broker>> = Mutex::new(Weak::new());
+        let mut running = RUNNING.lock();
+        let broker = running.upgrade().unwrap_or_else(|| Arc::new(Self::start()));
+        *running = Arc::downgrade(&broker);
+        broker
     }
 
     /// `properties` are added to the broker's, with `{port}` and `{controller}` filled in.

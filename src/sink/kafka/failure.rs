@@ -62,16 +62,18 @@ pub struct Refusal {
 }
 
 impl Refusal {
-    /// `subject` names the route's topic and table. The key is as published, so it is masked already.
+    /// `subject` names the route's topic and table.
     pub fn into_error(self, subject: &str) -> Error {
-        let key = String::from_utf8_lossy(self.key.as_deref().unwrap_or(b"null"));
-        let key = key.split_once(r#"},"payload":"#).and_then(|(_, rest)| rest.strip_suffix('}')).unwrap_or(&key);
-        let Self { code, bytes, .. } = self;
-        classify(
-            Some(code),
-            format!("{subject}: the record with key {key:.KEY_CHARACTERS$} ({bytes} bytes) failed: {code}"),
-        )
+        let record = name_record(self.key.as_deref());
+        classify(Some(self.code), format!("{record} ({} bytes): {subject}: {}", self.bytes, self.code))
     }
+}
+
+/// The key is as published, so it is masked already. Its schema block is left out.
+pub fn name_record(key: Option<&[u8]>) -> String {
+    let key = String::from_utf8_lossy(key.unwrap_or(b"null"));
+    let key = key.split_once(r#"},"payload":"#).and_then(|(_, rest)| rest.strip_suffix('}')).unwrap_or(&key);
+    format!("Kafka does not take the record with key {key:.KEY_CHARACTERS$}")
 }
 
 /// Takes librdkafka's reports.

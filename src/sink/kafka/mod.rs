@@ -19,7 +19,7 @@ use self::client::Client;
 use self::cursor::{CursorTopic, Stored};
 use self::settings::Delivery;
 use self::topics::Topics;
-use super::output::{Destination, Output, Pace, Record};
+use super::output::{Output, Pace, Record};
 use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::log::{Cursor, Log};
@@ -117,7 +117,8 @@ impl Output for Kafka {
     }
 
     fn send(&mut self, record: Record<'_>) -> Result<()> {
-        let route = self.topics.route(record.destination, &mut self.client)?;
+        let route = self.topics.route(record.destination, &mut self.client);
+        let route = route.map_err(|error| error.at(failure::name_record(record.key)))?;
         if let Some(transactions) = &mut self.transactions {
             transactions.open(&mut self.client)?;
         }
@@ -130,7 +131,7 @@ impl Output for Kafka {
         let Some(transactions) = &mut self.transactions else { return self.client.flush() };
         transactions.open(&mut self.client)?;
         let (topic, value) = (&transactions.topic, Stored { cursor, instance: transactions.instance }.encode()?);
-        let destination: &Destination = &topic.destination;
+        let destination = &topic.destination;
         let route = self.topics.route(destination, &mut self.client)?;
         self.client.produce(route, &Record::new(destination, Some(topic.key()), &value).in_slot(0))?;
         self.client.flush()?;

@@ -39,7 +39,6 @@ impl Topics {
         Self { settings: settings.clone(), config: config.clone(), partitions, routes, admin: None }
     }
 
-    /// The route of the record's destination. A failure names the record, as a refusal of it would.
     #[inline]
     pub fn route(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
         destination.route.get().map_or_else(|| self.open_data_topic(destination, client), Ok)

@@ -1,0 +1,88 @@
+//! SASL over TLS, and the grants that `docs/kafka.md` lists.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use fkrelay::Kind;
+use tempfile::TempDir;
+
+use super::broker::{Broker, java};
+use super::{TEAMS, values};
+use crate::harness::{Brand, Relay, Server, assert_replays, free_port, project_file, run};
+
+/// Writes a self-signed `NAME.crt` for the loopback address, and `NAME.pem` with its key too.
+fn make_certificate(folder: &Path, name: &str) {
+    let request =
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -addext subjectAltName=IP:127.0.0.1";
+    let files = format!("-subj /CN={name} -keyout {name}.key -out {name}.crt");
+    run(Command::new("openssl").args(request.split(' ')).args(files.split(' ')).current_dir(folder));
+    let both = ["key", "crt"].map(|kind| fs::read(folder.join(format!("{name}.{kind}"))).unwrap());
+    fs::write(folder.join(format!("{name}.pem")), both.concat()).unwrap();
+}
+
+/// Returns it with the port of its listener for SASL over TLS.
+fn start_secure_broker(folder: &Path) -> (Broker, u16) {
+    let (port, folder) = (free_port(), folder.display());
+    let (listener, module) = ("listener.name.sasl_ssl", "org.apache.kafka.common.security");
+    let properties = format!(
+        "listeners=PLAINTEXT://127.0.0.1:{{port}},CONTROLLER://127.0.0.1:{{controller}},SASL_SSL://127.0.0.1:{port}
+        ssl.keystore.type=PEM
+        ssl.keystore.location={folder}/broker.pem
+        sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512
+        {listener}.plain.sasl.jaas.config={module}.plain.PlainLoginModule required user_relay=\"p@ss#word\";
+        {listener}.scram-sha-256.sasl.jaas.config={module}.scram.ScramLoginModule required;
+        {listener}.scram-sha-512.sasl.jaas.config={module}.scram.ScramLoginModule required;
+        authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+        super.users=User:ANONYMOUS"
+    );
+    let users = ["256", "512"].map(|bits| format!("--add-scram=SCRAM-SHA-{bits}=[name=relay,password=p@ss#word]"));
+    let broker = Broker::start_with(&properties, &users.each_ref().map(String::as_str), true);
+    let grants = [
+        "write transactional_id fkrelay-secure",
+        "create topic __fkrelay-cursor.secure",
+        "write topic __fkrelay-cursor.secure",
+        "read topic __fkrelay-cursor.secure",
+        "create topic secure",
+        "write topic secure",
+    ];
+    run(java("kafka", true).arg(project_file("integration/peers/GrantAcls.java")).arg(broker.address()).args(grants));
+    (broker, port)
+}
+
+#[test]
+fn sasl_over_tls_delivers_and_each_refusal_has_its_remedy() {
+    let folder = TempDir::new().unwrap();
+    ["broker", "stranger"].into_iter().for_each(|name| make_certificate(folder.path(), name));
+    let (server, (broker, port)) = (Server::start(Brand::MariaDb), start_secure_broker(folder.path()));
+    let mut sql = server.fresh_app();
+    sql.run(TEAMS);
+    let relay = Relay::new(&server);
+    let run_with = |output: &str, authority: &str, sasl: &str, password: &str| {
+        let folder = folder.path().display();
+        fs::write(format!("{folder}/password"), format!("{password}\n")).unwrap();
+        relay.set_config(&format!(
+            "[output]\nname = 'secure'\n{output}
+            [kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = '{folder}/{authority}.crt'
+            sasl = '{sasl}'\nusername = 'relay'\npassword_file = '{folder}/password'"
+        ));
+        let finished = relay.try_catch_up();
+        assert!(!finished.stderr.contains(password), "{}", finished.stderr);
+        finished
+    };
+    for (id, sasl) in ["plain", "scram-sha-256", "scram-sha-512"].into_iter().enumerate() {
+        sql.run(&format!("INSERT INTO team VALUES ({id}, '{sasl}')"));
+        run_with("", "broker", sasl, "p@ss#word").succeeded();
+        assert_replays(&values(&broker.records("secure.app.")), &mut sql);
+    }
+
+    sql.run("INSERT INTO team VALUES (7, 'denied')");
+    for sasl in ["plain", "scram-sha-512"] {
+        run_with("", "broker", sasl, "wr0ng").stopped_with(Kind::Sink, &["kafka.password"]);
+    }
+    run_with("", "stranger", "plain", "p@ss#word").stopped_with(Kind::Sink, &["kafka.ca_file"]);
+    run_with("topic = 'forbidden'", "broker", "plain", "p@ss#word")
+        .stopped_with(Kind::Sink, &["`app`.`team`", "topic forbidden", r#"key {"id":7}"#, "grant"]);
+    run_with("", "broker", "plain", "p@ss#word").succeeded();
+    assert_replays(&values(&broker.records("secure.app.")), &mut sql);
+}
