@@ -116,7 +116,9 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
 }
 
 fn run_all(brand: Brand) {
-    let server = Server::start(brand);
+    // With GTIDs enforced, MySQL refuses a transaction that also writes a MyISAM table.
+    let permissive = ["--gtid-mode=ON_PERMISSIVE", "--enforce-gtid-consistency=OFF"];
+    let server = Server::start_with(brand, if brand.is_mariadb() { &[] } else { &permissive });
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = all_cases();

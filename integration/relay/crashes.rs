@@ -43,7 +43,9 @@ const STREAM_POINTS: &[&str] = &[
 ];
 
 fn crash(relay: &Relay, point: &str) -> Finished {
-    let finished = Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", point)).wait();
+    // A run that ends by itself is over before the sink's periodic save.
+    let until: &[&str] = if point.starts_with("sink-after-save") { &[] } else { &["--until", "caught-up"] };
+    let finished = Running::start(relay.command("run").args(until).env("CRASH_POINT", point)).wait();
     assert!(finished.stderr.contains("crash point"), "{point} was not reached:\n{}", finished.stderr);
     finished
 }

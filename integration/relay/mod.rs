@@ -4,6 +4,7 @@ mod basics;
 mod cases;
 mod crashes;
 mod fixtures;
+mod odd_events;
 mod rereads;
 mod size;
 mod snapshots;

@@ -60,10 +60,8 @@ fn a_gap_stops_the_stream_unless_a_notice_is_asked_for() {
 
     relay.set_config(&format!("{NO_SMALL_TABLES}shadow.on_gap = 'notice'"));
     let events = relay.catch_up();
-    assert_eq!(
-        events.iter().filter(|event| event.get("op").is_none() && event.to_string().contains("pinned")).count(),
-        1
-    );
+    let notices = events.iter().filter(|event| event["notice"] == "gap" && event["constraint"] == "pinned");
+    assert_eq!(notices.map(|notice| notice["table"].as_str().unwrap()).collect::<Vec<_>>(), ["pin", "clip"]);
     // The grandchild was kept, and is mended. The child was not, and comes anew.
     assert_eq!(summary(&events), ["d member 1", "d member 2", "d team 1", "d clip 5", "r pin 2"]);
     sql.run("DELETE FROM team WHERE id = 2");

@@ -76,7 +76,10 @@ impl<'a> Relay<'a> {
         let outcome = Stream::new(self, state, requests).run(goal, on_ready);
         // What was whole before a failure still reaches the readers.
         let closed = self.writer.abandon_entry();
-        outcome.and(closed)
+        outcome.and(closed).map_err(|error| match error.kind() {
+            Kind::Unreadable => error.remedy("run `fkrelay verify --repair` to go on from the source's present state"),
+            _ => error,
+        })
     }
 
     /// Brings the log up to the source's present and compares there. A repair also gets past

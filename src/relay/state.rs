@@ -85,12 +85,17 @@ impl State {
             checkpointed: checkpoint.position,
         };
         state.replay(options)?;
+        let published = state.published.len();
         for table in state.catalog.tables() {
             state.unsettled.insert(table.name.clone());
-            // Its changes go unpublished from here on.
-            if state.selection.as_ref().is_some_and(|selection| !selection.publishes(&table.name)) {
+            if !state.stays_published(table) {
                 state.published.remove(&table.version);
             }
+        }
+        // Their changes go unpublished from here on, which a crash must not make us forget.
+        if state.published.len() < published {
+            state.checkpoint()?;
+            state.settle()?;
         }
         Ok(state)
     }
@@ -145,7 +150,7 @@ impl State {
                 None => table.rows == RowFate::Emptied && self.selection.is_some(),
             };
             if let Some(after) = &table.after {
-                if is_published && self.selection.as_ref().is_none_or(|selection| selection.publishes(&after.name)) {
+                if is_published && self.stays_published(after) {
                     self.published.insert(after.version);
                 }
                 self.unsettled.insert(after.name.clone());
@@ -169,6 +174,11 @@ impl State {
                 Ok(())
             }
         }
+    }
+
+    /// Without a sink, changes wait in the log for the one that was there before.
+    fn stays_published(&self, table: &Table) -> bool {
+        self.selection.is_none() || wants_snapshot(self.selection.as_ref(), table)
     }
 
     /// Whether the sink should have the table's rows, and has not been given them.

@@ -302,5 +302,4 @@ fn unexpected(event_kind: u8) -> Error {
         }
         _ => Error::unreadable(format!("events of type {event_kind} are not supported")),
     }
-    .remedy("run `fkrelay verify --repair` to go on from the source's present state")
 }

@@ -110,7 +110,6 @@ pub(super) fn explain_refusal(error: Error, state: &SourceState) -> Error {
         Some(BINLOG_UNAVAILABLE) if says("GTID") => wrong_source(error.cause()),
         Some(BINLOG_UNAVAILABLE) => {
             Error::unreadable(format!("the source cannot read its binlog after {}: {}", state.position, error.cause()))
-                .remedy("run `fkrelay verify --repair` to go on from the source's present state")
         }
         _ => error,
     }

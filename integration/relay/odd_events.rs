@@ -1,0 +1,55 @@
+//! Events that the servers here do not write, made by editing a closed file of a real server's binlog.
+
+use std::fs;
+
+use fkrelay::Kind;
+use fkrelay::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES};
+
+use super::fixtures::{summary, teams};
+use crate::harness::{Brand, Finished, Relay, Server};
+
+/// Inserts team 4 and deletes team 1, and lets `edit` change the delete's event before fkrelay reads it.
+fn catch_up_after_edit(server: &Server, keeps_checksum_valid: bool, edit: impl Fn(&mut [u8])) -> Finished {
+    let mut sql = teams(server);
+    let relay = Relay::new(server);
+    relay.catch_up();
+    sql.run("INSERT INTO team VALUES (4); DELETE FROM team WHERE id = 1");
+    let file = sql.0.binlog_status().unwrap().position.file;
+    sql.run("FLUSH BINARY LOGS");
+    let events = sql.rows(&format!("SHOW BINLOG EVENTS IN '{file}'"));
+    let delete = events.iter().rfind(|event| event[2].as_deref() == Some("Delete_rows_v1")).unwrap();
+    let [start, end] = [1, 4].map(|column| delete[column].as_ref().unwrap().parse::<usize>().unwrap());
+
+    let path = server.home().join("data").join(&*file);
+    let mut bytes = fs::read(&path).unwrap();
+    let (event, checksum) = bytes[start..end].split_at_mut(end - start - CHECKSUM_BYTES);
+    edit(event);
+    if keeps_checksum_valid {
+        checksum.copy_from_slice(&crc32fast::hash(event).to_le_bytes());
+    }
+    fs::write(&path, bytes).unwrap();
+    relay.try_catch_up()
+}
+
+#[test]
+fn nothing_is_added_where_the_source_says_it_logs_cascades() {
+    let finished = catch_up_after_edit(&Server::start(Brand::MariaDb), true, |event| event[HEADER_BYTES + 6] |= 0x10);
+    assert_eq!(summary(&finished.succeeded().events()), ["c team 4", "d team 1"]);
+}
+
+#[test]
+fn an_event_that_cannot_be_read_stops_the_stream_just_before_its_transaction() {
+    let server = Server::start(Brand::MariaDb);
+    let assert_stops = |cause: &str, keeps_checksum_valid: bool, edit: fn(&mut [u8])| {
+        let finished = catch_up_after_edit(&server, keeps_checksum_valid, edit);
+        assert_eq!(
+            summary(&finished.stopped_with(Kind::Unreadable, &[cause, "bin.0", "remedy"]).events()),
+            ["c team 4"]
+        );
+    };
+    assert_stops("checksum", false, |event| event[event.len() - 1] ^= 1);
+    assert_stops("type 172", true, |event| event[4] = 172);
+    assert_stops("no table map", true, |event| event[HEADER_BYTES + 3] ^= 1);
+    // With its one column marked NULL, the value's bytes are taken for further rows.
+    assert_stops("ends in the middle", true, |event| event[event.len() - 5] = 0xff);
+}
