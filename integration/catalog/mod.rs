@@ -1,1 +1,7 @@
-//! catalog
+//! The catalog against real servers: loading it, and following their DDL.
+
+mod effects;
+mod follower;
+mod following;
+mod loading;
+mod witnesses;

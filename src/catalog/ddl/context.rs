@@ -139,6 +139,7 @@ impl<'a> Context<'a> {
     pub fn collation(&self, charset: &Charset, inherited: &Collation) -> Result<Collation> {
         let base = match &charset.name {
             Some(name) => self.default_collation(name)?,
+            None if charset.inherits && self.is_mariadb() => self.default_collation(&inherited.charset)?,
             None => inherited,
         };
         let with_suffix = |suffix: &str| self.dialect.collation(&format!("{}_{suffix}", base.charset));

@@ -131,8 +131,14 @@ impl Follower<'_, '_> {
     fn alter(&mut self, name: &TableName, if_exists: bool, clauses: &Clauses) -> Result<()> {
         match self.edit.table(name) {
             Some(old) => {
-                let altered = resolve::alter(self.context, &old, &self.database(&name.database)?, clauses);
+                // For MySQL, CHARACTER SET DEFAULT is that of the session's database, not the table's.
+                let database = match self.context.database {
+                    _ if self.context.is_mariadb() => self.database(&name.database)?,
+                    default => self.database(default).or_else(|_| self.context.server_collation())?,
+                };
+                let altered = resolve::alter(self.context, &old, &database, clauses);
                 let Altered { table, rows, renames } = altered.map_err(|error| error.at(name))?;
+                self.refuse_rename_by_copy(&old, &table, &rows, clauses)?;
                 if !renames.is_empty() {
                     self.change_keys_to(name, |child, key| {
                         if child != name {
@@ -155,6 +161,20 @@ impl Follower<'_, '_> {
             }
         }
         clauses.rename.iter().filter(|to| *to != name).try_for_each(|to| self.rename(name, to))
+    }
+
+    /// When MariaDB copies a table to its new name, the table loses its foreign keys and its
+    /// children keep the old name. The binlog does not say whether it copied.
+    fn refuse_rename_by_copy(&self, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Result<()> {
+        let renames = self.context.is_mariadb() && clauses.rename.as_ref().is_some_and(|to| *to != old.name);
+        if renames
+            && resolve::may_copy(old, new, rows, clauses)
+            && !(new.foreign_keys.is_empty() && self.edit.children(&old.name).is_empty())
+        {
+            let cause = format!("{} was altered and renamed at once, which can break its foreign keys", old.name);
+            return Err(Error::unreadable(cause));
+        }
+        Ok(())
     }
 
     fn rename(&mut self, from: &TableName, to: &TableName) -> Result<()> {

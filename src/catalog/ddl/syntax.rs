@@ -66,6 +66,8 @@ pub struct Clauses {
     pub rename: Option<TableName>,
     /// The server writes the definition anew, which it does not for a bare RENAME or a partition clause.
     pub redefines: bool,
+/// ALGORITHM = COPY, or a CHECK, which is tried on a copy.
+pub asks_for_copy: bool,
     /// Why the table's rows cannot be worked out from those before.
     pub unknown_rows: Option<&'static str>,
     pub partner: Option<(Partner, TableName)>,

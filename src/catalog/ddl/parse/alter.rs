@@ -66,7 +66,9 @@ impl Parser<'_, '_> {
             clauses.convert = Some(charset);
             Ok(())
         } else if self.eat_any(&["ALGORITHM", "LOCK"]) {
-            self.skip_value()
+            self.eat_symbol(b'=');
+            clauses.asks_for_copy |= self.sees("COPY");
+            self.skip()
         } else {
             while self.table_option(clauses)? {}
             Ok(())

@@ -26,11 +26,13 @@ pub fn resolve(
 ) -> Result<Vec<Index>> {
     let kept = old.indexes.iter().filter(|index| !is_dropped(old, clauses, index));
     let mut indexes: Vec<Index> = kept.filter_map(|index| carry(context, old, clauses, columns, index)).collect();
-    for (number, key) in clauses.keys.iter().enumerate() {
+    let mut adds_index = false;
+for (number, key) in clauses.keys.iter().enumerate() {
         if key.existing == Existing::Keep && exists(old, clauses, key, &clauses.keys[..number]) {
             continue;
         }
-        let index = declare(context, key, columns)?;
+        adds_index = true;
+let index = declare(context, key, columns)?;
         if !(index.name.is_empty() || key.implicit) {
             indexes.retain(|other| other.implicit || !same_name(&other.name, &index.name));
         }
@@ -46,7 +48,10 @@ pub fn resolve(
             index.parts.iter().filter_map(|part| part.column).for_each(|column| columns.forbid_null(column));
         }
     }
-    if !context.is_shown && (clauses.redefines || old.columns.is_empty()) {
+    // MariaDB keeps the order unless an index is added or the clustered index loses a column.
+    let loses_column = |index: &Index| index.parts.iter().any(|part| part.column.is_some_and(|at| columns.heir(old, at).is_none()));
+    let sorts = if context.is_mariadb() { adds_index || old.clustered_index().is_some_and(loses_column) } else { clauses.redefines || adds_index };
+    if sorts && !context.is_shown {
         indexes.sort_by_key(|index| rank(index, columns));
     }
     Ok(indexes)

@@ -14,7 +14,7 @@ pub use self::foreign_keys::rename_generated_names;
 use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
-use crate::catalog::{Collation, ColumnOrigin, ColumnType, RowFate, Table, TableName};
+use crate::catalog::{Collation, Column, ColumnDefault, Index, IndexKind, ColumnOrigin, ColumnType, RowFate, Table, TableName};
 use crate::error::{Error, Result};
 
 const SEQUENCE: &str = "sequence";
@@ -114,6 +114,26 @@ fn why_rows_are_unknown(
             None
         }
     })
+}
+
+/// False only for changes that InnoDB is sure to make in place.
+pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> bool {
+    let RowFate::Carried(origins) = rows else { return true };
+    let needs_copy = |(column, origin): (&Column, &ColumnOrigin)| match origin {
+        ColumnOrigin::Old(at) => old.columns.get(*at).is_none_or(|before| {
+            (&before.kind, before.nullable, before.compressed, before.legacy_temporal)
+                != (&column.kind, column.nullable, column.compressed, column.legacy_temporal)
+        }),
+        ColumnOrigin::Added => column.generated.is_some() || matches!(column.default, ColumnDefault::Expression(_)),
+    };
+    let is_special = |index: &Index| index.hashed || matches!(index.kind, IndexKind::Fulltext | IndexKind::Spatial);
+    clauses.asks_for_copy
+        || clauses.redefines
+            && (new.columns.iter().zip(origins).any(needs_copy)
+                || !clauses.foreign_keys.is_empty()
+                || new.indexes.iter().any(is_special)
+                || old.engine != new.engine
+                || old.primary_key().is_some() != new.primary_key().is_some())
 }
 
 impl Clauses {
