@@ -46,6 +46,9 @@ fn rows_are_carried_only_where_they_can_be() {
     assert_eq!(table(&follower, "t").columns[3].generated.as_ref().unwrap().expression, "`z` + 1");
     assert!(matches!(follower.run("TRUNCATE t"), Effect::Schema { truncates: true, .. }));
     assert_eq!(fates(follower.run("CREATE OR REPLACE TABLE t (a INT)")), [RowFate::Emptied]);
+    follower.run("CREATE TABLE doomed (a INT)");
+    assert!(matches!(follower.step(b"CREATE OR REPLACE TABLE doomed (a INT, a INT)"), Err(Failure::Refused(_))));
+    assert!(follower.catalog.table(&name("doomed")).is_none());
     follower.run("CREATE TABLE p (a INT) PARTITION BY LIST (a) (PARTITION x VALUES IN (1), PARTITION y VALUES IN (2))");
     follower.run("SET sql_mode = ''");
     for (sql, tables) in [
@@ -53,6 +56,7 @@ fn rows_are_carried_only_where_they_can_be() {
         ("ALTER TABLE p TRUNCATE PARTITION ALL", 1),
         ("ALTER TABLE p DROP PARTITION x", 1),
         ("ALTER IGNORE TABLE t ADD UNIQUE (a)", 1),
+        ("ALTER TABLE t MODIFY a FLOAT UNSIGNED", 1),
         ("ALTER TABLE t MODIFY a INT NOT NULL", 1),
         ("ALTER TABLE t MODIFY a INT AUTO_INCREMENT", 1),
         ("ALTER TABLE t ADD SYSTEM VERSIONING", 1),
@@ -106,7 +110,9 @@ fn other_statements_pass_or_name_what_they_write() {
     }
     assert_eq!(interpret(&mut follower, b"LOAD DATA INFILE 'x' IGNORE INTO TABLE a (x)").unwrap(), Effect::Writes(a));
     assert!(refusal(&mut follower, "CREATE TABLE c SELECT * FROM a").contains("binlog_format"));
-    assert!(refusal(&mut follower, "CREATE TABLE d (x INT) PARTITION BY HASH (x) (SELECT 1 x)").contains("binlog_format"));
+    assert!(
+        refusal(&mut follower, "CREATE TABLE d (x INT) PARTITION BY HASH (x) VALUES (1)").contains("binlog_format")
+    );
     follower.run("CREATE TABLE tree (id INT PRIMARY KEY, x INT, up INT REFERENCES tree (id))");
     assert!(refusal(&mut follower, "ALTER TABLE tree MODIFY x BIGINT, RENAME wood").contains("foreign keys"));
 }
@@ -178,7 +184,8 @@ fn limits_hold_and_damaged_statements_never_panic() {
     let error = interpret(&mut follower, b"CREATE TABLE t (a INT) NOVELTY 'secret'").unwrap_err().to_string();
     assert!(error.contains("NOVELTY") && !error.contains("secret"), "{error}");
 
-    let read = |name: &str| std::fs::read_to_string(project_file(&format!("integration/catalog/sql/{name}.sql"))).unwrap();
+    let read =
+        |name: &str| std::fs::read_to_string(project_file(&format!("integration/catalog/sql/{name}.sql"))).unwrap();
     let text = read("both") + &read("mariadb") + &read("mysql");
     let words: Vec<&str> = text.split_inclusive([' ', '(', ')', ',']).collect();
     let (mut random, mut followed) = (fastrand::Rng::with_seed(1), 0);

@@ -1,7 +1,8 @@
 //! Runs DDL on a server, follows it from the server's binlog, and compares the two.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Seek, SeekFrom};
+use std::sync::Arc;
 
 use fkrelay::binlog::event::kind;
 use fkrelay::binlog::{Event, QueryEvent, TableMap};
@@ -54,7 +55,7 @@ impl<'a> Follower<'a> {
         witness.run("SET sql_mode = '', foreign_key_checks = 0");
         let file = witness.value(dialect.version.show_binlog_status());
         let mut binlog = File::open(server.home().join("data").join(file)).unwrap();
-        std::io::Seek::seek(&mut binlog, std::io::SeekFrom::End(0)).unwrap();
+        binlog.seek(SeekFrom::End(0)).unwrap();
         let catalog = catalog::load(&mut reader, &dialect).unwrap();
         let oracle = Oracle::new(vec![server.endpoint()], Stop::default());
         Self { server, session, reader, witness, binlog, oracle, dialect, catalog, table_maps_checked: 0 }
@@ -107,13 +108,16 @@ impl<'a> Follower<'a> {
             if QueryEvent::is_kind(event.header.kind) {
                 let query = QueryEvent::parse(&event).unwrap();
                 let database = String::from_utf8(query.database.to_vec()).unwrap();
-                queries.push((query.sql.to_vec(), database, query.session().unwrap()));
+                queries.push((query.sql.to_vec(), database, query.session().unwrap(), query.error_code));
             }
         });
         let mut effects = Vec::new();
-        for (sql, database, session) in queries.iter().filter(|(sql, ..)| !matches!(&sql[..], b"BEGIN" | b"COMMIT")) {
+        for (sql, database, session, error_code) in
+            queries.iter().filter(|(sql, ..)| !matches!(&sql[..], b"BEGIN" | b"COMMIT"))
+        {
             let statement = Statement { sql, database, session };
-            let effect = ddl::interpret(&self.catalog, &self.dialect, &statement, &mut self.oracle)?;
+            let interpret = if *error_code == 0 { ddl::interpret } else { ddl::interpret_failed };
+            let effect = interpret(&self.catalog, &self.dialect, &statement, &mut self.oracle)?;
             if let Effect::Schema { change, .. } = &effect {
                 assert!(ddl::may_change_tables(&self.dialect, &statement));
                 self.catalog.apply(change);
@@ -167,10 +171,13 @@ impl std::fmt::Display for Failure {
 }
 
 fn compare_catalogs(followed: &Catalog, loaded: &Catalog) -> Result<(), String> {
-    let names = |catalog: &Catalog| catalog.tables().map(|table| table.name.to_string()).collect::<Vec<_>>();
+    // The server cannot show a MERGE table while one of its parts is missing or different.
+    let is_shown = |table: &&Arc<Table>| table.engine != "mrg_myisam" || loaded.table(&table.name).is_some();
+    let names =
+        |catalog: &Catalog| catalog.tables().filter(is_shown).map(|table| table.name.to_string()).collect::<Vec<_>>();
     witnesses::same("databases", followed.databases(), loaded.databases())?;
     witnesses::same("tables", names(followed), names(loaded))?;
-    for (ours, theirs) in followed.tables().zip(loaded.tables()) {
+    for (ours, theirs) in followed.tables().filter(is_shown).zip(loaded.tables()) {
         if let Some(difference) = ours.difference(theirs) {
             return Err(format!("{}: {difference}", ours.name));
         }

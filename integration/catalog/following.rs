@@ -97,7 +97,8 @@ fn names_in_lower_case() {
 #[ignore = "needs DDL_FILE"]
 fn statements_from_elsewhere() {
     let wanted = std::env::var("DDL_SERVER").unwrap_or_else(|_| "MariaDb".to_owned());
-    let brand = [Brand::MariaDb, Brand::MariaDb11, Brand::MySql].into_iter().find(|brand| format!("{brand:?}") == wanted);
+    let brand =
+        [Brand::MariaDb, Brand::MariaDb11, Brand::MySql].into_iter().find(|brand| format!("{brand:?}") == wanted);
     let file = std::fs::read(std::env::var("DDL_FILE").unwrap()).unwrap();
     let counts = follow(&Server::start(brand.unwrap()), &file, false);
     println!("{counts:?}");

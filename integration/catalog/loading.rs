@@ -79,7 +79,8 @@ fn many_tables() {
     let mut sql = server.fresh_app();
     sql.run("SET foreign_key_checks = 0, GLOBAL innodb_file_per_table = 0");
     for table in 0..count {
-        let key = |column: &str, step: u64| format!("FOREIGN KEY ({column}) REFERENCES t{} (id)", (table + step) % count);
+        let key =
+            |column: &str, step: u64| format!("FOREIGN KEY ({column}) REFERENCES t{} (id)", (table + step) % count);
         let columns = "id INT PRIMARY KEY, a INT, b INT, name VARCHAR(40), made DATETIME";
         sql.run(&format!("CREATE TABLE t{table} ({columns}, {}, {})", key("a", 1), key("b", 7)));
     }

@@ -199,6 +199,11 @@ pub(super) fn same_name(left: &str, right: &str) -> bool {
     left.eq_ignore_ascii_case(right) || (!right.is_ascii() && lower_case(left) == lower_case(right))
 }
 
+/// With `?` for each byte that is not UTF-8, as the server shows it.
+pub(super) fn printable(bytes: &[u8]) -> String {
+    bytes.utf8_chunks().flat_map(|chunk| [chunk.valid(), &"???"[..chunk.invalid().len()]]).collect()
+}
+
 /// As the server does it: each character on its own, and into one character.
 pub(super) fn lower_case(name: &str) -> String {
     name.chars().filter_map(|letter| letter.to_lowercase().next()).collect()

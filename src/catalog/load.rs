@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::column::ColumnType;
+use super::column::{ColumnType, Visibility, printable};
 use super::ddl;
 use super::dialect::Dialect;
 use super::graph::Catalog;
@@ -15,8 +15,9 @@ use crate::sql::{Connection, quote_name};
 
 /// The server's codes for a missing database and a missing table.
 const GONE: [u16; 2] = [1049, 1146];
-/// The engine has lost the table, or is not loaded: nobody can read or write it.
-const UNUSABLE: [u16; 2] = [1932, 1286];
+/// The engine has lost the table, is not loaded, or lacks a part of a MERGE table: nobody can use it.
+const UNUSABLE: [u16; 3] = [1932, 1286, 1168];
+const DENIED: u16 = 1142;
 const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
 
 /// Every database but the server's own, with its tables and sequences.
@@ -58,6 +59,7 @@ pub fn load_tables(connection: &mut Connection, dialect: &Dialect, names: &[Tabl
 fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) -> Result<Option<Table>> {
     let row = match connection.row(&format!("SHOW CREATE TABLE {name}")) {
         Err(error) if error.server_code().is_some_and(|code| GONE.contains(&code)) => return Ok(None),
+        Err(error) if error.server_code() == Some(DENIED) && error.cause().contains("SHOW VIEW") => return Ok(None),
         Err(error) if error.server_code().is_some_and(|code| UNUSABLE.contains(&code)) => {
             tracing::warn!("leaving out {name}, which the source cannot open: {}", error.cause());
             return Ok(None);
@@ -70,6 +72,9 @@ fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) 
     }
     let mut table = ddl::read_definition(dialect, name, row.bytes(1).unwrap_or_default())?;
     for column in &mut table.columns {
+        if column.visibility == Visibility::Hidden && is_integer(connection, name, &column.name)? {
+            column.kind = ColumnType::Integer { bytes: 8, unsigned: true };
+        }
         let is_set = matches!(column.kind, ColumnType::Set { .. });
         if let ColumnType::Enum { labels, collation } | ColumnType::Set { labels, collation } = &mut column.kind
             && (collation.max_bytes == 4 || collation.is_binary())
@@ -78,6 +83,13 @@ fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) 
         }
     }
     Ok(Some(table))
+}
+
+/// A hidden period column holds transaction ids if it did so before it was dropped.
+fn is_integer(connection: &mut Connection, table: &TableName, column: &str) -> Result<bool> {
+    let query =
+        format!("SELECT HEX(IFNULL(t.{}, 10)) FROM (SELECT 1) one LEFT JOIN {table} t ON FALSE", quote_name(column));
+    Ok(connection.row(&query)?.text(0) == "A")
 }
 
 /// Both servers print `?` for a label's characters outside the Basic Multilingual Plane.
@@ -110,7 +122,7 @@ fn recover_labels(
          FROM ({values}) seen WHERE v IS NOT NULL"
     );
     for row in connection.rows(&query)? {
-        let (value, text) = (row.number::<u64>(0)?, row.text(1));
+        let (value, text) = (row.number::<u64>(0)?, printable(row.bytes(1).unwrap_or_default()));
         let members: Vec<(usize, &str)> = if is_set {
             (0..64).filter(|bit| value >> bit & 1 == 1).zip(text.split(',')).collect()
         } else {

@@ -6,6 +6,7 @@ use super::Statement;
 use super::lexer::Rules;
 use super::syntax::{Charset, Literal};
 use crate::binlog::Session;
+use crate::catalog::column::printable;
 use crate::catalog::{Collation, Dialect, Table, TableName, load_tables};
 use crate::error::{Error, Result};
 use crate::sql::{Oracle, quote_name};
@@ -98,7 +99,7 @@ impl<'a> Context<'a> {
     /// What a column in `charset` makes of `literal`, in UTF-8.
     pub fn stored_text(&self, literal: &Literal, charset: &str) -> Result<String> {
         match literal.charset.as_deref() {
-            _ if self.is_shown => Ok(String::from_utf8_lossy(&literal.bytes).into_owned()),
+            _ if self.is_shown => Ok(printable(&literal.bytes)),
             None | Some("binary") => self.convert(&literal.bytes, charset, charset),
             Some(_) if charset == "binary" => self.convert(&literal.bytes, charset, charset),
             Some(from) => self.convert(&literal.bytes, from, charset),
@@ -111,13 +112,13 @@ impl<'a> Context<'a> {
         let is_lossless = from == through || matches!(through, "utf8mb4" | "utf16" | "utf16le" | "utf32");
         let is_ascii = bytes.is_ascii() && !is_wide(from) && from != "swe7";
         if is_ascii || (matches!(from, "utf8mb4" | "utf8mb3" | "binary") && is_lossless) {
-            return Ok(String::from_utf8_lossy(bytes).into_owned());
+            return Ok(printable(bytes));
         }
         let (digits, from, through) = (hex::encode(bytes), quote_name(from), quote_name(through));
         let query = format!("SELECT CONVERT(CONVERT(CONVERT(x'{digits}' USING {from}) USING {through}) USING utf8mb4)");
         let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
         // MySQL answers NULL where the bytes are not text, as in a binary literal.
-        Ok(String::from_utf8_lossy(row.bytes(0).unwrap_or(bytes)).into_owned())
+        Ok(printable(row.bytes(0).unwrap_or(bytes)))
     }
 
     /// The server's own tables are not followed, and change only with its version.

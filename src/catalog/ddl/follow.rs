@@ -57,6 +57,11 @@ impl Follower<'_, '_> {
             Ddl::AlterTable { name, if_exists, clauses } => self.alter(name, *if_exists, clauses)?,
             Ddl::Rename(pairs) => pairs.iter().try_for_each(|(from, to)| self.rename(from, to))?,
             Ddl::Drop(names) => names.iter().for_each(|name| self.edit.remove(name)),
+            Ddl::DropSequences(names) => {
+                let is_sequence =
+                    |name: &&TableName| self.catalog.table(name).is_some_and(|table| table.engine == resolve::SEQUENCE);
+                names.iter().filter(is_sequence).for_each(|name| self.edit.remove(name));
+            }
             Ddl::Truncate(name) if name.is_system() => {}
             Ddl::Truncate(name) => self.set_rows(name, RowFate::Emptied)?,
             Ddl::Rebuild(names) => names.iter().for_each(|name| self.rebuild(name)),
@@ -98,9 +103,7 @@ impl Follower<'_, '_> {
         } else {
             Table::clone(&*self.table(original)?)
         };
-        let mut table = Table { version: 0, name: name.clone(), foreign_keys: Vec::new(), ..original };
-        table.columns.iter_mut().for_each(|column| resolve::upgrade_format(self.context, column));
-        self.store(table, rows)
+        self.store(Table { version: 0, name: name.clone(), foreign_keys: Vec::new(), ..original }, rows)
     }
 
     /// Keys name their parents' columns as the parents spell them, where those exist.

@@ -55,8 +55,23 @@ pub fn interpret(
     statement: &Statement<'_>,
     oracle: &mut Oracle,
 ) -> Result<Effect> {
-    let context = Context::new(dialect, statement, Some(oracle));
-    let mut parser = Parser::new(&context, statement.sql);
+    read(catalog, &Context::new(dialect, statement, Some(oracle)), statement.sql, false)
+}
+
+/// Like [`interpret`], for a query event with an error code. MariaDB logs a CREATE OR REPLACE that
+/// failed once it had dropped the old table, and a DROP TABLE that missed some names. What other
+/// failed DDL left behind is not known.
+pub fn interpret_failed(
+    catalog: &Catalog,
+    dialect: &Dialect,
+    statement: &Statement<'_>,
+    oracle: &mut Oracle,
+) -> Result<Effect> {
+    read(catalog, &Context::new(dialect, statement, Some(oracle)), statement.sql, true)
+}
+
+fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) -> Result<Effect> {
+    let mut parser = Parser::new(context, sql);
     let ddl = match parser.verb()? {
         Verb::Harmless => return Ok(Effect::Nothing),
         Verb::Write(write) => {
@@ -64,13 +79,14 @@ pub fn interpret(
             let is_known = |name: &TableName| name.is_system() || catalog.table(name).is_some();
             return Ok(Effect::Writes(parser.targets(write)?.filter(|targets| targets.iter().all(is_known))));
         }
+        Verb::Define(definition) if has_failed => parser.failed_ddl(definition)?,
         Verb::Define(definition) => parser.ddl(definition)?,
     };
-    let change = follow::follow(catalog, &context, &ddl)?;
+    let change = follow::follow(catalog, context, &ddl)?;
     if change == CatalogChange::default() {
         return Ok(Effect::Nothing);
     }
-    Ok(Effect::Schema { change, sql: context.decode(statement.sql)?, truncates: matches!(ddl, Ddl::Truncate(_)) })
+    Ok(Effect::Schema { change, sql: context.decode(sql)?, truncates: matches!(ddl, Ddl::Truncate(_)) })
 }
 
 /// Whether `statement` may define, empty or drop a table or a database. True when in doubt.

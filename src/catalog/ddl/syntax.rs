@@ -31,6 +31,8 @@ pub enum Ddl {
     },
     Rename(Vec<(TableName, TableName)>),
     Drop(Vec<TableName>),
+    /// Leaves alone those that are ordinary tables.
+    DropSequences(Vec<TableName>),
     Truncate(TableName),
     /// OPTIMIZE TABLE, which may bring old column formats up to date.
     Rebuild(Vec<TableName>),
@@ -66,8 +68,8 @@ pub struct Clauses {
     pub rename: Option<TableName>,
     /// The server writes the definition anew, which it does not for a bare RENAME or a partition clause.
     pub redefines: bool,
-/// ALGORITHM = COPY, or a CHECK, which is tried on a copy.
-pub asks_for_copy: bool,
+    /// ALGORITHM = COPY, or a CHECK, which is tried on a copy.
+    pub asks_for_copy: bool,
     /// Why the table's rows cannot be worked out from those before.
     pub unknown_rows: Option<&'static str>,
     pub partner: Option<(Partner, TableName)>,
@@ -122,6 +124,8 @@ pub struct ColumnSpec {
     pub nullable: Option<bool>,
     pub default: Option<DefaultSpec>,
     pub updates_itself: bool,
+    /// UNSIGNED on a DECIMAL, FLOAT or DOUBLE, which leaves its format as it is.
+    pub unsigned_fraction: bool,
     pub row_bound: Option<RowBound>,
 }
 
@@ -200,6 +204,12 @@ impl KeySpec {
 }
 
 impl Charset {
+    /// Whether it picks a collation of whatever character set it inherits.
+    pub fn is_relative(&self) -> bool {
+        let is_partial = |name: &String| name == "default" || name.starts_with("uca1400_");
+        self.name.is_none() && self.collation.as_ref().map_or(self.binary, is_partial)
+    }
+
     pub fn named(name: &str) -> Self {
         Self { name: Some(name.to_owned()), ..Self::default() }
     }
@@ -215,6 +225,7 @@ impl ColumnSpec {
             nullable: None,
             default: None,
             updates_itself: false,
+            unsigned_fraction: false,
             row_bound: None,
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Parser;
 use crate::catalog::ColumnDefault;
+use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::syntax::{
     Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
 };
@@ -125,6 +126,9 @@ impl Parser<'_, '_> {
         let guarded = self.eat("IF EXISTS");
         let old_name = if renames { Some(self.column_name()?) } else { None };
         let spec = self.column(clauses, if guarded { Existing::Keep } else { Existing::Fail })?;
+        if spec.unsigned_fraction && !self.context.has_mode(mode::STRICT) {
+            clauses.unknown_rows = Some("a column became UNSIGNED, and the server replaced its negative values");
+        }
         let replaces = old_name.or_else(|| Some(spec.column.name.clone()));
         clauses.columns.push(ColumnClause { spec, replaces, place: self.place()?, guarded });
         Ok(())
@@ -140,7 +144,7 @@ impl Parser<'_, '_> {
     fn drop_clause(&mut self, clauses: &mut Clauses) -> Result<()> {
         if self.eat("SYSTEM VERSIONING") {
             clauses.versioning = Some(false);
-        } else if self.eat("PRIMARY KEY") {
+        } else if self.eat_any(&["PRIMARY KEY", "CONSTRAINT PRIMARY KEY"]) {
             clauses.drops.push((Object::Index, "PRIMARY".to_owned()));
         } else if self.eat("CHECK") {
             self.name()?;

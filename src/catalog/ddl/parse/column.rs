@@ -54,8 +54,9 @@ impl Parser<'_, '_> {
 
     fn type_attribute(&mut self, spec: &mut ColumnSpec) -> Result<bool> {
         if self.eat_any(&["UNSIGNED", "ZEROFILL"]) {
-            if let ColumnType::Integer { unsigned, .. } = &mut spec.column.kind {
-                *unsigned = true;
+            match &mut spec.column.kind {
+                ColumnType::Integer { unsigned, .. } => *unsigned = true,
+                _ => spec.unsigned_fraction = true,
             }
         } else if let Some(charset) = self.choose(&[("ASCII", "latin1"), ("UNICODE", "ucs2"), ("BYTE", "binary")]) {
             spec.charset.name = Some(charset.to_owned());
@@ -84,7 +85,7 @@ impl Parser<'_, '_> {
             spec.updates_itself = true;
             self.now()?.ok_or_else(|| self.unexpected("CURRENT_TIMESTAMP"))?;
         } else if self.eat("AUTO_INCREMENT") {
-            (spec.column.auto_increment, spec.nullable) = (true, Some(false));
+            spec.column.auto_increment = true;
         } else if let Some(visibility) = self.visibility() {
             spec.column.visibility = visibility;
         } else if self.eat_any(&["GENERATED ALWAYS AS", "AS"]) {
@@ -106,7 +107,7 @@ impl Parser<'_, '_> {
 
     fn key_attribute(&mut self, spec: &mut ColumnSpec, keys: &mut InlineKeys) -> bool {
         if self.eat_any(&["PRIMARY KEY", "KEY"]) {
-            keys.primary = true;
+            (keys.primary, spec.nullable) = (true, Some(false));
         } else if self.eat_any(&["UNIQUE KEY", "UNIQUE"]) {
             keys.unique = true;
         } else if self.eat("SERIAL DEFAULT VALUE") {
@@ -209,5 +210,5 @@ impl Parser<'_, '_> {
 }
 
 fn make_serial(spec: &mut ColumnSpec, keys: &mut InlineKeys) {
-    (spec.column.auto_increment, spec.nullable, keys.unique) = (true, Some(false), true);
+    (spec.column.auto_increment, keys.unique) = (true, true);
 }

@@ -16,7 +16,7 @@ impl Parser<'_, '_> {
             }
         }
         if self.eat("CHECK") {
-clauses.asks_for_copy = true;
+            clauses.asks_for_copy = true;
             self.skip()?;
             self.eat_any(&["NOT ENFORCED", "ENFORCED"]);
         } else if self.eat("FOREIGN KEY") {
@@ -33,7 +33,7 @@ clauses.asks_for_copy = true;
             let bounds = self.enclosed_list(Self::name)?;
             let Ok([start, end]) = <[String; 2]>::try_from(bounds) else { return Err(self.unexpected("two columns")) };
             if !is_system_time {
-                clauses.period = Some(PeriodSpec { name, start, end });
+                clauses.period.get_or_insert(PeriodSpec { name, start, end });
             }
         } else if let Some(kind) = self.index_kind() {
             let mut key = self.index_head(kind, Existing::Fail)?;

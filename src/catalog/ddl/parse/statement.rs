@@ -22,6 +22,7 @@ pub enum Definition {
     AlterSequence,
     DropDatabase,
     DropTable,
+    DropSequence,
     DropIndex,
     Rename,
     Truncate,
@@ -114,7 +115,7 @@ impl Parser<'_, '_> {
         self.choose(&[
             ("TABLE", Definition::DropTable),
             ("TABLES", Definition::DropTable),
-            ("SEQUENCE", Definition::DropTable),
+            ("SEQUENCE", Definition::DropSequence),
             ("INDEX", Definition::DropIndex),
             ("DATABASE", Definition::DropDatabase),
             ("SCHEMA", Definition::DropDatabase),
@@ -143,6 +144,10 @@ impl Parser<'_, '_> {
             Definition::AlterTable { ignore } => self.alter_table(ignore)?,
             Definition::AlterSequence => self.alter_sequence()?,
             Definition::DropIndex => self.drop_index()?,
+            Definition::DropSequence => {
+                self.eat("IF EXISTS");
+                Ddl::DropSequences(self.list(Self::table_name)?)
+            }
             Definition::DropTable => {
                 self.eat("IF EXISTS");
                 let names = self.list(Self::table_name)?;
@@ -174,6 +179,17 @@ impl Parser<'_, '_> {
             }
         };
         if self.at_end() { Ok(ddl) } else { Err(self.unexpected("the end")) }
+    }
+
+    /// What remains of a statement that was logged although it failed.
+    pub fn failed_ddl(&mut self, definition: Definition) -> Result<Ddl> {
+        match definition {
+            Definition::CreateTable(Existing::Replace) | Definition::CreateSequence(Existing::Replace) => {
+                Ok(Ddl::Drop(vec![self.table_name()?]))
+            }
+            Definition::DropTable | Definition::DropSequence => self.ddl(definition),
+            _ => Err(Error::unreadable("the statement failed part-way on the source, and what it did is not known")),
+        }
     }
 
     pub(super) fn if_not_exists(&mut self, otherwise: Existing) -> Existing {

@@ -103,7 +103,9 @@ impl Parser<'_, '_> {
         if !self.eat("PARTITION BY") {
             return Ok(());
         }
-        while !self.at_end() && !self.sees("SELECT") {
+        let mut depth = 0_usize;
+        while !(self.at_end() || self.sees("SELECT") || (depth == 0 && self.sees_any(QUERY_WORDS))) {
+            depth = (depth + usize::from(self.sees_symbol(b'('))).saturating_sub(self.sees_symbol(b')').into());
             if self.sees("ENGINE") && self.token(1).kind != Kind::Symbol(b')') && self.names_partition_engine() {
                 self.table_option(clauses)?;
             } else if !self.eat_symbol(b'(') {

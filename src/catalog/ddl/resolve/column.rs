@@ -15,7 +15,12 @@ pub fn resolve(
     let mut column = spec.column.clone();
     if let Some(collation) = column.kind.collation_mut() {
         let stated = context.collation(&spec.charset, table)?;
-        *collation = converted.filter(|_| !stated.is_binary()).cloned().unwrap_or(stated);
+        *collation = match converted.filter(|_| !stated.is_binary()) {
+            // CONVERT TO overrides what a column states, but not a collation that is relative to the table's.
+            Some(_) if spec.charset.is_relative() => stated,
+            Some(converted) => converted.clone(),
+            None => stated,
+        };
     }
     match &mut column.kind {
         ColumnType::Text { length_bytes, collation } => {
@@ -38,7 +43,9 @@ pub fn resolve(
     let is_old_style_timestamp = matches!(column.kind, ColumnType::Timestamp { .. })
         && column.generated.is_none()
         && !context.explicit_defaults_for_timestamp();
-    column.nullable = spec.row_bound.is_none() && spec.nullable.unwrap_or(!is_old_style_timestamp);
+    column.nullable = spec.row_bound.is_none()
+        && (context.is_shown || !column.auto_increment)
+        && spec.nullable.unwrap_or(!is_old_style_timestamp);
     if let Some(default) = &spec.default {
         set_default(context, &mut column, default)?;
     }

@@ -8,7 +8,7 @@ use crate::catalog::{ColumnType, Index, IndexKind, IndexPart};
 const POINT_BYTES: u32 = 25;
 
 /// The prefix that an old index keeps once its column is of type `kind`.
-pub fn surviving_prefix(part: &IndexPart, kind: &ColumnType) -> Option<u32> {
+fn surviving_prefix(part: &IndexPart, kind: &ColumnType) -> Option<u32> {
     part.prefix.filter(|&prefix| match kind {
         ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. } => prefix < *length,
         ColumnType::Text { .. } | ColumnType::Geometry { .. } => true,
@@ -43,19 +43,14 @@ pub fn fit(context: &Context<'_>, index: &mut Index, engine: &str, columns: &Col
         }
         part.prefix = surviving_prefix(part, kind);
         if matches!(kind, ColumnType::Geometry { shape } if shape == "point") {
-            part.prefix = part.prefix.or(Some(POINT_BYTES));
+            part.prefix = Some(POINT_BYTES);
+        } else if matches!(kind, ColumnType::Text { length_bytes: 1, .. }) && index.kind == IndexKind::Plain {
+            part.prefix.get_or_insert(u8::MAX.into());
         }
         let width = kind.string_collation().map_or(1, |collation| u32::from(collation.max_bytes.max(1)));
-        let mut bytes = part.prefix.map_or_else(|| key_bytes(kind), |prefix| u64::from(prefix) * u64::from(width));
-        if index.kind == IndexKind::Plain {
-            if let ColumnType::Text { length_bytes: 1, .. } = kind
-                && bytes > 255
-            {
-                (part.prefix, bytes) = (Some(255 / width), 255);
-            }
-            if bytes > u64::from(limit) {
-                part.prefix = Some(limit / width);
-            }
+        let bytes = part.prefix.map_or_else(|| key_bytes(kind), |prefix| u64::from(prefix) * u64::from(width));
+        if index.kind == IndexKind::Plain && bytes > u64::from(limit) {
+            part.prefix = Some(limit / width);
         }
         total = total.saturating_add(bytes);
     }

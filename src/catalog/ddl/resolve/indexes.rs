@@ -25,34 +25,48 @@ pub fn resolve(
     columns: &mut Columns,
 ) -> Result<Vec<Index>> {
     let kept = old.indexes.iter().filter(|index| !is_dropped(old, clauses, index));
-    let mut indexes: Vec<Index> = kept.filter_map(|index| carry(context, old, clauses, columns, index)).collect();
+    let mut indexes = Vec::new();
+    for mut index in kept.filter_map(|index| carry(context, old, clauses, columns, index)) {
+        index_parts::fit(context, &mut index, engine, columns);
+        add(context, &mut indexes, index);
+    }
     let mut adds_index = false;
-for (number, key) in clauses.keys.iter().enumerate() {
+    for (number, key) in clauses.keys.iter().enumerate() {
         if key.existing == Existing::Keep && exists(old, clauses, key, &clauses.keys[..number]) {
             continue;
         }
         adds_index = true;
-let index = declare(context, key, columns)?;
+        let mut index = declare(context, key, columns)?;
+        index_parts::fit(context, &mut index, engine, columns);
         if !(index.name.is_empty() || key.implicit) {
             indexes.retain(|other| other.implicit || !same_name(&other.name, &index.name));
         }
         add(context, &mut indexes, index);
     }
+    let mut ranks = Vec::with_capacity(indexes.len());
     for at in 0..indexes.len() {
         if indexes[at].name.is_empty() {
             indexes[at].name = free_name(&indexes[..at], &indexes[at], columns)?;
         }
-        let index = &mut indexes[at];
-        index_parts::fit(context, index, engine, columns);
+        let index = &indexes[at];
         if index.kind == IndexKind::Primary {
             index.parts.iter().filter_map(|part| part.column).for_each(|column| columns.forbid_null(column));
         }
+        // A key that stands before the primary key still sees that key's columns as nullable.
+        ranks.push(rank(index, columns));
     }
     // MariaDB keeps the order unless an index is added or the clustered index loses a column.
-    let loses_column = |index: &Index| index.parts.iter().any(|part| part.column.is_some_and(|at| columns.heir(old, at).is_none()));
-    let sorts = if context.is_mariadb() { adds_index || old.clustered_index().is_some_and(loses_column) } else { clauses.redefines || adds_index };
+    let loses_column =
+        |index: &Index| index.parts.iter().any(|part| part.column.is_some_and(|at| columns.heir(old, at).is_none()));
+    let sorts = if context.is_mariadb() {
+        adds_index || old.clustered_index().is_some_and(loses_column)
+    } else {
+        clauses.redefines || adds_index
+    };
     if sorts && !context.is_shown {
-        indexes.sort_by_key(|index| rank(index, columns));
+        let mut ranked: Vec<_> = ranks.into_iter().zip(indexes).collect();
+        ranked.sort_by_key(|(rank, _)| *rank);
+        indexes = ranked.into_iter().map(|(_, index)| index).collect();
     }
     Ok(indexes)
 }
@@ -138,6 +152,7 @@ fn add(context: &Context<'_>, indexes: &mut Vec<Index>, new: Index) {
             a.column == b.column && a.prefix == b.prefix && (context.is_mariadb() || a.descending == b.descending)
         };
         implicit.implicit
+            && !other.hashed
             && implicit.parts.len() <= other.parts.len()
             && implicit.parts.iter().zip(&other.parts).all(same_part)
     };
@@ -168,7 +183,10 @@ fn rank(index: &Index, columns: &Columns) -> [bool; 6] {
     if !matches!(index.kind, IndexKind::Primary | IndexKind::Unique) {
         return [true, index.kind == IndexKind::Vector, index.kind == IndexKind::Fulltext, false, false, false];
     }
+    if index.hashed {
+        return [false, false, true, false, false, false];
+    }
     let is_nullable = index.parts.iter().any(|part| part.column.is_none_or(|at| columns.get(at).nullable));
     let has_prefix = index.parts.iter().any(|part| part.prefix.is_some());
-    [false, false, index.hashed, is_nullable, index.kind != IndexKind::Primary, has_prefix]
+    [false, false, false, is_nullable, index.kind != IndexKind::Primary, has_prefix]
 }

@@ -14,10 +14,12 @@ pub use self::foreign_keys::rename_generated_names;
 use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
-use crate::catalog::{Collation, Column, ColumnDefault, Index, IndexKind, ColumnOrigin, ColumnType, RowFate, Table, TableName};
+use crate::catalog::{
+    Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, RowFate, Table, TableName,
+};
 use crate::error::{Error, Result};
 
-const SEQUENCE: &str = "sequence";
+pub const SEQUENCE: &str = "sequence";
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;
 
@@ -50,6 +52,8 @@ pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: 
     let collation = resolve(&clauses.charset, converted.as_ref().unwrap_or(&old.collation))?;
     let mut columns = Columns::resolve(context, old, clauses, &collation, converted.as_ref())?;
     let engine = engine(context, old, clauses)?;
+    // The server does not show a sequence's default, which no column uses.
+    let collation = if engine == SEQUENCE { Collation::binary() } else { collation };
     let indexes = indexes::resolve(context, old, clauses, &engine, &mut columns)?;
     let foreign_keys = foreign_keys::resolve(context, old, clauses, &engine, &columns)?;
     let (renames, origins) = (columns.renames(old), columns.origins(context, old));
