@@ -3,6 +3,7 @@
 mod basics;
 mod cases;
 mod crashes;
+pub mod differential;
 mod fixtures;
 mod odd_events;
 mod rereads;

@@ -1,1 +1,7 @@
-//! values
+//! Cells, keys and migrations, each compared with what a real server does.
+
+mod cells;
+pub(crate) mod draw;
+mod keys;
+mod migrations;
+pub(crate) mod probe;

@@ -34,7 +34,8 @@ impl Additive {
                 Self::All
             }
             _ if collation.charset == "latin1" => Self::All,
-            "uca1400_ai_ci" | "chinese_ci" | "japanese_ci" | "korean_ci" => Self::PrintableAscii,
+            "chinese_ci" | "japanese_ci" | "korean_ci" => Self::All,
+            "uca1400_ai_ci" => Self::PrintableAscii,
             _ => Self::None,
         }
     }
@@ -142,7 +143,8 @@ impl Collator {
             common.sort_unstable();
             common.dedup();
             common.truncate(126);
-            let padding = if this.trailing_space.is_empty() { Vec::new() } else { space };
+            // NO PAD holds for the first level only.
+            let padding = if this.trailing_space.is_empty() && number <= 1 { Vec::new() } else { space };
             let level = Level { clause, weight_bytes, padding, common };
             if this.additive != Additive::None && extends_ascii(&collation.charset) {
                 for (byte, weight) in PRINTABLE.zip(&weights).filter(|(_, weight)| weight.len() == weight_bytes) {
@@ -198,8 +200,10 @@ impl Collator {
         texts.dedup();
         let mut keys = vec![Vec::new(); texts.len()];
         for level in &self.levels {
-            for (weights, key) in self.ask(&texts, &level.clause, oracle)?.iter().zip(&mut keys) {
-                level.append(weights, key);
+            for ((weights, key), text) in self.ask(&texts, &level.clause, oracle)?.iter().zip(&mut keys).zip(&texts) {
+                // Thai text is weighed only up to a zero byte, but compared past it.
+                let is_cut_short = self.collation.charset == "tis620" && text.contains(&0);
+                level.append(&if is_cut_short { text.to_ascii_lowercase() } else { weights.clone() }, key);
             }
         }
         texts.into_iter().zip(keys).for_each(|(text, key)| self.cache.insert(text, key));
@@ -219,7 +223,7 @@ impl Collator {
         Some(())
     }
 
-    /// Weighs each character between two digits: alone, one without weight would come back as padding.
+    /// Weighs each character before a digit: alone, one without weight would come back as padding.
     #[cold]
     fn learn_characters(&mut self, texts: &[&[u8]], oracle: &mut Oracle) -> Result<()> {
         let characters = texts.iter().flat_map(|text| self.encoding.characters(text));
@@ -233,6 +237,10 @@ impl Collator {
         for (character, weights) in new.into_iter().zip(answers) {
             let weights = trim_end(&weights, &self.levels[0].padding);
             let own = &weights[..weights.len().saturating_sub(self.levels[0].weight_bytes)];
+            // In these two sets, WEIGHT_STRING gives one weight to characters that compare as different.
+            let is_distinct = character.len() > 1
+                && (self.collation.charset == "big5" || (self.encoding == Encoding::Gb18030 && own.len() == 1));
+            let own = if is_distinct { character } else { own };
             self.character_weights.insert(big_endian(character) as u32, own.into());
         }
         Ok(())

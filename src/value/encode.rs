@@ -1,7 +1,11 @@
 //! Turns the text of query results into the bytes that the binlog would hold.
 
 use std::borrow::Cow;
+use std::io::Read;
 use std::ops::Range;
+
+use flate2::Compression;
+use flate2::bufread::DeflateEncoder;
 
 use super::cell::{
     big_endian, content, fixed, put_big_endian, put_little_endian, split_number, trim_end, zero_padded_length,
@@ -27,7 +31,8 @@ pub struct RowEncoder {
 
 impl RowEncoder {
     pub fn new(table: &Table, version: ServerVersion) -> Result<Self> {
-        let select_list = table.columns.iter().map(selection).collect::<Vec<_>>().join(", ");
+        let select_list =
+            table.columns.iter().map(|column| selection(column, version.flavor)).collect::<Vec<_>>().join(", ");
         let layout = table.layout(version.flavor)?;
         Ok(Self { table: table.clone(), layout, select_list, cells: Vec::new(), places: Vec::new() })
     }
@@ -57,13 +62,15 @@ impl RowEncoder {
 }
 
 /// SQL whose text loses nothing of the column's value.
-fn selection(column: &Column) -> String {
+fn selection(column: &Column, flavor: Flavor) -> String {
     let name = quote_name(&column.name);
     match column.kind {
         // On its own, a FLOAT is printed with six digits, and a DOUBLE(M,D) with D decimals.
         ColumnType::Float | ColumnType::Double => format!("{name} * 1e0"),
         ColumnType::Enum { .. } | ColumnType::Set { .. } => format!("CAST({name} AS UNSIGNED)"),
         ColumnType::Uuid | ColumnType::Inet4 | ColumnType::Inet6 => format!("UNHEX(HEX({name}))"),
+        // MariaDB still has YEAR(2), which prints no century.
+        ColumnType::Year if flavor == Flavor::MariaDb => format!("LPAD(IFNULL(YEAR({name}), {name}), 4, '0')"),
         _ => name,
     }
 }
@@ -95,7 +102,7 @@ pub fn encode_cell(column: &Column, text: &[u8], out: &mut Vec<u8>) -> Option<()
         ColumnType::DateTime { .. } => DateTime::parse(text)?.encode(Precision::of(column), out),
         ColumnType::Timestamp { .. } => Timestamp::from_utc(DateTime::parse(text)?)?.encode(Precision::of(column), out),
         ColumnType::Char { collation, .. } => out.extend_from_slice(trim_end(text, padding(collation))),
-        ColumnType::VarChar { .. } | ColumnType::Text { .. } => put_uncompressed(column, text, out),
+        ColumnType::VarChar { .. } | ColumnType::Text { .. } => put_string(column, text, out),
         ColumnType::Enum { .. } | ColumnType::Set { .. } => {
             let [_, length] = column.wire(Flavor::MySql).metadata;
             put_little_endian(parse_integer(text)? as u64, length.into(), out);
@@ -128,12 +135,23 @@ pub fn parse_integer(text: &[u8]) -> Option<i128> {
     Some(if negative { -i128::from(magnitude) } else { magnitude.into() })
 }
 
-/// A COMPRESSED column may hold any value as it is, behind a zero byte.
-fn put_uncompressed(column: &Column, value: &[u8], out: &mut Vec<u8>) {
-    if column.compressed && !value.is_empty() {
-        out.push(0);
+/// A COMPRESSED column may hold a value as it is, behind a zero byte, if there is room for that.
+#[inline]
+fn put_string(column: &Column, value: &[u8], out: &mut Vec<u8>) {
+    const RAW_DEFLATE: u8 = 0x88;
+    match column.kind {
+        _ if !column.compressed || value.is_empty() => out.extend_from_slice(value),
+        ColumnType::Text { length_bytes: width @ 1..=3, .. } if value.len() + 1 == 1 << (8 * width) => {
+            out.push(RAW_DEFLATE | width);
+            put_big_endian(value.len() as u64, width.into(), out);
+            // Reading from a slice into a vector cannot fail.
+            let _ = DeflateEncoder::new(value, Compression::best()).read_to_end(out);
+        }
+        _ => {
+            out.push(0);
+            out.extend_from_slice(value);
+        }
     }
-    out.extend_from_slice(value);
 }
 
 /// Whether a value of this column has the same bytes in a snapshot and in the binlog.
@@ -152,7 +170,7 @@ pub fn canonical_cell<'a>(column: &Column, cell: &'a [u8]) -> Result<Cow<'a, [u8
             json::write_text(cell, json::Spacing::Compact, &mut text)?;
             Document::parse(&text)?.write_cell(&mut canonical)?;
         }
-        _ if column.compressed => put_uncompressed(column, content(column, cell, &mut Vec::new())?, &mut canonical),
+        _ if column.compressed => put_string(column, content(column, cell, &mut Vec::new())?, &mut canonical),
         _ => return Ok(Cow::Borrowed(cell)),
     }
     Ok(Cow::Owned(canonical))

@@ -125,8 +125,11 @@ fn stored_as(column: &Column, sql: &str) -> Option<String> {
         ColumnType::Uuid => format!("UNHEX(HEX(CAST({sql} AS UUID)))"),
         ColumnType::Inet4 => format!("UNHEX(HEX(CAST({sql} AS INET4)))"),
         ColumnType::Inet6 => format!("UNHEX(HEX(CAST({sql} AS INET6)))"),
-        ColumnType::Geometry { .. } => sql,
-        ColumnType::Bit { .. } | ColumnType::Year | ColumnType::Timestamp { .. } | ColumnType::Vector { .. } => {
+        ColumnType::Geometry { .. }
+        | ColumnType::Bit { .. }
+        | ColumnType::Year
+        | ColumnType::Timestamp { .. }
+        | ColumnType::Vector { .. } => {
             return None;
         }
     })

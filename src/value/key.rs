@@ -8,7 +8,7 @@ use std::collections::hash_map::Entry;
 use rustc_hash::FxHashMap;
 
 use super::cell::{integer, little_endian, put_big_endian, trim_end, zero_padded_length};
-use super::charset::padding;
+use super::charset::{Encoding, padding};
 use super::collation::Collator;
 use crate::catalog::{Collation, Column, ColumnType};
 use crate::error::Result;
@@ -115,6 +115,20 @@ pub fn put_bytes(bytes: &[u8], zeros: usize, out: &mut Vec<u8>) {
     }
     out.extend(std::iter::repeat_n(1, 2 * zeros));
     out.push(0);
+}
+
+/// Whether keys can tell which children InnoDB finds for the parent's `cell`. Under a NO PAD
+/// collation, between a CHAR and a VARCHAR, InnoDB counts the CHAR's padding in some comparisons
+/// and not in others, so only values that need no padding are safe.
+pub fn is_comparable(parent: &Column, cell: &[u8], child: &Column) -> bool {
+    let ((ColumnType::Char { length, collation }, ColumnType::VarChar { .. })
+    | (ColumnType::VarChar { .. }, ColumnType::Char { length, collation })) = (&parent.kind, &child.kind)
+    else {
+        return true;
+    };
+    let encoding = Encoding::of(&collation.charset);
+    !(collation.name.contains("_nopad") || collation.name.contains("_0900_"))
+        || (encoding.characters(cell).count() >= *length as usize && !cell.ends_with(encoding.space()))
 }
 
 /// The child's cell after ON UPDATE CASCADE. InnoDB copies the bytes that it stores, so a CHAR's

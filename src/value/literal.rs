@@ -6,7 +6,7 @@ use super::decode::{enum_label, write_set_labels, year};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
 use super::{decimal, json};
 use crate::catalog::{Collation, Column, ColumnType};
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::sql::{Oracle, Row, quote_name};
 
 const QUERY_BYTES: usize = 512 << 10;
@@ -48,8 +48,13 @@ pub fn typed_sql(column: &Column, cell: Option<&[u8]>) -> Result<Option<String>>
     let string = text.as_ref().map_or("NULL".into(), |text| string_sql(text, "utf8mb4"));
     let number = cell.map(|cell| float(column, cell)).transpose()?.flatten();
     let number = number.map_or("NULL".into(), |number| format!("{number:e}"));
+    // MAX turns an explicit collation into one that gives way to others as a column's does.
     let collated = |string: &str, collation: &Collation| {
-        format!("CONVERT({string} USING {}) COLLATE {}", quote_name(&collation.charset), quote_name(&collation.name))
+        format!(
+            "MAX(CONVERT({string} USING {}) COLLATE {})",
+            quote_name(&collation.charset),
+            quote_name(&collation.name)
+        )
     };
     let bytes = || Result::Ok(cell.map(|cell| string_value(column, cell)).transpose()?.map(hex::encode));
     let bytes = || bytes().map(|digits: Option<String>| digits.map_or("NULL".into(), |digits| format!("X'{digits}'")));
@@ -104,13 +109,16 @@ fn ask_cleanly(sql: &str, oracle: &mut Oracle) -> Result<Option<Row>> {
         connection.execute("DO (SELECT 1 FROM (SELECT 1) t)")?;
         let row = connection.row(sql)?;
         let is_harmless = |warning: &Row| warning.text(0) == "Note" || DEPRECATIONS.contains(&warning.text(1).as_str());
-        Ok(connection.rows("SHOW WARNINGS")?.iter().all(is_harmless).then_some(row))
+        match connection.rows("SHOW WARNINGS")?.iter().find(|warning| !is_harmless(warning)) {
+            Some(warning) => Err(Error::new(Kind::Source, warning.text(2)).with_server_code(warning.number(1)?)),
+            None => Ok(row),
+        }
     });
     match answer {
         Err(error) if error.kind() == Kind::Source && error.server_code().is_some() => {
-            tracing::debug!("the source cannot evaluate an expression: {}", error.cause());
+            tracing::info!("the source cannot evaluate an expression: {}", error.cause());
             Ok(None)
         }
-        other => other,
+        other => other.map(Some),
     }
 }

@@ -24,7 +24,7 @@ pub use decimal::Decimal;
 pub use decode::{Decoder, Value, Vector};
 pub use encode::{RowEncoder, canonical_cell, has_canonical_bytes};
 pub use json::apply_json_diffs;
-pub use key::{Keys, append_exact, copy_key_cell};
+pub use key::{Keys, append_exact, copy_key_cell, is_comparable};
 pub use migration::Migration;
 pub use temporal::{Date, DateTime, Time, Timestamp};
 pub use versioning::{current_rows, period_cell};

@@ -1,0 +1,89 @@
+//! Random schema changes, all of a kind that fkrelay can follow without reading a table again.
+
+use fastrand::Rng;
+
+use super::schema::Schema;
+use crate::harness::Sql;
+use crate::values::draw::{Type, pick};
+
+impl Schema {
+    /// A change that leaves every table's name and columns as they are.
+    pub fn change_keys(&mut self, rng: &mut Rng, sql: &mut Sql) {
+        let table = pick(rng, &self.tables);
+        let name = table.sql_name();
+        let statement = match (rng.u8(..5), rng.choice(&table.foreign_keys)) {
+            (0, Some(key)) => format!("ALTER TABLE {name} DROP FOREIGN KEY {key}"),
+            (1, _) => {
+                format!("CREATE INDEX {} ON {name} ({})", self.new_name("i"), table.names(&table.key_columns()[1..2]))
+            }
+            (2, _) => format!("ALTER TABLE {name} FORCE"),
+            _ => return self.add_foreign_key(rng, sql),
+        };
+        self.attempt(sql, &statement);
+    }
+
+    pub fn change_tables(&mut self, rng: &mut Rng, sql: &mut Sql) {
+        let at = rng.usize(..self.tables.len());
+        let mut table = self.tables[at].clone();
+        let payload = rng.choice(table.key_columns().len()..table.columns.len());
+        let (name, place) = (table.sql_name(), pick(rng, &["", " FIRST", " AFTER k1"]));
+        let change = match (rng.u8(..10), payload) {
+            (0, _) => return self.change_keys(rng, sql),
+            (1, _) => {
+                (table.database, table.name) = (pick(rng, &["app", "other"]), self.new_name("t"));
+                format!("RENAME TO {}", table.sql_name())
+            }
+            (2, _) => {
+                let key = pick(rng, &table.key_columns()[2.min(table.key_columns().len() - 1)..]);
+                let old = std::mem::replace(&mut table.columns[key].name, self.new_name("r"));
+                format!("RENAME COLUMN {old} TO {}", table.columns[key].name)
+            }
+            (3, Some(payload)) => format!("DROP {}", table.columns.remove(payload).name),
+            (4..=6, Some(payload)) => {
+                let column = &mut table.columns[payload];
+                column.kind = widened(rng, &column.kind);
+                format!("MODIFY {}{place}", column.sql())
+            }
+            (7, _) => format!("ADD {} DATETIME(3) NOT NULL DEFAULT NOW(3){place}", self.new_name("at")),
+            _ => {
+                let column = self.draw_payload(rng);
+                let default = match column.kind {
+                    Type::Integer { .. }
+                    | Type::Decimal { .. }
+                    | Type::Time(_)
+                    | Type::Enum(_)
+                    | Type::Set(_)
+                    | Type::Bit(_) => {
+                        format!(" DEFAULT {}", column.kind.literal(rng))
+                    }
+                    Type::String { length: Some(_), .. } => " DEFAULT 'a b'".into(),
+                    _ => String::new(),
+                };
+                let change = format!("ADD {}{default}{place}", column.sql());
+                table.columns.push(column);
+                change
+            }
+        };
+        if self.attempt(sql, &format!("ALTER TABLE {name} {change}")) {
+            self.tables[at] = table;
+        }
+    }
+}
+
+fn widened(rng: &mut Rng, kind: &Type) -> Type {
+    match kind.clone() {
+        Type::Integer { .. } => Type::Integer { bytes: pick(rng, &[2, 4, 8]), unsigned: false },
+        Type::Float(_) => Type::Float("DOUBLE"),
+        Type::Decimal { precision, scale } => Type::Decimal { precision: (precision + 9).min(65), scale },
+        Type::Bit(_) => Type::Bit(64),
+        Type::Time(_) => Type::Time(rng.usize(..=6)),
+        Type::Timestamp(_) => Type::Timestamp(rng.usize(..=6)),
+        Type::String { collation, .. } => {
+            let collation = if collation == "binary" { collation } else { pick(rng, &[collation, "utf8mb4_bin"]) };
+            Type::String { name: "LONGTEXT", length: None, collation, compressed: false }
+        }
+        Type::Enum(labels) => Type::Enum(labels.into_iter().rev().collect()),
+        Type::Set(labels) => Type::Set(labels.into_iter().rev().collect()),
+        other => other,
+    }
+}
