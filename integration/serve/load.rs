@@ -30,16 +30,27 @@ pub fn create_tables(sql: &mut Sql) {
     (0..20).for_each(|_| add_team(sql));
 }
 
+/// Tries again after a deadlock with a migration, as an application would.
+fn commit(sql: &mut Sql, transaction: &str) {
+    while let Err(error) = sql.0.execute(transaction) {
+        assert_eq!(error.server_code(), Some(1213), "{error}");
+        sql.run("ROLLBACK");
+    }
+}
+
 /// Team `n` has the note `n`, the members `2n` and `2n + 1`, and a badge of the same number for each.
 pub fn add_team(sql: &mut Sql) {
     let team: u32 = sql.value("SELECT COALESCE(MAX(id), 0) + 1 FROM note").parse().unwrap();
     let (first, second) = (2 * team, 2 * team + 1);
-    sql.run(&format!(
-        "BEGIN; INSERT INTO team VALUES ({team}, 'team {team}'); INSERT INTO note VALUES ({team}, {team});
+    commit(
+        sql,
+        &format!(
+            "BEGIN; INSERT INTO team VALUES ({team}, 'team {team}'); INSERT INTO note VALUES ({team}, {team});
          INSERT INTO member VALUES ({first}, {team}), ({second}, {team});
          INSERT INTO badge (id, member) VALUES ({first}, {first}), ({second}, {second});
          INSERT INTO control VALUES ({first}, {first}), ({second}, {second}); COMMIT"
-    ));
+        ),
+    );
 }
 
 /// Adds a team, then deletes or re-keys a random parent.
@@ -52,7 +63,7 @@ pub fn churn(sql: &mut Sql, random: &mut fastrand::Rng) {
         1 => format!("UPDATE member SET id = -id WHERE team = {team}"),
         _ => format!("DELETE FROM team WHERE id = {team}"),
     };
-    sql.run(&statement);
+    commit(sql, &statement);
 }
 
 pub fn churn_times(sql: &mut Sql, rounds: usize) {

@@ -19,7 +19,10 @@ fn migrate_with_gh_ost(stage: &Stage, port: u16) {
     let load = Load::start(&stage.source);
     let mut command = Command::new("gh-ost");
     command.args(["--host=127.0.0.1", &format!("--port={port}"), "--user=root", "--database=app", "--table=badge"]);
-    command.arg(format!("--assume-master-host=127.0.0.1:{}", stage.source.port));
+    // Writing past fkrelay needs `log_slave_updates`, which only MySQL has by default.
+    if stage.source.brand == Brand::MySql {
+        command.arg(format!("--assume-master-host=127.0.0.1:{}", stage.source.port));
+    }
     command.args(["--alter=ADD COLUMN colour VARCHAR(20)", "--allow-on-master", "--assume-rbr", "--execute"]);
     command.args(["--skip-port-validation", "--discard-foreign-keys", "--skip-metadata-lock-check"]);
     command.arg(format!("--postpone-cut-over-flag-file={}", file("postpone")));
