@@ -94,7 +94,7 @@ fn pt_online_schema_change_leaves_the_stream_exact() {
     replica.follow(&stage, Mode::Position, true);
     let load = Load::start(&stage.source);
     let mut command = Command::new("pt-online-schema-change");
-    command.args(["--no-version-check", "--recursion-method=none", "--chunk-size=5", "--sleep=0.05", "--execute"]);
+    command.args(["--no-version-check", "--recursion-method=none", "--chunk-size=20", "--execute"]);
     command.args(["--alter", "ADD COLUMN colour VARCHAR(20) DEFAULT 'red'"]);
     assert!(
         run(command.arg(format!("h=127.0.0.1,P={},u=root,D=app,t=badge", stage.port))).contains("Successfully altered")

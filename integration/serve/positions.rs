@@ -85,6 +85,29 @@ fn positions_that_cannot_be_served_get_error_1236() {
 }
 
 #[test]
+fn what_cannot_be_answered_exactly_is_refused() {
+    let stage = Stage::new(Brand::MariaDb, "[serve]\nposition_timeout = '2s'");
+    let mut sql = stage.app();
+    sql.run("SET gtid_seq_no = 1000; DELETE FROM team WHERE id = 1");
+    let after = |variables: &str| {
+        let mut wire = Wire::reader(stage.port);
+        wire.set(variables).request_after("0-1-500", 0);
+        std::iter::repeat_with(|| wire.next_event())
+            .find(|next| !matches!(next, Ok(Some(sent)) if !sent.is_rows()))
+            .unwrap()
+    };
+    assert!(after("@slave_gtid_strict_mode = 0").is_ok());
+    assert_refused(after("@slave_gtid_strict_mode = 1"), 1236, "0-1-500 is not in the log");
+    assert_refused(after("@slave_until_gtid = '0-1-1000'"), 1236, "UNTIL");
+
+    // The positions of another server mean nothing in this log.
+    sql.run("SET GLOBAL server_id = 9");
+    let mut through = stage.sql();
+    assert_refused(through.0.rows("SHOW MASTER STATUS"), 1205, "of server 9");
+    assert_eq!(through.value("SELECT 1"), "1");
+}
+
+#[test]
 fn no_client_crosses_a_break_in_the_log() {
     let mut stage = Stage::new(Brand::MariaDb, "");
     let (before, gtids_before) = (stage.position(), stage.gtids());

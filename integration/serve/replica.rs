@@ -31,6 +31,9 @@ impl Replica {
              MASTER_CONNECT_RETRY = 1, MASTER_HEARTBEAT_PERIOD = 0.05",
             stage.port
         ));
+        if brand == Brand::MariaDb11 {
+            sql.run("CHANGE MASTER TO MASTER_SSL_VERIFY_SERVER_CERT = 0");
+        }
         let coordinates: &[&str] = match (brand.is_mariadb(), mode) {
             (true, Mode::Position) => &["--master-data"],
             (true, Mode::Gtid) => &["--master-data", "--gtid"],

@@ -45,6 +45,43 @@ fn a_mysql_replica_equals_the_source() {
 }
 
 #[test]
+fn a_mysql_replica_follows_a_source_without_gtids() {
+    let stage = Stage::on(Server::start_with(Brand::MySql, &["--gtid-mode=OFF"]), SMALL_FILES);
+    let replica = Replica(Server::start_with(Brand::MySql, &["--server-id=2", "--gtid-mode=OFF"]));
+    let load = Load::start(&stage.source);
+    replica.follow(&stage, Mode::Position, false);
+    load.advance(20);
+    drop(load);
+    replica.assert_equals_source(&stage);
+}
+
+#[test]
+fn a_replica_keeps_its_position_across_a_failover_of_the_source() {
+    let standby = Server::start_with(Brand::MariaDb, &["--server-id=3", "--log-slave-updates"]);
+    let config = format!("{SMALL_FILES}[source]\nfailover = ['127.0.0.1:{}']", standby.port);
+    let mut stage = Stage::new(Brand::MariaDb, &config);
+    standby.sql().run(&format!(
+        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root'; START SLAVE",
+        stage.source.port
+    ));
+    let replica = Replica::start(Brand::MariaDb);
+    replica.follow(&stage, Mode::Position, false);
+    load::churn_times(&mut stage.app(), 10);
+    assert_eq!(standby.sql().value(&format!("SELECT MASTER_GTID_WAIT('{}')", stage.gtids())), "0");
+    standby.sql().run("STOP SLAVE");
+    let following = format!("following the binlog of root@127.0.0.1:{}", standby.port);
+    drop(std::mem::replace(&mut stage.source, standby));
+    stage.running.as_mut().unwrap().wait_for_log(&following);
+    load::churn_times(&mut stage.app(), 10);
+    replica.assert_equals_source(&stage);
+
+    let load = Load::start(&stage.source);
+    replica.follow(&stage, Mode::Position, false);
+    drop(load);
+    replica.assert_equals_source(&stage);
+}
+
+#[test]
 fn a_semi_synchronous_replica_follows_a_source_without_checksums_in_two_domains() {
     let flags =
         ["--binlog-checksum=NONE", "--rpl-semi-sync-master-enabled", "--rpl-semi-sync-master-wait-no-slave=OFF"];

@@ -24,7 +24,7 @@ pub fn count_refusal(reason: &'static str) {
 pub struct Follower {
     log: Log,
     labels: [String; 3],
-    /// What it has been sent, and the time of the last transaction in that.
+    /// What it has been sent, and the time of the transaction that it is at. Zero when it has all.
     sent: Mutex<(LogPosition, u32)>,
 }
 

@@ -16,8 +16,8 @@ use crate::serve::protocol::{DumpRequest, OK};
 const PLAIN: &[u8] = &[OK];
 const SEMI_SYNC: &[u8] = &[OK, 0xef, 0];
 
-/// The parallel appliers of both servers take an unknown event between transactions for part of
-/// one, so replicas never get fkrelay's notes.
+/// A parallel applier sorts events into transactions, and has no place for an unknown one between
+/// two of them. So replicas never get fkrelay's notes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Audience {
     /// Gets the log as it is stored.

@@ -24,7 +24,7 @@ use super::response::ask;
 use super::session::{Service, Session};
 use crate::error::{Error, Kind, Result};
 use crate::flavor::Flavor;
-use crate::log::Log;
+use crate::log::{Log, Tip};
 
 pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()> {
     let Service { log, settings, .. } = session.service;
@@ -32,7 +32,7 @@ pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()
     check_grant(session, request.server_id).await?;
     let wishes = Wishes::ask(&mut session.source, flavor).await?;
     session.is_source_idle = true;
-    let has_all = |tip: &crate::log::Tip| tip.source.gtids.contains_all(&wishes.source_gtids);
+    let has_all = |tip: &Tip| tip.source.gtids.contains_all(&wishes.source_gtids);
     if !request.blocks && !await_tip(log, settings.position_timeout.0, has_all).await {
         return Err(refusal(code::TIMED_OUT, "the log has not reached the source within serve.position_timeout"));
     }
@@ -100,6 +100,7 @@ impl Stream<'_> {
         let mut last_sent = Instant::now();
         loop {
             tips.mark_unchanged();
+            let sent = feed.position();
             let mut outbox = std::mem::take(&mut self.client.outbox);
             let filled;
             (filled, feed, self.client.outbox) = blocking(move || Ok((feed.fill(&mut outbox), feed, outbox))).await?;
@@ -108,10 +109,11 @@ impl Stream<'_> {
                 feed.heartbeat(&mut self.client.outbox);
             }
             if self.client.outbox.bytes() > 0 {
+                self.follower.has_reached(sent, feed.timestamp());
                 self.client.flush().await?;
                 last_sent = Instant::now();
             }
-            self.follower.has_reached(feed.position(), feed.timestamp());
+            self.follower.has_reached(feed.position(), if is_at_end { 0 } else { feed.timestamp() });
             if !is_at_end {
                 continue;
             }

@@ -4,6 +4,7 @@
 //! source a moment ago, and then simply gets nothing until the log has passed them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::wishes::Wishes;
 use crate::binlog::{Gtid, GtidState};
@@ -76,7 +77,7 @@ fn by_position(log: &Log, name: &str, offset: u64) -> Result<LogPosition> {
 }
 
 /// The newest file before which the client lacks nothing.
-fn newest_file(log: &Log, has_all_before: impl Fn(&GtidState) -> bool) -> Result<std::sync::Arc<LogFile>> {
+fn newest_file(log: &Log, has_all_before: impl Fn(&GtidState) -> bool) -> Result<Arc<LogFile>> {
     let (files, tip) = (log.files(), log.tip().position);
     files.iter().rfind(|file| file.number <= tip.file && has_all_before(&file.start.gtids)).cloned().ok_or_else(|| {
         let oldest = files.first().map(|file| file.start.gtids.to_string()).unwrap_or_default();
