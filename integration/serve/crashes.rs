@@ -23,8 +23,13 @@ fn survive_kills(brand: Brand, mode: Mode) {
     replica.follow(&stage, mode, false);
     let mut random = fastrand::Rng::with_seed(scale("SEED", 1));
     for _ in 0..scale("KILLS", 5) {
-        // Half of the kills fall into recovery, and half into steady work with the replica attached.
-        let lifetime = if random.bool() { random.u64(..150) } else { random.u64(150..1500) };
+        // A third of the kills aim at recovery, and the rest at steady work, however slow the machine is.
+        let lifetime = if random.u8(..3) == 0 {
+            random.u64(..200)
+        } else {
+            stage.running.as_mut().unwrap().wait_until_following();
+            random.u64(..1000)
+        };
         std::thread::sleep(Duration::from_millis(lifetime));
         let ended = stage.running.take().unwrap().kill();
         assert_eq!(ended.code, None, "fkrelay stopped by itself:\n{}", ended.stderr);
