@@ -146,7 +146,7 @@ class Maxwell:
             server.sql("SET STATEMENT sql_log_bin = 0 FOR GRANT ALL ON *.* TO maxwell@localhost IDENTIFIED BY 'bench'")
             login = {"host": "127.0.0.1", "port": server.port, "user": "maxwell", "password": "bench"}
             command += [f"--{prefix}{key}={value}" for key, value in login.items()]
-            command.append(f"--{prefix}jdbc_options=useSSL=false&serverTimezone=UTC")
+        command.append("--jdbc_options=useSSL=false&serverTimezone=UTC")
         if broker:
             command += ["--producer=kafka", f"--kafka.bootstrap.servers={broker.address}"]
             command += ["--kafka_topic=maxwell.%{database}.%{table}", "--kafka.compression.type=lz4"]

@@ -78,7 +78,7 @@ fn a_wrong_value_is_refused_with_its_key() {
     refusal(load("[source]\nserver_id = 1.5"), &["line 2", "`source.server_id`", "whole number"]);
     refusal(load("[source]\nserver_id = -1"), &["`source.server_id`"]);
     refusal(load("[shadow]\non_gap = 'go'"), &["stop, notice"]);
-    refusal(load("[[relations]]\nname = 'x'"), &["relations[0]", "child"]);
+    refusal(load("[[relations]]\nname = 'x'"), &["`relations[0].child` is missing"]);
     refusal(load(&"# padding\n".repeat(500_000)), &["limit of 4096 KiB"]);
     refusal(load(&format!("memory = {}", "[".repeat(100_000))), &["not valid TOML"]);
 }

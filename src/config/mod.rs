@@ -79,7 +79,7 @@ impl Config {
         let layers = vec![from_file, variables::read(variables, &shape)?, from_flags];
         let merged = ::config::Config::builder().add_source(layers).build();
         let mut config: Self =
-            merged.and_then(|merged| merged.try_deserialize()).map_err(|error| Error::config(error.to_string()))?;
+            merged.and_then(|merged| merged.try_deserialize()).map_err(explain)?;
         if config.memory.0 < LEAST_MEMORY.0 {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));
@@ -97,6 +97,14 @@ impl Config {
             .as_deref()
             .filter(|path| !path.as_os_str().is_empty())
             .ok_or_else(|| Error::config("no data directory is given").remedy("pass --data-dir DIR, or set data_dir"))
+    }
+}
+
+fn explain(error: ::config::ConfigError) -> Error {
+    match error {
+        // The crate leaves out the dot after an index.
+        ::config::ConfigError::NotFound(key) => Error::config(format!("`{}` is missing", key.replace(']', "]."))),
+        other => Error::config(other.to_string()),
     }
 }
 

@@ -20,7 +20,7 @@ pub fn unquote(name: &str) -> String {
 
 /// In backticks only where needed, and without characters that a terminal would obey.
 pub fn label(name: &str) -> String {
-    if name.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '$') {
+    if !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '$') {
         name.to_owned()
     } else {
         printable(&quote_name(name))
