@@ -4,6 +4,7 @@ mod check;
 mod config;
 mod graph;
 mod impact;
+mod impact_random;
 mod monitoring;
 mod orphans;
 
