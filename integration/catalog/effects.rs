@@ -113,6 +113,11 @@ fn other_statements_pass_or_name_what_they_write() {
     assert!(
         refusal(&mut follower, "CREATE TABLE d (x INT) PARTITION BY HASH (x) VALUES (1)").contains("binlog_format")
     );
+    follower.run("SET system_versioning_alter_history = KEEP");
+    follower.run("CREATE TABLE h (s TIMESTAMP(6) AS ROW START, e TIMESTAMP(6) AS ROW END, x INT, PERIOD FOR SYSTEM_TIME (s, e)) WITH SYSTEM VERSIONING");
+    assert!(refusal(&mut follower, "ALTER TABLE h DROP s, DROP e").contains("FORCE"));
+    follower.run("SET binlog_format = ROW");
+    follower.run("ALTER TABLE h FORCE");
     follower.run("CREATE TABLE tree (id INT PRIMARY KEY, x INT, up INT REFERENCES tree (id))");
     assert!(refusal(&mut follower, "ALTER TABLE tree MODIFY x BIGINT, RENAME wood").contains("foreign keys"));
 }

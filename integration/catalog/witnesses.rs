@@ -15,8 +15,8 @@ pub fn same<T: PartialEq + Debug>(what: &str, ours: T, theirs: T) -> Result<(), 
 
 pub fn table_map(map: &TableMap<'_>, table: &Table, flavor: Flavor) -> Result<(), String> {
     let hashes = table.indexes.iter().filter(|index| index.hashed).count();
-    let expressions = table.indexes.iter().flat_map(|index| &index.parts).filter(|part| part.column.is_none()).count();
-    same("columns in the table map", table.columns.len() + hashes + expressions, map.columns.len())?;
+
+    same("columns in the table map", table.columns.len() + hashes, map.columns.len())?;
     for ((column, logged), nullable) in table.columns.iter().zip(&map.columns).zip(&map.nullable) {
         if !column.wire(flavor).matches(*logged) || column.nullable != *nullable {
             return Err(format!("table map has {logged:?}, nullable {nullable}, for {column:?}"));

@@ -204,6 +204,11 @@ pub(super) fn printable(bytes: &[u8]) -> String {
     bytes.utf8_chunks().flat_map(|chunk| [chunk.valid(), &"???"[..chunk.invalid().len()]]).collect()
 }
 
+/// The servers keep names, and show labels, in a character set that lacks four-byte characters.
+pub(super) fn within_utf8mb3(text: &str) -> String {
+    text.replace(|letter: char| letter.len_utf8() == 4, "?")
+}
+
 /// As the server does it: each character on its own, and into one character.
 pub(super) fn lower_case(name: &str) -> String {
     name.chars().filter_map(|letter| letter.to_lowercase().next()).collect()

@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 
-use super::column::{Column, ColumnType, same_name};
+use super::column::{Column, ColumnType, same_name, within_utf8mb3};
 use super::table::{ForeignKey, Table};
 use crate::sql::quote_name;
 
@@ -51,13 +51,13 @@ fn column_difference(ours: &Column, theirs: &Column) -> Option<String> {
 /// A label loaded from MySQL may have `?` for a character that the server cannot print.
 fn differs_only_in_unshown_labels(ours: &ColumnType, theirs: &ColumnType) -> bool {
     use ColumnType::{Enum, Set};
-    let shown = |label: &String| label.replace(|letter: char| letter.len_utf8() == 4, "?");
+
     match (ours, theirs) {
         (Enum { labels, collation }, Enum { labels: others, collation: other })
         | (Set { labels, collation }, Set { labels: others, collation: other }) => {
             collation == other
                 && labels.len() == others.len()
-                && labels.iter().zip(others).all(|(a, b)| a == b || shown(a) == *b || *a == shown(b))
+                && labels.iter().zip(others).all(|(a, b)| a == b || within_utf8mb3(a) == *b || *a == within_utf8mb3(b))
         }
         _ => false,
     }

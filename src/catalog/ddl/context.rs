@@ -100,6 +100,13 @@ impl<'a> Context<'a> {
     pub fn stored_text(&self, literal: &Literal, charset: &str) -> Result<String> {
         match literal.charset.as_deref() {
             _ if self.is_shown => Ok(printable(&literal.bytes)),
+            // MySQL shows such a label up to the first byte that is not text.
+            from if charset.starts_with("utf8")
+                && !self.is_mariadb()
+                && from.is_none_or(|from| from == charset || from == "binary") =>
+            {
+                Ok(literal.bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()).to_owned())
+            }
             None | Some("binary") => self.convert(&literal.bytes, charset, charset),
             Some(_) if charset == "binary" => self.convert(&literal.bytes, charset, charset),
             Some(from) => self.convert(&literal.bytes, from, charset),
@@ -114,7 +121,8 @@ impl<'a> Context<'a> {
         if is_ascii || (matches!(from, "utf8mb4" | "utf8mb3" | "binary") && is_lossless) {
             return Ok(printable(bytes));
         }
-        let (digits, from, through) = (hex::encode(bytes), quote_name(from), quote_name(through));
+        let digits = if from.starts_with("utf8") { hex::encode(printable(bytes)) } else { hex::encode(bytes) };
+        let (from, through) = (quote_name(from), quote_name(through));
         let query = format!("SELECT CONVERT(CONVERT(CONVERT(x'{digits}' USING {from}) USING {through}) USING utf8mb4)");
         let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
         // MySQL answers NULL where the bytes are not text, as in a binary literal.
@@ -147,6 +155,9 @@ impl<'a> Context<'a> {
         let collation = match charset.collation.as_deref() {
             Some("default") => self.default_collation(&base.charset)?,
             Some(name) if name.starts_with("uca1400_") => with_suffix(name)?,
+            Some(name) if charset.binary && !self.is_mariadb() && name != "binary" => {
+                self.dialect.collation(&format!("{}_bin", self.dialect.collation(name)?.charset))?
+            }
             Some(name) => self.dialect.collation(name)?,
             None if charset.binary && !base.is_binary() => with_suffix("bin")?,
             None => base,

@@ -35,6 +35,8 @@ impl Parser<'_, '_> {
         let if_exists = self.eat("IF EXISTS");
         let name = self.table_name()?;
         self.skip_lock_wait()?;
+        // These report a missing table in their result, and are logged all the same.
+        let if_exists = if_exists || self.sees_any(&["ANALYZE", "CHECK", "OPTIMIZE", "REPAIR"]);
         let mut clauses = Box::<Clauses>::default();
         clauses.unknown_rows = ignore.then_some("ALTER IGNORE drops and adjusts the rows that do not fit");
         self.list(|parser| parser.alter_clause(&mut clauses))?;

@@ -86,6 +86,10 @@ impl Parser<'_, '_> {
             self.now()?.ok_or_else(|| self.unexpected("CURRENT_TIMESTAMP"))?;
         } else if self.eat("AUTO_INCREMENT") {
             spec.column.auto_increment = true;
+            // It implies NOT NULL, except where the server shows a column that a later NULL made nullable.
+            if !self.context.is_shown {
+                spec.nullable = Some(false);
+            }
         } else if let Some(visibility) = self.visibility() {
             spec.column.visibility = visibility;
         } else if self.eat_any(&["GENERATED ALWAYS AS", "AS"]) {
@@ -210,5 +214,5 @@ impl Parser<'_, '_> {
 }
 
 fn make_serial(spec: &mut ColumnSpec, keys: &mut InlineKeys) {
-    (spec.column.auto_increment, keys.unique) = (true, true);
+    (spec.column.auto_increment, spec.nullable, keys.unique) = (true, Some(false), true);
 }

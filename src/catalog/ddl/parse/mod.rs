@@ -15,6 +15,7 @@ use super::context::Context;
 use super::lexer::{self, Fault, Kind, Token};
 use super::{MAX_BYTES, MAX_ITEMS, MAX_NESTING};
 use crate::catalog::TableName;
+use crate::catalog::column::within_utf8mb3;
 use crate::error::{Error, Result};
 
 pub struct Parser<'a, 'c> {
@@ -125,7 +126,7 @@ impl<'a, 'c> Parser<'a, 'c> {
             _ => return Err(self.unexpected("a name")),
         };
         self.at += 1;
-        Ok(name)
+        Ok(within_utf8mb3(&name))
     }
 
     /// The name of a character set, a collation or an engine, in lower case. It may be a string.

@@ -43,9 +43,7 @@ pub fn resolve(
     let is_old_style_timestamp = matches!(column.kind, ColumnType::Timestamp { .. })
         && column.generated.is_none()
         && !context.explicit_defaults_for_timestamp();
-    column.nullable = spec.row_bound.is_none()
-        && (context.is_shown || !column.auto_increment)
-        && spec.nullable.unwrap_or(!is_old_style_timestamp);
+    column.nullable = spec.row_bound.is_none() && spec.nullable.unwrap_or(!is_old_style_timestamp);
     if let Some(default) = &spec.default {
         set_default(context, &mut column, default)?;
     }

@@ -42,7 +42,7 @@ impl Columns {
         }
         columns.apply_edits(context, old, clauses)?;
         columns.promote_first_timestamp(context, clauses);
-        columns.resolve_versioning(old, clauses);
+        columns.resolve_versioning(old, clauses)?;
         columns.resolve_period(old, clauses)?;
         columns.follow_renames(context, old);
         if columns.slots.is_empty() {
@@ -144,12 +144,19 @@ impl Columns {
         }
     }
 
-    fn resolve_versioning(&mut self, old: &Table, clauses: &Clauses) {
-        // Hidden columns stay behind all others.
-        self.slots.sort_by_key(|slot| slot.column.visibility == Visibility::Hidden);
+    fn resolve_versioning(&mut self, old: &Table, clauses: &Clauses) -> Result<()> {
+        // Hidden columns move behind all others, but not yet one that was dropped just now.
+        let was_hidden = |slot: &Slot| slot.old.is_some_and(|at| old.columns[at].visibility == Visibility::Hidden);
+        self.slots.sort_by_key(was_hidden);
+        if !self.slots.is_sorted_by_key(|slot| slot.column.visibility == Visibility::Hidden) {
+            let cause = "a dropped period column stays in its rows, at a place that the source does not show";
+            return Err(
+                Error::unreadable(cause).remedy("run ALTER TABLE ... FORCE on the table, which moves it to the end")
+            );
+        }
         if !clauses.versioning.unwrap_or(old.versioning.is_some()) {
             self.slots.retain(|slot| slot.column.visibility != Visibility::Hidden);
-            return;
+            return Ok(());
         }
         let mut find = |bound: RowBound| {
             let at = self.slots.iter().position(|slot| slot.row_bound == Some(bound)).unwrap_or_else(|| {
@@ -161,6 +168,7 @@ impl Columns {
             at
         };
         self.versioning = Some(Versioning { start: find(RowBound::Start), end: find(RowBound::End) });
+        Ok(())
     }
 
     fn resolve_period(&mut self, old: &Table, clauses: &Clauses) -> Result<()> {

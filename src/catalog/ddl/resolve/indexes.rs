@@ -9,7 +9,7 @@ use super::{index_parts, missing};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{Clauses, Existing, KeySpec, Object};
-use crate::catalog::{Index, IndexKind, IndexPart, Table, Visibility};
+use crate::catalog::{Column, Index, IndexKind, IndexPart, Table, Visibility};
 use crate::error::{Error, Result};
 
 const PRIMARY: &str = "PRIMARY";
@@ -46,14 +46,14 @@ pub fn resolve(
     let mut ranks = Vec::with_capacity(indexes.len());
     for at in 0..indexes.len() {
         if indexes[at].name.is_empty() {
-            indexes[at].name = free_name(&indexes[..at], &indexes[at], columns)?;
+            indexes[at].name = free_name(&indexes, at, columns)?;
         }
         let index = &indexes[at];
         if index.kind == IndexKind::Primary {
             index.parts.iter().filter_map(|part| part.column).for_each(|column| columns.forbid_null(column));
         }
         // A key that stands before the primary key still sees that key's columns as nullable.
-        ranks.push(rank(index, columns));
+        ranks.push(rank(context, index, columns));
     }
     // MariaDB keeps the order unless an index is added or the clustered index loses a column.
     let loses_column =
@@ -168,25 +168,35 @@ fn add(context: &Context<'_>, indexes: &mut Vec<Index>, new: Index) {
     indexes.push(new);
 }
 
-fn free_name(earlier: &[Index], index: &Index, columns: &Columns) -> Result<String> {
-    let first = index.parts.first().and_then(|part| part.column);
+/// Only an index over an expression looks at the names that come after it.
+fn free_name(indexes: &[Index], at: usize, columns: &Columns) -> Result<String> {
+    let index = &indexes[at];
+    let first = index
+        .parts
+        .first()
+        .and_then(|part| part.column)
+        .filter(|_| index.parts.iter().all(|part| part.column.is_some()));
+    let rivals = if first.is_some() { &indexes[..at] } else { indexes };
     let stem = first.map_or("functional_index", |at| &columns.get(at).name);
-    let is_free =
-        |name: &String| !same_name(name, PRIMARY) && !earlier.iter().any(|other| same_name(&other.name, name));
+    let is_free = |name: &String| !same_name(name, PRIMARY) && !rivals.iter().any(|other| same_name(&other.name, name));
     let mut names =
         std::iter::once(stem.to_owned()).chain((2..=LAST_SUFFIX).map(|number| format!("{stem:.60}_{number}")));
     names.find(is_free).ok_or_else(|| Error::unreadable("too many indexes begin with the same column"))
 }
 
 /// Unique keys come first, those most fit to be the clustered index in front; full-text keys last.
-fn rank(index: &Index, columns: &Columns) -> [bool; 6] {
-    if !matches!(index.kind, IndexKind::Primary | IndexKind::Unique) {
-        return [true, index.kind == IndexKind::Vector, index.kind == IndexKind::Fulltext, false, false, false];
-    }
-    if index.hashed {
-        return [false, false, true, false, false, false];
-    }
-    let is_nullable = index.parts.iter().any(|part| part.column.is_none_or(|at| columns.get(at).nullable));
+fn rank(context: &Context<'_>, index: &Index, columns: &Columns) -> (u8, [bool; 4]) {
+    let has_part =
+        |test: fn(&Column) -> bool| index.parts.iter().any(|part| part.column.is_none_or(|at| test(columns.get(at))));
+    let is_virtual = !context.is_mariadb() && has_part(Column::is_virtual);
     let has_prefix = index.parts.iter().any(|part| part.prefix.is_some());
-    [false, false, false, is_nullable, index.kind != IndexKind::Primary, has_prefix]
+    match index.kind {
+        IndexKind::Unique if index.hashed => (1, [false; 4]),
+        IndexKind::Primary | IndexKind::Unique => {
+            (0, [has_part(|column| column.nullable), index.kind == IndexKind::Unique, has_prefix, is_virtual])
+        }
+        IndexKind::Plain | IndexKind::Spatial => (2, [is_virtual; 4]),
+        IndexKind::Fulltext => (3, [false; 4]),
+        IndexKind::Vector => (4, [false; 4]),
+    }
 }
