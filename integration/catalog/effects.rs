@@ -139,6 +139,16 @@ fn text_is_read_in_the_session_of_its_statement() {
             assert!(matches!(&column.kind, ColumnType::Enum { labels, .. } if labels == &[text]));
             assert_eq!(column.default, ColumnDefault::Text(text.into()));
         }
+        follower.run("SET NAMES latin1");
+        // The server logs its own text for this, in UTF-8. Only MySQL marks it as its own.
+        match follower.step(b"CREATE TABLE \xe0 SELECT 1 AS a") {
+            Ok(_) => assert_eq!(brand, Brand::MySql),
+            Err(failure) => {
+                assert!(matches!(failure, Failure::Unreadable(_)) && brand.is_mariadb() && follower.reload())
+            }
+        }
+        assert!(follower.step(b"CREATE TABLE commented (a INT COMMENT '\xe9') SELECT 1 AS b").is_ok());
+        assert!(follower.step(b"DROP TABLE \xe0").is_ok());
         follower.run("SET NAMES utf8mb4, sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES'");
         follower.run(r#"CREATE TABLE g (a CHAR(1), b TEXT AS (UPPER("a" || 'é') || '\' || (1 + 2)))"#);
         follower.run("INSERT INTO g (a) VALUES ('x')");

@@ -4,6 +4,7 @@
 //! and `follow` works out which tables change. The server has accepted every statement that comes
 //! here, so nothing is validated for its own sake; what is not understood is an error.
 
+mod authorship;
 mod context;
 mod edit;
 mod follow;
@@ -55,7 +56,11 @@ pub fn interpret(
     statement: &Statement<'_>,
     oracle: &mut Oracle,
 ) -> Result<Effect> {
-    read(catalog, &Context::new(dialect, statement, Some(oracle)), statement.sql, false)
+    let context = Context::new(dialect, statement, Some(&mut *oracle));
+    let clients = read(catalog, &context, statement.sql, false);
+    let Some(session) = authorship::servers_session(&context, statement) else { return clients };
+    let context = Context::new(dialect, &Statement { session: &session, ..*statement }, Some(oracle));
+    authorship::choose(statement, clients, read(catalog, &context, statement.sql, false))
 }
 
 /// Like [`interpret`], for a query event with an error code. MariaDB logs a CREATE OR REPLACE that
