@@ -1,7 +1,7 @@
 //! What the statements in a transaction do: change the schema, write rows unseen, or nothing.
 
 use super::state::State;
-use crate::binlog::{QueryEvent, Session, SourcePosition};
+use crate::binlog::{QueryEvent, RowsEvent, Session, SourcePosition};
 use crate::catalog::ddl::{self, Effect, Statement};
 use crate::catalog::{CatalogChange, Dialect, TableName};
 use crate::error::{Error, Result};
@@ -45,13 +45,14 @@ pub(super) fn read(
     let mut is_first = true;
     transaction.read(|spooled| {
         if !QueryEvent::is_kind(spooled.event.header.kind) {
-            is_first &= !crate::binlog::RowsEvent::is_kind(spooled.event.header.kind);
+            is_first &= !RowsEvent::is_kind(spooled.event.header.kind);
             return Ok(());
         }
         let query = QueryEvent::parse(&spooled.event)?;
         let (database, session) = (String::from_utf8_lossy(query.database).into_owned(), query.session()?);
         let statement = Statement { sql: &query.sql, database: &database, session: &session };
-        let effect = ddl::interpret(&state.catalog, dialect, &statement, state.shadow.oracle());
+        let interpret = if query.error_code == 0 { ddl::interpret } else { ddl::interpret_failed };
+        let effect = interpret(&state.catalog, dialect, &statement, state.shadow.oracle());
         match effect.map_err(|error| error.also_remedy(&way_past))? {
             Effect::Nothing => {}
             Effect::Writes(None) => return Err(logged_as_statement("tables that it does not name")),

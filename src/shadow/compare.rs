@@ -3,9 +3,9 @@
 use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
-use super::rows::{Kept, Shadow, split_value};
-use super::shape::{Shape, begin_key};
+use super::shape::{Shape, begin_key, split_value};
 use super::store::Store;
+use super::tables::{Kept, Shadow};
 use crate::binlog::RowChange;
 use crate::error::{Error, Result};
 

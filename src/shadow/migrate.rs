@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::rows::{Kept, Shadow, split_value};
-use super::shape::{Shape, begin_key};
+use super::shape::{Shape, begin_key, split_value};
+use super::tables::{Kept, Shadow};
 use crate::binlog::{Operation, RowChange, Session};
 use crate::catalog::{ColumnOrigin, RowFate, Table, TableChange};
 use crate::error::Result;

@@ -4,14 +4,17 @@
 //! step together with the log position that they stand for, so after a crash the store is exact
 //! at some earlier position, and the log brings it forward.
 
+mod changes;
+mod children;
 mod compare;
 mod migrate;
-mod rows;
 mod settings;
 mod shape;
 mod store;
+mod tables;
 mod tree;
 
+pub use children::{Child, Children};
 pub use compare::Differences;
-pub use rows::{Child, Children, KeptTable, Shadow, ShadowState};
 pub use settings::{GapPolicy, Settings};
+pub use tables::{KeptTable, Shadow, ShadowState};

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use crate::binlog::{Cell, RowLayout, put_packed};
+use crate::binlog::{Bytes, Cell, RowLayout, put_packed};
 use crate::catalog::{Action, Column, Table, Visibility};
 use crate::error::{Error, Result};
 use crate::flavor::Flavor;
@@ -152,4 +152,11 @@ pub(super) fn begin_key(id: u64, slot: usize, out: &mut Vec<u8>) {
     out.clear();
     put_packed(out, id);
     put_packed(out, slot as u64);
+}
+
+/// A stored row's number of copies, and its image.
+pub(super) fn split_value<'a>(shape: &Shape, value: &'a [u8]) -> Result<(u64, &'a [u8])> {
+    let mut bytes = Bytes(value);
+    let copies = if shape.identity.is_some() { 1 } else { bytes.packed()? };
+    Ok((copies, bytes.0))
 }
