@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::plan::{Edge, Plan, Planner};
 use crate::binlog::{Cell, RowChange};
-use crate::catalog::{Action, Catalog, Table, Visibility};
+use crate::catalog::{Action, Catalog, Column, Table, Visibility};
 use crate::error::{Error, Kind, Result};
 use crate::log::{CascadeAction, Cause};
 use crate::shadow::{Child, Shadow};
@@ -127,6 +127,16 @@ impl<L: Listener> Walk<'_, L> {
                 .gap(edge, "its rows are not known here, since a schema change made it a child or rewrote it");
         }
         let parent_key = edge.parent_columns.iter().map(|&column| (&edge.parent.columns[column], before[column]));
+        let is_comparable = |((parent, cell), &child): ((&Column, Cell<'_>), &usize)| {
+            value::is_comparable(parent, cell.unwrap_or_default(), &edge.child.columns[child])
+        };
+        if !parent_key.clone().zip(&key.columns).all(is_comparable) {
+            return self.listener.gap(
+                edge,
+                "the key joins a CHAR to a VARCHAR under a NO PAD collation, where InnoDB matches short values \
+                 erratically; give both columns one type",
+            );
+        }
         let mut scan = self.shadow.children(edge.child.version, &key.columns, parent_key)?;
         let child = self.planner.plan(self.catalog, &edge.child)?;
         let needs_sorting = !child.edges.is_empty() && !edge.child_order.is_empty();

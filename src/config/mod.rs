@@ -78,8 +78,7 @@ impl Config {
         }
         let layers = vec![from_file, variables::read(variables, &shape)?, from_flags];
         let merged = ::config::Config::builder().add_source(layers).build();
-        let mut config: Self =
-            merged.and_then(|merged| merged.try_deserialize()).map_err(explain)?;
+        let mut config: Self = merged.and_then(|merged| merged.try_deserialize()).map_err(explain)?;
         if config.memory.0 < LEAST_MEMORY.0 {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));

@@ -36,7 +36,7 @@ pub(super) fn require_same<'a>(
     Ok(())
 }
 
-pub(super) fn all_names<'a>(catalogs: [&'a Catalog; 2]) -> impl Iterator<Item = &'a TableName> {
+pub(super) fn all_names(catalogs: [&Catalog; 2]) -> impl Iterator<Item = &TableName> {
     catalogs.into_iter().flat_map(Catalog::tables).map(|table| &table.name)
 }
 
