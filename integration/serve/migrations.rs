@@ -41,7 +41,7 @@ fn migrate_with_gh_ost(stage: &Stage, port: u16) {
 fn gh_ost_keeps_cascades(brand: Brand) {
     if Command::new("gh-ost").arg("--version").output().is_err() {
         // Written past the test runner's capture, so that it is seen.
-        return writeln!(std::io::stderr(), "SKIPPED: gh-ost is not on PATH").unwrap();
+        return std::io::stderr().write_all(b"SKIPPED: gh-ost is not on PATH\n").unwrap();
     }
     let stage = Stage::new(brand, "");
     let replica = Replica::start(brand);

@@ -28,8 +28,8 @@ impl Response<'_> {
     pub async fn relay(mut self, expect: Expect, answers: Option<&Answers<'_>>) -> Result<()> {
         match expect {
             Expect::Nothing => {}
-            Expect::OnePacket => drop(self.pass().await?),
-            Expect::PacketsToEof => drop(self.pass_to_eof().await?),
+            Expect::OnePacket => _ = self.pass().await?,
+            Expect::PacketsToEof => _ = self.pass_to_eof().await?,
             Expect::Prepared => self.relay_prepared().await?,
             Expect::Results => {
                 while self.relay_result(answers).await?.contains(StatusFlags::SERVER_MORE_RESULTS_EXISTS) {}
