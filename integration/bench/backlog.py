@@ -22,10 +22,16 @@ def count_rows(source: MariaDb, tables: list[str] = TABLES) -> int:
     return sum(source.number(f"SELECT COUNT(*) FROM shop.{table}") for table in tables)
 
 
+def analyze(source: MariaDb) -> None:
+    source.sql("ANALYZE LOCAL TABLE " + ", ".join(f"shop.{table}" for table in TABLES))
+
+
 def perform(source: MariaDb, workload: str, scale: float) -> dict[str, float]:
     """Runs a workload on a warm source. Returns its time, the rows that it changed, and those logged."""
     # There are only so many customers: a larger scale gives each of them more orders.
     size = max(1, round({"bulk": 500 * scale, "oltp": 100_000 * scale, "cascades": 500 * min(scale, 1)}[workload]))
+    # Stale statistics would give the source a bad plan, and fkrelay an easy target.
+    analyze(source)
     for table in ["orders", "item"]:
         for index in {row[2] for row in source.sql(f"SHOW INDEX FROM shop.{table}")}:
             source.sql(f"SELECT COUNT(*) FROM shop.{table} FORCE INDEX (`{index}`)")
@@ -110,8 +116,7 @@ class Track:
             relay = self.fkrelay(target)
             self.run.record_timing(f"{self.name(workload)}/fkrelay/{target}", relay.catch_up(source, broker, rows))
         if self.is_shadowed and workload != "cascades":
-            source.sql("SET sql_log_bin = 0")
-            source.sql("ANALYZE TABLE " + ", ".join(f"shop.{table}" for table in TABLES))
+            analyze(source)
             sizes = "SELECT SUM(DATA_LENGTH + INDEX_LENGTH) FROM information_schema.TABLES WHERE TABLE_SCHEMA = 'shop'"
             shadow = disk_bytes(relay.data_dir / "shadow")
             self.run.record(f"{workload}/size", shadow_mib=shadow / 2**20, innodb_mib=source.number(sizes) / 2**20)

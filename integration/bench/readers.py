@@ -13,6 +13,8 @@ from programs import PROJECT, BenchError, Program, java, output_of, write_proper
 from servers import Kafka, MariaDb
 
 ROW_MARK = '"op":"'
+# Like fkrelay's; the Java client's own defaults are slower.
+JAVA_PRODUCER: dict[str, object] = {"compression.type": "lz4", "batch.size": 1 << 18}
 
 
 @dataclass
@@ -90,7 +92,7 @@ class Debezium:
     def start(self, source: MariaDb, broker: Kafka | None, properties: dict[str, object]) -> Program:
         target: dict[str, object] = {"runner.file": self.home / "events.jsonl"}
         if broker:
-            producer = {"bootstrap.servers": broker.address, "compression.type": "lz4", "batch.size": 1 << 18}
+            producer = JAVA_PRODUCER | {"bootstrap.servers": broker.address}
             target = {f"runner.producer.{key}": value for key, value in producer.items()}
         settings = {
             "name": "dbz",
@@ -149,7 +151,9 @@ class Maxwell:
         command.append("--jdbc_options=useSSL=false&serverTimezone=UTC")
         if broker:
             command += ["--producer=kafka", f"--kafka.bootstrap.servers={broker.address}"]
-            command += ["--kafka_topic=maxwell.%{database}.%{table}", "--kafka.compression.type=lz4"]
+            settings = {f"kafka.{key}": value for key, value in JAVA_PRODUCER.items()}
+            settings["kafka_topic"] = "maxwell.%{database}.%{table}"
+            command.append(f"--config={write_properties(self.home / 'maxwell.properties', settings)}")
         else:
             command += ["--producer=file", f"--output_file={self.home}/events.jsonl"]
         return Program(command, self.home / "maxwell.log")

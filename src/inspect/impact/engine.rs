@@ -155,8 +155,7 @@ impl<'a> Engine<'a> {
         let obstacle = match action {
             Action::Restrict => Some(Reason::Restrict),
             _ if loops_back => Some(Reason::UpdateCycle),
-            _ if self.stack.len() >= MAX_LEVELS => Some(Reason::TooDeep),
-            _ => (!fits).then_some(Reason::DoesNotFit),
+            _ => (self.stack.len() >= MAX_LEVELS).then_some(Reason::TooDeep),
         };
         let upcoming = |rows: &Rows| {
             let neighbours = rows.tables[frame.table].iter().skip(frame.place + 1).take(LOOKAHEAD);
@@ -167,9 +166,11 @@ impl<'a> Engine<'a> {
             if !self.has_entry(link.child, child, &wanted) {
                 continue;
             }
-            if let Some(reason) = obstacle {
+            // A row that is being deleted further up still blocks, but is not changed.
+            let is_deleted = self.rows.tables[table][child].is_deleted;
+            if let Some(reason) = obstacle.or((!fits && !is_deleted).then_some(Reason::DoesNotFit)) {
                 self.block(reason, table, &link.key.name, child);
-            } else if !self.rows.tables[table][child].is_deleted {
+            } else if !is_deleted {
                 self.followed.insert(link_place);
                 self.apply(table, child, assignments.clone(), Some(link_place))?;
             }

@@ -183,6 +183,14 @@ impl TableLayout {
         std::iter::once(first.to_owned()).chain(cells).collect::<Vec<_>>().join(", ")
     }
 
+    /// Without a key, only the index itself knows the order of equal entries.
+    pub fn index_hint(&self, index: usize) -> String {
+        match &self.indexes[index].index {
+            Some(index) if self.identity.is_empty() => format!("FORCE INDEX ({})", quote_name(&index.name)),
+            _ => String::new(),
+        }
+    }
+
     /// The clause that gives rows in the order of an index.
     pub fn order_by(&self, index: usize) -> String {
         let parts = [index, 0].into_iter().filter_map(|index| self.indexes[index].index.as_ref());

@@ -75,6 +75,14 @@ fn mentions(sql: &str, column: &str) -> bool {
 }
 
 fn cast(value: &str, column: &Column) -> Result<String> {
+    let value = &match column.float_digits {
+        // The server rounds the fraction alone.
+        Some((_, digits)) => {
+            let whole = format!("FLOOR({value} + 0e0)");
+            format!("({whole} + ROUND(({value} - {whole}) * 1e{digits}) / 1e{digits})")
+        }
+        None => value.to_owned(),
+    };
     let to = |kind: &str| format!("CAST({value} AS {kind})");
     let form = Form::of(&column.kind);
     Ok(match &column.kind {
