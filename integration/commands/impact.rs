@@ -119,7 +119,7 @@ const CASES: &[(&str, &[(&str, &str, bool)])] = &[
         // The NULL would not fit the row that it comes back to, but that row is on its way out.
         "CREATE TABLE p (id INT PRIMARY KEY, x INT NOT NULL, KEY (x)); INSERT INTO p VALUES (1, 1), (2, 2), (3, 2);
          CREATE TABLE c (id INT, FOREIGN KEY (id) REFERENCES p (id) ON DELETE SET NULL); INSERT INTO c VALUES (1), (2);
-         ALTER TABLE p ADD FOREIGN KEY (x) REFERENCES c (id) ON UPDATE CASCADE",
+         SET sql_mode = ''; ALTER TABLE p ADD FOREIGN KEY (x) REFERENCES c (id) ON UPDATE CASCADE",
         &[("id = 1", "", true), ("id = 2", "", false)],
     ),
     (
