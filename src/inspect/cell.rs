@@ -18,7 +18,7 @@ pub enum Cell {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Content {
     bytes: Box<[u8]>,
-    /// The server's sort key, for text.
+    /// What an index compares, where that is not the bytes: for text, the server's sort key.
     weight: Option<Box<[u8]>>,
     characters: u32,
 }
@@ -58,7 +58,7 @@ impl Form {
         match self {
             Self::Number => format!("{expression} + 0"),
             // A FLOAT alone is printed with too few digits to find it again.
-            Self::Float => format!("{expression} + 0e0"),
+            Self::Float => format!("{expression} * 1e0"),
             Self::Text(collation) => {
                 let pads = !collation.name.contains("nopad") && !collation.name.contains("_0900_");
                 let compared = if pads { format!("RTRIM({expression})") } else { expression.to_owned() };
@@ -78,7 +78,15 @@ impl Form {
         {
             return Ok(Cell::Integer(number));
         }
-        let weight = is_text.then(|| row.bytes(at + 1).unwrap_or_default().into());
+        let is_zero = |digits: &&[u8]| digits.iter().all(|byte| b"0:.".contains(byte));
+        let unsigned_zero = bytes.strip_prefix(b"-").filter(is_zero).unwrap_or(bytes);
+        // A float's -0 is stored, and equals 0. MySQL can also cast to a TIME of -0, which is stored as 0.
+        let (bytes, weight) = match self {
+            Self::Text(_) => (bytes, Some(row.bytes(at + 1).unwrap_or_default().into())),
+            Self::Float => (bytes, Some(unsigned_zero.into())),
+            Self::Printed => (unsigned_zero, None),
+            Self::Number | Self::Binary => (bytes, None),
+        };
         let characters = if is_text { row.number(at + 2)? } else { bytes.len() as u32 };
         Ok(Cell::Other(Rc::new(Content { bytes: bytes.into(), weight, characters })))
     }
