@@ -125,7 +125,7 @@ const CASES: &[(&str, &[(&str, &str, bool)])] = &[
     (
         "CREATE TABLE p (id FLOAT PRIMARY KEY, t TIME(2) UNIQUE); INSERT INTO p VALUES (-0e0, '00:00'), (1, '01:00');
          CREATE TABLE c (id FLOAT, FOREIGN KEY (id) REFERENCES p (id)); INSERT INTO c VALUES (0)",
-        &[("id = 0", "id = 0e0", false), ("id = 1", "t = '-00:00:00.000'", false)],
+        &[("id = 0", "", false), ("id = 1", "id = 0e0", false), ("id = 1", "t = '-00:00:00.000'", false)],
     ),
     (
         "CREATE TABLE p (id DOUBLE(9, 2) PRIMARY KEY); INSERT INTO p VALUES (-1.25), (3)",

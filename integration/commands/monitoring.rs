@@ -45,11 +45,10 @@ fn metrics_and_probes_follow_the_relay() {
     sql.run("DELETE FROM team");
     let added = r#"fkrelay_added_rows_total{constraint="in_team",database="app",table="pla\"yer"} 2"#;
     running.wait_until("the added rows", |_| get(port, "/metrics").1.contains(added));
-    let metrics = get(port, "/metrics").1;
     for name in
         ["source_lag_seconds", "source_lag_bytes", "largest_cascade_rows 2", "shadow_bytes", "log_bytes", "ready 1"]
     {
-        assert!(metrics.contains(&format!("\nfkrelay_{name}")), "no {name} in:\n{metrics}");
+        running.wait_until(name, |_| get(port, "/metrics").1.contains(&format!("\nfkrelay_{name}")));
     }
     assert_eq!(get(port, "/nothing").0, 404);
     let second = Relay::new(&server).start(&["--metrics", &port.to_string()]).wait();
@@ -84,10 +83,10 @@ fn status_and_verify_reach_a_deep_directory_and_outlive_a_crash() {
         running
     };
 
-    let running = start();
+    let (mut running, end) = (start(), sql.0.binlog_status().unwrap().position.to_string());
+    running.wait_until("the source's position", |_| status(&data_dir)["source"]["position"] == end);
     let alive = status(&data_dir);
     assert_eq!(alive["process"]["id"], running.id());
-    assert_eq!(alive["source"]["position"], sql.0.binlog_status().unwrap().position.to_string());
     finish(&mut command("verify")).succeeded();
     running.kill();
     assert_private(&data_dir);
