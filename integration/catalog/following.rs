@@ -29,17 +29,30 @@ struct Counts {
     followed: usize,
     unreadable: usize,
     differing: usize,
+    server_crashes: usize,
     table_maps_checked: usize,
 }
 
-fn follow(server: &Server, file: &[u8], reports_refusals: bool) -> Counts {
-    let (mut follower, mut counts) = (Follower::new(server), Counts::default());
-    for sql in statements(file) {
+/// Ends early if the server does.
+fn follow(
+    server: &Server,
+    statements: &mut impl Iterator<Item = Vec<u8>>,
+    counts: &mut Counts,
+    reports_refusals: bool,
+) {
+    let mut follower = Follower::new(server);
+    for sql in statements {
         if sql == START_OVER {
             follower.start_over();
             continue;
         }
         let outcome = follower.step(&sql);
+        if matches!(&outcome, Err(Failure::Refused(error) | Failure::Unreadable(error)) if error.kind().is_transient())
+        {
+            println!("the server crashed at {:.200}\n", String::from_utf8_lossy(&sql));
+            counts.server_crashes += 1;
+            break;
+        }
         *match &outcome {
             Ok(Effect::Schema { .. }) => &mut counts.followed,
             Ok(_) => &mut counts.idle,
@@ -48,7 +61,6 @@ fn follow(server: &Server, file: &[u8], reports_refusals: bool) -> Counts {
             Err(Failure::Differs(_)) => &mut counts.differing,
         } += 1;
         match outcome {
-            Err(Failure::Refused(error)) if error.kind().is_transient() => panic!("{}: {error}", sql.escape_ascii()),
             Err(Failure::Refused(_)) if !reports_refusals => {}
             Err(failure) => {
                 println!("{:.1000}\n=> {:.2000}\n", String::from_utf8_lossy(&sql), failure.to_string());
@@ -59,15 +71,20 @@ fn follow(server: &Server, file: &[u8], reports_refusals: bool) -> Counts {
             Ok(_) => {}
         }
     }
-    Counts { table_maps_checked: follower.table_maps_checked, ..counts }
+    counts.table_maps_checked += follower.table_maps_checked;
 }
 
 fn follows_exactly(server: &Server, files: &[&str]) {
     for name in files {
         let file = std::fs::read(project_file(&format!("integration/catalog/sql/{name}.sql"))).unwrap();
-        let counts = follow(server, &file, true);
+        let mut counts = Counts::default();
+        follow(server, &mut statements(&file).into_iter(), &mut counts, true);
         println!("{name}: {counts:?}");
-        assert_eq!((counts.refused, counts.unreadable, counts.differing), (0, 0, 0), "{name}");
+        assert_eq!(
+            (counts.refused, counts.unreadable, counts.differing, counts.server_crashes),
+            (0, 0, 0, 0),
+            "{name}"
+        );
         assert!(counts.followed > 0 && counts.table_maps_checked > 0, "{name}");
     }
 }
@@ -100,7 +117,10 @@ fn statements_from_elsewhere() {
     let brand =
         [Brand::MariaDb, Brand::MariaDb11, Brand::MySql].into_iter().find(|brand| format!("{brand:?}") == wanted);
     let file = std::fs::read(std::env::var("DDL_FILE").unwrap()).unwrap();
-    let counts = follow(&Server::start(brand.unwrap()), &file, false);
+    let (mut statements, mut counts) = (statements(&file).into_iter().peekable(), Counts::default());
+    while statements.peek().is_some() {
+        follow(&Server::start(brand.unwrap()), &mut statements, &mut counts, false);
+    }
     println!("{counts:?}");
     assert_eq!(counts.differing, 0);
     assert!(counts.followed > 0 && counts.followed >= 99 * counts.unreadable);

@@ -16,7 +16,7 @@ use crate::sql::{Connection, quote_name};
 /// The server's codes for a missing database and a missing table.
 const GONE: [u16; 2] = [1049, 1146];
 /// The engine has lost the table, is not loaded, or lacks a part of a MERGE table: nobody can use it.
-const UNUSABLE: [u16; 3] = [1932, 1286, 1168];
+const UNUSABLE: [u16; 4] = [1932, 1286, 1168, 1472];
 const DENIED: u16 = 1142;
 const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
 
