@@ -204,7 +204,11 @@ fn without_spelling(table: &Table) -> Table {
         column.default = ColumnDefault::None;
         column.generated.iter_mut().for_each(|generated| generated.expression.clear());
     }
-    table.indexes.iter_mut().for_each(|index| index.implicit = false);
+    for index in &mut table.indexes {
+        (index.implicit, index.using_hash) = (false, false);
+        // A hash has no order, so the server shows none.
+        index.parts.iter_mut().for_each(|part| part.descending &= table.engine != "memory");
+    }
     for name in table.foreign_keys.iter_mut().flat_map(|key| &mut key.parent_columns) {
         *name = name.to_lowercase();
     }

@@ -91,6 +91,9 @@ pub struct Index {
     /// The server does not show this: a loaded index never has it.
     #[serde(default)]
     pub implicit: bool,
+    /// Declared USING HASH. In a MEMORY table it is not `hashed`, but becomes so in another engine.
+    #[serde(default)]
+    pub using_hash: bool,
 }
 
 impl Index {

@@ -16,11 +16,10 @@ fn surviving_prefix(part: &IndexPart, kind: &ColumnType) -> Option<u32> {
     })
 }
 
-/// On entry, `index.hashed` says whether the statement asked for a hash.
 pub fn fit(context: &Context<'_>, index: &mut Index, engine: &str, columns: &Columns) {
     let kind_of = |part: &IndexPart| part.column.map(|at| &columns.get(at).kind);
     let can_hash = context.is_mariadb() && index.kind == IndexKind::Unique;
-    index.hashed &= can_hash && engine != "memory";
+    index.hashed |= can_hash && index.using_hash && engine != "memory";
     if context.is_shown {
         return;
     }

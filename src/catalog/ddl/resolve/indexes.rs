@@ -86,7 +86,9 @@ fn carry(context: &Context<'_>, old: &Table, clauses: &Clauses, columns: &Column
     };
     let mut carried = Index { parts: index.parts.iter().filter_map(carry_part).collect(), ..index.clone() };
     // MariaDB decides anew whether a key needs its hash.
-    carried.hashed &= !clauses.redefines;
+    if carried.hashed && clauses.redefines {
+        (carried.hashed, carried.using_hash) = (false, false);
+    }
     if let Some((_, new)) = clauses.index_renames.iter().find(|(old, _)| same_name(old, &index.name)) {
         (carried.name, carried.implicit) = (new.clone(), false);
     }
@@ -116,7 +118,14 @@ fn exists(old: &Table, clauses: &Clauses, key: &KeySpec, earlier: &[KeySpec]) ->
 /// The name is empty if the server is to choose it.
 fn declare(context: &Context<'_>, key: &KeySpec, columns: &Columns) -> Result<Index> {
     let name = if key.kind == IndexKind::Primary { PRIMARY.to_owned() } else { key.name.clone().unwrap_or_default() };
-    let mut index = Index { name, kind: key.kind, parts: Vec::new(), hashed: key.using_hash, implicit: key.implicit };
+    let mut index = Index {
+        name,
+        kind: key.kind,
+        parts: Vec::new(),
+        hashed: false,
+        using_hash: key.using_hash,
+        implicit: key.implicit,
+    };
     for part in &key.parts[..key.parts.len().saturating_sub(key.without_overlaps.into())] {
         let column = part.column.as_deref().map(|name| columns.position(name)).transpose()?;
         index.parts.push(IndexPart { column, prefix: part.prefix, descending: part.descending });
