@@ -238,8 +238,8 @@ fn compare_with_maxwell(brand: Brand, partition_by: &str) {
     let flags = if brand.is_mariadb() { &[][..] } else { &[MAXWELL_MYSQL_FLAG] };
     let (server, broker) = (Server::start_with(brand, flags), Broker::shared());
     let mut sql = server.fresh_app();
-    run_section(&mut sql, "tables", 0);
-    sql.run("INSERT INTO pair VALUES (7, 'k', 1), (8, 'é😀', NULL)");
+    sql.run("CREATE TABLE seed (a INT, b VARCHAR(9), v INT, PRIMARY KEY (b, a))");
+    sql.run("INSERT INTO seed VALUES (7, 'k', 1), (8, 'é😀', NULL)");
     let name = format!("maxwell-{partition_by}");
     let flags = format!(
         "--kafka_topic=theirs.{name} --producer_partition_by={} --output_ddl=true \
@@ -250,7 +250,7 @@ fn compare_with_maxwell(brand: Brand, partition_by: &str) {
     let mut maxwell = Peer::maxwell(&server, server.port, Target::Kafka(&broker), &flags, true);
     let columns = ["database_name", "table_name"].map(|it| format!("MODIFY {it} VARCHAR(255) CHARSET utf8mb4"));
     sql.run(&format!("ALTER TABLE maxwell.bootstrap {}", columns.join(", ")));
-    sql.run("INSERT INTO maxwell.bootstrap (database_name, table_name) VALUES ('app', 'pair')");
+    sql.run("INSERT INTO maxwell.bootstrap (database_name, table_name) VALUES ('app', 'seed')");
     wait_for_record(&mut maxwell.process, &broker, &format!("theirs.{name}"), "bootstrap-complete");
     let output = format!(
         "format = 'maxwell'
@@ -261,17 +261,15 @@ fn compare_with_maxwell(brand: Brand, partition_by: &str) {
     );
     let relay = kafka_relay(&server, &broker, &name, &output);
     relay.catch_up();
-    for section in ["rows", "changes", "cascade", "end"] {
+    for section in ["tables", "rows", "changes", "cascade", "end"] {
         run_section(&mut sql, section, 0);
     }
     relay.catch_up();
     wait_for_record(&mut maxwell.process, &broker, &format!("theirs.{name}"), r#""finished","type":"insert""#);
 
-    let mut ours = broker.records(&format!("ours.{name}"));
+    let ours = broker.records(&format!("ours.{name}"));
     assert_valid("maxwell", &values(&ours));
     assert_eq!(values(&ours).iter().filter(|event| event["cascade"]["constraint"] == "in_team").count(), 2);
-    // Maxwell was asked for the snapshot of one table.
-    ours.retain(|it| it.json()["table"] == "pair" || !it.json()["type"].as_str().unwrap().starts_with("bootstrap"));
     assert_same(&maxwell_partitions(ours), &maxwell_partitions(broker.records(&format!("theirs.{name}"))));
 }
 
@@ -281,6 +279,6 @@ fn maxwell_on_mysql_partitioned_by_database() {
 }
 
 #[test]
-fn maxwell_on_mariadb_partitioned_by_table() {
-    compare_with_maxwell(Brand::MariaDb, "table");
+fn maxwell_on_mariadb_partitioned_by_primary_key() {
+    compare_with_maxwell(Brand::MariaDb, "primary-key");
 }

@@ -86,7 +86,7 @@ pub struct Settings {
     pub transaction_timeout: Period,
     pub compression: Compression,
     pub max_record_size: Size,
-    /// Otherwise missing topics are left to the broker's `auto.create.topics.enable`.
+    /// Otherwise a missing topic stops the sink.
     pub create_topics: bool,
     /// For new topics, as the next two are. By default the broker's.
     pub partitions: Option<u16>,
@@ -141,7 +141,7 @@ impl Settings {
         config.set("compression.type", format!("{:?}", self.compression).to_lowercase());
         config.set("message.max.bytes", self.max_record_size.0.to_string());
         config.set("queue.buffering.max.kbytes", (QUEUE_BYTES.max(2 * self.max_record_size.0) >> 10).to_string());
-        config.set("allow.auto.create.topics", (!self.create_topics).to_string());
+        config.set("allow.auto.create.topics", "false");
         // Java's hash. Unlike `murmur2_random`, it keeps records without a key in one partition, and so in order.
         config.set("partitioner", "murmur2");
         config.set("queue.buffering.max.messages", "50000").set("batch.size", "524288");

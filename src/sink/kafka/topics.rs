@@ -55,7 +55,7 @@ impl Topics {
         self.open(destination, create_topics.then_some(new), client)
     }
 
-    /// It is created whatever `create_topics` says, as the broker would not make it a compacted one.
+    /// It is created whatever `create_topics` says, since it is fkrelay's own.
     pub fn open_cursor_topic(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
         let new =
             self.new_topic(&destination.topic, 1).set("cleanup.policy", "compact").set("segment.bytes", "52428800");

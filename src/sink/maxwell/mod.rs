@@ -57,6 +57,11 @@ fn slot_of(text: &str) -> u32 {
     text.encode_utf16().fold(0_i32, |hash, unit| hash.wrapping_mul(31).wrapping_add(unit.into())).unsigned_abs()
 }
 
+/// `joined` is the text of the key's values that are not NULL.
+fn slot_of_key(joined: &str) -> u32 {
+    slot_of(if joined.is_empty() { "None" } else { joined })
+}
+
 fn write_random_uuid(out: &mut Vec<u8>) {
     let (first, second, last) = (fastrand::u32(..), fastrand::u16(..), fastrand::u64(..1 << 48));
     let (version, variant) = (fastrand::u16(0x4000..0x5000), fastrand::u16(0x8000..0xc000));
@@ -97,7 +102,7 @@ impl Maxwell {
         }
         out.pop();
         out.push(b'}');
-        Ok(joined.map_or(*slot, |joined| slot_of(if joined.is_empty() { "None" } else { &joined })))
+        Ok(joined.map_or(*slot, |joined| slot_of_key(&joined)))
     }
 
     fn send(&self, table: &Compiled<Fragments>, slot: u32, out: &mut Outlet) -> Result<()> {
@@ -133,7 +138,8 @@ impl Maxwell {
         key.push(b'}');
         reuse(&mut self.value).raw(&table.fragments.opening).raw(r#""type":"#).string(kind);
         self.value.raw(r#","ts":"#).integer(entry.header.timestamp).raw(r#","data":{}}"#);
-        self.send(table, table.fragments.slot, out)
+        let is_by_key = self.settings.maxwell.partition_by == PartitionBy::PrimaryKey && !nulls.is_empty();
+        self.send(table, if is_by_key { slot_of_key("") } else { table.fragments.slot }, out)
     }
 
     /// Appends the optional `position` and `gtid`.
@@ -174,7 +180,7 @@ impl Encoder for Maxwell {
             write_random_uuid(reuse(&mut self.key));
             reuse(&mut self.value).raw(event.to_string()).pop();
             Self::write_position(&self.settings, entry, entry.note.start, &mut self.value);
-            let destination = Destination::new(self.settings.topic_of(&name), None);
+            let destination = Destination::new(self.settings.topic_of(&name), Some(&name));
             let slot = self.table_slot(&name);
             out.send(Record::new(&destination, Some(&self.key), self.value.raw("}")).in_slot(slot))?;
         }
@@ -204,7 +210,7 @@ impl Encoder for Maxwell {
             if self.settings.maxwell.server_id {
                 origin.raw(r#","server_id":"#).integer(group.header.server_id);
             }
-            if self.settings.maxwell.thread_id && note.thread != 0 {
+            if self.settings.maxwell.thread_id {
                 origin.raw(r#","thread_id":"#).integer(note.thread);
             }
         }
