@@ -1,5 +1,7 @@
 //! What reaches Kafka through crashes, outages, rivals and refusals.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -8,7 +10,7 @@ use serde_json::Value;
 
 use super::broker::Broker;
 use super::{TEAMS, kafka_config, kafka_relay, values, wait_for_record};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, is_row_change, scale};
+use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, is_row_change, scale};
 
 /// Step `n` of a load, which returns how many events it is to give.
 fn write_step(sql: &mut Sql, n: u64) -> usize {
@@ -95,7 +97,7 @@ fn every_crash_point_leaves_each_change_once() {
 
 #[test]
 fn a_transaction_is_split_only_when_it_outlasts_the_timeout() {
-    let (server, mut broker) = (Server::start(Brand::MariaDb), Broker::start());
+    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
     let mut sql = server.fresh_app();
     sql.run(TEAMS);
     sql.run("INSERT INTO team VALUES (0, 'all'); INSERT INTO member VALUES (0, 0, '')");
@@ -114,17 +116,52 @@ fn a_transaction_is_split_only_when_it_outlasts_the_timeout() {
     crash_at(&relay, "kafka-after-commit:1");
     assert!((2..ROWS).contains(&broker.records("split.app.member").len()));
 
-    broker.kill();
-    let mut running = relay.start(&["--until", "caught-up"]);
-    running.wait_for_log("waiting for Kafka");
-    running.terminate().succeeded();
-    broker.start_again();
     relay.catch_up();
     let events = assert_exactly_once(&broker, "split", &mut sql, ROWS + 2);
     let mut order: Vec<_> = events.iter().filter_map(|event| event["transaction"]["total_order"].as_u64()).collect();
     order.sort_unstable();
     assert!(order.into_iter().eq(1..=ROWS as u64));
     assert_eq!(broker.records("split.transaction").len(), 2);
+}
+
+#[test]
+fn without_a_broker_the_log_fills_the_lag_grows_and_a_stop_is_clean() {
+    let (server, broker, port) = (Server::start(Brand::MariaDb), Broker::shared(), free_port());
+    let mut sql = server.fresh_app();
+    sql.run(TEAMS);
+    let metric = |name: &str| {
+        let line = format!("fkrelay_sink_{name}{{sink=\"kafka\"}} ");
+        let (mut socket, mut page) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").and_then(|()| socket.read_to_string(&mut page)).unwrap();
+        page.lines().find_map(|it| it.strip_prefix(&line)).map_or(0, |value| value.parse::<usize>().unwrap())
+    };
+    let relay = kafka_relay(&server, &broker, "absent", "");
+    let mut running = relay.start(&["--metrics", &port.to_string(), "--kafka", &format!("127.0.0.1:{}", free_port())]);
+    running.wait_for_log("waiting for Kafka");
+    running.wait_until("the first lag", |_| metric("lag_bytes") > 0);
+    let before = metric("lag_bytes");
+    let expected = write_step(&mut sql, 1);
+    running.wait_until("the lag to grow", |_| metric("lag_bytes") > before && metric("lag_seconds") >= 2);
+    running.terminate().succeeded();
+
+    let mut running = relay.start(&["--metrics", &port.to_string()]);
+    running.wait_until_following();
+    running.wait_until("delivery", |_| metric("records_total") > expected && metric("lag_bytes") == 0);
+    assert_exactly_once(&broker, "absent", &mut sql, expected);
+}
+
+#[test]
+fn a_topic_that_cannot_be_had_stops_the_sink() {
+    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
+    server.fresh_app().run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'a')"));
+    let relay = Relay::new(&server);
+    for (kafka, remedy) in [
+        ("topic_properties = { 'cleanup.policy' = 'never' }", "kafka.topic_properties"),
+        ("create_topics = false", "kafka.create_topics"),
+    ] {
+        relay.set_config(&kafka_config(&broker, "missing", "schema_changes = false", kafka));
+        relay.try_catch_up().stopped_with(Kind::Sink, &["missing.app.team", remedy]);
+    }
 }
 
 /// `KAFKA_KILLS=50 KAFKA_RESTARTS=3` is the long run.

@@ -46,6 +46,9 @@ fn wait_for_record(publisher: &mut Running, broker: &Broker, prefix: &str, text:
 /// Runs one section of the workload that has every column type. `@n` is added to the keys of new rows.
 fn run_section(sql: &mut Sql, section: &str, n: u32) {
     let workload = fs::read_to_string(project_file("integration/sink/types.sql")).unwrap();
+    // On MariaDB the one is a name for the other, but Maxwell takes it for MySQL's and stops.
+    let is_mariadb = sql.value("SELECT VERSION()").contains("MariaDB");
+    let workload = if is_mariadb { workload.replace("j JSON", "j LONGTEXT") } else { workload };
     let heading = format!("-- {section}");
     sql.run(&format!("SET @n = {n}"));
     let lines = workload.lines().skip_while(|line| *line != heading).skip(1);

@@ -190,13 +190,17 @@ fn debezium_with_other_encodings_masks_and_keys() {
 
 /// Puts right the values that Maxwell gets wrong.
 fn correct_maxwell(event: &mut Value) {
+    if event["table"] == "strings" {
+        let sql = event.get("sql").cloned();
+        *event = serde_json::from_str(&event.to_string().replace("it''s", "it's")).unwrap();
+        sql.into_iter().for_each(|sql| event["sql"] = sql);
+    }
     let mistakes = [
         ("t3", "22:59:58.123", "838:59:58.123"),
         ("t", "03:29:08", "-12:34:56"),
         ("t6", "15:04:19.407216", "-01:00:00.370000"),
         ("bn", "YQ==", "YQAAAA=="),
         ("bn", "", "AAAAAA=="),
-        ("e", "it''s", "it's"),
     ];
     for (column, wrong, right) in mistakes {
         if event["data"][column] == wrong {

@@ -65,6 +65,11 @@ pub trait Encoder {
         Ok(())
     }
 
+    /// Whether a row is held back, which bars splitting the entry here.
+    fn holds_row(&self) -> bool {
+        false
+    }
+
     /// Says that another row of the entry follows, so a row held back for being the last can go.
     fn release(&mut self, _: &mut Outlet) -> Result<()> {
         Ok(())

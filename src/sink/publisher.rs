@@ -178,10 +178,12 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             (RowOrigin::Batch(Part { role: PartRole::Repair, .. }), mode) => (None, mode != Mode::CascadesOnly),
             (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
         };
-        let Some(table) = &(if is_wanted { self.compiled(&rows.table.table)? } else { None }) else { return Ok(()) };
+        let Some(table) = &(if is_wanted { self.compiled(&rows.table.table)? } else { None }) else {
+            return if self.encoder.holds_row() { Ok(()) } else { pump.offer_split(cursor) };
+        };
         if let Some(part) = self.snapshot.as_mut().filter(|_| pump.outlet.is_muted) {
             part.seen += rows.changes().count() as u64;
-            return Ok(());
+            return pump.offer_split(cursor);
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
         let link = cause.map(|cause| self.describe(&rows.table.table, cause)).transpose()?;
@@ -200,9 +202,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             let Some(change) = current_rows(&rows.table.table, layout, change?)? else { continue };
             if !std::mem::replace(&mut has_begun, true) {
                 self.encoder.release(&mut pump.outlet)?;
-                if !pump.outlet.is_muted {
-                    pump.offer_split(cursor)?;
-                }
+                pump.offer_split(cursor)?;
                 self.encoder.begin_group(&group, &mut pump.outlet)?;
             }
             let row = Row {

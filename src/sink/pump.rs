@@ -70,6 +70,9 @@ impl<'a> Pump<'a> {
 
     /// Called where an entry can be split, with everything before `cursor` sent and nothing after it.
     pub fn offer_split(&mut self, cursor: Cursor) -> Result<()> {
+        if self.outlet.is_muted {
+            return self.stop.check();
+        }
         if self.stop.is_requested() {
             if !self.pace.is_atomic {
                 self.commit(cursor)?;

@@ -15,7 +15,7 @@ use crate::error::{Error, Kind, Result};
 use crate::sink::output::Destination;
 
 /// How long a topic may stay unknown to a broker that answers.
-const PROPAGATION: Duration = Duration::from_secs(15);
+const PROPAGATION: Duration = Duration::from_secs(10);
 
 pub struct Topics {
     settings: Settings,

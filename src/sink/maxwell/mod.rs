@@ -181,7 +181,8 @@ impl Encoder for Maxwell {
             reuse(&mut self.value).raw(event.to_string()).pop();
             Self::write_position(&self.settings, entry, entry.note.start, &mut self.value);
             let destination = Destination::new(self.settings.topic_of(&name), Some(&name));
-            let slot = self.table_slot(&name);
+            let is_by_table = self.settings.maxwell.partition_by == PartitionBy::Table;
+            let slot = slot_of(if is_by_table { &name.table } else { &name.database });
             out.send(Record::new(&destination, Some(&self.key), self.value.raw("}")).in_slot(slot))?;
         }
         Ok(())
@@ -193,6 +194,10 @@ impl Encoder for Maxwell {
 
     fn end_snapshot(&mut self, entry: &Entry, table: &Compiled<Fragments>, out: &mut Outlet) -> Result<()> {
         self.marker("bootstrap-complete", &[], entry, table, out)
+    }
+
+    fn holds_row(&self) -> bool {
+        self.held.is_some()
     }
 
     fn release(&mut self, out: &mut Outlet) -> Result<()> {
