@@ -68,8 +68,10 @@ impl Client {
 
     /// Fails with what librdkafka has reported, or once a stop has waited long enough.
     pub fn check(&mut self) -> Result<()> {
-        // Each poll takes one report.
-        for _ in 0..self.producer.in_flight_count().clamp(0, 32) {
+        // Each poll takes one report. The count is of reports and records, so it stops falling once no report is left.
+        let mut count = i32::MAX;
+        while self.producer.in_flight_count() < count {
+            count = self.producer.in_flight_count();
             self.producer.poll(Duration::ZERO);
         }
         let reports = self.producer.context();
