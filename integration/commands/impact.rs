@@ -81,8 +81,11 @@ impl Tracked {
     }
 }
 
-/// Each is a schema and statements on its table `p`: the condition, the assignment, whether it succeeds.
-const CASES: &[(&str, &[(&str, &str, bool)])] = &[
+/// A statement on the table `p`: its condition, its assignment, and whether it succeeds.
+type Attempt = (&'static str, &'static str, bool);
+
+/// Each is a schema, and the statements to try on it.
+const CASES: &[(&str, &[Attempt])] = &[
     (
         // A cascade that comes first removes the row that the RESTRICT would have held.
         "CREATE TABLE p (id INT PRIMARY KEY); INSERT INTO p VALUES (1), (2);
@@ -126,6 +129,12 @@ const CASES: &[(&str, &[(&str, &str, bool)])] = &[
         "CREATE TABLE p (id FLOAT PRIMARY KEY, t TIME(2) UNIQUE); INSERT INTO p VALUES (-0e0, '00:00'), (1, '01:00');
          CREATE TABLE c (id FLOAT, FOREIGN KEY (id) REFERENCES p (id)); INSERT INTO c VALUES (0)",
         &[("id = 0", "", false), ("id = 1", "id = 0e0", false), ("id = 1", "t = '-00:00:00.000'", false)],
+    ),
+    (
+        // In a WHERE clause, and nowhere else, a zero date IS NULL.
+        "CREATE TABLE p (id INT PRIMARY KEY, up INT, day DATE NOT NULL, FOREIGN KEY (up) REFERENCES p (id) ON DELETE SET NULL);
+         SET sql_mode = ''; INSERT INTO p VALUES (1, 1, '0000-00-00'), (2, 1, '2020-01-01')",
+        &[("day IS NULL OR up + 0 = 7", "", true)],
     ),
     (
         "CREATE TABLE p (id DOUBLE(9, 2) PRIMARY KEY); INSERT INTO p VALUES (-1.25), (3)",

@@ -177,10 +177,10 @@ impl TableLayout {
         quote_name(&self.column(slot).name)
     }
 
-    /// One item more than the cells need, so that it is never empty.
-    pub fn select_list(&self, first: &str) -> String {
+    /// A constant, so that the list is never empty, and then the cells.
+    pub fn select_list(&self) -> String {
         let cells = self.forms.iter().enumerate().map(|(slot, form)| form.select(&self.column_sql(slot)));
-        std::iter::once(first.to_owned()).chain(cells).collect::<Vec<_>>().join(", ")
+        std::iter::once("1".to_owned()).chain(cells).collect::<Vec<_>>().join(", ")
     }
 
     /// Without a key, only the index itself knows the order of equal entries.

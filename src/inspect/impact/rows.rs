@@ -112,8 +112,7 @@ impl<'a> Rows<'a> {
             let matches = |key: &Cells| search.slots.iter().zip(key).map(equals).collect::<Vec<_>>().join(" AND ");
             keys.iter().map(matches).collect::<Vec<_>>().join(" OR ")
         };
-        let (list, hint, order) =
-            (table.select_list("1"), table.index_hint(search.index), table.order_by(search.index));
+        let (list, hint, order) = (table.select_list(), table.index_hint(search.index), table.order_by(search.index));
         let mut batch: FxHashMap<Cells, Vec<usize>> = keys.iter().map(|key| (collated(key), Vec::new())).collect();
         let query = format!("SELECT {list} FROM {} {hint} WHERE {condition} {order}", table.table.name);
         self.load(side.table, &query, |place, cells, _, _| {

@@ -122,29 +122,38 @@ impl Checked {
         let slots: Vec<usize> = self.columns.iter().filter_map(|&column| root.slot_of(column)).collect();
         let values: String =
             forms.iter().zip(&self.values).map(|(form, value)| format!(", {}", form.select(value))).collect();
-        let is_unsettled = self.is_unsettled(layout);
-        let matches = format!("{} IS TRUE", self.condition);
-        let (flag, filter) = if is_unsettled { (matches.as_str(), "TRUE") } else { ("1", self.condition.as_str()) };
-        let (list, name, order) = (root.select_list(flag), &root.table.name, root.order_by(0));
-        let mut queue = Vec::new();
-        let query = format!("SELECT {list}{values} FROM {name} WHERE {filter} {order}");
+        let (list, name, order) = (root.select_list(), &root.table.name, root.order_by(0));
+        let (mut queue, mut matching) = (Vec::new(), BTreeSet::new());
+        let query = format!("SELECT {list}{values} FROM {name} WHERE {} {order}", self.condition);
         engine.rows.load(layout.root, &query, |place, cells, result, mut next| {
             if !slots.is_empty() {
                 let assigned = slots.iter().copied().zip(read_cells(&forms, result, &mut next)?);
                 engine.planned.insert(place, assigned.filter(|(slot, cell)| cells[*slot] != *cell).collect());
             }
-            queue.push((place, result.text(0) == "1"));
+            queue.push(place);
+            matching.insert(place);
             Ok(())
         })?;
+        let is_unsettled = self.is_unsettled(layout);
+        if is_unsettled {
+            // Without a key, only a scan of the table itself gives the stored order.
+            let hint = if root.identity.is_empty() { "USE INDEX ()" } else { "" };
+            queue.clear();
+            engine.rows.load(layout.root, &format!("SELECT {list} FROM {name} {hint} {order}"), |place, _, _, _| {
+                queue.push(place);
+                Ok(())
+            })?;
+        }
         let mut count = 0;
-        for (place, mut is_match) in queue {
+        for place in queue {
             let (row, assignments) = (&engine.rows.tables[layout.root][place], engine.planned.get(&place).cloned());
             if row.is_deleted || assignments.as_ref().is_some_and(Vec::is_empty) {
                 continue;
             }
-            if is_unsettled && let Some(query) = self.query_for_changed(root, row) {
-                is_match = !engine.rows.connection.rows(&query)?.is_empty();
-            }
+            let is_match = match self.query_for_changed(root, row).filter(|_| is_unsettled) {
+                Some(query) => !engine.rows.connection.rows(&query)?.is_empty(),
+                None => matching.contains(&place),
+            };
             if is_match {
                 count += 1;
                 engine.apply(layout.root, place, assignments, None)?;
