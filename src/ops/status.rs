@@ -183,7 +183,7 @@ impl fmt::Display for Status {
             line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;
         }
         if let Some(source) = &self.source {
-            let connection = if source.connected { "connected" } else { "not connected" };
+            let connection = if source.connected { "reading the binlog" } else { "not reading the binlog" };
             line("source", &format!("{connection}, at {}", source.position.as_deref().unwrap_or("no position yet")))?;
             if !source.gtids.is_empty() {
                 line("gtids", &source.gtids)?;
