@@ -120,6 +120,10 @@ fn other_statements_pass_or_name_what_they_write() {
     follower.run("ALTER TABLE h FORCE");
     follower.run("CREATE TABLE tree (id INT PRIMARY KEY, x INT, up INT REFERENCES tree (id))");
     assert!(refusal(&mut follower, "ALTER TABLE tree MODIFY x BIGINT, RENAME wood").contains("foreign keys"));
+    follower.run("CREATE TABLE leaf (a INT REFERENCES wood (id))");
+    follower.run("SET foreign_key_checks = 0");
+    follower.run("DROP INDEX a ON leaf");
+    assert!(refusal(&mut follower, "ALTER TABLE leaf FORCE, ALGORITHM = COPY").contains("no index"));
 }
 
 #[test]

@@ -141,7 +141,7 @@ impl Follower<'_, '_> {
                 };
                 let altered = resolve::alter(self.context, &old, &database, clauses);
                 let Altered { table, rows, renames } = altered.map_err(|error| error.at(name))?;
-                self.refuse_rename_by_copy(&old, &table, &rows, clauses)?;
+                self.refuse_lossy_copy(&old, &table, &rows, clauses)?;
                 if !renames.is_empty() {
                     self.change_keys_to(name, |child, key| {
                         if child != name {
@@ -166,18 +166,22 @@ impl Follower<'_, '_> {
         clauses.rename.iter().filter(|to| *to != name).try_for_each(|to| self.rename(name, to))
     }
 
-    /// When MariaDB copies a table to its new name, the table loses its foreign keys and its
-    /// children keep the old name. The binlog does not say whether it copied.
-    fn refuse_rename_by_copy(&self, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Result<()> {
-        let renames = self.context.is_mariadb() && clauses.rename.as_ref().is_some_and(|to| *to != old.name);
-        if renames
-            && resolve::may_copy(old, new, rows, clauses)
-            && !(new.foreign_keys.is_empty() && self.edit.children(&old.name).is_empty())
-        {
-            let cause = format!("{} was altered and renamed at once, which can break its foreign keys", old.name);
-            return Err(Error::unreadable(cause));
+    /// MariaDB loses foreign keys when it copies a table to a new name, or copies one whose key
+    /// has no index. The binlog does not say whether it copied.
+    fn refuse_lossy_copy(&self, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Result<()> {
+        if !(self.context.is_mariadb() && resolve::may_copy(old, new, rows, clauses)) {
+            return Ok(());
         }
-        Ok(())
+        let renames = clauses.rename.as_ref().is_some_and(|to| *to != old.name);
+        let lacks_index = |key: &ForeignKey| !new.indexes.iter().any(|index| index.begins_with(&key.columns));
+        let what = if renames && !(new.foreign_keys.is_empty() && self.edit.children(&old.name).is_empty()) {
+            "and renamed at once"
+        } else if new.foreign_keys.iter().any(lacks_index) {
+            "while a foreign key had no index"
+        } else {
+            return Ok(());
+        };
+        Err(Error::unreadable(format!("{} was altered {what}, which can break its foreign keys", old.name)))
     }
 
     fn rename(&mut self, from: &TableName, to: &TableName) -> Result<()> {

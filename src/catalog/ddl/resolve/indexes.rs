@@ -55,6 +55,9 @@ pub fn resolve(
         // A key that stands before the primary key still sees that key's columns as nullable.
         ranks.push(rank(context, index, columns));
     }
+    if only_adds_back(old, clauses, &indexes) {
+        return Ok(old.indexes.clone());
+    }
     // MariaDB keeps the order unless an index is added or the clustered index loses a column.
     let loses_column =
         |index: &Index| index.parts.iter().any(|part| part.column.is_some_and(|at| columns.heir(old, at).is_none()));
@@ -69,6 +72,16 @@ pub fn resolve(
         indexes = ranked.into_iter().map(|(_, index)| index).collect();
     }
     Ok(indexes)
+}
+
+/// The server does nothing at all for a statement that drops indexes and adds the same ones.
+fn only_adds_back(old: &Table, clauses: &Clauses, indexes: &[Index]) -> bool {
+    let touches_columns = !(clauses.columns.is_empty() && clauses.column_edits.is_empty() && clauses.convert.is_none());
+    let drops_only_indexes = clauses.drops.iter().all(|(object, _)| *object == Object::Index);
+    !(touches_columns || clauses.asks_for_copy || clauses.engine.is_some())
+        && drops_only_indexes
+        && indexes.len() == old.indexes.len()
+        && indexes.iter().all(|index| old.indexes.contains(index))
 }
 
 fn is_dropped(old: &Table, clauses: &Clauses, index: &Index) -> bool {
