@@ -137,6 +137,12 @@ const CASES: &[(&str, &[Attempt])] = &[
         &[("day IS NULL OR up + 0 = 7", "", true)],
     ),
     (
+        // Two rows differ only in what the condition reads, and the one that matches comes later.
+        "CREATE TABLE p (id INT, up INT, doomed INT, KEY (id), FOREIGN KEY (up) REFERENCES p (id) ON DELETE SET NULL);
+         SET foreign_key_checks = 0; INSERT INTO p VALUES (1, 9, 0), (2, 1, 0), (1, 9, 1), (3, 1, 0)",
+        &[("doomed OR IFNULL(up, 0) = 0", "", true)],
+    ),
+    (
         "CREATE TABLE p (id DOUBLE(9, 2) PRIMARY KEY); INSERT INTO p VALUES (-1.25), (3)",
         &[("id < 0", "id = -1.2512", true), ("id > 0", "id = -1.2512", false)],
     ),

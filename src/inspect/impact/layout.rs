@@ -62,8 +62,8 @@ pub struct Link {
 }
 
 impl Layout {
-    /// `assigned` are the columns of `root` that the statement sets.
-    pub fn new(catalog: &Catalog, root: &TableName, assigned: &[usize]) -> Self {
+    /// `assigned` are the columns of `root` that the statement sets, and `read` those in its condition.
+    pub fn new(catalog: &Catalog, root: &TableName, assigned: &[usize], read: &[usize]) -> Self {
         let mut tables: Vec<TableLayout> = catalog.tables().map(TableLayout::new).collect();
         let places: BTreeMap<&TableName, usize> = catalog.tables().map(|table| &table.name).zip(0..).collect();
         let mut keys: Vec<(&Arc<Table>, &ForeignKey)> =
@@ -85,6 +85,10 @@ impl Layout {
             links.push(Link { key: key.clone(), child, parent });
         }
         let root = places[root];
+        // Rows without a key are interchangeable only if the condition cannot tell them apart.
+        if tables[root].identity.is_empty() {
+            tables[root].track(read);
+        }
         for (place, table) in tables.iter_mut().enumerate() {
             table.complete(if place == root { assigned } else { &[] });
         }

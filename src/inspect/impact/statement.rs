@@ -25,6 +25,8 @@ pub struct Statement {
 
 pub(super) struct Checked {
     condition: String,
+    /// The columns that the condition may read.
+    pub read: Vec<usize>,
     pub columns: Vec<usize>,
     /// For each of `columns`, its new value in the column's type.
     values: Vec<String>,
@@ -33,7 +35,9 @@ pub(super) struct Checked {
 impl Statement {
     pub(super) fn check(&self, connection: &mut Connection, table: &Table) -> Result<Checked> {
         let condition = enclose(connection, table, &self.condition).map_err(|error| error.at("--where"))?;
-        let mut checked = Checked { condition, columns: Vec::new(), values: Vec::new() };
+        let is_read = |column: &Column| column.kind != ColumnType::Json && mentions(&condition, &column.name);
+        let read = (0..table.columns.len()).filter(|&column| is_read(&table.columns[column])).collect();
+        let mut checked = Checked { condition, read, columns: Vec::new(), values: Vec::new() };
         for assignment in &self.assignments {
             let (name, expression) = assignment
                 .split_once('=')
@@ -174,12 +178,10 @@ impl Checked {
                 pending.extend(reached.insert(link.child.table).then_some(link.child.table));
             }
         }
-        let table = &layout.tables[layout.root].table;
-        let is_read = |column: &Column| mentions(&self.condition, &column.name);
         let returning = links.iter().filter(|link| link.child.table == layout.root);
         self.columns.is_empty()
             && links.iter().any(|link| link.key.on_delete == Action::SetNull)
-            && returning.flat_map(|link| &link.key.columns).any(|&column| is_read(&table.columns[column]))
+            && returning.flat_map(|link| &link.key.columns).any(|column| self.read.contains(column))
     }
 
     /// A query that returns a row if `row` matches as it now stands. `None` if it is unchanged.
