@@ -35,3 +35,12 @@ INSERT INTO p VALUES (1);
 INSERT INTO c VALUES (1,1,NULL),(1,2,1),(1,3,2),(1,4,3),(1,5,4),(1,5,4),(NULL,6,5);
 -- @sync
 DELETE FROM p;
+
+-- case: order-of-rows-without-primary-key-decides
+-- @may-stop order of its rows
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (p INT, k INT, KEY (k), FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE, FOREIGN KEY (p) REFERENCES c (k) ON DELETE SET NULL);
+INSERT INTO p VALUES (1),(2);
+INSERT INTO c VALUES (1,1),(1,7),(NULL,2),(2,8),(2,2);
+-- @sync
+DELETE FROM p;

@@ -131,3 +131,19 @@ ANALYZE TABLE c;
 OPTIMIZE TABLE c;
 FLUSH PRIVILEGES;
 CALL wipe();
+
+-- case: multi-table-delete-after-set-null
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE SET NULL);
+INSERT INTO p VALUES (1),(2);
+INSERT INTO c VALUES (1,1),(2,1),(3,2);
+-- @sync
+DELETE p, c FROM p STRAIGHT_JOIN c ON c.p = p.id WHERE p.id = 1;
+
+-- case: multi-table-delete-of-one-row-each
+CREATE TABLE p (id INT PRIMARY KEY);
+CREATE TABLE c (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES p (id) ON DELETE SET NULL);
+INSERT INTO p VALUES (1),(2);
+INSERT INTO c VALUES (1,1),(2,1),(3,2);
+-- @sync
+DELETE p, c FROM p, c WHERE p.id = 1 AND c.id < 2;

@@ -1,14 +1,14 @@
 //! The cascading keys that leave each table, resolved and in InnoDB's order.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 use crate::binlog::RowLayout;
-use crate::catalog::{Catalog, ForeignKey, Table};
+use crate::catalog::{Action, Catalog, ForeignKey, Table};
 use crate::error::Result;
 use crate::flavor::ServerVersion;
 use crate::sql::quote_name;
@@ -70,6 +70,34 @@ impl Planner {
             );
         }
         Ok(reached)
+    }
+
+    /// Whether the outcome can depend on which of `edge`'s children goes first. It can when two
+    /// keys reach one table, and one sets a column that another key starts or ends at.
+    pub(super) fn order_matters(&self, catalog: &Catalog, edge: &Edge, deletes: bool) -> Result<bool> {
+        // By table version and key, and whether the rows are deleted or have the key's columns set.
+        let mut arrivals = BTreeMap::from([((edge.child.version, edge.key_index, deletes), Arc::clone(&edge.child))]);
+        let mut next = vec![(Arc::clone(&edge.child), deletes)];
+        while let Some((table, is_deleted)) = next.pop() {
+            for edge in &self.plan(catalog, &table)?.edges {
+                let action = if is_deleted { edge.key().on_delete } else { edge.key().on_update };
+                let deletes = is_deleted && action == Action::Cascade;
+                let arrival = (edge.child.version, edge.key_index, deletes);
+                if action != Action::Restrict && arrivals.insert(arrival, Arc::clone(&edge.child)).is_none() {
+                    next.push((Arc::clone(&edge.child), deletes));
+                }
+            }
+        }
+        for (&(version, setter, _), table) in arrivals.iter().filter(|((.., deletes), _)| !deletes) {
+            let is_set = |column: &usize| table.foreign_keys[setter].columns.contains(column);
+            let sets_parent_key =
+                self.plan(catalog, table)?.edges.iter().flat_map(|edge| &edge.parent_columns).any(is_set);
+            let mut others = arrivals.keys().filter(|&&(other, key, _)| other == version && key != setter);
+            if others.any(|&(_, key, _)| sets_parent_key || table.foreign_keys[key].columns.iter().any(is_set)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(super) fn plan(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Rc<Plan>> {

@@ -155,6 +155,14 @@ impl<L: Listener> Walk<'_, L> {
                 scan.rewind();
                 continue;
             }
+            let is_order_unknown =
+                rows.len() > 1 && (edge.child.clustered_index().is_none() || (needs_sorting && !scan.is_finished()));
+            if is_order_unknown
+                && !child.edges.is_empty()
+                && self.planner.order_matters(self.catalog, edge, action == CascadeAction::Delete)?
+            {
+                return self.listener.gap(edge, "the outcome depends on the order of its rows, which is not known without a primary key or for so many");
+            }
             if needs_sorting && rows.len() > 1 {
                 rows = self.sort(edge, &child, rows)?;
             }

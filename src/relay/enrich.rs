@@ -158,13 +158,17 @@ impl<'a> Enricher<'a> {
         let version = target.table.version;
         self.state.shadow.prepare(version, operation, images)?;
         for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
-            let change = change.map_err(|error| error.at(&target.table.name))?;
-            // MySQL can log a multi-table delete's child after the parent whose cascade took it.
-            if let RowChange { before: Some(before), after: None } = change
+            let mut change = change.map_err(|error| error.at(&target.table.name))?;
+            // MySQL can log a multi-table delete's child after its parent, as it was before the cascade.
+            let current;
+            if let RowChange { before: Some(logged), after: None } = change
                 && self.reached.contains(&version)
-                && self.state.shadow.lacks(version, before)?
             {
-                continue;
+                current = self.state.shadow.find_after_cascade(version, logged)?;
+                change.before = current.as_deref();
+                if current.is_none() {
+                    continue;
+                }
             }
             self.output.place.row = row;
             let State { catalog, planner, shadow, .. } = &mut *self.state;

@@ -4,10 +4,14 @@ use std::sync::Arc;
 
 use super::shape::{Shape, begin_key, split_value};
 use super::store::Store;
-use super::tables::Shadow;
+use super::tables::{Kept, Shadow};
 use crate::binlog::{Cell, Operation, RowChange, RowChanges, put_packed};
-use crate::error::Result;
+use crate::catalog::Action;
+use crate::error::{Error, Result};
 use crate::value::{self, Keys};
+
+/// As many as one key can have.
+const MOST_TRIED_COLUMNS: usize = 16;
 
 impl Shadow {
     /// Applies the changes of one rows event, if the table is kept.
@@ -73,14 +77,40 @@ impl Shadow {
         Ok(())
     }
 
-    /// Whether the table is kept and lacks this row.
-    pub fn lacks(&mut self, version: u64, image: &[u8]) -> Result<bool> {
-        let Some(kept) = self.tables.get(&version) else { return Ok(false) };
-        let (cells, mut key) = (kept.shape.layout.split(image)?, Vec::new());
-        begin_key(kept.state.id, 0, &mut key);
-        kept.shape.append_group(0, &cells, &mut self.keys, &mut key)?;
-        kept.shape.append_identity(&cells, &mut key)?;
-        Ok(self.store.get(&key)?.is_none())
+    /// The row that `image` was before deletes cascaded into its table, which can only have set
+    /// key columns to NULL. `None` if it is gone.
+    pub fn find_after_cascade(&mut self, version: u64, image: &[u8]) -> Result<Option<Vec<u8>>> {
+        let Some(Kept { shape, state, .. }) = self.tables.get(&version) else { return Ok(Some(image.to_vec())) };
+        let logged = shape.layout.split(image)?;
+        let nulling_keys = shape
+            .table
+            .cascading_keys()
+            .filter(|(_, key)| key.on_delete == Action::SetNull || key.on_update != Action::Restrict);
+        let mut nullable: Vec<usize> = nulling_keys.flat_map(|(_, key)| &key.columns).copied().collect();
+        nullable.sort_unstable();
+        nullable.dedup();
+        // With a primary key, only the columns that decide where the row lies need to be tried.
+        nullable.retain(|column| {
+            shape.table.columns[*column].nullable && (shape.identity.is_none() || shape.slots[0].contains(column))
+        });
+        if nullable.len() > MOST_TRIED_COLUMNS {
+            return Err(Error::unreadable(format!("a multi-table delete logged a stale row of {}", shape.table.name)));
+        }
+        let mut key = Vec::new();
+        for nulled in 0..1_u32 << nullable.len() {
+            let mut cells = logged.clone();
+            (0..)
+                .zip(&nullable)
+                .filter(|(bit, _)| nulled >> bit & 1 == 1)
+                .for_each(|(_, &column)| cells[column] = None);
+            begin_key(state.id, 0, &mut key);
+            shape.append_group(0, &cells, &mut self.keys, &mut key)?;
+            shape.append_identity(&cells, &mut key)?;
+            if let Some(value) = self.store.get(&key)? {
+                return Ok(Some(split_value(shape, &value)?.1.to_vec()));
+            }
+        }
+        Ok(None)
     }
 }
 

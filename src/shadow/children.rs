@@ -30,6 +30,10 @@ impl Child {
 }
 
 impl Children {
+    pub fn is_finished(&self) -> bool {
+        self.is_finished
+    }
+
     pub fn rewind(&mut self) {
         (self.after, self.is_finished) = (None, false);
     }
