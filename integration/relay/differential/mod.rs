@@ -19,9 +19,9 @@ use crate::values::probe::{attempt, seeds};
 
 const WRITERS: usize = 3;
 /// For each writer in each round.
-const TRANSACTIONS: usize = 8;
+const TRANSACTIONS: usize = 10;
 /// While they wait for fkrelay, writers slow down and then pause, so that tables stay small.
-const MOST_TRANSACTIONS: usize = 40;
+const MOST_TRANSACTIONS: usize = 30;
 
 #[test]
 fn random_workloads_on_mariadb() {

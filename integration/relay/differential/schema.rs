@@ -119,14 +119,14 @@ impl Schema {
     /// Creates and fills the tables, in the existing, empty database `app` and a new one called
     /// `other`. Some rows have no parent. The session is left with a lenient `sql_mode`.
     pub fn create(rng: &mut Rng, brand: Brand, sql: &mut Sql) -> Self {
-        let domains = (0..rng.u8(1..=3)).map(|_| Domain::draw(rng, brand)).collect();
+        let domains = (0..pick(rng, &[1, 1, 2, 2, 3])).map(|_| Domain::draw(rng, brand)).collect();
         let mut schema = Self { brand, domains, tables: Vec::new(), history: Vec::new(), names_given: 0 };
         sql.run("SET sql_mode = '', innodb_strict_mode = 0; CREATE DATABASE other");
-        for _ in 0..rng.u8(1..=5) {
+        for _ in 0..rng.u8(2..=5) {
             schema.add_table(rng, sql);
         }
         // Keys that are added later close cycles.
-        for _ in 0..rng.u8(..3) {
+        for _ in 0..rng.u8(..4) {
             schema.add_foreign_key(rng, sql);
         }
         schema
@@ -161,7 +161,9 @@ impl Schema {
         }
         let (name, at) = (table.sql_name(), self.tables.len());
         self.tables.push(table);
-        parts.extend((0..rng.u8(1..=2)).filter_map(|_| self.draw_foreign_key(rng, at)));
+        parts.extend(
+            (0..if at == 0 { rng.u8(..2) } else { rng.u8(1..=2) }).filter_map(|_| self.draw_foreign_key(rng, at)),
+        );
         if !self.attempt(sql, &format!("CREATE TABLE {name} ({})", parts.join(", "))) {
             self.tables.pop();
             return self.add_table(rng, sql);
@@ -211,7 +213,9 @@ impl Schema {
 
     fn draw_foreign_key(&mut self, rng: &mut Rng, child: usize) -> Option<String> {
         let name = self.new_name("fk");
-        let (parent, table) = (&self.tables[rng.usize(..self.tables.len())], &self.tables[child]);
+        // Mostly an older table, as a cascade that comes back to update its own table is refused.
+        let candidates = if rng.u8(..3) == 0 { self.tables.len() } else { child.max(1) };
+        let (parent, table) = (&self.tables[rng.usize(..candidates)], &self.tables[child]);
         let mut referenced = pick(rng, &parent.indexes);
         referenced.truncate(pick(rng, &[1, 2, 2]));
         let mut columns = Vec::new();
@@ -224,7 +228,7 @@ impl Schema {
         }
         let set_null = if columns.iter().all(|&at| table.columns[at].nullable) { "SET NULL" } else { "CASCADE" };
         let [on_delete, on_update] =
-            [(); 2].map(|()| pick(rng, &["CASCADE", "CASCADE", "CASCADE", "CASCADE", set_null, set_null, "RESTRICT"]));
+            [(); 2].map(|()| pick(rng, &[&["CASCADE"; 7][..], &[set_null; 4], &["RESTRICT"]].concat()));
         let key = format!(
             "CONSTRAINT {name} FOREIGN KEY ({}) REFERENCES {} ({}) ON DELETE {on_delete} ON UPDATE {on_update}",
             table.names(&columns),

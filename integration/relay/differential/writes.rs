@@ -44,7 +44,7 @@ impl Schema {
         let (name, condition) = (table.sql_name(), self.condition(rng, table, ""));
         let (limit, ignore) = (pick(rng, &["", " LIMIT 1", " LIMIT 2"]), pick(rng, &["", "", "", " IGNORE"]));
         match rng.u8(..20) {
-            0..=6 => self.insert(rng, at, "INSERT IGNORE", 10),
+            0..=6 => self.insert(rng, at, "INSERT IGNORE", 20),
             7 => self.insert(rng, at, "REPLACE", 1),
             8 => {
                 format!("{} ON DUPLICATE KEY UPDATE {}", self.insert(rng, at, "INSERT", 1), self.assignment(rng, table))
