@@ -6,6 +6,7 @@ pub mod schema;
 mod writes;
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -77,7 +78,7 @@ impl Trial {
         Self { server, writers }
     }
 
-    /// The number of rows that fkrelay added, or what went wrong and on which schema.
+    /// The number of rows that fkrelay added, or what went wrong.
     fn run(&mut self, seed: u64, environment: &[(&str, &str)]) -> Result<usize, String> {
         let (rng, mut sql) = (&mut Rng::with_seed(seed), self.server.fresh_app());
         sql.run("RESET MASTER");
@@ -87,13 +88,14 @@ impl Trial {
         let start =
             |arguments: &[&str]| Running::start(relay.command("run").args(arguments).envs(environment.iter().copied()));
 
-        let first_run = self.write(rng.fork(), &schema.clone(), || {
+        schema.history.push("-- @sync".into());
+        let first_run = self.write(rng.fork(), &mut schema, |schema| {
             let mut running = start(&[]);
             running.wait_until_following();
             schema.change_keys(rng, &mut sql);
             running
         });
-        let first_run = self.write(rng.fork(), &schema, || first_run.terminate());
+        let first_run = self.write(rng.fork(), &mut schema, |_| first_run.terminate());
 
         let mut checkpoints = Vec::new();
         for changes in [rng.u8(..3), rng.u8(..3), 0] {
@@ -102,7 +104,7 @@ impl Trial {
             let after = if changes == 0 { before.clone() } else { Tables::read(&mut sql) };
             checkpoints.push(Checkpoint { position, before, after });
             if checkpoints.len() < 3 {
-                self.write(rng.fork(), &schema, || ());
+                self.write(rng.fork(), &mut schema, |_| ());
             }
         }
         let outcome = (|| {
@@ -114,13 +116,17 @@ impl Trial {
             succeeded(Running::start(&mut relay.command("verify")).wait())?;
             Ok(events.iter().filter(|event| event.get("cascade").is_some()).count())
         })();
-        outcome.map_err(|mismatch: String| format!("{mismatch}\n{};", schema.history.join(";\n")))
+        outcome.map_err(|mismatch: String| {
+            let case = format!("{}/{:?}-{seed}.sql", env!("CARGO_TARGET_TMPDIR"), self.server.brand);
+            std::fs::write(&case, format!("-- case: seed-{seed}\n{}\n", schema.history.join("\n"))).unwrap();
+            format!("{mismatch}\nthe statements are in {case}")
+        })
     }
 
     /// Runs `meanwhile` while every writer is at work.
-    fn write<T>(&mut self, mut rng: Rng, schema: &Schema, meanwhile: impl FnOnce() -> T) -> T {
-        let is_done = &AtomicBool::new(false);
-        std::thread::scope(|scope| {
+    fn write<T>(&mut self, mut rng: Rng, schema: &mut Schema, meanwhile: impl FnOnce(&mut Schema) -> T) -> T {
+        let (is_done, history, tables) = (&AtomicBool::new(false), &Mutex::new(Vec::new()), &schema.clone());
+        let result = std::thread::scope(|scope| {
             for sql in &mut self.writers {
                 let mut rng = rng.fork();
                 scope.spawn(move || {
@@ -129,16 +135,18 @@ impl Trial {
                             break;
                         }
                         std::thread::sleep(Duration::from_millis(count.saturating_sub(TRANSACTIONS) as u64));
-                        for statement in schema.transaction(&mut rng) {
-                            attempt(sql, &statement);
-                        }
+                        let mut statements = tables.transaction(&mut rng);
+                        statements.retain(|statement| attempt(sql, statement));
+                        history.lock().unwrap().extend(statements);
                     }
                 });
             }
-            let result = meanwhile();
+            let result = meanwhile(schema);
             is_done.store(true, Ordering::Relaxed);
             result
-        })
+        });
+        schema.history.append(&mut history.lock().unwrap());
+        result
     }
 }
 

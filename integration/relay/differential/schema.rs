@@ -53,7 +53,7 @@ pub struct Schema {
     pub brand: Brand,
     pub domains: Vec<Domain>,
     pub tables: Vec<Table>,
-    /// The DDL that made it, to go with a failure.
+    /// The statements that the server has accepted, as the lines of a case file.
     pub history: Vec<String>,
     names_given: usize,
 }
@@ -121,7 +121,10 @@ impl Schema {
     pub fn create(rng: &mut Rng, brand: Brand, sql: &mut Sql) -> Self {
         let domains = (0..pick(rng, &[1, 1, 2, 2, 3])).map(|_| Domain::draw(rng, brand)).collect();
         let mut schema = Self { brand, domains, tables: Vec::new(), history: Vec::new(), names_given: 0 };
-        sql.run("SET sql_mode = '', innodb_strict_mode = 0; CREATE DATABASE other");
+        assert!(
+            schema.attempt(sql, "SET sql_mode = '', innodb_strict_mode = 0")
+                && schema.attempt(sql, "CREATE DATABASE other")
+        );
         for _ in 0..rng.u8(2..=5) {
             schema.add_table(rng, sql);
         }
@@ -140,8 +143,14 @@ impl Schema {
     /// Whether the server accepted the statement. It must at least understand it.
     pub fn attempt(&mut self, sql: &mut Sql, statement: &str) -> bool {
         let is_accepted = attempt(sql, statement);
-        self.history.extend((is_accepted && !statement.contains("INSERT")).then(|| statement.to_owned()));
+        self.history.extend(is_accepted.then(|| statement.to_owned()));
         is_accepted
+    }
+
+    fn attempt_unchecked(&mut self, sql: &mut Sql, statement: &str) {
+        for statement in ["SET foreign_key_checks = 0", statement, "SET foreign_key_checks = 1"] {
+            self.attempt(sql, statement);
+        }
     }
 
     pub fn add_table(&mut self, rng: &mut Rng, sql: &mut Sql) {
@@ -171,18 +180,13 @@ impl Schema {
         let (checked, unchecked) =
             (self.insert(rng, at, "INSERT IGNORE", 30), self.insert(rng, at, "INSERT IGNORE", 8));
         self.attempt(sql, &checked);
-        self.attempt(sql, &format!("SET foreign_key_checks = 0; {unchecked}"));
-        sql.run("SET foreign_key_checks = 1");
+        self.attempt_unchecked(sql, &unchecked);
     }
 
     pub fn add_foreign_key(&mut self, rng: &mut Rng, sql: &mut Sql) {
         let child = rng.usize(..self.tables.len());
         if let Some(key) = self.draw_foreign_key(rng, child) {
-            self.attempt(
-                sql,
-                &format!("SET foreign_key_checks = 0; ALTER TABLE {} ADD {key}", self.tables[child].sql_name()),
-            );
-            sql.run("SET foreign_key_checks = 1");
+            self.attempt_unchecked(sql, &format!("ALTER TABLE {} ADD {key}", self.tables[child].sql_name()));
         }
     }
 
