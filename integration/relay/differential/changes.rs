@@ -33,7 +33,8 @@ impl Schema {
                 (table.database, table.name) = (pick(rng, &["app", "other"]), self.new_name("t"));
                 format!("RENAME TO {}", table.sql_name())
             }
-            (2, _) => {
+            // MySQL 8.0.33 may report an error after renaming a parent's column, and then skip cascades.
+            (2, _) if self.brand.is_mariadb() || !table.is_parent => {
                 let key = pick(rng, &table.key_columns()[2.min(table.key_columns().len() - 1)..]);
                 let old = std::mem::replace(&mut table.columns[key].name, self.new_name("r"));
                 format!("RENAME COLUMN {old} TO {}", table.columns[key].name)

@@ -46,6 +46,7 @@ pub struct Table {
     pub indexes: Vec<Vec<usize>>,
     /// The names of the keys of which this table is the child.
     pub foreign_keys: Vec<String>,
+    pub is_parent: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -208,7 +209,15 @@ impl Schema {
         indexes.retain(|index| !index.is_empty());
         indexes.dedup();
         let database = pick(rng, &["app", "app", "other"]);
-        Table { database, name: self.new_name("t"), columns, primary_key, indexes, foreign_keys: Vec::new() }
+        Table {
+            database,
+            name: self.new_name("t"),
+            columns,
+            primary_key,
+            indexes,
+            foreign_keys: Vec::new(),
+            is_parent: false,
+        }
     }
 
     pub fn draw_payload(&mut self, rng: &mut Rng) -> Column {
@@ -219,7 +228,15 @@ impl Schema {
         let name = self.new_name("fk");
         // Mostly an older table, as a cascade that comes back to update its own table is refused.
         let candidates = if rng.u8(..3) == 0 { self.tables.len() } else { child.max(1) };
-        let (parent, table) = (&self.tables[rng.usize(..candidates)], &self.tables[child]);
+        let chosen = rng.usize(..candidates);
+        let (parent, table) = (&self.tables[chosen], &self.tables[child]);
+        // InnoDB meets children without a primary key in an order that no log shows, which matters
+        // only if they have children of their own.
+        let is_keyless_child =
+            parent.primary_key.is_empty() && (!parent.foreign_keys.is_empty() || parent.name == table.name);
+        if is_keyless_child || (table.primary_key.is_empty() && table.is_parent) {
+            return None;
+        }
         let mut referenced = pick(rng, &parent.indexes);
         referenced.truncate(pick(rng, &[1, 2, 2]));
         let mut columns = Vec::new();
@@ -240,6 +257,7 @@ impl Schema {
             parent.names(&referenced)
         );
         self.tables[child].foreign_keys.push(name);
+        self.tables[chosen].is_parent = true;
         Some(key)
     }
 }
