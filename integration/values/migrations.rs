@@ -36,7 +36,19 @@ const COMMON: &[&str] = &[
     "ADD x INT AS (n / 2) VIRTUAL, ADD y VARCHAR(30) AS (CONCAT(UPPER(s), x, e)) STORED, ADD z DATE AS (at) VIRTUAL",
     "ADD x INT AS (JSON_EXTRACT(j, '$.a')) VIRTUAL, ADD y DOUBLE AS (f * d) STORED, ADD z INT AS (f) VIRTUAL",
 ];
-const UNKNOWABLE: &[&str] = &["DROP PRIMARY KEY, ADD x INT AUTO_INCREMENT PRIMARY KEY", "MODIFY n INT NOT NULL"];
+const UNKNOWABLE: &[&str] = &[
+    "ADD x CHAR(4) AS (f) VIRTUAL",
+    "DROP PRIMARY KEY, ADD x INT AUTO_INCREMENT PRIMARY KEY",
+    "MODIFY n INT NOT NULL",
+];
+
+#[derive(Debug, PartialEq, Eq)]
+enum Outcome {
+    Refused,
+    Carried,
+    ReadAgain,
+    Wrong(String),
+}
 
 #[test]
 fn migrations_on_mariadb() {
@@ -61,12 +73,15 @@ fn check_migrations(brand: Brand) {
     for change in COMMON.iter().chain(UNKNOWABLE).copied().chain(volatile) {
         create(probe, COLUMNS, ROWS);
         probe.sql.run(if COMMON.contains(&change) { "SET sql_mode = DEFAULT" } else { "SET sql_mode = ''" });
-        assert_eq!(alter(probe, oracle, change), Some(COMMON.contains(&change)), "{change}");
+        assert_eq!(
+            alter(probe, oracle, change),
+            if COMMON.contains(&change) { Outcome::Carried } else { Outcome::ReadAgain },
+            "{change}"
+        );
     }
     virtual_columns(probe, oracle);
-    let mut outcomes = Vec::new();
+    let (mut carried, mut read_again, mut wrong) = (0, 0, Vec::new());
     for seed in seeds(120) {
-        println!("seed {seed}");
         let rng = &mut Rng::with_seed(seed);
         let from = Type::draw(rng, brand);
         let to = if rng.bool() { from.draw_relative(rng, brand) } else { Type::draw(rng, brand) };
@@ -79,11 +94,16 @@ fn check_migrations(brand: Brand) {
             _ => format!("MODIFY a {} NULL", to.sql()),
         };
         probe.sql.run(pick(rng, &["SET sql_mode = DEFAULT", "SET sql_mode = ''"]));
-        outcomes.extend(alter(probe, oracle, &change));
+        match alter(probe, oracle, &change) {
+            Outcome::Refused => {}
+            Outcome::Carried => carried += 1,
+            Outcome::ReadAgain => read_again += 1,
+            Outcome::Wrong(how) => wrong.push(format!("seed {seed}: {how}")),
+        }
     }
-    let followed = outcomes.iter().filter(|&&followed| followed).count();
-    println!("{followed} of {} random changes needed no second read", outcomes.len());
-    assert!(2 * followed >= outcomes.len());
+    println!("{carried} random changes were carried, and {read_again} need the table read again");
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    assert!(carried >= read_again);
 }
 
 fn create(probe: &mut Probe, columns: &str, rows: &str) {
@@ -92,8 +112,7 @@ fn create(probe: &mut Probe, columns: &str, rows: &str) {
     ));
 }
 
-/// Whether the rows could be carried, in which case they are right. `None` if the server refuses.
-fn alter(probe: &mut Probe, oracle: &mut Oracle, change: &str) -> Option<bool> {
+fn alter(probe: &mut Probe, oracle: &mut Oracle, change: &str) -> Outcome {
     let (before, mut catalog) = (probe.table("t"), Catalog::default());
     catalog.set_database("app", Some(before.collation.clone()));
     catalog.insert(before.clone().into());
@@ -103,25 +122,31 @@ fn alter(probe: &mut Probe, oracle: &mut Oracle, change: &str) -> Option<bool> {
             session = QueryEvent::parse(event).unwrap().session().unwrap();
         }
     };
-    probe.log(&sql, note_session).ok()?;
+    // A virtual column may be accepted and then fail to compute.
+    if probe.log(&sql, note_session).and_then(|()| probe.reader.execute("SELECT * FROM t")).is_err() {
+        return Outcome::Refused;
+    }
     let statement = Statement { sql: sql.as_bytes(), database: "app", session: &session };
     let Effect::Schema { change: mut effect, .. } = interpret(&catalog, &probe.dialect, &statement, oracle).unwrap()
     else {
-        return Some(true);
+        return Outcome::Carried;
     };
     let TableChange { after: Some(after), rows: RowFate::Carried(origins), .. } = effect.tables.remove(0) else {
-        return Some(false);
+        return Outcome::ReadAgain;
     };
     let plan = Migration::plan(&before, &after, &origins, &session, probe.version, oracle).unwrap();
-    let Some(mut migration) = plan else { return Some(false) };
+    let Some(mut migration) = plan else { return Outcome::ReadAgain };
     let images: Vec<&[u8]> = images.iter().map(Vec::as_slice).collect();
-    let Some(carried) = migration.apply(&images, oracle).unwrap() else { return Some(false) };
+    let Some(carried) = migration.apply(&images, oracle).unwrap() else { return Outcome::ReadAgain };
     assert!(!migration.is_identity() || carried == images);
     for ((old, ours), theirs) in images.iter().zip(carried).zip(probe.snapshot(&after)) {
-        let old = (&before.columns[1].kind, probe.describe(&before, old));
-        assert_eq!(probe.describe(&after, &ours), probe.describe(&after, &theirs), "{change:.200} of {old:?}");
+        let [ours, theirs] = [ours, theirs].map(|image| probe.describe(&after, &image));
+        if ours != theirs {
+            let (kind, old) = (format!("{:?}", before.columns[1].kind), probe.describe(&before, old));
+            return Outcome::Wrong(format!("{change:.200} of {kind:.80} {old:.80?}: {ours:.80?}, not {theirs:.80?}"));
+        }
     }
-    Some(true)
+    Outcome::Carried
 }
 
 fn virtual_columns(probe: &mut Probe, oracle: &mut Oracle) {

@@ -97,9 +97,9 @@ pub fn padding(collation: &Collation) -> &'static [u8] {
     if collation.is_binary() { b"\0" } else { Encoding::of(&collation.charset).space() }
 }
 
-/// Whether bytes below 0x80 mean what they do in ASCII.
+/// Whether bytes below 0x80 mean what they do in ASCII. Into sjis, a backslash converts to two bytes.
 pub fn extends_ascii(charset: &str) -> bool {
-    Encoding::of(charset).space().len() == 1 && charset != "swe7"
+    Encoding::of(charset).space().len() == 1 && !matches!(charset, "swe7" | "sjis")
 }
 
 /// SQL for `bytes` as a string of `charset`.

@@ -202,7 +202,7 @@ impl Collator {
         for level in &self.levels {
             for ((weights, key), text) in self.ask(&texts, &level.clause, oracle)?.iter().zip(&mut keys).zip(&texts) {
                 // Thai text is weighed only up to a zero byte, but compared past it.
-                let is_cut_short = self.collation.charset == "tis620" && text.contains(&0);
+                let is_cut_short = self.collation.name == "tis620_thai_ci" && text.contains(&0);
                 level.append(&if is_cut_short { text.to_ascii_lowercase() } else { weights.clone() }, key);
             }
         }

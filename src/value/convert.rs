@@ -193,7 +193,8 @@ pub fn string_cell(to: &Column, value: &[u8]) -> Option<Vec<u8>> {
     match &to.kind {
         ColumnType::Char { length, collation } | ColumnType::VarChar { length, collation } => {
             let kept = Encoding::of(&collation.charset).characters(value).take(*length as usize).map(<[u8]>::len).sum();
-            cell_of(to, &value[..kept])
+            // A COMPRESSED column does not always cut what is too long.
+            cell_of(to, &value[..kept]).filter(|_| kept == value.len() || !to.compressed)
         }
         ColumnType::Text { length_bytes, .. } => {
             cell_of(to, value).filter(|cell| cell.len() as u64 >> (8 * length_bytes.min(&4)) == 0)

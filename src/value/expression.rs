@@ -49,6 +49,8 @@ impl Expression {
                 _ => {}
             }
             this.is_repeatable &= !(first == '@' || is_among(VOLATILE_WORDS) || (is_call && is_among(VOLATILE_CALLS)));
+            // MariaDB stores TRUE as 1, which JSON tells apart.
+            this.is_repeatable &= !(is_among("true false") && sql.to_ascii_lowercase().contains("json_"));
         }
         this
     }
@@ -57,6 +59,9 @@ impl Expression {
     pub fn fill(&self, table: &Table, target: usize, rows: &mut [Cells], oracle: &mut Oracle) -> Result<bool> {
         let column = &table.columns[target];
         let Some(value) = stored_as(column, &self.sql).filter(|_| self.is_repeatable) else { return Ok(false) };
+        if self.inputs.iter().any(|&input| self.is_stored_unlike_a_cast(&table.columns[input], column)) {
+            return Ok(false);
+        }
         let (mut selects, mut known, mut places) = (Vec::new(), FxHashMap::default(), Vec::new());
         for row in rows.iter() {
             let mut inputs = Vec::new();
@@ -78,6 +83,19 @@ impl Expression {
             }
         }
         Ok(true)
+    }
+
+    /// A FLOAT's digits in a string depend on the string's type, and a date in a number gains a time.
+    fn is_stored_unlike_a_cast(&self, input: &Column, target: &Column) -> bool {
+        use ColumnType as T;
+        let is_alone = input.is_named(self.sql.trim_matches(['(', ')', '`', ' ']));
+        match input.kind {
+            T::Float => target.kind.string_collation().is_some(),
+            T::Date | T::Time { .. } | T::DateTime { .. } => {
+                is_alone && matches!(target.kind, T::Integer { .. } | T::Decimal { .. } | T::Float | T::Double)
+            }
+            _ => false,
+        }
     }
 }
 
@@ -107,10 +125,14 @@ fn stored_as(column: &Column, sql: &str) -> Option<String> {
         ),
         ColumnType::Float | ColumnType::Double => match column.float_digits {
             None => format!("{sql} * 1e0"),
-            Some((_, decimals)) => format!("IF(ROUND({sql} * 1e0, {decimals}) = {sql}, {sql} * 1e0, 'inexact')"),
+            Some((digits, decimals)) => format!(
+                "IF(ROUND({sql} * 1e0, {decimals}) = {sql} AND ABS({sql}) < 1e{}, {sql} * 1e0, 'inexact')",
+                digits.saturating_sub(decimals)
+            ),
         },
         ColumnType::Decimal { precision, scale } => format!("CAST({sql} AS DECIMAL({precision}, {scale}))"),
-        ColumnType::Date => format!("CAST({sql} AS DATE)"),
+        // MySQL rounds to whole seconds first, which can reach the next day.
+        ColumnType::Date => format!("CAST(CAST({sql} AS DATETIME) AS DATE)"),
         ColumnType::Time { digits } => format!("CAST({sql} AS TIME({digits}))"),
         ColumnType::DateTime { digits } => format!("CAST({sql} AS DATETIME({digits}))"),
         ColumnType::Char { collation, .. }
@@ -137,7 +159,10 @@ fn stored_as(column: &Column, sql: &str) -> Option<String> {
 
 fn stored_cell(column: &Column, text: &[u8]) -> Option<Vec<u8>> {
     match column.kind {
-        ColumnType::Char { .. } | ColumnType::VarChar { .. } | ColumnType::Text { .. } => string_cell(column, text),
+        ColumnType::Char { .. } | ColumnType::VarChar { .. } | ColumnType::Text { .. } => {
+            // A float is not cut short, but printed with fewer digits.
+            string_cell(column, text).filter(|cell| Some(cell) == cell_of(column, text).as_ref())
+        }
         ColumnType::Enum { .. } | ColumnType::Set { .. } => from_labels(column, text),
         _ => cell_of(column, text),
     }

@@ -77,7 +77,9 @@ pub fn typed_sql(column: &Column, cell: Option<&[u8]>) -> Result<Option<String>>
         ColumnType::Enum { labels, collation } if labels.iter().all(|label| label.starts_with(char::is_alphabetic)) => {
             collated(&string, collation)
         }
-        ColumnType::Json => format!("CAST({string} AS JSON)"),
+        ColumnType::Json if json::Document::from_cell(cell.unwrap_or_default())?.is_plain() => {
+            format!("CAST({string} AS JSON)")
+        }
         _ => return Ok(None),
     }))
 }

@@ -127,6 +127,12 @@ impl Migration {
             _ if column.auto_increment => None,
             (ColumnDefault::None, _) if column.nullable => return Ok(Some(Step::Constant(None))),
             (ColumnDefault::None, _) => implicit_default(column, flavor).map(Converted::Cell),
+            // MySQL ignores an empty default for these, unless it is in parentheses.
+            (ColumnDefault::Text(_) | ColumnDefault::Bytes(_), T::Text { .. })
+                if flavor == Flavor::MySql && column.nullable =>
+            {
+                None
+            }
             (ColumnDefault::Text(text), _) if text.is_empty() && self.converter.empty_is_null => None,
             (&ColumnDefault::CurrentTimestamp { digits }, T::DateTime { .. } | T::Timestamp { .. }) => {
                 let digits = if digits == 0 { Precision::of(column).digits } else { digits };

@@ -52,6 +52,18 @@ impl Document {
         })
     }
 
+    /// Whether the server would make this same document of its text, which has no DECIMALs or dates.
+    pub fn is_plain(&self) -> bool {
+        match self {
+            Self::Opaque(..) => false,
+            // The server's parser misses long doubles by a bit.
+            Self::Double(value) => value.to_string().len() <= 16,
+            Self::Array(values) => values.iter().all(Self::is_plain),
+            Self::Object(members) => members.iter().all(|(_, value)| value.is_plain()),
+            _ => true,
+        }
+    }
+
     pub fn write_cell(&self, out: &mut Vec<u8>) -> Result<()> {
         let (tag, body) = self.encode()?;
         out.push(tag);
