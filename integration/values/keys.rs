@@ -51,6 +51,7 @@ fn check_keys(brand: Brand, step: usize) {
     let mut failures = foreign_keys_between_string_types(&mut probe, &mut keys);
     failures.extend(every_collation(&mut probe, &mut keys, step));
     assert!(failures.is_empty(), "{} failures:\n{}", failures.len(), failures.join("\n"));
+    keys_keep_their_stored_form(&probe, &mut keys);
     ascii_is_weighed_locally(&mut probe, &mut keys);
     east_asian_characters_are_as_distinct_as_in_an_index(&mut probe, &mut keys);
     other_types_sort_as_indexed(&mut probe, &mut keys);
@@ -120,6 +121,22 @@ fn every_collation(probe: &mut Probe, keys: &mut Keys, step: usize) -> Vec<Strin
     failures
 }
 
+/// Data directories hold these bytes, so a change to them needs a new format version.
+fn keys_keep_their_stored_form(probe: &Probe, keys: &mut Keys) {
+    let text = |name| varchar(probe.dialect.collation(name).unwrap());
+    let integer = || Column::new("n", ColumnType::Integer { bytes: 2, unsigned: false });
+    for (column, cell, stored) in [
+        (integer(), &[7, 0][..], "10"),
+        (integer(), &[0, 1], "f90100"),
+        (integer(), &[0xfe, 0xff], "08fe"),
+        (text("binary"), b"a\0 ", "6101012000"),
+        (text("utf8mb4_bin"), b"a ", "6100"),
+        (text("utf8mb4_general_ci"), "aÉ я ".as_bytes(), "444c028b042f00"),
+    ] {
+        assert_eq!(hex::encode(key(keys, &column, cell)), stored, "{column:?}");
+    }
+}
+
 /// No two printable characters weigh differently together than apart.
 fn ascii_is_weighed_locally(probe: &mut Probe, keys: &mut Keys) {
     let characters: Vec<String> = (b' '..=b'~').map(|byte| format!("(X'{byte:02x}')")).collect();
@@ -143,8 +160,7 @@ fn ascii_is_weighed_locally(probe: &mut Probe, keys: &mut Keys) {
 }
 
 fn east_asian_characters_are_as_distinct_as_in_an_index(probe: &mut Probe, keys: &mut Keys) {
-    let last = char::from_u32(scale("LAST_CHARACTER", 0x500) as u32).unwrap();
-    let characters = ('!'..=last).chain('\u{3000}'..='\u{3100}').chain('\u{4e00}'..='\u{5000}').chain('！'..='～');
+    let characters = ('!'..='\u{500}').chain('\u{3000}'..='\u{3100}').chain('\u{4e00}'..='\u{5000}').chain('！'..='～');
     let values: Vec<String> = characters.map(|character| format!("({})", quoted(&character.to_string()))).collect();
     for collation in collations(probe).iter().filter(|it| it.name.ends_with("_ci") && it.max_bytes > 1) {
         let Collation { name, charset, .. } = collation;
