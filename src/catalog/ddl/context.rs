@@ -109,6 +109,9 @@ impl<'a> Context<'a> {
             }
             None | Some("binary") => self.convert(&literal.bytes, charset, charset),
             Some(_) if charset == "binary" => self.convert(&literal.bytes, charset, charset),
+            Some(from) if from.starts_with("utf8") && !self.is_mariadb() && str::from_utf8(&literal.bytes).is_err() => {
+                Err(Error::unreadable("a label is not valid in the statement's character set"))
+            }
             Some(from) => self.convert(&literal.bytes, from, charset),
         }
     }

@@ -80,6 +80,7 @@ fn only_adds_back(old: &Table, clauses: &Clauses, indexes: &[Index]) -> bool {
     let drops_only_indexes = clauses.drops.iter().all(|(object, _)| *object == Object::Index);
     !(touches_columns || clauses.asks_for_copy || clauses.engine.is_some())
         && drops_only_indexes
+        && clauses.foreign_keys.is_empty()
         && indexes.len() == old.indexes.len()
         && indexes.iter().all(|index| old.indexes.contains(index))
 }
