@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use crate::binlog::Header;
-use crate::log::{Entry, LogPosition};
+use crate::log::{Detail, Entry, LogPosition};
 use crate::sink::encoder::SnapshotPlace;
 use crate::sink::json::{JsonBuffer, fragment};
 
@@ -75,7 +75,9 @@ impl Source {
         self.place.raw(r#","file":"#).string(&entry.note.end.file).raw(r#","pos":"#);
         self.tail.clear();
         self.tail.raw(r#","thread":"#);
-        let tail = if entry.note.thread == 0 { self.tail.raw("null") } else { self.tail.integer(entry.note.thread) };
+        // Debezium gives no thread for DDL.
+        let has_thread = entry.note.thread != 0 && entry.note.detail == Detail::Transaction;
+        let tail = if has_thread { self.tail.integer(entry.note.thread) } else { self.tail.raw("null") };
         tail.raw(r#","query":null}"#);
     }
 
