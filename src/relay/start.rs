@@ -73,6 +73,10 @@ impl<'a> Relay<'a> {
     /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is connected.
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
+        // Only a repair opens the shadow again after this.
+        if goal != Goal::Verified {
+            state.shadow.leave_open();
+        }
         let outcome = Stream::new(self, state, requests).run(goal, on_ready);
         // What was whole before a failure still reaches the readers.
         let closed = self.writer.abandon_entry();

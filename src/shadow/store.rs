@@ -161,6 +161,10 @@ impl Store {
         thread.join().unwrap_or_else(|_| Err(Error::internal("the shadow's writer panicked")))
     }
 
+    pub fn leave_open(&self) {
+        self.main.leave_open();
+    }
+
     pub fn disk_bytes(&self) -> u64 {
         self.main.disk_bytes()
     }

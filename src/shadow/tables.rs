@@ -118,6 +118,11 @@ impl Shadow {
         self.store.finish_flush()
     }
 
+    /// For the process's exit, which then does not wait for the store's upkeep.
+    pub fn leave_open(&self) {
+        self.store.leave_open();
+    }
+
     pub fn disk_bytes(&self) -> u64 {
         self.store.disk_bytes()
     }

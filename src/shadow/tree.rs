@@ -76,6 +76,12 @@ impl Tree {
         Ok(())
     }
 
+    /// Leaves the tree open until the process ends. Closing it would wait for a merge, which
+    /// can take minutes and is safe to cut off.
+    pub fn leave_open(&self) {
+        std::mem::forget(self.clone());
+    }
+
     pub fn disk_bytes(&self) -> u64 {
         self.keyspace.disk_space()
     }
