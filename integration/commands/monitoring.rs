@@ -9,20 +9,12 @@ use fkrelay::Kind;
 use serde_json::Value;
 
 use super::{finish, json_with_code};
-use crate::harness::{Brand, Relay, Running, Server, fkrelay, free_port, project_file};
+use crate::harness::{Brand, Relay, Running, Server, fkrelay, free_port, http_get, project_file};
 
 const TEAMS: &str = "CREATE TABLE team (id INT PRIMARY KEY);
     CREATE TABLE `pla\"yer` (id INT PRIMARY KEY, team INT,
       CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE);
     INSERT INTO team VALUES (1); INSERT INTO `pla\"yer` VALUES (1, 1), (2, 1)";
-
-fn get(port: u16, path: &str) -> (u16, String) {
-    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
-}
 
 fn status(data_dir: &Path) -> Value {
     json_with_code(finish(fkrelay().args(["status", "--format=json", "--data-dir"]).arg(data_dir)), 0)
@@ -41,22 +33,22 @@ fn metrics_and_probes_follow_the_relay() {
     let relay = Relay::new(&server);
     let mut running = relay.start(&["--metrics", &port.to_string(), "--log-format", "json"]);
     running.wait_until_following();
-    running.wait_until("readiness", |_| get(port, "/readyz").0 == 200);
+    running.wait_until("readiness", |_| http_get(port, "/readyz").0 == 200);
     sql.run("DELETE FROM team");
     let added = r#"fkrelay_added_rows_total{constraint="in_team",database="app",table="pla\"yer"} 2"#;
-    running.wait_until("the added rows", |_| get(port, "/metrics").1.contains(added));
+    running.wait_until("the added rows", |_| http_get(port, "/metrics").1.contains(added));
     for name in
         ["source_lag_seconds", "source_lag_bytes", "largest_cascade_rows 2", "shadow_bytes", "log_bytes", "ready 1"]
     {
-        running.wait_until(name, |_| get(port, "/metrics").1.contains(&format!("\nfkrelay_{name}")));
+        running.wait_until(name, |_| http_get(port, "/metrics").1.contains(&format!("\nfkrelay_{name}")));
     }
-    assert_eq!(get(port, "/nothing").0, 404);
+    assert_eq!(http_get(port, "/nothing").0, 404);
     let second = Relay::new(&server).start(&["--metrics", &port.to_string()]).wait();
     second.stopped_with(Kind::Config, &["cannot serve metrics"]);
 
     server.shut_down();
-    running.wait_until("the loss of readiness", |_| get(port, "/readyz").0 == 503);
-    assert_eq!(get(port, "/healthz").0, 200);
+    running.wait_until("the loss of readiness", |_| http_get(port, "/readyz").0 == 503);
+    assert_eq!(http_get(port, "/healthz").0, 200);
     for line in running.terminate().succeeded().stderr.lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["message"].is_string(), "{line}");
     }

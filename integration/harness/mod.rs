@@ -1,13 +1,11 @@
 //! Real servers and the real binary, on loopback and in temporary folders.
 
-// The harness is a toolbox: a filtered build of one test does not use all of it.
-#![allow(dead_code)]
-
 mod relay;
 mod replay;
 mod server;
 
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -78,4 +76,13 @@ pub fn scale(variable: &str, in_ci: u64) -> u64 {
 
 pub fn signal(process: u32, name: &str) {
     run(Command::new("sh").args(["-c", "kill -s \"$0\" \"$1\"", name, &process.to_string()]));
+}
+
+/// The status and body of a page on a loopback port.
+pub fn http_get(port: u16, path: &str) -> (u16, String) {
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
 }

@@ -10,3 +10,4 @@ mod rereads;
 mod size;
 mod snapshots;
 mod source_faults;
+mod stored;

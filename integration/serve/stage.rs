@@ -6,7 +6,7 @@ use fkrelay::log::LogPosition;
 use fkrelay::sql::{Endpoint, TlsMode};
 
 use super::load;
-use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, tool};
+use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, http_get, tool};
 
 /// Small files, so that every test crosses many.
 pub const SMALL_FILES: &str = "[log]\nfile_size = \"32KiB\"\n";
@@ -93,11 +93,7 @@ impl Stage {
 
     /// The lines of `/metrics` that begin with `name`.
     pub fn metrics(&self, name: &str) -> Vec<String> {
-        use std::io::{Read, Write};
-        let (mut socket, mut page) =
-            (std::net::TcpStream::connect(("127.0.0.1", self.metrics_port)).unwrap(), String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        socket.read_to_string(&mut page).unwrap();
+        let (_, page) = http_get(self.metrics_port, "/metrics");
         page.lines().filter(|line| line.starts_with(name)).map(String::from).collect()
     }
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::broker::Broker;
 use super::{TEAMS, kafka_config, kafka_relay, values, wait_for_record};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, is_row_change, scale};
+use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, http_get, is_row_change, scale};
 
 /// Step `n` of a load, which returns how many events it is to give.
 fn write_step(sql: &mut Sql, n: u64) -> usize {
@@ -131,8 +131,7 @@ fn without_a_broker_the_log_fills_the_lag_grows_and_a_stop_is_clean() {
     sql.run(TEAMS);
     let metric = |name: &str| {
         let line = format!("fkrelay_sink_{name}{{sink=\"kafka\"}} ");
-        let (mut socket, mut page) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").and_then(|()| socket.read_to_string(&mut page)).unwrap();
+        let (_, page) = http_get(port, "/metrics");
         page.lines().find_map(|it| it.strip_prefix(&line)).map_or(0, |value| value.parse::<usize>().unwrap())
     };
     let relay = kafka_relay(&server, &broker, "absent", "");
