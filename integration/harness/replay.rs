@@ -71,10 +71,6 @@ impl Tables {
         empty
     }
 
-    pub fn row_count(&self) -> usize {
-        self.0.values().flat_map(|table| table.rows.values()).sum()
-    }
-
     /// Fails if a before image is not a row that exists. Values that are no row change are ignored.
     pub fn apply(&mut self, event: &Value) -> Result<(), String> {
         if !is_row_change(event) {

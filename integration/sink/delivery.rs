@@ -1,7 +1,5 @@
 //! What reaches Kafka through crashes, outages, rivals and refusals.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 

@@ -211,6 +211,7 @@ fn correct_maxwell(event: &mut Value) {
 
 fn maxwell_partitions(records: Vec<Record>) -> Partitions {
     let mut partitions = Partitions::new();
+    let random = regex::Regex::new("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").unwrap();
     for record in records {
         let mut event = record.json();
         if event["database"] != "app" || event.get("cascade").is_some() {
@@ -230,7 +231,6 @@ fn maxwell_partitions(records: Vec<Record>) -> Partitions {
             remove(&mut event, &["xoffset"]);
         }
         let key = record.key.unwrap();
-        let random = regex::Regex::new("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}").unwrap();
         let topic = record.topic.split_once('.').unwrap().1.to_owned();
         let records = partitions.entry((topic, record.partition)).or_default();
         records.push(json!({"key": random.replace(&key, "random"), "value": event}));

@@ -119,7 +119,10 @@ impl Debezium {
         let Compiled { plan, fragments } = &**group.table;
         let mut object = |fields, row: Cells<'_>, out: &mut Vec<u8>| match row {
             Some(row) => cells.fields(&plan.shape.table, of_row(fields, row), out.raw("{")).map(|()| out.push(b'}')),
-            None => Ok(out.extend_from_slice(b"null")),
+            None => {
+                out.extend_from_slice(b"null");
+                Ok(())
+            }
         };
         object(&plan.shape.fields, row.before, reuse(&mut self.value).raw(&self.opening))?;
         object(&plan.shape.fields, row.after, self.value.raw(r#","after":"#))?;
