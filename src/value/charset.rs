@@ -115,7 +115,7 @@ impl Charsets {
     /// As on the server, a character that Unicode lacks becomes `?`. Half a surrogate pair,
     /// which the servers store but UTF-8 cannot hold, becomes U+FFFD.
     #[inline]
-    pub fn to_utf8<'a>(
+    pub fn convert<'a>(
         &mut self,
         charset: &str,
         text: &'a [u8],

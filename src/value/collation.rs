@@ -68,10 +68,12 @@ impl Level {
     }
 }
 
+type KeysByText = FxHashMap<Box<[u8]>, Box<[u8]>>;
+
 /// Forgets the older half when full.
 #[derive(Default)]
 struct Cache {
-    generations: [FxHashMap<Box<[u8]>, Box<[u8]>>; 2],
+    generations: [KeysByText; 2],
     newer_bytes: usize,
 }
 

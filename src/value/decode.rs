@@ -114,7 +114,7 @@ impl Decoder {
             | ColumnType::VarChar { collation, .. }
             | ColumnType::Text { collation, .. } => match content(column, cell, bytes)? {
                 content if collation.is_binary() => Value::Bytes(content),
-                content => Value::Text(charsets.to_utf8(&collation.charset, content, text, oracle)?),
+                content => Value::Text(charsets.convert(&collation.charset, content, text, oracle)?),
             },
             ColumnType::Enum { labels, .. } => {
                 let number = little_endian(cell) as u16;
@@ -127,7 +127,7 @@ impl Decoder {
             }
             ColumnType::Json => {
                 json::write_text(cell, json::Spacing::Compact, bytes)?;
-                Value::Json(charsets.to_utf8("utf8mb4", bytes, text, oracle)?)
+                Value::Json(charsets.convert("utf8mb4", bytes, text, oracle)?)
             }
             // A NOT NULL column that was added to existing rows is empty.
             ColumnType::Geometry { .. } => match cell.split_first_chunk() {

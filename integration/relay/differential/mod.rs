@@ -92,9 +92,15 @@ impl Trial {
         let first_run = self.write(rng.fork(), &mut schema, |schema| {
             let mut running = start(&[]);
             running.wait_until_following();
-            schema.change_keys(rng, &mut sql);
+            if !schema.brand.is_mariadb() {
+                schema.change_keys(rng, &mut sql);
+            }
             running
         });
+        // MariaDB applies a key before it logs it, and lets the parent be written in between.
+        if schema.brand.is_mariadb() {
+            schema.change_keys(rng, &mut sql);
+        }
         let first_run = self.write(rng.fork(), &mut schema, |_| first_run.terminate());
 
         let mut checkpoints = Vec::new();
