@@ -203,9 +203,14 @@ impl Collator {
         let mut keys = vec![Vec::new(); texts.len()];
         for level in &self.levels {
             for ((weights, key), text) in self.ask(&texts, &level.clause, oracle)?.iter().zip(&mut keys).zip(&texts) {
-                // Thai text is weighed only up to a zero byte, but compared past it.
-                let is_cut_short = self.collation.name == "tis620_thai_ci" && text.contains(&0);
-                level.append(&if is_cut_short { text.to_ascii_lowercase() } else { weights.clone() }, key);
+                // After a zero byte in Thai text, weights and comparison disagree, in opposite ways.
+                match (self.collation.name.as_str(), text.contains(&0)) {
+                    ("tis620_thai_ci", true) => level.append(&text.to_ascii_lowercase(), key),
+                    ("tis620_thai_nopad_ci", true) => {
+                        level.append(weights.split(|&byte| byte == 0).next().unwrap_or_default(), key)
+                    }
+                    _ => level.append(weights, key),
+                }
             }
         }
         texts.into_iter().zip(keys).for_each(|(text, key)| self.cache.insert(text, key));
