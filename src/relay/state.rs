@@ -48,7 +48,7 @@ impl State {
     /// The state at the log's tip.
     pub fn open(dir: &DataDir, log: &Log, source: &Source, options: &Options) -> Result<Self> {
         let version = log.latest_file().ok_or_else(|| Error::internal("the log has no file"))?.format.version();
-        let memory = options.memory_bytes / 8 * 3;
+        let memory = options.memory_bytes / 2;
         let (mut shadow, stored) = Shadow::open(dir, &options.shadow, memory, version, source.oracle(), &options.stop)?;
         let checkpoint = match stored {
             Some(json) => {

@@ -4,6 +4,7 @@
 //! step together with the log position that they stand for, so after a crash the store is exact
 //! at some earlier position, and the log brings it forward.
 
+mod buffer;
 mod changes;
 mod children;
 mod compare;

@@ -4,7 +4,6 @@
 //! overflow, and the main tree. The overflow takes full buffers between two checkpoints, as in a
 //! huge transaction. It lies in the scratch folder, so a crash forgets it.
 
-use std::collections::BTreeMap;
 use std::iter::Peekable;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -13,23 +12,19 @@ use std::thread::JoinHandle;
 
 use fjall::Slice;
 
+use super::buffer::{Buffer, KeyRange};
 use super::tree::{Tree, Write};
 use crate::crash;
 use crate::error::{Error, OnDisk, Result};
 
 /// No table has the id 0, so no row has this key.
 const CHECKPOINT_KEY: &[u8] = &[0];
-/// What an entry costs in memory beside its bytes.
-const ENTRY_OVERHEAD: usize = 80;
 const OVERFLOW_CACHE_BYTES: u64 = 8 << 20;
 
-type Buffer = BTreeMap<Slice, Option<Slice>>;
-type Range<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 type Layer<'a> = Box<dyn Iterator<Item = Result<Write>> + 'a>;
 
 pub(super) struct Store {
     buffer: Buffer,
-    buffered_bytes: usize,
     buffer_limit: usize,
     flushing: Option<(Arc<Buffer>, JoinHandle<Result<()>>)>,
     /// Each value is a byte that says whether it is a deletion, then the value.
@@ -44,7 +39,8 @@ impl Store {
     /// Returns the store and its last checkpoint. Without one, the store is emptied.
     pub fn open(path: &Path, scratch: &Path, memory_bytes: usize) -> Result<(Self, Option<Slice>)> {
         let marker = path.with_extension("started");
-        let open = || Tree::open(path, memory_bytes as u64 / 3, false);
+        // A quarter of the memory is the cache, and the rest is the two buffers.
+        let open = || Tree::open(path, memory_bytes as u64 / 4, false);
         // Without the marker, a crash came while the tree was being created.
         let found = if marker.exists() && path.exists() { Some(open()?) } else { None };
         let checkpoint = found.as_ref().map(|main| main.get(CHECKPOINT_KEY)).transpose()?.flatten();
@@ -61,7 +57,7 @@ impl Store {
                 main
             }
         };
-        Ok((Self::around(main, checkpoint.is_some(), scratch, memory_bytes / 3), checkpoint))
+        Ok((Self::around(main, checkpoint.is_some(), scratch, memory_bytes / 8 * 3), checkpoint))
     }
 
     /// A store for sorting, which is gone when dropped.
@@ -71,8 +67,7 @@ impl Store {
 
     fn around(main: Tree, has_checkpoint: bool, scratch: &Path, buffer_limit: usize) -> Self {
         Self {
-            buffer: Buffer::new(),
-            buffered_bytes: 0,
+            buffer: Buffer::default(),
             buffer_limit,
             flushing: None,
             overflow: None,
@@ -88,10 +83,9 @@ impl Store {
 
     /// Sets `key`, or deletes it.
     pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        self.buffered_bytes += ENTRY_OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
-        self.buffer.insert(key.into(), value.map(Slice::from));
+        self.buffer.write(key, value);
         // The margin lets most transactions end, and a checkpoint take the buffer, first.
-        if self.buffered_bytes < self.buffer_limit + self.buffer_limit / 4 {
+        if self.buffer.bytes() < self.buffer_limit + self.buffer_limit / 4 {
             return Ok(());
         }
         crash::point("shadow-overflowing");
@@ -118,31 +112,30 @@ impl Store {
         after: Option<&[u8]>,
     ) -> impl Iterator<Item = Result<(Slice, Slice)>> + use<'a> {
         let end = successor(prefix);
-        let range: Range<'_> = (
+        let range: KeyRange<'_> = (
             after.map_or(Bound::Included(prefix), Bound::Excluded),
             end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
         );
         let mut layers: Vec<Layer<'a>> = Vec::with_capacity(4);
-        layers.extend(self.buffers().map(|buffer| Box::new(buffer.range::<[u8], _>(range).map(owned)) as Layer<'a>));
+        layers.extend(self.buffers().map(|buffer| Box::new(buffer.range(range).map(Ok)) as Layer<'a>));
         layers.extend(self.overflow.iter().map(|overflow| Box::new(read_overflow(overflow, range)) as Layer<'a>));
         layers.push(Box::new(self.main.range(range).map(|entry| entry.map(|(key, value)| (key, Some(value))))));
         Merged::new(layers).filter_map(|write| write.map(|(key, value)| Some((key, value?))).transpose())
     }
 
     pub fn wants_checkpoint(&self) -> bool {
-        self.buffered_bytes >= self.buffer_limit || self.overflow.is_some() || !self.has_checkpoint
+        self.buffer.bytes() >= self.buffer_limit || self.overflow.is_some() || !self.has_checkpoint
     }
 
     /// Starts making everything written so far durable, together with `state`.
     pub fn checkpoint(&mut self, state: &[u8]) -> Result<()> {
-        self.buffer.insert(CHECKPOINT_KEY.into(), Some(state.into()));
+        self.buffer.write(CHECKPOINT_KEY, Some(state));
         self.has_checkpoint = true;
         self.finish_flush()?;
         let Some(overflow) = self.overflow.take() else { return self.start_flush() };
         let buffer = std::mem::take(&mut self.buffer);
-        self.buffered_bytes = 0;
         let layers: Vec<Layer<'_>> = vec![
-            Box::new(buffer.iter().map(owned)),
+            Box::new(buffer.all().map(Ok)),
             Box::new(read_overflow(&overflow, (Bound::Unbounded, Bound::Unbounded))),
         ];
         self.main.ingest(Merged::new(layers))
@@ -177,15 +170,14 @@ impl Store {
     fn start_flush(&mut self) -> Result<()> {
         self.finish_flush()?;
         let full = Arc::new(std::mem::take(&mut self.buffer));
-        self.buffered_bytes = 0;
         let (buffer, overflow, main) = (Arc::clone(&full), self.overflow.clone(), self.main.clone());
         let thread = std::thread::Builder::new().name("shadow-flush".into()).spawn(move || {
             crash::point("shadow-before-flush");
             match overflow {
                 Some(overflow) => {
-                    overflow.ingest(buffer.iter().map(|(key, value)| Ok((key.clone(), Some(tag(value.as_ref()))))))?
+                    overflow.ingest(buffer.all().map(|(key, value)| Ok((key, Some(tag(value.as_ref()))))))?
                 }
-                None => main.ingest(buffer.iter().map(owned))?,
+                None => main.ingest(buffer.all().map(Ok))?,
             }
             crash::point("shadow-after-flush");
             Ok(())
@@ -201,10 +193,6 @@ impl Drop for Store {
     }
 }
 
-fn owned((key, value): (&Slice, &Option<Slice>)) -> Result<Write> {
-    Ok((key.clone(), value.clone()))
-}
-
 fn tag(value: Option<&Slice>) -> Slice {
     value.map_or_else(|| Slice::from([0]), |value| [&[1], &value[..]].concat().into())
 }
@@ -213,7 +201,7 @@ fn untag(tagged: &Slice) -> Option<Slice> {
     tagged.strip_prefix(&[1]).map(Slice::from)
 }
 
-fn read_overflow<'a>(overflow: &'a Tree, range: Range<'_>) -> impl Iterator<Item = Result<Write>> + use<'a> {
+fn read_overflow<'a>(overflow: &'a Tree, range: KeyRange<'_>) -> impl Iterator<Item = Result<Write>> + use<'a> {
     overflow.range(range).map(|entry| entry.map(|(key, tagged)| (key, untag(&tagged))))
 }
 
@@ -257,6 +245,8 @@ impl Iterator for Merged<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
 
     #[test]

@@ -4,7 +4,9 @@ use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use fjall::config::{BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy};
+use fjall::config::{
+    BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy,
+};
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Slice};
 
 use crate::data_dir::damage;
@@ -32,6 +34,8 @@ impl Tree {
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::None))
                 // Cascades scan ranges, which filters cannot speed up.
                 .filter_policy(FilterPolicy::disabled())
+                // Most scans return a few rows, so their cost is the seek.
+                .data_block_restart_interval_policy(RestartIntervalPolicy::all(6))
                 // Paged indexes keep memory within the cache, however large the tree grows.
                 .index_block_partitioning_policy(PartitioningPolicy::all(true))
                 .index_block_pinning_policy(PinningPolicy::all(false))

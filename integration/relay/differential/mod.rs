@@ -6,8 +6,8 @@ pub mod schema;
 mod writes;
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -132,6 +132,7 @@ impl Trial {
     /// Runs `meanwhile` while every writer is at work.
     fn write<T>(&mut self, mut rng: Rng, schema: &mut Schema, meanwhile: impl FnOnce(&mut Schema) -> T) -> T {
         let (is_done, history, tables) = (&AtomicBool::new(false), &Mutex::new(Vec::new()), &schema.clone());
+        let turns = &RwLock::new(());
         let result = std::thread::scope(|scope| {
             for sql in &mut self.writers {
                 let mut rng = rng.fork();
@@ -142,6 +143,11 @@ impl Trial {
                         }
                         std::thread::sleep(Duration::from_millis(count.saturating_sub(TRANSACTIONS) as u64));
                         let mut statements = tables.transaction(&mut rng);
+                        // InnoDB lets a child that needs no lock on the parent slip past a cascade.
+                        let must_run_alone =
+                            tables.has_loose_parent || statements.iter().any(|it| it.contains("foreign_key_checks"));
+                        let _turn =
+                            if must_run_alone { Err(turns.write().unwrap()) } else { Ok(turns.read().unwrap()) };
                         statements.retain(|statement| attempt(sql, statement));
                         history.lock().unwrap().extend(statements);
                     }

@@ -56,6 +56,8 @@ pub struct Schema {
     pub tables: Vec<Table>,
     /// The statements that the server has accepted, as the lines of a case file.
     pub history: Vec<String>,
+    /// Some key refers to columns that may not be unique.
+    pub has_loose_parent: bool,
     names_given: usize,
 }
 
@@ -121,7 +123,8 @@ impl Schema {
     /// `other`. Some rows have no parent. The session is left with a lenient `sql_mode`.
     pub fn create(rng: &mut Rng, brand: Brand, sql: &mut Sql) -> Self {
         let domains = (0..pick(rng, &[1, 1, 2, 2, 3])).map(|_| Domain::draw(rng, brand)).collect();
-        let mut schema = Self { brand, domains, tables: Vec::new(), history: Vec::new(), names_given: 0 };
+        let mut schema =
+            Self { brand, domains, tables: Vec::new(), history: Vec::new(), has_loose_parent: false, names_given: 0 };
         assert!(
             schema.attempt(sql, "SET sql_mode = '', innodb_strict_mode = 0")
                 && schema.attempt(sql, "CREATE DATABASE other")
@@ -256,6 +259,7 @@ impl Schema {
             parent.sql_name(),
             parent.names(&referenced)
         );
+        self.has_loose_parent |= referenced != parent.primary_key;
         self.tables[child].foreign_keys.push(name);
         self.tables[chosen].is_parent = true;
         Some(key)
