@@ -9,7 +9,7 @@ pub const CHECKSUM_BYTES: usize = 4;
 /// Neither server sends a larger packet.
 pub const MAX_EVENT_BYTES: usize = (1 << 30) + (1 << 16);
 
-/// Type codes. Those from 160 are MariaDB's.
+/// Type codes. Those from 160 are MariaDB's. Each update's lies between a write's and a delete's.
 pub mod kind {
     pub const QUERY: u8 = 2;
     pub const STOP: u8 = 3;
@@ -25,14 +25,12 @@ pub mod kind {
     pub const EXECUTE_LOAD_QUERY: u8 = 18;
     pub const TABLE_MAP: u8 = 19;
     pub const WRITE_ROWS_V1: u8 = 23;
-    pub const UPDATE_ROWS_V1: u8 = 24;
     pub const DELETE_ROWS_V1: u8 = 25;
     pub const INCIDENT: u8 = 26;
     pub const HEARTBEAT: u8 = 27;
     pub const IGNORABLE: u8 = 28;
     pub const ROWS_QUERY: u8 = 29;
     pub const WRITE_ROWS: u8 = 30;
-    pub const UPDATE_ROWS: u8 = 31;
     pub const DELETE_ROWS: u8 = 32;
     pub const GTID: u8 = 33;
     pub const ANONYMOUS_GTID: u8 = 34;
@@ -49,10 +47,8 @@ pub mod kind {
     pub const START_ENCRYPTION: u8 = 164;
     pub const COMPRESSED_QUERY: u8 = 165;
     pub const COMPRESSED_WRITE_ROWS_V1: u8 = 166;
-    pub const COMPRESSED_UPDATE_ROWS_V1: u8 = 167;
     pub const COMPRESSED_DELETE_ROWS_V1: u8 = 168;
     pub const COMPRESSED_WRITE_ROWS: u8 = 169;
-    pub const COMPRESSED_UPDATE_ROWS: u8 = 170;
     pub const COMPRESSED_DELETE_ROWS: u8 = 171;
 }
 

@@ -162,11 +162,6 @@ impl Note {
         Self { length: 0, start: position.offset, end: position, xid: 0, thread: 0, detail }
     }
 
-    /// Whether `event` is a note or a remark, which mean nothing to replication clients.
-    pub fn is_own(event: &Event<'_>) -> bool {
-        tagged(event, NOTE_TAG).or_else(|| tagged(event, REMARK_TAG)).is_some()
-    }
-
     /// `None` if `event` is not a note.
     pub fn parse(event: &Event<'_>) -> Result<Option<Self>> {
         let Some(body) = tagged(event, NOTE_TAG) else { return Ok(None) };

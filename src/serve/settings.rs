@@ -39,7 +39,7 @@ impl Default for Settings {
             listen: None,
             users: Vec::new(),
             tls: ServerTls::default(),
-            max_connections: 200,
+            max_connections: 100,
             login_timeout: Period::seconds(5),
             position_timeout: Period::seconds(60),
             write_timeout: Period::seconds(600),
