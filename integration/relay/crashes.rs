@@ -92,7 +92,7 @@ fn a_crash_at_any_step_loses_and_repeats_nothing() {
         let mut printed = relay.catch_up();
         sql.run("DELETE FROM team WHERE id = 1; UPDATE team SET id = 9 WHERE id = 2");
         // Larger than the log's buffer, and than the shadow's where that is the point.
-        let bytes = if ["shadow-overflowing:1", "shadow-after-flush:2"].contains(point) { 800_000 } else { 30_000 };
+        let bytes = if ["shadow-overflowing:1", "shadow-after-flush:2"].contains(point) { 1_200_000 } else { 30_000 };
         sql.run(&format!("INSERT INTO photo SELECT seq, 9, REPEAT('x', {bytes}) FROM seq_1_to_14"));
         sql.run("ALTER TABLE pin ADD FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE");
         printed.extend(crash(&relay, point).events());
