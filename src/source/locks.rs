@@ -19,6 +19,7 @@ pub(super) fn begin_consistent_read(
     source: &Source,
     reader: &mut Connection,
     guarded: &[&TableName],
+    holds_table_locks: bool,
 ) -> Result<(SourcePosition, GtidState)> {
     reader.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ")?;
     if reader.version().is_mariadb() {
@@ -28,7 +29,8 @@ pub(super) fn begin_consistent_read(
         return Ok(found);
     }
     let mut locker = patient_connection(source)?;
-    if !lock_globally(&mut locker)? {
+    // The global lock would wait for our own table locks.
+    if holds_table_locks || !lock_globally(&mut locker)? {
         lock_tables(&mut locker, guarded)?;
     }
     reader.execute(START)?;

@@ -62,7 +62,7 @@ impl Snapshot {
         }
         let guarded: Vec<&TableName> =
             catalog.tables().filter(|table| table.is_transactional()).map(|table| &table.name).collect();
-        let (position, gtids) = begin_consistent_read(source, &mut reader, &guarded)?;
+        let (position, gtids) = begin_consistent_read(source, &mut reader, &guarded, lock_holder.is_some())?;
         // Touching a table keeps DDL away from it until the snapshot ends.
         for names in transactional.chunks(TABLES_PER_ROUND_TRIP) {
             let touch: Vec<String> = names.iter().map(|name| format!("SELECT 1 FROM {name} LIMIT 0")).collect();
