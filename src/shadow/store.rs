@@ -154,6 +154,10 @@ impl Store {
         thread.join().unwrap_or_else(|_| Err(Error::internal("the shadow's writer panicked")))
     }
 
+    pub fn release_old_files(&self) -> Result<()> {
+        self.main.release_old_files()
+    }
+
     pub fn leave_open(&self) {
         self.main.leave_open();
     }
@@ -275,6 +279,7 @@ mod tests {
                 store.checkpoint(&[round]).unwrap();
                 durable.clone_from(&model);
             }
+            store.release_old_files().unwrap();
             let scanned: Vec<_> = store
                 .scan(&[1, 255], Some(&[1, 255, 9]))
                 .map(|entry| entry.map(|(k, v)| (k.to_vec(), v.to_vec())).unwrap())

@@ -115,7 +115,8 @@ impl Shadow {
     }
 
     pub fn settle(&mut self) -> Result<()> {
-        self.store.finish_flush()
+        self.store.finish_flush()?;
+        self.store.release_old_files()
     }
 
     /// For the process's exit, which then does not wait for the store's upkeep.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fjall::config::{
     BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy,
 };
-use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Slice};
+use fjall::{AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, Slice};
 
 use crate::data_dir::damage;
 use crate::error::{Error, Result};
@@ -78,6 +78,14 @@ impl Tree {
             std::thread::sleep(Duration::from_millis(5));
         }
         Ok(())
+    }
+
+    /// Deletes the files that merges have replaced. `fjall` does that when its memory table
+    /// rotates, which it never does here. Open scans keep their own files alive.
+    pub fn release_old_files(&self) -> Result<()> {
+        let mut versions = self.keyspace.tree.get_version_history_lock();
+        let released = versions.maintenance(self.keyspace.path(), self.database.visible_seqno());
+        released.map_err(|error| describe(&self.path, &error.into()))
     }
 
     /// Leaves the tree open until the process ends. Closing it would wait for a merge, which
