@@ -116,9 +116,9 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
 }
 
 fn run_all(brand: Brand) {
-    // With GTIDs enforced, MySQL refuses a transaction that also writes a MyISAM table.
-    let permissive = ["--gtid-mode=ON_PERMISSIVE", "--enforce-gtid-consistency=OFF"];
-    let server = Server::start_with(brand, if brand.is_mariadb() { &[] } else { &permissive });
+    // With GTIDs, MySQL refuses a transaction that also writes a MyISAM table.
+    let without_gtids = ["--gtid-mode=OFF", "--enforce-gtid-consistency=OFF"];
+    let server = Server::start_with(brand, if brand.is_mariadb() { &[] } else { &without_gtids });
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = all_cases();
