@@ -1,4 +1,4 @@
-//! The one error type. Its kind decides whether to retry and which exit code to use.
+//! The one error type. Its kind decides the exit code, and its setback whether to retry.
 
 use std::fmt;
 use std::io;
@@ -13,7 +13,7 @@ pub enum Kind {
     Config,
     /// The source's settings or grants do not allow the work, or it refused a statement.
     Source,
-    /// The source cannot be reached just now.
+    /// A server, or the running fkrelay, cannot be reached or is busy just now.
     Connection,
     /// The source is not the server that the data directory follows, or is behind it.
     WrongSource,
@@ -38,6 +38,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether a later run may succeed with nothing changed.
     pub fn is_transient(self) -> bool {
         self == Self::Connection
     }
@@ -63,6 +64,19 @@ impl Kind {
     }
 }
 
+/// A failure that may pass with nothing done about it. To the outside each is `Kind::Connection`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setback {
+    /// The source is unreachable or silent, or turns connections away for now.
+    SourceAway,
+    /// A lock on the source was not granted in time.
+    LockWait,
+    /// The source's tables or binlog files changed under a read that needs them to hold still.
+    SourceChanged,
+    /// Kafka is unreachable, or reports something that is known to pass.
+    KafkaAway,
+}
+
 /// Boxed, so that results on the per-row paths stay small.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Error(Box<Details>);
@@ -73,12 +87,21 @@ struct Details {
     cause: String,
     remedy: Option<String>,
     server_code: Option<u16>,
+    #[serde(skip)]
+    setback: Option<Setback>,
 }
 
 impl Error {
     #[cold]
     pub fn new(kind: Kind, cause: impl Into<String>) -> Self {
-        Self(Box::new(Details { kind, cause: cause.into(), remedy: None, server_code: None }))
+        Self(Box::new(Details { kind, cause: cause.into(), remedy: None, server_code: None, setback: None }))
+    }
+
+    /// A failure that may pass by itself.
+    pub(crate) fn passing(setback: Setback, cause: impl Into<String>) -> Self {
+        let mut error = Self::new(Kind::Connection, cause);
+        error.0.setback = Some(setback);
+        error
     }
 
     pub fn config(cause: impl Into<String>) -> Self {
@@ -139,6 +162,10 @@ impl Error {
 
     pub fn kind(&self) -> Kind {
         self.0.kind
+    }
+
+    pub(crate) fn setback(&self) -> Option<Setback> {
+        self.0.setback
     }
 
     pub fn cause(&self) -> &str {

@@ -3,12 +3,15 @@
 //! This library serves the `fkrelay` binary and its tests; the command line is the interface.
 //! `docs/architecture.md` describes the flow. Each module imports only modules listed above it.
 
+mod clock;
 pub mod crash;
 pub mod error;
 pub mod flavor;
 pub mod metrics;
+mod retry;
 pub mod stop;
 pub mod units;
+mod waits;
 
 pub mod binlog;
 pub mod data_dir;

@@ -3,7 +3,6 @@
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use super::annotation::Annotation;
 use super::batch::BatchWriter;
@@ -16,6 +15,7 @@ use super::syncer::Syncer;
 use crate::binlog::event::{self, kind};
 use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, SourcePosition, TableMap};
 use crate::catalog::CatalogChange;
+use crate::clock::since_epoch;
 use crate::crash;
 use crate::data_dir::{DataDir, write_atomically};
 use crate::error::{Error, OnDisk, Result};
@@ -54,7 +54,7 @@ struct OpenEntry {
 }
 
 fn now() -> u32 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs() as u32)
+    since_epoch().as_secs() as u32
 }
 
 impl LogWriter {

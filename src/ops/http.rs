@@ -18,6 +18,7 @@ use tokio::net::TcpStream;
 use super::monitor::Subject;
 use crate::error::{Error, Result};
 use crate::metrics::{gauge, gauges};
+use crate::waits::{self, Peer};
 
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -26,6 +27,10 @@ static LOG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| gauge("fkrelay_log_bytes
 static READY: LazyLock<IntGauge> = LazyLock::new(|| gauge("fkrelay_ready", "1 when /readyz answers 200"));
 static FAILED: LazyLock<IntGaugeVec> =
     LazyLock::new(|| gauges("fkrelay_component_failed", "1 for each part that has given up", &["component"]));
+
+static WAIT_SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    gauges("fkrelay_wait_seconds", "How long the longest present wait on each peer has lasted", &["peer"])
+});
 
 pub fn bind(listen: &str) -> Result<TcpListener> {
     let address = if listen.contains(':') { listen.to_owned() } else { format!("127.0.0.1:{listen}") };
@@ -86,6 +91,10 @@ fn metrics(subject: &Subject) -> prometheus::Result<String> {
     READY.set(subject.health.is_ready().into());
     for component in subject.health.failures().keys() {
         FAILED.with_label_values(&[component]).set(1);
+    }
+    for peer in Peer::ALL {
+        let seconds = waits::longest(peer).map_or(0, |wait| wait.elapsed().as_secs());
+        WAIT_SECONDS.with_label_values(&[peer.name()]).set(seconds as i64);
     }
     TextEncoder::new().encode_to_string(&prometheus::gather())
 }

@@ -13,6 +13,7 @@ use crate::data_dir::{DataDir, to_json, write_atomically};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::in_units;
 use crate::log::{Cursor, LogPosition, read_durable_position};
+use crate::waits::{self, Peer};
 
 const FAILURES_FILE: &str = "failures.json";
 
@@ -28,6 +29,9 @@ pub struct Status {
     log_bytes: u64,
     /// Each sink or client, by name.
     readers: BTreeMap<String, Reader>,
+    /// For each peer that has held work up for a second or more, the longest wait.
+    #[serde(default)]
+    waits: BTreeMap<String, Wait>,
     /// The parts that have given up, or had when the last run ended.
     failures: BTreeMap<String, Failure>,
 }
@@ -65,6 +69,12 @@ struct Reader {
     position: String,
     /// `None` unless it is running.
     lag_bytes: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Wait {
+    seconds: u64,
+    what: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -116,6 +126,7 @@ impl Status {
             log_position: has_snapshot.then(|| tip.position.to_string()),
             log_bytes: log.disk_bytes()?,
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
+            waits: present_waits(),
             failures,
         })
     }
@@ -139,6 +150,7 @@ impl Status {
             log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
             log_bytes,
             readers,
+            waits: BTreeMap::new(),
             failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
         }
     }
@@ -146,6 +158,14 @@ impl Status {
 
 fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Option<T> {
     serde_json::from_slice(&fs::read(path).ok()?).ok()
+}
+
+fn present_waits() -> BTreeMap<String, Wait> {
+    let longest = Peer::ALL.into_iter().filter_map(waits::longest);
+    longest
+        .map(|wait| (wait.peer.name().to_owned(), Wait { seconds: wait.elapsed().as_secs(), what: wait.what.into() }))
+        .filter(|(_, wait)| wait.seconds > 0)
+        .collect()
 }
 
 fn failures_of(health: &Health) -> BTreeMap<String, Failure> {
@@ -199,6 +219,9 @@ impl fmt::Display for Status {
         for (name, reader) in &self.readers {
             let lag = reader.lag_bytes.map(|bytes| format!(", {} behind", in_units(bytes))).unwrap_or_default();
             line("reader", &format!("{name} at {}{lag}", reader.position))?;
+        }
+        for (peer, Wait { seconds, what }) in &self.waits {
+            line("waiting", &format!("{seconds} s on {peer}: {what}"))?;
         }
         self.failures
             .iter()

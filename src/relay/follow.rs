@@ -19,6 +19,7 @@ use crate::binlog::SourcePosition;
 use crate::catalog::Dialect;
 use crate::error::{Error, Kind, Result};
 use crate::metrics;
+use crate::retry::Work;
 use crate::source::{Arrival, Follower, Transaction};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
@@ -85,7 +86,7 @@ impl<'r, 'd> Stream<'r, 'd> {
 
     pub fn run(mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
         let mut arrival = match self.follower.connect(&self.relay.writer.committed().source) {
-            Err(error) if goal == Goal::Forever && error.kind().is_transient() => Arrival::Idle,
+            Err(error) if goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
         let mut was_connected = false;
@@ -233,7 +234,7 @@ impl<'r, 'd> Stream<'r, 'd> {
                 self.reread = Some(reread)
             }
             Ok(_) => {}
-            Err(error) if goal == Goal::Forever && (self.request.is_some() || error.kind().is_transient()) => {
+            Err(error) if goal == Goal::Forever && (self.request.is_some() || Work::ReadingTables.retries(&error)) => {
                 tracing::warn!("cannot read the source's tables now: {}", error.cause());
                 self.answer(Err(error));
             }

@@ -9,6 +9,7 @@ use crate::binlog::{FormatDescription, RowChange};
 use crate::catalog::{Catalog, Dialect, Table, TableName};
 use crate::error::Result;
 use crate::log::{BatchWriter, SourceState};
+use crate::retry::Work;
 use crate::source::{Snapshot, Source};
 use crate::stop::{Backoff, Stop};
 
@@ -49,7 +50,7 @@ impl Reader<'_> {
         let mut backoff = Backoff::default();
         loop {
             match self.read_once(scope, &mut is_wanted) {
-                Err(error) if error.kind().is_transient() && backoff.failures() < MOST_ATTEMPTS => {
+                Err(error) if Work::ReadingTables.retries(&error) && backoff.failures() < MOST_ATTEMPTS => {
                     tracing::warn!("starting the snapshot again: {}", error.cause());
                     backoff.pause(self.stop)?;
                 }

@@ -3,11 +3,12 @@
 //! A thread of its own measures the lag, so that it keeps growing while the sink is blocked.
 
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, IntGaugeVec};
 
+use crate::clock::since_epoch;
 use crate::error::{Error, Result};
 use crate::log::{Cursor, EventReader, Log, LogPosition};
 use crate::metrics;
@@ -25,10 +26,6 @@ pub struct Lag {
     cursor: Arc<Mutex<Cursor>>,
     records: IntCounter,
     finished: Stop,
-}
-
-pub fn since_epoch() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 impl Lag {

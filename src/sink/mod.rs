@@ -35,6 +35,7 @@ use self::publisher::Publisher;
 use self::pump::Pump;
 use crate::error::{Error, Kind, Result};
 use crate::log::{Cursor, Log};
+use crate::retry::Work;
 use crate::sql::Oracle;
 use crate::stop::{Backoff, Stop};
 use crate::value::Decoder;
@@ -65,7 +66,7 @@ impl Sink {
         let outcome = loop {
             let before = lag.cursor();
             match self.deliver(&log, &oracle, &stop, &lag) {
-                Err(error) if error.kind().is_transient() => {
+                Err(error) if Work::Delivering.retries(&error) => {
                     tracing::warn!("waiting for Kafka: {}", error.cause());
                     if lag.cursor() != before {
                         backoff = Backoff::default();

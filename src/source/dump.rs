@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use super::server::Source;
 use crate::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
 use crate::binlog::{Event, FormatDescription, GtidState, Header, SourcePosition};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result, Setback};
 use crate::sql::{Connection, describe_failure};
 use crate::stop::Stop;
 
@@ -158,7 +158,7 @@ impl Dump {
         match item {
             None if self.silence >= self.timeout => Err(silent(self.timeout)),
             None => Ok(None),
-            Some(None) => Err(Error::new(Kind::Connection, "the source ended the binlog stream")),
+            Some(None) => Err(Error::passing(Setback::SourceAway, "the source ended the binlog stream")),
             Some(Some(Err(mysql_async::Error::Io(mysql_async::IoError::Io(error))))) if is_decoding_failure(&error) => {
                 Err(Error::unreadable(format!("the event after {} cannot be read: {error}", self.position)))
             }
@@ -249,7 +249,7 @@ fn is_decoding_failure(error: &std::io::Error) -> bool {
 }
 
 fn silent(timeout: Duration) -> Error {
-    Error::new(Kind::Connection, format!("the source has been silent for {timeout:?}"))
+    Error::passing(Setback::SourceAway, format!("the source has been silent for {timeout:?}"))
 }
 
 #[cfg(test)]

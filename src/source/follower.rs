@@ -14,6 +14,7 @@ use crate::binlog::event::kind;
 use crate::binlog::{FormatDescription, Gtid, SourcePosition};
 use crate::error::{Error, Result};
 use crate::log::{Origin, SourceState};
+use crate::retry::Work;
 use crate::sql::{Connection, Endpoint};
 use crate::stop::Backoff;
 use crate::{crash, metrics};
@@ -61,7 +62,7 @@ impl Follower {
     pub fn next(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
         let outcome = if self.link.is_some() { self.read(state, wait) } else { self.reconnect(state) };
         match outcome {
-            Err(error) if error.kind().is_transient() => {
+            Err(error) if Work::FollowingBinlog.retries(&error) => {
                 tracing::warn!("reconnecting to the source: {}", error.cause());
                 if self.link.take().is_some() {
                     CONNECTED.set(0);
@@ -96,7 +97,8 @@ impl Follower {
                 }
                 Err(error) => {
                     self.source.stop.check()?;
-                    let is_worse = |first: &Error| !first.kind().is_transient() && error.kind().is_transient();
+                    let is_worse =
+                        |first: &Error| !Work::FollowingBinlog.retries(first) && Work::FollowingBinlog.retries(&error);
                     match &failure {
                         Some(first) if !is_worse(first) => {
                             tracing::warn!("cannot follow {endpoint}: {}", error.cause())

@@ -7,7 +7,7 @@ use super::resume::gtids_at;
 use super::server::Source;
 use crate::binlog::{GtidState, SourcePosition};
 use crate::catalog::TableName;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::Connection;
 
 const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
@@ -58,10 +58,10 @@ fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidStat
     };
     let position = read()?;
     if read()? != position || read()? != position {
-        return Err(Error::new(Kind::Connection, "the snapshot's position was read inconsistently"));
+        return Err(Error::passing(Setback::SourceChanged, "the snapshot's position was read inconsistently"));
     }
     let gtids = gtids_at(reader, &position)?;
-    Ok((position, gtids.ok_or_else(|| Error::new(Kind::Connection, "the snapshot's binlog file is gone"))?))
+    Ok((position, gtids.ok_or_else(|| Error::passing(Setback::SourceChanged, "the snapshot's binlog file is gone"))?))
 }
 
 /// MySQL writes the binlog before it commits, and a GTID is owned from the one to the other. So
@@ -128,10 +128,10 @@ pub(super) fn patient_connection(source: &Source) -> Result<Connection> {
 pub(super) fn retry_if_blocked(error: Error) -> Error {
     match error.server_code() {
         Some(1205 | 1213) => {
-            Error::new(Kind::Connection, "gave up waiting for a lock behind a long query or transaction")
+            Error::passing(Setback::LockWait, "gave up waiting for a lock behind a long query or transaction")
         }
         Some(1049 | 1146 | 1412) => {
-            Error::new(Kind::Connection, format!("the schema changed meanwhile: {}", error.cause()))
+            Error::passing(Setback::SourceChanged, format!("the schema changed meanwhile: {}", error.cause()))
         }
         _ => error,
     }

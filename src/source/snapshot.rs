@@ -12,7 +12,7 @@ use super::resume::identify;
 use super::server::Source;
 use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, ddl};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result, Setback};
 use crate::log::SourceState;
 use crate::sql::Connection;
 use crate::value::RowEncoder;
@@ -149,7 +149,7 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
                 session: &query.session()?,
             };
             if !is_control && ddl::may_change_tables(dialect, &statement) {
-                return Err(Error::new(Kind::Connection, "the schema changed while the snapshot began"));
+                return Err(Error::passing(Setback::SourceChanged, "the schema changed while the snapshot began"));
             }
         }
     }

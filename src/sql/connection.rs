@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use super::endpoint::{Endpoint, TlsMode};
 use crate::binlog::event::MAX_EVENT_BYTES;
 use crate::binlog::{GtidState, SourcePosition};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, Setback};
 use crate::flavor::ServerVersion;
 use crate::stop::Stop;
 
@@ -79,7 +79,7 @@ impl Connection {
         let (conn, version) = block_on(&runtime, stop, async {
             tokio::time::timeout(endpoint.timeout, connect(endpoint))
                 .await
-                .unwrap_or_else(|_| Err(Error::new(Kind::Connection, "no answer in time")))
+                .unwrap_or_else(|_| Err(Error::passing(Setback::SourceAway, "no answer in time")))
         })
         .map_err(|error| {
             error
@@ -220,17 +220,19 @@ pub fn describe_failure(error: mysql_async::Error) -> Error {
     const TRANSIENT: &[u16] = &[1040, 1053, 1152, 1158, 1159, 1160, 1161, 1203, 1317, 1927, 3169, 4031];
     match error {
         mysql_async::Error::Server(error) => {
-            let kind = if TRANSIENT.contains(&error.code) { Kind::Connection } else { Kind::Source };
-            Error::new(kind, format!("server error {}: {}", error.code, error.message)).with_server_code(error.code)
+            let cause = format!("server error {}: {}", error.code, error.message);
+            let passes = TRANSIENT.contains(&error.code);
+            if passes { Error::passing(Setback::SourceAway, cause) } else { Error::new(Kind::Source, cause) }
+                .with_server_code(error.code)
         }
         mysql_async::Error::Io(mysql_async::IoError::Tls(error)) => {
             let cause = format!("TLS failed: {error}");
             let is_refusal = cause.contains("certificate") || cause.contains("PKCS");
-            Error::new(if is_refusal { Kind::Source } else { Kind::Connection }, cause)
+            if is_refusal { Error::new(Kind::Source, cause) } else { Error::passing(Setback::SourceAway, cause) }
         }
-        mysql_async::Error::Io(error) => Error::new(Kind::Connection, error.to_string()),
+        mysql_async::Error::Io(error) => Error::passing(Setback::SourceAway, error.to_string()),
         mysql_async::Error::Driver(DriverError::ConnectionClosed) => {
-            Error::new(Kind::Connection, "the connection closed")
+            Error::passing(Setback::SourceAway, "the connection closed")
         }
         other => Error::new(Kind::Source, other.to_string()),
     }

@@ -3,6 +3,7 @@
 use super::connection::{Connection, Row};
 use super::endpoint::Endpoint;
 use crate::error::Result;
+use crate::retry::Work;
 use crate::stop::{Backoff, Stop};
 
 /// Answers queries that read no table. It connects on first use and waits out an outage.
@@ -33,7 +34,7 @@ impl Oracle {
         let mut backoff = Backoff::default();
         loop {
             match self.connected(backoff.failures()).and_then(&mut question) {
-                Err(error) if error.kind().is_transient() => {
+                Err(error) if Work::AskingSource.retries(&error) => {
                     tracing::warn!("waiting for the source: {}", error.cause());
                     self.connection = None;
                     backoff.pause(&self.stop)?;

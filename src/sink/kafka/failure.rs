@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
 
-use crate::error::{Error, Kind};
+use crate::error::{Error, Kind, Setback};
 
 const WARN_EVERY: Duration = Duration::from_secs(10);
 const KEY_CHARACTERS: usize = 300;
@@ -45,7 +45,7 @@ pub fn remedy(code: Code) -> Option<&'static str> {
 pub fn classify(code: Option<Code>, cause: String) -> Error {
     match code.and_then(remedy) {
         Some(remedy) => Error::new(Kind::Sink, cause).remedy(remedy),
-        None => Error::new(Kind::Connection, cause),
+        None => Error::passing(Setback::KafkaAway, cause),
     }
 }
 

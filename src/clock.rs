@@ -1,0 +1,7 @@
+//! The wall clock.
+
+use std::time::{Duration, SystemTime};
+
+pub(crate) fn since_epoch() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}

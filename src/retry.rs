@@ -1,0 +1,26 @@
+//! Which work tries again, and after which failures.
+
+use crate::error::{Error, Setback};
+
+/// Work that can be started again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Work {
+    FollowingBinlog,
+    /// A query that reads no table.
+    AskingSource,
+    ReadingTables,
+    Delivering,
+}
+
+impl Work {
+    /// The whole retry policy. Any other error ends the work.
+    pub(crate) fn retries(self, error: &Error) -> bool {
+        use Setback::{KafkaAway, LockWait, SourceAway, SourceChanged};
+        let retried: &[Setback] = match self {
+            Self::FollowingBinlog | Self::AskingSource => &[SourceAway],
+            Self::ReadingTables => &[SourceAway, LockWait, SourceChanged],
+            Self::Delivering => &[KafkaAway],
+        };
+        error.setback().is_some_and(|setback| retried.contains(&setback))
+    }
+}
