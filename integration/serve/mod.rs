@@ -10,5 +10,8 @@ mod positions;
 mod readers;
 mod replica;
 mod replicas;
+mod replies;
 mod stage;
+mod stale;
+mod timeouts;
 mod wire;

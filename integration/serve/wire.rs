@@ -2,16 +2,20 @@
 
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use fkrelay::binlog::event::kind;
 use fkrelay::binlog::{Event, GtidState};
 use fkrelay::log::LogPosition;
 use fkrelay::serve::protocol::{EOF, ERR, Greeting, Hello, OK, encode_query, is_eof, parse_error};
 use fkrelay::{Error, Result};
+use mysql_common::constants::CapabilityFlags as Flags;
 
 use crate::harness::PATIENCE;
 
 const FULL_FRAME: usize = 0xff_ffff;
+/// For a reply that a fault would hold back for ever.
+pub const SOON: Duration = Duration::from_secs(20);
 pub const NON_BLOCKING: u16 = 1;
 pub const ANNOTATED: u16 = 2;
 
@@ -61,6 +65,28 @@ impl Wire {
         wire.finish_login().map(|()| wire)
     }
 
+    /// Like `log_in`, asking for every capability that needs no more fields in the login, offered
+    /// or not, but for `withheld`. `mariadb` are the extensions to ask for.
+    pub fn log_in_with(port: u16, user: &str, withheld: Flags, mariadb: u32) -> Self {
+        let unwanted = Flags::CLIENT_LONG_PASSWORD // Its absence announces MariaDB's extensions.
+            | Flags::CLIENT_CONNECT_WITH_DB
+            | Flags::CLIENT_CONNECT_ATTRS
+            | Flags::CLIENT_NO_SCHEMA
+            | Flags::CLIENT_SSL;
+        let mut hello = Hello::passwordless(user);
+        hello[..4].copy_from_slice(&(!(unwanted | withheld).bits()).to_le_bytes());
+        hello[28..32].copy_from_slice(&mariadb.to_le_bytes());
+        let mut wire = Self::connect(port).unwrap().impatient();
+        wire.send(&hello);
+        wire.finish_login().unwrap();
+        wire
+    }
+
+    pub fn impatient(self) -> Self {
+        self.socket.get_ref().set_read_timeout(Some(SOON)).unwrap();
+        self
+    }
+
     pub fn finish_login(&mut self) -> Result<()> {
         while self.read()?[0] != OK {
             self.send(&[]);
@@ -90,8 +116,28 @@ impl Wire {
 
     pub fn send_announcing(&mut self, length: usize, payload: &[u8]) {
         let header = length as u32 | u32::from(self.sequence) << 24;
-        self.socket.get_mut().write_all(&[&header.to_le_bytes(), payload].concat()).unwrap();
+        self.send_bytes(&[&header.to_le_bytes(), payload].concat());
         self.sequence = self.sequence.wrapping_add(1);
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) {
+        self.socket.get_mut().write_all(bytes).unwrap();
+    }
+
+    pub fn query(&mut self, sql: &str) -> &mut Self {
+        self.command(&encode_query(sql.as_bytes()))
+    }
+
+    /// Any frame, with its number. `None` if the connection closed.
+    pub fn read_frame(&mut self) -> Option<(u8, Vec<u8>)> {
+        let mut header = [0; 4];
+        if let Err(error) = self.socket.read_exact(&mut header) {
+            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "no packet came");
+            return None;
+        }
+        self.sequence = header[3].wrapping_add(1);
+        let mut payload = vec![0; u32::from_le_bytes(header) as usize & FULL_FRAME];
+        self.socket.read_exact(&mut payload).ok().map(|()| (header[3], payload))
     }
 
     pub fn command(&mut self, payload: &[u8]) -> &mut Self {
@@ -104,17 +150,11 @@ impl Wire {
     pub fn read(&mut self) -> Result<Vec<u8>> {
         let mut payload = Vec::new();
         loop {
-            let mut header = [0; 4];
-            if let Err(error) = self.socket.read_exact(&mut header) {
-                assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "no packet came");
-                return Err(Error::internal("closed"));
-            }
-            assert_eq!(header[3], self.sequence, "packets are out of order");
-            self.sequence = self.sequence.wrapping_add(1);
-            let length = u32::from_le_bytes(header) as usize & FULL_FRAME;
-            if (&mut self.socket).take(length as u64).read_to_end(&mut payload).ok() != Some(length) {
-                return Err(Error::internal("closed"));
-            }
+            let expected = self.sequence;
+            let (sequence, mut frame) = self.read_frame().ok_or_else(|| Error::internal("closed"))?;
+            assert_eq!(sequence, expected, "packets are out of order");
+            let length = frame.len();
+            payload.append(&mut frame);
             if length < FULL_FRAME {
                 return if payload[0] == ERR { Err(parse_error(&payload).unwrap()) } else { Ok(payload) };
             }

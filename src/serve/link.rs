@@ -1,13 +1,15 @@
 //! One connection, to a client or to the source, as a stream of packets.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use super::protocol::{code, refusal};
+use super::protocol::{ERR, code, refusal};
 use crate::error::{Error, Kind, Result};
 
 /// A packet of this length or more goes on in another frame.
@@ -22,11 +24,25 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Read,
+    Write,
+}
+
+/// Decides when a peer that moves no data has been waited for long enough.
+pub trait Timeout: Send + Sync {
+    /// Completes at that moment, with the error that ends the connection.
+    fn expire(&self, peer: SocketAddr, direction: Direction) -> BoxFuture<'_, Error>;
+}
+
 /// Packets that are framed and not yet sent.
 #[derive(Default)]
 pub struct Outbox {
     bytes: Vec<u8>,
     sequence: u8,
+    /// A packet is partly passed on, so the peer would take anything else for the rest of it.
+    is_mid_packet: bool,
 }
 
 impl Outbox {
@@ -50,6 +66,10 @@ impl Outbox {
 
     pub fn bytes(&self) -> usize {
         self.bytes.len()
+    }
+
+    pub fn is_mid_packet(&self) -> bool {
+        self.is_mid_packet
     }
 
     fn open_frame(&mut self, length: usize) {
@@ -81,13 +101,32 @@ pub struct Link {
     stream: BufReader<Box<dyn Stream>>,
     pub outbox: Outbox,
     pub is_encrypted: bool,
-    pub is_loopback: bool,
-    /// How long the peer may take no data.
-    pub write_timeout: Option<Duration>,
+    peer: SocketAddr,
+    /// `None` during the login, which has one deadline for all its steps.
+    pub timeout: Option<Box<dyn Timeout>>,
 }
 
 pub fn lost(cause: impl ToString) -> Error {
     Error::new(Kind::Connection, cause.to_string())
+}
+
+pub fn out_of_step() -> Error {
+    refusal(code::OUT_OF_ORDER, "the source's replies are out of step with this connection's commands; connect again")
+}
+
+/// Waits for one read or write. The timer is set only if it cannot be done at once.
+async fn within<T>(
+    timeout: Option<&dyn Timeout>,
+    peer: SocketAddr,
+    direction: Direction,
+    transfer: impl Future<Output = io::Result<T>>,
+) -> Result<T> {
+    let Some(timeout) = timeout else { return transfer.await.map_err(lost) };
+    tokio::select! {
+        biased;
+        outcome = transfer => outcome.map_err(lost),
+        error = async { timeout.expire(peer, direction).await } => Err(error),
+    }
 }
 
 impl Link {
@@ -95,12 +134,16 @@ impl Link {
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         Ok(Self {
-            is_loopback: socket.peer_addr()?.ip().to_canonical().is_loopback(),
+            peer: socket.peer_addr()?,
             stream: BufReader::with_capacity(BUFFER_BYTES, Box::new(socket)),
             outbox: Outbox::default(),
             is_encrypted: false,
-            write_timeout: None,
+            timeout: None,
         })
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.peer.ip().to_canonical().is_loopback()
     }
 
     /// Bytes that were read ahead go to the TLS layer, and so can never pass for encrypted ones.
@@ -114,32 +157,73 @@ impl Link {
         Ok(())
     }
 
-    /// Waits for the next byte without taking it. `None` once the connection is closed. Safe to cancel.
-    pub async fn peek(&mut self) -> Option<u8> {
+    /// Waits with no time-out for a peer that owes nothing, and returns its next byte without taking
+    /// it. `None` once the connection is closed. Safe to cancel.
+    pub async fn listen(&mut self) -> Option<u8> {
         self.stream.fill_buf().await.ok()?.first().copied()
+    }
+
+    /// Waits for a byte that the peer owes, and returns it without taking it.
+    pub async fn peek(&mut self) -> Result<u8> {
+        let arrived = within(self.timeout.as_deref(), self.peer, Direction::Read, self.stream.fill_buf()).await?;
+        arrived.first().copied().ok_or_else(|| lost("the connection closed"))
+    }
+
+    /// Hands the next `length` bytes to `take`, as they arrive.
+    async fn read_pieces(&mut self, mut length: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
+        while length > 0 {
+            if self.stream.buffer().is_empty() {
+                self.peek().await?;
+            }
+            let taken = length.min(self.stream.buffer().len());
+            take(&self.stream.buffer()[..taken]);
+            self.stream.consume(taken);
+            length -= taken;
+        }
+        Ok(())
+    }
+
+    /// Reads a frame's header, and returns the length of what follows and the frame's number.
+    pub async fn read_header(&mut self) -> Result<(usize, u8)> {
+        let mut header = Head::default();
+        self.read_pieces(4, |piece| header.extend(piece)).await?;
+        let [low, middle, high, sequence, ..] = header.bytes;
+        self.outbox.sequence = sequence.wrapping_add(1);
+        Ok((u32::from_le_bytes([low, middle, high, 0]) as usize, sequence))
     }
 
     /// Reads a frame's header, and returns the length of what follows.
     pub async fn read_length(&mut self) -> Result<usize> {
-        let header = self.stream.read_u32_le().await.map_err(lost)?;
-        self.outbox.sequence = ((header >> 24) as u8).wrapping_add(1);
-        Ok(header as usize & FULL_FRAME)
+        Ok(self.read_header().await?.0)
+    }
+
+    /// Like `read_length`, for a frame that must carry on the numbering of what was just sent. An
+    /// error need not, since a server that closes a connection sends one whenever it likes.
+    pub async fn read_reply_length(&mut self) -> Result<usize> {
+        let expected = self.outbox.sequence;
+        let (length, sequence) = self.read_header().await?;
+        if sequence == expected || (length > 0 && self.peek().await? == ERR) { Ok(length) } else { Err(out_of_step()) }
     }
 
     /// Memory grows with what arrives, not with what is announced.
     pub async fn read_payload(&mut self, length: usize) -> Result<Vec<u8>> {
         let mut payload = Vec::with_capacity(length.min(BUFFER_BYTES));
-        (&mut self.stream).take(length as u64).read_to_end(&mut payload).await.map_err(lost)?;
-        if payload.len() < length { Err(lost("the connection closed")) } else { Ok(payload) }
+        self.read_pieces(length, |piece| payload.extend_from_slice(piece)).await?;
+        Ok(payload)
+    }
+
+    /// Like `read_payload`, for a packet of one frame and at most `limit` bytes.
+    pub async fn read_small_payload(&mut self, length: usize, limit: usize) -> Result<Vec<u8>> {
+        if length > limit.min(FULL_FRAME - 1) {
+            return Err(refusal(code::PACKET_TOO_LARGE, format!("a packet of {length} bytes is too large here")));
+        }
+        self.read_payload(length).await
     }
 
     /// Reads a packet of one frame and at most `limit` bytes.
     pub async fn read(&mut self, limit: usize) -> Result<Vec<u8>> {
         let length = self.read_length().await?;
-        if length > limit.min(FULL_FRAME - 1) {
-            return Err(refusal(code::PACKET_TOO_LARGE, format!("a packet of {length} bytes is too large here")));
-        }
-        self.read_payload(length).await
+        self.read_small_payload(length, limit).await
     }
 
     pub async fn send(&mut self, payload: &[u8]) -> Result<()> {
@@ -156,12 +240,7 @@ impl Link {
     pub async fn flush(&mut self) -> Result<()> {
         let mut rest = &self.outbox.bytes[..];
         while !rest.is_empty() {
-            let write = self.stream.write(rest);
-            let written = match self.write_timeout {
-                Some(limit) => tokio::time::timeout(limit, write).await.map_err(|_| lost("it takes no data"))?,
-                None => write.await,
-            };
-            match written.map_err(lost)? {
+            match within(self.timeout.as_deref(), self.peer, Direction::Write, self.stream.write(rest)).await? {
                 0 => return Err(lost("the connection closed")),
                 count => rest = &rest[count..],
             }
@@ -180,13 +259,14 @@ impl Link {
     /// Like `pass`, when the first frame's header is read already.
     pub async fn pass_payload(&mut self, mut length: usize, to: &mut Self) -> Result<Head> {
         let mut head = Head::default();
+        to.outbox.is_mid_packet = true;
         loop {
             to.outbox.open_frame(length);
             let mut left = length;
             while left > 0 {
                 if self.stream.buffer().is_empty() {
                     to.flush().await?;
-                    self.peek().await.ok_or_else(|| lost("the connection closed"))?;
+                    self.peek().await?;
                 }
                 let taken = left.min(self.stream.buffer().len());
                 head.extend(&self.stream.buffer()[..taken]);
@@ -195,6 +275,7 @@ impl Link {
                 left -= taken;
             }
             if length < FULL_FRAME {
+                to.outbox.is_mid_packet = false;
                 return Ok(head);
             }
             length = self.read_length_for(to).await?;

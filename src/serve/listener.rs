@@ -15,6 +15,7 @@ use super::metrics;
 use super::protocol::{code, encode_error, refusal};
 use super::session::{Service, Session};
 use super::settings::Settings;
+use super::timeouts::SourceTimeout;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::sql::Endpoint;
@@ -41,8 +42,13 @@ impl Listener {
             ))
             .remedy("list the users who may log in as serve.users, or listen on 127.0.0.1"));
         }
-        if settings.max_connections == 0 || settings.login_timeout.0.is_zero() || settings.write_timeout.0.is_zero() {
-            return Err(Error::config("serve.max_connections, login_timeout and write_timeout must be above zero"));
+        let Settings { login_timeout, idle_timeout, read_timeout, write_timeout, source_timeout, .. } = settings;
+        let timeouts = [login_timeout, idle_timeout, read_timeout, write_timeout, source_timeout];
+        if settings.max_connections == 0 || timeouts.iter().any(|timeout| timeout.0.is_zero()) {
+            return Err(Error::config(
+                "serve.max_connections, login_timeout, idle_timeout, read_timeout, write_timeout and source_timeout \
+                 must be above zero",
+            ));
         }
         let gate = Gate::new(settings)?;
         let socket = std::net::TcpListener::bind(&addresses[..]).map_err(|error| {
@@ -60,7 +66,7 @@ impl Listener {
             tracing::info!("serving clients on {address}");
         }
         let places = Arc::new(Semaphore::new(settings.max_connections as usize));
-        let service = Arc::new(Service { log, settings, gate });
+        let service = Arc::new(Service { log, source_timeout: SourceTimeout::new(&settings), settings, gate });
         metrics::CONNECTIONS.set(0);
         // Dropping the set closes every connection.
         let mut clients = JoinSet::new();
@@ -111,6 +117,9 @@ async fn attend(service: &Service, mut client: Link, peer: SocketAddr, endpoint:
     let mut source = match connect(endpoint, deadline).await {
         Ok(source) => source,
         Err(error) => {
+            if error.kind() == std::io::ErrorKind::TimedOut {
+                metrics::count_timeout("login");
+            }
             let error = refusal(code::UNAVAILABLE, format!("the source cannot be reached: {error}"));
             return part(&mut client, peer, &error, false).await;
         }
@@ -118,6 +127,7 @@ async fn attend(service: &Service, mut client: Link, peer: SocketAddr, endpoint:
     let mut login = Login::new(&service.gate, &mut client, &mut source);
     let outcome = timeout_at(deadline, login.run(endpoint)).await.unwrap_or_else(|_| {
         metrics::count_refusal("timeout");
+        metrics::count_timeout("login");
         Err(lost("the login takes longer than serve.login_timeout"))
     });
     match outcome {
@@ -147,5 +157,7 @@ async fn part(client: &mut Link, peer: SocketAddr, error: &Error, is_greeted: bo
         return tracing::debug!("client {peer} is gone: {}", error.cause());
     };
     tracing::warn!("client {peer} gets error {code}: {}", error.cause());
-    let _ = timeout(PARTING, client.send(&encode_error(code, error.cause(), is_greeted))).await;
+    if !client.outbox.is_mid_packet() {
+        let _ = timeout(PARTING, client.send(&encode_error(code, error.cause(), is_greeted))).await;
+    }
 }

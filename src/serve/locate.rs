@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::metrics;
 use super::protocol::{code, refusal};
 use crate::binlog::event::kind;
 use crate::binlog::{GtidEvent, SourcePosition};
@@ -15,7 +16,8 @@ pub fn unservable(cause: impl AsRef<str>) -> Error {
 /// False if the log's end does not come to satisfy `is_reached` in time.
 pub async fn await_tip(log: &Log, patience: Duration, is_reached: impl Fn(&Tip) -> bool) -> bool {
     let mut tips = log.watch();
-    tokio::time::timeout(patience, tips.wait_for(|tip| is_reached(tip))).await.is_ok_and(|tip| tip.is_ok())
+    let outcome = tokio::time::timeout(patience, tips.wait_for(|tip| is_reached(tip))).await;
+    outcome.inspect_err(|_| metrics::count_timeout("position")).is_ok_and(|tip| tip.is_ok())
 }
 
 /// The place in the log before which lie exactly the transactions that `server_id` logged before

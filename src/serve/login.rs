@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::sql::{Endpoint, TlsMode};
 
 /// Connection attributes may take 64 KiB.
-const MAX_PACKET_BYTES: usize = 80 << 10;
+pub const MAX_PACKET_BYTES: usize = 80 << 10;
 const MAX_ROUNDS: usize = 16;
 const ABANDONING_USER: &str = "fkrelay-no-login";
 
@@ -82,6 +82,25 @@ fn malformed(error: Error) -> Error {
     refusal(code::BAD_HANDSHAKE, format!("bad handshake: {}", error.cause()))
 }
 
+/// Sends `packet`, and then empty answers until the source gives its verdict.
+async fn fail_login(source: &mut Link, mut packet: Vec<u8>) -> Result<()> {
+    for _ in 0..MAX_ROUNDS {
+        source.send(&std::mem::take(&mut packet)).await?;
+        if matches!(source.read(MAX_PACKET_BYTES).await?.first(), Some(&(OK | ERR))) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Ends a connection that was made only for the source's `greeting`, in the way of [`Login::abandon`].
+pub async fn decline(source: &mut Link, greeting: &[u8]) -> Result<()> {
+    if greeting.first() == Some(&ERR) {
+        return Ok(());
+    }
+    fail_login(source, Hello::passwordless(ABANDONING_USER)).await
+}
+
 impl<'a> Login<'a> {
     pub fn new(gate: &'a Gate, client: &'a mut Link, source: &'a mut Link) -> Self {
         Self { gate, client, source, owed: Owed::Nothing, is_greeted: false }
@@ -131,18 +150,11 @@ impl<'a> Login<'a> {
     /// Ends an unfinished login as a failed one. The source blocks a host after `max_connect_errors`
     /// broken handshakes, so a TCP health check on this port would otherwise lock fkrelay out.
     pub async fn abandon(&mut self) -> Result<()> {
-        let mut packet = match self.owed {
-            Owed::Nothing => return Ok(()),
-            Owed::Hello => Hello::passwordless(ABANDONING_USER),
-            Owed::Reply => Vec::new(),
-        };
-        for _ in 0..MAX_ROUNDS {
-            self.source.send(&std::mem::take(&mut packet)).await?;
-            if matches!(self.source.read(MAX_PACKET_BYTES).await?.first(), Some(&(OK | ERR))) {
-                break;
-            }
+        match self.owed {
+            Owed::Nothing => Ok(()),
+            Owed::Hello => fail_login(self.source, Hello::passwordless(ABANDONING_USER)).await,
+            Owed::Reply => fail_login(self.source, Vec::new()).await,
         }
-        Ok(())
     }
 
     async fn read_hello(&mut self) -> Result<Vec<u8>> {
@@ -221,7 +233,7 @@ impl<'a> Login<'a> {
     }
 
     fn check_exposure(&self, plugin: &[u8]) -> Result<()> {
-        let is_exposed = self.client.is_encrypted && !self.source.is_encrypted && !self.source.is_loopback;
+        let is_exposed = self.client.is_encrypted && !self.source.is_encrypted && !self.source.is_loopback();
         if is_exposed && CLEAR_TEXT_PLUGINS.contains(&plugin) {
             return Err(refusal(code::ACCESS_DENIED, "this account's password would reach the source without TLS"));
         }

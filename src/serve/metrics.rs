@@ -14,10 +14,17 @@ pub static CONNECTIONS: LazyLock<IntGauge> =
     LazyLock::new(|| gauge("fkrelay_client_connections", "Open connections of clients."));
 static REFUSALS: LazyLock<IntCounterVec> =
     LazyLock::new(|| counters("fkrelay_client_refusals_total", "Logins and dumps that were refused.", &["reason"]));
+static TIMEOUTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters("fkrelay_client_timeouts_total", "Waits on or for a client that were given up.", &["reason"])
+});
 static FOLLOWERS: LazyLock<Lags> = LazyLock::new(|| Lags::register().expect("the names and labels are valid"));
 
 pub fn count_refusal(reason: &'static str) {
     REFUSALS.with_label_values(&[reason]).inc();
+}
+
+pub fn count_timeout(reason: &'static str) {
+    TIMEOUTS.with_label_values(&[reason]).inc();
 }
 
 /// A replication client. It is in the metrics until it is dropped.

@@ -8,6 +8,7 @@
 
 mod answers;
 mod dump;
+mod inquiry;
 mod link;
 mod listener;
 mod locate;
@@ -18,6 +19,7 @@ pub mod protocol;
 mod response;
 mod session;
 mod settings;
+mod timeouts;
 mod tls;
 
 pub use listener::Listener;

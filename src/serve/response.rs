@@ -1,38 +1,43 @@
 //! Streaming the source's response to the client, and knowing where it ends.
+//!
+//! Columns and rows always end with an EOF packet, and no progress report comes between: the
+//! capabilities that would change this are taken out of the handshake.
 
 use mysql_common::constants::StatusFlags;
 
 use super::answers::{Answers, Shape};
-use super::link::{Head, Link};
+use super::inquiry::{read_rows, read_to_eof};
+use super::link::{Head, Link, out_of_step};
 use super::protocol::{
-    ERR, Expect, LOCAL_FILE, OK, Row, code, column_name, encode_error, encode_query, encode_row, is_eof, parse_error,
-    parse_row, refusal, status,
+    ERR, Expect, LOCAL_FILE, OK, code, column_name, encode_error, encode_row, ends_rows, is_eof, status,
 };
 use crate::binlog::Bytes;
 use crate::error::Result;
 
-/// Only results about the server itself are held in memory, and those are far smaller.
-const MAX_HELD_BYTES: usize = 16 << 20;
+const MORE_RESULTS: StatusFlags = StatusFlags::SERVER_MORE_RESULTS_EXISTS;
+const PING: &[u8] = &[0x0e];
 
 pub struct Response<'a> {
     pub source: &'a mut Link,
     pub client: &'a mut Link,
 }
 
-fn ends_rows(payload: &[u8]) -> bool {
-    is_eof(payload) || payload.first() == Some(&ERR)
-}
-
 impl Response<'_> {
     /// With `answers`, results about the binlog are put into the log's terms.
     pub async fn relay(mut self, expect: Expect, answers: Option<&Answers<'_>>) -> Result<()> {
+        if expect == Expect::Nothing {
+            return Ok(());
+        }
+        let length = self.source.read_reply_length().await?;
+        let mut first = self.source.pass_payload(length, self.client).await?;
         match expect {
-            Expect::Nothing => {}
-            Expect::OnePacket => _ = self.pass().await?,
-            Expect::PacketsToEof => _ = self.pass_to_eof().await?,
-            Expect::Prepared => self.relay_prepared().await?,
-            Expect::Results => {
-                while self.relay_result(answers).await?.contains(StatusFlags::SERVER_MORE_RESULTS_EXISTS) {}
+            Expect::PacketsToEof if !ends_rows(first.bytes()) => _ = self.pass_to_eof().await?,
+            Expect::Nothing | Expect::OnePacket | Expect::PacketsToEof => {}
+            Expect::Prepared => self.relay_prepared(&first).await?,
+            Expect::Results | Expect::ResultsOrCursor => {
+                while self.relay_result(&first, expect, answers).await?.contains(MORE_RESULTS) {
+                    first = self.pass().await?;
+                }
             }
         }
         self.client.flush().await
@@ -51,21 +56,26 @@ impl Response<'_> {
         }
     }
 
-    async fn relay_prepared(&mut self) -> Result<()> {
-        let head = self.pass().await?;
-        let mut bytes = Bytes(head.bytes());
+    async fn relay_prepared(&mut self, first: &Head) -> Result<()> {
+        let mut bytes = Bytes(first.bytes());
         if bytes.u8()? == OK {
             let (_statement, columns, parameters) = (bytes.u32()?, bytes.u16()?, bytes.u16()?);
             for _ in [parameters, columns].into_iter().filter(|&count| count > 0) {
-                self.pass_to_eof().await?;
+                if !is_eof(self.pass_to_eof().await?.bytes()) {
+                    break;
+                }
             }
         }
         Ok(())
     }
 
-    /// Returns the flags that the result ended with.
-    async fn relay_result(&mut self, answers: Option<&Answers<'_>>) -> Result<StatusFlags> {
-        let first = self.pass().await?;
+    /// Relays what follows the first packet of a result, and returns the flags that it ended with.
+    async fn relay_result(
+        &mut self,
+        first: &Head,
+        expect: Expect,
+        answers: Option<&Answers<'_>>,
+    ) -> Result<StatusFlags> {
         match first.bytes().first() {
             Some(&(OK | ERR)) => return status(first.bytes()),
             Some(&LOCAL_FILE) => return self.relay_local_file().await,
@@ -76,10 +86,38 @@ impl Response<'_> {
         }
         let after_columns = self.pass_to_eof().await?;
         let flags = status(after_columns.bytes())?;
-        if !is_eof(after_columns.bytes()) || flags.contains(StatusFlags::SERVER_STATUS_CURSOR_EXISTS) {
+        if !is_eof(after_columns.bytes()) {
             return Ok(flags);
         }
-        status(self.pass_to_eof().await?.bytes())
+        // The flag is also left on by a stored program's own cursors, and rows do follow then. Only
+        // the single result of a prepared statement can be a cursor for the client.
+        let has_cursor_flag = flags.contains(StatusFlags::SERVER_STATUS_CURSOR_EXISTS);
+        if has_cursor_flag && expect == Expect::ResultsOrCursor && !flags.contains(MORE_RESULTS) {
+            return self.relay_rows_if_any().await.map(|()| StatusFlags::empty());
+        }
+        let end = self.pass_to_eof().await?;
+        // The call's own OK follows its OUT parameters, though older servers do not say so.
+        let is_out_parameters = flags.contains(StatusFlags::SERVER_PS_OUT_PARAMS) && is_eof(end.bytes());
+        if is_out_parameters { Ok(MORE_RESULTS) } else { status(end.bytes()) }
+    }
+
+    /// On MySQL, no flag tells an open cursor from a statement that called a function with a cursor
+    /// and has rows to come. A ping does: its reply is either next, or behind the rows.
+    async fn relay_rows_if_any(&mut self) -> Result<()> {
+        // A row has the number 1 only behind 254 columns or more, and its NULL bitmap alone is then this long.
+        const SHORTEST_ROW_NUMBERED_ONE: usize = 32;
+        self.source.begin_command().send(PING).await?;
+        self.client.flush().await?;
+        let (mut length, mut sequence) = self.source.read_header().await?;
+        if sequence != 1 || length >= SHORTEST_ROW_NUMBERED_ONE || self.source.peek().await? != OK {
+            if !ends_rows(self.source.pass_payload(length, self.client).await?.bytes()) {
+                self.pass_to_eof().await?;
+            }
+            self.client.flush().await?;
+            (length, sequence) = self.source.read_header().await?;
+        }
+        let reply = self.source.read_payload(length).await?;
+        if sequence == 1 && reply.first() == Some(&OK) { Ok(()) } else { Err(out_of_step()) }
     }
 
     async fn relay_local_file(&mut self) -> Result<StatusFlags> {
@@ -108,7 +146,7 @@ impl Response<'_> {
                 self.client.outbox.push(&[&end]);
             }
             // An error ends the response for the client, but the source has more to say.
-            Err(error) if flags.contains(StatusFlags::SERVER_MORE_RESULTS_EXISTS) => return Err(error),
+            Err(error) if flags.contains(MORE_RESULTS) => return Err(error),
             Err(error) => {
                 let code = error.server_code().unwrap_or(code::CANNOT_READ_BINLOG);
                 self.client.outbox.push(&[&encode_error(code, error.cause(), true)]);
@@ -116,46 +154,4 @@ impl Response<'_> {
         }
         Ok(flags)
     }
-}
-
-/// Returns the packets before an EOF or error packet, and that one.
-async fn read_to_eof(source: &mut Link) -> Result<(Vec<Vec<u8>>, Vec<u8>)> {
-    let (mut packets, mut room) = (Vec::new(), MAX_HELD_BYTES);
-    loop {
-        let packet = source.read(room).await?;
-        if ends_rows(&packet) {
-            return Ok((packets, packet));
-        }
-        room = room.saturating_sub(packet.len() + size_of::<Row>());
-        packets.push(packet);
-    }
-}
-
-async fn read_rows(source: &mut Link) -> Result<(Vec<Row>, Vec<u8>)> {
-    let (packets, end) = read_to_eof(source).await?;
-    Ok((packets.iter().map(|packet| parse_row(packet)).collect::<Result<_>>()?, end))
-}
-
-/// Runs a command of fkrelay's own on a client's connection. The client sees nothing of it.
-pub async fn ask(source: &mut Link, command: &[u8]) -> Result<Vec<Row>> {
-    source.begin_command().send(command).await?;
-    let mut last = source.read(MAX_HELD_BYTES).await?;
-    let mut rows = Vec::new();
-    if !matches!(last.first(), Some(&(OK | ERR))) {
-        (_, last) = read_to_eof(source).await?;
-        if is_eof(&last) {
-            (rows, last) = read_rows(source).await?;
-        }
-    }
-    match parse_error(&last) {
-        Some(error) => Err(error),
-        None if last.first() == Some(&ERR) => Err(refusal(code::UNAVAILABLE, "the source sent a malformed error")),
-        None => Ok(rows),
-    }
-}
-
-/// The cells of a query's rows, in order, as text.
-pub async fn ask_cells(source: &mut Link, sql: &str) -> Result<Vec<Option<String>>> {
-    let cells = ask(source, &encode_query(sql.as_bytes())).await?.into_iter().flatten();
-    Ok(cells.map(|cell| cell.map(|bytes| String::from_utf8_lossy(&bytes).into_owned())).collect())
 }

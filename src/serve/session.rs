@@ -1,14 +1,18 @@
 //! A client's commands after its login.
 
-use tokio::time::timeout;
+use std::sync::Arc;
+
+use tokio::time::{sleep, timeout};
 
 use super::answers::Answers;
-use super::dump;
-use super::link::{Link, lost};
+use super::inquiry::Inquiry;
+use super::link::{Link, lost, out_of_step};
 use super::login::{Gate, Identity, Login};
-use super::protocol::{Command, Expect, Reading, code, encode_error, encode_query, refusal};
-use super::response::{Response, ask_cells};
+use super::protocol::{Command, ERR, Expect, Reading, code, encode_error, encode_query, refusal};
+use super::response::Response;
 use super::settings::Settings;
+use super::timeouts::{ClientTimeout, SourceTimeout};
+use super::{dump, metrics};
 use crate::error::Result;
 use crate::log::Log;
 
@@ -20,6 +24,7 @@ pub struct Service {
     pub log: Log,
     pub settings: Settings,
     pub gate: Gate,
+    pub source_timeout: Arc<SourceTimeout>,
 }
 
 pub struct Session<'a> {
@@ -34,21 +39,24 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(service: &'a Service, client: Link, source: Link, identity: Identity) -> Self {
+    pub fn new(service: &'a Service, mut client: Link, mut source: Link, identity: Identity) -> Self {
+        client.timeout = Some(Box::new(ClientTimeout::new(&service.settings)));
+        source.timeout = Some(Box::new(Arc::clone(&service.source_timeout)));
         Self { service, client, source, identity, registration: None, is_source_idle: true }
     }
 
     pub async fn run(&mut self) -> Result<()> {
         while self.await_command().await? {
-            self.is_source_idle = false;
             let length = self.client.read_length().await?;
             if length > MAX_READ_BYTES {
+                self.is_source_idle = false;
                 self.stream_command(length).await?;
             } else {
                 let packet = self.client.read_payload(length).await?;
                 let command = Command::parse(&packet).map_err(|error| {
                     refusal(code::UNKNOWN_COMMAND, format!("the command is malformed: {}", error.cause()))
                 })?;
+                self.is_source_idle = false;
                 match command {
                     Command::Quit => break,
                     Command::Dump(request) => return dump::serve(self, request).await,
@@ -78,14 +86,24 @@ impl<'a> Session<'a> {
     /// False when either side has ended the connection.
     async fn await_command(&mut self) -> Result<bool> {
         tokio::select! {
-            next = self.client.peek() => Ok(next.is_some()),
-            unasked = self.source.peek() => {
+            // First, so that what the source has sent already is not taken for the next command's reply.
+            biased;
+            unasked = self.source.listen() => {
                 // The source says why it closes an idle or killed connection.
                 if unasked.is_some() {
-                    self.client.begin_command();
-                    self.response().relay(Expect::OnePacket, None).await?;
+                    let length = self.source.read_length().await?;
+                    if length == 0 || self.source.peek().await? != ERR {
+                        return Err(out_of_step());
+                    }
+                    self.source.pass_payload(length, self.client.begin_command()).await?;
+                    self.client.flush().await?;
                 }
                 Ok(false)
+            }
+            next = self.client.listen() => Ok(next.is_some()),
+            () = sleep(self.service.settings.idle_timeout.0) => {
+                metrics::count_timeout("idle");
+                Err(lost("it sends no command (serve.idle_timeout)"))
             }
         }
     }
@@ -100,7 +118,7 @@ impl<'a> Session<'a> {
     }
 
     async fn stream_command(&mut self, length: usize) -> Result<()> {
-        let expect = self.client.peek().await.and_then(Expect::after).ok_or_else(|| {
+        let expect = Expect::after(self.client.peek().await?).ok_or_else(|| {
             refusal(code::PACKET_TOO_LARGE, format!("a command of this kind cannot be {length} bytes long"))
         })?;
         self.client.pass_payload(length, self.source.begin_command()).await?;
@@ -143,15 +161,18 @@ impl<'a> Session<'a> {
     async fn change_user(&mut self, command: u8, rest: &[u8]) -> Result<()> {
         let mut login = Login::new(&self.service.gate, &mut self.client, &mut self.source);
         let change = login.change_user(command, rest, &mut self.identity);
-        timeout(self.service.settings.login_timeout.0, change).await.map_err(lost)?
+        timeout(self.service.settings.login_timeout.0, change).await.map_err(|_| {
+            metrics::count_timeout("login");
+            lost("the change of user takes longer than serve.login_timeout")
+        })?
     }
 
     /// A refusal gives no cells: the client's own statement will meet it too, and report it.
     async fn inquire(&mut self, sql: &str) -> Result<Vec<String>> {
-        match ask_cells(&mut self.source, sql).await {
-            Err(error) if error.server_code().is_some() => Ok(Vec::new()),
-            outcome => Ok(outcome?.into_iter().flatten().collect()),
-        }
+        let Ok(mut inquiry) = Inquiry::begin(&mut self.source, &self.identity.user).await? else {
+            return Ok(Vec::new());
+        };
+        Ok(inquiry.cells(sql).await?.unwrap_or_default().into_iter().flatten().collect())
     }
 
     async fn server_id(&mut self) -> Result<Option<u32>> {

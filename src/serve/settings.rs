@@ -17,8 +17,14 @@ pub struct Settings {
     pub login_timeout: Period,
     /// How long a question about a position waits for the log to reach the source.
     pub position_timeout: Period,
-    /// How long a replication client may take no data before it is disconnected.
+    /// How long a client may go without a command, and a command without an answer. Dumps are exempt.
+    pub idle_timeout: Period,
+    /// How long a client may pause in the middle of a command or a file.
+    pub read_timeout: Period,
+    /// How long a client may take no data before it is disconnected.
     pub write_timeout: Period,
+    /// The silence under a command after which the source must greet a new connection, in as long again.
+    pub source_timeout: Period,
 }
 
 /// TLS between clients and fkrelay.
@@ -42,7 +48,10 @@ impl Default for Settings {
             max_connections: 100,
             login_timeout: Period::seconds(5),
             position_timeout: Period::seconds(60),
+            idle_timeout: Period::seconds(24 * 3600),
+            read_timeout: Period::seconds(60),
             write_timeout: Period::seconds(600),
+            source_timeout: Period::seconds(30),
         }
     }
 }

@@ -16,12 +16,13 @@ use self::dialect::Dialect;
 use self::feed::Feed;
 use self::wishes::Wishes;
 use super::blocking;
+use super::inquiry::{Answer, Inquiry};
 use super::link::{Link, lost};
 use super::locate::{await_tip, unservable};
 use super::metrics::{self, Follower};
 use super::protocol::{DumpRequest, EOF, code, encode_registration, refusal};
-use super::response::ask;
 use super::session::{Service, Session};
+use crate::binlog::Bytes;
 use crate::error::{Error, Kind, Result};
 use crate::flavor::Flavor;
 use crate::log::{Log, Tip};
@@ -29,8 +30,16 @@ use crate::log::{Log, Tip};
 pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()> {
     let Service { log, settings, .. } = session.service;
     let flavor = log.flavor().ok_or_else(|| refusal(code::UNAVAILABLE, "the log has no file yet"))?;
-    check_grant(session, request.server_id).await?;
-    let wishes = Wishes::ask(&mut session.source, flavor).await?;
+    let mut inquiry = Inquiry::begin(&mut session.source, &session.identity.user).await??;
+    // MySQL would never forget a replica with id zero.
+    let replica_id = if request.server_id == 0 { !session.identity.connection_id } else { request.server_id };
+    if let Err(error) = check_grant(&mut inquiry, replica_id, session.registration.as_deref()).await? {
+        metrics::count_refusal("grant");
+        session.is_source_idle = true;
+        let cause = format!("reading the log needs REPLICATION SLAVE on the source: {}", error.cause());
+        return Err(refusal(error.server_code().unwrap_or(code::ACCESS_DENIED), cause));
+    }
+    let wishes = Wishes::ask(&mut inquiry, flavor).await?;
     session.is_source_idle = true;
     let has_all = |tip: &Tip| tip.source.gtids.contains_all(&wishes.source_gtids);
     if !request.blocks && !await_tip(log, settings.position_timeout.0, has_all).await {
@@ -42,11 +51,10 @@ pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()
     let identity = &session.identity;
     tracing::info!("replication client {server_id} ({:?}) reads from {}", identity.user, feed.position());
     let follower = Follower::new(log, &identity.user, server_id, identity.connection_id, feed.position());
-    session.client.write_timeout = Some(settings.write_timeout.0);
     let stream = Stream { client: &mut session.client, log, follower: &follower, blocks, heartbeat };
     let outcome = tokio::select! {
         outcome = stream.run(feed) => outcome,
-        _ = session.source.peek() => Err(lost("its connection to the source was killed or lost")),
+        _ = session.source.listen() => Err(lost("its connection to the source was killed or lost")),
     };
     let reason = outcome.as_ref().map_or_else(Error::cause, |()| "it has read the whole log");
     tracing::info!("replication client {server_id} ends: {reason}");
@@ -54,18 +62,16 @@ pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()
 }
 
 /// Registering needs the same privilege as a dump, and unlike a dump leaves the connection usable.
-async fn check_grant(session: &mut Session<'_>, server_id: u32) -> Result<()> {
-    // MySQL would never forget a replica with id zero.
-    let server_id = if server_id == 0 { !session.identity.connection_id } else { server_id };
-    let registration = session.registration.take().unwrap_or_else(|| encode_registration(server_id));
-    ask(&mut session.source, &registration).await.map(drop).map_err(|error| match error.server_code() {
-        Some(code) => {
-            metrics::count_refusal("grant");
-            session.is_source_idle = true;
-            refusal(code, format!("reading the log needs REPLICATION SLAVE on the source: {}", error.cause()))
-        }
-        None => error,
-    })
+/// The packet that decides is fkrelay's. The client's own `registration` is sent again after it, so
+/// that the source goes on listing the host that the client reported.
+async fn check_grant(source: &mut Inquiry<'_>, replica_id: u32, registration: Option<&[u8]>) -> Result<Answer<()>> {
+    // MySQL forgets only the last id that a connection registered.
+    let registered_id = registration.and_then(|packet| Bytes(packet.get(1..)?).u32().ok()).filter(|&id| id != 0);
+    let answer = source.run(&encode_registration(registered_id.unwrap_or(replica_id))).await?;
+    if let Some(registration) = registration.filter(|_| answer.is_ok() && registered_id.is_some()) {
+        let _ = source.run(registration).await?;
+    }
+    Ok(answer)
 }
 
 async fn open(log: Log, flavor: Flavor, request: DumpRequest, wishes: Wishes) -> Result<Feed> {
@@ -125,7 +131,7 @@ impl Stream<'_> {
                 changed = tips.changed() => changed.map_err(lost)?,
                 () = next_heartbeat, if self.heartbeat.is_some() => {}
                 // No acknowledgement is ever asked for, so all that a client can say is goodbye.
-                _ = self.client.peek() => return Err(lost("it has left")),
+                _ = self.client.listen() => return Err(lost("it has left")),
             }
         }
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use crate::binlog::GtidState;
 use crate::error::Result;
 use crate::flavor::Flavor;
-use crate::serve::link::Link;
+use crate::serve::inquiry::Inquiry;
 use crate::serve::locate::unservable;
-use crate::serve::response::ask_cells;
+use crate::serve::protocol::encode_query;
 
 /// The connection is idle for as long as the dump lasts. A year is the most that the servers take.
 const SESSION: &str = "SET SESSION wait_timeout = 31536000, character_set_results = binary";
@@ -46,13 +46,13 @@ pub struct Wishes {
 }
 
 impl Wishes {
-    pub async fn ask(source: &mut Link, flavor: Flavor) -> Result<Self> {
+    pub async fn ask(source: &mut Inquiry<'_>, flavor: Flavor) -> Result<Self> {
         let source_gtids = match flavor {
             Flavor::MariaDb => "@@global.gtid_binlog_state",
             Flavor::MySql => "@@global.gtid_executed",
         };
-        ask_cells(source, SESSION).await?;
-        let cells = ask_cells(source, &format!("SELECT {}, {source_gtids} LIMIT 1", VARIABLES.join(", "))).await?;
+        source.run(&encode_query(SESSION.as_bytes())).await??;
+        let cells = source.cells(&format!("SELECT {}, {source_gtids} LIMIT 1", VARIABLES.join(", "))).await??;
         // Of two spellings, the newer comes first and wins.
         let text = |ending: &str| {
             VARIABLES.iter().zip(&cells).filter(|(name, _)| name.contains(ending)).find_map(|(_, cell)| cell.as_deref())

@@ -6,6 +6,8 @@ use crate::error::Result;
 
 const QUERY: u8 = 0x03;
 const REGISTER_REPLICA: u8 = 0x15;
+const LONG_DATA: u8 = 0x18;
+const CLOSE_STATEMENT: u8 = 0x19;
 
 #[derive(Debug)]
 pub enum Command<'a> {
@@ -28,6 +30,8 @@ pub enum Expect {
     PacketsToEof,
     Prepared,
     Results,
+    /// Results, or only the columns of a cursor that has been opened.
+    ResultsOrCursor,
 }
 
 #[derive(Debug)]
@@ -55,6 +59,9 @@ impl<'a> Command<'a> {
             REGISTER_REPLICA => Self::Register,
             0x16 => Self::Prepare(bytes.0),
             0x1e => Self::Dump(DumpRequest::by_gtids(bytes)?),
+            // These have no response, except that MySQL sends an error if they are too short.
+            LONG_DATA => bytes.take(6).map(|_| Self::Other(Expect::Nothing))?,
+            CLOSE_STATEMENT => bytes.take(4).map(|_| Self::Other(Expect::Nothing))?,
             code => Expect::after(code).map_or(Self::Unknown, Self::Other),
         })
     }
@@ -64,15 +71,16 @@ impl Expect {
     /// `None` for a command that must not reach the source unread.
     pub fn after(code: u8) -> Option<Self> {
         Some(match code {
-            // Long data for a statement, and closing one.
-            0x18 | 0x19 => Self::Nothing,
+            LONG_DATA | CLOSE_STATEMENT => Self::Nothing,
             // Database, refresh, shutdown, statistics, kill, debug, ping, the two resets, option.
             0x02 | 0x07..=0x09 | 0x0c..=0x0e | 0x1a | 0x1f | 0x1b => Self::OnePacket,
             // Field list, and fetching from a cursor.
             0x04 | 0x1c => Self::PacketsToEof,
             0x16 => Self::Prepared,
-            // Process list, execute, and MariaDB's bulk execute.
-            QUERY | 0x0a | 0x17 | 0xfa => Self::Results,
+            // Execute.
+            0x17 => Self::ResultsOrCursor,
+            // Process list, and MariaDB's bulk execute.
+            QUERY | 0x0a | 0xfa => Self::Results,
             _ => return None,
         })
     }

@@ -7,6 +7,7 @@ mod statement;
 
 pub use command::{Command, DumpRequest, Expect, encode_query, encode_registration};
 pub use handshake::{AuthSwitch, Credentials, Greeting, Hello};
+pub(crate) use reply::ends_rows;
 pub use reply::{
     EOF, ERR, LOCAL_FILE, OK, Row, code, column_name, encode_error, encode_row, is_eof, parse_error, parse_row,
     refusal, status,

@@ -20,6 +20,7 @@ pub mod code {
     /// Replicas try again after this one.
     pub const UNAVAILABLE: u16 = 1053;
     pub const PACKET_TOO_LARGE: u16 = 1153;
+    pub(crate) const OUT_OF_ORDER: u16 = 1156;
     pub const TIMED_OUT: u16 = 1205;
     pub const CANNOT_READ_BINLOG: u16 = 1236;
     pub const CANNOT_PREPARE: u16 = 1295;
@@ -39,7 +40,11 @@ pub fn encode_error(code: u16, message: &str, is_greeted: bool) -> Vec<u8> {
     let state: &[u8] = match code {
         _ if !is_greeted => b"",
         code::ACCESS_DENIED => b"#28000",
-        code::BAD_HANDSHAKE | code::UNKNOWN_COMMAND | code::UNAVAILABLE | code::PACKET_TOO_LARGE => b"#08S01",
+        code::BAD_HANDSHAKE
+        | code::UNKNOWN_COMMAND
+        | code::UNAVAILABLE
+        | code::PACKET_TOO_LARGE
+        | code::OUT_OF_ORDER => b"#08S01",
         _ => b"#HY000",
     };
     let message = &message.as_bytes()[..message.len().min(CLIENT_MESSAGE_BYTES)];
@@ -57,6 +62,11 @@ pub fn parse_error(payload: &[u8]) -> Option<Error> {
 /// A row may begin with the same byte, but is then longer.
 pub fn is_eof(payload: &[u8]) -> bool {
     payload.first() == Some(&EOF) && payload.len() < 9
+}
+
+/// Whether the packet ends a run of rows or column definitions.
+pub(crate) fn ends_rows(payload: &[u8]) -> bool {
+    is_eof(payload) || payload.first() == Some(&ERR)
 }
 
 /// The flags of an OK or EOF packet. An error has none.
