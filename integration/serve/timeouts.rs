@@ -78,6 +78,15 @@ fn a_connection_on_which_nothing_happens_is_closed_unless_it_is_a_dump() {
     assert_all_gone(&stage, "source", 1);
 }
 
+/// A thread can still answer a query between the signal and its own stop, so this waits for each.
+fn freeze(process: u32) {
+    signal(process, "STOP");
+    wait_until("every thread to stop", || {
+        let threads = std::fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
+        threads.flat_map(|thread| std::fs::read_to_string(thread.path().join("stat"))).all(|stat| stat.contains(") T "))
+    });
+}
+
 #[test]
 fn a_long_query_is_waited_for_and_a_frozen_source_is_not() {
     let stage = stage_with(&[("source", "1s")]);
@@ -87,7 +96,7 @@ fn a_long_query_is_waited_for_and_a_frozen_source_is_not() {
     clients[0].query("DO SLEEP(1000)");
     let running = "SELECT 1 FROM information_schema.PROCESSLIST WHERE INFO LIKE 'DO SLEEP%'";
     wait_until("the query", || !stage.app().rows(running).is_empty());
-    signal(stage.source.process_id(), "STOP");
+    freeze(stage.source.process_id());
     clients[1].query("SELECT 1");
     // These two wait for fkrelay's own queries.
     clients[2].query("SHOW MASTER STATUS");
