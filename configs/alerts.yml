@@ -19,6 +19,16 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "fkrelay is reading neither the binlog nor a snapshot."
+      - alert: FkrelayStalled
+        expr: fkrelay_stalled_seconds > 120
+        labels: {severity: critical}
+        annotations:
+          summary: "fkrelay is connected and gets nowhere. `fkrelay status` shows what it waits for."
+      - alert: FkrelayWaiting
+        expr: fkrelay_wait_seconds > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "fkrelay is held up by {{ $labels.peer }}. `fkrelay status` shows what it waits for."
       - alert: FkrelayBehindSource
         expr: fkrelay_source_lag_seconds > 300
         for: 10m

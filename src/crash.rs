@@ -1,6 +1,7 @@
 //! Named crash points for tests. Release builds have none.
 
-/// Aborts the process on the `N`th visit when `CRASH_POINT` is `name:N`.
+/// Aborts the process on the `N`th visit when `CRASH_POINT` is `name:N`. With
+/// `CRASH_BY_PANIC` set, the thread panics instead.
 #[inline]
 pub fn point(name: &str) {
     use std::sync::LazyLock;
@@ -18,6 +19,7 @@ pub fn point(name: &str) {
         && visits_left.fetch_sub(1, Ordering::SeqCst) == 1
     {
         eprintln!("crash point {name} reached");
+        assert!(std::env::var_os("CRASH_BY_PANIC").is_none(), "a panic was asked for");
         std::process::abort();
     }
 }

@@ -4,12 +4,14 @@ use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Deserialize, Serialize};
 
+use crate::crash;
 use crate::error::{Error, Kind, OnDisk, Result};
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 const FORMAT_FILE: &str = "format.json";
 
 #[derive(Serialize, Deserialize)]
@@ -22,6 +24,7 @@ struct Format {
 pub struct DataDir {
     path: PathBuf,
     id: String,
+    is_of_older_format: AtomicBool,
     _lock: File,
 }
 
@@ -38,12 +41,17 @@ impl DataDir {
                     .remedy("stop that process, or give this one its own --data-dir"));
             }
         }
-        let id = match Self::read_id(path)? {
-            Some(id) => id,
+        let Format { format, id } = match read_format(path)? {
+            Some(found) => found,
             None => initialize(path)?,
         };
         fs::set_permissions(path, fs::Permissions::from_mode(0o700)).on(path)?;
-        let dir = Self { path: path.to_owned(), id, _lock: lock };
+        let dir = Self {
+            path: path.to_owned(),
+            id,
+            is_of_older_format: AtomicBool::new(format < FORMAT_VERSION),
+            _lock: lock,
+        };
         let scratch = dir.path.join("scratch");
         if scratch.exists() {
             fs::remove_dir_all(&scratch).on(&scratch)?;
@@ -53,21 +61,19 @@ impl DataDir {
 
     /// The id of the data directory at `path`, read without locking it. `None` if there is none.
     pub fn read_id(path: &Path) -> Result<Option<String>> {
-        let file = path.join(FORMAT_FILE);
-        let bytes = match fs::read(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => other.on(&file)?,
-        };
-        let found: Format = serde_json::from_slice(&bytes).map_err(|error| damage(&file, 0, error))?;
-        if found.format > FORMAT_VERSION {
-            let cause = format!(
-                "{} has format version {}, and this fkrelay reads up to version {FORMAT_VERSION}",
-                path.display(),
-                found.format
-            );
-            return Err(Error::new(Kind::DataDir, cause).remedy("run the newer fkrelay that wrote it"));
+        Ok(read_format(path)?.map(|found| found.id))
+    }
+
+    /// Shuts older fkrelays out, before anything is written that they would misread. Their files are
+    /// read as they are. It is not part of `open`, since a full disk must get its room back first.
+    pub(crate) fn upgrade_format(&self) -> Result<()> {
+        if self.is_of_older_format.load(Ordering::Relaxed) {
+            let format = Format { format: FORMAT_VERSION, id: self.id.clone() };
+            write_atomically(&self.path.join(FORMAT_FILE), &to_json(&format)?)?;
+            self.is_of_older_format.store(false, Ordering::Relaxed);
+            crash::point("format-upgraded");
         }
-        Ok(Some(found.id))
+        Ok(())
     }
 
     pub fn path(&self) -> &Path {
@@ -95,7 +101,25 @@ impl DataDir {
     }
 }
 
-fn initialize(path: &Path) -> Result<String> {
+fn read_format(path: &Path) -> Result<Option<Format>> {
+    let file = path.join(FORMAT_FILE);
+    let bytes = match fs::read(&file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        other => other.on(&file)?,
+    };
+    let found: Format = serde_json::from_slice(&bytes).map_err(|error| damage(&file, 0, error))?;
+    if found.format > FORMAT_VERSION {
+        let cause = format!(
+            "{} has format version {}, and this fkrelay reads up to version {FORMAT_VERSION}",
+            path.display(),
+            found.format
+        );
+        return Err(Error::new(Kind::DataDir, cause).remedy("run the newer fkrelay that wrote it"));
+    }
+    Ok(Some(found))
+}
+
+fn initialize(path: &Path) -> Result<Format> {
     for entry in fs::read_dir(path).on(path)? {
         let name = entry.on(path)?.file_name();
         if name != "lost+found" && name != "format.new" {
@@ -105,14 +129,18 @@ fn initialize(path: &Path) -> Result<String> {
     }
     let format = Format { format: FORMAT_VERSION, id: format!("{:032x}", fastrand::u128(..)) };
     write_atomically(&path.join(FORMAT_FILE), &to_json(&format)?)?;
-    Ok(format.id)
+    Ok(format)
 }
 
 /// After a crash, `path` holds either its old content or all of `content`.
 pub fn write_atomically(path: &Path, content: &[u8]) -> Result<()> {
     let staged = path.with_extension("new");
     let mut file = File::create(&staged).on(&staged)?;
-    file.write_all(content).and_then(|()| file.sync_all()).on(&staged)?;
+    if let Err(error) = file.write_all(content).and_then(|()| file.sync_all()) {
+        // On a full disk, the part that was written holds room that is needed.
+        let _ = fs::remove_file(&staged);
+        return Err(Error::disk(&staged, &error));
+    }
     fs::rename(&staged, path).on(path)?;
     path.parent().map_or(Ok(()), sync_folder)
 }

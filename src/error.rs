@@ -125,7 +125,8 @@ impl Error {
         let cause = format!("{}: {error}", path.display());
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
-                Self::new(Kind::DiskFull, cause).remedy("free some space and start fkrelay again; nothing is lost")
+                Self::new(Kind::DiskFull, cause)
+                    .remedy("free some space, or lower log.retain_size, and start fkrelay again; nothing is lost")
             }
             _ => Self::new(Kind::DataDir, cause).remedy("check the data directory's disk, owner and permissions"),
         }
@@ -199,4 +200,12 @@ impl<T> OnDisk<T> for io::Result<T> {
     fn on(self, path: &Path) -> Result<T> {
         self.map_err(|error| Error::disk(path, &error))
     }
+}
+
+/// Runs `work`, and makes an error of its panic, so that the process ends with the code for a fault.
+pub(crate) fn catch_panic<T>(part: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|_| {
+        Err(Error::internal(format!("{part} panicked"))
+            .remedy("start fkrelay again; if it stops at the same place, report the message"))
+    })
 }

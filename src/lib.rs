@@ -8,6 +8,7 @@ pub mod crash;
 pub mod error;
 pub mod flavor;
 pub mod metrics;
+mod progress;
 mod retry;
 pub mod stop;
 pub mod units;
@@ -15,6 +16,7 @@ mod waits;
 
 pub mod binlog;
 pub mod data_dir;
+mod room;
 pub mod sql;
 
 pub mod catalog;

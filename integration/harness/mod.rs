@@ -3,6 +3,7 @@
 mod relay;
 mod replay;
 mod server;
+mod volume;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -11,12 +12,18 @@ use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-pub use relay::{Finished, Relay, Running, fkrelay};
-pub use replay::{Tables, assert_replays, is_row_change};
+pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
+pub use replay::{Tables, assert_mirrors, assert_replays, is_row_change};
 pub use server::{Brand, Server, Sql};
+pub use volume::Volume;
 
 /// Long enough for a loaded two-core machine; a test that passes never waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// `PATIENCE_SECONDS` makes a test that is meant to fail do so sooner.
+pub fn patience() -> Duration {
+    Duration::from_secs(scale("PATIENCE_SECONDS", PATIENCE.as_secs()))
+}
 
 /// A folder that `integration/setup.sh` fills.
 pub fn tool(name: &str) -> PathBuf {
@@ -47,7 +54,7 @@ pub fn free_port() -> u16 {
 }
 
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + patience();
     loop {
         if let Some(value) = attempt() {
             return value;
@@ -85,4 +92,10 @@ pub fn http_get(port: u16, path: &str) -> (u16, String) {
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+}
+
+/// The value of one series, such as `fkrelay_wait_seconds{peer="source"}`. Zero if there is none.
+pub fn metric(port: u16, series: &str) -> f64 {
+    let (_, page) = http_get(port, "/metrics");
+    page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
 }

@@ -1,13 +1,14 @@
 //! The `fkrelay` binary, run as a user would.
 
 use std::fs::{self, File};
+use std::io::PipeReader;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Server, signal, wait_for, wait_until};
+use super::{Server, run, signal, wait_for, wait_until};
 
 /// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
@@ -56,6 +57,11 @@ impl Relay {
         Running::start(self.command("run").args(arguments))
     }
 
+    /// What `fkrelay status` says.
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&run(self.command("status").arg("--format=json"))).unwrap()
+    }
+
     pub fn try_catch_up(&self) -> Finished {
         self.start(&["--until", "caught-up"]).wait()
     }
@@ -83,9 +89,23 @@ pub struct Running {
 
 impl Running {
     pub fn start(command: &mut Command) -> Self {
+        Self::start_with(command, None)
+    }
+
+    /// With a standard output that nobody reads, unless it is through the pipe's end that is returned.
+    pub fn start_blocked(command: &mut Command) -> (Self, PipeReader) {
+        let (reader, writer) = std::io::pipe().unwrap();
+        let running = Self::start_with(command, Some(writer.into()));
+        // The command would keep the pipe open.
+        command.stdout(Stdio::null());
+        (running, reader)
+    }
+
+    fn start_with(command: &mut Command, stdout: Option<Stdio>) -> Self {
         let output = TempDir::new().unwrap();
         let file = |name| File::create(output.path().join(name)).unwrap();
-        let process = command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr")).spawn();
+        let stdout = stdout.unwrap_or(file("stdout").into());
+        let process = command.stdin(Stdio::null()).stdout(stdout).stderr(file("stderr")).spawn();
         Self { process: process.unwrap_or_else(|error| panic!("{command:?}: {error}")), output }
     }
 
@@ -137,7 +157,7 @@ impl Running {
     }
 
     pub fn wait(mut self) -> Finished {
-        let deadline = std::time::Instant::now() + super::PATIENCE - std::time::Duration::from_secs(1);
+        let deadline = std::time::Instant::now() + super::patience() - std::time::Duration::from_secs(1);
         let status = wait_for("the program to end", || {
             assert!(std::time::Instant::now() < deadline, "the program does not end:\n{}", self.stderr());
             self.process.try_wait().unwrap()
@@ -194,7 +214,8 @@ impl Finished {
     }
 }
 
-fn parse_lines(output: &str) -> Vec<Value> {
+/// The JSON values on the whole lines of `output`.
+pub fn parse_lines(output: &str) -> Vec<Value> {
     let whole_lines = output.split_inclusive('\n').filter(|line| line.ends_with('\n'));
     whole_lines.map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{line}: {error}"))).collect()
 }

@@ -145,3 +145,20 @@ pub fn assert_replays(events: &[Value], sql: &mut Sql) {
         panic!("{mismatch}");
     }
 }
+
+/// Applies `events` as a consumer that upserts and deletes by the column `id`, which must leave it with the
+/// ids that the server has. Unlike `assert_replays`, it allows repeats and schema changes.
+#[track_caller]
+pub fn assert_mirrors(events: &[Value], sql: &mut Sql, tables: &[&str]) {
+    for table in tables {
+        let mut ids = std::collections::BTreeSet::new();
+        for event in events.iter().filter(|event| is_row_change(event) && event["source"]["table"] == *table) {
+            ids.remove(&event["before"]["id"].as_i64());
+            if event["op"] != "d" {
+                ids.insert(event["after"]["id"].as_i64());
+            }
+        }
+        let held = sql.column(&format!("SELECT id FROM app.{table}")).iter().map(|id| id.parse().ok()).collect();
+        assert_eq!(ids, held, "{table}");
+    }
+}

@@ -130,6 +130,30 @@ impl Server {
         process.wait().unwrap();
     }
 
+    /// Makes this server a replica of `primary`, by GTID.
+    pub fn replicate(&self, primary: &Self) {
+        let by_gtid = if self.brand.is_mariadb() {
+            "MASTER_USE_GTID = slave_pos, MASTER_SSL = 0"
+        } else {
+            "MASTER_AUTO_POSITION = 1"
+        };
+        self.sql().run(&format!(
+            "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root', {by_gtid}; START SLAVE",
+            primary.port
+        ));
+    }
+
+    /// Waits until this replica has applied all that `primary` has logged.
+    pub fn catch_up_with(&self, primary: &Self) {
+        let (logged, wait) = if self.brand.is_mariadb() {
+            ("gtid_binlog_pos", "MASTER_GTID_WAIT")
+        } else {
+            ("gtid_executed", "WAIT_FOR_EXECUTED_GTID_SET")
+        };
+        let gtids = primary.sql().value(&format!("SELECT @@global.{logged}"));
+        assert_eq!(self.sql().value(&format!("SELECT {wait}('{gtids}', {})", super::patience().as_secs())), "0");
+    }
+
     pub fn process_id(&self) -> u32 {
         self.process.as_ref().unwrap().id()
     }

@@ -145,7 +145,7 @@ fn a_full_disk_stops_the_run_which_goes_on_once_there_is_room() {
         // A small file system of our own, in a private mount namespace. What it holds is copied back.
         let script = r#"set -e; data=$1; room=$2; shift 2
             mkdir -p "$data"; mv "$data" "$data.outside"; mkdir "$data"; mount -t tmpfs -o "size=$room" none "$data"
-            cp -a "$data.outside/." "$data"; rm -r "$data.outside"
+            rm -f "$data.outside/reserve"; cp -a "$data.outside/." "$data"; rm -r "$data.outside"
             code=0; "$@" || code=$?
             cp -a "$data" "$data.outside"; umount "$data"; rmdir "$data"; mv "$data.outside" "$data"; exit $code"#;
         let inner = relay.command("run");

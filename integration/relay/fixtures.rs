@@ -73,3 +73,19 @@ impl Writers {
         self.threads.into_iter().for_each(|thread| thread.join().unwrap());
     }
 }
+
+/// Removes every binlog file that holds a transaction.
+pub fn purge(sql: &mut Sql) {
+    sql.run("FLUSH BINARY LOGS");
+    let current = sql.0.binlog_status().unwrap().position.file;
+    wait_until("the purge", || {
+        sql.run(&format!("PURGE BINARY LOGS TO '{current}'"));
+        sql.rows("SHOW BINARY LOGS").len() == 1
+    });
+}
+
+/// A user with the three grants that the README names. Returns its URL.
+pub fn reader_url(server: &Server) -> String {
+    server.sql().run("SET sql_log_bin = 0; CREATE USER reader@'127.0.0.1'; GRANT SELECT, REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO reader@'127.0.0.1'");
+    server.url().replace("root", "reader")
+}

@@ -4,8 +4,8 @@ use std::process::Command;
 
 use fkrelay::Kind;
 
-use super::fixtures::{Writers, summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, run, signal, wait_for, wait_until};
+use super::fixtures::{Writers, purge, summary, teams, wait_for_change};
+use crate::harness::{Brand, Relay, Running, Server, assert_replays, run, signal, wait_for};
 
 fn reconnects(brand: Brand) {
     let mut server = Server::start(brand);
@@ -44,21 +44,13 @@ fn mysql_is_rejoined_after_a_kill_silence_and_a_restart() {
     reconnects(Brand::MySql);
 }
 
-fn executed(sql: &mut Sql) -> String {
-    sql.value(if sql.0.version().is_mariadb() { "SELECT @@gtid_binlog_pos" } else { "SELECT @@gtid_executed" })
-}
-
 fn fails_over(brand: Brand) {
     let (mut primary, standby) =
         (Server::start(brand), Server::start_with(brand, &["--server-id=2", "--log-slave-updates"]));
     let mut promoted = standby.sql();
-    let by_gtid = if brand.is_mariadb() { "MASTER_USE_GTID = slave_pos" } else { "MASTER_AUTO_POSITION = 1" };
     // Its files and offsets must differ from the primary's.
     promoted.run("FLUSH BINARY LOGS; FLUSH BINARY LOGS");
-    promoted.run(&format!(
-        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root', {by_gtid}; START SLAVE",
-        primary.port
-    ));
+    standby.replicate(&primary);
     let mut sql = teams(&primary);
     let relay = Relay::with_config(&primary, &format!("source.failover = ['127.0.0.1:{}']", standby.port));
     let mut events = relay.catch_up();
@@ -84,7 +76,7 @@ fn fails_over(brand: Brand) {
     writers.wait_for_more_rounds();
     writers.finish();
     promoted.run("STOP SLAVE; START SLAVE");
-    wait_until("the replica to catch up", || executed(&mut promoted) == executed(&mut sql));
+    standby.catch_up_with(&primary);
     promoted.run("STOP SLAVE; RESET SLAVE ALL");
     primary.shut_down();
     signal(running.id(), "CONT");
@@ -137,15 +129,6 @@ fn another_a_restored_or_a_reset_server_is_refused() {
         (0..5).for_each(|_| drop(teams(&server)));
         relay.try_catch_up().stopped_with(Kind::WrongSource, &["cannot continue"]);
     }
-}
-
-fn purge(sql: &mut Sql) {
-    sql.run("FLUSH BINARY LOGS");
-    let current = sql.0.binlog_status().unwrap().position.file;
-    wait_until("the purge", || {
-        sql.run(&format!("PURGE BINARY LOGS TO '{current}'"));
-        sql.rows("SHOW BINARY LOGS").len() == 1
-    });
 }
 
 #[test]

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::column::{Collation, Column};
 use crate::sql::quote_name;
 
+/// What stands for the engine of a sequence.
+pub(super) const SEQUENCE: &str = "sequence";
+
 const SYSTEM_DATABASES: [&str; 4] = ["mysql", "sys", "information_schema", "performance_schema"];
 
 /// Spelled as table maps spell it. It prints as quoted SQL.
@@ -192,6 +195,10 @@ impl Table {
     /// NDB logs its own.
     pub fn cascading_keys(&self) -> impl Iterator<Item = (usize, &ForeignKey)> {
         self.foreign_keys.iter().enumerate().filter(|(_, key)| self.engine == "innodb" && key.cascades())
+    }
+
+    pub(crate) fn is_sequence(&self) -> bool {
+        self.engine == SEQUENCE
     }
 
     pub fn is_transactional(&self) -> bool {

@@ -9,20 +9,21 @@ use super::output;
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{Schema, Summary};
-use crate::source::{self, Finding};
+use crate::source::{Checks, Finding, Warning};
 use crate::sql::Connection;
 
 #[derive(Serialize)]
 struct Report {
     passed: bool,
     findings: Vec<Finding>,
+    warnings: Vec<Warning>,
     /// `None` if a failed check keeps the schema from being read.
     graph: Option<Summary>,
 }
 
 pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
     let mut connection = Connection::open(&config.source.endpoint()?)?;
-    let findings = source::preflight(&mut connection, config.source.server_id)?;
+    let Checks { findings, warnings } = Checks::run(&mut connection, config.source.server_id)?;
     let failures = findings.iter().filter(|finding| !finding.passed).count();
     let summary = Schema::load(connection).and_then(|mut schema| {
         let summary = Summary::of(&mut schema, &config.relations, &config.shadow);
@@ -36,7 +37,7 @@ pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
         }
         other => Some(other?),
     };
-    let report = Report { passed: failures == 0, findings, graph };
+    let report = Report { passed: failures == 0, findings, warnings, graph };
     output::report(&report, format)?;
     if report.passed {
         return Ok(());
@@ -53,6 +54,9 @@ impl fmt::Display for Report {
             } else {
                 writeln!(f, "FAIL  {setting}: {value}, but must be {expected}\n      mend: {mend}")?;
             }
+        }
+        for Warning { setting, doubt, mend } in &self.warnings {
+            writeln!(f, "WARN  {setting}: {doubt}\n      mend: {mend}")?;
         }
         self.graph.iter().try_for_each(|summary| write!(f, "\n{summary}"))
     }

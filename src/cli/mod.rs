@@ -16,7 +16,7 @@ use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
 use crate::config::{CONFIG_VARIABLE, Config};
-use crate::error::Result;
+use crate::error::{Result, catch_panic};
 use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
 use crate::ops::Status;
 
@@ -34,7 +34,7 @@ pub fn main() -> ExitCode {
     let log_format = loaded.as_ref().map(|config| config.ops.log_format).unwrap_or_default();
     let outcome = loaded.and_then(|config| {
         logging::start(&config.ops);
-        execute(arguments.command, config)
+        catch_panic("the command", || execute(arguments.command, config))
     });
     ExitCode::from(outcome.unwrap_or_else(|error| output::failure(&error, log_format)))
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
 
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
 use crate::data_dir::DataDir;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
 use crate::ops::{Health, Monitor, VerifyHandler};
 use crate::relay::{Goal, Options, Relay, VerifyRequest};
@@ -16,6 +17,11 @@ use crate::serve::Listener;
 use crate::sink::{Selection, Sink};
 use crate::source::{self, Source};
 use crate::stop::Stop;
+
+/// An idle loop takes a step twice a second.
+const SHORTEST_STALL: Duration = Duration::from_secs(2);
+/// A clean stop that takes longer is held up by something that will not move, such as a blocked stderr.
+const LONGEST_STOP: Duration = Duration::from_secs(30);
 
 pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     // Mistakes in the config show before anything is created or read.
@@ -27,7 +33,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let listener = Listener::bind(&config.serve)?;
     let monitor = Monitor::bind(&config.ops, &dir)?;
 
-    let (stop, health) = (Stop::default(), Health::default());
+    let (stop, health) = (Stop::default(), Health::with_longest_stall(config.source.timeout.0.max(SHORTEST_STALL)));
     let runtime = start_runtime(&stop)?;
     let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
     let (handler, requests) = verify_channel();
@@ -35,7 +41,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
 
-    let outcome = relay.prepare(sink.as_ref().map(Sink::name)).and_then(|()| {
+    let outcome = catch_panic("the relay", || relay.prepare(sink.as_ref().map(Sink::name))).and_then(|()| {
         let serves = listener.is_some() && !until_caught_up;
         if let Some(listener) = listener {
             tasks.push(runtime.spawn(stop_on_failure(
@@ -49,13 +55,21 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         }
         let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
         let goal = if until_caught_up { Goal::CaughtUp } else { Goal::Forever };
-        let followed = relay.follow(goal, &requests, &|is_ready| health.set_ready(is_ready));
+        let followed =
+            catch_panic("the relay", || relay.follow(goal, &requests, &|is_ready| health.set_ready(is_ready)));
         health.set_ready(false);
         if let Some(error) = followed.as_ref().err().filter(|error| error.kind() != Kind::Stopped) {
             health.fail("relay", error);
             tracing::error!("stopping once the sink has what is in the log: {}", error.cause());
         }
         log.close();
+        // A sink can take hours over the rest, and the remedy for the relay's failure must not wait for it.
+        while followed.is_err() && delivery.as_ref().is_some_and(|thread| !thread.is_finished()) && !stop.is_requested()
+        {
+            if let Ok(VerifyRequest { repair, reply }) = requests.recv_timeout(Duration::from_millis(20)) {
+                let _ = reply.send(catch_panic("the verification", || relay.verify(repair)));
+            }
+        }
         let delivered = delivery
             .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(Error::internal("the sink panicked"))));
         unless_stopped(followed).and(unless_stopped(delivered))
@@ -102,8 +116,13 @@ fn start_runtime(stop: &Stop) -> Result<Runtime> {
             if is_repeated {
                 std::process::exit(130);
             }
-            tracing::info!("stopping");
             stop.request();
+            std::thread::spawn(|| {
+                std::thread::sleep(LONGEST_STOP);
+                std::process::exit(130);
+            });
+            // Not on this task, which must hear a second signal even if stderr is blocked.
+            std::thread::spawn(|| tracing::info!("stopping"));
         }
     });
     Ok(runtime)
@@ -121,9 +140,7 @@ fn deliver(
     let (log, oracle, health, stop) = (log.clone(), source.oracle(), health.clone(), stop.clone());
     spawn("sink", move || {
         let name = sink.name();
-        let run = std::panic::AssertUnwindSafe(|| sink.run(log, oracle, stop.clone()));
-        let outcome =
-            unless_stopped(std::panic::catch_unwind(run).unwrap_or_else(|_| Err(Error::internal("the sink panicked"))));
+        let outcome = unless_stopped(catch_panic("the sink", || sink.run(log, oracle, stop.clone())));
         if let Err(error) = &outcome {
             health.fail(name, error);
             if serves { tracing::error!("the {name} sink has stopped: {error}") } else { stop.request() }

@@ -1,8 +1,9 @@
 //! How far each sink has delivered.
 
-use std::fs;
+use std::fs::{self, OpenOptions};
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +11,7 @@ use super::handle::Log;
 use super::position::LogPosition;
 use super::recover::FOLDER;
 use crate::data_dir::{DataDir, damage, to_json, write_atomically};
-use crate::error::{OnDisk, Result};
+use crate::error::{Kind, OnDisk, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Cursor {
@@ -24,8 +25,21 @@ const PREFIX: &str = "cursor-";
 
 /// Whether any sink has ever read this data directory's log.
 pub fn has_cursor(dir: &DataDir) -> bool {
-    let entries = fs::read_dir(dir.path().join(FOLDER)).into_iter().flatten().flatten();
-    entries.into_iter().any(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX))
+    !sink_names(&dir.path().join(FOLDER)).is_empty()
+}
+
+/// The sinks that have a cursor in the log's `folder`.
+pub(crate) fn sink_names(folder: &Path) -> Vec<String> {
+    let files =
+        fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    files.filter_map(|file| Some(file.strip_prefix(PREFIX)?.strip_suffix(".json")?.to_owned())).collect()
+}
+
+/// Takes no new room, and is atomic all the same: a cursor lies within one sector.
+fn overwrite(path: &Path, mut json: Vec<u8>) -> Result<()> {
+    json.resize(json.len().max(128), b' ');
+    let file = OpenOptions::new().write(true).open(path).on(path)?;
+    file.write_all_at(&json, 0).and_then(|()| file.sync_data()).on(path)
 }
 
 impl Log {
@@ -43,7 +57,11 @@ impl Log {
 
     /// Stores the cursor durably, which costs two syncs, and moves the pin.
     pub fn save_cursor(&self, name: &str, cursor: Cursor) -> Result<()> {
-        write_atomically(&self.cursor_path(name), &to_json(&cursor)?)?;
+        let (path, json) = (self.cursor_path(name), to_json(&cursor)?);
+        match write_atomically(&path, &json) {
+            Err(error) if error.kind() == Kind::DiskFull && path.exists() => overwrite(&path, json)?,
+            outcome => outcome?,
+        }
         self.pin(name, cursor.position);
         Ok(())
     }

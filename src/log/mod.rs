@@ -24,6 +24,7 @@ mod writer;
 pub use annotation::{Annotation, CascadeAction, Cause};
 pub use batch::{BatchFile, BatchWriter};
 pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
+pub(crate) use cursor::sink_names;
 pub use cursor::{Cursor, has_cursor};
 pub use handle::{Log, LogFile, Tip};
 pub use note::{

@@ -119,6 +119,9 @@ pub struct Part {
     pub rows: u64,
     /// Its place in the batch's file.
     pub bytes: Range<u64>,
+    /// The one sink that a snapshot is for. The others have the table already.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) only_for: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -193,6 +196,12 @@ impl Note {
             Detail::Restart(restart) => Some(&restart.batch),
             _ => None,
         }
+    }
+}
+
+impl Part {
+    pub(crate) fn is_snapshot_for(&self, sink: &str) -> bool {
+        self.role == PartRole::Snapshot && self.only_for.as_deref().is_none_or(|only| only == sink)
     }
 }
 

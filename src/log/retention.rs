@@ -40,6 +40,10 @@ impl Log {
         Ok(self.footprints()?.values().map(|footprint| footprint.bytes).sum())
     }
 
+    pub(super) fn has_batch_in(&self, file: u32) -> Result<bool> {
+        Ok(self.footprints()?.get(&file).is_some_and(|footprint| !footprint.batches.is_empty()))
+    }
+
     /// Removes the oldest files while the log is too large or they are too old, but never the
     /// last file, nor one that is pinned.
     pub fn enforce_retention(&self, settings: &Settings) -> Result<()> {

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use super::handle::{Log, Tip};
 use super::recover::{MARKER_FILE, Marker};
 use crate::crash;
-use crate::error::{Error, OnDisk, Result};
+use crate::error::{Error, OnDisk, Result, catch_panic};
 
 pub(super) struct Syncer {
     queue: Arc<Queue>,
@@ -75,7 +75,9 @@ impl Queue {
             self.changed.wait_while(&mut state, |state| state.requested.is_none() && !state.is_closing);
             let Some((file, tip)) = state.requested.take() else { return };
             state.is_syncing = true;
-            let outcome = parking_lot::MutexGuard::unlocked(&mut state, || sync(log, marker, &file, tip));
+            let outcome = parking_lot::MutexGuard::unlocked(&mut state, || {
+                catch_panic("the log's syncer", || sync(log, marker, &file, tip))
+            });
             state.is_syncing = false;
             state.failure = outcome.err();
             self.changed.notify_all();

@@ -1,5 +1,6 @@
 //! Appending entries.
 
+use std::collections::BTreeSet;
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -35,6 +36,8 @@ pub struct LogWriter {
     requested: LogPosition,
     /// Transactions in the current file, which is MySQL's logical clock.
     clock: u64,
+    /// Whether the current file notes a batch.
+    has_batch: bool,
     /// What comes after the first `written` bytes of the file.
     buffer: Vec<u8>,
     written: u64,
@@ -70,6 +73,7 @@ impl LogWriter {
             written: committed.position.offset,
             committed,
             clock,
+            has_batch: log.has_batch_in(log.tip().position.file)?,
             buffer: Vec::new(),
             open: OpenEntry::default(),
             scratch: Vec::new(),
@@ -100,6 +104,17 @@ impl LogWriter {
             rows: table.rows.clone(),
         });
         Ok(LoggedChange { databases: change.databases.clone(), tables: tables.collect() })
+    }
+
+    /// Removes the table definitions that retention has left without a use. `in_use` gives the
+    /// versions that are needed at the log's end.
+    pub(crate) fn trim_tables(&mut self, in_use: impl FnOnce() -> BTreeSet<u64>) -> Result<()> {
+        let first_file = self.log.0.state.lock().files.keys().next().copied().unwrap_or(0);
+        if !self.log.0.tables.is_due_for_trim(first_file) {
+            return Ok(());
+        }
+        self.sync()?;
+        self.log.0.tables.trim(self.committed.position.file, in_use())
     }
 
     /// Opens an entry. `gtid` is the source's event, if it logged one.
@@ -186,6 +201,7 @@ impl LogWriter {
 
     pub fn append_batch(&mut self, batch: Batch, rows: BatchWriter) -> Result<()> {
         rows.persist(self.log.folder().join(self.committed.position.batch_name()))?;
+        self.has_batch = true;
         crash::point("batch-stored");
         self.begin(
             Note::at(self.committed.source.position.clone(), Detail::Batch(Box::new(batch))),
@@ -203,10 +219,15 @@ impl LogWriter {
     /// Ends the current file once it is a tenth of the retention age old, so that age can remove it.
     pub fn rotate_if_old(&mut self) -> Result<()> {
         let limit = (self.settings.retain_age.0.as_secs() / 10).max(1);
-        let is_old = self.current.as_ref().is_some_and(|(_, file)| {
-            u64::from(now().saturating_sub(file.created)) >= limit && (self.clock > 0 || file.restarts)
-        });
-        if is_old { self.rotate(None) } else { Ok(()) }
+        let is_old =
+            self.current.as_ref().is_some_and(|(_, file)| u64::from(now().saturating_sub(file.created)) >= limit);
+        if is_old { self.rotate_if_used() } else { Ok(()) }
+    }
+
+    /// Ends the current file unless it holds nothing, so that retention can remove it.
+    pub(crate) fn rotate_if_used(&mut self) -> Result<()> {
+        let is_used = self.clock > 0 || self.has_batch || self.current.as_ref().is_some_and(|(_, file)| file.restarts);
+        if is_used { self.rotate(None) } else { Ok(()) }
     }
 
     /// Starts putting all whole entries on disk, and returns at once.
@@ -284,7 +305,7 @@ impl LogWriter {
             Arc::new(LogFile { number: next.file, format, start: state.clone(), restarts, created: like.timestamp });
         self.log.0.state.lock().files.insert(next.file, Arc::clone(&file));
         self.current = Some(open_file(&self.log, file)?);
-        (self.written, self.clock) = (head.len() as u64, 0);
+        (self.written, self.clock, self.has_batch) = (head.len() as u64, 0, false);
         self.committed.position = LogPosition { offset: self.written, ..next };
         self.committed.source = state;
         self.sync()

@@ -1,9 +1,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, Kind};
+use crate::progress;
 
 /// Whether fkrelay is following its source, and which of its parts have given up.
 #[derive(Clone, Default)]
@@ -12,10 +14,16 @@ pub struct Health(Arc<Mutex<State>>);
 #[derive(Default)]
 struct State {
     ready: bool,
+    /// How long the main loop may stand still and count as ready.
+    longest_stall: Option<Duration>,
     failures: BTreeMap<String, Error>,
 }
 
 impl Health {
+    pub(crate) fn with_longest_stall(limit: Duration) -> Self {
+        Self(Arc::new(Mutex::new(State { longest_stall: Some(limit), ..State::default() })))
+    }
+
     pub fn set_ready(&self, ready: bool) {
         self.0.lock().ready = ready;
     }
@@ -29,7 +37,14 @@ impl Health {
 
     pub(super) fn is_ready(&self) -> bool {
         let state = self.0.lock();
-        state.ready && state.failures.is_empty()
+        state.ready
+            && state.failures.is_empty()
+            && state.longest_stall.is_none_or(|limit| progress::stalled_for() < limit)
+    }
+
+    /// How long the main loop has stood still. Zero unless it claims to be following the source.
+    pub(super) fn stalled_for(&self) -> Duration {
+        if self.0.lock().ready { progress::stalled_for() } else { Duration::ZERO }
     }
 
     pub(super) fn failures(&self) -> BTreeMap<String, Error> {

@@ -28,6 +28,8 @@ static READY: LazyLock<IntGauge> = LazyLock::new(|| gauge("fkrelay_ready", "1 wh
 static FAILED: LazyLock<IntGaugeVec> =
     LazyLock::new(|| gauges("fkrelay_component_failed", "1 for each part that has given up", &["component"]));
 
+static STALLED: LazyLock<IntGauge> =
+    LazyLock::new(|| gauge("fkrelay_stalled_seconds", "How long the main loop has stood still"));
 static WAIT_SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     gauges("fkrelay_wait_seconds", "How long the longest present wait on each peer has lasted", &["peer"])
 });
@@ -88,6 +90,7 @@ fn metrics(subject: &Subject) -> prometheus::Result<String> {
     if let Ok(bytes) = subject.log.disk_bytes() {
         LOG_BYTES.set(bytes as i64);
     }
+    STALLED.set(subject.health.stalled_for().as_secs() as i64);
     READY.set(subject.health.is_ready().into());
     for component in subject.health.failures().keys() {
         FAILED.with_label_values(&[component]).set(1);

@@ -40,7 +40,7 @@ pub struct Status {
 #[serde(rename_all = "snake_case")]
 enum State {
     Stopped,
-    /// Taking the snapshot, or without a connection to the source.
+    /// Taking the snapshot, without a connection to the source, or stalled.
     NotReady,
     Following,
     Failed,
@@ -51,6 +51,8 @@ struct Process {
     id: u32,
     version: String,
     uptime_seconds: u64,
+    #[serde(default)]
+    stalled_seconds: u64,
     shadow_bytes: Option<u64>,
     tables_awaiting_reread: Option<u64>,
 }
@@ -113,6 +115,7 @@ impl Status {
                 id: std::process::id(),
                 version: env!("CARGO_PKG_VERSION").to_owned(),
                 uptime_seconds: subject.started.elapsed().as_secs(),
+                stalled_seconds: health.stalled_for().as_secs(),
                 shadow_bytes: gauge("fkrelay_shadow_bytes"),
                 tables_awaiting_reread: gauge("fkrelay_shadow_tables_awaiting_reread"),
             }),
@@ -196,8 +199,13 @@ impl fmt::Display for Status {
             State::Failed => "running, but a part has failed",
         };
         line("state", state)?;
-        if let Some(Process { id, version, uptime_seconds, shadow_bytes, tables_awaiting_reread }) = &self.process {
+        if let Some(Process { id, version, uptime_seconds, stalled_seconds, shadow_bytes, tables_awaiting_reread }) =
+            &self.process
+        {
             line("process", &format!("{id}, version {version}, up for {uptime_seconds} s"))?;
+            if *stalled_seconds > 1 {
+                line("stalled", &format!("the main loop has stood still for {stalled_seconds} s"))?;
+            }
             let awaiting = tables_awaiting_reread.filter(|&count| count > 0);
             let awaiting = awaiting.map(|count| format!(", {count} tables to read again")).unwrap_or_default();
             line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;

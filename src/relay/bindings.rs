@@ -2,29 +2,21 @@
 
 use std::cell::OnceCell;
 use std::rc::Rc;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use prometheus::{IntCounter, IntCounterVec};
+use prometheus::IntCounter;
 use rustc_hash::FxHashMap;
 
 use super::audit::drift;
+use super::counters;
 use super::metadata::{self, Richness};
 use crate::binlog::{Operation, RowLayout, TableMap};
 use crate::catalog::{Catalog, Table, TableName};
 use crate::error::{Error, Result};
 use crate::flavor::Flavor;
-use crate::metrics;
 
 /// A server with a small table cache uses a new id each time it reopens a table.
 const MOST_IDS: usize = 100_000;
-
-static ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters(
-        "fkrelay_rows_total",
-        "Row changes written to the log, added ones included.",
-        &["database", "table", "operation"],
-    )
-});
 
 /// One of the source's table maps.
 pub(super) struct Binding {
@@ -45,10 +37,7 @@ pub(super) struct Target {
 
 impl Target {
     pub fn count(&self, operation: Operation, rows: u64) {
-        let TableName { database, table } = &self.table.name;
-        self.counters[operation as usize]
-            .get_or_init(|| ROWS.with_label_values(&[database, table, operation.name()]))
-            .inc_by(rows);
+        self.counters[operation as usize].get_or_init(|| counters::rows(&self.table.name, operation)).inc_by(rows);
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use prometheus::{IntCounterVec, IntGauge};
 
 use super::bindings::{Binding, Target};
+use super::counters;
 use super::output::{Output, Place};
 use super::reshape::plain_images;
 use super::state::State;
@@ -59,6 +60,7 @@ impl<'a> Enricher<'a> {
             let change = self.writer.register(&mut ddl.change)?;
             self.state.apply_change(&ddl.change, &ddl.session)?;
             self.output.forget();
+            counters::remove_dropped(&ddl.change, &self.state.catalog);
             detail = Detail::Schema(Box::new(SchemaChange {
                 database: ddl.database,
                 sql: ddl.sql,

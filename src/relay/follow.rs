@@ -15,19 +15,18 @@ use super::snapshots::Reader;
 use super::start::Relay;
 use super::state::State;
 use super::statements::{self, Statements};
+use super::upkeep::Upkeep;
 use crate::binlog::SourcePosition;
 use crate::catalog::Dialect;
 use crate::error::{Error, Kind, Result};
-use crate::metrics;
 use crate::retry::Work;
 use crate::source::{Arrival, Follower, Transaction};
+use crate::{metrics, progress};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
 /// While the source keeps sending, one sync covers this much time.
 const GROUP_COMMIT: Duration = Duration::from_millis(4);
 const CHORES_EVERY: Duration = Duration::from_secs(1);
-/// This bounds the replay after a crash when little is written.
-const CHECKPOINT_EVERY: Duration = Duration::from_secs(300);
 
 static SHADOW_BYTES: LazyLock<IntGauge> =
     LazyLock::new(|| metrics::gauge("fkrelay_shadow_bytes", "The shadow's size on disk."));
@@ -59,7 +58,7 @@ pub(super) struct Stream<'r, 'd> {
     has_audited_at_goal: bool,
     flushed_at: Instant,
     chores_at: Instant,
-    checkpointed_at: Instant,
+    upkeep: Upkeep,
 }
 
 impl<'r, 'd> Stream<'r, 'd> {
@@ -78,19 +77,21 @@ impl<'r, 'd> Stream<'r, 'd> {
             has_audited_at_goal: false,
             flushed_at: now,
             chores_at: now,
-            checkpointed_at: now,
+            upkeep: Upkeep::new(&relay.options.log),
             relay,
             state,
         }
     }
 
     pub fn run(mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
+        self.require_room()?;
         let mut arrival = match self.follower.connect(&self.relay.writer.committed().source) {
             Err(error) if goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
         let mut was_connected = false;
         loop {
+            progress::note();
             let is_idle = matches!(arrival, Arrival::Idle);
             self.take(arrival)?;
             let is_connected = self.follower.end_at_connection().is_some();
@@ -184,12 +185,18 @@ impl<'r, 'd> Stream<'r, 'd> {
         if is_idle || now - self.flushed_at >= GROUP_COMMIT {
             self.relay.writer.flush()?;
             self.flushed_at = now;
+            self.require_room()?;
         }
         if self.state.wants_checkpoint() {
             self.checkpoint()?;
         }
         if now >= self.chores_at && goal != Goal::Verified {
             self.do_chores()?;
+        }
+        if !is_connected && self.reread.is_none() && goal != Goal::Verified {
+            self.request = self.request.take().or_else(|| self.requests.try_recv().ok());
+            self.answer(Err(Error::new(Kind::Connection, "fkrelay cannot verify while it has no source")
+                .remedy("try again once `fkrelay status` says that it is following")));
         }
         if is_connected && self.reread.is_none() {
             self.start_reread(goal)?;
@@ -277,23 +284,18 @@ impl<'r, 'd> Stream<'r, 'd> {
 
     fn do_chores(&mut self) -> Result<()> {
         self.chores_at = Instant::now() + CHORES_EVERY;
-        self.relay.writer.rotate_if_old()?;
-        self.state.advance(self.relay.writer.committed().position);
-        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY {
-            self.checkpoint()?;
-        }
-        if self.state.shadow.is_settled()? {
-            self.state.settle()?;
-        }
         SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
         LazyLock::force(&AWAITING_REREAD);
-        self.relay.writer.log().enforce_retention(&self.relay.options.log)
+        self.upkeep.do_chores(&mut self.state, &mut self.relay.writer)
     }
 
     fn checkpoint(&mut self) -> Result<()> {
-        self.checkpointed_at = Instant::now();
-        self.relay.writer.sync()?;
-        if self.state.is_checkpointed() && !self.state.wants_checkpoint() { Ok(()) } else { self.state.checkpoint() }
+        self.upkeep.checkpoint(&mut self.state, &mut self.relay.writer)
+    }
+
+    fn require_room(&mut self) -> Result<()> {
+        let Relay { room, writer, options, .. } = &mut *self.relay;
+        self.upkeep.require_room(room, &mut self.state, writer, &options.stop)
     }
 
     fn dialect(&mut self) -> Result<Rc<Dialect>, Error> {

@@ -6,10 +6,12 @@
 
 mod audit;
 mod bindings;
+mod counters;
 mod enrich;
 mod follow;
 mod metadata;
 mod output;
+mod published;
 mod reconcile;
 mod rereads;
 mod reshape;
@@ -18,6 +20,7 @@ mod snapshots;
 mod start;
 mod state;
 mod statements;
+mod upkeep;
 
 pub use follow::Goal;
 pub use reconcile::{Report, TableReport};

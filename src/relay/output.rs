@@ -1,24 +1,20 @@
 //! Gathering logged and added rows into the log's rows events.
 
 use std::rc::Rc;
-use std::sync::LazyLock;
 
-use prometheus::{IntCounter, IntCounterVec};
+use prometheus::IntCounter;
 use rustc_hash::FxHashMap;
 
 use super::bindings::{Bindings, Target};
+use super::counters;
 use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
 use crate::error::Result;
 use crate::flavor::Flavor;
 use crate::log::{Annotation, LogWriter};
-use crate::metrics;
+use crate::progress;
 
 const EVENT_BYTES: usize = 32 << 10;
-
-static ADDED_ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_added_rows_total", "Rows added for cascades.", &["database", "table", "constraint"])
-});
 
 /// The source's row that is being worked on.
 #[derive(Clone, Copy, Default)]
@@ -164,12 +160,12 @@ impl Output {
         );
         let header = Header { kind: operation.event_kind(self.flavor), ..self.place.header };
         writer.append(header, &[&self.head, images.unwrap_or(&self.images)])?;
+        progress::note();
         target.count(*operation, *rows);
         if let Some(cause) = &annotation.cause {
-            let labels = || [&table.name.database, &table.name.table, &table.foreign_keys[cause.key_index].name];
             self.added_counters
                 .entry((table.version, cause.key_index))
-                .or_insert_with(|| ADDED_ROWS.with_label_values(&labels()))
+                .or_insert_with(|| counters::added_rows(&table.name, &table.foreign_keys[cause.key_index].name))
                 .inc_by(*rows);
         }
         Ok(())

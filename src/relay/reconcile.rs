@@ -45,6 +45,8 @@ pub(super) struct Task {
     pub compare_with: Option<u64>,
     /// How to log all of them.
     pub load_as: Option<PartRole>,
+    /// The one sink that lacks them.
+    pub only_for: Option<String>,
 }
 
 /// `tasks` has one for each of the reading's tables.
@@ -74,7 +76,13 @@ pub(super) fn reconcile(
                 report.differences.push(TableReport { table: read.table.name.to_string(), rows });
             }
             if count > 0 || state.shadow.kept(kept).is_some_and(|kept| kept.is_doubtful) {
-                batch.parts.push(Part { version: task.version, role: PartRole::Repair, rows: count, bytes });
+                batch.parts.push(Part {
+                    version: task.version,
+                    role: PartRole::Repair,
+                    rows: count,
+                    bytes,
+                    only_for: None,
+                });
             }
         }
         let Some(role) = task.load_as else { continue };
@@ -88,7 +96,7 @@ pub(super) fn reconcile(
         if role == PartRole::Snapshot {
             report.snapshot_again.push(read.table.name.to_string());
         }
-        batch.parts.push(Part { version: task.version, role, rows: read.rows, bytes });
+        batch.parts.push(Part { version: task.version, role, rows: read.rows, bytes, only_for: task.only_for.clone() });
     }
     Ok((batch, out, report))
 }

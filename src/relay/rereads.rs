@@ -7,9 +7,10 @@ use std::path::Path;
 use std::sync::mpsc::Sender;
 
 use super::audit::{all_names, require_same};
+use super::published::wants_snapshot;
 use super::reconcile::{Report, Task, reconcile};
 use super::snapshots::{Reader, Reading};
-use super::state::{State, wants_snapshot};
+use super::state::State;
 use crate::catalog::TableName;
 use crate::error::{Error, Result};
 use crate::log::{LogWriter, PartRole, SourceState};
@@ -78,7 +79,8 @@ impl Reread {
                 (is_unknown && state.shadow.settings().requires(table)).then_some(PartRole::Reread)
             };
             let compare_with = kept.filter(|kept| verifies || kept.is_doubtful).map(|_| table.version);
-            Ok(Task { version: table.version, compare_with, load_as: load_as.filter(|_| repairs) })
+            let only_for = state.published.active_sink().filter(|_| !(verifies && is_unknown)).map(str::to_owned);
+            Ok(Task { version: table.version, compare_with, load_as: load_as.filter(|_| repairs), only_for })
         });
         let tasks = tasks.collect::<Result<Vec<_>>>()?;
         let compared: std::collections::BTreeSet<u64> = tasks.iter().filter_map(|task| task.compare_with).collect();

@@ -1,10 +1,11 @@
 //! Beginning the log at the source's present: the first snapshot, and the jump past a stretch of
 //! binlog that cannot be followed.
 
+use super::published::wants_snapshot;
 use super::reconcile::{Report, Task, catalog_change, reconcile};
 use super::snapshots::Reader;
 use super::start::Options;
-use super::state::{State, wants_snapshot};
+use super::state::State;
 use crate::catalog::{Catalog, Table};
 use crate::error::{Error, Result};
 use crate::log::{LogWriter, PartRole, Restart};
@@ -46,7 +47,7 @@ pub(super) fn restart(
             .version;
         let compare_with = kept_version(&read.table);
         let whole = if wants_snapshot(&read.table) { PartRole::Snapshot } else { PartRole::Reread };
-        Ok(Task { version, compare_with, load_as: compare_with.is_none().then_some(whole) })
+        Ok(Task { version, compare_with, load_as: compare_with.is_none().then_some(whole), only_for: None })
     });
     let tasks = tasks.collect::<Result<Vec<_>>>()?;
     let not_compared = reading

@@ -13,6 +13,7 @@ use crate::catalog::Dialect;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
+use crate::room::Room;
 use crate::shadow;
 use crate::sink::Selection;
 use crate::source::Source;
@@ -33,13 +34,28 @@ pub struct Relay<'a> {
     pub(super) writer: LogWriter,
     pub(super) options: Options,
     pub(super) scratch: PathBuf,
+    pub(super) room: Room,
+    /// The name of the sink that this run feeds.
+    sink: Option<String>,
     /// The catalog was loaded by this process, so it needs no audit.
     pub(super) has_fresh_catalog: bool,
 }
 
 impl<'a> Relay<'a> {
     pub fn new(dir: &'a DataDir, source: &Source, writer: LogWriter, options: Options) -> Result<Self> {
-        Ok(Self { dir, source: source.clone(), writer, options, scratch: dir.scratch()?, has_fresh_catalog: false })
+        // The floor holds the shadow's buffers, which must be stored before the log can shrink.
+        let room = Room::of(dir.path(), options.memory_bytes as u64 / 2)?;
+        room.check()?;
+        Ok(Self {
+            dir,
+            source: source.clone(),
+            writer,
+            options,
+            scratch: dir.scratch()?,
+            room,
+            sink: None,
+            has_fresh_catalog: false,
+        })
     }
 
     fn log(&self) -> &Log {
@@ -49,14 +65,27 @@ impl<'a> Relay<'a> {
     /// Takes the first snapshot if there is none, and gives the sink called `sink` a cursor. A
     /// sink that is new to an existing log starts at its end, and gets a snapshot of its own.
     pub fn prepare(&mut self, sink: Option<&str>) -> Result<()> {
+        self.sink = sink.map(str::to_owned);
         let is_empty = self.log().latest_file().is_none();
+        if let Some(name) = sink.filter(|_| !is_empty)
+            && let Some(Cursor { position, .. }) = self.log().load_cursor(name)?
+            && self.log().files().first().is_some_and(|first| position.file < first.number)
+        {
+            let cause = format!(
+                "the {name} sink stands in {}, which retention removed while it was not configured",
+                position.file_name()
+            );
+            return Err(Error::new(Kind::Purged, cause).remedy(format!(
+                "remove log/cursor-{name}.json from the data directory; the sink then starts again with a snapshot"
+            )));
+        }
         if let Some(name) = sink
             && self.log().load_cursor(name)?.is_none()
         {
             let mut position = LogPosition::start_of(1);
             if !is_empty {
                 let mut state = self.open_state()?;
-                state.published.clear();
+                state.published.clear(name);
                 state.checkpoint()?;
                 state.settle()?;
                 position = self.log().tip().position;
@@ -73,10 +102,7 @@ impl<'a> Relay<'a> {
     /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is connected.
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
-        // Only a repair opens the shadow again after this.
-        if goal != Goal::Verified {
-            state.shadow.leave_open();
-        }
+        state.shadow.leave_open();
         let outcome = Stream::new(self, state, requests).run(goal, on_ready);
         // What was whole before a failure still reaches the readers.
         let closed = self.writer.abandon_entry();
@@ -92,6 +118,10 @@ impl<'a> Relay<'a> {
         if self.log().latest_file().is_none() {
             return Err(Error::config(format!("{} holds no snapshot yet", self.dir.path().display()))
                 .remedy("start `fkrelay run` on it first"));
+        }
+        // Retention runs on the way, and must leave each sink its place.
+        for sink in log::sink_names(self.log().folder()).iter().filter(|_| self.sink.is_none()) {
+            self.log().load_cursor(sink)?;
         }
         let ((request, requests), (reply, replies)) = (mpsc::channel(), mpsc::channel());
         let _ = request.send(VerifyRequest { repair, reply });
@@ -109,10 +139,11 @@ impl<'a> Relay<'a> {
     }
 
     fn open_state(&self) -> Result<State> {
-        State::open(self.dir, self.log(), &self.source, &self.options)
+        State::open(self.dir, self.log(), &self.source, &self.options, self.sink.as_deref())
     }
 
     fn restart(&mut self, state: Option<&State>) -> Result<Report> {
+        self.dir.upgrade_format()?;
         let mut connection = self.source.connect_checked()?;
         let dialect = Dialect::load(&mut connection)?;
         connection.close();

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::published::{Published, wants_snapshot};
 use super::start::Options;
 use crate::binlog::Session;
 use crate::cascade::Planner;
-use crate::catalog::{Catalog, CatalogChange, Collation, RowFate, Table, TableChange, TableName};
+use crate::catalog::{Catalog, CatalogChange, Collation, Table, TableChange, TableName};
 use crate::data_dir::{DataDir, damage, to_json};
 use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
-use crate::log::{ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, PartRole, Remark};
+use crate::log::{ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, PartRole, Remark, sink_names};
 use crate::shadow::{Shadow, ShadowState};
 use crate::sink::Selection;
 use crate::source::Source;
@@ -24,7 +25,11 @@ struct Checkpoint {
     position: LogPosition,
     databases: BTreeMap<String, Collation>,
     tables: Vec<u64>,
+    /// Format 1 had one list for all sinks.
+    #[serde(default, skip_serializing)]
     published: BTreeSet<u64>,
+    #[serde(default)]
+    sinks: Published,
     shadow: ShadowState,
 }
 
@@ -35,8 +40,9 @@ pub(super) struct State {
     pub version: ServerVersion,
     /// What the sink publishes. `None` without a sink.
     pub selection: Option<Selection>,
-    /// The table versions whose every row the sink has been given.
-    pub published: BTreeSet<u64>,
+    /// The name of this run's sink. An offline `verify` has filters and no sink.
+    sink: Option<String>,
+    pub published: Published,
     /// Tables that may need to be read from the source.
     pub unsettled: BTreeSet<TableName>,
     log: Log,
@@ -45,8 +51,8 @@ pub(super) struct State {
 }
 
 impl State {
-    /// The state at the log's tip.
-    pub fn open(dir: &DataDir, log: &Log, source: &Source, options: &Options) -> Result<Self> {
+    /// The state at the log's tip, for a run that feeds `sink`.
+    pub fn open(dir: &DataDir, log: &Log, source: &Source, options: &Options, sink: Option<&str>) -> Result<Self> {
         let version = log.latest_file().ok_or_else(|| Error::internal("the log has no file"))?.format.version();
         let memory = options.memory_bytes / 2;
         let (mut shadow, stored) = Shadow::open(dir, &options.shadow, memory, version, source.oracle(), &options.stop)?;
@@ -64,6 +70,11 @@ impl State {
             ));
         }
         log.pin(PIN, checkpoint.position);
+        // First, since all that follows needs room.
+        log.enforce_retention(&options.log)?;
+        dir.upgrade_format()?;
+        let mut published = checkpoint.sinks;
+        published.add_sinks(sink_names(log.folder()), &checkpoint.published);
         let mut catalog = Catalog::default();
         for (name, collation) in checkpoint.databases {
             catalog.set_database(&name, Some(collation));
@@ -78,22 +89,20 @@ impl State {
             planner: Planner::new(version),
             version,
             selection: options.selection.clone(),
-            published: checkpoint.published,
+            sink: sink.map(str::to_owned),
+            published,
             unsettled: BTreeSet::new(),
             log: log.clone(),
             position: checkpoint.position,
             checkpointed: checkpoint.position,
         };
         state.replay(options)?;
-        let published = state.published.len();
-        for table in state.catalog.tables() {
-            state.unsettled.insert(table.name.clone());
-            if !state.stays_published(table) {
-                state.published.remove(&table.version);
-            }
-        }
-        // Their changes go unpublished from here on, which a crash must not make us forget.
-        if state.published.len() < published {
+        state.unsettled.extend(state.catalog.tables().map(|table| table.name.clone()));
+        let before = state.published.clone();
+        let is_wanted = |table: &Table| wants_snapshot(state.selection.as_ref(), table);
+        state.published.activate(sink, state.catalog.tables().map(|table| &**table), is_wanted);
+        // Changes pass the sink by from here on, which a crash must not make us forget.
+        if state.published != before {
             state.checkpoint()?;
             state.settle()?;
         }
@@ -117,7 +126,7 @@ impl State {
                 }
                 Item::Part(part, logged) => {
                     if part.role == PartRole::Snapshot {
-                        self.published.insert(part.version);
+                        self.published.insert(part.version, part.only_for.as_deref());
                     }
                     self.shadow.reset(&logged.table, part.bytes.end - part.bytes.start)
                 }
@@ -144,17 +153,10 @@ impl State {
         self.planner.forget();
         for table in &change.tables {
             self.shadow.migrate(table, session)?;
-            // A table that the log has seen from its creation needs no snapshot.
-            let is_published = match &table.before {
-                Some(before) => self.published.remove(&before.version),
-                None => table.rows == RowFate::Emptied && self.selection.is_some(),
-            };
-            if let Some(after) = &table.after {
-                if is_published && self.stays_published(after) {
-                    self.published.insert(after.version);
-                }
-                self.unsettled.insert(after.name.clone());
-            }
+            // In the replay after a crash the sink may be another run's, whose filters are not known.
+            let knows_filters = self.published.active_sink() == self.sink.as_deref();
+            self.published.follow(table, |table| knows_filters && wants_snapshot(self.selection.as_ref(), table));
+            self.unsettled.extend(table.after.iter().map(|after| after.name.clone()));
         }
         Ok(())
     }
@@ -167,7 +169,7 @@ impl State {
                     self.shadow.set_doubtful(version, true);
                     // With nothing to compare it with, the sink gets the table anew.
                     if self.shadow.kept(version).is_none() {
-                        self.published.remove(&version);
+                        self.published.remove(version);
                     }
                     self.unsettled.insert(self.log.table(version)?.name.clone());
                 }
@@ -176,14 +178,9 @@ impl State {
         }
     }
 
-    /// Without a sink, changes wait in the log for the one that was there before.
-    fn stays_published(&self, table: &Table) -> bool {
-        self.selection.is_none() || wants_snapshot(self.selection.as_ref(), table)
-    }
-
     /// Whether the sink should have the table's rows, and has not been given them.
     pub fn lacks_snapshot(&self, table: &Table) -> bool {
-        wants_snapshot(self.selection.as_ref(), table) && !self.published.contains(&table.version)
+        wants_snapshot(self.selection.as_ref(), table) && self.published.is_lacked_by_active_sink(table.version)
     }
 
     pub fn needs_reading(&self, table: &Table) -> bool {
@@ -201,6 +198,11 @@ impl State {
             || self.planner.is_parent(&self.catalog, table)?)
     }
 
+    /// The table versions that the log must be able to describe from here on.
+    pub fn versions_in_use(&self) -> BTreeSet<u64> {
+        self.catalog.tables().map(|table| table.version).collect()
+    }
+
     pub fn wants_checkpoint(&self) -> bool {
         self.shadow.wants_checkpoint() || self.position.file > self.checkpointed.file
     }
@@ -216,7 +218,8 @@ impl State {
             position: self.position,
             databases: self.catalog.databases().clone(),
             tables: self.catalog.tables().map(|table| table.version).collect(),
-            published: self.published.clone(),
+            published: BTreeSet::new(),
+            sinks: self.published.clone(),
             shadow: self.shadow.state(),
         };
         self.shadow.checkpoint(&to_json(&checkpoint)?)?;
@@ -238,9 +241,4 @@ impl State {
         });
         Ok(CatalogChange { databases: change.databases.clone(), tables: tables.collect::<Result<_>>()? })
     }
-}
-
-/// A sequence's one row is its counter, and no data.
-pub(super) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
-    table.engine != "sequence" && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
 }

@@ -36,6 +36,6 @@ impl Settings {
             entry == "all"
                 || entry.strip_prefix(database.as_str()).and_then(|rest| rest.strip_prefix('.')) == Some(name)
         };
-        table.cascading_keys().next().is_some() || (table.engine != "sequence" && self.tables.iter().any(is_named))
+        table.cascading_keys().next().is_some() || (!table.is_sequence() && self.tables.iter().any(is_named))
     }
 }

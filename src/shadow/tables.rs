@@ -151,8 +151,7 @@ impl Shadow {
     pub fn reset(&mut self, table: &Arc<Table>, expected_bytes: u64) -> Result<()> {
         self.forget(table.version)?;
         // A sequence logs its changes as inserts into its one row.
-        if table.engine != "sequence"
-            && (expected_bytes <= self.settings.small_table_size.0 || self.settings.requires(table))
+        if !table.is_sequence() && (expected_bytes <= self.settings.small_table_size.0 || self.settings.requires(table))
         {
             self.last_id += 1;
             self.keep_as(table, KeptTable { id: self.last_id, bytes: 0, is_doubtful: false })?;

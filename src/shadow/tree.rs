@@ -8,12 +8,15 @@ use fjall::config::{
     BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy,
 };
 use fjall::{AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, Slice};
+use parking_lot::Mutex;
 
 use crate::data_dir::damage;
 use crate::error::{Error, Result};
 
 /// Every scan looks into each run of the first level, so writing waits when they pile up.
 const MOST_UNMERGED_TABLES: usize = 12;
+
+static LEFT_OPEN: Mutex<Vec<Tree>> = Mutex::new(Vec::new());
 
 /// A key, and its value or `None` for a deletion.
 pub(super) type Write = (Slice, Option<Slice>);
@@ -28,6 +31,9 @@ pub(super) struct Tree {
 impl Tree {
     /// A temporary tree's folder is removed when it is dropped.
     pub fn open(path: &Path, cache_bytes: u64, is_temporary: bool) -> Result<Self> {
+        if let Some(tree) = LEFT_OPEN.lock().extract_if(.., |tree| tree.path == path).next() {
+            return Ok(tree);
+        }
         let options = || {
             KeyspaceCreateOptions::default()
                 .data_block_size_policy(BlockSizePolicy::all(4 << 10))
@@ -88,10 +94,10 @@ impl Tree {
         released.map_err(|error| describe(&self.path, &error.into()))
     }
 
-    /// Leaves the tree open until the process ends. Closing it would wait for a merge, which
+    /// Leaves the tree open until the process ends, or opens it again. Closing it would wait for a merge, which
     /// can take minutes and is safe to cut off.
     pub fn leave_open(&self) {
-        std::mem::forget(self.clone());
+        LEFT_OPEN.lock().push(self.clone());
     }
 
     pub fn disk_bytes(&self) -> u64 {

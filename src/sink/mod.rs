@@ -91,7 +91,7 @@ impl Sink {
     /// One connection's worth of work.
     fn deliver(&mut self, log: &Log, oracle: &Oracle, stop: &Stop, lag: &Lag) -> Result<()> {
         let output: Box<dyn Output> = match &mut self.kafka {
-            None => Box::new(stdout::Stdout::open()?),
+            None => Box::new(stdout::Stdout::open(stop)?),
             Some(cluster) => {
                 let (output, cursor) = cluster.connect(log, lag.cursor(), stop)?;
                 lag.advance(cursor, 0);

@@ -91,7 +91,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         crash::point("sink-after-read");
         self.snapshot_ends = None;
         for part in entry.note.batch().into_iter().flat_map(|batch| &batch.parts).filter(|part| part.rows > 0) {
-            if part.role == PartRole::Snapshot && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
+            if part.is_snapshot_for(pump.name) && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
                 self.snapshot_ends.get_or_insert((part.version, 0)).1 = part.version;
             }
         }
@@ -123,7 +123,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
 
     fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
         self.end_part(entry, pump)?;
-        if part.role == PartRole::Snapshot
+        if part.is_snapshot_for(pump.name)
             && self.wants_snapshot(table)
             && let Some(table) = self.compiled(table)?
         {

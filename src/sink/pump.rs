@@ -16,7 +16,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Pump<'a> {
-    name: &'static str,
+    pub name: &'static str,
     log: &'a Log,
     lag: &'a Lag,
     stop: &'a Stop,

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::savepoints::Savepoints;
 use super::spool::{Spool, SpoolLimits, SpooledEvent};
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, Gtid, GtidEvent, Header, QueryEvent, RowsEvent, SourcePosition};
@@ -51,7 +52,7 @@ pub struct Transaction {
     pub is_xa_commit: bool,
     events: Spool,
     is_open: bool,
-    savepoints: Vec<(String, u64)>,
+    savepoints: Savepoints,
     xa_id: Vec<u8>,
 }
 
@@ -159,7 +160,7 @@ impl Assembler {
             is_xa_commit: false,
             events: Spool::new(&self.limits),
             is_open: false,
-            savepoints: Vec::new(),
+            savepoints: Savepoints::default(),
             xa_id: Vec::new(),
         })
     }
@@ -206,11 +207,9 @@ impl Assembler {
             transaction.close_plainly(event.header);
             return Ok(complete(transaction, position));
         } else if let Some(name) = sql.strip_prefix(b"SAVEPOINT ") {
-            let name = savepoint_name(name);
-            transaction.savepoints.retain(|(earlier, _)| *earlier != name);
-            transaction.savepoints.push((name, transaction.events.mark()));
+            transaction.savepoints.set(name, transaction.events.mark());
         } else if let Some(name) = sql.strip_prefix(b"ROLLBACK TO ") {
-            roll_back_to(&mut transaction, &savepoint_name(name))?;
+            transaction.events.undo_from(transaction.savepoints.roll_back_to(name)?);
         } else if sql.starts_with(b"XA START ") {
             transaction.is_open = true;
         } else if let Some(id) = sql.strip_prefix(b"XA END ") {
@@ -261,37 +260,6 @@ fn is_between_transactions(header: Header) -> bool {
             | BINLOG_CHECKPOINT
             | START_ENCRYPTION
     ) || header.flags & flag::IGNORABLE != 0
-}
-
-/// Its quoting follows the session's settings at each statement, and its case does not matter.
-fn savepoint_name(logged: &[u8]) -> String {
-    let logged = String::from_utf8_lossy(logged).to_lowercase();
-    let unquoted = ["`", "\""]
-        .iter()
-        .find_map(|quote| Some(logged.strip_prefix(quote)?.strip_suffix(quote)?.replace(&quote.repeat(2), quote)));
-    unquoted.unwrap_or(logged)
-}
-
-fn roll_back_to(transaction: &mut Transaction, name: &str) -> Result<()> {
-    let mark = match transaction.savepoints.iter().position(|(known, _)| known == name) {
-        Some(index) => {
-            transaction.savepoints.truncate(index + 1);
-            transaction.savepoints[index].1
-        }
-        // The server also ignores accents, so one of these may be meant.
-        None if transaction.savepoints.iter().any(|(known, _)| !known.is_ascii() || !name.is_ascii()) => {
-            return Err(Error::unreadable(format!(
-                "a rollback names the savepoint {name:?}, which is not in the binlog"
-            )));
-        }
-        // A savepoint from before the transaction's first change may not be logged.
-        None => {
-            transaction.savepoints.clear();
-            0
-        }
-    };
-    transaction.events.undo_from(mark);
-    Ok(())
 }
 
 fn unexpected(event_kind: u8) -> Error {

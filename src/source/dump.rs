@@ -12,11 +12,14 @@ use super::server::Source;
 use crate::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
 use crate::binlog::{Event, FormatDescription, GtidState, Header, SourcePosition};
 use crate::error::{Error, Result, Setback};
-use crate::sql::{Connection, describe_failure};
+use crate::sql::{Connection, describe_failure, silent};
 use crate::stop::Stop;
+use crate::waits::{Peer, Waiting};
 
 /// How fkrelay appears in the source's list of replicas.
 pub(super) const REPORTED_HOST: &str = "fkrelay";
+
+const LONGEST_HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub(super) enum Start<'a> {
     At(&'a SourcePosition),
@@ -45,6 +48,8 @@ pub(super) struct Dump {
     timeout: Duration,
     /// Time spent waiting since the last event. Time that fkrelay spent on other work is not silence.
     silence: Duration,
+    /// Set while the source has been silent for longer than its heartbeats allow.
+    waiting: Option<Waiting>,
     /// The driver is yielding the events inside a compressed payload that began here.
     payload_offset: Option<u64>,
     pub position: SourcePosition,
@@ -71,7 +76,7 @@ impl Dump {
         start: &Start<'a>,
     ) -> Result<Self> {
         let timeout = source.settings.timeout.0;
-        let heartbeat = (timeout / 3).min(Duration::from_secs(1)).as_nanos();
+        let heartbeat = (timeout / 3).min(LONGEST_HEARTBEAT).as_nanos();
         connection.execute(&format!(
             "SET @mariadb_slave_capability = 4, @master_heartbeat_period = {heartbeat}, @source_heartbeat_period = {heartbeat}, \
              @source_binlog_checksum = 'ALL'"
@@ -106,6 +111,7 @@ impl Dump {
             stop,
             timeout,
             silence: Duration::ZERO,
+            waiting: None,
             payload_offset: None,
             position,
             format: None,
@@ -157,13 +163,18 @@ impl Dump {
         }
         match item {
             None if self.silence >= self.timeout => Err(silent(self.timeout)),
-            None => Ok(None),
+            None => {
+                if self.silence > 2 * LONGEST_HEARTBEAT {
+                    self.waiting.get_or_insert_with(|| Waiting::on(Peer::Source, "the next event of the binlog"));
+                }
+                Ok(None)
+            }
             Some(None) => Err(Error::passing(Setback::SourceAway, "the source ended the binlog stream")),
             Some(Some(Err(mysql_async::Error::Io(mysql_async::IoError::Io(error))))) if is_decoding_failure(&error) => {
                 Err(Error::unreadable(format!("the event after {} cannot be read: {error}", self.position)))
             }
             Some(Some(event)) => {
-                self.silence = Duration::ZERO;
+                (self.silence, self.waiting) = (Duration::ZERO, None);
                 event.map(Some).map_err(describe_failure)
             }
         }
@@ -246,10 +257,6 @@ fn unwrap_offset(previous: u64, logged: u32) -> u64 {
 /// The driver reports its own parser's failures as I/O errors.
 fn is_decoding_failure(error: &std::io::Error) -> bool {
     error.kind() == std::io::ErrorKind::InvalidData
-}
-
-fn silent(timeout: Duration) -> Error {
-    Error::passing(Setback::SourceAway, format!("the source has been silent for {timeout:?}"))
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The source's committed transactions, across reconnections and failovers.
 
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use prometheus::{IntCounterVec, IntGauge};
@@ -12,12 +13,13 @@ use super::resume::{Resumed, explain_refusal, purged, resume};
 use super::server::Source;
 use crate::binlog::event::kind;
 use crate::binlog::{FormatDescription, Gtid, SourcePosition};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Setback};
 use crate::log::{Origin, SourceState};
 use crate::retry::Work;
 use crate::sql::{Connection, Endpoint};
 use crate::stop::Backoff;
-use crate::{crash, metrics};
+use crate::waits::{Peer, Waiting};
+use crate::{crash, metrics, progress};
 
 static CONNECTED: LazyLock<IntGauge> =
     LazyLock::new(|| metrics::gauge("fkrelay_source_connected", "Whether the binlog is being read."));
@@ -38,6 +40,8 @@ pub struct Follower {
     assembler: Assembler,
     link: Option<Resumed>,
     backoff: Backoff,
+    /// Set from the loss of the source until it is joined again.
+    waiting: Option<Waiting>,
 }
 
 impl Follower {
@@ -49,6 +53,7 @@ impl Follower {
             assembler: Assembler::new(&source.spool),
             link: None,
             backoff: Backoff::default(),
+            waiting: None,
         }
     }
 
@@ -64,6 +69,8 @@ impl Follower {
         match outcome {
             Err(error) if Work::FollowingBinlog.retries(&error) => {
                 tracing::warn!("reconnecting to the source: {}", error.cause());
+                let waiting = self.waiting.get_or_insert_with(|| Waiting::on(Peer::Source, ""));
+                waiting.describe(format!("a server to follow ({})", error.cause()));
                 if self.link.take().is_some() {
                     CONNECTED.set(0);
                     RECONNECTS.with_label_values::<&str>(&[]).inc();
@@ -83,8 +90,7 @@ impl Follower {
     /// that is behind may catch up and the one that is down may return.
     pub fn connect(&mut self, state: &SourceState) -> Result<Arrival> {
         let current = self.source.current.borrow().clone();
-        let others =
-            self.source.endpoints.iter().filter(|other| (&other.host, other.port) != (&current.host, current.port));
+        let others = self.source.endpoints.iter().filter(|other| !other.has_address_of(&current));
         let mut failure: Option<Error> = None;
         for endpoint in std::iter::once(&current).chain(others) {
             match self.join(endpoint, state) {
@@ -92,8 +98,9 @@ impl Follower {
                     tracing::info!("following the binlog of {endpoint} from {}", link.dump.position);
                     self.source.current.send_replace(endpoint.clone());
                     self.assembler.forget_unfinished();
+                    self.waiting = None;
                     CONNECTED.set(1);
-                    return Ok(progress(self.link.insert(link), state).unwrap_or(Arrival::Idle));
+                    return Ok(movement(self.link.insert(link), state).unwrap_or(Arrival::Idle));
                 }
                 Err(error) => {
                     self.source.stop.check()?;
@@ -113,13 +120,20 @@ impl Follower {
 
     fn join(&self, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
         let mut connection = Connection::open_until(endpoint, &self.source.stop)?;
-        preflight::require(&mut connection, self.source.replica_id)?;
+        preflight::require(&mut connection, &self.source)?;
         resume(&self.source, connection, state)
     }
 
     fn read(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
         let Some(link) = &mut self.link else { return Ok(Arrival::Idle) };
+        if self.source.must_rejoin.swap(false, Ordering::Relaxed) {
+            return Err(Error::passing(
+                Setback::SourceAway,
+                "it has become a replica that does not log what it applies",
+            ));
+        }
         while let Some(received) = link.dump.next(wait)? {
+            progress::note();
             crash::point("source-event-read");
             let step = self.assembler.push(received.event(), received.offset, &link.dump.position);
             let transaction = match step
@@ -130,7 +144,7 @@ impl Follower {
                 Step::Between if received.event().header.kind == kind::ROTATE => continue,
                 Step::Between => {
                     self.backoff = Backoff::default();
-                    return Ok(progress(link, state).unwrap_or(Arrival::Idle));
+                    return Ok(movement(link, state).unwrap_or(Arrival::Idle));
                 }
                 Step::Complete(transaction) => transaction,
                 Step::LacksPrepare(mut transaction, id) => {
@@ -150,7 +164,7 @@ impl Follower {
 }
 
 /// `None` if `state` says it all already.
-fn progress(link: &mut Resumed, state: &SourceState) -> Option<Arrival> {
+fn movement(link: &mut Resumed, state: &SourceState) -> Option<Arrival> {
     if let Some((format, created)) = &link.dump.format {
         link.format.clone_from(format);
         link.origin.file_created = *created;
@@ -181,6 +195,7 @@ fn find_prepare(
         let mut assembler = Assembler::new(&source.spool);
         while dump.position < *end {
             let received = dump.expect()?;
+            progress::note();
             assembler.push(received.event(), received.offset, &dump.position)?;
         }
         let found = assembler.prepared.remove(id);

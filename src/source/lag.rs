@@ -1,15 +1,18 @@
 //! How far the log is behind the source.
 
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{Duration, Instant};
 
 use prometheus::IntGauge;
 
+use super::replica::{self, Logging};
+use super::resume::identify;
 use super::server::Source;
-use crate::error::Result;
+use crate::clock::since_epoch;
+use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::metrics;
-use crate::sql::Connection;
 
 static LAG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| {
     metrics::gauge("fkrelay_source_lag_bytes", "Bytes of the source's binlog that are not in the log yet.")
@@ -17,34 +20,71 @@ static LAG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| {
 static LAG_SECONDS: LazyLock<IntGauge> =
     LazyLock::new(|| metrics::gauge("fkrelay_source_lag_seconds", "How long ago the source stood where the log ends."));
 
-/// Keeps the lag metrics current until a stop is requested. While the source cannot be reached,
-/// the seconds grow.
+const ASK_EVERY: Duration = Duration::from_secs(2);
+/// What was in flight when the source was asked is not lag.
+const IN_FLIGHT: Duration = Duration::from_millis(200);
+
+fn now() -> i64 {
+    since_epoch().as_secs() as i64
+}
+
+/// Keeps the lag metrics current until a stop is requested. The seconds grow unless the source
+/// itself confirms that the log has all that it has.
 pub fn watch_lag(source: &Source, log: &Log) -> Result<()> {
-    let now = || SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs() as i64);
-    let mut connection: Option<Connection> = None;
-    let mut was_level_at = 0;
-    let started_at = now();
-    loop {
-        connection = connection.or_else(|| source.connect().ok());
-        let ends = connection.as_mut().and_then(|connection| connection.binlog_files().ok());
-        // What was in flight when the source was asked is not lag.
-        source.stop.sleep(Duration::from_millis(200))?;
-        let tip = log.tip();
-        let position = &tip.source.position;
-        match ends {
-            Some(ends) => {
-                let ahead = ends.iter().filter(|end| *end > position);
-                let bytes: u64 =
-                    ahead.map(|end| end.offset - if end.file == position.file { position.offset } else { 0 }).sum();
-                LAG_BYTES.set(bytes as i64);
-                if bytes == 0 {
-                    was_level_at = now();
-                }
-            }
-            None => connection = None,
+    let (started_at, was_level_at) = (now(), AtomicI64::new(0));
+    std::thread::scope(|scope| {
+        // The questions have a thread of their own, because a frozen source holds them up.
+        std::thread::Builder::new()
+            .name("lag-questions".into())
+            .spawn_scoped(scope, || keep_asking(source, log, &was_level_at))
+            .map_err(|error| Error::internal(format!("cannot start a thread: {error}")))?;
+        loop {
+            let known_at = was_level_at.load(Ordering::Relaxed).max(log.tip().timestamp.into());
+            LAG_SECONDS.set((now() - if known_at > 0 { known_at } else { started_at }).max(0));
+            source.stop.sleep(ASK_EVERY / 4)?;
         }
-        let known_at = Some(was_level_at.max(tip.timestamp.into())).filter(|&time| time > 0).unwrap_or(started_at);
-        LAG_SECONDS.set((now() - known_at).max(0));
-        source.stop.sleep(Duration::from_millis(1800))?;
+    })
+}
+
+fn keep_asking(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<()> {
+    LazyLock::force(&LAG_BYTES);
+    loop {
+        if let Err(error) = ask_one_server(source, log, was_level_at) {
+            tracing::debug!("cannot measure the lag: {}", error.cause());
+        }
+        source.stop.sleep(ASK_EVERY)?;
+    }
+}
+
+/// Returns when the log follows another server, whose positions are not this one's.
+fn ask_one_server(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<()> {
+    let mut followed = source.watch_endpoint();
+    followed.mark_unchanged();
+    let mut connection = source.connect()?.for_quick_calls();
+    let (server, mut checked_at) = (identify(&mut connection)?, Instant::now());
+    loop {
+        let ends = connection.binlog_files()?;
+        source.stop.sleep(IN_FLIGHT)?;
+        let tip = log.tip();
+        if followed.has_changed().unwrap_or(true) || !server.is_same_server(&tip.source.origin) {
+            connection.close();
+            return Ok(());
+        }
+        let position = &tip.source.position;
+        let ahead = ends.iter().filter(|end| *end > position);
+        let bytes: u64 =
+            ahead.map(|end| end.offset - if end.file == position.file { position.offset } else { 0 }).sum();
+        LAG_BYTES.set(bytes as i64);
+        if bytes == 0 {
+            was_level_at.store(now(), Ordering::Relaxed);
+        }
+        // A primary can be made a replica without a connection being lost. Its binlog then falls silent.
+        if checked_at.elapsed() >= source.settings.timeout.0 {
+            checked_at = Instant::now();
+            if let Logging::Incomplete { .. } = replica::logging(&mut connection)? {
+                source.must_rejoin.store(true, Ordering::Relaxed);
+            }
+        }
+        source.stop.sleep(ASK_EVERY - IN_FLIGHT)?;
     }
 }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::preflight::unless_denied;
 use super::resume::gtids_at;
 use super::server::Source;
 use crate::binlog::{GtidState, SourcePosition};
@@ -91,13 +90,14 @@ fn nothing_is_committing(reader: &mut Connection) -> Result<bool> {
 /// False if the lock is not granted to this user, as on RDS, or is not safe to ask for: behind a
 /// long query it stalls that query's tables even after it has been given up.
 fn lock_globally(locker: &mut Connection) -> Result<bool> {
-    let sees_other_sessions = unless_denied(locker, "SELECT COUNT(*) FROM information_schema.innodb_trx")?.is_some();
+    let sees_other_sessions =
+        locker.rows_unless_denied("SELECT COUNT(*) FROM information_schema.innodb_trx")?.is_some();
     let long_queries =
         "SELECT 1 FROM information_schema.processlist WHERE command IN ('Query', 'Execute') AND time > 0";
     if !sees_other_sessions || !locker.rows(long_queries)?.is_empty() {
         return Ok(false);
     }
-    Ok(unless_denied(locker, "FLUSH NO_WRITE_TO_BINLOG TABLES WITH READ LOCK").map_err(retry_if_blocked)?.is_some())
+    Ok(locker.rows_unless_denied("FLUSH NO_WRITE_TO_BINLOG TABLES WITH READ LOCK").map_err(retry_if_blocked)?.is_some())
 }
 
 pub(super) fn lock_tables(locker: &mut Connection, tables: &[&TableName]) -> Result<()> {
@@ -105,7 +105,7 @@ pub(super) fn lock_tables(locker: &mut Connection, tables: &[&TableName]) -> Res
         return Ok(());
     }
     let list: Vec<String> = tables.iter().map(|name| format!("{name} READ")).collect();
-    match unless_denied(locker, &format!("LOCK TABLES {}", list.join(", "))).map_err(retry_if_blocked)? {
+    match locker.rows_unless_denied(&format!("LOCK TABLES {}", list.join(", "))).map_err(retry_if_blocked)? {
         Some(_) => Ok(()),
         None => Err(Error::new(
             Kind::Source,

@@ -5,8 +5,12 @@ use std::collections::HashMap;
 use serde::Serialize;
 
 use super::dump::REPORTED_HOST;
+use super::replica::{self, Logging};
+use super::server::Source;
 use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, Row, quote_text};
+
+const SERVER_ID: &str = "source.server_id";
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
@@ -24,27 +28,110 @@ impl Finding {
     }
 }
 
-/// `server_id` is fkrelay's own id as a replica, if it is known.
-pub fn preflight(connection: &mut Connection, server_id: Option<u32>) -> Result<Vec<Finding>> {
-    let variables = Variables::load(connection)?;
-    let mut findings = vec![
-        variables.expect("log_bin", "ON", "add log_bin under [mysqld] in the server's config, and restart it"),
-        variables.expect("binlog_format", "ROW", "SET GLOBAL binlog_format = 'ROW';"),
-        variables.expect("binlog_row_image", "FULL", "SET GLOBAL binlog_row_image = 'FULL';"),
-    ];
-    let status = unless_denied(connection, connection.version().show_binlog_status())?;
-    findings.extend(privileges(connection, status.is_some())?);
-    findings.extend(status.iter().flatten().flat_map(database_filters));
-    findings.extend(replica_logging(connection, &variables)?);
-    if let Some(server_id) = server_id {
-        findings.push(unique_server_id(connection, &variables, server_id)?);
-    }
-    Ok(findings)
+/// A check that could be neither passed nor failed.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Warning {
+    pub setting: String,
+    pub doubt: String,
+    pub mend: String,
 }
 
-pub(super) fn require(connection: &mut Connection, server_id: u32) -> Result<()> {
-    let failed: Vec<Finding> =
-        preflight(connection, Some(server_id))?.into_iter().filter(|finding| !finding.passed).collect();
+#[derive(Default)]
+pub(crate) struct Checks {
+    pub findings: Vec<Finding>,
+    pub warnings: Vec<Warning>,
+}
+
+/// `server_id` is fkrelay's own id as a replica, if it is known. Checks that cannot be made are left out.
+pub fn preflight(connection: &mut Connection, server_id: Option<u32>) -> Result<Vec<Finding>> {
+    Checks::run(connection, server_id).map(|checks| checks.findings)
+}
+
+impl Checks {
+    pub fn run(connection: &mut Connection, server_id: Option<u32>) -> Result<Self> {
+        let variables = Variables::load(connection)?;
+        let mut checks = Self::default();
+        checks.findings.extend([
+            variables.expect("log_bin", "ON", "add log_bin under [mysqld] in the server's config, and restart it"),
+            variables.expect("binlog_format", "ROW", "SET GLOBAL binlog_format = 'ROW';"),
+            variables.expect("binlog_row_image", "FULL", "SET GLOBAL binlog_row_image = 'FULL';"),
+        ]);
+        let account = quoted_account(connection)?;
+        let status = connection.rows_unless_denied(connection.version().show_binlog_status())?;
+        checks.findings.extend(privileges(connection, &account, status.is_some())?);
+        checks.findings.extend(status.iter().flatten().flat_map(database_filters));
+        checks.check_replica_logging(connection, &account)?;
+        if let Some(server_id) = server_id {
+            checks.check_server_id(connection, &variables, &account, server_id)?;
+        }
+        Ok(checks)
+    }
+
+    fn check_replica_logging(&mut self, connection: &mut Connection, account: &str) -> Result<()> {
+        let privilege = if connection.version().is_mariadb() { "SLAVE MONITOR" } else { "REPLICATION CLIENT" };
+        let grant = format!("GRANT {privilege} ON *.* TO {account};");
+        match replica::logging(connection)? {
+            Logging::Complete => {}
+            Logging::Incomplete { setting, evidence } => {
+                let mend = format!(
+                    "add {setting} under [mysqld] in this replica's config, and restart it; \
+                     if it is a replica no longer: RESET SLAVE ALL; {grant}"
+                );
+                self.findings.push(Finding::new(&setting, &format!("OFF on {evidence}"), "ON", &mend, false));
+            }
+            Logging::Unknown { setting } => self.warnings.push(Warning {
+                setting,
+                doubt: "it is OFF, and fkrelay may not ask whether this server is a replica".to_owned(),
+                mend: grant,
+            }),
+        }
+        Ok(())
+    }
+
+    /// Two replicas of one id throw each other off the source. An earlier connection of fkrelay's
+    /// own may still be listed, and is no collision.
+    fn check_server_id(
+        &mut self,
+        connection: &mut Connection,
+        variables: &Variables,
+        account: &str,
+        server_id: u32,
+    ) -> Result<()> {
+        let id = server_id.to_string();
+        let holder = if server_id == 0 {
+            Some("no replica may use")
+        } else if variables.get("server_id") == id {
+            Some("the source itself uses")
+        } else if let Some(replicas) = connection.rows_unless_denied(connection.version().show_replicas())? {
+            replicas
+                .iter()
+                .any(|row| row.text(0) == id && row.text(1) != REPORTED_HOST)
+                .then_some("another replica uses")
+        } else {
+            let privilege =
+                if connection.version().is_mariadb() { "REPLICATION MASTER ADMIN" } else { "REPLICATION SLAVE" };
+            self.warnings.push(Warning {
+                setting: SERVER_ID.to_owned(),
+                doubt: format!("fkrelay may not list the other replicas, to see that none has the id {id}"),
+                mend: format!("leave the key out, or: GRANT {privilege} ON *.* TO {account};"),
+            });
+            return Ok(());
+        };
+        let value = holder.map_or_else(|| id.clone(), |holder| format!("{id}, which {holder}"));
+        let mend = "set source.server_id to a number that no server or replica uses, or leave it out";
+        self.findings.push(Finding::new(SERVER_ID, &value, "unique", mend, holder.is_none()));
+        Ok(())
+    }
+}
+
+pub(super) fn require(connection: &mut Connection, source: &Source) -> Result<()> {
+    let Checks { findings, mut warnings } = Checks::run(connection, Some(source.replica_id))?;
+    // A derived id is far from those that people give.
+    warnings.retain(|warning| warning.setting != SERVER_ID || source.settings.server_id.is_some());
+    for Warning { setting, doubt, mend } in warnings {
+        tracing::warn!("{setting} cannot be checked: {doubt}; to be sure: {mend}");
+    }
+    let failed: Vec<Finding> = findings.into_iter().filter(|finding| !finding.passed).collect();
     if failed.is_empty() {
         return Ok(());
     }
@@ -61,7 +148,7 @@ impl Variables {
     fn load(connection: &mut Connection) -> Result<Self> {
         let rows = connection.rows(
             "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('log_bin', 'binlog_format', 'binlog_row_image', \
-             'server_id', 'log_slave_updates', 'log_replica_updates')",
+             'server_id')",
         )?;
         Ok(Self(rows.iter().map(|row| (row.text(0), row.text(1))).collect()))
     }
@@ -75,16 +162,14 @@ impl Variables {
     }
 }
 
-/// `None` if the user may not run `sql`.
-pub(super) fn unless_denied(connection: &mut Connection, sql: &str) -> Result<Option<Vec<Row>>> {
-    match connection.rows(sql) {
-        Err(error) if matches!(error.server_code(), Some(1044 | 1045 | 1142 | 1227)) => Ok(None),
-        outcome => outcome.map(Some),
-    }
+fn quoted_account(connection: &mut Connection) -> Result<String> {
+    let account = connection.row("SELECT CURRENT_USER()")?.text(0);
+    let (user, host) = account.rsplit_once('@').unwrap_or((&account, "%"));
+    Ok(format!("{}@{}", quote_text(user), quote_text(host)))
 }
 
 /// SELECT must be global: a child table that fkrelay cannot see would be missed in silence.
-fn privileges(connection: &mut Connection, sees_binlog_status: bool) -> Result<Vec<Finding>> {
+fn privileges(connection: &mut Connection, account: &str, sees_binlog_status: bool) -> Result<Vec<Finding>> {
     let grants: Vec<String> = connection.rows("SHOW GRANTS")?.iter().map(|row| row.text(0)).collect();
     let listed = |verb: &str, privilege: &str| {
         let lists = grants.iter().filter_map(|grant| grant.strip_prefix(verb)?.split_once(" ON "));
@@ -92,10 +177,8 @@ fn privileges(connection: &mut Connection, sees_binlog_status: bool) -> Result<V
             .filter(|(_, target)| verb == "REVOKE " || target.starts_with("*.* "))
             .any(|(list, _)| list.split(", ").any(|name| name == privilege || name == "ALL PRIVILEGES"))
     };
-    let account = connection.row("SELECT CURRENT_USER()")?.text(0);
-    let (user, host) = account.rsplit_once('@').unwrap_or((&account, "%"));
     let finding = |privilege: &str, granted: bool| {
-        let mend = format!("GRANT {privilege} ON *.* TO {}@{};", quote_text(user), quote_text(host));
+        let mend = format!("GRANT {privilege} ON *.* TO {account};");
         Finding::new(
             &format!("the {privilege} privilege"),
             if granted { "granted" } else { "missing" },
@@ -125,33 +208,4 @@ fn database_filters(status: &Row) -> [Finding; 2] {
             value.is_empty() || ignores_only_system,
         )
     })
-}
-
-/// A replica that does not log what it applies would show fkrelay nothing.
-fn replica_logging(connection: &mut Connection, variables: &Variables) -> Result<Option<Finding>> {
-    let name =
-        if variables.0.contains_key("log_replica_updates") { "log_replica_updates" } else { "log_slave_updates" };
-    let version = connection.version();
-    let is_replica = variables.get(name) != "ON"
-        && unless_denied(connection, version.show_replica_status())?.is_some_and(|rows| !rows.is_empty());
-    Ok(is_replica.then(|| {
-        variables.expect(name, "ON", &format!("add {name} under [mysqld] in this replica's config, and restart it"))
-    }))
-}
-
-/// Two replicas of one id throw each other off the source. An earlier connection of fkrelay's
-/// own may still be listed, and is no collision.
-fn unique_server_id(connection: &mut Connection, variables: &Variables, server_id: u32) -> Result<Finding> {
-    let id = server_id.to_string();
-    let replicas = unless_denied(connection, connection.version().show_replicas())?.unwrap_or_default();
-    let holder = if server_id == 0 {
-        Some("no replica may use")
-    } else if variables.get("server_id") == id {
-        Some("the source itself uses")
-    } else {
-        replicas.iter().any(|row| row.text(0) == id && row.text(1) != REPORTED_HOST).then_some("another replica uses")
-    };
-    let value = holder.map_or_else(|| id.clone(), |holder| format!("{id}, which {holder}"));
-    let mend = "set source.server_id to a number that no server or replica uses, or leave it out";
-    Ok(Finding::new("source.server_id", &value, "unique", mend, holder.is_none()))
 }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use tokio::sync::watch;
 
@@ -19,6 +20,8 @@ pub struct Source {
     pub(super) current: Arc<watch::Sender<Endpoint>>,
     /// fkrelay's own id as a replica.
     pub(super) replica_id: u32,
+    /// Set when the server has stopped being fit to follow, so that it is joined and checked again.
+    pub(super) must_rejoin: Arc<AtomicBool>,
     pub(super) spool: SpoolLimits,
     pub(super) stop: Stop,
 }
@@ -37,6 +40,7 @@ impl Source {
             endpoints: settings.endpoints()?,
             current: Arc::new(watch::Sender::new(settings.endpoint()?)),
             replica_id: settings.server_id.unwrap_or(derived_id),
+            must_rejoin: Arc::default(),
             spool: SpoolLimits { memory_bytes: spool_bytes, folder: folder.into() },
             stop: stop.clone(),
         })
@@ -50,12 +54,12 @@ impl Source {
     /// Connects, and fails unless every preflight check passes.
     pub fn connect_checked(&self) -> Result<Connection> {
         let mut connection = self.connect()?;
-        super::preflight::require(&mut connection, self.replica_id)?;
+        super::preflight::require(&mut connection, self)?;
         Ok(connection)
     }
 
     pub fn oracle(&self) -> Oracle {
-        Oracle::new(self.endpoints.clone(), self.stop.clone())
+        Oracle::new(self.endpoints.clone(), self.stop.clone()).following(self.watch_endpoint())
     }
 
     /// Changes on failover.

@@ -51,7 +51,7 @@ impl Spool {
     }
 
     pub fn undo_from(&mut self, mark: u64) {
-        self.undone.retain(|range| range.start < mark);
+        while self.undone.pop_if(|range| range.start >= mark).is_some() {}
         self.undone.push(mark..self.mark());
     }
 

@@ -1,31 +1,32 @@
 //! A blocking connection over `mysql_async`.
 
+use std::cell::Cell;
 use std::panic::AssertUnwindSafe;
 use std::str::FromStr;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use mysql_async::prelude::Queryable;
-use mysql_async::{ClientIdentity, Conn, DriverError, OptsBuilder, SslOpts, Value};
+use mysql_async::{Conn, Value};
 use tokio::runtime::Runtime;
 
-use super::endpoint::{Endpoint, TlsMode};
-use crate::binlog::event::MAX_EVENT_BYTES;
+use super::endpoint::Endpoint;
+use super::failure::describe_failure;
+use super::login::connect;
+use super::silence::Watchdog;
 use crate::binlog::{GtidState, SourcePosition};
 use crate::error::{Error, Kind, Result, Setback};
 use crate::flavor::ServerVersion;
 use crate::stop::Stop;
+use crate::waits::{Peer, Waiting};
 
-/// Results come unconverted and in UTC, whatever the server's defaults are.
-const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, time_zone = '+00:00', sql_mode = '', \
-    autocommit = 1, sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, \
-    net_write_timeout = 3600, wait_timeout = 604800";
-
+/// No call on it waits longer than the endpoint's time-out for a server that is not working on the call.
 pub struct Connection {
     conn: Conn,
     runtime: Runtime,
     version: ServerVersion,
     stop: Stop,
+    watchdog: Watchdog,
 }
 
 /// One row of a text result. Text is in its column's own character set.
@@ -76,17 +77,30 @@ impl Connection {
             .enable_all()
             .build()
             .map_err(|error| Error::internal(format!("cannot start a runtime: {error}")))?;
-        let (conn, version) = block_on(&runtime, stop, async {
-            tokio::time::timeout(endpoint.timeout, connect(endpoint))
-                .await
-                .unwrap_or_else(|_| Err(Error::passing(Setback::SourceAway, "no answer in time")))
-        })
-        .map_err(|error| {
+        let _waiting = Waiting::on(Peer::Source, format!("a connection to {endpoint}"));
+        let expired = async {
+            tokio::time::sleep(endpoint.timeout).await;
+            Error::passing(Setback::SourceAway, "no answer in time")
+        };
+        let (conn, version) = block_on(&runtime, stop, connect(endpoint), expired).map_err(|error| {
             error
                 .at(format!("cannot connect to {endpoint}"))
                 .remedy("check that the server is running, and the address, user, password and TLS settings")
         })?;
-        Ok(Self { conn, runtime, version, stop: stop.clone() })
+        let watchdog = Watchdog {
+            endpoint: endpoint.clone(),
+            connection_id: conn.id(),
+            allows_long_calls: true,
+            has_heard: Cell::new(false),
+        };
+        Ok(Self { conn, runtime, version, stop: stop.clone(), watchdog })
+    }
+
+    /// For a connection whose calls are all quick: one that outlasts the time-out is given up, busy or not.
+    #[must_use]
+    pub(crate) fn for_quick_calls(mut self) -> Self {
+        self.watchdog.allows_long_calls = false;
+        self
     }
 
     pub fn version(&self) -> ServerVersion {
@@ -103,7 +117,8 @@ impl Connection {
 
     /// For statements that are not UTF-8.
     pub fn execute_bytes(&mut self, sql: &[u8]) -> Result<()> {
-        block_on(&self.runtime, &self.stop, async { self.conn.query_drop(sql).await.map_err(describe_failure) })
+        let call = async { self.conn.query_drop(sql).await.map_err(describe_failure) };
+        block_on(&self.runtime, &self.stop, call, self.watchdog.expired())
     }
 
     pub fn rows(&mut self, sql: &str) -> Result<Vec<Row>> {
@@ -115,6 +130,14 @@ impl Connection {
         Ok(rows)
     }
 
+    /// `None` if the user may not run `sql`.
+    pub(crate) fn rows_unless_denied(&mut self, sql: &str) -> Result<Option<Vec<Row>>> {
+        match self.rows(sql) {
+            Err(error) if matches!(error.server_code(), Some(1044 | 1045 | 1142 | 1227)) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// The first row, which must exist.
     pub fn row(&mut self, sql: &str) -> Result<Row> {
         self.rows(sql)?.into_iter().next().ok_or_else(|| Error::new(Kind::Source, format!("`{sql}` returned no row")))
@@ -122,13 +145,15 @@ impl Connection {
 
     /// Hands over each row as it arrives. `visit` must not call into another connection.
     pub fn stream(&mut self, sql: &str, mut visit: impl FnMut(Row) -> Result<()>) -> Result<()> {
-        block_on(&self.runtime, &self.stop, async {
+        let call = async {
             let mut result = self.conn.query_iter(sql).await.map_err(describe_failure)?;
             while let Some(row) = result.next().await.map_err(describe_failure)? {
+                self.watchdog.has_heard.set(true);
                 visit(Row(row))?;
             }
             result.drop_result().await.map_err(describe_failure)
-        })
+        };
+        block_on(&self.runtime, &self.stop, call, self.watchdog.expired())
     }
 
     /// Whether the last statement left a transaction open.
@@ -160,80 +185,22 @@ impl Connection {
     }
 }
 
-/// The driver panics on some malformed packets; here that becomes an error.
-fn block_on<T>(runtime: &Runtime, stop: &Stop, work: impl Future<Output = Result<T>>) -> Result<T> {
-    runtime.block_on(async {
+/// Runs `call` until it ends, a stop is requested, or `expired` gives the reason to give up.
+fn block_on<T>(
+    runtime: &Runtime,
+    stop: &Stop,
+    call: impl Future<Output = Result<T>>,
+    expired: impl Future<Output = Error>,
+) -> Result<T> {
+    let race = async {
         tokio::select! {
             biased;
             () = stop.requested() => Err(Error::stopped()),
-            outcome = AssertUnwindSafe(work).catch_unwind() => {
-                outcome.unwrap_or_else(|_| Err(Error::new(Kind::Source, "the server sent a malformed packet")))
-            }
+            outcome = call => outcome,
+            error = expired => Err(error),
         }
-    })
-}
-
-async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)> {
-    let options = OptsBuilder::default()
-        .ip_or_hostname(endpoint.host.as_str())
-        .tcp_port(endpoint.port)
-        .user(Some(&endpoint.user))
-        .pass(Some(&endpoint.password.0).filter(|password| !password.is_empty()))
-        .prefer_socket(false)
-        .tcp_keepalive(Some(endpoint.timeout))
-        .max_allowed_packet(Some(MAX_EVENT_BYTES))
-        .wait_timeout(Some(604_800));
-    let mut conn = match Conn::new(options.clone().ssl_opts(tls_options(endpoint))).await {
-        Err(mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer))
-            if endpoint.tls.mode() == TlsMode::Preferred =>
-        {
-            Conn::new(options).await
-        }
-        other => other,
-    }
-    .map_err(describe_failure)?;
-    conn.query_drop(SESSION).await.map_err(describe_failure)?;
-    let row: Option<mysql_async::Row> =
-        conn.query_first("SELECT VERSION(), @@version_comment").await.map_err(describe_failure)?;
-    let text = row.map(Row).map(|row| format!("{} {}", row.text(0), row.text(1))).unwrap_or_default();
-    Ok((conn, ServerVersion::parse(&text)))
-}
-
-fn tls_options(endpoint: &Endpoint) -> Option<SslOpts> {
-    let tls = &endpoint.tls;
-    let identity = tls.identity_file.clone().map(|file| {
-        ClientIdentity::new(file.into()).with_password(tls.identity_password.clone().unwrap_or_default().0)
-    });
-    (tls.mode() != TlsMode::Disabled).then(|| {
-        SslOpts::default()
-            .with_root_certs(tls.ca_file.iter().map(|file| file.clone().into()).collect())
-            .with_disable_built_in_roots(tls.ca_file.is_some())
-            .with_client_identity(identity)
-            .with_danger_accept_invalid_certs(matches!(tls.mode(), TlsMode::Preferred | TlsMode::Required))
-            .with_danger_skip_domain_validation(tls.mode() != TlsMode::VerifyIdentity)
-    })
-}
-
-/// Sorts the driver's errors into those worth a retry and the rest.
-pub fn describe_failure(error: mysql_async::Error) -> Error {
-    /// Too many connections, shutdown, network failures, and killed or idle connections.
-    const TRANSIENT: &[u16] = &[1040, 1053, 1152, 1158, 1159, 1160, 1161, 1203, 1317, 1927, 3169, 4031];
-    match error {
-        mysql_async::Error::Server(error) => {
-            let cause = format!("server error {}: {}", error.code, error.message);
-            let passes = TRANSIENT.contains(&error.code);
-            if passes { Error::passing(Setback::SourceAway, cause) } else { Error::new(Kind::Source, cause) }
-                .with_server_code(error.code)
-        }
-        mysql_async::Error::Io(mysql_async::IoError::Tls(error)) => {
-            let cause = format!("TLS failed: {error}");
-            let is_refusal = cause.contains("certificate") || cause.contains("PKCS");
-            if is_refusal { Error::new(Kind::Source, cause) } else { Error::passing(Setback::SourceAway, cause) }
-        }
-        mysql_async::Error::Io(error) => Error::passing(Setback::SourceAway, error.to_string()),
-        mysql_async::Error::Driver(DriverError::ConnectionClosed) => {
-            Error::passing(Setback::SourceAway, "the connection closed")
-        }
-        other => Error::new(Kind::Source, other.to_string()),
-    }
+    };
+    // The driver panics on some malformed packets.
+    let outcome = runtime.block_on(AssertUnwindSafe(race).catch_unwind());
+    outcome.unwrap_or_else(|_| Err(Error::new(Kind::Source, "the server sent a malformed packet")))
 }

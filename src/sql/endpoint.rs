@@ -91,6 +91,10 @@ impl Endpoint {
         })
     }
 
+    pub(crate) fn has_address_of(&self, other: &Self) -> bool {
+        (&self.host, self.port) == (&other.host, other.port)
+    }
+
     /// The same login at another `host:port`.
     pub fn at(&self, address: &str) -> Result<Self> {
         let (host, port) = split_address(address)

@@ -2,11 +2,16 @@
 
 mod connection;
 mod endpoint;
+mod failure;
+mod login;
 mod oracle;
+mod silence;
 
-pub use connection::{BinlogStatus, Connection, Row, describe_failure};
+pub use connection::{BinlogStatus, Connection, Row};
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
+pub use failure::describe_failure;
 pub use oracle::Oracle;
+pub(crate) use silence::silent;
 
 /// An identifier, safe under every `sql_mode`.
 pub fn quote_name(name: &str) -> String {

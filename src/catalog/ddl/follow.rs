@@ -58,8 +58,7 @@ impl Follower<'_, '_> {
             Ddl::Rename(pairs) => pairs.iter().try_for_each(|(from, to)| self.rename(from, to))?,
             Ddl::Drop(names) => names.iter().for_each(|name| self.edit.remove(name)),
             Ddl::DropSequences(names) => {
-                let is_sequence =
-                    |name: &&TableName| self.catalog.table(name).is_some_and(|table| table.engine == resolve::SEQUENCE);
+                let is_sequence = |name: &&TableName| self.catalog.table(name).is_some_and(|table| table.is_sequence());
                 names.iter().filter(is_sequence).for_each(|name| self.edit.remove(name));
             }
             Ddl::Truncate(name) if name.is_system() => {}

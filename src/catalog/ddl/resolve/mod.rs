@@ -14,12 +14,12 @@ pub use self::foreign_keys::rename_generated_names;
 use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
+use crate::catalog::table::SEQUENCE;
 use crate::catalog::{
     Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, RowFate, Table, TableName,
 };
 use crate::error::{Error, Result};
 
-pub const SEQUENCE: &str = "sequence";
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;
 

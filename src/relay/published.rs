@@ -1,0 +1,95 @@
+//! Which tables each sink has been given whole.
+//!
+//! A sink that is not configured in this run still has its cursor, and reads all of this run's log
+//! when it returns. So each has a list of its own, and a run's filters touch only its own sink's.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::{RowFate, Table, TableChange};
+use crate::sink::Selection;
+
+/// A sequence's one row is its counter, and no data.
+pub(super) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
+    !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Published {
+    /// Table versions, by the sink's name.
+    by_sink: BTreeMap<String, BTreeSet<u64>>,
+    /// The sink that is reading the log.
+    active: Option<String>,
+}
+
+impl Published {
+    /// Gives each of `sinks` that has no list yet the list `versions`.
+    pub fn add_sinks(&mut self, sinks: Vec<String>, versions: &BTreeSet<u64>) {
+        for sink in sinks {
+            self.by_sink.entry(sink).or_insert_with(|| versions.clone());
+        }
+    }
+
+    /// For a sink that starts anew.
+    pub fn clear(&mut self, sink: &str) {
+        self.by_sink.insert(sink.to_owned(), BTreeSet::new());
+    }
+
+    pub fn active_sink(&self) -> Option<&str> {
+        self.active.as_deref()
+    }
+
+    /// Makes `sink` the one that reads. Of `tables` it keeps those that `is_wanted`: the changes of the others pass it by.
+    pub fn activate<'a>(
+        &mut self,
+        sink: Option<&str>,
+        tables: impl Iterator<Item = &'a Table>,
+        is_wanted: impl Fn(&Table) -> bool,
+    ) {
+        self.active = sink.map(str::to_owned);
+        if let Some(sink) = sink {
+            let versions = self.by_sink.entry(sink.to_owned()).or_default();
+            *versions = tables
+                .filter(|table| versions.contains(&table.version) && is_wanted(table))
+                .map(|table| table.version)
+                .collect();
+        }
+    }
+
+    pub fn is_lacked_by_active_sink(&self, version: u64) -> bool {
+        self.active
+            .as_ref()
+            .and_then(|sink| self.by_sink.get(sink))
+            .is_some_and(|versions| !versions.contains(&version))
+    }
+
+    /// Records a snapshot for one sink, or for all.
+    pub fn insert(&mut self, version: u64, only_for: Option<&str>) {
+        for (_, versions) in self.by_sink.iter_mut().filter(|(sink, _)| only_for.is_none_or(|only| only == *sink)) {
+            versions.insert(version);
+        }
+    }
+
+    pub fn remove(&mut self, version: u64) {
+        self.by_sink.values_mut().for_each(|versions| _ = versions.remove(&version));
+    }
+
+    /// `is_wanted` says whether the active sink publishes a table.
+    pub fn follow(&mut self, change: &TableChange, is_wanted: impl Fn(&Table) -> bool) {
+        for (sink, versions) in &mut self.by_sink {
+            // A table that the log has seen from its creation needs no snapshot.
+            let is_whole = change
+                .before
+                .as_ref()
+                .map_or(change.rows == RowFate::Emptied, |before| versions.remove(&before.version));
+            if let Some(after) = change
+                .after
+                .as_ref()
+                .filter(|after| is_whole && (self.active.as_ref() != Some(sink) || is_wanted(after)))
+            {
+                versions.insert(after.version);
+            }
+        }
+    }
+}

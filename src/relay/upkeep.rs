@@ -1,0 +1,78 @@
+//! Keeping the data directory in bounds: checkpoints, retention, and room on the disk.
+
+use std::time::{Duration, Instant};
+
+use super::state::State;
+use crate::error::Result;
+use crate::log::{self, LogWriter};
+use crate::room::Room;
+use crate::stop::Stop;
+use crate::waits::{Peer, Waiting};
+
+/// This bounds the replay after a crash when little is written.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(300);
+const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(200);
+
+pub(super) struct Upkeep {
+    settings: log::Settings,
+    checkpointed_at: Instant,
+}
+
+impl Upkeep {
+    pub fn new(settings: &log::Settings) -> Self {
+        Self { settings: settings.clone(), checkpointed_at: Instant::now() }
+    }
+
+    pub fn checkpoint(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
+        self.checkpointed_at = Instant::now();
+        writer.sync()?;
+        if state.is_checkpointed() && !state.wants_checkpoint() { Ok(()) } else { state.checkpoint() }
+    }
+
+    /// To be called about once a second.
+    pub fn do_chores(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
+        writer.rotate_if_old()?;
+        state.advance(writer.committed().position);
+        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY {
+            self.checkpoint(state, writer)?;
+        }
+        if state.shadow.is_settled()? {
+            state.settle()?;
+        }
+        writer.log().enforce_retention(&self.settings)?;
+        writer.trim_tables(|| state.versions_in_use())
+    }
+
+    /// Returns once there is room to read more. It waits only while retention has something left
+    /// to remove, which a sink still needs; otherwise the disk is full.
+    pub fn require_room(&mut self, room: &Room, state: &mut State, writer: &mut LogWriter, stop: &Stop) -> Result<()> {
+        let mut waiting = None;
+        while !room.check()? {
+            let log = writer.log().clone();
+            log.enforce_retention(&self.settings)?;
+            if log.disk_bytes()? > self.settings.retain_size.0 {
+                writer.rotate_if_used()?;
+                state.advance(writer.committed().position);
+            }
+            self.checkpoint(state, writer)?;
+            state.settle()?;
+            // Looked at before retention runs, since a sink can move at any moment.
+            let is_held = log.pins().values().any(|pin| pin.file < writer.committed().position.file);
+            log.enforce_retention(&self.settings)?;
+            if room.check()? {
+                break;
+            }
+            if !is_held || log.disk_bytes()? <= self.settings.retain_size.0 {
+                return Err(room.shortage());
+            }
+            waiting.get_or_insert_with(|| {
+                tracing::warn!(
+                    "the disk is nearly full: reading nothing more until the sink has taken some of the log"
+                );
+                Waiting::on(Peer::Disk, "room, which the log gives up as the sink catches up")
+            });
+            stop.sleep(LOOK_FOR_ROOM_EVERY)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+//! Whether the server is a replica that keeps what it applies out of its binlog, and so shows fkrelay nothing.
+
+use crate::binlog::{Gtid, GtidState};
+use crate::error::Result;
+use crate::sql::Connection;
+
+pub(super) enum Logging {
+    /// It logs what it applies, or is no replica.
+    Complete,
+    Incomplete {
+        setting: String,
+        evidence: String,
+    },
+    /// The user may not ask, and nothing else tells.
+    Unknown {
+        setting: String,
+    },
+}
+
+pub(super) fn logging(connection: &mut Connection) -> Result<Logging> {
+    let settings =
+        connection.rows("SHOW GLOBAL VARIABLES WHERE Variable_name IN ('log_replica_updates', 'log_slave_updates')")?;
+    let Some(setting) = settings.first().filter(|row| row.text(1) != "ON").map(|row| row.text(0)) else {
+        return Ok(Logging::Complete);
+    };
+    let evidence = match connection.rows_unless_denied(connection.version().show_replica_status())? {
+        Some(sources) if sources.is_empty() => return Ok(Logging::Complete),
+        Some(_) => Some("a replica".to_owned()),
+        None if connection.version().is_mariadb() => signs_of_replication(connection)?,
+        None => None,
+    };
+    Ok(match evidence {
+        Some(evidence) => Logging::Incomplete { setting, evidence },
+        None => Logging::Unknown { setting },
+    })
+}
+
+/// What MariaDB shows to a user without `SLAVE MONITOR`.
+fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
+    if connection.rows("SHOW GLOBAL STATUS LIKE 'Slaves\\_running'")?.iter().any(|row| row.text(1) != "0") {
+        return Ok(Some("a running replica".to_owned()));
+    }
+    let row = connection.row("SELECT @@global.gtid_slave_pos, @@global.gtid_binlog_pos")?;
+    let (applied, logged) = (GtidState::parse(&row.text(0))?, GtidState::parse(&row.text(1))?);
+    // A promoted replica keeps its applied position, but its own transactions are numbered past it.
+    let is_overtaken = |applied: Gtid| {
+        logged.latest_by_domain().any(|logged| {
+            matches!((logged, applied), (Gtid::MariaDb { domain, sequence, .. }, Gtid::MariaDb { domain: same, sequence: earlier, .. })
+                if domain == same && sequence >= earlier)
+        })
+    };
+    let unlogged = applied.latest_by_domain().find(|gtid| !is_overtaken(*gtid));
+    Ok(unlogged.map(|gtid| format!("a server that has applied {gtid} and has not logged it")))
+}
