@@ -77,13 +77,18 @@ fn a_loop_that_stands_still_is_not_ready_although_the_binlog_is_connected() {
     relay.source = reader_url(&server);
     // The server counts only connections that were made under a limit.
     sql.run("SET sql_log_bin = 0; ALTER USER reader@'127.0.0.1' WITH MAX_USER_CONNECTIONS 50");
-    relay.catch_up();
     let mut running = relay.start(&["--metrics", &port.to_string()]);
     running.wait_until_following();
 
     // The binlog's connection stays, and the one that DDL needs is refused with error 1226.
     sql.run("ALTER USER reader@'127.0.0.1' WITH MAX_USER_CONNECTIONS 1; SET sql_log_bin = 1");
-    sql.run("ALTER TABLE member ADD age INT; DELETE FROM team WHERE id = 1");
+    for id in
+        sql.column("SELECT id FROM information_schema.processlist WHERE user = 'reader' AND command <> 'Binlog Dump'")
+    {
+        // It may have ended by itself.
+        let _ = sql.0.execute(&format!("KILL {id}"));
+    }
+    sql.run("ALTER TABLE member ADD age INT DEFAULT (3 + 4); DELETE FROM team WHERE id = 1");
     running.wait_until("the loss of readiness", |_| http_get(port, "/readyz").0 == 503);
     running.wait_until("the stall to show", |_| metric(port, "fkrelay_stalled_seconds") >= 2.0);
     assert_eq!(metric(port, "fkrelay_source_connected"), 1.0);
