@@ -38,6 +38,8 @@ pub enum RowFate {
     Emptied,
     /// Every row is still there. One origin for each new column.
     Carried(Vec<ColumnOrigin>),
+    /// A partition statement took whole rows away, brought some in, or both. The columns are as before.
+    Moved { has_lost: bool, has_gained: bool },
     /// Rows came, went or changed in a way that only the source knows, for the reason given.
     Unknown(String),
 }
@@ -48,4 +50,6 @@ pub enum ColumnOrigin {
     Old(usize),
     /// The column is new, and has its default or generated value.
     Added,
+    /// Only the source knows its values.
+    Unknown,
 }

@@ -4,6 +4,7 @@ use super::convert::{Converted, Converter, from_labels, keeps_cells, recode, str
 use super::encode::{cell_of, parse_integer};
 use super::expression::{Cells, Expression};
 use super::literal::ask_each;
+use super::partial::{PartialRow, filler};
 use super::temporal::{Precision, Timestamp};
 use crate::binlog::{Cell, RowLayout, Session};
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, Table};
@@ -18,6 +19,7 @@ enum Step {
     Constant(Option<Vec<u8>>),
     /// From the row's other new cells.
     Compute(Expression),
+    Unknown,
 }
 
 pub struct Migration {
@@ -38,12 +40,22 @@ impl Migration {
         version: ServerVersion,
         oracle: &mut Oracle,
     ) -> Result<Option<Self>> {
+        let plan = Self::by_cell(before, after, origins, session, version, oracle)?;
+        Ok(Some(plan).filter(|plan| !plan.loses_a_column()))
+    }
+
+    /// A plan that gives up single cells, and never a row.
+    pub(crate) fn by_cell(
+        before: &Table,
+        after: &Table,
+        origins: &[ColumnOrigin],
+        session: &Session,
+        version: ServerVersion,
+        oracle: &mut Oracle,
+    ) -> Result<Self> {
         let is_unknown = |origin: &ColumnOrigin| matches!(origin, &ColumnOrigin::Old(at) if at >= before.columns.len());
         if origins.len() != after.columns.len() || origins.iter().any(is_unknown) {
             return Err(Error::internal("a schema change's columns do not fit its tables").at(&after.name));
-        }
-        if before.versioning.is_none() && after.versioning.is_some() {
-            return Ok(None);
         }
         let mut this = Self {
             before: before.clone(),
@@ -54,20 +66,93 @@ impl Migration {
         };
         for (at, (column, origin)) in after.columns.iter().zip(origins).enumerate() {
             let step = match (*origin, &column.generated) {
+                (ColumnOrigin::Unknown, _) => None,
                 (_, Some(generated)) => this.generated(at, Expression::new(&generated.expression, after), origins),
                 (ColumnOrigin::Old(old), None) => Some(carried(old, &before.columns[old], column)),
                 (ColumnOrigin::Added, None) => this.added(at, session, version.flavor, oracle)?,
             };
-            let Some(step) = step else { return Ok(None) };
-            this.steps.push(step);
+            this.steps.push(step.unwrap_or(Step::Unknown));
         }
-        let reads_later_result = |(at, step): (usize, &Step)| match step {
-            Step::Compute(expression) => {
-                expression.inputs.iter().any(|&input| input >= at && matches!(this.steps[input], Step::Compute(_)))
+        for at in 0..this.steps.len() {
+            if let Step::Compute(expression) = &this.steps[at]
+                && expression.inputs.iter().any(|&input| input >= at && matches!(this.steps[input], Step::Compute(_)))
+            {
+                this.steps[at] = Step::Unknown;
+            }
+        }
+        Ok(this)
+    }
+
+    /// Whether some column is known in no row.
+    pub(crate) fn loses_a_column(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step, Step::Unknown))
+    }
+
+    /// The old column whose cells the new `column` has, byte for byte, in every row.
+    pub(crate) fn copied_from(&self, column: usize) -> Option<usize> {
+        if let Step::Copy(old) = self.steps[column] { Some(old) } else { None }
+    }
+
+    /// The old column whose cells give the same keys as the new `column`'s in every row: by `append_exact`, and by
+    /// `Keys::append` too. The new cells are known wherever the old ones are.
+    pub(crate) fn same_keys_from(&self, column: usize) -> Option<usize> {
+        let (Step::Copy(old) | Step::Convert(old)) = self.steps[column] else { return None };
+        let (from, to) = (&self.before.columns[old], &self.after.columns[column]);
+        let is_same = match (&from.kind, &to.kind) {
+            _ if matches!(self.steps[column], Step::Copy(_)) => {
+                from.kind.string_collation() == to.kind.string_collation()
+            }
+            (
+                &ColumnType::Integer { bytes: short, unsigned: was },
+                &ColumnType::Integer { bytes: long, unsigned: is },
+            ) => {
+                short < long
+                    && (was || !is)
+                    && (to.nullable || !from.nullable)
+                    && (from.auto_increment || !to.auto_increment)
             }
             _ => false,
         };
-        Ok((!this.steps.iter().enumerate().any(reads_later_result)).then_some(this))
+        is_same.then_some(old)
+    }
+
+    /// The cell that every old row gets in the new `column`, if they all get the same.
+    pub(crate) fn constant(&self, column: usize) -> Option<Cell<'_>> {
+        if let Step::Constant(cell) = &self.steps[column] { Some(cell.as_deref()) } else { None }
+    }
+
+    /// Brings `rows` from the old definition to the new one, with few questions to the source for all of them.
+    pub(crate) fn carry(&mut self, rows: &mut [PartialRow], oracle: &mut Oracle) -> Result<()> {
+        for row in rows {
+            let old = self.layouts[0].split(&row.image)?;
+            let (mut cells, mut unknown): (Cells, Vec<usize>) = Default::default();
+            for (at, step) in self.steps.iter().enumerate() {
+                let cell = match *step {
+                    Step::Copy(from) | Step::Convert(from) if row.unknown.contains(&from) => None,
+                    Step::Copy(from) => Some(old[from].map(<[u8]>::to_vec)),
+                    Step::Convert(from) => {
+                        self.convert(from, at, std::slice::from_ref(&old), oracle)?.and_then(|mut cells| cells.pop())
+                    }
+                    Step::Constant(ref cell) => Some(cell.clone()),
+                    Step::Compute(_) => Some(None),
+                    Step::Unknown => None,
+                };
+                unknown.extend(cell.is_none().then_some(at));
+                cells.push(cell.unwrap_or_else(|| filler(&self.after.columns[at])));
+            }
+            for (at, step) in self.steps.iter().enumerate() {
+                if let Step::Compute(expression) = step
+                    && (expression.inputs.iter().any(|input| unknown.contains(input))
+                        || !expression.fill(&self.after, at, std::slice::from_mut(&mut cells), oracle)?)
+                {
+                    unknown.push(at);
+                    cells[at] = filler(&self.after.columns[at]);
+                }
+            }
+            unknown.sort_unstable();
+            *row = PartialRow { image: join_row(&self.layouts[1], &cells)?, unknown };
+        }
+        Ok(())
     }
 
     /// Whether every image stays as it is.
@@ -89,6 +174,7 @@ impl Migration {
                 },
                 Step::Constant(cell) => vec![cell.clone(); rows.len()],
                 Step::Compute(_) => continue,
+                Step::Unknown => return Ok(None),
             };
             rows.iter_mut().zip(cells).for_each(|(row, cell)| row[at] = cell);
         }

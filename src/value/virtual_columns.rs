@@ -2,6 +2,7 @@
 
 use super::expression::Expression;
 use super::migration::{join_row, split_row};
+use super::partial::{PartialRow, filler};
 use crate::binlog::RowLayout;
 use crate::catalog::Table;
 use crate::error::Result;
@@ -43,6 +44,27 @@ impl VirtualColumns {
             return Ok(None);
         }
         Ok(Some(Self { table: table.clone(), layout: table.layout(version.flavor)?, affected }))
+    }
+
+    /// Gives those columns the values that the source computes, and makes them unknown where that cannot be exact.
+    pub(crate) fn recompute_cells(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
+        let reads_unknown =
+            self.affected.iter().flat_map(|it| &it.expression.inputs).any(|input| row.unknown.contains(input));
+        let is_affected = |this: &Self, column: usize| this.affected.iter().any(|it| it.column == column);
+        if !reads_unknown && let Some(image) = self.recompute(&row.image, oracle)? {
+            row.image = image;
+            row.unknown.retain(|&column| !is_affected(self, column));
+            return Ok(());
+        }
+        let mut cells = split_row(&self.layout, &row.image)?;
+        for &Affected { column, .. } in &self.affected {
+            cells[column] = filler(&self.table.columns[column]);
+            row.unknown.push(column);
+        }
+        row.unknown.sort_unstable();
+        row.unknown.dedup();
+        row.image = join_row(&self.layout, &cells)?;
+        Ok(())
     }
 
     /// The image with those columns as the source computes them. `None` if that cannot be exact.

@@ -106,7 +106,7 @@ fn why_rows_are_unknown(
     new.columns.iter().zip(origins).find_map(|(column, origin)| {
         let before = match origin {
             ColumnOrigin::Old(index) => old.columns.get(*index),
-            ColumnOrigin::Added => None,
+            ColumnOrigin::Added | ColumnOrigin::Unknown => None,
         };
         // Strict mode refuses a NULL instead, unless the column has a value to offer.
         let fills_nulls = !context.has_mode(mode::STRICT) || matches!(column.kind, ColumnType::Timestamp { .. });
@@ -128,6 +128,7 @@ pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> 
             (&before.kind, before.nullable, before.compressed, before.legacy_temporal)
                 != (&column.kind, column.nullable, column.compressed, column.legacy_temporal)
         }),
+        ColumnOrigin::Unknown => true,
         ColumnOrigin::Added => column.generated.is_some() || matches!(column.default, ColumnDefault::Expression(_)),
     };
     let is_special = |index: &Index| index.hashed || matches!(index.kind, IndexKind::Fulltext | IndexKind::Spatial);
