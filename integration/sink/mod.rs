@@ -9,6 +9,7 @@ mod filters;
 mod parity;
 mod security;
 mod stdout;
+mod working_copies;
 
 use std::fs;
 

@@ -20,6 +20,7 @@ mod selection;
 mod settings;
 mod statement;
 mod stdout;
+mod working_copy;
 
 pub use kafka::Settings as KafkaSettings;
 pub use selection::Selection;

@@ -147,6 +147,13 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             self.tables.clear();
             self.links.clear();
         }
+        if self.planner.selection.withholds_as_copy(&table.name) {
+            tracing::warn!(
+                "{} is not published: by its name it is a schema change tool's, and may hold rows or columns that \
+                 [output] keeps back; see \"Working copies\" in docs/events.md",
+                table.name
+            );
+        }
         let plan = self.planner.selection.publishes(&table.name).then(|| self.planner.plan(table)).transpose()?;
         let compiled = plan.map(|plan| Rc::new(Compiled { fragments: self.encoder.compile(&plan), plan }));
         self.tables.insert(table.version, compiled.clone());

@@ -3,6 +3,7 @@
 use regex::{RegexSet, RegexSetBuilder};
 
 use super::settings::{Mode, Settings};
+use super::working_copy::{Lineage, lineage};
 use crate::catalog::{Table, TableName};
 use crate::error::{Error, Result};
 
@@ -22,8 +23,18 @@ struct Filter {
 }
 
 impl Filter {
+    fn includes(&self, name: &str) -> bool {
+        self.include.is_empty() || self.include.is_match(name)
+    }
+
     fn passes(&self, name: &str) -> bool {
-        (self.include.is_empty() || self.include.is_match(name)) && !self.exclude.is_match(name)
+        self.includes(name) && !self.exclude.is_match(name)
+    }
+
+    /// Whether a working copy may pass, given the names that its original may have.
+    fn passes_originals(&self, originals: &[String], is_named: bool) -> bool {
+        (originals.is_empty() || is_named || originals.iter().any(|name| self.includes(name)))
+            && !originals.iter().any(|name| self.exclude.is_match(name))
     }
 }
 
@@ -31,6 +42,8 @@ impl Filter {
 pub struct Selection {
     mode: Mode,
     tables: Filter,
+    /// The entries of `include_tables` as plain text, in lower case.
+    named_tables: Vec<String>,
     columns: Filter,
     masked: RegexSet,
     hashed: RegexSet,
@@ -71,6 +84,7 @@ impl Selection {
                 include: compile("include_tables", &settings.include_tables)?,
                 exclude: compile("exclude_tables", &settings.exclude_tables)?,
             },
+            named_tables: settings.include_tables.iter().map(|it| it.replace('\\', "").to_lowercase()).collect(),
             columns: Filter {
                 include: compile("include_columns", &settings.include_columns)?,
                 exclude: compile("exclude_columns", &settings.exclude_columns)?,
@@ -83,7 +97,31 @@ impl Selection {
     }
 
     pub fn publishes(&self, name: &TableName) -> bool {
-        !name.is_system() && self.tables.passes(&dotted(name))
+        !name.is_system()
+            && self.tables.passes(&dotted(name))
+            && self.originals(name).is_some_and(|it| self.tables.passes_originals(&it, self.is_named(name)))
+    }
+
+    /// Whether all that keeps the table back is that its name is a working copy's.
+    pub(super) fn withholds_as_copy(&self, name: &TableName) -> bool {
+        !name.is_system() && self.tables.passes(&dotted(name)) && !self.publishes(name)
+    }
+
+    /// Whether `include_tables` spells the table's name out.
+    fn is_named(&self, name: &TableName) -> bool {
+        self.named_tables.contains(&dotted(name).to_lowercase())
+    }
+
+    /// The dotted names of the tables whose rules hold for this one too. `None` if any rule might.
+    fn originals(&self, name: &TableName) -> Option<Vec<String>> {
+        match lineage(&name.table) {
+            Lineage::CopyOf(tables) => Some(tables.iter().map(|table| format!("{}.{table}", name.database)).collect()),
+            Lineage::Untraceable => {
+                let Self { tables, columns, masked, hashed, .. } = self;
+                let rules = [&tables.include, &tables.exclude, &columns.include, &columns.exclude, masked, hashed];
+                (self.is_named(name) || rules.iter().all(|rule| rule.is_empty())).then(Vec::new)
+            }
+        }
     }
 
     pub fn wants_snapshot(&self, name: &TableName) -> bool {
@@ -92,11 +130,14 @@ impl Selection {
 
     pub(super) fn treatment(&self, table: &TableName, column: &str) -> Treatment {
         let name = format!("{}.{column}", dotted(table));
-        if !self.columns.passes(&name) {
+        let Some(originals) = self.originals(table) else { return Treatment::Dropped };
+        let originals: Vec<_> = originals.iter().map(|original| format!("{original}.{column}")).collect();
+        let is_in = |rules: &RegexSet| rules.is_match(&name) || originals.iter().any(|name| rules.is_match(name));
+        if !self.columns.passes(&name) || !self.columns.passes_originals(&originals, self.is_named(table)) {
             Treatment::Dropped
-        } else if self.masked.is_match(&name) {
+        } else if is_in(&self.masked) {
             Treatment::Masked
-        } else if self.hashed.is_match(&name) {
+        } else if is_in(&self.hashed) {
             Treatment::Hashed
         } else {
             Treatment::Clear
@@ -113,7 +154,12 @@ impl Selection {
 
     /// The columns that the first matching rule of `key_columns` names.
     pub(super) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
-        let Some(rule) = self.keyed_tables.matches(&dotted(&table.name)).into_iter().next() else { return Ok(None) };
+        let rule_of = |name: &String| self.keyed_tables.matches(name).into_iter().next();
+        let Some(rule) = rule_of(&dotted(&table.name)) else {
+            // A working copy takes its original's key, unless it lacks one of the columns.
+            let rule = self.originals(&table.name).and_then(|originals| originals.iter().find_map(rule_of));
+            return Ok(rule.and_then(|rule| self.key_columns[rule].iter().map(|it| table.column_index(it)).collect()));
+        };
         let find = |name: &String| {
             table.column_index(name).ok_or_else(|| {
                 Error::config(format!("output.key_columns names the column {name:?}, which {} lacks", table.name))
