@@ -7,14 +7,17 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::Headers;
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Running, free_port, run, tool, wait_for, wait_until};
+use crate::harness::{Running, free_port, project_file, run, signal, tool, wait_for, wait_until};
 
 /// A JVM with one tool folder's jars. `quick` trades top speed for a cheap start.
 pub fn java(jars: &str, quick: bool) -> Command {
@@ -25,6 +28,9 @@ pub fn java(jars: &str, quick: bool) -> Command {
     command.args(["-Duser.timezone=UTC", "-Dfile.encoding=UTF-8", "-cp"]).arg(tool(jars).join("*"));
     command
 }
+
+/// The broker cannot load Snappy's library, which is a real way to get an error that Kafka has no name for.
+const WITHOUT_SNAPPY: &str = "-Dorg.xerial.snappy.use.systemlib=true";
 
 pub struct Broker {
     /// Of the listener without authentication.
@@ -82,7 +88,8 @@ impl Broker {
 
     pub fn start_again(&mut self) {
         let settings = self.home.path().join("server.properties");
-        let mut process = Running::start(java("kafka", self.quick).arg("kafka.Kafka").arg(settings));
+        let mut command = java("kafka", self.quick);
+        let mut process = Running::start(command.args([WITHOUT_SNAPPY, "kafka.Kafka"]).arg(settings));
         process.wait_until("Kafka to listen", |_| std::net::TcpStream::connect(("127.0.0.1", self.port)).is_ok());
         let consumer = self.consumer();
         process.wait_until("Kafka to answer", |_| {
@@ -94,6 +101,49 @@ impl Broker {
     /// `kill -9`.
     pub fn kill(&mut self) {
         self.process = None;
+    }
+
+    pub fn signal(&self, name: &str) {
+        signal(self.process.as_ref().unwrap().id(), name);
+    }
+
+    /// They override the earlier ones from the next start on.
+    pub fn add_properties(&self, properties: &str) {
+        let path = self.home.path().join("server.properties");
+        fs::write(&path, format!("{}{properties}\n", fs::read_to_string(&path).unwrap())).unwrap();
+    }
+
+    pub fn set_quota(&self, client_id: &str, bytes_per_second: u64) {
+        let program = project_file("integration/peers/SetQuota.java");
+        run(java("kafka", true).arg(program).args([&self.address(), client_id, &bytes_per_second.to_string()]));
+    }
+
+    fn administer<T>(&self, work: impl AsyncFnOnce(AdminClient<DefaultClientContext>) -> T) -> T {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        runtime.block_on(work(self.client_config().create().unwrap()))
+    }
+
+    pub fn create_topic(&self, name: &str) {
+        let topic = NewTopic::new(name, 3, TopicReplication::Fixed(1));
+        let results = self.administer(async |admin| admin.create_topics([&topic], &AdminOptions::new()).await);
+        results.unwrap().remove(0).unwrap();
+    }
+
+    /// Makes this the topic's one setting of its own, and waits until the broker has it.
+    pub fn configure_topic(&self, name: &str, key: &str, value: &str) {
+        let (topic, options) = (ResourceSpecifier::Topic(name), AdminOptions::new());
+        let change = AlterConfig::new(topic).set(key, value);
+        self.administer(async |admin| admin.alter_configs([&change], &options).await).unwrap().remove(0).unwrap();
+        wait_until("the topic's new setting", || {
+            let found = self.administer(async |admin| admin.describe_configs([&topic], &options).await);
+            found.unwrap().remove(0).unwrap().get(key).unwrap().value.as_deref() == Some(value)
+        });
+    }
+
+    pub fn produce(&self, topic: &str, key: &str, value: &str) {
+        let producer: BaseProducer = self.client_config().create().unwrap();
+        producer.send(BaseRecord::to(topic).key(key).payload(value)).unwrap();
+        producer.flush(Duration::from_secs(30)).unwrap();
     }
 
     pub fn address(&self) -> String {

@@ -1,45 +1,13 @@
-//! What reaches Kafka through crashes, outages, rivals and refusals.
+//! What reaches Kafka through crashes and outages.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use fkrelay::Kind;
-use serde_json::Value;
-
 use super::broker::Broker;
-use super::{TEAMS, kafka_config, kafka_relay, values, wait_for_record};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, http_get, is_row_change, scale};
-
-/// Step `n` of a load, which returns how many events it is to give.
-fn write_step(sql: &mut Sql, n: u64) -> usize {
-    sql.run(&format!(
-        "BEGIN; INSERT INTO team VALUES ({n}, 'new');
-        INSERT INTO member SELECT {n} * 10 + seq, {n}, 'note' FROM seq_0_to_9;
-        UPDATE team SET name = 'named' WHERE id = {n}; COMMIT"
-    ));
-    let (statement, events) = match n % 3 {
-        0 => ("UPDATE team SET name = 'kept'", 1),
-        1 => ("DELETE FROM team", 11),
-        _ => ("UPDATE team SET id = -id", 12),
-    };
-    sql.run(&format!("{statement} WHERE id = {n}"));
-    12 + events
-}
-
-/// A repeated or missing event breaks the replay, unless it is one of a pair that cancels: hence the count.
-#[track_caller]
-fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usize) -> Vec<Value> {
-    let mut events = values(&broker.records(&format!("{name}.app.")));
-    events.retain(is_row_change);
-    assert_eq!(events.len(), expected);
-    assert_replays(&events, sql);
-    events
-}
-
-fn crash_at(relay: &Relay, point: &str) {
-    let crashed = Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", point)).wait();
-    assert!(crashed.code.is_none() && crashed.stderr.contains("crash point"), "{point}: {}", crashed.stderr);
-}
+use super::{
+    SLOW, TEAMS, assert_exactly_once, crash_at, kafka_config, kafka_relay, values, wait_for_record, write_step,
+};
+use crate::harness::{Brand, Relay, Server, free_port, http_get, scale};
 
 #[test]
 fn topics_rebuild_the_tables_in_both_modes() {
@@ -105,10 +73,8 @@ fn a_transaction_is_split_only_when_it_outlasts_the_timeout() {
     const ROWS: usize = 3_000;
     sql.run(&format!("INSERT INTO member SELECT seq, 0, REPEAT('x', 100) FROM seq_1_to_{ROWS}"));
     crash_at(&relay, &format!("kafka-after-send:{ROWS}"));
-    // One record at a time, each lingering for a millisecond, makes the transaction last seconds.
-    let slow = "transaction_timeout = '2s'\nproperties = { 'queue.buffering.max.messages' = 1 }";
     assert_eq!(broker.records("split.app.member").len(), 1);
-    relay.set_config(&config(slow));
+    relay.set_config(&config(SLOW));
     crash_at(&relay, "kafka-after-commit:2");
     relay.set_config(&config(""));
     crash_at(&relay, "kafka-after-commit:1");
@@ -120,6 +86,36 @@ fn a_transaction_is_split_only_when_it_outlasts_the_timeout() {
     order.sort_unstable();
     assert!(order.into_iter().eq(1..=ROWS as u64));
     assert_eq!(broker.records("split.transaction").len(), 2);
+}
+
+#[test]
+fn maxwells_markers_and_offsets_hold_across_a_split_inside_one_event() {
+    const ROWS: u64 = 2_000;
+    let (server, broker) =
+        (Server::start_with(Brand::MariaDb, &["--binlog-row-event-max-size=65536"]), Broker::shared());
+    let mut sql = server.fresh_app();
+    sql.run(&format!("CREATE TABLE narrow (id INT PRIMARY KEY); INSERT INTO narrow SELECT seq FROM seq_1_to_{ROWS}"));
+    broker.create_topic("narrow.rows");
+    let config = |kafka| kafka_config(&broker, "narrow", "format = 'maxwell'\ntopic = 'narrow.rows'", kafka);
+    let relay = Relay::new(&server);
+    let deliver_in_two_parts = || {
+        let before = broker.records("narrow.rows").len();
+        relay.set_config(&config(SLOW));
+        crash_at(&relay, "kafka-after-commit:2");
+        relay.set_config(&config(""));
+        crash_at(&relay, "kafka-after-commit:1");
+        assert!((2..ROWS as usize).contains(&(broker.records("narrow.rows").len() - before)));
+        relay.catch_up();
+        values(&broker.records("narrow.rows")[before..])
+    };
+    let ids = |events: &[serde_json::Value]| events.iter().filter_map(|it| it["data"]["id"].as_u64()).eq(1..=ROWS);
+
+    let snapshot = deliver_in_two_parts();
+    assert!(ids(&snapshot) && snapshot.len() as u64 == ROWS + 2);
+    sql.run("DELETE FROM narrow ORDER BY id");
+    let deletes = deliver_in_two_parts();
+    assert!(ids(&deletes) && deletes.iter().filter_map(|it| it["xoffset"].as_u64()).eq(0..ROWS - 1));
+    assert_eq!(deletes[ROWS as usize - 1]["commit"], true);
 }
 
 #[test]
@@ -145,20 +141,6 @@ fn without_a_broker_the_log_fills_the_lag_grows_and_a_stop_is_clean() {
     running.wait_until_following();
     running.wait_until("delivery", |_| metric("records_total") > expected && metric("lag_bytes") == 0);
     assert_exactly_once(&broker, "absent", &mut sql, expected);
-}
-
-#[test]
-fn a_topic_that_cannot_be_had_stops_the_sink() {
-    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
-    server.fresh_app().run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'a')"));
-    let relay = Relay::new(&server);
-    for (kafka, remedy) in [
-        ("topic_properties = { 'cleanup.policy' = 'never' }", "kafka.topic_properties"),
-        ("create_topics = false", "kafka.create_topics"),
-    ] {
-        relay.set_config(&kafka_config(&broker, "missing", "schema_changes = false", kafka));
-        relay.try_catch_up().stopped_with(Kind::Sink, &["missing.app.team", remedy]);
-    }
 }
 
 /// `KAFKA_KILLS=50 KAFKA_RESTARTS=3` is the long run.
@@ -205,45 +187,4 @@ fn random_kills_and_broker_restarts_leave_each_change_once() {
     relay.catch_up();
     assert_exactly_once(&broker, "kills", &mut sql, expected);
     println!("{expected} events, each once, after {kills} kills and {restarts} broker restarts");
-}
-
-#[test]
-fn a_second_relay_of_the_same_name_fences_the_first() {
-    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
-    let mut sql = server.fresh_app();
-    sql.run(TEAMS);
-    let relays = [(); 2].map(|()| kafka_relay(&server, &broker, "rivals", ""));
-    let [first, mut second] = relays.each_ref().map(|relay| {
-        let mut running = relay.start(&[]);
-        running.wait_for_log("publishing to Kafka");
-        running
-    });
-    let expected = write_step(&mut sql, 1) + write_step(&mut sql, 3);
-    first.wait().stopped_with(Kind::Sink, &["fenced", "rivals"]);
-    wait_for_record(&mut second, &broker, "rivals.app.team", r#""id":3,"name":"kept""#);
-    second.terminate().succeeded();
-    assert_exactly_once(&broker, "rivals", &mut sql, expected);
-}
-
-#[test]
-fn a_record_that_is_too_large_stops_the_sink_until_the_remedy() {
-    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
-    let mut sql = server.fresh_app();
-    sql.run(TEAMS);
-    let config = |output, kafka| kafka_config(&broker, "large", output, kafka);
-    let relay = Relay::with_config(&server, &config("debezium.schemas = true", ""));
-    relay.catch_up();
-    sql.run("INSERT INTO member VALUES (6, NULL, 'small'), (7, NULL, REPEAT('x', 1500000)), (8, NULL, 'small')");
-    let mentions = ["`app`.`member`", r#"key {"id":7}"#, "max.message.bytes"];
-    relay.try_catch_up().stopped_with(Kind::Sink, &mentions);
-    // Now it passes the producer, and the broker refuses it.
-    relay.set_config(&config("", "max_record_size = '4MiB'\ncompression = 'none'"));
-    relay.try_catch_up().stopped_with(Kind::Sink, &mentions);
-    assert_eq!(broker.records("large.app."), []);
-    relay.set_config(&config(
-        "topic = 'large.roomy'",
-        "max_record_size = '4MiB'\ntopic_properties.max.message.bytes = 4194304",
-    ));
-    relay.catch_up();
-    assert_replays(&values(&broker.records("large.roomy")), &mut sql);
 }

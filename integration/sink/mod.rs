@@ -7,21 +7,32 @@ mod connect;
 mod delivery;
 mod filters;
 mod parity;
+mod remedies;
+mod restores;
 mod security;
+mod stalls;
 mod stdout;
 mod working_copies;
 
 use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
 use self::broker::{Broker, Record};
-use crate::harness::{Relay, Running, Server, Sql, project_file};
+use crate::harness::{
+    Finished, Relay, Running, Server, Sql, assert_replays, http_get, is_row_change, project_file, run,
+};
 
 const TEAMS: &str = "
     CREATE TABLE team (id INT PRIMARY KEY, name VARCHAR(40));
     CREATE TABLE member (id INT PRIMARY KEY, team INT, note MEDIUMTEXT,
         CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE ON UPDATE CASCADE)";
+
+/// One record at a time, each lingering for a millisecond, makes a few thousand outlast half of this time-out.
+const SLOW: &str = "transaction_timeout = '2s'\nproperties = { 'queue.buffering.max.messages' = 1 }";
 
 /// `output` and `kafka` are added to the config's tables of those names.
 fn kafka_config(broker: &Broker, name: &str, output: &str, kafka: &str) -> String {
@@ -42,6 +53,72 @@ fn wait_for_record(publisher: &mut Running, broker: &Broker, prefix: &str, text:
     publisher.wait_until(text, |_| {
         broker.records(prefix).iter().any(|record| record.value.as_ref().is_some_and(|value| value.contains(text)))
     });
+}
+
+/// Step `n` of a load, which returns how many events it is to give.
+fn write_step(sql: &mut Sql, n: u64) -> usize {
+    sql.run(&format!(
+        "BEGIN; INSERT INTO team VALUES ({n}, 'new');
+        INSERT INTO member SELECT {n} * 10 + seq, {n}, 'note' FROM seq_0_to_9;
+        UPDATE team SET name = 'named' WHERE id = {n}; COMMIT"
+    ));
+    let (statement, events) = match n % 3 {
+        0 => ("UPDATE team SET name = 'kept'", 1),
+        1 => ("DELETE FROM team", 11),
+        _ => ("UPDATE team SET id = -id", 12),
+    };
+    sql.run(&format!("{statement} WHERE id = {n}"));
+    12 + events
+}
+
+/// A repeated or missing event breaks the replay, unless it is one of a pair that cancels: hence the count.
+#[track_caller]
+fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usize) -> Vec<Value> {
+    let mut events = values(&broker.records(&format!("{name}.app.")));
+    events.retain(is_row_change);
+    assert_eq!(events.len(), expected);
+    assert_replays(&events, sql);
+    events
+}
+
+fn crash_at(relay: &Relay, point: &str) {
+    let crashed = Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", point)).wait();
+    assert!(crashed.code.is_none() && crashed.stderr.contains("crash point"), "{point}: {}", crashed.stderr);
+}
+
+/// A wait that gives up sooner than the harness's, for tests of hangs.
+#[track_caller]
+fn within(seconds: u64, running: &mut Running, what: &str, mut condition: impl FnMut(&Running) -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(seconds);
+    running.wait_until(what, |running| {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}:\n{}", running.stderr());
+        condition(running)
+    });
+}
+
+#[track_caller]
+fn end_within(seconds: u64, mut running: Running) -> Finished {
+    let deadline = Instant::now() + Duration::from_secs(seconds);
+    while !running.has_ended() {
+        assert!(Instant::now() < deadline, "the program does not end:\n{}", running.stderr());
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    running.wait()
+}
+
+/// `fkrelay_wait_seconds` for one peer, or zero if there is no such series.
+fn wait_seconds(port: u16, peer: &str) -> u64 {
+    let (series, (_, page)) = (format!("fkrelay_wait_seconds{{peer=\"{peer}\"}} "), http_get(port, "/metrics"));
+    page.lines().find_map(|line| line.strip_prefix(&series)).map_or(0, |value| value.parse().unwrap())
+}
+
+/// What `fkrelay status` prints.
+fn status(relay: &Relay) -> String {
+    Running::start(crate::harness::fkrelay().args(["status", "--data-dir"]).arg(relay.data_dir())).wait().stdout
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    run(Command::new("cp").arg("-a").args([from, to]));
 }
 
 /// Runs one section of the workload that has every column type. `@n` is added to the keys of new rows.

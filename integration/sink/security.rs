@@ -8,7 +8,7 @@ use fkrelay::Kind;
 use tempfile::TempDir;
 
 use super::broker::{Broker, java};
-use super::{TEAMS, values};
+use super::{TEAMS, assert_exactly_once, values};
 use crate::harness::{Brand, Relay, Server, assert_replays, free_port, project_file, run};
 
 /// Writes a self-signed `NAME.crt` for the loopback address, and `NAME.pem` with its key too.
@@ -39,15 +39,18 @@ fn start_secure_broker(folder: &Path) -> (Broker, u16) {
     let users = ["256", "512"].map(|bits| format!("--add-scram=SCRAM-SHA-{bits}=[name=relay,password=p@ss#word]"));
     let broker = Broker::start_with(&properties, &users.each_ref().map(String::as_str), true);
     let grants = [
-        "write transactional_id fkrelay-secure",
         "create topic __fkrelay-cursor.secure",
         "write topic __fkrelay-cursor.secure",
         "read topic __fkrelay-cursor.secure",
         "create topic secure",
         "write topic secure",
     ];
-    run(java("kafka", true).arg(project_file("integration/peers/GrantAcls.java")).arg(broker.address()).args(grants));
+    grant(&broker, &grants);
     (broker, port)
+}
+
+fn grant(broker: &Broker, grants: &[&str]) {
+    run(java("kafka", true).arg(project_file("integration/peers/GrantAcls.java")).arg(broker.address()).args(grants));
 }
 
 #[test]
@@ -70,6 +73,9 @@ fn sasl_over_tls_delivers_and_each_refusal_has_its_remedy() {
         assert!(!finished.stderr.contains(password), "{}", finished.stderr);
         finished
     };
+    run_with("", "broker", "plain", "p@ss#word")
+        .stopped_with(Kind::Sink, &["Transactional Id authorization failed", "grant"]);
+    grant(&broker, &["write transactional_id fkrelay-secure"]);
     for (id, sasl) in ["plain", "scram-sha-256", "scram-sha-512"].into_iter().enumerate() {
         sql.run(&format!("INSERT INTO team VALUES ({id}, '{sasl}')"));
         run_with("", "broker", sasl, "p@ss#word").succeeded();
@@ -81,8 +87,22 @@ fn sasl_over_tls_delivers_and_each_refusal_has_its_remedy() {
         run_with("", "broker", sasl, "wr0ng").stopped_with(Kind::Sink, &["kafka.password"]);
     }
     run_with("", "stranger", "plain", "p@ss#word").stopped_with(Kind::Sink, &["kafka.ca_file"]);
-    run_with("topic = 'forbidden'", "broker", "plain", "p@ss#word")
-        .stopped_with(Kind::Sink, &["`app`.`team`", "topic forbidden", r#"key {"id":7}"#, "grant"]);
     run_with("", "broker", "plain", "p@ss#word").succeeded();
-    assert_replays(&values(&broker.records("secure.app.")), &mut sql);
+    assert_exactly_once(&broker, "secure", &mut sql, 4);
+
+    // The grants do not cover topics of these names. One table is left out, and the other gets its grant.
+    sql.run("INSERT INTO member VALUES (1, NULL, 'left out'); INSERT INTO team VALUES (8, 'granted')");
+    let elsewhere = "topic = 'forbidden.{table}'";
+    run_with(elsewhere, "broker", "plain", "p@ss#word")
+        .stopped_with(Kind::Sink, &["`app`.`member`", "topic forbidden.member", r#"key {"id":1}"#, "exclude_tables"]);
+    let without_member = format!("{elsewhere}\nexclude_tables = ['app.member']");
+    let run_again = || run_with(&without_member, "broker", "plain", "p@ss#word");
+    run_again().stopped_with(Kind::Sink, &["`app`.`team`", r#"key {"id":8}"#, "grant"]);
+    // Now the topic can be made and seen, and it is the record that is refused.
+    grant(&broker, &["create topic forbidden.team", "describe topic forbidden.team"]);
+    run_again().stopped_with(Kind::Sink, &["TopicAuthorizationFailed", "grant"]);
+    grant(&broker, &["write topic forbidden.team"]);
+    run_again().succeeded();
+    sql.run("DROP TABLE member");
+    assert_replays(&values(&[broker.records("secure.app."), broker.records("forbidden.")].concat()), &mut sql);
 }

@@ -36,7 +36,6 @@ use self::publisher::Publisher;
 use self::pump::Pump;
 use crate::error::{Error, Kind, Result};
 use crate::log::{Cursor, Log};
-use crate::retry::Work;
 use crate::sql::Oracle;
 use crate::stop::{Backoff, Stop};
 use crate::value::Decoder;
@@ -57,7 +56,7 @@ impl Sink {
 
     /// The name of its cursor.
     pub fn name(&self) -> &'static str {
-        if self.kafka.is_some() { "kafka" } else { "stdout" }
+        if self.kafka.is_some() { kafka::NAME } else { "stdout" }
     }
 
     /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
@@ -66,17 +65,16 @@ impl Sink {
         let mut backoff = Backoff::default();
         let outcome = loop {
             let before = lag.cursor();
-            match self.deliver(&log, &oracle, &stop, &lag) {
-                Err(error) if Work::Delivering.retries(&error) => {
-                    tracing::warn!("waiting for Kafka: {}", error.cause());
-                    if lag.cursor() != before {
-                        backoff = Backoff::default();
-                    }
-                    if let Err(stopped) = backoff.pause(&stop) {
-                        break Err(stopped);
-                    }
-                }
-                outcome => break outcome,
+            let Err(error) = self.deliver(&log, &oracle, &stop, &lag) else { break Ok(()) };
+            let Some(cluster) = &self.kafka else { break Err(error) };
+            if let Err(lasting) = cluster.tolerate(error) {
+                break Err(lasting);
+            }
+            if lag.cursor() != before {
+                backoff = Backoff::default();
+            }
+            if let Err(stopped) = backoff.pause(&stop) {
+                break Err(stopped);
             }
         };
         match outcome {

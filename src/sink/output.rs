@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::catalog::TableName;
 use crate::error::Result;
-use crate::log::Cursor;
+use crate::log::{Cursor, Entry, Rows};
 
 pub struct Destination {
     pub topic: String,
@@ -63,6 +63,41 @@ impl Pace {
     }
 }
 
+/// How much of an entry is delivered: some of its items, and some rows of the next.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Delivered {
+    pub items: u64,
+    pub rows: u32,
+}
+
+impl Delivered {
+    pub const NOTHING: Self = Self { items: 0, rows: 0 };
+    pub const WHOLE: Self = Self { items: u64::MAX, rows: 0 };
+}
+
+/// Where each change begins in the event's images.
+pub fn row_starts(rows: &Rows<'_>) -> impl Iterator<Item = usize> {
+    // Whoever publishes the rows reports one that cannot be read.
+    rows.changes().map_while(Result::ok).scan(0, |end, change| {
+        let length: usize = [change.before, change.after].into_iter().flatten().map(<[u8]>::len).sum();
+        Some(std::mem::replace(end, *end + length))
+    })
+}
+
+/// An output that keeps its own place in the source.
+pub trait Bookmark {
+    /// Comes before each entry, and returns how much of it the output has already.
+    fn enter(&mut self, entry: &Entry) -> Result<Delivered>;
+
+    /// Takes the entry's row images, published or not, once they are dealt with.
+    fn pass(&mut self, images: &[u8]);
+
+    /// Comes before a commit in the middle of the entry.
+    fn split(&mut self, entry: &Entry);
+
+    fn leave(&mut self, entry: &Entry);
+}
+
 pub trait Output {
     fn pace(&self) -> Pace;
 
@@ -70,6 +105,10 @@ pub trait Output {
 
     /// Returns once every record sent is delivered. They bring consumers to `cursor`.
     fn commit(&mut self, cursor: Cursor) -> Result<()>;
+
+    fn bookmark(&mut self) -> Option<&mut dyn Bookmark> {
+        None
+    }
 
     /// Looks after the connection while there is nothing to send.
     fn tend(&mut self) -> Result<()> {
@@ -88,6 +127,12 @@ pub struct Outlet {
 impl Outlet {
     pub fn new(output: Box<dyn Output>) -> Self {
         Self { output, uncommitted: 0, is_muted: false }
+    }
+
+    /// Calls the output's bookmark, if it has one.
+    #[inline]
+    pub fn mark<T>(&mut self, call: impl FnOnce(&mut dyn Bookmark) -> T) -> Option<T> {
+        self.output.bookmark().map(call)
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use super::cells::CellWriter;
 use super::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
 use super::json::JsonBuffer;
 use super::notice;
+use super::output::{Delivered, row_starts};
 use super::plan::{Link, Planner};
 use super::pump::Pump;
 use super::settings::Mode;
@@ -24,6 +25,8 @@ use crate::value::current_rows;
 
 /// Old versions pile up under constant DDL, and are cheap to compile again.
 const CACHED_TABLES: usize = 20_000;
+/// One event of narrow rows can be megabytes of JSON, so it can be split after every so many rows.
+const ROWS_BETWEEN_SPLITS: u32 = 32;
 
 /// The table whose snapshot is being published.
 struct SnapshotPart<F> {
@@ -59,36 +62,64 @@ pub struct Publisher<'a, E: Encoder> {
     /// The versions of the entry's first and last tables with snapshot rows to publish.
     snapshot_ends: Option<(u64, u64)>,
     cascade: Vec<u8>,
+    /// How many bytes of the current event's images the output's bookmark has been given.
+    passed: usize,
 }
 
 impl<'a, E: Encoder> Publisher<'a, E> {
     pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter) -> Self {
         let (tables, links) = Default::default();
-        Self { encoder, planner, cells, tables, links, snapshot: None, snapshot_ends: None, cascade: Vec::new() }
+        Self {
+            encoder,
+            planner,
+            cells,
+            tables,
+            links,
+            snapshot: None,
+            snapshot_ends: None,
+            cascade: Vec::new(),
+            passed: 0,
+        }
     }
 
     /// Publishes the next entry but for its first `delivered` items, or returns false at the log's tip.
     pub fn publish_entry(&mut self, reader: &mut ChangeReader, delivered: u64, pump: &mut Pump<'_>) -> Result<bool> {
-        let mut items = 0;
+        let (mut items, mut delivered) = (0, Delivered { items: delivered, rows: 0 });
         reader.read_entry(|entry, item| {
+            if let Item::Begin = item {
+                crash::point("sink-after-read");
+                let in_output = pump.outlet.mark(|bookmark| bookmark.enter(entry)).transpose()?;
+                delivered = delivered.max(in_output.unwrap_or(Delivered::NOTHING));
+            }
             let cursor = Cursor { position: entry.position, delivered: items };
-            pump.outlet.is_muted = items < delivered;
+            pump.outlet.is_muted = Delivered { items, rows: 0 } < delivered;
+            let delivered_rows = (items == delivered.items && delivered.rows > 0).then_some(delivered.rows);
             items += 1;
             match item {
+                Item::End => {
+                    if delivered != Delivered::WHOLE {
+                        self.end_part(entry, pump)?;
+                        self.encoder.end_entry(entry, &mut pump.outlet)?;
+                    }
+                    pump.outlet.is_muted = false;
+                    pump.outlet.mark(|bookmark| bookmark.leave(entry));
+                    Ok(())
+                }
+                _ if delivered == Delivered::WHOLE => pump.check_stop(),
                 Item::Begin => self.begin(entry, pump),
                 Item::Part(part, logged) => self.begin_part(entry, part, &logged.table, pump),
-                Item::Rows(rows) => self.rows(entry, &rows, cursor, pump),
-                Item::Remark(remark) => notice::publish(entry, &remark, &self.planner, &mut pump.outlet),
-                Item::End => {
-                    self.end_part(entry, pump)?;
-                    self.encoder.end_entry(entry, &mut pump.outlet)
+                Item::Rows(rows) => {
+                    self.passed = 0;
+                    self.rows(entry, &rows, cursor, delivered_rows, pump)?;
+                    pump.outlet.mark(|bookmark| bookmark.pass(&rows.images[self.passed..]));
+                    Ok(())
                 }
+                Item::Remark(remark) => notice::publish(entry, &remark, &self.planner, &mut pump.outlet),
             }
         })
     }
 
     fn begin(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
-        crash::point("sink-after-read");
         self.snapshot_ends = None;
         for part in entry.note.batch().into_iter().flat_map(|batch| &batch.parts).filter(|part| part.rows > 0) {
             if part.is_snapshot_for(pump.name) && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
@@ -177,7 +208,15 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         Ok(link)
     }
 
-    fn rows(&mut self, entry: &Entry, rows: &Rows<'_>, cursor: Cursor, pump: &mut Pump<'_>) -> Result<()> {
+    /// `delivered_rows` is given for an event that was split, and is muted until that row.
+    fn rows(
+        &mut self,
+        entry: &Entry,
+        rows: &Rows<'_>,
+        cursor: Cursor,
+        delivered_rows: Option<u32>,
+        pump: &mut Pump<'_>,
+    ) -> Result<()> {
         let (annotation, is_wanted) = match (rows.origin, self.planner.settings.mode) {
             (RowOrigin::Binlog(annotation), mode) => {
                 (Some(annotation), mode != Mode::CascadesOnly || annotation.cause.is_some())
@@ -186,11 +225,11 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
         };
         let Some(table) = &(if is_wanted { self.compiled(&rows.table.table)? } else { None }) else {
-            return if self.encoder.holds_row() { Ok(()) } else { pump.offer_split(cursor) };
+            return if self.encoder.holds_row() { Ok(()) } else { pump.offer_split(entry, cursor) };
         };
-        if let Some(part) = self.snapshot.as_mut().filter(|_| pump.outlet.is_muted) {
+        if let Some(part) = self.snapshot.as_mut().filter(|_| pump.outlet.is_muted && delivered_rows.is_none()) {
             part.seen += rows.changes().count() as u64;
-            return pump.offer_split(cursor);
+            return pump.offer_split(entry, cursor);
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
         let link = cause.map(|cause| self.describe(&rows.table.table, cause)).transpose()?;
@@ -207,10 +246,21 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         for (index, change) in (0..).zip(rows.changes()) {
             let snapshot = self.snapshot.as_mut().map(SnapshotPart::next_place);
             let Some(change) = current_rows(&rows.table.table, layout, change?)? else { continue };
+            let goes_on_here = pump.outlet.is_muted && delivered_rows.is_some_and(|rows| index >= rows);
             if !std::mem::replace(&mut has_begun, true) {
                 self.encoder.release(&mut pump.outlet)?;
-                pump.offer_split(cursor)?;
+                pump.offer_split(entry, cursor)?;
+                pump.outlet.is_muted &= !goes_on_here;
                 self.encoder.begin_group(&group, &mut pump.outlet)?;
+            } else if goes_on_here {
+                self.encoder.release(&mut pump.outlet)?;
+                pump.outlet.is_muted = false;
+            } else if index % ROWS_BETWEEN_SPLITS == 0 && pump.wants_split_in_event() {
+                self.encoder.release(&mut pump.outlet)?;
+                let start = row_starts(rows).nth(index as usize).unwrap_or(self.passed);
+                pump.outlet.mark(|bookmark| bookmark.pass(&rows.images[self.passed..start]));
+                self.passed = start;
+                pump.offer_split(entry, cursor)?;
             }
             let row = Row {
                 before: split(layout, change.before, &mut before)?,

@@ -8,7 +8,7 @@ use super::output::{Outlet, Pace};
 use super::publisher::Publisher;
 use crate::crash;
 use crate::error::{Error, Result};
-use crate::log::{ChangeReader, Cursor, Log};
+use crate::log::{ChangeReader, Cursor, Entry, Log};
 use crate::stop::Stop;
 
 /// Saving costs two syncs.
@@ -69,7 +69,7 @@ impl<'a> Pump<'a> {
     }
 
     /// Called where an entry can be split, with everything before `cursor` sent and nothing after it.
-    pub fn offer_split(&mut self, cursor: Cursor) -> Result<()> {
+    pub fn offer_split(&mut self, entry: &Entry, cursor: Cursor) -> Result<()> {
         if self.outlet.is_muted {
             return self.stop.check();
         }
@@ -79,14 +79,29 @@ impl<'a> Pump<'a> {
             }
             return Err(Error::stopped());
         }
-        if self.gathering_since.elapsed() >= self.pace.split { self.commit(cursor) } else { Ok(()) }
+        if self.gathering_since.elapsed() < self.pace.split {
+            return Ok(());
+        }
+        self.outlet.mark(|bookmark| bookmark.split(entry));
+        self.commit(cursor)
+    }
+
+    /// Whether to split between two rows of one event, which a cursor cannot express but a bookmark can.
+    pub fn wants_split_in_event(&mut self) -> bool {
+        !self.outlet.is_muted
+            && self.outlet.output.bookmark().is_some()
+            && (self.gathering_since.elapsed() >= self.pace.split || self.stop.is_requested())
+    }
+
+    pub fn check_stop(&self) -> Result<()> {
+        self.stop.check()
     }
 
     fn commit(&mut self, cursor: Cursor) -> Result<()> {
         let started = Instant::now();
         if self.outlet.uncommitted > 0 {
             self.outlet.output.commit(cursor)?;
-            self.committed_at = started;
+            (self.committed_at, self.pace) = (started, self.outlet.output.pace());
         }
         self.lag.advance(cursor, std::mem::take(&mut self.outlet.uncommitted));
         if cursor != self.saved && started >= self.saved_at + SAVE_EVERY {

@@ -1,4 +1,4 @@
-//! One librdkafka producer, with calls that wait out an outage but not a stop.
+//! One librdkafka producer, with waits that show, time out, and end on a stop.
 //!
 //! The `rdkafka` crate looks each record's topic up by name, and flushes in steps of 100 ms, so those
 //! two calls go to librdkafka directly.
@@ -13,8 +13,11 @@ use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeC
 use rdkafka::types::{RDKafkaRespErr, RDKafkaTopic};
 use rdkafka::{ClientConfig, bindings};
 
-use super::failure::{Refusal, Reports, failed};
-use crate::error::{Error, Result};
+use super::failure::{Refusal, Reports, failed, is_consequence, passes};
+use super::settings::Settings;
+use super::stall::Stall;
+use super::window::Window;
+use crate::error::{Error, Result, Setback};
 use crate::sink::output::Record;
 use crate::stop::Stop;
 
@@ -22,6 +25,8 @@ use crate::stop::Stop;
 pub const STEP: Duration = Duration::from_secs(1);
 /// How long work in hand may go on after a stop is requested.
 const GRACE: Duration = Duration::from_secs(3);
+const ACKNOWLEDGEMENTS: &str = "the acknowledgement of records; if this lasts, check the brokers, their quota for \
+     fkrelay and the topics' min.insync.replicas";
 
 struct TopicHandle(NonNull<RDKafkaTopic>);
 
@@ -43,16 +48,28 @@ pub struct Client {
     /// Declared before the producer, so that they are dropped first.
     routes: Vec<Route>,
     pub producer: BaseProducer<Reports>,
+    window: Window,
+    pub stall: Stall,
+    /// How long one wait may last before the connection is made anew.
+    patience: Duration,
     stop: Stop,
     give_up_at: Option<Instant>,
 }
 
 impl Client {
-    pub fn new(config: &ClientConfig, stop: &Stop) -> Result<Self> {
+    pub fn new(config: &ClientConfig, settings: &Settings, stall: &Stall, stop: &Stop) -> Result<Self> {
         let producer = config.create_with_context(Reports::default()).map_err(|error| {
             Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]")
         })?;
-        Ok(Self { routes: Vec::new(), producer, stop: stop.clone(), give_up_at: None })
+        Ok(Self {
+            routes: Vec::new(),
+            producer,
+            window: Window::new(settings.transaction_timeout.0, stall.halvings()),
+            stall: stall.clone(),
+            patience: settings.patience(),
+            stop: stop.clone(),
+            give_up_at: None,
+        })
     }
 
     pub fn add_route(&mut self, topic: &str, partitions: u32, subject: String) -> Result<usize> {
@@ -91,41 +108,91 @@ impl Client {
         Ok(())
     }
 
-    fn refused(&self, refusal: Refusal) -> Error {
+    fn refused(&self, mut refusal: Refusal) -> Error {
+        if is_consequence(refusal.code) {
+            // A producer whose transaction has failed answers any transactional call with the cause.
+            let of_transaction = || self.producer.begin_transaction().err()?.rdkafka_error_code();
+            let cause = self.producer.client().fatal_error().map(|(code, _)| code).or_else(of_transaction);
+            refusal.code = cause.filter(|&it| it != Code::NotConfigured && it != Code::State).unwrap_or(refusal.code);
+        }
         let subject = self.routes.get(refusal.route).map_or("", |route| &route.subject);
         refusal.into_error(subject)
+    }
+
+    /// Repeats `attempt`, which blocks for a few steps at most, until it has a value. Every wait on Kafka is one of these.
+    pub fn wait_for<T>(&mut self, what: &str, mut attempt: impl FnMut(&mut Self) -> Result<Option<T>>) -> Result<T> {
+        let began = Instant::now();
+        loop {
+            let complaint = self.producer.context().complaint_since(began);
+            self.stall.show(complaint.map_or_else(|| what.to_owned(), |reason| format!("{what} ({reason})")));
+            if let Some(value) = attempt(self)? {
+                self.stall.answered();
+                return Ok(value);
+            }
+            self.check()?;
+            if began.elapsed() >= self.patience {
+                let cause = format!("connecting again after {} s without {what}", self.patience.as_secs());
+                return Err(Error::passing(Setback::KafkaAway, cause));
+            }
+        }
     }
 
     /// Repeats a transactional call for as long as librdkafka says that it may be.
     pub fn persist(
         &mut self,
         doing: &str,
+        awaited: &str,
         call: impl Fn(&BaseProducer<Reports>, Duration) -> KafkaResult<()>,
     ) -> Result<()> {
-        loop {
-            let Err(error) = call(&self.producer, STEP) else { return Ok(()) };
-            self.check()?;
+        self.wait_for(awaited, |client| {
+            let Err(error) = call(&client.producer, STEP) else { return Ok(Some(())) };
+            client.check()?;
             match error {
-                KafkaError::Transaction(error) if error.is_retriable() => std::thread::sleep(STEP / 50),
+                KafkaError::Transaction(error) if error.is_retriable() && passes(error.code()) => {}
                 error => return Err(failed(doing, &error)),
             }
-        }
+            std::thread::sleep(STEP / 50);
+            Ok(None)
+        })
     }
 
     #[inline]
     pub fn produce(&mut self, route: usize, record: &Record<'_>) -> Result<()> {
+        if let Err(code) = self.enqueue(route, record) {
+            self.enqueue_again(route, record, code)?;
+        }
+        let bytes = record.key.map_or(0, <[u8]>::len) + record.value.map_or(0, <[u8]>::len);
+        if self.window.add(bytes) && !self.has_room() { self.wait_for_room() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn enqueue_again(&mut self, route: usize, record: &Record<'_>, mut code: Code) -> Result<()> {
         let (mut pause, mut is_empty) = (Duration::from_millis(5), false);
-        while let Err(code) = self.enqueue(route, record) {
-            self.check()?;
+        self.wait_for(ACKNOWLEDGEMENTS, |client| {
             if code != Code::QueueFull || is_empty {
+                client.check()?;
                 let code = if code == Code::QueueFull { Code::MessageSizeTooLarge } else { code };
                 let (key, bytes) = (record.key.map(<[u8]>::to_vec), record.value.map_or(0, <[u8]>::len));
-                return Err(self.refused(Refusal { code, route, key, bytes }));
+                return Err(client.refused(Refusal { code, route, key, bytes }));
             }
-            is_empty = self.wait_for_acknowledgements(pause);
+            is_empty = client.wait_for_acknowledgements(pause);
             pause = (pause * 2).min(STEP / 10);
-        }
-        Ok(())
+            Ok(client.enqueue(route, record).map_err(|again| code = again).ok())
+        })
+    }
+
+    fn has_room(&mut self) -> bool {
+        self.window.has_room(self.producer.in_flight_count().max(0) as u64)
+    }
+
+    #[cold]
+    fn wait_for_room(&mut self) -> Result<()> {
+        let mut pause = Duration::from_millis(2);
+        self.wait_for(ACKNOWLEDGEMENTS, |client| {
+            client.wait_for_acknowledgements(pause);
+            pause = (pause * 2).min(STEP / 10);
+            Ok(client.has_room().then_some(()))
+        })
     }
 
     #[inline]
@@ -162,10 +229,7 @@ impl Client {
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        while !self.wait_for_acknowledgements(STEP / 10) {
-            self.check()?;
-        }
-        Ok(())
+        self.wait_for(ACKNOWLEDGEMENTS, |client| Ok(client.wait_for_acknowledgements(STEP / 10).then_some(())))
     }
 
     /// If it fails, the next connection or the broker's timeout aborts the transaction.

@@ -9,7 +9,8 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, STEP};
-use super::failure::{Reports, failed};
+use super::failure::{Reports, failed, passes};
+use super::place::Place;
 use crate::data_dir::to_json;
 use crate::error::{Error, Kind, Result};
 use crate::log::Cursor;
@@ -19,9 +20,12 @@ use crate::sink::output::Destination;
 const FIRST_WINDOW: i64 = 256;
 
 #[derive(Serialize, Deserialize)]
-pub struct Stored {
+pub(super) struct Stored {
     pub cursor: Cursor,
     pub instance: u64,
+    /// Earlier versions wrote none.
+    #[serde(default)]
+    pub place: Option<Place>,
 }
 
 impl Stored {
@@ -32,7 +36,7 @@ impl Stored {
 
 impl ConsumerContext for Reports {}
 
-pub struct CursorTopic {
+pub(super) struct CursorTopic {
     pub destination: Destination,
     log_id: String,
 }
@@ -52,14 +56,22 @@ impl CursorTopic {
     }
 
     /// Final only once transactions are initialised, which settles any that is open.
-    pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<Cursor>> {
-        Ok(self.last(Some(self.key()), config, client)?.map(|stored| stored.cursor))
+    pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<Stored>> {
+        self.last(Some(self.key()), config, client)
     }
 
     fn last(&self, key: Option<&[u8]>, config: &ClientConfig, client: &mut Client) -> Result<Option<Stored>> {
         let topic = &self.destination.topic;
         let failure = |error: KafkaError| failed(&format!("reading the topic {topic}"), &error);
-        let (first, end) = client.producer.client().fetch_watermarks(topic, 0, 5 * STEP).map_err(failure)?;
+        let is_passing = |error: &KafkaError| error.rdkafka_error_code().is_some_and(passes);
+        let awaited = format!("the cursor in the topic {topic}; if this lasts, check the leader of its partition");
+        let (first, end) = client.wait_for(&awaited, |client| {
+            match client.producer.client().fetch_watermarks(topic, 0, 3 * STEP) {
+                Err(error) if is_passing(&error) => std::thread::sleep(STEP / 20),
+                outcome => return outcome.map(Some).map_err(failure),
+            }
+            Ok(None)
+        })?;
         if first == end {
             return Ok(None);
         }
@@ -75,17 +87,17 @@ impl CursorTopic {
             partitions.add_partition_offset(topic, 0, Offset::Offset(start)).map_err(failure)?;
             consumer.assign(&partitions).map_err(failure)?;
             let mut found = None;
-            loop {
-                match consumer.poll(STEP) {
-                    Some(Ok(message)) if key.is_none() || message.key() == key => {
-                        found = message.payload().map(<[u8]>::to_vec);
-                    }
-                    Some(Ok(_)) => {}
-                    Some(Err(KafkaError::PartitionEOF(_))) => break,
-                    Some(Err(error)) if error.rdkafka_error_code() == Some(Code::TopicAuthorizationFailed) => {
-                        return Err(failure(error));
-                    }
-                    Some(Err(_)) | None => client.check()?,
+            // Each message ends a wait, so that a long topic does not time out.
+            while let Some(message) = client.wait_for(&awaited, |_| match consumer.poll(STEP) {
+                Some(Ok(message)) => Ok(Some(Some(message))),
+                Some(Err(KafkaError::PartitionEOF(_))) => Ok(Some(None)),
+                // librdkafka looks for the group's coordinator, which is of no use here and needs no grant.
+                Some(Err(KafkaError::MessageConsumption(Code::GroupAuthorizationFailed))) => Ok(None),
+                Some(Err(error)) if !is_passing(&error) => Err(failure(error)),
+                Some(Err(_)) | None => Ok(None),
+            })? {
+                if key.is_none() || message.key() == key {
+                    found = message.payload().map(<[u8]>::to_vec);
                 }
             }
             if found.is_some() || start == first {

@@ -13,8 +13,53 @@ use crate::error::{Error, Kind, Setback};
 const WARN_EVERY: Duration = Duration::from_secs(10);
 const KEY_CHARACTERS: usize = 300;
 
-/// `None` for what may pass.
-pub fn remedy(code: Code) -> Option<&'static str> {
+/// What an outage, a restart or an election gives. Kafka's protocol marks the broker's codes here as
+/// retriable, and librdkafka retries the rest.
+const PASSING: [Code; 28] = [
+    // No broker can be reached, or none answers.
+    Code::AllBrokersDown,
+    Code::BrokerTransportFailure,
+    Code::BrokerNotAvailable,
+    Code::DestroyBroker,
+    Code::NetworkException,
+    Code::Resolve,
+    Code::SSL,
+    Code::MessageTimedOut,
+    Code::OperationTimedOut,
+    Code::RequestTimedOut,
+    Code::TimedOutQueue,
+    // A partition is moving, or lacks replicas.
+    Code::FencedLeaderEpoch,
+    Code::KafkaStorageError,
+    Code::LeaderNotAvailable,
+    Code::NotEnoughReplicas,
+    Code::NotEnoughReplicasAfterAppend,
+    Code::NotLeaderForPartition,
+    Code::OffsetNotAvailable,
+    Code::ReplicaNotAvailable,
+    Code::UnknownLeaderEpoch,
+    Code::UnknownTopicOrPartition,
+    // The coordinator or the controller is moving, or busy.
+    Code::ConcurrentTransactions,
+    Code::CoordinatorLoadInProgress,
+    Code::CoordinatorNotAvailable,
+    Code::NotController,
+    Code::NotCoordinator,
+    Code::ThrottlingQuotaExceeded,
+    Code::WaitingForCoordinator,
+];
+
+pub fn passes(code: Code) -> bool {
+    PASSING.contains(&code)
+}
+
+/// Whether the code says only that something else failed before.
+pub fn is_consequence(code: Code) -> bool {
+    matches!(code, Code::PurgeQueue | Code::PurgeInflight | Code::InvalidDifferentRecord | Code::State | Code::Fatal)
+}
+
+/// For the failures that are known to last.
+fn remedy(code: Code) -> Option<&'static str> {
     Some(match code {
         Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
             "raise kafka.max_record_size and the topic's max.message.bytes (which must also hold librdkafka's \
@@ -27,7 +72,10 @@ pub fn remedy(code: Code) -> Option<&'static str> {
         Code::TransactionalIdAuthorizationFailed | Code::ClusterAuthorizationFailed => {
             "grant fkrelay's Kafka user Write and Describe on the transactional id fkrelay-NAME, with NAME from output.name"
         }
-        Code::InvalidRecord => "a compacted topic needs keys: set output.key_columns, or change its cleanup.policy",
+        Code::InvalidRecord => {
+            "a compacted topic needs keys: set output.key_columns, or change its cleanup.policy; otherwise check \
+             the clocks against the topic's message.timestamp limits"
+        }
         Code::InvalidTopic => "change output.topic; Kafka takes names that differ only in '.' and '_' for the same",
         Code::InvalidTransactionTimeout => {
             "set kafka.transaction_timeout below the broker's transaction.max.timeout.ms"
@@ -43,10 +91,26 @@ pub fn remedy(code: Code) -> Option<&'static str> {
 }
 
 pub fn classify(code: Option<Code>, cause: String) -> Error {
-    match code.and_then(remedy) {
-        Some(remedy) => Error::new(Kind::Sink, cause).remedy(remedy),
-        None => Error::passing(Setback::KafkaAway, cause),
+    let code = code.unwrap_or(Code::Fail);
+    if passes(code) {
+        return Error::passing(Setback::KafkaAway, cause);
     }
+    let error = Error::new(Kind::Sink, cause);
+    if let Some(remedy) = remedy(code) {
+        return error.remedy(remedy);
+    }
+    error.with_server_code(code as u16).remedy(match code {
+        // This is how the broker reports a transaction that it has timed out.
+        Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch | Code::InvalidTransactionalState => {
+            "raise kafka.transaction_timeout, or the broker's quota for fkrelay; then start fkrelay again"
+        }
+        _ => "look for the reason in the broker's log and the topic's settings; then start fkrelay again",
+    })
+}
+
+/// Whether `classify` made the error of a code that is known neither to pass nor to last.
+pub fn is_unlisted(error: &Error) -> bool {
+    error.kind() == Kind::Sink && error.server_code().is_some()
 }
 
 pub fn failed(doing: &str, error: &KafkaError) -> Error {
@@ -81,7 +145,15 @@ pub fn name_record(key: Option<&[u8]>) -> String {
 pub struct Reports {
     pub refusal: Mutex<Option<Refusal>>,
     pub rejected_login: Mutex<Option<Error>>,
+    /// The latest trouble with a connection, and when it was reported.
+    complaint: Mutex<Option<(String, Instant)>>,
     warned_at: Mutex<Option<Instant>>,
+}
+
+impl Reports {
+    pub fn complaint_since(&self, since: Instant) -> Option<String> {
+        self.complaint.lock().as_ref().filter(|(_, at)| *at >= since).map(|(reason, _)| reason.clone())
+    }
 }
 
 impl ClientContext for Reports {
@@ -100,7 +172,10 @@ impl ClientContext for Reports {
             Some(Code::SSL) if says(&["certificate verify failed", "certificate required", "bad certificate"]) => {
                 "check kafka.ca_file, kafka.certificate_file and the host name in kafka.brokers"
             }
+            // Both come from reading the cursor, and hold nothing up.
+            Some(Code::PartitionEOF | Code::GroupAuthorizationFailed) => return,
             _ => {
+                *self.complaint.lock() = Some((reason.to_owned(), Instant::now()));
                 let mut warned_at = self.warned_at.lock();
                 if warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
                     *warned_at = Some(Instant::now());
@@ -117,12 +192,13 @@ impl ProducerContext for Reports {
     type DeliveryOpaque = usize;
 
     /// One record takes its whole batch down, and the transaction's others after it. The culprit
-    /// is the largest of those with a lasting cause.
+    /// is the largest of those with the gravest cause.
     fn delivery(&self, result: &DeliveryResult<'_>, route: usize) {
         let Err((error, message)) = result else { return };
         let (code, bytes) = (error.rdkafka_error_code().unwrap_or(Code::Fail), message.payload_len());
         let mut refusal = self.refusal.lock();
-        if refusal.as_ref().is_none_or(|it| (remedy(it.code).is_some(), it.bytes) < (remedy(code).is_some(), bytes)) {
+        let gravity = |code| (remedy(code).is_some(), !is_consequence(code), !passes(code));
+        if refusal.as_ref().is_none_or(|it| (gravity(it.code), it.bytes) < (gravity(code), bytes)) {
             *refusal = Some(Refusal { code, route, key: message.key().map(<[u8]>::to_vec), bytes });
         }
     }

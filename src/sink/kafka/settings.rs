@@ -172,6 +172,15 @@ impl Settings {
         config
     }
 
+    /// How long one wait may last. It is a little longer than librdkafka gives a record, whose report says more.
+    pub(super) fn patience(&self) -> Duration {
+        let for_a_record = match self.delivery {
+            Delivery::ExactlyOnce => self.transaction_timeout.0,
+            Delivery::AtLeastOnce => Duration::from_secs(300),
+        };
+        for_a_record.saturating_add(Duration::from_secs(10))
+    }
+
     fn check(&self, brokers: &str) -> Result<()> {
         if brokers.trim().is_empty() {
             return Err(

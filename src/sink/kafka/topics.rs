@@ -1,7 +1,9 @@
 //! Finding and creating topics.
 
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode as Code;
@@ -9,7 +11,7 @@ use rdkafka::producer::Producer;
 use rustc_hash::FxHashMap;
 
 use super::client::{Client, STEP};
-use super::failure::{Reports, classify, failed, remedy};
+use super::failure::{Reports, classify, failed, passes};
 use super::settings::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::sink::output::Destination;
@@ -82,31 +84,36 @@ impl Topics {
     /// Waits for the topic, and returns its number of partitions.
     fn find(&mut self, topic: &str, mut new: Option<NewTopic<'_>>, client: &mut Client) -> Result<u32> {
         let (mut missing_since, mut pause) = (None, Duration::from_millis(5));
-        loop {
+        let awaited = format!("a broker's description of the topic {topic}; if this lasts, check kafka.brokers");
+        client.wait_for(&awaited, |client| {
             let metadata = client.producer.client().fetch_metadata(Some(topic), 2 * STEP);
-            match metadata.as_ref().ok().and_then(|metadata| metadata.topics().first()) {
-                None => missing_since = None,
-                Some(found) => match found.error().map(Code::from) {
-                    None if !found.partitions().is_empty() => return Ok(found.partitions().len() as u32),
+            match metadata.as_ref().map(|metadata| metadata.topics().first()) {
+                Err(error) if !error.rdkafka_error_code().is_some_and(passes) => {
+                    client.check()?;
+                    return Err(failed("looking it up", error));
+                }
+                Err(_) | Ok(None) => missing_since = None,
+                Ok(Some(found)) => match found.error().map(Code::from) {
+                    None if !found.partitions().is_empty() => return Ok(Some(found.partitions().len() as u32)),
                     Some(Code::UnknownTopicOrPartition) => {
                         if let Some(new) = new.take() {
-                            self.create(&new)?;
+                            self.create(&new, client)?;
                         } else if missing_since.get_or_insert_with(Instant::now).elapsed() > PROPAGATION {
                             return Err(Error::new(Kind::Sink, "the topic does not exist")
                                 .remedy("create it, or set kafka.create_topics = true"));
                         }
                     }
-                    Some(code) if remedy(code).is_some() => return Err(classify(Some(code), code.to_string())),
+                    Some(code) if !passes(code) => return Err(classify(Some(code), code.to_string())),
                     _ => {}
                 },
             }
-            client.check()?;
             std::thread::sleep(pause);
             pause = (pause * 2).min(STEP / 2);
-        }
+            Ok(None)
+        })
     }
 
-    fn create(&mut self, topic: &NewTopic<'_>) -> Result<()> {
+    fn create(&mut self, topic: &NewTopic<'_>, client: &mut Client) -> Result<()> {
         let admin = match self.admin.take() {
             Some((admin, _)) => admin,
             None => {
@@ -114,9 +121,13 @@ impl Topics {
             }
         };
         let options = AdminOptions::new().request_timeout(Some(10 * STEP)).operation_timeout(Some(5 * STEP));
-        let runtime = tokio::runtime::Builder::new_current_thread().build();
-        let runtime = runtime.map_err(|error| Error::internal(error.to_string()))?;
-        let results = runtime.block_on(admin.create_topics([topic], &options));
+        let results = {
+            let mut creation = pin!(admin.create_topics([topic], &options));
+            client.wait_for(&format!("the creation of the topic {}", topic.name), |_| {
+                std::thread::sleep(STEP / 500);
+                Ok(creation.as_mut().now_or_never())
+            })?
+        };
         self.admin = Some((admin, Instant::now()));
         match results.map_err(|error| failed("creating it", &error))?.pop() {
             Some(Err((_, code))) if code != Code::TopicAlreadyExists => {

@@ -1,0 +1,88 @@
+//! What is awaited of Kafka, and what has failed since the last delivery. It outlives connections.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::waits::{Peer, Waiting};
+
+const FIRST_WARNING: Duration = Duration::from_secs(3);
+const WARN_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Default)]
+pub(super) struct Stall(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    wait: Option<Wait>,
+    is_retrying: bool,
+    lost_transactions: u32,
+    /// How many failures were of a kind that is not known to pass, and when the first came.
+    unlisted_failures: Option<(u32, Instant)>,
+}
+
+struct Wait {
+    shown: Waiting,
+    since: Instant,
+    warn_at: Instant,
+}
+
+impl Stall {
+    /// Begins a wait, or renames the present one. A long one is logged too.
+    pub fn show(&self, what: String) {
+        let (mut state, now) = (self.0.lock(), Instant::now());
+        let wait = state.wait.get_or_insert_with(|| Wait {
+            shown: Waiting::on(Peer::Kafka, ""),
+            since: now,
+            warn_at: now + FIRST_WARNING,
+        });
+        if now >= wait.warn_at {
+            wait.warn_at = now + WARN_EVERY;
+            tracing::warn!("waiting for Kafka ({} s so far): {what}", (now - wait.since).as_secs());
+        }
+        wait.shown.describe(what);
+    }
+
+    /// Ends the wait, unless a connection has failed: after that, only a delivery does.
+    pub fn answered(&self) {
+        let mut state = self.0.lock();
+        if !state.is_retrying {
+            state.wait = None;
+        }
+    }
+
+    /// Records were committed, or there are none to send.
+    pub fn delivered(&self) {
+        *self.0.lock() = State::default();
+    }
+
+    pub fn retrying(&self) {
+        let has_wait = {
+            let mut state = self.0.lock();
+            state.is_retrying = true;
+            state.wait.is_some()
+        };
+        if !has_wait {
+            self.show("a new connection, after a failure that is in the log".to_owned());
+        }
+    }
+
+    pub fn count_lost_transaction(&self) {
+        let mut state = self.0.lock();
+        state.lost_transactions = state.lost_transactions.saturating_add(1);
+    }
+
+    /// How often to halve the next transaction, since those before it may have been lost for their size.
+    pub fn halvings(&self) -> u32 {
+        self.0.lock().lost_transactions.min(4)
+    }
+
+    /// Returns how many there have been, and over how long.
+    pub fn count_unlisted_failure(&self) -> (u32, Duration) {
+        let mut state = self.0.lock();
+        let (count, since) = state.unlisted_failures.get_or_insert_with(|| (0, Instant::now()));
+        *count += 1;
+        (*count, since.elapsed())
+    }
+}
