@@ -51,20 +51,33 @@ fn rows_are_carried_only_where_they_can_be() {
     assert!(follower.catalog.table(&name("doomed")).is_none());
     follower.run("CREATE TABLE p (a INT) PARTITION BY LIST (a) (PARTITION x VALUES IN (1), PARTITION y VALUES IN (2))");
     follower.run("SET sql_mode = ''");
-    for (sql, tables) in [
-        ("ALTER TABLE p EXCHANGE PARTITION x WITH TABLE t", 2),
-        ("ALTER TABLE p TRUNCATE PARTITION ALL", 1),
-        ("ALTER TABLE p DROP PARTITION x", 1),
-        ("ALTER IGNORE TABLE t ADD UNIQUE (a)", 1),
-        ("ALTER TABLE t MODIFY a FLOAT UNSIGNED", 1),
-        ("ALTER TABLE t MODIFY a INT NOT NULL", 1),
-        ("ALTER TABLE t MODIFY a INT AUTO_INCREMENT", 1),
-        ("ALTER TABLE t ADD SYSTEM VERSIONING", 1),
-        ("ALTER TABLE t DROP SYSTEM VERSIONING", 1),
-        ("ALTER TABLE t DISCARD TABLESPACE", 1),
+    follower.run("CREATE TABLE r (a INT) PARTITION BY RANGE (a) (PARTITION x VALUES LESS THAN (9))");
+    let moved = |has_lost, has_gained| RowFate::Moved { has_lost, has_gained };
+    let carried = || vec![RowFate::Carried(vec![Old(0)])];
+    for (sql, wanted) in [
+        ("p EXCHANGE PARTITION x WITH TABLE t", vec![moved(true, true), moved(true, true)]),
+        ("p TRUNCATE PARTITION ALL", vec![moved(true, false)]),
+        ("p CONVERT PARTITION x TO TABLE made", vec![moved(true, false), moved(false, true)]),
+        ("p CONVERT TABLE made TO PARTITION x VALUES IN (1, 3)", vec![moved(false, true), RowFate::Emptied]),
+        ("p REORGANIZE PARTITION x INTO (PARTITION x VALUES IN (1))", vec![moved(true, false)]),
+        ("p DROP PARTITION x", vec![moved(true, false)]),
+        (
+            "r REORGANIZE PARTITION x INTO (PARTITION x VALUES LESS THAN (5), PARTITION y VALUES LESS THAN (9))",
+            carried(),
+        ),
+        ("t MODIFY a FLOAT UNSIGNED UNIQUE", carried()),
+        ("t MODIFY a INT NOT NULL", carried()),
+        ("t MODIFY a INT AUTO_INCREMENT", carried()),
+        ("t ADD SYSTEM VERSIONING", vec![RowFate::Carried(vec![Old(0), Added, Added])]),
+        ("t DROP SYSTEM VERSIONING", carried()),
     ] {
-        let fates = fates(follower.run(sql));
-        assert_eq!(fates.iter().filter(|fate| matches!(fate, RowFate::Unknown(_))).count(), tables, "{sql}");
+        assert_eq!(fates(follower.run(&format!("ALTER TABLE {sql}"))), wanted, "{sql}");
+    }
+    for sql in
+        ["ALTER IGNORE TABLE t ADD UNIQUE (a)", "ALTER TABLE r ENGINE = MyISAM", "ALTER TABLE t DISCARD TABLESPACE"]
+    {
+        let is_unknown = matches!(fates(follower.run(sql))[..], [RowFate::Unknown(_)]);
+        assert_eq!(is_unknown, !sql.contains("MyISAM"), "{sql}");
     }
 }
 

@@ -1,14 +1,10 @@
-//! Rows carried through an ALTER TABLE, or given new virtual columns, equal the server's.
+//! Rows carried through the ALTER TABLEs that applications write, or given new virtual columns, equal the server's.
 
-use fastrand::Rng;
-use fkrelay::binlog::{Event, QueryEvent, Session};
-use fkrelay::catalog::ddl::{Effect, Statement, interpret};
-use fkrelay::catalog::{Catalog, RowFate, TableChange};
 use fkrelay::sql::Oracle;
-use fkrelay::value::{Migration, VirtualColumns};
+use fkrelay::value::{PartialRow, VirtualColumns, filler};
 
-use super::draw::{Type, pick};
-use super::probe::{Probe, seeds};
+use super::alteration::{Outcome, Subject};
+use super::probe::Probe;
 use crate::harness::Brand;
 
 const COLUMNS: &str = "n INT NULL, d DECIMAL(8,3) NULL, s VARCHAR(20) CHARSET latin1 NULL, f FLOAT NULL, \
@@ -16,7 +12,7 @@ const COLUMNS: &str = "n INT NULL, d DECIMAL(8,3) NULL, s VARCHAR(20) CHARSET la
 const ROWS: &str = "(1, 5, 2.5, 'Zoë ', 0.1, 'b', '2020-12-31 23:59:59.6', '2021-06-01 00:00:00.125', '{\"a\": 7}', 1), \
     (2, -3, -0.005, '', 2.5, 'a', '2001-01-01', '2001-01-01', '[]', 2), (3, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 3)";
 
-/// These must not need the table to be read again.
+/// Every cell is known after these.
 const COMMON: &[&str] = &[
     "ADD x INT, ADD y BIGINT NOT NULL, ADD z VARCHAR(5) NOT NULL FIRST, ADD b BOOL NOT NULL DEFAULT TRUE",
     "ADD x DECIMAL(6,2) DEFAULT 1.005, ADD y DOUBLE DEFAULT '1.1', ADD z FLOAT(5,2) DEFAULT 0.25, ADD b BIT(9) DEFAULT b'101'",
@@ -35,20 +31,43 @@ const COMMON: &[&str] = &[
     "MODIFY at TIMESTAMP(6) NULL, MODIFY ts DATETIME(3)",
     "ADD x INT AS (n / 2) VIRTUAL, ADD y VARCHAR(30) AS (CONCAT(UPPER(s), x, e)) STORED, ADD z DATE AS (at) VIRTUAL",
     "ADD x INT AS (JSON_EXTRACT(j, '$.a')) VIRTUAL, ADD y DOUBLE AS (f * d) STORED, ADD z INT AS (f) VIRTUAL",
+    "ADD x BOOL DEFAULT b'0' NOT NULL, ADD y INT DEFAULT 0x10, ADD z BIT DEFAULT FALSE, ADD k BIT DEFAULT (1)",
+    "ADD x DATETIME NOT NULL DEFAULT (NOW()), ADD y DATE DEFAULT (CURRENT_DATE), ADD z TIMESTAMP NULL DEFAULT (NOW())",
+    "ADD x DATETIME(3) DEFAULT (UTC_TIMESTAMP(3) + INTERVAL 1 DAY), ADD y BIGINT DEFAULT (UNIX_TIMESTAMP())",
+    "ADD x DATETIME DEFAULT '2000-01-01T00:00:00', ADD y DATE DEFAULT 20000102, ADD z DATETIME DEFAULT '2000-1-2 3:04'",
+    "MODIFY f DECIMAL(10,2), MODIFY d DOUBLE(9,2), MODIFY e ENUM('A','B')",
+    "MODIFY j TEXT, MODIFY at VARCHAR(30), MODIFY ts VARCHAR(30), MODIFY e INT",
+    "MODIFY id INT AUTO_INCREMENT",
+    "MODIFY whole BIT(2), MODIFY at TIME(6), MODIFY ts DATE, MODIFY f INT",
 ];
-const UNKNOWABLE: &[&str] = &[
-    "ADD x CHAR(4) AS (f) VIRTUAL",
-    "DROP PRIMARY KEY, ADD x INT AUTO_INCREMENT PRIMARY KEY",
-    "MODIFY n INT NOT NULL",
+/// The same, outside strict mode.
+const LENIENT: &[&str] = &[
+    "MODIFY n INT NOT NULL DEFAULT 7, MODIFY s VARCHAR(2) NOT NULL, MODIFY e ENUM('a','b') NOT NULL",
+    "MODIFY ts TIMESTAMP(3) NOT NULL, MODIFY at DATETIME NOT NULL",
+    "MODIFY d DECIMAL(8,3) UNSIGNED, MODIFY n INT UNSIGNED",
+    "ADD x DATETIME NOT NULL DEFAULT '2000-01-00 00:00:00', ADD y DATE DEFAULT '0000-00-00'",
 ];
-
-#[derive(Debug, PartialEq, Eq)]
-enum Outcome {
-    Refused,
-    Carried,
-    ReadAgain,
-    Wrong(String),
-}
+const VERSIONING: &[&str] = &[
+    "ADD SYSTEM VERSIONING",
+    "ADD a TIMESTAMP(6) AS ROW START, ADD b TIMESTAMP(6) AS ROW END, ADD PERIOD FOR SYSTEM_TIME (a, b), ADD SYSTEM VERSIONING",
+];
+/// Each with the number of cells that only the source knows.
+const PARTLY_KNOWN: &[(&str, usize)] = &[
+    ("DROP PRIMARY KEY, ADD x INT AUTO_INCREMENT PRIMARY KEY", 3),
+    ("DROP PRIMARY KEY, MODIFY n INT AUTO_INCREMENT KEY", 1),
+];
+/// Keys are sorted anew after none of these: a column, the change to it, and whether its cells stay as they are.
+const SAME_KEYS: &[(&str, &str, bool)] = &[
+    ("INT NULL", "INT NOT NULL", true),
+    ("INT", "INT UNSIGNED", true),
+    ("INT", "BIGINT UNSIGNED NOT NULL", false),
+    ("BIGINT UNSIGNED", "SMALLINT", false),
+    ("DECIMAL(5,2)", "DECIMAL(5,2) UNSIGNED", true),
+    ("CHAR(9)", "CHAR(3)", true),
+    ("CHAR(9)", "VARCHAR(9)", true),
+    ("VARCHAR(9)", "TEXT", true),
+    ("VARBINARY(9)", "VARBINARY(3)", true),
+];
 
 #[test]
 fn migrations_on_mariadb() {
@@ -66,93 +85,56 @@ fn migrations_on_mysql() {
 }
 
 fn check_migrations(brand: Brand) {
-    let probe = &mut Probe::start(brand);
-    let oracle = &mut probe.oracle();
-    probe.sql.run("SET time_zone = '+05:30'");
-    let volatile = brand.is_mariadb().then_some("ADD x CHAR(36) DEFAULT (UUID())");
-    for change in COMMON.iter().chain(UNKNOWABLE).copied().chain(volatile) {
-        create(probe, COLUMNS, ROWS);
-        probe.sql.run(if COMMON.contains(&change) { "SET sql_mode = DEFAULT" } else { "SET sql_mode = ''" });
-        assert_eq!(
-            alter(probe, oracle, change),
-            if COMMON.contains(&change) { Outcome::Carried } else { Outcome::ReadAgain },
-            "{change}"
-        );
-    }
-    virtual_columns(probe, oracle);
-    let (mut carried, mut read_again, mut wrong) = (0, 0, Vec::new());
-    for seed in seeds(120) {
-        let rng = &mut Rng::with_seed(seed);
-        let from = Type::draw(rng, brand);
-        let to = if rng.bool() { from.draw_relative(rng, brand) } else { Type::draw(rng, brand) };
-        let rows: Vec<String> = (1..rng.u8(2..6)).map(|id| format!("({id}, {})", from.literal(rng))).collect();
-        create(probe, &format!("a {} NULL", from.sql()), &rows.join(", "));
-        let change = match rng.u8(..8) {
-            0 => format!("ADD b {} NOT NULL", to.sql()),
-            1 | 2 => format!("ADD b {} NULL DEFAULT {}", to.sql(), to.literal(rng)),
-            3 => format!("ADD b {} AS (a) {}", to.sql(), pick(rng, &["VIRTUAL", "STORED"])),
-            _ => format!("MODIFY a {} NULL", to.sql()),
-        };
-        probe.sql.run(pick(rng, &["SET sql_mode = DEFAULT", "SET sql_mode = ''"]));
-        match alter(probe, oracle, &change) {
-            Outcome::Refused => {}
-            Outcome::Carried => carried += 1,
-            Outcome::ReadAgain => read_again += 1,
-            Outcome::Wrong(how) => wrong.push(format!("seed {seed}: {how}")),
+    let subject = &mut Subject::start(brand);
+    let mut faults = Vec::new();
+    let mut expect = |subject: &mut Subject, mode: &str, change: &str, unknown: usize| match subject.alter(mode, change)
+    {
+        Some(outcome) if outcome.unknown == unknown && outcome.faults.is_empty() => {}
+        other => faults.push(format!("{change}: {other:?}")),
+    };
+    let versioning = VERSIONING.iter().filter(|_| brand.is_mariadb());
+    let strict = COMMON.iter().chain(versioning).map(|change| ("DEFAULT", *change, 0));
+    let lenient = LENIENT.iter().map(|change| (*change, 0)).chain(PARTLY_KNOWN.iter().copied());
+    let volatile = brand.is_mariadb().then_some(("DEFAULT", "ADD x CHAR(36) DEFAULT (UUID())", 3));
+    for (mode, change, unknown) in strict.chain(lenient.map(|(change, count)| ("''", change, count))).chain(volatile) {
+        // Only a fixed offset can be applied without asking the source.
+        for zone in ["+05:30", "SYSTEM"] {
+            subject.probe.sql.run(&format!("SET time_zone = '{zone}'"));
+            assert!(subject.create(COLUMNS, ROWS));
+            expect(subject, mode, change, unknown);
         }
     }
-    println!("{carried} random changes were carried, and {read_again} need the table read again");
-    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
-    assert!(carried >= read_again);
-}
-
-fn create(probe: &mut Probe, columns: &str, rows: &str) {
-    probe.sql.run(&format!(
-        "SET sql_mode = ''; DROP TABLE IF EXISTS t; CREATE TABLE t (id INT PRIMARY KEY, {columns}); INSERT INTO t VALUES {rows}"
-    ));
-}
-
-fn alter(probe: &mut Probe, oracle: &mut Oracle, change: &str) -> Outcome {
-    let (before, mut catalog) = (probe.table("t"), Catalog::default());
-    catalog.set_database("app", Some(before.collation.clone()));
-    catalog.insert(before.clone().into());
-    let (images, mut session, sql) = (probe.snapshot(&before), Session::default(), format!("ALTER TABLE t {change}"));
-    let note_session = |event: &Event<'_>| {
-        if QueryEvent::is_kind(event.header.kind) {
-            session = QueryEvent::parse(event).unwrap().session().unwrap();
-        }
-    };
-    // A virtual column may be accepted and then fail to compute.
-    if probe.log(&sql, note_session).and_then(|()| probe.reader.execute("SELECT * FROM t")).is_err() {
-        return Outcome::Refused;
+    for (columns, rows, change, unknown) in [
+        ("a TEXT", "(1, '{\"b\": 1.10, \"a\": [1e2]}'), (2, NULL)", "MODIFY a JSON", 0),
+        ("a INT(5) ZEROFILL, b DECIMAL(6,2) ZEROFILL", "(1, 42, 1.5)", "MODIFY a VARCHAR(9), MODIFY b TEXT", 0),
+        ("a INT(5) ZEROFILL", "(1, 42)", "ADD b VARCHAR(9) AS (CONCAT(a)), ADD c INT AS (a + 1)", 1),
+        ("a INT NOT NULL UNIQUE", "(1, 0), (2, 5)", "MODIFY a INT AUTO_INCREMENT", 1),
+        // One value draws a warning from the source, and the others are asked for in the same query.
+        ("a VARCHAR(9)", "(1, '1'), (2, 'x'), (3, '3'), (4, '4')", "ADD b INT AS (a + 1)", 1),
+    ] {
+        assert!(subject.create(columns, rows));
+        expect(subject, "''", change, unknown);
     }
-    let statement = Statement { sql: sql.as_bytes(), database: "app", session: &session };
-    let Effect::Schema { change: mut effect, .. } = interpret(&catalog, &probe.dialect, &statement, oracle).unwrap()
-    else {
-        return Outcome::Carried;
-    };
-    let TableChange { after: Some(after), rows: RowFate::Carried(origins), .. } = effect.tables.remove(0) else {
-        return Outcome::ReadAgain;
-    };
-    let plan = Migration::plan(&before, &after, &origins, &session, probe.version, oracle).unwrap();
-    let Some(mut migration) = plan else { return Outcome::ReadAgain };
-    let images: Vec<&[u8]> = images.iter().map(Vec::as_slice).collect();
-    let Some(carried) = migration.apply(&images, oracle).unwrap() else { return Outcome::ReadAgain };
-    assert!(!migration.is_identity() || carried == images);
-    for ((old, ours), theirs) in images.iter().zip(carried).zip(probe.snapshot(&after)) {
-        let [ours, theirs] = [ours, theirs].map(|image| probe.describe(&after, &image));
-        if ours != theirs {
-            let (kind, old) = (format!("{:?}", before.columns[1].kind), probe.describe(&before, old));
-            return Outcome::Wrong(format!("{change:.200} of {kind:.80} {old:.80?}: {ours:.80?}, not {theirs:.80?}"));
+    if brand.is_mariadb() {
+        assert!(subject.create("a INT WITH SYSTEM VERSIONING", "(1, 1), (2, 2); DELETE FROM t WHERE id = 1"));
+        expect(subject, "DEFAULT", "DROP SYSTEM VERSIONING", 0);
+    }
+    for &(from, to, is_copied) in SAME_KEYS {
+        assert!(subject.create(&format!("a {from}"), "(1, 7), (2, 100)"));
+        match subject.alter("DEFAULT", &format!("MODIFY a {to}")) {
+            Some(Outcome { keeps_keys: true, copies, faults, .. }) if copies == is_copied && faults.is_empty() => {}
+            other => faults.push(format!("{from} to {to}: {other:?}")),
         }
     }
-    Outcome::Carried
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    virtual_columns(subject);
 }
 
-fn virtual_columns(probe: &mut Probe, oracle: &mut Oracle) {
+fn virtual_columns(subject: &mut Subject) {
     let columns = "k INT, `odd ``name` VARCHAR(9), twice BIGINT AS (k * 2), other CHAR(9) AS (CONCAT(`odd ``name`, 'k')), \
         label VARCHAR(30) AS (CONCAT_WS('-', twice, `odd ``name`))";
-    create(probe, columns, "(1, 4, 'é', DEFAULT, DEFAULT, DEFAULT)");
+    assert!(subject.create(columns, "(1, 4, 'é', DEFAULT, DEFAULT, DEFAULT)"));
+    let (probe, oracle): (&mut Probe, &mut Oracle) = (&mut subject.probe, &mut subject.oracle);
     let table = probe.table("t");
     let layout = table.layout(probe.version.flavor).unwrap();
     assert!(VirtualColumns::affected(&table, &[0], probe.version).unwrap().is_none());
@@ -164,5 +146,14 @@ fn virtual_columns(probe: &mut Probe, oracle: &mut Oracle) {
         layout.join(&cells, &mut stale).unwrap();
         let recomputed = affected.recompute(&stale, oracle).unwrap().unwrap();
         assert_eq!(probe.describe(&table, &recomputed), probe.describe(&table, &after));
+
+        // Only the column that reads an unknown cell is lost, and one that was unknown is found again.
+        (cells[2], cells[3]) = (None, None);
+        let mut row = PartialRow { image: Vec::new(), unknown: vec![2, 3] };
+        layout.join(&cells, &mut row.image).unwrap();
+        affected.recompute_cells(&mut row, oracle).unwrap();
+        let cells = layout.split(&row.image).unwrap();
+        assert_eq!((&row.unknown[..], cells[3]), (&[2, 5][..], layout.split(&after).unwrap()[3]));
+        assert_eq!(cells[5], filler(&table.columns[5]).as_deref());
     }
 }

@@ -1,7 +1,9 @@
 //! Cells, keys and migrations, each compared with what a real server does.
 
+mod alteration;
 mod cells;
 pub(crate) mod draw;
 mod keys;
 mod migrations;
 pub(crate) mod probe;
+mod retyping;

@@ -143,6 +143,17 @@ pub enum Visibility {
     Hidden,
 }
 
+/// Whether a number gains leading zeros when it is used as text.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Zerofill {
+    /// The definition was stored by a version of fkrelay that did not keep this.
+    #[default]
+    Unrecorded,
+    No,
+    /// The digits of an integer or of MariaDB's `YEAR(2)`. For other types it is 0.
+    Width(u8),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
@@ -165,6 +176,11 @@ pub struct Column {
     /// The digits of `FLOAT(M,D)` and `DOUBLE(M,D)`, to which values are rounded.
     #[serde(default)]
     pub float_digits: Option<(u8, u8)>,
+    /// UNSIGNED on a DECIMAL, FLOAT or DOUBLE, which leaves its format as it is.
+    #[serde(default)]
+    pub unsigned_fraction: bool,
+    #[serde(default)]
+    pub zerofill: Zerofill,
 }
 
 impl Column {
@@ -181,6 +197,8 @@ impl Column {
             compressed: false,
             legacy_temporal: false,
             float_digits: None,
+            unsigned_fraction: false,
+            zerofill: Zerofill::No,
         }
     }
 

@@ -14,7 +14,7 @@ mod table;
 mod wire;
 
 pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChange};
-pub use column::{Collation, Column, ColumnDefault, ColumnType, Generated, Visibility};
+pub use column::{Collation, Column, ColumnDefault, ColumnType, Generated, Visibility, Zerofill};
 pub use dialect::Dialect;
 pub use graph::{Catalog, Reference};
 pub use load::{load, load_tables};

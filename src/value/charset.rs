@@ -1,5 +1,7 @@
 //! The servers' character sets, and their conversion to UTF-8.
 
+use std::borrow::Cow;
+
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, little_endian};
@@ -90,6 +92,36 @@ impl Encoding {
         };
         Some(char::from_u32(code as u32).unwrap_or(char::REPLACEMENT_CHARACTER))
     }
+}
+
+/// `text` in UTF-8. `None` if it is not valid, or if only the source has the character set's table.
+pub fn to_utf8<'a>(text: &'a [u8], charset: &str) -> Option<Cow<'a, str>> {
+    let encoding = Encoding::of(charset);
+    if encoding == Encoding::Utf8 || (text.is_ascii() && extends_ascii(charset)) {
+        return str::from_utf8(text).ok().map(Cow::Borrowed);
+    }
+    let decode = |bytes| encoding.to_unicode(bytes).filter(|&character| character != char::REPLACEMENT_CHARACTER);
+    encoding.characters(text).map(decode).collect::<Option<String>>().map(Cow::Owned)
+}
+
+/// `text` in `charset`, with `?` for each character that it lacks. `None` if only the source has its table.
+pub fn from_utf8(text: &str, charset: &str) -> Option<Vec<u8>> {
+    let latin1 = |character: char| match LATIN1_FROM_80.iter().position(|&other| other == character) {
+        Some(at) => 0x80 + at as u8,
+        None => u8::try_from(character).ok().filter(|byte| !(0x80..0xa0).contains(byte)).unwrap_or(b'?'),
+    };
+    let basic_plane = || text.replace(|character: char| character.len_utf8() == 4, "?");
+    Some(match charset {
+        "utf8mb4" => text.into(),
+        "utf8mb3" => basic_plane().into_bytes(),
+        "latin1" => text.chars().map(latin1).collect(),
+        "ascii" => text.replace(|character: char| !character.is_ascii(), "?").into_bytes(),
+        "ucs2" => basic_plane().encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        "utf16" => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        "utf32" => text.chars().flat_map(|character| u32::from(character).to_be_bytes()).collect(),
+        _ if text.is_ascii() && extends_ascii(charset) => text.into(),
+        _ => return None,
+    })
 }
 
 /// What pads a CHAR or BINARY value to its length.

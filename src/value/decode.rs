@@ -177,7 +177,7 @@ pub fn write_set_labels(labels: &[String], bits: u64, out: &mut String) {
     }
 }
 
-fn write_uuid(uuid: [u8; 16], out: &mut String) {
+pub(super) fn write_uuid(uuid: [u8; 16], out: &mut String) {
     for (at, byte) in uuid.into_iter().enumerate() {
         if matches!(at, 4 | 6 | 8 | 10) {
             out.push('-');
@@ -187,7 +187,7 @@ fn write_uuid(uuid: [u8; 16], out: &mut String) {
 }
 
 /// As MariaDB prints it, which unlike RFC 5952 also shortens a single group of zeros.
-fn write_inet6(address: Ipv6Addr, out: &mut String) {
+pub(super) fn write_inet6(address: Ipv6Addr, out: &mut String) {
     let groups = address.segments();
     let zeros_from = |start: usize| groups[start..].iter().take_while(|&&group| group == 0).count();
     let gap = (0..8).rev().map(|start| start..start + zeros_from(start)).max_by_key(|gap| gap.len()).unwrap_or(0..0);

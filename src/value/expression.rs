@@ -1,19 +1,16 @@
 //! Generated columns and defaults, evaluated by the source for rows that it no longer has.
 
-use rustc_hash::FxHashMap;
-
-use super::convert::{from_labels, string_cell};
+use super::convert::{from_labels, is_number, string_cell};
 use super::encode::cell_of;
-use super::literal::{ask_each, typed_sql};
+use super::literal::{may_fill_zeros, typed_sql};
+use super::partial::Slot;
+use super::questions::Questions;
 use crate::catalog::{Column, ColumnType, Table};
 use crate::error::Result;
 use crate::sql::{Oracle, quote_name};
 
-/// One row, with `None` for NULL.
-pub type Cells = Vec<Option<Vec<u8>>>;
-
 /// Functions whose result depends on when, where or by whom they are called.
-const VOLATILE_CALLS: &str = "aes_decrypt aes_encrypt connection_id convert_tz curdate curtime database default \
+const VOLATILE_CALLS: &str = "aes_decrypt aes_encrypt connection_id curdate curtime database default \
     des_decrypt des_encrypt encrypt found_rows from_unixtime last_insert_id lastval nextval now rand random_bytes \
     row_count rownum schema session_user setval sys_guid sysdate system_user unix_timestamp user uuid uuid_short \
     uuid_v4 uuid_v7 version";
@@ -26,77 +23,102 @@ pub struct Expression {
     /// The columns that it may read.
     pub inputs: Vec<usize>,
     pub is_repeatable: bool,
+    /// Nothing in it can use a number as text.
+    is_arithmetic: bool,
+    divides: bool,
 }
 
 impl Expression {
     pub fn new(sql: &str, table: &Table) -> Self {
-        let mut this = Self { sql: sql.to_owned(), inputs: Vec::new(), is_repeatable: true };
-        let is_in_word = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$') || !c.is_ascii();
+        let mut this =
+            Self { sql: sql.to_owned(), inputs: Vec::new(), is_repeatable: true, is_arithmetic: true, divides: false };
         let mut rest = sql;
         while let Some(first) = rest.chars().next() {
-            let length = match first {
-                '`' | '\'' | '"' => quoted_length(rest, first),
-                _ => rest.find(|c| !is_in_word(c)).unwrap_or(rest.len()).max(first.len_utf8()),
-            };
             let token;
-            (token, rest) = rest.split_at(length);
+            (token, rest) = split_token(rest);
             let is_call = rest.trim_start().starts_with('(');
             let is_among = |words: &str| words.split(' ').any(|word| word.eq_ignore_ascii_case(token));
             let name = token.strip_prefix('`').and_then(|name| name.strip_suffix('`'));
             let name = name.map_or_else(|| token.to_owned(), |name| name.replace("``", "`"));
             match table.column_index(&name).filter(|_| !is_call && (first == '`' || is_in_word(first))) {
                 Some(column) if !this.inputs.contains(&column) => this.inputs.push(column),
-                _ => {}
+                Some(_) => {}
+                None => {
+                    this.is_arithmetic &= first.is_ascii_digit() || " +-*/%().".contains(first) || is_among("div mod")
+                }
             }
             this.is_repeatable &= !(first == '@' || is_among(VOLATILE_WORDS) || (is_call && is_among(VOLATILE_CALLS)));
+            this.divides |= first == '/';
+            // MariaDB can garble `_latin1 x'e9'` when it stores an expression.
+            let introduces_hex = first == '_' && matches!(rest.trim_start().as_bytes(), [b'x' | b'X', b'\'', ..]);
+            this.is_repeatable &= !introduces_hex || is_among("_utf8 _utf8mb3 _utf8mb4 _binary");
             // MariaDB stores TRUE as 1, which JSON tells apart.
             this.is_repeatable &= !(is_among("true false") && sql.to_ascii_lowercase().contains("json_"));
         }
         this
     }
 
-    /// Sets column `target` of each row. Returns false, with rows half done, if that cannot be exact.
-    pub fn fill(&self, table: &Table, target: usize, rows: &mut [Cells], oracle: &mut Oracle) -> Result<bool> {
+    /// Whether the source can be asked for what column `target` would hold.
+    pub fn can_fill(&self, table: &Table, target: usize) -> bool {
         let column = &table.columns[target];
-        let Some(value) = stored_as(column, &self.sql).filter(|_| self.is_repeatable) else { return Ok(false) };
-        if self.inputs.iter().any(|&input| self.is_stored_unlike_a_cast(&table.columns[input], column)) {
-            return Ok(false);
-        }
-        let (mut selects, mut known, mut places) = (Vec::new(), FxHashMap::default(), Vec::new());
-        for row in rows.iter() {
-            let mut inputs = Vec::new();
-            for &input in &self.inputs {
-                let Some(sql) = typed_sql(&table.columns[input], row[input].as_deref())? else { return Ok(false) };
-                inputs.push(format!("{sql} AS {}", quote_name(&table.columns[input].name)));
-            }
+        // MariaDB stores more of a quotient's digits in a string than it prints.
+        self.is_repeatable
+            && !(self.divides && column.kind.string_collation().is_some())
+            && stored_as(column, "").is_some()
+            && !self.inputs.iter().any(|&input| self.is_stored_unlike_a_cast(&table.columns[input], column))
+    }
+
+    /// Sets column `target` of each row in `slots`, which holds whole rows one after another.
+    pub fn fill(&self, table: &Table, target: usize, slots: &mut [Slot<'_>], oracle: &mut Oracle) -> Result<()> {
+        let column = &table.columns[target];
+        let value = stored_as(column, &self.sql).filter(|_| self.can_fill(table, target));
+        let mut questions = Questions::default();
+        let mut ask = |row: &[Slot<'_>]| {
+            let named = |&input: &usize| {
+                let column = &table.columns[input];
+                Some(format!("{} AS {}", typed_sql(column, row[input].cell()?).ok()??, quote_name(&column.name)))
+            };
+            let inputs = self.inputs.iter().map(named).collect::<Option<Vec<_>>>()?;
             let inputs = if inputs.is_empty() { "1".into() } else { inputs.join(", ") };
-            places.push(*known.entry(inputs).or_insert_with_key(|inputs| {
-                selects.push(format!("SELECT {value} FROM (SELECT {inputs}) t"));
-                selects.len() - 1
-            }));
+            Some(questions.add(format!("SELECT {} FROM (SELECT {inputs}) t", value.as_ref()?)))
+        };
+        let places: Vec<_> = slots.chunks(table.columns.len()).map(&mut ask).collect();
+        let answers = questions.ask(oracle)?;
+        for (row, place) in slots.chunks_mut(table.columns.len()).zip(places) {
+            row[target] = match place.and_then(|place| answers[place].cell()) {
+                Some(Some(text)) => Slot::computed(stored_cell(column, text)),
+                Some(None) if column.nullable => Slot::Null,
+                _ => Slot::Unknown,
+            };
         }
-        let Some(answers) = ask_each(&selects, oracle)? else { return Ok(false) };
-        for (row, place) in rows.iter_mut().zip(places) {
-            row[target] = answers[place].as_deref().and_then(|text| stored_cell(column, text));
-            if row[target].is_none() && (answers[place].is_some() || !column.nullable) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        Ok(())
     }
 
     /// A FLOAT's digits in a string depend on the string's type, and a date in a number gains a time.
+    /// No literal is printed with the zeros of a ZEROFILL column.
     fn is_stored_unlike_a_cast(&self, input: &Column, target: &Column) -> bool {
         use ColumnType as T;
         let is_alone = input.is_named(self.sql.trim_matches(['(', ')', '`', ' ']));
         match input.kind {
+            _ if may_fill_zeros(input) && !(self.is_arithmetic && is_number(target)) => true,
             T::Float => target.kind.string_collation().is_some(),
-            T::Date | T::Time { .. } | T::DateTime { .. } => {
-                is_alone && matches!(target.kind, T::Integer { .. } | T::Decimal { .. } | T::Float | T::Double)
-            }
+            T::Date | T::Time { .. } | T::DateTime { .. } => is_alone && is_number(target),
             _ => false,
         }
     }
+}
+
+fn is_in_word(character: char) -> bool {
+    character.is_alphanumeric() || matches!(character, '_' | '$') || !character.is_ascii()
+}
+
+/// Splits off the first word, quoted string, quoted name or other character.
+pub fn split_token(sql: &str) -> (&str, &str) {
+    sql.split_at(match sql.chars().next() {
+        None => 0,
+        Some(quote @ ('`' | '\'' | '"')) => quoted_length(sql, quote),
+        Some(first) => sql.find(|character| !is_in_word(character)).unwrap_or(sql.len()).max(first.len_utf8()),
+    })
 }
 
 /// The length of the string or name that `text` begins with, quotes included.
@@ -118,8 +140,10 @@ fn stored_as(column: &Column, sql: &str) -> Option<String> {
     let sql = format!("({sql})");
     Some(match &column.kind {
         // A float half-way between two integers goes to the even one, which ROUND knows and CAST does not.
+        // The servers differ on a fraction of a second.
         ColumnType::Integer { .. } => format!(
-            "IF(ABS(CAST({sql} AS DECIMAL(65, 30)) % 1) = 0.5 AND CHARSET({sql}) = 'binary', {}, {})",
+            "CASE WHEN CONCAT({sql}) LIKE '%:%.%' THEN 'inexact' \
+             WHEN ABS(CAST({sql} AS DECIMAL(65, 30)) % 1) = 0.5 AND CHARSET({sql}) = 'binary' THEN {} ELSE {} END",
             whole(&format!("ROUND({sql})")),
             whole(&sql)
         ),
@@ -164,6 +188,6 @@ fn stored_cell(column: &Column, text: &[u8]) -> Option<Vec<u8>> {
             string_cell(column, text).filter(|cell| Some(cell) == cell_of(column, text).as_ref())
         }
         ColumnType::Enum { .. } | ColumnType::Set { .. } => from_labels(column, text),
-        _ => cell_of(column, text),
+        _ => cell_of(column, text).filter(|_| !(column.unsigned_fraction && text.starts_with(b"-"))),
     }
 }

@@ -1,15 +1,13 @@
-//! Cells as SQL, and the answers to many small questions in few queries.
+//! Cells as text and as SQL.
 
 use super::cell::{big_endian, fixed, integer, little_endian, string_value};
-use super::charset::{QUESTIONS_PER_QUERY, string_sql};
+use super::charset::string_sql;
 use super::decode::{enum_label, write_set_labels, year};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
 use super::{decimal, json};
-use crate::catalog::{Collation, Column, ColumnType};
-use crate::error::{Error, Kind, Result};
-use crate::sql::{Oracle, Row, quote_name};
-
-const QUERY_BYTES: usize = 512 << 10;
+use crate::catalog::{Collation, Column, ColumnType, Zerofill};
+use crate::error::Result;
+use crate::sql::quote_name;
 
 /// The server's text for an exact number, a date or time in UTC, labels or JSON; otherwise `None`.
 pub fn plain_text(column: &Column, cell: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -32,6 +30,21 @@ pub fn plain_text(column: &Column, cell: &[u8]) -> Result<Option<Vec<u8>>> {
         _ => return Ok(None),
     }
     Ok(Some(text))
+}
+
+/// Whether the column's values may be printed otherwise than their type alone says.
+pub fn may_fill_zeros(column: &Column) -> bool {
+    use ColumnType as T;
+    match column.zerofill {
+        Zerofill::No => false,
+        Zerofill::Width(_) => true,
+        Zerofill::Unrecorded => {
+            matches!(
+                column.kind,
+                T::Integer { unsigned: true, .. } | T::Decimal { .. } | T::Float | T::Double | T::Year
+            )
+        }
+    }
 }
 
 pub fn float(column: &Column, cell: &[u8]) -> Result<Option<f64>> {
@@ -82,45 +95,4 @@ pub fn typed_sql(column: &Column, cell: Option<&[u8]>) -> Result<Option<String>>
         }
         _ => return Ok(None),
     }))
-}
-
-/// The result of each SELECT, in order. `None` if the source refuses one or warns about one, as
-/// it then has changed a value in some way that a table might not.
-pub fn ask_each(selects: &[String], oracle: &mut Oracle) -> Result<Option<Vec<Option<Vec<u8>>>>> {
-    let mut answers = Vec::with_capacity(selects.len());
-    while answers.len() < selects.len() {
-        let (mut sql, mut count) = (String::from("SELECT "), 0);
-        for select in selects[answers.len()..].iter().take(QUESTIONS_PER_QUERY / 4) {
-            sql += &format!("{}({select}) a", if count == 0 { "" } else { ", " });
-            count += 1;
-            if sql.len() > QUERY_BYTES {
-                break;
-            }
-        }
-        let Some(row) = ask_cleanly(&sql, oracle)? else { return Ok(None) };
-        answers.extend((0..count).map(|at| row.bytes(at).map(<[u8]>::to_vec)));
-    }
-    Ok(Some(answers))
-}
-
-fn ask_cleanly(sql: &str, oracle: &mut Oracle) -> Result<Option<Row>> {
-    /// About `utf8mb3` and the like, not about a value.
-    const DEPRECATIONS: [&str; 5] = ["1287", "1681", "3719", "3778", "4079"];
-    let answer = oracle.ask(|connection| {
-        // MariaDB keeps old warnings until a statement uses a table.
-        connection.execute("DO (SELECT 1 FROM (SELECT 1) t)")?;
-        let row = connection.row(sql)?;
-        let is_harmless = |warning: &Row| warning.text(0) == "Note" || DEPRECATIONS.contains(&warning.text(1).as_str());
-        match connection.rows("SHOW WARNINGS")?.iter().find(|warning| !is_harmless(warning)) {
-            Some(warning) => Err(Error::new(Kind::Source, warning.text(2)).with_server_code(warning.number(1)?)),
-            None => Ok(row),
-        }
-    });
-    match answer {
-        Err(error) if error.kind() == Kind::Source && error.server_code().is_some() => {
-            tracing::info!("the source cannot evaluate an expression: {}", error.cause());
-            Ok(None)
-        }
-        other => other.map(Some),
-    }
 }

@@ -6,10 +6,12 @@
 
 mod cell;
 mod charset;
+mod clock;
 mod collation;
 mod convert;
 mod decimal;
 mod decode;
+mod defaults;
 mod encode;
 mod expression;
 mod json;
@@ -17,6 +19,8 @@ mod key;
 mod literal;
 mod migration;
 mod partial;
+mod questions;
+mod sameness;
 mod temporal;
 mod versioning;
 mod virtual_columns;
@@ -27,7 +31,8 @@ pub use encode::{RowEncoder, canonical_cell, has_canonical_bytes};
 pub use json::apply_json_diffs;
 pub use key::{Keys, append_exact, copy_key_cell, is_comparable};
 pub use migration::Migration;
-pub(crate) use partial::{PartialRow, filler};
+#[doc(hidden)]
+pub use partial::{PartialRow, filler};
 pub use temporal::{Date, DateTime, Time, Timestamp};
 pub use versioning::{current_rows, period_cell};
 pub use virtual_columns::VirtualColumns;

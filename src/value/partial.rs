@@ -1,31 +1,76 @@
 //! Rows of which some cells are not known.
 
+use std::borrow::Cow;
+
 use super::encode::cell_of;
+use crate::binlog::Cell;
 use crate::catalog::{Column, ColumnType};
 
 /// A full row image. Each cell that is not known holds its column's [`filler`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct PartialRow {
+pub struct PartialRow {
     pub image: Vec<u8>,
     /// In ascending order.
     pub unknown: Vec<usize>,
 }
 
+/// One cell of a row that is being worked on.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Slot<'a> {
+    Unknown,
+    Null,
+    Value(Cow<'a, [u8]>),
+}
+
+impl<'a> Slot<'a> {
+    pub fn of(cell: Cell<'a>) -> Self {
+        cell.map_or(Self::Null, |cell| Self::Value(Cow::Borrowed(cell)))
+    }
+
+    /// Unknown for `None`.
+    pub fn computed(cell: Option<Vec<u8>>) -> Self {
+        cell.map_or(Self::Unknown, |cell| Self::Value(Cow::Owned(cell)))
+    }
+
+    /// `None` if it is not known.
+    pub fn cell(&self) -> Option<Cell<'_>> {
+        match self {
+            Self::Unknown => None,
+            Self::Null => Some(None),
+            Self::Value(cell) => Some(Some(cell)),
+        }
+    }
+
+    pub fn owned(&self) -> Slot<'static> {
+        self.cell().map_or(Slot::Unknown, |cell| cell.map_or(Slot::Null, |cell| Slot::Value(cell.to_vec().into())))
+    }
+}
+
 /// What stands for a cell that is not known: NULL, or else the type's zero. Every reader can decode it.
-pub(crate) fn filler(column: &Column) -> Option<Vec<u8>> {
+pub fn filler(column: &Column) -> Option<Vec<u8>> {
+    (!column.nullable).then(|| match column.kind {
+        // SRID 0, then POINT(0 0) in little-endian well-known binary.
+        ColumnType::Geometry { .. } => [&[0, 0, 0, 0, 1, 1, 0, 0, 0][..], &[0; 16]].concat(),
+        ColumnType::Vector { dimensions } => vec![0; 4 * dimensions as usize],
+        ColumnType::Enum { .. } => cell_of(column, b"1").unwrap_or_default(),
+        _ => zero_cell(column).unwrap_or_default(),
+    })
+}
+
+/// The cell of a column that the server has cleared. `None` for the types in which that is no value.
+pub(super) fn zero_cell(column: &Column) -> Option<Vec<u8>> {
     use ColumnType as T;
     let zero: &[u8] = match column.kind {
-        _ if column.nullable => return None,
-        T::Integer { .. } | T::Float | T::Double | T::Decimal { .. } | T::Set { .. } => b"0",
-        T::Enum { .. } => b"1",
+        T::Integer { .. } | T::Float | T::Double | T::Decimal { .. } | T::Enum { .. } | T::Set { .. } => b"0",
         T::Year => b"0000",
         T::Date => b"0000-00-00",
         T::Time { .. } => b"00:00:00",
         T::DateTime { .. } | T::Timestamp { .. } => b"0000-00-00 00:00:00",
-        // SRID 0, then POINT(0 0) in little-endian well-known binary.
-        T::Geometry { .. } => return Some([&[0, 0, 0, 0, 1, 1, 0, 0, 0][..], &[0; 16]].concat()),
-        T::Vector { dimensions } => return Some(vec![0; 4 * dimensions as usize]),
-        _ => b"",
+        T::Bit { .. } => b"",
+        T::Geometry { .. } | T::Vector { .. } => return None,
+        T::Char { .. } | T::VarChar { .. } | T::Text { .. } | T::Json | T::Uuid | T::Inet4 | T::Inet6 => {
+            return Some(Vec::new());
+        }
     };
-    Some(cell_of(column, zero).unwrap_or_default())
+    cell_of(column, zero)
 }

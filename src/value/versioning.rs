@@ -4,6 +4,7 @@ use super::temporal::{Precision, Timestamp};
 use crate::binlog::{Bytes, RowChange, RowLayout};
 use crate::catalog::{Column, ColumnType, Table};
 use crate::error::{Error, Result};
+use crate::flavor::ServerVersion;
 
 /// The change as it affects current rows: ending a row deletes it, and history is left out.
 #[inline]
@@ -32,6 +33,12 @@ fn is_endless(column: &Column, end: &[u8]) -> bool {
         ),
         _ => end.iter().all(|&byte| byte == 0xff),
     }
+}
+
+/// The `row_end` that the server gives a current row.
+pub(super) fn endless_cell(column: &Column, version: ServerVersion) -> Vec<u8> {
+    let seconds = if version.number >= 110_500 { u32::MAX } else { 0x7fff_ffff };
+    period_cell(column, seconds, 999_999).unwrap_or_else(|| vec![0xff; 8])
 }
 
 /// A `row_start` or `row_end` cell. `None` where the table counts transactions, not time.

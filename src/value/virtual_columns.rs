@@ -1,9 +1,8 @@
 //! Virtual columns are in row images, so those computed from a key change when a cascade changes it.
 
 use super::expression::Expression;
-use super::migration::{join_row, split_row};
-use super::partial::{PartialRow, filler};
-use crate::binlog::RowLayout;
+use super::partial::{PartialRow, Slot, filler};
+use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::flavor::ServerVersion;
@@ -17,12 +16,13 @@ const REMEMBERED_RESULTS: usize = 256;
 struct Affected {
     column: usize,
     expression: Expression,
-    results: FxHashMap<Vec<Option<Vec<u8>>>, Option<Vec<u8>>>,
+    results: FxHashMap<Vec<Slot<'static>>, Slot<'static>>,
 }
 
 pub struct VirtualColumns {
     table: Table,
     layout: RowLayout,
+    fillers: Vec<Option<Vec<u8>>>,
     /// In the table's order, in which each comes after the generated columns that it reads.
     affected: Vec<Affected>,
 }
@@ -43,49 +43,40 @@ impl VirtualColumns {
         if affected.is_empty() {
             return Ok(None);
         }
-        Ok(Some(Self { table: table.clone(), layout: table.layout(version.flavor)?, affected }))
+        let fillers = table.columns.iter().map(filler).collect();
+        Ok(Some(Self { table: table.clone(), layout: table.layout(version.flavor)?, fillers, affected }))
     }
 
     /// Gives those columns the values that the source computes, and makes them unknown where that cannot be exact.
-    pub(crate) fn recompute_cells(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
-        let reads_unknown =
-            self.affected.iter().flat_map(|it| &it.expression.inputs).any(|input| row.unknown.contains(input));
-        let is_affected = |this: &Self, column: usize| this.affected.iter().any(|it| it.column == column);
-        if !reads_unknown && let Some(image) = self.recompute(&row.image, oracle)? {
-            row.image = image;
-            row.unknown.retain(|&column| !is_affected(self, column));
-            return Ok(());
+    #[doc(hidden)]
+    pub fn recompute_cells(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
+        let slot = |(at, cell)| if row.unknown.contains(&at) { Slot::Unknown } else { Slot::of(cell) };
+        let mut slots: Vec<Slot<'_>> = self.layout.split(&row.image)?.into_iter().enumerate().map(slot).collect();
+        for Affected { column, expression, results } in &mut self.affected {
+            let inputs: Vec<_> = expression.inputs.iter().map(|&input| slots[input].owned()).collect();
+            if let Some(result) = results.get(&inputs) {
+                slots[*column] = result.clone();
+                continue;
+            }
+            expression.fill(&self.table, *column, &mut slots, oracle)?;
+            if results.len() == REMEMBERED_RESULTS {
+                results.clear();
+            }
+            if row.image.len() < 16 << 10 {
+                results.insert(inputs, slots[*column].owned());
+            }
         }
-        let mut cells = split_row(&self.layout, &row.image)?;
-        for &Affected { column, .. } in &self.affected {
-            cells[column] = filler(&self.table.columns[column]);
-            row.unknown.push(column);
-        }
-        row.unknown.sort_unstable();
-        row.unknown.dedup();
-        row.image = join_row(&self.layout, &cells)?;
+        let cells = slots.iter().zip(&self.fillers).map(|(slot, filler)| slot.cell().unwrap_or(filler.as_deref()));
+        let mut image = Vec::with_capacity(row.image.len());
+        self.layout.join(&cells.collect::<Vec<Cell<'_>>>(), &mut image)?;
+        *row = PartialRow { unknown: (0..slots.len()).filter(|&at| slots[at] == Slot::Unknown).collect(), image };
         Ok(())
     }
 
     /// The image with those columns as the source computes them. `None` if that cannot be exact.
     pub fn recompute(&mut self, image: &[u8], oracle: &mut Oracle) -> Result<Option<Vec<u8>>> {
-        let mut row = split_row(&self.layout, image)?;
-        for Affected { column, expression, results } in &mut self.affected {
-            let inputs: Vec<_> = expression.inputs.iter().map(|&input| row[input].clone()).collect();
-            if let Some(result) = results.get(&inputs) {
-                row[*column].clone_from(result);
-                continue;
-            }
-            if !expression.fill(&self.table, *column, std::slice::from_mut(&mut row), oracle)? {
-                return Ok(None);
-            }
-            if results.len() == REMEMBERED_RESULTS {
-                results.clear();
-            }
-            if image.len() < 16 << 10 {
-                results.insert(inputs, row[*column].clone());
-            }
-        }
-        join_row(&self.layout, &row).map(Some)
+        let mut row = PartialRow { image: image.to_vec(), unknown: Vec::new() };
+        self.recompute_cells(&mut row, oracle)?;
+        Ok(row.unknown.is_empty().then_some(row.image))
     }
 }

@@ -20,7 +20,6 @@ pub mod mode {
     pub const MSSQL: u64 = 1 << 10;
     pub const MAXDB: u64 = 1 << 12;
     pub const NO_BACKSLASH_ESCAPES: u64 = 1 << 20;
-    pub const STRICT: u64 = 1 << 21 | 1 << 22;
     pub const NO_ENGINE_SUBSTITUTION: u64 = 1 << 30;
     /// MariaDB only.
     pub const EMPTY_STRING_IS_NULL: u64 = 1 << 32;

@@ -155,10 +155,10 @@ impl Follower<'_, '_> {
             None => return Err(no_such_table(name)),
         }
         if let Some((partner, other)) = clauses.partner.as_ref().filter(|(_, other)| !other.is_system()) {
-            let rows = RowFate::Unknown(format!("it received the rows of a partition of {name}"));
+            let moved = |has_lost: bool| RowFate::Moved { has_lost, has_gained: true };
             match partner {
-                Partner::Exchanged => self.set_rows(other, rows)?,
-                Partner::MadeFromPartition => self.create_like(other, name, rows)?,
+                Partner::Exchanged => self.set_rows(other, moved(true))?,
+                Partner::MadeFromPartition => self.create_like(other, name, moved(false))?,
                 Partner::MadeIntoPartition => self.edit.remove(other),
             }
         }

@@ -1,6 +1,6 @@
 //! What a statement says, before the server's rules are applied to it.
 
-use crate::catalog::{Action, Column, ColumnDefault, IndexKind, TableName, Visibility};
+use crate::catalog::{Action, Column, ColumnDefault, IndexKind, RowFate, TableName, Visibility};
 
 pub enum Ddl {
     CreateDatabase {
@@ -70,8 +70,8 @@ pub struct Clauses {
     pub redefines: bool,
     /// ALGORITHM = COPY, or a CHECK, which is tried on a copy.
     pub asks_for_copy: bool,
-    /// Why the table's rows cannot be worked out from those before.
-    pub unknown_rows: Option<&'static str>,
+    /// What becomes of the table's rows, unless all of them are carried over.
+    pub rows: Option<RowFate>,
     pub partner: Option<(Partner, TableName)>,
 }
 
@@ -124,8 +124,8 @@ pub struct ColumnSpec {
     pub nullable: Option<bool>,
     pub default: Option<DefaultSpec>,
     pub updates_itself: bool,
-    /// UNSIGNED on a DECIMAL, FLOAT or DOUBLE, which leaves its format as it is.
-    pub unsigned_fraction: bool,
+    /// The digits of `INT(n)`.
+    pub display_width: Option<u8>,
     pub row_bound: Option<RowBound>,
 }
 
@@ -137,6 +137,8 @@ pub enum RowBound {
 
 pub enum DefaultSpec {
     Literal(Literal),
+    /// A literal such as `DATE'2024-02-29'`, and its SQL.
+    Moment(Literal, String),
     Other(ColumnDefault),
 }
 
@@ -144,6 +146,8 @@ pub struct Literal {
     pub bytes: Vec<u8>,
     /// `None` for hexadecimal and bit literals.
     pub charset: Option<String>,
+    /// Whether a numeric column takes the bytes for a big-endian number, and not for its digits.
+    pub is_number: bool,
 }
 
 /// Names are in lower case.
@@ -225,7 +229,7 @@ impl ColumnSpec {
             nullable: None,
             default: None,
             updates_itself: false,
-            unsigned_fraction: false,
+            display_width: None,
             row_bound: None,
         }
     }

@@ -1,11 +1,10 @@
 //! The clauses of ALTER TABLE.
 
 use super::Parser;
-use crate::catalog::ColumnDefault;
-use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::syntax::{
     Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
 };
+use crate::catalog::{ColumnDefault, RowFate};
 use crate::error::Result;
 
 #[rustfmt::skip]
@@ -20,15 +19,14 @@ const IDLE_ENDINGS: &[&str] = &[
     "CHECK PARTITION",
 ];
 
-/// Clauses that take the rest of the statement, each with what it does to rows.
-const ROW_ENDINGS: &[(&str, &str)] = &[
-    ("DROP PARTITION", "a partition was dropped"),
-    ("TRUNCATE PARTITION", "a partition was truncated"),
-    ("REORGANIZE PARTITION", "partitions were reorganized, which drops the rows that fit none"),
+/// Clauses that take the rest of the statement, each with why only the source knows the rows after it.
+const OPAQUE_ENDINGS: &[(&str, &str)] = &[
     ("REPAIR PARTITION", "a partition was repaired"),
     ("DISCARD", "a tablespace was discarded"),
     ("IMPORT", "a tablespace was imported"),
 ];
+
+const LOST: RowFate = RowFate::Moved { has_lost: true, has_gained: false };
 
 impl Parser<'_, '_> {
     pub(super) fn alter_table(&mut self, ignore: bool) -> Result<Ddl> {
@@ -38,10 +36,12 @@ impl Parser<'_, '_> {
         // These report a missing table in their result, and are logged all the same.
         let if_exists = if_exists || self.sees_any(&["ANALYZE", "CHECK", "OPTIMIZE", "REPAIR"]);
         let mut clauses = Box::<Clauses>::default();
-        clauses.unknown_rows = ignore.then_some("ALTER IGNORE drops and adjusts the rows that do not fit");
         self.list(|parser| parser.alter_clause(&mut clauses))?;
         self.eat("REMOVE PARTITIONING");
         self.partitioning(&mut clauses)?;
+        if ignore {
+            clauses.rows = Some(RowFate::Unknown("ALTER IGNORE drops and adjusts the rows that do not fit".into()));
+        }
         Ok(Ddl::AlterTable { name, if_exists, clauses })
     }
 
@@ -91,9 +91,25 @@ impl Parser<'_, '_> {
                 self.at += 1;
             }
             clauses.partner = Some((partner, self.table_name()?));
-            clauses.unknown_rows = Some("rows moved between a partition and a table");
-        } else if let Some(reason) = self.choose(ROW_ENDINGS) {
-            clauses.unknown_rows = Some(reason);
+            clauses.rows = Some(RowFate::Moved {
+                has_lost: !matches!(partner, Partner::MadeIntoPartition),
+                has_gained: !matches!(partner, Partner::MadeFromPartition),
+            });
+        } else if self.eat_any(&["DROP PARTITION", "TRUNCATE PARTITION"]) {
+            clauses.rows = Some(LOST);
+        } else if self.eat("REORGANIZE PARTITION") {
+            // New ranges must cover the old ones, but new lists may leave values out, and their rows are dropped.
+            while !(self.at_end() || self.sees("VALUES IN")) {
+                if !self.eat_symbol(b'(') {
+                    self.skip()?;
+                }
+            }
+            clauses.rows = (!self.at_end()).then_some(LOST);
+            while !self.at_end() {
+                self.at += 1;
+            }
+        } else if let Some(reason) = self.choose(OPAQUE_ENDINGS) {
+            clauses.rows = Some(RowFate::Unknown(reason.into()));
         } else if self.eat("ORDER BY") {
             self.skip_until(|parser| parser.at_end() || parser.sees("PARTITION BY"))?;
             return Ok(true);
@@ -128,9 +144,6 @@ impl Parser<'_, '_> {
         let guarded = self.eat("IF EXISTS");
         let old_name = if renames { Some(self.column_name()?) } else { None };
         let spec = self.column(clauses, if guarded { Existing::Keep } else { Existing::Fail })?;
-        if spec.unsigned_fraction && !self.context.has_mode(mode::STRICT) {
-            clauses.unknown_rows = Some("a column became UNSIGNED, and the server replaced its negative values");
-        }
         let replaces = old_name.or_else(|| Some(spec.column.name.clone()));
         clauses.columns.push(ColumnClause { spec, replaces, place: self.place()?, guarded });
         Ok(())

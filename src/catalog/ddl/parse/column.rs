@@ -5,7 +5,7 @@ use super::data_type::narrow;
 use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Clauses, ColumnSpec, DefaultSpec, Existing, KeySpec, RowBound};
-use crate::catalog::{ColumnDefault, ColumnType, Generated, IndexKind, Visibility};
+use crate::catalog::{ColumnDefault, ColumnType, Generated, IndexKind, Visibility, Zerofill};
 use crate::error::Result;
 
 /// The words that end a default which has no parentheses around it.
@@ -53,11 +53,8 @@ impl Parser<'_, '_> {
     }
 
     fn type_attribute(&mut self, spec: &mut ColumnSpec) -> Result<bool> {
-        if self.eat_any(&["UNSIGNED", "ZEROFILL"]) {
-            match &mut spec.column.kind {
-                ColumnType::Integer { unsigned, .. } => *unsigned = true,
-                _ => spec.unsigned_fraction = true,
-            }
+        if let Some(fills) = self.choose(&[("UNSIGNED", false), ("ZEROFILL", true)]) {
+            make_unsigned(spec, fills);
         } else if let Some(charset) = self.choose(&[("ASCII", "latin1"), ("UNICODE", "ucs2"), ("BYTE", "binary")]) {
             spec.charset.name = Some(charset.to_owned());
         } else if self.eat("BINARY") {
@@ -169,8 +166,10 @@ impl Parser<'_, '_> {
     }
 
     fn simple_default(&mut self) -> Result<Option<DefaultSpec>> {
-        if self.token(1).kind == Kind::Text {
-            self.eat_any(&["DATE", "TIME", "TIMESTAMP"]);
+        let start = self.at;
+        if self.token(1).kind == Kind::Text && self.eat_any(&["DATE", "TIME", "TIMESTAMP"]) {
+            let (literal, sql) = (self.literal()?, self.restate(start..self.at)?);
+            return Ok(literal.map(|literal| DefaultSpec::Moment(literal, sql)));
         }
         if let Some(literal) = self.literal()? {
             let is_null = literal.bytes.is_empty() && self.context.has_mariadb_mode(mode::EMPTY_STRING_IS_NULL);
@@ -210,6 +209,24 @@ impl Parser<'_, '_> {
             self.expect_symbol(b')')?;
         }
         Ok(Some(digits))
+    }
+}
+
+fn make_unsigned(spec: &mut ColumnSpec, fills_with_zeros: bool) {
+    let width = match &mut spec.column.kind {
+        ColumnType::Integer { bytes, unsigned } => {
+            *unsigned = true;
+            let largest = u64::MAX >> (64 - 8 * *bytes);
+            spec.display_width.unwrap_or(largest.ilog10() as u8 + 1)
+        }
+        ColumnType::Decimal { .. } | ColumnType::Float | ColumnType::Double => {
+            spec.column.unsigned_fraction = true;
+            0
+        }
+        _ => return,
+    };
+    if fills_with_zeros {
+        spec.column.zerofill = Zerofill::Width(width);
     }
 }
 

@@ -4,7 +4,7 @@ use super::Parser;
 use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Charset, ColumnSpec};
-use crate::catalog::{Collation, Column, ColumnType};
+use crate::catalog::{Collation, Column, ColumnType, Zerofill};
 use crate::error::{Error, Result};
 
 /// Spellings of several words, longest first, each with its one-word name.
@@ -39,6 +39,8 @@ impl Parser<'_, '_> {
                 spec.column.float_digits = Some((narrow(all), narrow(fraction)));
             }
             (ColumnType::Text { .. }, &[length]) if length > 0 => spec.text_length = Some(length),
+            (ColumnType::Integer { .. }, &[width]) if width > 0 => spec.display_width = Some(narrow(width)),
+            (ColumnType::Year, [2]) => spec.column.zerofill = Zerofill::Width(2),
             _ => {}
         }
         if name.ends_with("blob") || matches!(name.as_str(), "binary" | "varbinary" | "raw") {

@@ -31,7 +31,9 @@ impl Parser<'_, '_> {
             }
             _ => return Ok(None),
         }
-        Ok(Some(Literal { bytes, charset }))
+        // For MariaDB, 0x31 is 49 and x'31' is the string '1'.
+        let is_string = token.kind == Kind::Hex && self.context.is_mariadb() && token.of(self.sql).ends_with(b"'");
+        Ok(Some(Literal { bytes, is_number: charset.is_none() && !is_string, charset }))
     }
 
     /// The character set that the token at `at` gives the literal after it, as in `_latin1'a'`.

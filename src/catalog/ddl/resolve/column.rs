@@ -53,6 +53,14 @@ pub fn resolve(
 pub fn set_default(context: &Context<'_>, column: &mut Column, default: &DefaultSpec) -> Result<()> {
     let holds_bytes = matches!(column.kind, ColumnType::Bit { .. })
         || column.kind.string_collation().is_some_and(Collation::is_binary);
+    let holds_numbers = matches!(
+        column.kind,
+        ColumnType::Integer { .. } | ColumnType::Decimal { .. } | ColumnType::Float | ColumnType::Double
+    );
+    let holds_moments = matches!(
+        column.kind,
+        ColumnType::Date | ColumnType::Time { .. } | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. }
+    );
     column.default = match default {
         // A bare CURRENT_TIMESTAMP takes the precision of its column.
         DefaultSpec::Other(ColumnDefault::CurrentTimestamp { digits: 0 }) => match column.kind {
@@ -62,7 +70,20 @@ pub fn set_default(context: &Context<'_>, column: &mut Column, default: &Default
             _ => ColumnDefault::CurrentTimestamp { digits: 0 },
         },
         DefaultSpec::Other(default) => default.clone(),
-        DefaultSpec::Literal(literal) => match literal.charset.as_deref() {
+        DefaultSpec::Literal(literal) if literal.is_number && holds_numbers && literal.bytes.len() < 8 => {
+            let number = literal.bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+            ColumnDefault::Number(number.to_string())
+        }
+        DefaultSpec::Moment(_, sql) if !holds_moments => ColumnDefault::Expression(sql.clone()),
+        DefaultSpec::Literal(literal) | DefaultSpec::Moment(literal, _) => match literal.charset.as_deref() {
+            // MariaDB keeps the default of a TEXT as an expression, so the character set still matters.
+            Some(charset)
+                if context.is_mariadb()
+                    && matches!(column.kind, ColumnType::Text { .. })
+                    && !(literal.bytes.is_ascii() || charset == context.client_charset || charset == "binary") =>
+            {
+                ColumnDefault::Expression(format!("_{charset} x'{}'", hex::encode(&literal.bytes)))
+            }
             Some(charset) if literal.bytes.is_ascii() || !(holds_bytes || charset == "binary") => {
                 ColumnDefault::Text(context.convert(&literal.bytes, charset, "utf8mb4")?)
             }

@@ -254,7 +254,11 @@ impl Columns {
             if is_recomputed {
                 changed.push((&slot.column.name, ""));
             }
-            origins.push(slot.old.filter(|_| !is_recomputed).map_or(ColumnOrigin::Added, ColumnOrigin::Old));
+            // The server overwrites a column that becomes a bound of the system-time period.
+            let is_new_bound = slot.row_bound.is_some() && old.versioning.is_none();
+            origins.push(
+                slot.old.filter(|_| !is_recomputed && !is_new_bound).map_or(ColumnOrigin::Added, ColumnOrigin::Old),
+            );
         }
         origins
     }

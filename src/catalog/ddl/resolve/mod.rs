@@ -15,9 +15,7 @@ use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
 use crate::catalog::table::SEQUENCE;
-use crate::catalog::{
-    Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, RowFate, Table, TableName,
-};
+use crate::catalog::{Collation, Column, ColumnDefault, ColumnOrigin, Index, IndexKind, RowFate, Table, TableName};
 use crate::error::{Error, Result};
 
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
@@ -60,9 +58,11 @@ pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: 
     let (versioning, period) = (columns.versioning, columns.period.clone());
     let plain = Table::new(old.name.clone(), &engine, collation, columns.into_columns());
     let table = Table { version: old.version, indexes, foreign_keys, versioning, period, ..plain };
-    let rows = match clauses.unknown_rows.or_else(|| why_rows_are_unknown(context, old, &table, &origins)) {
-        Some(reason) => RowFate::Unknown(reason.to_owned()),
-        None => RowFate::Carried(origins),
+    let is_rowless = |table: &Table| ROWLESS_ENGINES.contains(&table.engine.as_str());
+    let rows = if old.engine != table.engine && (is_rowless(old) || is_rowless(&table)) {
+        RowFate::Unknown("the table moved to or from an engine that keeps no rows of its own".to_owned())
+    } else {
+        clauses.rows.clone().unwrap_or(RowFate::Carried(origins))
     };
     Ok(Altered { table, rows, renames })
 }
@@ -91,35 +91,6 @@ fn engine(context: &Context<'_>, old: &Table, clauses: &Clauses) -> Result<Strin
     Ok(if is_kept { name } else { &old.engine }.to_owned())
 }
 
-fn why_rows_are_unknown(
-    context: &Context<'_>,
-    old: &Table,
-    new: &Table,
-    origins: &[ColumnOrigin],
-) -> Option<&'static str> {
-    if old.versioning.is_some() != new.versioning.is_some() {
-        return Some("system versioning was added or dropped");
-    }
-    if old.engine != new.engine && [old, new].iter().any(|table| ROWLESS_ENGINES.contains(&table.engine.as_str())) {
-        return Some("the table moved to or from an engine that keeps no rows of its own");
-    }
-    new.columns.iter().zip(origins).find_map(|(column, origin)| {
-        let before = match origin {
-            ColumnOrigin::Old(index) => old.columns.get(*index),
-            ColumnOrigin::Added | ColumnOrigin::Unknown => None,
-        };
-        // Strict mode refuses a NULL instead, unless the column has a value to offer.
-        let fills_nulls = !context.has_mode(mode::STRICT) || matches!(column.kind, ColumnType::Timestamp { .. });
-        if column.auto_increment && !before.is_some_and(|before| before.auto_increment) {
-            Some("AUTO_INCREMENT numbered the rows")
-        } else if fills_nulls && !column.nullable && before.is_some_and(|before| before.nullable) {
-            Some("a column became NOT NULL, and the server replaced its NULLs")
-        } else {
-            None
-        }
-    })
-}
-
 /// False only for changes that InnoDB is sure to make in place.
 pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> bool {
     let RowFate::Carried(origins) = rows else { return true };
@@ -127,9 +98,15 @@ pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> 
         ColumnOrigin::Old(at) => old.columns.get(*at).is_none_or(|before| {
             (&before.kind, before.nullable, before.compressed, before.legacy_temporal)
                 != (&column.kind, column.nullable, column.compressed, column.legacy_temporal)
+                || (before.auto_increment, before.unsigned_fraction)
+                    != (column.auto_increment, column.unsigned_fraction)
         }),
         ColumnOrigin::Unknown => true,
-        ColumnOrigin::Added => column.generated.is_some() || matches!(column.default, ColumnDefault::Expression(_)),
+        ColumnOrigin::Added => {
+            column.auto_increment
+                || column.generated.is_some()
+                || matches!(column.default, ColumnDefault::Expression(_))
+        }
     };
     let is_special = |index: &Index| index.hashed || matches!(index.kind, IndexKind::Fulltext | IndexKind::Spatial);
     clauses.asks_for_copy
@@ -138,6 +115,7 @@ pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> 
                 || !clauses.foreign_keys.is_empty()
                 || new.indexes.iter().any(is_special)
                 || old.engine != new.engine
+                || old.versioning.is_some() != new.versioning.is_some()
                 || old.primary_key().is_some() != new.primary_key().is_some())
 }
 
