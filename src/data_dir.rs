@@ -12,6 +12,8 @@ use crate::crash;
 use crate::error::{Error, Kind, OnDisk, Result};
 
 pub const FORMAT_VERSION: u32 = 2;
+/// The names of the tables that the shadow does not keep, for `status`.
+pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
 const FORMAT_FILE: &str = "format.json";
 
 #[derive(Serialize, Deserialize)]

@@ -11,6 +11,7 @@ pub mod metrics;
 mod progress;
 mod retry;
 pub mod stop;
+mod threads;
 pub mod units;
 mod waits;
 
@@ -35,6 +36,8 @@ pub mod sink;
 
 pub mod ops;
 pub mod relay;
+mod reread;
+mod state;
 
 pub mod config;
 

@@ -60,9 +60,14 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn pause(&mut self, stop: &Stop) -> Result<()> {
+        stop.sleep(self.next_pause())
+    }
+
+    /// Counts a failure, and returns how long to wait after it.
+    pub(crate) fn next_pause(&mut self) -> Duration {
         let millis = (100_u64 << self.failures.min(7)).min(10_000);
         self.failures += 1;
-        stop.sleep(Duration::from_millis(millis / 2 + fastrand::u64(..millis / 2)))
+        Duration::from_millis(millis / 2 + fastrand::u64(..millis / 2))
     }
 
     pub fn failures(&self) -> u32 {

@@ -130,6 +130,18 @@ impl RowLayout {
         self.0.len()
     }
 
+    /// The layout of images that leave the columns `absent` out.
+    pub(crate) fn without(&self, absent: &[usize]) -> Self {
+        Self(
+            self.0
+                .iter()
+                .enumerate()
+                .filter(|(column, _)| !absent.contains(column))
+                .map(|(_, format)| *format)
+                .collect(),
+        )
+    }
+
     /// Reads the next cell, which is in `column` and not NULL.
     #[inline]
     pub fn take_cell<'a>(&self, column: usize, bytes: &mut Bytes<'a>) -> Result<&'a [u8]> {

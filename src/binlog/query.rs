@@ -72,6 +72,13 @@ impl<'a> QueryEvent<'a> {
         Self { thread, error_code: 0, database: b"", sql: Cow::Borrowed(sql), status: b"", timestamp: 0 }
     }
 
+    /// A statement in UTF-8 that runs in UTC, under an empty `sql_mode` and without foreign-key checks.
+    pub(crate) fn unchecked(thread: u32, sql: &'a [u8]) -> Self {
+        /// The options, the mode, three times the collation `utf8mb4_general_ci`, and the zone, each after its code.
+        const STATUS: &[u8] = b"\x00\0\0\0\x04\x01\0\0\0\0\0\0\0\0\x04\x2d\0\x2d\0\x2d\0\x05\x06+00:00";
+        Self { status: STATUS, ..Self::plain(thread, sql) }
+    }
+
     /// The body of an uncompressed query event.
     pub fn encode(&self) -> Vec<u8> {
         [

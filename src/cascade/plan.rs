@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::binlog::RowLayout;
+use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Action, Catalog, ForeignKey, Table};
 use crate::error::Result;
 use crate::flavor::ServerVersion;
 use crate::sql::quote_name;
+use crate::value;
 
 /// One cascading key.
 pub struct Edge {
@@ -68,6 +69,41 @@ impl Planner {
             next.extend(
                 plan.edges.iter().filter(|edge| reached.insert(edge.child.version)).map(|edge| Arc::clone(&edge.child)),
             );
+        }
+        Ok(reached)
+    }
+
+    /// Whether a change to `table` can cascade back into it.
+    pub(super) fn is_in_cycle(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<bool> {
+        let edges = &self.plan(catalog, table)?.edges;
+        edges
+            .iter()
+            .try_fold(false, |found, edge| Ok(found || self.reach(catalog, &edge.child)?.contains(&table.version)))
+    }
+
+    /// The versions of the tables that a logged change to `table` may cascade into.
+    pub(crate) fn reach_of_change(
+        &self,
+        catalog: &Catalog,
+        table: &Arc<Table>,
+        change: RowChange<'_>,
+    ) -> Result<BTreeSet<u64>> {
+        let (plan, mut reached) = (self.plan(catalog, table)?, BTreeSet::new());
+        let Some(RowChange { before: Some(before), after }) = value::current_rows(table, &plan.layout, change)? else {
+            return Ok(reached);
+        };
+        let (before, after) = (plan.layout.split(before)?, after.map(|image| plan.layout.split(image)).transpose()?);
+        for edge in &plan.edges {
+            let fires = match &after {
+                None => edge.key().on_delete != Action::Restrict,
+                Some(after) => {
+                    edge.key().on_update != Action::Restrict
+                        && edge.parent_columns.iter().any(|&column| before[column] != after[column])
+                }
+            };
+            if fires {
+                reached.extend(self.reach(catalog, &edge.child)?);
+            }
         }
         Ok(reached)
     }

@@ -7,10 +7,10 @@ use super::plan::{Edge, Plan, Planner};
 use crate::binlog::{Cell, RowChange};
 use crate::catalog::{Action, Catalog, Column, Table, Visibility};
 use crate::error::{Error, Kind, Result};
-use crate::log::{CascadeAction, Cause};
+use crate::log::{CascadeAction, Cause, Lacks};
 use crate::shadow::{Child, Shadow};
 use crate::stop::Stop;
-use crate::value::{self, VirtualColumns};
+use crate::value::{self, PartialRow, VirtualColumns};
 
 /// InnoDB refuses a cascade deeper than 15, so going far past that shows wrong rows.
 const DEEPEST: u8 = 40;
@@ -22,6 +22,8 @@ const SORTED_CHUNK_BYTES: usize = 16 << 20;
 pub struct Group<'a> {
     pub edge: &'a Edge,
     pub cause: Cause,
+    /// What the row in hand lacks.
+    pub(crate) lacks: Lacks,
 }
 
 pub trait Listener {
@@ -30,6 +32,11 @@ pub trait Listener {
 
     /// The cascade reached rows that are not known, or that cannot be recomputed.
     fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()>;
+
+    /// Whether the server had the key when it ran the statement. It is asked only when that makes a difference.
+    fn is_in_force(&mut self, _: &Edge) -> Result<bool> {
+        Ok(true)
+    }
 }
 
 pub struct Walk<'a, L> {
@@ -47,6 +54,8 @@ struct Ancestor<'a> {
     version: u64,
     is_update: bool,
     depth: u8,
+    /// The cells that its row lacks.
+    unknown: &'a [usize],
     parent: Option<&'a Ancestor<'a>>,
 }
 
@@ -69,12 +78,18 @@ impl<L: Listener> Walk<'_, L> {
     /// Applies a change that the source logged to the shadow, and then all that it cascades to.
     pub fn follow(&mut self, table: &Arc<Table>, change: RowChange<'_>) -> Result<()> {
         let plan = self.planner.plan(self.catalog, table)?;
-        self.change_row(&plan, change, None)
+        self.change_row(&plan, change, &[], None)
     }
 
-    fn change_row(&mut self, plan: &Plan, change: RowChange<'_>, parent: Option<&Ancestor<'_>>) -> Result<()> {
+    fn change_row(
+        &mut self,
+        plan: &Plan,
+        change: RowChange<'_>,
+        unknown: &[usize],
+        parent: Option<&Ancestor<'_>>,
+    ) -> Result<()> {
         // First, as in InnoDB: a cycle that comes back to this row must not find it.
-        self.shadow.apply(plan.table.version, change)?;
+        self.shadow.apply_row(&plan.table, &plan.layout, change, unknown)?;
         if plan.edges.is_empty() {
             return Ok(());
         }
@@ -88,6 +103,7 @@ impl<L: Listener> Walk<'_, L> {
             version: plan.table.version,
             is_update: after.is_some(),
             depth: parent.map_or(1, |parent| parent.depth + 1),
+            unknown,
             parent,
         };
         if this.depth > DEEPEST {
@@ -118,20 +134,23 @@ impl<L: Listener> Walk<'_, L> {
             after.is_some_and(|after| edge.parent_columns.iter().all(|&column| before[column] == after[column]));
         // InnoDB refuses to update a table twice in one cascade, so it found no child there.
         let would_have_failed = action != CascadeAction::Delete && this.updates(edge.child.version);
-        if is_unchanged || would_have_failed || edge.parent_columns.iter().any(|&column| before[column].is_none()) {
+        let is_null = |column: &usize| before[*column].is_none() && !this.unknown.contains(column);
+        if is_unchanged || would_have_failed || edge.parent_columns.iter().any(is_null) {
             return Ok(());
         }
-        if self.shadow.kept(edge.child.version).is_none() {
-            return self
-                .listener
-                .gap(edge, "its rows are not known here, since a schema change made it a child or rewrote it");
+        if edge.parent_columns.iter().any(|column| this.unknown.contains(column)) {
+            return self.gap(edge, "a schema change gave the parent's key values that only the source knows");
+        }
+        self.await_sorting(edge)?;
+        if let Some(reason) = self.shadow.why_unknown(edge.child.version, &key.columns).map(str::to_owned) {
+            return self.gap(edge, &reason);
         }
         let parent_key = edge.parent_columns.iter().map(|&column| (&edge.parent.columns[column], before[column]));
         let is_comparable = |((parent, cell), &child): ((&Column, Cell<'_>), &usize)| {
             value::is_comparable(parent, cell.unwrap_or_default(), &edge.child.columns[child])
         };
         if !parent_key.clone().zip(&key.columns).all(is_comparable) {
-            return self.listener.gap(
+            return self.gap(
                 edge,
                 "the key joins a CHAR to a VARCHAR under a NO PAD collation, where InnoDB matches short values \
                  erratically; give both columns one type",
@@ -149,14 +168,19 @@ impl<L: Listener> Walk<'_, L> {
                 self.shadow.next_children(&mut scan, if needs_sorting { SORTED_CHUNK_BYTES } else { CHUNK_BYTES })?;
             if rows.is_empty() {
                 // A row without a primary key moves within the scan's range when it changes.
-                if !std::mem::take(&mut is_disturbed) || edge.child.clustered_index().is_some() {
+                if !std::mem::take(&mut is_disturbed) || scan.has_keys() {
                     return Ok(());
                 }
                 scan.rewind();
                 continue;
             }
-            let is_order_unknown =
-                rows.len() > 1 && (edge.child.clustered_index().is_none() || (needs_sorting && !scan.is_finished()));
+            if effect.is_none() && !self.listener.is_in_force(edge)? {
+                return Ok(());
+            }
+            let lacks_order =
+                |(row, _): &(Child, u64)| edge.child_order.iter().any(|(column, _)| row.unknown().contains(column));
+            let is_order_unknown = rows.len() > 1
+                && (!scan.has_keys() || (needs_sorting && (!scan.is_finished() || rows.iter().any(lacks_order))));
             if is_order_unknown
                 && !child.edges.is_empty()
                 && self.planner.order_matters(self.catalog, edge, action == CascadeAction::Delete)?
@@ -175,15 +199,30 @@ impl<L: Listener> Walk<'_, L> {
                     let again = if is_disturbed { self.shadow.child_again(&scan, row)? } else { None };
                     let Some(row) = again.as_ref().or((!is_disturbed).then_some(row)) else { break };
                     let revision = self.shadow.revision(edge.child.version);
-                    if !self.change_child(effect, row.image(), this)? {
-                        return self
-                            .listener
-                            .gap(edge, "it has a generated or period column whose new value only the source knows");
+                    if !self.change_child(effect, row, this)? {
+                        return self.listener.gap(edge, "it has a period column whose new value only the source knows");
                     }
                     is_disturbed |= self.shadow.revision(edge.child.version) > revision + 1;
                 }
             }
         }
+    }
+
+    fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {
+        if self.listener.is_in_force(edge)? { self.listener.gap(edge, reason) } else { Ok(()) }
+    }
+
+    /// Waits if the child is being sorted by the key's columns. So it does if the cascade may come
+    /// back to the child by another key, since the sorting must not end under an open scan.
+    fn await_sorting(&mut self, edge: &Edge) -> Result<()> {
+        let version = edge.child.version;
+        if self.shadow.is_sorting(version)
+            && (!self.shadow.can_scan(version, &edge.key().columns)
+                || self.planner.is_in_cycle(self.catalog, &edge.child)?)
+        {
+            self.shadow.finish_sorting(version)?;
+        }
+        Ok(())
     }
 
     fn effect<'a>(
@@ -221,12 +260,13 @@ impl<L: Listener> Walk<'_, L> {
         } else {
             VirtualColumns::affected(&edge.child, &assigned, self.planner.version)?
         };
-        Ok(Effect { group: Group { edge, cause }, child, assignments, virtual_columns })
+        Ok(Effect { group: Group { edge, cause, lacks: Lacks::default() }, child, assignments, virtual_columns })
     }
 
     /// Returns false if the child's new image cannot be known.
-    fn change_child(&mut self, effect: &mut Effect<'_>, before: &[u8], parent: &Ancestor<'_>) -> Result<bool> {
+    fn change_child(&mut self, effect: &mut Effect<'_>, row: &Child, parent: &Ancestor<'_>) -> Result<bool> {
         let Plan { table, layout, .. } = effect.child;
+        let (before, mut unknown) = (row.image(), row.unknown().to_vec());
         let is_delete = effect.group.cause.action == CascadeAction::Delete;
         let mut after = None;
         if !is_delete {
@@ -239,27 +279,31 @@ impl<L: Listener> Walk<'_, L> {
             }
             let mut image = Vec::with_capacity(before.len() + 16);
             layout.join(&cells, &mut image)?;
-            after = match &mut effect.virtual_columns {
-                Some(columns) => columns.recompute(&image, self.shadow.oracle())?,
-                None => Some(image),
-            };
-            if after.is_none() {
-                return Ok(false);
+            let mut changed = PartialRow { image, unknown: unknown.clone() };
+            if let Some(columns) = &mut effect.virtual_columns {
+                columns.recompute_cells(&mut changed, self.shadow.oracle())?;
             }
+            // One list serves both images.
+            unknown.extend(changed.unknown);
+            unknown.sort_unstable();
+            unknown.dedup();
+            after = Some(changed.image);
         }
         if let Some(period) = table.versioning {
             // A versioned row is deleted by ending its period, and updated by starting a new one.
             let column = if is_delete { period.end } else { period.start };
             let is_published = !is_delete && table.columns[column].visibility != Visibility::Hidden;
             let now = value::period_cell(&table.columns[column], self.timestamp, 999_999);
-            let Some(now) = now.filter(|_| !is_published) else { return Ok(false) };
+            let Some(now) = now.filter(|_| !is_published && !unknown.contains(&period.end)) else { return Ok(false) };
             let (mut cells, mut image) = (layout.split(after.as_deref().unwrap_or(before))?, Vec::new());
             cells[column] = Some(&now);
             layout.join(&cells, &mut image)?;
             after = Some(image);
         }
         let change = RowChange { before: Some(before), after: after.as_deref() };
-        self.change_row(effect.child, change, Some(parent))?;
+        self.change_row(effect.child, change, &unknown, Some(parent))?;
+        let former_key = if unknown.is_empty() { Vec::new() } else { self.shadow.former_key(table.version).to_vec() };
+        effect.group.lacks = Lacks { columns: unknown, former_key };
         self.listener.added(&effect.group, change)?;
         Ok(true)
     }

@@ -90,6 +90,17 @@ Examples:
         #[arg(long)]
         repair: bool,
     },
+    /// Keep a table's rows at any size, so that a key can be added to it; returns when they are kept
+    #[command(after_help = "Examples:
+  fkrelay keep shop.order_line --config fkrelay.toml
+  fkrelay keep shop.order_line --release --config fkrelay.toml")]
+    Keep {
+        #[arg(value_name = "DB.TABLE")]
+        table: String,
+        /// Leave the table to shadow.spare_size again
+        #[arg(long)]
+        release: bool,
+    },
     /// Draw the foreign keys, with their rules and hazards
     #[command(after_help = "Examples:
   fkrelay graph --source mysql://fkrelay:secret@db:3306

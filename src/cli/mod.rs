@@ -4,6 +4,7 @@
 
 mod arguments;
 mod check;
+mod keep;
 mod logging;
 mod output;
 mod run;
@@ -44,6 +45,7 @@ fn execute(command: Command, config: Config) -> Result<u8> {
     match command {
         Command::Run { until, .. } => run::run(config, until.is_some()).map(|()| 0),
         Command::Verify { repair } => verify::verify(config, repair).map(code),
+        Command::Keep { table, release } => keep::keep(&config, &table, !release).map(|()| 0),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
         Command::Check { format } => check::check(&config, format).map(|()| 0),
         Command::Graph { table, depth, format } => {

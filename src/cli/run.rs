@@ -1,7 +1,8 @@
 //! `fkrelay run`: the relay on this thread, the sink on another, and the listeners on a runtime.
 
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
@@ -11,12 +12,13 @@ use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
-use crate::ops::{Health, Monitor, VerifyHandler};
-use crate::relay::{Goal, Options, Relay, VerifyRequest};
+use crate::ops::{Health, KeepHandler, Monitor, VerifyHandler};
+use crate::relay::{Goal, KeepRequest, Options, Relay, VerifyRequest};
 use crate::serve::Listener;
 use crate::sink::{Selection, Sink};
 use crate::source::{self, Source};
 use crate::stop::Stop;
+use crate::threads::{self, spawn};
 
 /// An idle loop takes a step twice a second.
 const SHORTEST_STALL: Duration = Duration::from_secs(2);
@@ -37,6 +39,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let runtime = start_runtime(&stop)?;
     let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
     let (handler, requests) = verify_channel();
+    let monitor = monitor.with_keep_handler(keep_handler(relay.keep_requests()));
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
@@ -70,8 +73,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
                 let _ = reply.send(catch_panic("the verification", || relay.verify(repair)));
             }
         }
-        let delivered = delivery
-            .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(Error::internal("the sink panicked"))));
+        let delivered = delivery.map_or(Ok(()), threads::join);
         unless_stopped(followed).and(unless_stopped(delivered))
     });
 
@@ -84,7 +86,21 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     unless_stopped(outcome).and(served)
 }
 
-pub(super) fn open_relay<'a>(
+pub(super) fn existing_data_dir(config: &Config) -> Result<&Path> {
+    let path = config.data_dir()?;
+    let missing =
+        || Error::config(format!("{} is not an fkrelay data directory", path.display())).remedy("check --data-dir");
+    DataDir::read_id(path)?.map(|_| path).ok_or_else(missing)
+}
+
+/// For a command that finds no fkrelay running, and does the work itself.
+pub(super) fn open_relay_for_request<'a>(config: &Config, dir: &'a DataDir) -> Result<Relay<'a>> {
+    // The flags of `run` are not given here, but a sink leaves a cursor.
+    let selection = crate::log::has_cursor(dir).then(|| Selection::new(&config.output)).transpose()?;
+    open_relay(config, dir, selection, &Stop::default()).map(|(relay, ..)| relay)
+}
+
+fn open_relay<'a>(
     config: &Config,
     dir: &'a DataDir,
     selection: Option<Selection>,
@@ -149,16 +165,6 @@ fn deliver(
     })
 }
 
-fn spawn(
-    name: &str,
-    work: impl FnOnce() -> Result<()> + Send + 'static,
-) -> Result<std::thread::JoinHandle<Result<()>>> {
-    std::thread::Builder::new()
-        .name(name.into())
-        .spawn(work)
-        .map_err(|error| Error::internal(format!("cannot start a thread: {error}")))
-}
-
 async fn stop_on_failure(task: impl Future<Output = Result<()>>, stop: Stop) -> Result<()> {
     unless_stopped(task.await).inspect_err(|_| stop.request())
 }
@@ -171,14 +177,22 @@ fn unless_stopped(outcome: Result<()>) -> Result<()> {
 fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
     let (sender, requests) = mpsc::channel();
     let handler = move |repair| {
-        let gone = || Error::new(Kind::Connection, "fkrelay stopped before it had verified");
-        let (reply, replies) = mpsc::channel();
-        sender.send(VerifyRequest { repair, reply }).map_err(|_| gone())?;
-        let report = replies
-            .recv()
-            .map_err(|_| gone())?
-            .map_err(|error| if error.kind() == Kind::Stopped { gone() } else { error })?;
+        let report = ask_relay(&sender, |reply| VerifyRequest { repair, reply })?;
         serde_json::to_value(report).map_err(|error| Error::internal(error.to_string()))
     };
     (Arc::new(handler), requests)
+}
+
+fn keep_handler(sender: Sender<KeepRequest>) -> KeepHandler {
+    Arc::new(move |table, keeps| ask_relay(&sender, |reply| KeepRequest { table, keeps, reply }))
+}
+
+fn ask_relay<R, T>(requests: &Sender<R>, request: impl FnOnce(Sender<Result<T>>) -> R) -> Result<T> {
+    let gone = || {
+        Error::new(Kind::Connection, "fkrelay stopped following the source before it had done that")
+            .remedy("see `fkrelay status`, and try again")
+    };
+    let (reply, replies) = mpsc::channel();
+    requests.send(request(reply)).map_err(|_| gone())?;
+    replies.recv().map_err(|_| gone())?.map_err(|error| if error.kind() == Kind::Stopped { gone() } else { error })
 }

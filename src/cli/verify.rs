@@ -3,33 +3,20 @@
 use std::fmt::Write;
 
 use super::output;
-use super::run::open_relay;
+use super::run::{existing_data_dir, open_relay_for_request};
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::ops::request_verify;
 use crate::relay::Report;
-use crate::sink::Selection;
-use crate::stop::Stop;
 
 /// Returns false if differences remain.
 pub fn verify(config: Config, repair: bool) -> Result<bool> {
-    let path = config.data_dir()?;
-    if DataDir::read_id(path)?.is_none() {
-        return Err(
-            Error::config(format!("{} is not an fkrelay data directory", path.display())).remedy("check --data-dir")
-        );
-    }
+    let path = existing_data_dir(&config)?;
     let report: Report = match request_verify(path, repair)? {
         Some(answer) => serde_json::from_value(answer)
             .map_err(|error| Error::internal(format!("the answer cannot be read: {error}")))?,
-        None => {
-            let dir = DataDir::open(path)?;
-            // The flags of `run` are not given here, but a sink leaves a cursor.
-            let selection = crate::log::has_cursor(&dir).then(|| Selection::new(&config.output)).transpose()?;
-            let (mut relay, ..) = open_relay(&config, &dir, selection, &Stop::default())?;
-            relay.verify(repair)?
-        }
+        None => open_relay_for_request(&config, &DataDir::open(path)?)?.verify(repair)?,
     };
     output::print(&describe(&report))?;
     Ok(report.is_repaired || report.differences.is_empty())

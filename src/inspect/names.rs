@@ -66,3 +66,10 @@ mod tests {
         }
     }
 }
+
+/// As many of `names` as a line of text has room for. JSON has them all.
+pub(crate) fn first_few(names: &[String]) -> String {
+    let (shown, rest) = names.split_at(names.len().min(5));
+    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+    shown.join(", ") + &more
+}

@@ -1,19 +1,17 @@
 //! The graph in a few lines, and the size of the shadow that it calls for.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::Serialize;
 
 use super::graph::{Edge, Graph, MAX_LEVELS, Node};
-use super::names::{counted, in_units, label};
+use super::names::{counted, first_few, in_units, label, table_label};
 use super::relation::Relation;
 use super::schema::Schema;
 use crate::catalog::TableName;
 use crate::error::Result;
 use crate::shadow;
-
-/// How many names a line of text lists. JSON has them all.
-const SHOWN: usize = 5;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -35,6 +33,8 @@ struct ShadowEstimate {
     tables: usize,
     rows: u64,
     bytes: u64,
+    /// InnoDB tables that the budget has no room for, whose rows a new foreign key would not find.
+    not_kept: Vec<String>,
 }
 
 impl Summary {
@@ -68,16 +68,25 @@ fn estimate(schema: &mut Schema, settings: &shadow::Settings) -> Result<ShadowEs
         "SELECT TABLE_SCHEMA, TABLE_NAME, IFNULL(TABLE_ROWS, 0), IFNULL(DATA_LENGTH, 0) FROM information_schema.TABLES \
          WHERE TABLE_SCHEMA NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')",
     )?;
-    let mut estimate = ShadowEstimate::default();
+    let (mut kept, mut spare) = (Vec::new(), Vec::new());
     for row in statistics {
         let Some(table) = schema.catalog.table(&TableName::new(&row.text(0), &row.text(1))) else { continue };
-        let (rows, bytes): (u64, u64) = (row.number(2)?, row.number(3)?);
-        if settings.requires(table) || bytes <= settings.small_table_size.0 {
-            estimate.tables += 1;
-            estimate.rows = estimate.rows.saturating_add(rows);
-            estimate.bytes = estimate.bytes.saturating_add(bytes);
+        let size: (u64, (u64, &TableName)) = (row.number(3)?, (row.number(2)?, &table.name));
+        if settings.requires(table) {
+            kept.push(size);
+        } else if table.engine == "innodb" {
+            spare.push(size);
         }
     }
+    let mut not_kept: BTreeSet<&TableName> = spare.iter().map(|(_, (_, name))| *name).collect();
+    let mut estimate = ShadowEstimate::default();
+    for (bytes, (rows, name)) in kept.into_iter().chain(settings.fitting(spare, settings.spare_bytes())) {
+        not_kept.remove(name);
+        estimate.tables += 1;
+        estimate.rows = estimate.rows.saturating_add(rows);
+        estimate.bytes = estimate.bytes.saturating_add(bytes);
+    }
+    estimate.not_kept = not_kept.into_iter().map(table_label).collect();
     Ok(estimate)
 }
 
@@ -94,17 +103,20 @@ impl fmt::Display for Summary {
             ("keys to a non-unique parent".to_owned(), &self.keys_with_non_unique_parents),
         ];
         for (title, names) in lists.iter().filter(|(_, names)| !names.is_empty()) {
-            let (shown, rest) = names.split_at(names.len().min(SHOWN));
-            let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-            writeln!(f, "  {title}: {}{more}", shown.join(", "))?;
+            writeln!(f, "  {title}: {}", first_few(names))?;
         }
-        let ShadowEstimate { tables, rows, bytes } = self.shadow;
+        let ShadowEstimate { tables, rows, bytes, ref not_kept } = self.shadow;
         writeln!(
             f,
             "The shadow: about {} for {} in {}",
             in_units(bytes),
             counted(rows, "row"),
             counted(tables, "table")
-        )
+        )?;
+        if not_kept.is_empty() {
+            Ok(())
+        } else {
+            writeln!(f, "  not kept, so run `fkrelay keep` before adding a key to: {}", first_few(not_kept))
+        }
     }
 }

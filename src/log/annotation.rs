@@ -107,8 +107,12 @@ impl Annotation {
             kind::ROWS_QUERY => event.body.get(1..).unwrap_or_default(),
             _ => return Ok(None),
         };
+        Self::parse_text(text).map(Some)
+    }
+
+    pub(super) fn parse_text(text: &[u8]) -> Result<Self> {
         let annotation = text.strip_prefix(OPENING).and_then(Self::parse_fields);
-        annotation.map(Some).ok_or_else(|| Error::unreadable("an annotation cannot be read"))
+        annotation.ok_or_else(|| Error::unreadable("an annotation cannot be read"))
     }
 
     fn parse_fields(text: &[u8]) -> Option<Self> {

@@ -100,11 +100,21 @@ impl BatchFile {
         bytes: &Range<u64>,
         mut visit: impl FnMut(Operation, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        self.0.seek(bytes.start);
-        while self.0.offset() < bytes.end {
-            let rows = RowsEvent::parse(&self.0.next(bytes.end)?.event)?;
-            visit(rows.operation, rows.images)?;
+        let mut rest = bytes.clone();
+        while let Some((operation, images)) = self.take_event(&mut rest)? {
+            visit(operation, images)?;
         }
         Ok(())
+    }
+
+    /// The images of the first event in `rest`, which then begins after it.
+    pub(crate) fn take_event(&mut self, rest: &mut Range<u64>) -> Result<Option<(Operation, &[u8])>> {
+        if rest.is_empty() {
+            return Ok(None);
+        }
+        self.0.seek(rest.start);
+        let framed = self.0.next(rest.end)?;
+        rest.start += framed.bytes.len() as u64;
+        RowsEvent::parse(&framed.event).map(|rows| Some((rows.operation, rows.images)))
     }
 }

@@ -7,7 +7,8 @@ use rustc_hash::FxHashMap;
 use super::annotation::Annotation;
 use super::batch::BatchFile;
 use super::handle::Log;
-use super::note::{Batch, Note, Part, Remark};
+use super::note::{Batch, Lacks, Note, Part, Remark};
+use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::reader::EventReader;
 use crate::binlog::{GtidEvent, Header, Operation, RowChanges, RowLayout, RowsEvent};
@@ -51,6 +52,7 @@ pub struct Rows<'a> {
     pub header: Header,
     pub origin: RowOrigin<'a>,
     pub images: &'a [u8],
+    pub(crate) lacks: &'a Lacks,
 }
 
 impl<'a> Rows<'a> {
@@ -75,8 +77,13 @@ pub struct ChangeReader {
 }
 
 impl ChangeReader {
-    /// Rows events for the server's own tables, which have no version, get ids from here up.
+    /// Rows events that are for replication clients alone, such as those of the server's own tables, get ids from here up.
     pub const FIRST_SYSTEM_TABLE_ID: u64 = 0x7000_0000;
+
+    /// The table id of a rows event that sinks and the shadow pass over.
+    pub(crate) fn id_for_clients(id: u64) -> u64 {
+        Self::FIRST_SYSTEM_TABLE_ID + id % (1 << 27)
+    }
 
     /// `position` is the start of a file, or the start or end of an entry.
     pub fn open(log: &Log, position: LogPosition) -> Result<Self> {
@@ -103,10 +110,28 @@ impl ChangeReader {
                 let RowsEvent { table_id, operation, images, .. } = RowsEvent::parse(&event)?;
                 if table_id < Self::FIRST_SYSTEM_TABLE_ID {
                     let (table, origin) = (self.tables.get(&self.log, table_id)?, RowOrigin::Binlog(&annotation));
-                    visit(&entry, Item::Rows(Rows { table, operation, header: event.header, origin, images }))?;
+                    visit(
+                        &entry,
+                        Item::Rows(Rows {
+                            table,
+                            operation,
+                            header: event.header,
+                            origin,
+                            images,
+                            lacks: Lacks::NOTHING,
+                        }),
+                    )?;
                 }
             } else if let Some(next) = Annotation::parse(&event)? {
                 annotation = next;
+            } else if let Some(PartialRows { annotation, lacks, version, operation, images }) =
+                PartialRows::parse(&event)?
+            {
+                let (table, origin) = (self.tables.get(&self.log, version)?, RowOrigin::Binlog(&annotation));
+                visit(
+                    &entry,
+                    Item::Rows(Rows { table, operation, header: event.header, origin, images, lacks: &lacks }),
+                )?;
             } else if let Some(remark) = Remark::parse(&event)? {
                 visit(&entry, Item::Remark(remark))?;
             }
@@ -148,7 +173,14 @@ impl ChangeReader {
             file.read_part(&part.bytes, |operation, images| {
                 visit(
                     entry,
-                    Item::Rows(Rows { table, operation, header: entry.header, origin: RowOrigin::Batch(part), images }),
+                    Item::Rows(Rows {
+                        table,
+                        operation,
+                        header: entry.header,
+                        origin: RowOrigin::Batch(part),
+                        images,
+                        lacks: &part.lacks,
+                    }),
                 )
             })?;
         }

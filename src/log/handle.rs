@@ -54,6 +54,8 @@ pub(super) struct State {
     pub files: BTreeMap<u32, Arc<LogFile>>,
     /// What each named reader still needs. Retention keeps it.
     pub pins: BTreeMap<String, LogPosition>,
+    /// How far the sink has delivered, which is ahead of its pin. `None` without a sink.
+    delivered: Option<LogPosition>,
     is_closed: bool,
 }
 
@@ -137,6 +139,15 @@ impl Log {
     /// Keeps everything from `position` on for the reader called `name`.
     pub fn pin(&self, name: &str, position: LogPosition) {
         self.0.state.lock().pins.insert(name.to_owned(), position);
+    }
+
+    pub(crate) fn note_delivered(&self, position: LogPosition) {
+        self.0.state.lock().delivered = Some(position);
+    }
+
+    /// Whether the sink, if there is one, has got as far as `position`.
+    pub(crate) fn is_delivered(&self, position: LogPosition) -> bool {
+        self.0.state.lock().delivered.is_none_or(|delivered| delivered >= position)
     }
 
     pub fn pins(&self) -> BTreeMap<String, LogPosition> {

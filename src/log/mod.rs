@@ -13,6 +13,7 @@ mod changes;
 mod cursor;
 mod handle;
 mod note;
+mod partial;
 mod position;
 mod reader;
 mod recover;
@@ -30,6 +31,8 @@ pub use handle::{Log, LogFile, Tip};
 pub use note::{
     Batch, Detail, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState, TableStep,
 };
+pub(crate) use note::{Lacks, Piece};
+pub(crate) use partial::PartialRows;
 pub use position::LogPosition;
 pub use reader::{EventReader, FramedEvent};
 pub use recover::read_durable_position;

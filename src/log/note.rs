@@ -122,6 +122,37 @@ pub struct Part {
     /// The one sink that a snapshot is for. The others have the table already.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) only_for: Option<String>,
+    /// Set if the table's rows come in several batches, between transactions. Such a snapshot is for sinks alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) piece: Option<Piece>,
+    #[serde(default, skip_serializing_if = "Lacks::is_empty")]
+    pub(crate) lacks: Lacks,
+}
+
+/// Where a part stands among those of one reading.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Piece {
+    pub opens_table: bool,
+    pub closes_table: bool,
+    pub is_of_first_table: bool,
+    pub is_of_last_table: bool,
+}
+
+/// What some rows do not say.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Lacks {
+    /// The columns that hold a filler.
+    pub columns: Vec<usize>,
+    /// The key that consumers know the rows by, if those columns are in the present one. Empty if there is none.
+    pub former_key: Vec<usize>,
+}
+
+impl Lacks {
+    pub const NOTHING: &'static Self = &Self { columns: Vec::new(), former_key: Vec::new() };
+
+    pub fn is_empty(&self) -> bool {
+        self.columns.is_empty()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,6 +163,8 @@ pub enum PartRole {
     Reread,
     /// The changes that turn the shadow's rows into the source's.
     Repair,
+    /// Whole rows that sinks were given without some cells.
+    Fill,
 }
 
 /// Something that happened in the middle of an entry.
@@ -148,11 +181,11 @@ pub(super) fn own_header(like: Header) -> Header {
     Header { kind: kind::IGNORABLE, flags: flag::IGNORABLE, ..like }
 }
 
-fn tagged<'a>(event: &Event<'a>, tag: &[u8]) -> Option<&'a [u8]> {
+pub(super) fn tagged<'a>(event: &Event<'a>, tag: &[u8]) -> Option<&'a [u8]> {
     event.body.strip_prefix(tag).filter(|_| event.header.kind == kind::IGNORABLE)
 }
 
-fn from_json<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
+pub(super) fn from_json<T: serde::de::DeserializeOwned>(json: &[u8]) -> Result<T> {
     serde_json::from_slice(json).map_err(|error| Error::unreadable(format!("a note cannot be read: {error}")))
 }
 
@@ -200,6 +233,15 @@ impl Note {
 }
 
 impl Part {
+    pub(crate) fn new(version: u64, role: PartRole, (bytes, rows): (Range<u64>, u64)) -> Self {
+        Self { version, role, rows, bytes, only_for: None, piece: None, lacks: Lacks::default() }
+    }
+
+    /// Whether it has all of its table's rows, for the shadow too.
+    pub(crate) fn holds_table(&self) -> bool {
+        self.piece.is_none() && matches!(self.role, PartRole::Snapshot | PartRole::Reread)
+    }
+
     pub(crate) fn is_snapshot_for(&self, sink: &str) -> bool {
         self.role == PartRole::Snapshot && self.only_for.as_deref().is_none_or(|only| only == sink)
     }

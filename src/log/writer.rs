@@ -9,6 +9,7 @@ use super::annotation::Annotation;
 use super::batch::BatchWriter;
 use super::handle::{Log, LogFile, Tip};
 use super::note::{Batch, Detail, LoggedChange, Note, Origin, Remark, Restart, SourceState, TableStep, own_header};
+use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::recover;
 use super::retention::Settings;
@@ -158,6 +159,10 @@ impl LogWriter {
         self.append(Annotation::header(self.flavor, like), &[&body])?;
         self.scratch = body;
         self.append(like.sibling(kind::TABLE_MAP), &[&TableMap::encode_id(table_id), table_map])
+    }
+
+    pub(crate) fn append_partial(&mut self, like: Header, rows: &PartialRows<'_>) -> Result<()> {
+        self.append(own_header(like), &[&rows.encode_head()?, rows.images])
     }
 
     pub fn remark(&mut self, remark: &Remark) -> Result<()> {

@@ -16,8 +16,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::monitor::Subject;
 use super::status::Status;
+use crate::catalog::TableName;
 use crate::data_dir::{DataDir, to_json};
 use crate::error::{Error, Kind, OnDisk, Result};
+use crate::threads;
 
 const SOCKET: &str = "control.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 10;
@@ -27,6 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 enum Request {
     Status,
     Verify { repair: bool },
+    Keep { table: TableName, keeps: bool },
 }
 
 pub struct ControlSocket {
@@ -70,8 +73,11 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     let _ = tokio::time::timeout(PATIENCE, reader.read_line(&mut line)).await;
     let reply = match serde_json::from_str(&line) {
         Ok(Request::Status) => to_json(&Status::of_running(&subject)),
-        Ok(Request::Verify { repair }) => to_json(&verify(subject, repair).await),
-        Err(_) => to_json(&Err::<(), _>(
+        Ok(Request::Verify { repair }) => to_json(&on_own_thread(move || verify(&subject, repair)).await),
+        Ok(Request::Keep { table, keeps }) if let Some(keep) = subject.keep.clone() => {
+            to_json(&on_own_thread(move || keep(table, keeps)).await)
+        }
+        _ => to_json(&Err::<(), _>(
             Error::config("the running fkrelay does not know this request").remedy("ask with the same version"),
         )),
     };
@@ -80,21 +86,23 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     }
 }
 
-/// On a thread of its own, because a runtime waits for its blocking tasks when it shuts down.
-async fn verify(subject: Arc<Subject>, repair: bool) -> Result<Value> {
+fn verify(subject: &Subject, repair: bool) -> Result<Value> {
+    match subject.verifying.try_lock() {
+        Some(_turn) => (subject.verify)(repair),
+        None => Err(Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end")),
+    }
+}
+
+/// Not as a blocking task, because a runtime waits for those when it shuts down.
+async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     let (sender, receiver) = tokio::sync::oneshot::channel();
-    let work = move || {
-        let outcome = match subject.verifying.try_lock() {
-            Some(_turn) => (subject.verify)(repair),
-            None => Err(Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end")),
-        };
-        let _ = sender.send(outcome);
-    };
-    std::thread::Builder::new()
-        .name("verify".into())
-        .spawn(work)
-        .map_err(|error| Error::internal(format!("cannot start a thread: {error}")))?;
-    receiver.await.unwrap_or_else(|_| Err(Error::internal("the verification ended without a result")))
+    threads::spawn("request", move || Ok(sender.send(work()).is_ok()))?;
+    receiver.await.unwrap_or_else(|_| Err(Error::internal("the request ended without a result")))
+}
+
+/// Asks the fkrelay that runs in `data_dir` to keep a table or to release it, and waits until it has. `None` if none runs.
+pub(crate) fn request_keep(data_dir: &Path, table: &TableName, keeps: bool) -> Result<Option<()>> {
+    ask(data_dir, &Request::Keep { table: table.clone(), keeps }, None)
 }
 
 /// Asks the fkrelay that runs in `data_dir` to verify, and waits for its report. `None` if none runs.

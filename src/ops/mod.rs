@@ -1,5 +1,5 @@
 //! What operators see of a running fkrelay: metrics, probes, and the control socket behind
-//! `status` and `verify`.
+//! `status`, `verify` and `keep`.
 //!
 //! Nothing here is needed to resume. A crash leaves a dead socket, which the next start replaces.
 
@@ -10,8 +10,10 @@ mod monitor;
 mod settings;
 mod status;
 
+pub(crate) use control::request_keep;
 pub use control::request_verify;
 pub use health::Health;
+pub(crate) use monitor::KeepHandler;
 pub use monitor::{Monitor, VerifyHandler};
 pub use settings::{LogFormat, LogLevel, Settings};
 pub use status::Status;

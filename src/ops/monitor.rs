@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 
 use super::control::{self, ControlSocket};
 use super::{Health, Settings, http, status};
+use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::log::Log;
@@ -17,6 +18,9 @@ use crate::stop::Stop;
 
 /// Compares the shadow with the source, and repairs it if the argument is true. It may block for hours.
 pub type VerifyHandler = Arc<dyn Fn(bool) -> Result<serde_json::Value> + Send + Sync>;
+
+/// Has a table kept at any size, or with false no longer. It may block for hours.
+pub(crate) type KeepHandler = Arc<dyn Fn(TableName, bool) -> Result<()> + Send + Sync>;
 
 /// For each listener, so that a flood of HTTP clients cannot keep `status` out.
 const MAX_CONNECTIONS: usize = 64;
@@ -26,6 +30,7 @@ pub struct Monitor {
     http: Option<TcpListener>,
     data_dir: PathBuf,
     started: Instant,
+    keep: Option<KeepHandler>,
 }
 
 /// What answers are made from.
@@ -33,6 +38,8 @@ pub(super) struct Subject {
     pub log: Log,
     pub health: Health,
     pub started: Instant,
+    pub data_dir: PathBuf,
+    pub keep: Option<KeepHandler>,
     pub verify: VerifyHandler,
     /// Held during a verification.
     pub verifying: parking_lot::Mutex<()>,
@@ -43,7 +50,17 @@ impl Monitor {
     pub fn bind(settings: &Settings, dir: &DataDir) -> Result<Self> {
         let http = settings.listen.as_deref().map(http::bind).transpose()?;
         status::forget_failures(dir.path());
-        Ok(Self { control: ControlSocket::bind(dir)?, http, data_dir: dir.path().to_owned(), started: Instant::now() })
+        Ok(Self {
+            control: ControlSocket::bind(dir)?,
+            http,
+            data_dir: dir.path().to_owned(),
+            started: Instant::now(),
+            keep: None,
+        })
+    }
+
+    pub(crate) fn with_keep_handler(self, handler: KeepHandler) -> Self {
+        Self { keep: Some(handler), ..self }
     }
 
     /// Answers until `stop`. Failures that `health` holds by then are kept for a later `status`.
@@ -51,7 +68,15 @@ impl Monitor {
         let unusable = |error: io::Error| Error::internal(format!("cannot listen: {error}"));
         let control = self.control.listener().map_err(unusable)?;
         let http = self.http.map(tokio::net::TcpListener::from_std).transpose().map_err(unusable)?;
-        let subject = Arc::new(Subject { log, health, started: self.started, verify, verifying: Default::default() });
+        let subject = Arc::new(Subject {
+            log,
+            health,
+            started: self.started,
+            data_dir: self.data_dir.clone(),
+            keep: self.keep.clone(),
+            verify,
+            verifying: Default::default(),
+        });
         let serve_http = async {
             let Some(http) = &http else { return std::future::pending().await };
             serve(|| http.accept(), |(stream, _)| http::answer(stream, Arc::clone(&subject))).await

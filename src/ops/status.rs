@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::control::request_status;
 use super::health::Health;
 use super::monitor::Subject;
-use crate::data_dir::{DataDir, to_json, write_atomically};
+use crate::data_dir::{DataDir, NOT_KEPT_FILE, to_json, write_atomically};
 use crate::error::{Error, Kind, Result};
-use crate::inspect::in_units;
+use crate::inspect::{first_few, in_units};
 use crate::log::{Cursor, LogPosition, read_durable_position};
 use crate::waits::{self, Peer};
 
@@ -29,6 +29,9 @@ pub struct Status {
     log_bytes: u64,
     /// Each sink or client, by name.
     readers: BTreeMap<String, Reader>,
+    /// InnoDB tables whose rows a new foreign key would not find.
+    #[serde(default)]
+    tables_not_kept: Vec<String>,
     /// For each peer that has held work up for a second or more, the longest wait.
     #[serde(default)]
     waits: BTreeMap<String, Wait>,
@@ -129,6 +132,7 @@ impl Status {
             log_position: has_snapshot.then(|| tip.position.to_string()),
             log_bytes: log.disk_bytes()?,
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
+            tables_not_kept: read_json(&subject.data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             waits: present_waits(),
             failures,
         })
@@ -153,6 +157,7 @@ impl Status {
             log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
             log_bytes,
             readers,
+            tables_not_kept: read_json(&data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             waits: BTreeMap::new(),
             failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
         }
@@ -227,6 +232,9 @@ impl fmt::Display for Status {
         for (name, reader) in &self.readers {
             let lag = reader.lag_bytes.map(|bytes| format!(", {} behind", in_units(bytes))).unwrap_or_default();
             line("reader", &format!("{name} at {}{lag}", reader.position))?;
+        }
+        if !self.tables_not_kept.is_empty() {
+            line("not kept", &first_few(&self.tables_not_kept))?;
         }
         for (peer, Wait { seconds, what }) in &self.waits {
             line("waiting", &format!("{seconds} s on {peer}: {what}"))?;

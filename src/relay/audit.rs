@@ -1,57 +1,33 @@
-//! Holding the catalog against `information_schema` when the log has caught up.
+//! Holding the catalog against the source's definitions when the log has caught up.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crate::binlog::SourcePosition;
 use crate::catalog::{self, Catalog, CatalogChange, Dialect, TableName};
-use crate::error::{Error, Kind, Result};
-use crate::source::Source;
+use crate::error::{Kind, Result};
+use crate::source::{Source, impatient_connection};
+use crate::state::{all_names, require_same};
+use crate::threads;
 
 const PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) fn drift(table: &TableName, difference: &str) -> Error {
-    Error::new(Kind::Drift, format!("{table} is not as fkrelay knows it: {difference}")).remedy(
-        "run `fkrelay verify --repair` to take the schema anew; this follows DDL that bypassed the binlog or was skipped",
-    )
-}
-
-/// Fails unless both catalogs have the same definition of each of `names`, or neither has one.
-pub(super) fn require_same<'a>(
-    ours: &Catalog,
-    theirs: &Catalog,
-    names: impl IntoIterator<Item = &'a TableName>,
-) -> Result<()> {
-    for name in names {
-        let difference = match (ours.table(name), theirs.table(name)) {
-            (Some(ours), Some(theirs)) => ours.difference(theirs),
-            (Some(_), None) => Some("the source has no such table".to_owned()),
-            (None, Some(_)) => Some("no statement created it".to_owned()),
-            (None, None) => None,
-        };
-        if let Some(difference) = difference {
-            return Err(drift(name, &difference));
-        }
-    }
-    Ok(())
-}
-
-pub(super) fn all_names(catalogs: [&Catalog; 2]) -> impl Iterator<Item = &TableName> {
-    catalogs.into_iter().flat_map(Catalog::tables).map(|table| &table.name)
-}
-
-/// What `information_schema` showed shortly before the source's binlog reached a position.
-struct Sighting {
-    to: SourcePosition,
+/// The source's definitions, as they were shortly before its binlog reached `position`.
+struct Loaded {
+    position: SourcePosition,
     catalog: Catalog,
 }
 
 pub(super) struct Audit {
     covers_all: bool,
     changed: BTreeSet<TableName>,
-    sighting: Option<Sighting>,
+    /// Loading takes a round trip for each table and can wait for locks, so it has a thread.
+    loader: Option<JoinHandle<Result<Loaded>>>,
+    loaded: Option<Loaded>,
     not_before: Instant,
-    /// A statement shows in `information_schema` a moment before or after it is logged, so a
+    /// A statement shows in the definitions a moment before or after it is logged, so a
     /// difference counts only when it is seen twice.
     has_seen_difference: bool,
 }
@@ -61,7 +37,8 @@ impl Audit {
         Self {
             covers_all,
             changed: BTreeSet::new(),
-            sighting: None,
+            loader: None,
+            loaded: None,
             not_before: Instant::now(),
             has_seen_difference: false,
         }
@@ -70,8 +47,7 @@ impl Audit {
     pub fn note_change(&mut self, change: &CatalogChange) {
         let tables = change.tables.iter().flat_map(|table| table.before.iter().chain(&table.after));
         self.changed.extend(tables.map(|table| table.name.clone()));
-        self.sighting = None;
-        self.has_seen_difference = false;
+        self.abandon();
         self.not_before = Instant::now() + PAUSE;
     }
 
@@ -80,37 +56,40 @@ impl Audit {
     }
 
     pub fn is_wanted(&self) -> bool {
-        self.sighting.is_none() && (self.covers_all || !self.changed.is_empty())
+        !self.is_looking() && (self.covers_all || !self.changed.is_empty())
+    }
+
+    pub fn is_looking(&self) -> bool {
+        self.loader.is_some() || self.loaded.is_some()
     }
 
     pub fn is_under_way(&self) -> bool {
-        self.sighting.is_some() || self.has_seen_difference
+        self.is_looking() || self.has_seen_difference
     }
 
     pub fn abandon(&mut self) {
-        self.sighting = None;
+        (self.loader, self.loaded, self.has_seen_difference) = (None, None, false);
     }
 
-    pub fn look(&mut self, source: &Source, dialect: &Dialect) -> Result<()> {
+    pub fn look(&mut self, source: &Source, dialect: Arc<Dialect>) -> Result<()> {
         self.not_before = Instant::now() + PAUSE;
-        let mut connection = source.connect()?;
-        let mut catalog = Catalog::default();
-        if self.covers_all {
-            catalog = catalog::load(&mut connection, dialect)?;
-        } else {
-            let names: Vec<TableName> = self.changed.iter().cloned().collect();
-            catalog::load_tables(&mut connection, dialect, &names)?
-                .into_iter()
-                .for_each(|table| catalog.insert(table.into()));
-        }
-        self.sighting = Some(Sighting { to: connection.binlog_status()?.position, catalog });
-        connection.close();
+        let (source, names) =
+            (source.clone(), (!self.covers_all).then(|| self.changed.iter().cloned().collect::<Vec<_>>()));
+        self.loader = Some(threads::spawn("audit", move || load(&source, &dialect, names.as_deref()))?);
         Ok(())
     }
 
-    /// Compares once the log has reached the sighting with no DDL on the way.
+    /// Compares once the log has reached what was loaded, with no DDL on the way.
     pub fn conclude(&mut self, ours: &Catalog, position: &SourcePosition) -> Result<()> {
-        let Some(Sighting { catalog: theirs, .. }) = self.sighting.take_if(|sighting| *position >= sighting.to) else {
+        match self.loader.take_if(|loader| loader.is_finished()).map(threads::join).transpose() {
+            // A table can vanish while it is being looked at. The stream does not depend on this.
+            Err(error) if matches!(error.kind(), Kind::Connection | Kind::Source) => {
+                tracing::warn!("cannot compare the catalog with the source now: {}", error.cause());
+                self.abandon();
+            }
+            loaded => self.loaded = loaded?.or(self.loaded.take()),
+        }
+        let Some(Loaded { catalog: theirs, .. }) = self.loaded.take_if(|loaded| *position >= loaded.position) else {
             return Ok(());
         };
         let outcome = if self.covers_all {
@@ -125,4 +104,19 @@ impl Audit {
         }
         Ok(())
     }
+}
+
+/// Without `names`, all tables.
+fn load(source: &Source, dialect: &Dialect, names: Option<&[TableName]>) -> Result<Loaded> {
+    let mut connection = impatient_connection(source)?;
+    let mut catalog = Catalog::default();
+    match names {
+        None => catalog = catalog::load(&mut connection, dialect)?,
+        Some(names) => catalog::load_tables(&mut connection, dialect, names)?
+            .into_iter()
+            .for_each(|table| catalog.insert(table.into())),
+    }
+    let position = connection.binlog_status()?.position;
+    connection.close();
+    Ok(Loaded { position, catalog })
 }

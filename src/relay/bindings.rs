@@ -7,13 +7,13 @@ use std::sync::Arc;
 use prometheus::IntCounter;
 use rustc_hash::FxHashMap;
 
-use super::audit::drift;
 use super::counters;
 use super::metadata::{self, Richness};
 use crate::binlog::{Operation, RowLayout, TableMap};
 use crate::catalog::{Catalog, Table, TableName};
 use crate::error::{Error, Result};
 use crate::flavor::Flavor;
+use crate::state::drift;
 
 /// A server with a small table cache uses a new id each time it reopens a table.
 const MOST_IDS: usize = 100_000;
@@ -66,10 +66,12 @@ impl Bindings {
         }
     }
 
-    pub fn bind(&mut self, catalog: &Catalog, table_map: &[u8]) -> Result<()> {
+    /// Returns the version of the map's table, unless it is one of the server's own.
+    pub fn bind(&mut self, catalog: &Catalog, table_map: &[u8]) -> Result<Option<u64>> {
         let (id, description) = TableMap::split_id(table_map)?;
-        if self.by_id.get(&id).is_some_and(|known| known.description == description) {
-            return Ok(());
+        let version_of = |binding: &Binding| binding.target.as_ref().map(|target| target.table.version);
+        if let Some(known) = self.by_id.get(&id).filter(|known| known.description == description) {
+            return Ok(version_of(known));
         }
         let map = TableMap::parse(description)?;
         let name = TableName::new(map.database, map.table);
@@ -92,8 +94,7 @@ impl Bindings {
                 self.target(table)?
             });
         }
-        self.by_id.insert(id, Rc::new(binding));
-        Ok(())
+        Ok(version_of(self.by_id.entry(id).insert_entry(Rc::new(binding)).get()))
     }
 
     pub fn binding(&self, id: u64) -> Result<Rc<Binding>> {

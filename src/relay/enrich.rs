@@ -5,20 +5,22 @@ use std::sync::LazyLock;
 
 use prometheus::{IntCounterVec, IntGauge};
 
+use super::additions::{Additions, PARTIAL_ROWS};
 use super::bindings::{Binding, Target};
 use super::counters;
+use super::early_drops::EarlyDrops;
 use super::output::{Output, Place};
 use super::reshape::plain_images;
-use super::state::State;
 use super::statements::Statements;
 use crate::binlog::event::kind;
-use crate::binlog::{Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, TableMap, rows_flag};
-use crate::cascade::{Edge, Group, Listener, Planner, Walk};
-use crate::catalog::Catalog;
-use crate::error::{Error, Kind, Result};
+use crate::binlog::{
+    Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
+};
+use crate::cascade::Walk;
+use crate::error::{Error, Result};
 use crate::log::{Annotation, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
-use crate::shadow::GapPolicy;
 use crate::source::{SpooledEvent, Transaction};
+use crate::state::State;
 use crate::stop::Stop;
 use crate::{crash, metrics};
 
@@ -36,13 +38,20 @@ static WITHOUT_CASCADES: LazyLock<bool> =
 pub(super) fn declare_metrics() {
     LazyLock::force(&LARGEST_CASCADE);
     GAPS.with_label_values::<&str>(&[]);
+    PARTIAL_ROWS.with_label_values::<&str>(&[]);
 }
 
+/// Writes one transaction.
 pub(super) struct Enricher<'a> {
     state: &'a mut State,
     writer: &'a mut LogWriter,
     output: &'a mut Output,
+    early_drops: &'a mut EarlyDrops,
     stop: &'a Stop,
+    /// Where the transaction ends in the source.
+    end: SourcePosition,
+    /// The versions of the tables that the current statement has maps of.
+    mapped: Vec<u64>,
     /// The versions of the tables that the current statement has cascaded into.
     reached: Vec<u64>,
     /// What this transaction has remarked already.
@@ -50,15 +59,33 @@ pub(super) struct Enricher<'a> {
 }
 
 impl<'a> Enricher<'a> {
-    pub fn new(state: &'a mut State, writer: &'a mut LogWriter, output: &'a mut Output, stop: &'a Stop) -> Self {
-        Self { state, writer, output, stop, reached: Vec::new(), remarks: Vec::new() }
+    pub fn new(
+        state: &'a mut State,
+        writer: &'a mut LogWriter,
+        output: &'a mut Output,
+        early_drops: &'a mut EarlyDrops,
+        stop: &'a Stop,
+    ) -> Self {
+        Self {
+            state,
+            writer,
+            output,
+            early_drops,
+            stop,
+            end: SourcePosition::default(),
+            mapped: Vec::new(),
+            reached: Vec::new(),
+            remarks: Vec::new(),
+        }
     }
 
     pub fn write(mut self, transaction: &Transaction, statements: Statements) -> Result<()> {
+        self.end = transaction.end.clone();
         let mut detail = Detail::Transaction;
         if let Some(mut ddl) = statements.ddl {
             let change = self.writer.register(&mut ddl.change)?;
-            self.state.apply_change(&ddl.change, &ddl.session)?;
+            self.state.apply_change(&ddl.change, &ddl.session, Some(&ddl.sql))?;
+            self.early_drops.forget();
             self.output.forget();
             counters::remove_dropped(&ddl.change, &self.state.catalog);
             detail = Detail::Schema(Box::new(SchemaChange {
@@ -101,7 +128,9 @@ impl<'a> Enricher<'a> {
     fn write_event(&mut self, spooled: &SpooledEvent<'_>) -> Result<()> {
         let event = spooled.event;
         match event.header.kind {
-            kind::TABLE_MAP => self.output.bindings.bind(&self.state.catalog, event.body),
+            kind::TABLE_MAP => {
+                self.output.bindings.bind(&self.state.catalog, event.body).map(|version| self.mapped.extend(version))
+            }
             other if RowsEvent::is_kind(other) => {
                 let rows = RowsEvent::parse(&event)?;
                 self.output.place = Place { header: event.header, flags: rows.flags, offset: spooled.offset, row: 0 };
@@ -110,6 +139,7 @@ impl<'a> Enricher<'a> {
                 }
                 if rows.flags & rows_flag::STATEMENT_END != 0 {
                     self.reached.clear();
+                    self.mapped.clear();
                 }
                 Ok(())
             }
@@ -152,7 +182,7 @@ impl<'a> Enricher<'a> {
         let count = RowChanges::new(&target.layout, rows.operation, &images)
             .try_fold(0, |count, change| change.map(|_| count + 1));
         let count = count.map_err(|error| error.at(&table.name))?;
-        self.state.shadow.apply_all(table.version, rows.operation, &images)?;
+        self.state.shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
         self.output.pass(self.writer, target, rows.operation, &images, count)
     }
 
@@ -173,7 +203,7 @@ impl<'a> Enricher<'a> {
                 }
             }
             self.output.place.row = row;
-            let State { catalog, planner, shadow, .. } = &mut *self.state;
+            let State { catalog, planner, shadow, version: server, .. } = &mut *self.state;
             let (policy, timestamp) = (shadow.settings().on_gap, self.output.place.header.timestamp);
             let mut listener = Additions {
                 output: self.output,
@@ -181,6 +211,10 @@ impl<'a> Enricher<'a> {
                 catalog,
                 planner,
                 policy,
+                on_unavailable: shadow.settings().on_unavailable,
+                early_drops: server.is_mariadb().then_some(&mut *self.early_drops),
+                end: &self.end,
+                mapped: &self.mapped,
                 reached: &mut self.reached,
                 rows: 0,
                 gaps: Vec::new(),
@@ -202,7 +236,7 @@ impl<'a> Enricher<'a> {
 
     /// For replication clients only: sinks and the shadow pass over these table ids.
     fn pass_unread(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>, binding: &Binding) -> Result<()> {
-        let (event, id) = (spooled.event, ChangeReader::FIRST_SYSTEM_TABLE_ID + rows.table_id % (1 << 27));
+        let (event, id) = (spooled.event, ChangeReader::id_for_clients(rows.table_id));
         let annotation = Annotation { source_offset: spooled.offset, ..Annotation::default() };
         self.writer.introduce_rows(event.header, &annotation, "", id, &binding.description)?;
         let flags = (rows.flags | rows_flag::STATEMENT_END).to_le_bytes();
@@ -211,7 +245,7 @@ impl<'a> Enricher<'a> {
     }
 
     fn lose_track_of(&mut self, version: u64) -> Result<()> {
-        if self.state.shadow.kept(version).is_some() { self.remark(Remark::Unknown { version }) } else { Ok(()) }
+        if self.state.shadow.follows(version) { self.remark(Remark::Unknown { version }) } else { Ok(()) }
     }
 
     fn remark(&mut self, remark: Remark) -> Result<()> {
@@ -228,49 +262,6 @@ impl<'a> Enricher<'a> {
         self.writer.remark(&remark)?;
         self.state.apply_remark(&remark)?;
         self.remarks.push(remark);
-        Ok(())
-    }
-}
-
-/// Takes what one logged row cascades to.
-struct Additions<'a> {
-    output: &'a mut Output,
-    writer: &'a mut LogWriter,
-    catalog: &'a Catalog,
-    planner: &'a Planner,
-    policy: GapPolicy,
-    reached: &'a mut Vec<u64>,
-    rows: i64,
-    gaps: Vec<Remark>,
-}
-
-impl Listener for Additions<'_> {
-    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
-        crash::point("cascade-row-added");
-        self.rows += 1;
-        if !self.reached.contains(&group.edge.child.version) {
-            self.reached.push(group.edge.child.version);
-        }
-        self.output.added(self.writer, group, change)
-    }
-
-    fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {
-        let (child, constraint) = (&edge.child, edge.key().name.clone());
-        if self.policy == GapPolicy::Stop {
-            let cause = format!(
-                "a change to {} cascades through {constraint:?} into {}, but {reason}",
-                edge.parent.name, child.name
-            );
-            return Err(Error::new(Kind::Gap, cause).remedy(
-                "set shadow.on_gap = \"notice\" to publish a notice and go on, or run `fkrelay verify --repair`; \
-                 listing a large table in shadow.tables before it gets a key avoids this",
-            ));
-        }
-        let doubtful = self.planner.reach(self.catalog, child)?.into_iter().collect();
-        let gap = Remark::Gap { table: child.name.clone(), version: child.version, constraint, doubtful };
-        if !self.gaps.contains(&gap) {
-            self.gaps.push(gap);
-        }
         Ok(())
     }
 }

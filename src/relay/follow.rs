@@ -1,92 +1,125 @@
 //! The main loop, and the work that it does between transactions.
 
-use std::rc::Rc;
-use std::sync::LazyLock;
+use std::path::PathBuf;
 use std::sync::mpsc::Receiver;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use prometheus::IntGauge;
 
 use super::audit::Audit;
+use super::early_drops::EarlyDrops;
 use super::enrich::{self, Enricher};
+use super::footprint;
+use super::not_kept::NotKept;
 use super::output::Output;
-use super::rereads::{Reread, VerifyRequest};
-use super::snapshots::Reader;
-use super::start::Relay;
-use super::state::State;
 use super::statements::{self, Statements};
 use super::upkeep::Upkeep;
 use crate::binlog::SourcePosition;
 use crate::catalog::Dialect;
 use crate::error::{Error, Kind, Result};
+use crate::log::LogWriter;
+use crate::reread::{KeepRequest, Mode, Rereads, VerifyRequest};
 use crate::retry::Work;
-use crate::source::{Arrival, Follower, Transaction};
+use crate::room::Room;
+use crate::source::{Arrival, Follower, Source, Transaction};
+use crate::state::{Options, State};
 use crate::{metrics, progress};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
+/// While other threads are at work for the loop, it looks at them this often.
+const BUSY_WAIT: Duration = Duration::from_millis(2);
 /// While the source keeps sending, one sync covers this much time.
 const GROUP_COMMIT: Duration = Duration::from_millis(4);
 const CHORES_EVERY: Duration = Duration::from_secs(1);
 
 static SHADOW_BYTES: LazyLock<IntGauge> =
     LazyLock::new(|| metrics::gauge("fkrelay_shadow_bytes", "The shadow's size on disk."));
-static AWAITING_REREAD: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_shadow_tables_awaiting_reread", "Tables that must be read from the source again.")
-});
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
     Forever,
     /// Until the log holds all that the source had committed at the start.
     CaughtUp,
-    /// Until the first request to verify is answered.
+    /// Until the first request, such as one to verify, is answered.
     Verified,
 }
 
-pub(super) struct Stream<'r, 'd> {
-    relay: &'r mut Relay<'d>,
+/// What the relay has for its whole life, and each run of the loop works with.
+pub(super) struct Workings {
+    pub source: Source,
+    pub writer: LogWriter,
+    pub options: Options,
+    pub data_dir: PathBuf,
+    pub scratch: PathBuf,
+    pub room: Room,
+    pub keep_requests: Receiver<KeepRequest>,
+    /// The catalog was loaded by this process, so it needs no audit.
+    pub has_fresh_catalog: bool,
+}
+
+/// One run of the loop. After a failure it is dropped with its state, which the log can bring back.
+pub(super) struct Stream<'a> {
+    workings: &'a mut Workings,
+    goal: Goal,
     state: State,
     follower: Follower,
     output: Output,
+    early_drops: EarlyDrops,
     /// Loaded at first need, and again when the server changes.
-    dialect: Option<Rc<Dialect>>,
+    dialect: Option<Arc<Dialect>>,
     audit: Audit,
-    reread: Option<Reread>,
-    requests: &'r Receiver<VerifyRequest>,
-    request: Option<VerifyRequest>,
-    has_answered: bool,
+    rereads: Rereads,
+    upkeep: Upkeep,
+    not_kept: NotKept,
+    verify_requests: &'a Receiver<VerifyRequest>,
+    has_had_request: bool,
     has_audited_at_goal: bool,
     flushed_at: Instant,
     chores_at: Instant,
-    upkeep: Upkeep,
+    side_work_at: Instant,
 }
 
-impl<'r, 'd> Stream<'r, 'd> {
-    pub fn new(relay: &'r mut Relay<'d>, state: State, requests: &'r Receiver<VerifyRequest>) -> Self {
+impl<'a> Stream<'a> {
+    pub fn new(
+        workings: &'a mut Workings,
+        state: State,
+        goal: Goal,
+        verify_requests: &'a Receiver<VerifyRequest>,
+    ) -> Self {
         enrich::declare_metrics();
+        let Workings { source, options, scratch, data_dir, has_fresh_catalog, .. } = &*workings;
+        let mode = match goal {
+            Goal::Forever => Mode::Forever,
+            Goal::CaughtUp => Mode::Once,
+            Goal::Verified => Mode::OnRequest,
+        };
         let now = Instant::now();
         Self {
-            follower: Follower::new(&relay.source),
+            follower: Follower::new(source),
             output: Output::new(state.version.flavor),
+            early_drops: EarlyDrops::new(source, &options.stop),
             dialect: None,
-            audit: Audit::new(!relay.has_fresh_catalog),
-            reread: None,
-            requests,
-            request: None,
-            has_answered: false,
+            audit: Audit::new(!has_fresh_catalog),
+            rereads: Rereads::new(source, scratch, &options.stop, mode),
+            upkeep: Upkeep::new(&options.log),
+            not_kept: NotKept::new(data_dir),
+            verify_requests,
+            has_had_request: false,
             has_audited_at_goal: false,
             flushed_at: now,
             chores_at: now,
-            upkeep: Upkeep::new(&relay.options.log),
-            relay,
+            side_work_at: now,
+            workings,
+            goal,
             state,
         }
     }
 
-    pub fn run(mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
+    pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
         self.require_room()?;
-        let mut arrival = match self.follower.connect(&self.relay.writer.committed().source) {
-            Err(error) if goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
+        let mut arrival = match self.follower.connect(&self.workings.writer.committed().source) {
+            Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
         let mut was_connected = false;
@@ -98,28 +131,38 @@ impl<'r, 'd> Stream<'r, 'd> {
             if std::mem::replace(&mut was_connected, is_connected) != is_connected {
                 on_ready(is_connected);
             }
-            self.tend(goal, is_idle, is_connected)?;
-            if self.has_reached(goal)? {
+            self.between_transactions(is_idle, is_connected)?;
+            if self.has_reached_goal(is_idle)? {
                 break;
             }
-            arrival = match self
-                .follower
-                .next(&self.relay.writer.committed().source, if is_idle { IDLE_WAIT } else { Duration::ZERO })
-            {
+            let is_busy = self.rereads.is_busy() || self.state.shadow.has_sorting_to_do() || self.audit.is_looking();
+            let wait = match (is_idle, is_busy || self.goal != Goal::Forever) {
+                (false, _) => Duration::ZERO,
+                (true, true) => BUSY_WAIT,
+                (true, false) => IDLE_WAIT,
+            };
+            arrival = match self.follower.next(&self.workings.writer.committed().source, wait) {
                 Err(error) if error.kind() == Kind::Stopped => break,
                 outcome => outcome?,
             };
         }
-        self.checkpoint()?;
+        self.state.shadow.enforce_budget()?;
+        self.not_kept.update(&self.state);
+        self.upkeep.checkpoint(&mut self.state, &mut self.workings.writer)?;
         self.state.settle()
     }
 
     fn take(&mut self, arrival: Arrival) -> Result<()> {
+        let writer = &mut self.workings.writer;
         match arrival {
             Arrival::Idle => return Ok(()),
             Arrival::Transaction(transaction) => {
                 let start = SourcePosition { offset: transaction.start, ..transaction.end.clone() };
-                self.pass_position(&start)?;
+                self.audit.conclude(&self.state.catalog, &start)?;
+                let bindings = &mut self.output.bindings;
+                self.rereads.prepare_for(&mut self.state, writer, &start, |state| {
+                    footprint::of(&transaction, state, bindings)
+                })?;
                 self.write(&transaction).map_err(|error| match transaction.id() {
                     _ if error.kind() == Kind::Stopped => error,
                     Some(gtid) => error.at(format!("stopped before the transaction at {start} (GTID {gtid})")),
@@ -127,182 +170,119 @@ impl<'r, 'd> Stream<'r, 'd> {
                 })?;
             }
             Arrival::Progress(position, origin, format) => {
-                if !origin.is_same_server(&self.relay.writer.committed().source.origin) {
-                    // Their positions were the other server's.
-                    self.reread = None;
+                if !origin.is_same_server(&writer.committed().source.origin) {
+                    self.rereads.give_up_readings();
                     self.audit.abandon();
                 }
                 self.dialect.take_if(|dialect| dialect.version != format.version());
-                self.relay.writer.progress(position, origin, &format)?;
+                writer.progress(position, origin, &format)?;
             }
         }
-        self.state.advance(self.relay.writer.committed().position);
+        self.state.advance(self.workings.writer.committed().position);
         Ok(())
     }
 
     fn write(&mut self, transaction: &Transaction) -> Result<()> {
+        let Workings { source, writer, options, .. } = &mut *self.workings;
         let mut statements = Statements::default();
         if transaction.has_statements {
-            let dialect = self.dialect()?;
-            statements = statements::read(
-                transaction,
-                &mut self.state,
-                &dialect,
-                &self.relay.source.settings().skip_statements,
-            )?;
+            let dialect = dialect(&mut self.dialect, &mut self.state)?;
+            statements = statements::read(transaction, &mut self.state, &dialect, &source.settings().skip_statements)?;
         }
         if let Some(ddl) = &statements.ddl {
             self.audit.note_change(&ddl.change);
+            self.rereads.note_ddl(&ddl.change, &transaction.end);
+            // A table that must be read again is in danger until its reading has begun.
+            self.side_work_at = Instant::now();
         }
-        Enricher::new(&mut self.state, &mut self.relay.writer, &mut self.output, &self.relay.options.stop)
+        Enricher::new(&mut self.state, writer, &mut self.output, &mut self.early_drops, &options.stop)
             .write(transaction, statements)
     }
 
-    /// Does what was waiting for the stream to reach `position`.
-    fn pass_position(&mut self, position: &SourcePosition) -> Result<()> {
-        self.audit.conclude(&self.state.catalog, position)?;
-        let Some(reread) = self.reread.take_if(|reread| reread.state().position <= *position) else { return Ok(()) };
-        let outcome = reread.finish(&self.state, &mut self.relay.writer, &self.relay.scratch).and_then(|report| {
-            self.relay.writer.sync()?;
-            self.state.replay(&self.relay.options).map(|()| report)
-        });
-        if let Some(answer) = outcome.clone().transpose() {
-            self.answer(answer);
-        }
-        outcome.map(drop)
-    }
-
-    fn answer(&mut self, answer: Result<super::Report>) {
-        if let Some(request) = self.request.take() {
-            // Whoever asked may have gone.
-            let _ = request.reply.send(answer);
-            self.has_answered = true;
-        }
-    }
-
-    fn tend(&mut self, goal: Goal, is_idle: bool, is_connected: bool) -> Result<()> {
+    fn between_transactions(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let now = Instant::now();
         if is_idle || now - self.flushed_at >= GROUP_COMMIT {
-            self.relay.writer.flush()?;
+            self.workings.writer.flush()?;
             self.flushed_at = now;
             self.require_room()?;
         }
-        if self.state.wants_checkpoint() {
-            self.checkpoint()?;
+        if now >= self.chores_at && self.goal != Goal::Verified {
+            self.chores_at = now + CHORES_EVERY;
+            self.upkeep.do_chores(&mut self.state, &mut self.workings.writer)?;
+            self.not_kept.update(&self.state);
+            SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
         }
-        if now >= self.chores_at && goal != Goal::Verified {
-            self.do_chores()?;
+        if is_idle || now >= self.side_work_at {
+            self.do_side_work(is_idle, is_connected)?;
+            // Transactions that are waiting get at least as much time.
+            self.side_work_at = Instant::now() + now.elapsed().max(BUSY_WAIT);
         }
-        if !is_connected && self.reread.is_none() && goal != Goal::Verified {
-            self.request = self.request.take().or_else(|| self.requests.try_recv().ok());
-            self.answer(Err(Error::new(Kind::Connection, "fkrelay cannot verify while it has no source")
-                .remedy("try again once `fkrelay status` says that it is following")));
-        }
-        if is_connected && self.reread.is_none() {
-            self.start_reread(goal)?;
-        }
-        if is_connected && is_idle && goal == Goal::Forever && self.audit.is_due() {
-            self.look_at_schema()?;
-        }
-        if self.reread.is_some() || self.audit.is_under_way() {
-            self.pass_position(&self.relay.writer.committed().source.position.clone())?;
+        if self.state.wants_checkpoint()? {
+            self.upkeep.checkpoint(&mut self.state, &mut self.workings.writer)?;
         }
         Ok(())
     }
 
-    fn start_reread(&mut self, goal: Goal) -> Result<()> {
-        self.request = self.request.take().or_else(|| self.requests.try_recv().ok());
-        if !self.state.unsettled.is_empty() {
-            let mut unsettled = std::mem::take(&mut self.state.unsettled);
-            unsettled
-                .retain(|name| self.state.catalog.table(name).is_some_and(|table| self.state.needs_reading(table)));
-            AWAITING_REREAD.set(unsettled.len() as i64);
-            self.state.unsettled = unsettled;
+    /// Takes a short step with each thing that other threads do for the loop.
+    fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
+        let Workings { source, writer, keep_requests, .. } = &mut *self.workings;
+        if let Ok(request) = self.verify_requests.try_recv() {
+            self.rereads.verify(request);
+            self.has_had_request = true;
         }
-        if self.request.is_none() && self.state.unsettled.is_empty() {
+        for request in keep_requests.try_iter() {
+            self.rereads.keep(request, &mut self.state)?;
+            self.has_had_request = true;
+        }
+        self.state.shadow.sort_a_little()?;
+        if !is_connected {
+            if self.rereads.has_requests() {
+                let error = Error::new(Kind::Connection, "fkrelay cannot read tables while it has no source");
+                self.rereads
+                    .refuse_requests(&error.remedy("try again once `fkrelay status` says that it is following"));
+            }
             return Ok(());
         }
-        self.relay.writer.flush()?;
-        let dialect = self.dialect()?;
-        let reader = Reader {
-            source: &self.relay.source,
-            dialect: &dialect,
-            scratch: &self.relay.scratch,
-            stop: &self.relay.options.stop,
-        };
-        let started = match &self.request {
-            Some(request) if self.state.unsettled.is_empty() || goal == Goal::Verified => {
-                Reread::to_verify(&self.state, &reader, request.repair)
-            }
-            _ => Reread::of_unsettled(&self.state, &reader),
-        };
-        match started {
-            Ok(reread) if reread.state().origin.is_same_server(&self.relay.writer.committed().source.origin) => {
-                self.reread = Some(reread)
-            }
-            Ok(_) => {}
-            Err(error) if goal == Goal::Forever && (self.request.is_some() || Work::ReadingTables.retries(&error)) => {
-                tracing::warn!("cannot read the source's tables now: {}", error.cause());
-                self.answer(Err(error));
-            }
-            Err(error) => return Err(error),
+        self.rereads.tend(&mut self.state, writer, &mut |state| dialect(&mut self.dialect, state))?;
+        if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
+            self.audit.look(source, dialect(&mut self.dialect, &mut self.state)?)?;
         }
-        Ok(())
+        self.audit.conclude(&self.state.catalog, &writer.committed().source.position)
     }
 
-    fn look_at_schema(&mut self) -> Result<()> {
-        self.relay.writer.flush()?;
-        let dialect = self.dialect()?;
-        match self.audit.look(&self.relay.source, &dialect) {
-            // A table can vanish while it is being looked at. The stream does not depend on this.
-            Err(error) if matches!(error.kind(), Kind::Connection | Kind::Source) => {
-                tracing::warn!("cannot compare the catalog with the source now: {}", error.cause());
-                self.audit.abandon();
-                Ok(())
-            }
-            outcome => outcome,
+    fn has_reached_goal(&mut self, is_idle: bool) -> Result<bool> {
+        if self.goal != Goal::CaughtUp {
+            return Ok(self.goal == Goal::Verified && self.has_had_request && !self.rereads.has_requests());
         }
-    }
-
-    fn has_reached(&mut self, goal: Goal) -> Result<bool> {
-        if goal != Goal::CaughtUp {
-            return Ok(goal == Goal::Verified && self.has_answered);
+        let position = &self.workings.writer.committed().source.position;
+        if self.follower.end_at_connection().is_none_or(|end| position < end) {
+            return Ok(false);
         }
-        let position = self.relay.writer.committed().source.position.clone();
-        let is_level = self.follower.end_at_connection().is_some_and(|end| position >= *end);
-        if !is_level || self.reread.is_some() || !self.state.unsettled.is_empty() {
+        // The last transaction may have left a table to be read.
+        if !is_idle && self.rereads.is_settled() {
+            self.do_side_work(false, true)?;
+        }
+        if !self.rereads.is_settled() || self.state.shadow.has_sorting_to_do() {
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.
         let is_first_look = !std::mem::replace(&mut self.has_audited_at_goal, true);
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
-            self.look_at_schema()?;
-            self.pass_position(&position)?;
+            self.audit.look(&self.workings.source, dialect(&mut self.dialect, &mut self.state)?)?;
         }
         Ok(!self.audit.is_under_way())
     }
 
-    fn do_chores(&mut self) -> Result<()> {
-        self.chores_at = Instant::now() + CHORES_EVERY;
-        SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
-        LazyLock::force(&AWAITING_REREAD);
-        self.upkeep.do_chores(&mut self.state, &mut self.relay.writer)
-    }
-
-    fn checkpoint(&mut self) -> Result<()> {
-        self.upkeep.checkpoint(&mut self.state, &mut self.relay.writer)
-    }
-
     fn require_room(&mut self) -> Result<()> {
-        let Relay { room, writer, options, .. } = &mut *self.relay;
+        let Workings { room, writer, options, .. } = &mut *self.workings;
         self.upkeep.require_room(room, &mut self.state, writer, &options.stop)
     }
+}
 
-    fn dialect(&mut self) -> Result<Rc<Dialect>, Error> {
-        let dialect = match self.dialect.take() {
-            Some(dialect) => dialect,
-            None => Rc::new(self.state.shadow.oracle().ask(Dialect::load)?),
-        };
-        Ok(Rc::clone(self.dialect.insert(dialect)))
-    }
+fn dialect(cached: &mut Option<Arc<Dialect>>, state: &mut State) -> Result<Arc<Dialect>> {
+    let dialect = match cached.take() {
+        Some(dialect) => dialect,
+        None => Arc::new(state.shadow.oracle().ask(Dialect::load)?),
+    };
+    Ok(Arc::clone(cached.insert(dialect)))
 }

@@ -4,25 +4,26 @@
 //! Only whole log entries count. On any error the entry in hand is dropped together with the
 //! state in memory, so the next start replays the log and meets the same transaction again.
 
+mod additions;
 mod audit;
 mod bindings;
 mod counters;
+mod early_drops;
 mod enrich;
 mod follow;
+mod footprint;
 mod metadata;
+mod not_kept;
 mod output;
-mod published;
-mod reconcile;
-mod rereads;
 mod reshape;
-mod restart;
-mod snapshots;
+mod stand_in;
 mod start;
-mod state;
 mod statements;
 mod upkeep;
 
 pub use follow::Goal;
-pub use reconcile::{Report, TableReport};
-pub use rereads::VerifyRequest;
-pub use start::{Options, Relay};
+pub use start::Relay;
+
+pub(crate) use crate::reread::KeepRequest;
+pub use crate::reread::{Report, TableReport, VerifyRequest};
+pub use crate::state::Options;

@@ -6,12 +6,13 @@ use prometheus::IntCounter;
 use rustc_hash::FxHashMap;
 
 use super::bindings::{Bindings, Target};
-use super::counters;
-use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
+use super::{counters, stand_in};
+use crate::binlog::event::{flag, kind};
+use crate::binlog::{Header, Operation, QueryEvent, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
 use crate::error::Result;
 use crate::flavor::Flavor;
-use crate::log::{Annotation, LogWriter};
+use crate::log::{Annotation, ChangeReader, Lacks, LogWriter, PartialRows};
 use crate::progress;
 
 const EVENT_BYTES: usize = 32 << 10;
@@ -34,6 +35,8 @@ pub(super) struct Output {
     images: Vec<u8>,
     head: Vec<u8>,
     names: String,
+    /// The versions of the tables that a statement has stood in for, in the cascade of the row at `place`.
+    by_statement: Vec<u64>,
     /// By the child's version and the key's place in it.
     added_counters: FxHashMap<(u64, usize), IntCounter>,
 }
@@ -44,6 +47,15 @@ struct Pending {
     flags: u16,
     annotation: Annotation,
     rows: u64,
+    lacks: Lacks,
+    /// What replication clients get in place of the rows, if they could not find them.
+    statement: Option<String>,
+}
+
+impl Pending {
+    fn new(target: Rc<Target>, operation: Operation, flags: u16, annotation: Annotation) -> Self {
+        Self { target, operation, flags, annotation, rows: 0, lacks: Lacks::default(), statement: None }
+    }
 }
 
 impl Output {
@@ -56,6 +68,7 @@ impl Output {
             images: Vec::new(),
             head: Vec::new(),
             names: String::new(),
+            by_statement: Vec::new(),
             added_counters: FxHashMap::default(),
         }
     }
@@ -78,7 +91,7 @@ impl Output {
         let annotation = Annotation { source_offset: self.place.offset, ..Annotation::default() };
         self.write(
             writer,
-            &Pending { target: Rc::clone(target), operation, flags: self.place.flags, annotation, rows },
+            &Pending { rows, ..Pending::new(Rc::clone(target), operation, self.place.flags, annotation) },
             Some(images),
         )
     }
@@ -92,6 +105,7 @@ impl Output {
         has_cascaded: bool,
     ) -> Result<()> {
         let Place { flags, offset, row, .. } = self.place;
+        self.by_statement.clear();
         let flags = if has_cascaded { flags | rows_flag::NO_FOREIGN_KEY_CHECKS } else { flags };
         let continues = |pending: &Pending| {
             pending.annotation.cause.is_none()
@@ -101,8 +115,7 @@ impl Output {
         if !self.pending.as_ref().is_some_and(continues) {
             self.finish(writer)?;
             let annotation = Annotation { source_offset: offset, row, cause: None };
-            self.pending =
-                Some(Pending { target: Rc::clone(target), operation: change.operation(), flags, annotation, rows: 0 });
+            self.pending = Some(Pending::new(Rc::clone(target), change.operation(), flags, annotation));
         }
         self.push(writer, change)
     }
@@ -110,18 +123,26 @@ impl Output {
     pub fn added(&mut self, writer: &mut LogWriter, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
         let (child, Place { flags, offset, row, .. }) = (&group.edge.child, self.place);
         let continues = |pending: &Pending| {
-            pending.target.table.version == child.version && pending.annotation.cause.as_ref() == Some(&group.cause)
+            pending.target.table.version == child.version
+                && pending.annotation.cause.as_ref() == Some(&group.cause)
+                && pending.lacks == group.lacks
         };
         if !self.pending.as_ref().is_some_and(continues) {
             self.finish(writer)?;
             self.names.clone_from(&group.edge.names);
-            self.pending = Some(Pending {
-                target: self.bindings.target(child)?,
-                operation: change.operation(),
-                flags: flags | rows_flag::NO_FOREIGN_KEY_CHECKS,
-                annotation: Annotation { source_offset: offset, row, cause: Some(group.cause.clone()) },
-                rows: 0,
-            });
+            let annotation = Annotation { source_offset: offset, row, cause: Some(group.cause.clone()) };
+            let flags = flags | rows_flag::NO_FOREIGN_KEY_CHECKS;
+            let mut pending = Pending::new(self.bindings.target(child)?, change.operation(), flags, annotation);
+            pending.lacks.clone_from(&group.lacks);
+            // A statement takes all of a parent's children at once, so a later event could miss its row.
+            if self.by_statement.contains(&child.version) || !stand_in::can_be_found(child, &group.lacks.columns) {
+                let [before, after] = [change.before, change.after]
+                    .map(|image| image.map(|image| pending.target.layout.split(image)).transpose());
+                pending.statement = Some(stand_in::statement(group, &before?.unwrap_or_default(), after?.as_deref())?);
+                self.by_statement.push(child.version);
+                self.by_statement.dedup();
+            }
+            self.pending = Some(pending);
         }
         self.push(writer, change)
     }
@@ -146,20 +167,23 @@ impl Output {
     }
 
     fn write(&mut self, writer: &mut LogWriter, pending: &Pending, images: Option<&[u8]>) -> Result<()> {
-        let Pending { target, operation, flags, annotation, rows } = pending;
-        let table = &target.table;
-        writer.introduce_rows(self.place.header, annotation, &self.names, table.version, &target.table_map)?;
-        self.head.clear();
-        RowsEvent::encode_head(
-            self.flavor,
-            table.version,
-            flags | rows_flag::STATEMENT_END,
-            *operation,
-            table.columns.len(),
-            &mut self.head,
-        );
-        let header = Header { kind: operation.event_kind(self.flavor), ..self.place.header };
-        writer.append(header, &[&self.head, images.unwrap_or(&self.images)])?;
+        let Pending { target, operation, annotation, rows, lacks, statement, .. } = pending;
+        let (table, gathered) = (&target.table, std::mem::take(&mut self.images));
+        let images = images.unwrap_or(&gathered);
+        if lacks.is_empty() && statement.is_none() {
+            self.write_event(writer, pending, table.version, None, images)?;
+        } else {
+            let partial = PartialRows {
+                annotation: annotation.clone(),
+                lacks: lacks.clone(),
+                version: table.version,
+                operation: *operation,
+                images,
+            };
+            writer.append_partial(self.place.header, &partial)?;
+            self.write_for_clients(writer, pending, images)?;
+        }
+        self.images = gathered;
         progress::note();
         target.count(*operation, *rows);
         if let Some(cause) = &annotation.cause {
@@ -169,5 +193,44 @@ impl Output {
                 .inc_by(*rows);
         }
         Ok(())
+    }
+
+    /// A delete keeps its fillers, which do no harm, since some clients need full images.
+    fn write_for_clients(&mut self, writer: &mut LogWriter, pending: &Pending, images: &[u8]) -> Result<()> {
+        let id = ChangeReader::id_for_clients(pending.target.table.version);
+        match (&pending.statement, pending.operation) {
+            (Some(sql), _) => {
+                let header = Header { kind: kind::QUERY, flags: flag::SUPPRESS_USE, ..self.place.header };
+                writer.append(header, &[&QueryEvent::unchecked(0, sql.as_bytes()).encode()])
+            }
+            (None, Operation::Update) => {
+                let (present, images) =
+                    stand_in::without_columns(&pending.target.layout, images, &pending.lacks.columns)?;
+                self.write_event(writer, pending, id, Some(&present), &images)
+            }
+            (None, _) => self.write_event(writer, pending, id, None, images),
+        }
+    }
+
+    /// `present` is the bitmap of the columns in both images of an update, unless they have all.
+    fn write_event(
+        &mut self,
+        writer: &mut LogWriter,
+        pending: &Pending,
+        table_id: u64,
+        present: Option<&[u8]>,
+        images: &[u8],
+    ) -> Result<()> {
+        let Pending { target, operation, flags, annotation, .. } = pending;
+        writer.introduce_rows(self.place.header, annotation, &self.names, table_id, &target.table_map)?;
+        self.head.clear();
+        let (flags, columns) = (flags | rows_flag::STATEMENT_END, target.table.columns.len());
+        RowsEvent::encode_head(self.flavor, table_id, flags, *operation, columns, &mut self.head);
+        if let Some(present) = present {
+            self.head.truncate(self.head.len() - 2 * present.len());
+            self.head.extend(present.repeat(2));
+        }
+        let header = Header { kind: operation.event_kind(self.flavor), ..self.place.header };
+        writer.append(header, &[&self.head, images])
     }
 }

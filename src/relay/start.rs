@@ -1,44 +1,24 @@
 //! Opening the relay, and the ways to run it.
 
-use std::path::PathBuf;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, Sender};
 
-use super::follow::{Goal, Stream};
-use super::reconcile::Report;
-use super::rereads::VerifyRequest;
-use super::restart::restart;
-use super::snapshots::Reader;
-use super::state::State;
-use crate::catalog::Dialect;
+use super::follow::{Goal, Stream, Workings};
+use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
+use crate::reread::{KeepRequest, Report, VerifyRequest, restart};
 use crate::room::Room;
-use crate::shadow;
-use crate::sink::Selection;
 use crate::source::Source;
-use crate::stop::Stop;
+use crate::state::{Options, State};
 
-pub struct Options {
-    pub shadow: shadow::Settings,
-    pub log: log::Settings,
-    /// What the sink publishes. `None` without a sink.
-    pub selection: Option<Selection>,
-    pub memory_bytes: usize,
-    pub stop: Stop,
-}
-
+/// Joins one source to one data directory's log.
 pub struct Relay<'a> {
-    pub(super) dir: &'a DataDir,
-    pub(super) source: Source,
-    pub(super) writer: LogWriter,
-    pub(super) options: Options,
-    pub(super) scratch: PathBuf,
-    pub(super) room: Room,
+    dir: &'a DataDir,
+    workings: Workings,
     /// The name of the sink that this run feeds.
     sink: Option<String>,
-    /// The catalog was loaded by this process, so it needs no audit.
-    pub(super) has_fresh_catalog: bool,
+    keep_requests: Sender<KeepRequest>,
 }
 
 impl<'a> Relay<'a> {
@@ -46,20 +26,28 @@ impl<'a> Relay<'a> {
         // The floor holds the shadow's buffers, which must be stored before the log can shrink.
         let room = Room::of(dir.path(), options.memory_bytes as u64 / 2)?;
         room.check()?;
-        Ok(Self {
-            dir,
+        let (sender, keep_requests) = mpsc::channel();
+        let (data_dir, scratch) = (dir.path().to_owned(), dir.scratch()?);
+        let workings = Workings {
             source: source.clone(),
             writer,
             options,
-            scratch: dir.scratch()?,
+            data_dir,
+            scratch,
             room,
-            sink: None,
+            keep_requests,
             has_fresh_catalog: false,
-        })
+        };
+        Ok(Self { dir, workings, sink: None, keep_requests: sender })
+    }
+
+    /// Where to send requests while `follow` runs.
+    pub(crate) fn keep_requests(&self) -> Sender<KeepRequest> {
+        self.keep_requests.clone()
     }
 
     fn log(&self) -> &Log {
-        self.writer.log()
+        self.workings.writer.log()
     }
 
     /// Takes the first snapshot if there is none, and gives the sink called `sink` a cursor. A
@@ -94,7 +82,7 @@ impl<'a> Relay<'a> {
         }
         if is_empty {
             self.restart(None)?;
-            self.has_fresh_catalog = true;
+            self.workings.has_fresh_catalog = true;
         }
         Ok(())
     }
@@ -103,9 +91,11 @@ impl<'a> Relay<'a> {
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
         state.shadow.leave_open();
-        let outcome = Stream::new(self, state, requests).run(goal, on_ready);
+        let outcome = Stream::new(&mut self.workings, state, goal, requests).run(on_ready);
+        // Nobody will answer these.
+        self.workings.keep_requests = mpsc::channel().1;
         // What was whole before a failure still reaches the readers.
-        let closed = self.writer.abandon_entry();
+        let closed = self.workings.writer.abandon_entry();
         outcome.and(closed).map_err(|error| match error.kind() {
             Kind::Unreadable => error.remedy("run `fkrelay verify --repair` to go on from the source's present state"),
             _ => error,
@@ -115,14 +105,7 @@ impl<'a> Relay<'a> {
     /// Brings the log up to the source's present and compares there. A repair also gets past
     /// what cannot be followed, by jumping to the present.
     pub fn verify(&mut self, repair: bool) -> Result<Report> {
-        if self.log().latest_file().is_none() {
-            return Err(Error::config(format!("{} holds no snapshot yet", self.dir.path().display()))
-                .remedy("start `fkrelay run` on it first"));
-        }
-        // Retention runs on the way, and must leave each sink its place.
-        for sink in log::sink_names(self.log().folder()).iter().filter(|_| self.sink.is_none()) {
-            self.log().load_cursor(sink)?;
-        }
+        self.prepare_for_request()?;
         let ((request, requests), (reply, replies)) = (mpsc::channel(), mpsc::channel());
         let _ = request.send(VerifyRequest { repair, reply });
         let outcome = self.follow(Goal::Verified, &requests, &|_| {});
@@ -132,23 +115,40 @@ impl<'a> Relay<'a> {
             {
                 tracing::warn!("jumping to the source's present, because {}", error.cause());
                 let state = self.open_state()?;
-                Ok(Report { jumped_because: Some(error.cause().to_owned()), ..self.restart(Some(&state))? })
+                Ok(Report { jumped_because: Some(error.cause().to_owned()), ..self.restart(Some(state))? })
             }
             outcome => outcome,
         }
     }
 
-    fn open_state(&self) -> Result<State> {
-        State::open(self.dir, self.log(), &self.source, &self.options, self.sink.as_deref())
+    /// Returns when the table is kept at any size, or with `keeps` false when it is left to the budget.
+    pub(crate) fn keep(&mut self, table: TableName, keeps: bool) -> Result<()> {
+        self.prepare_for_request()?;
+        let (reply, replies) = mpsc::channel();
+        let _ = self.keep_requests.send(KeepRequest { table, keeps, reply });
+        self.follow(Goal::Verified, &mpsc::channel().1, &|_| {})?;
+        replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
 
-    fn restart(&mut self, state: Option<&State>) -> Result<Report> {
+    fn prepare_for_request(&self) -> Result<()> {
+        if self.log().latest_file().is_none() {
+            return Err(Error::config(format!("{} holds no snapshot yet", self.dir.path().display()))
+                .remedy("start `fkrelay run` on it first"));
+        }
+        // Retention runs on the way, and must leave each sink its place.
+        for sink in log::sink_names(self.log().folder()).iter().filter(|_| self.sink.is_none()) {
+            self.log().load_cursor(sink)?;
+        }
+        Ok(())
+    }
+
+    fn open_state(&self) -> Result<State> {
+        State::open(self.dir, self.log(), &self.workings.source, &self.workings.options, self.sink.as_deref())
+    }
+
+    fn restart(&mut self, state: Option<State>) -> Result<Report> {
         self.dir.upgrade_format()?;
-        let mut connection = self.source.connect_checked()?;
-        let dialect = Dialect::load(&mut connection)?;
-        connection.close();
-        let reader =
-            Reader { source: &self.source, dialect: &dialect, scratch: &self.scratch, stop: &self.options.stop };
-        restart(state, &mut self.writer, &reader, &self.options)
+        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
+        restart(state, writer, source, scratch, options)
     }
 }

@@ -1,11 +1,11 @@
 //! What the statements in a transaction do: change the schema, write rows unseen, or nothing.
 
-use super::state::State;
 use crate::binlog::{QueryEvent, RowsEvent, Session, SourcePosition};
 use crate::catalog::ddl::{self, Effect, Statement};
 use crate::catalog::{CatalogChange, Dialect, TableName};
 use crate::error::{Error, Result};
 use crate::source::Transaction;
+use crate::state::State;
 
 pub(super) struct Ddl {
     pub change: CatalogChange,

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::state::State;
 use crate::error::Result;
 use crate::log::{self, LogWriter};
 use crate::room::Room;
+use crate::state::State;
 use crate::stop::Stop;
 use crate::waits::{Peer, Waiting};
 
@@ -26,14 +26,15 @@ impl Upkeep {
     pub fn checkpoint(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         self.checkpointed_at = Instant::now();
         writer.sync()?;
-        if state.is_checkpointed() && !state.wants_checkpoint() { Ok(()) } else { state.checkpoint() }
+        if state.is_checkpointed() { Ok(()) } else { state.checkpoint() }
     }
 
     /// To be called about once a second.
     pub fn do_chores(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         writer.rotate_if_old()?;
         state.advance(writer.committed().position);
-        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY {
+        state.shadow.enforce_budget()?;
+        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY && state.shadow.is_settled()? {
             self.checkpoint(state, writer)?;
         }
         if state.shadow.is_settled()? {

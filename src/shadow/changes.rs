@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::shape::{Shape, begin_key, split_value};
-use super::store::Store;
-use super::tables::{Kept, Shadow};
-use crate::binlog::{Cell, Operation, RowChange, RowChanges, put_packed};
-use crate::catalog::Action;
+use super::journal::Change;
+use super::kept::Kept;
+use super::tables::Shadow;
+use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
+use crate::catalog::{Action, Table};
 use crate::error::{Error, Result};
-use crate::value::{self, Keys};
+use crate::value::{self, PartialRow};
 
 /// As many as one key can have.
 const MOST_TRIED_COLUMNS: usize = 16;
@@ -16,63 +16,90 @@ const MOST_TRIED_COLUMNS: usize = 16;
 impl Shadow {
     /// Applies the changes of one rows event, if the table is kept.
     pub fn apply_all(&mut self, version: u64, operation: Operation, images: &[u8]) -> Result<()> {
-        let Some(shape) = self.prefetch(version, operation, images)? else { return Ok(()) };
-        RowChanges::new(&shape.layout, operation, images).try_for_each(|change| self.apply(version, change?))
+        let Some(kept) = self.tables.get(&version) else { return Ok(()) };
+        let (table, layout) = (Arc::clone(kept.table()), Arc::clone(&kept.segment.layout));
+        self.apply_event(&table, &layout, operation, images, &[])
+    }
+
+    /// The same for rows that lack the cells `unknown`, and for a table that is only being read.
+    pub(crate) fn apply_event(
+        &mut self,
+        table: &Table,
+        layout: &RowLayout,
+        operation: Operation,
+        images: &[u8],
+        unknown: &[usize],
+    ) -> Result<()> {
+        if !self.follows(table.version) {
+            return Ok(());
+        }
+        if unknown.iter().any(|&column| column >= table.columns.len()) {
+            return Err(Error::unreadable(format!("a row lacks a column that {} does not have", table.name)));
+        }
+        self.prepare(table.version, operation, images)?;
+        RowChanges::new(layout, operation, images)
+            .try_for_each(|change| self.apply_row(table, layout, change?, unknown))
     }
 
     /// Asks the source in one round trip for the collation keys that these rows will need.
     pub fn prepare(&mut self, version: u64, operation: Operation, images: &[u8]) -> Result<()> {
-        self.prefetch(version, operation, images).map(drop)
-    }
-
-    fn prefetch(&mut self, version: u64, operation: Operation, images: &[u8]) -> Result<Option<Arc<Shape>>> {
-        let Some(shape) = self.tables.get(&version).map(|kept| Arc::clone(&kept.shape)) else { return Ok(None) };
-        for &column in shape.slots.iter().flatten() {
-            if self.keys.needs_server(&shape.table.columns[column])? {
-                let mut cells = Vec::new();
-                for change in RowChanges::new(&shape.layout, operation, images) {
-                    let RowChange { before, after } = change?;
-                    for image in before.into_iter().chain(after) {
-                        cells.extend(shape.layout.split(image)?[column]);
-                    }
-                }
-                self.keys.prefetch(&shape.table.columns[column], &cells)?;
-            }
-        }
-        Ok(Some(shape))
+        let kept = self.tables.get(&version).filter(|kept| kept.backlog.is_none());
+        kept.map_or(Ok(()), |kept| kept.segment.prefetch(&mut self.access.keys, operation, images))
     }
 
     /// Applies one change as the server logs it, if the table is kept.
     pub fn apply(&mut self, version: u64, change: RowChange<'_>) -> Result<()> {
-        let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
-        let Some(change) = value::current_rows(&kept.shape.table, &kept.shape.layout, change)? else { return Ok(()) };
-        kept.revision += 1;
-        let mut writer = RowWriter {
-            store: &mut self.store,
-            keys: &mut self.keys,
-            scratch: &mut self.scratch,
-            shape: &kept.shape,
-            id: kept.state.id,
-        };
-        let before = change.before.map(|image| kept.shape.layout.split(image)).transpose()?;
-        let after = change.after.map(|image| kept.shape.layout.split(image)).transpose()?;
-        let stays_in_place = match (&kept.shape.identity, &before, &after) {
-            (Some(identity), Some(before), Some(after)) => {
-                kept.shape.slots.iter().flatten().chain(identity).all(|&column| before[column] == after[column])
-            }
-            _ => false,
-        };
-        if let Some(cells) = before.as_ref().filter(|_| !stays_in_place) {
-            writer.write(cells, None, true)?;
+        let Some(kept) = self.tables.get(&version) else { return Ok(()) };
+        let (table, layout) = (Arc::clone(kept.table()), Arc::clone(&kept.segment.layout));
+        self.apply_row(&table, &layout, change, &[])
+    }
+
+    #[inline]
+    pub(crate) fn apply_row(
+        &mut self,
+        table: &Table,
+        layout: &RowLayout,
+        change: RowChange<'_>,
+        unknown: &[usize],
+    ) -> Result<()> {
+        let Some(mut change) = value::current_rows(table, layout, change)? else { return Ok(()) };
+        let version = table.version;
+        if let Some((journal, loan)) = self.recordings.get_mut(&version) {
+            journal.push(&mut self.access.store, 0, change, unknown)?;
+            loan.bytes = journal.bytes;
         }
-        if let Some(cells) = &after {
-            writer.write(cells, change.after, !stays_in_place)?;
+        let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        if !(kept.facts.always_null.is_empty() && kept.is_whole()) {
+            change = note_null_columns(kept, change)?;
+            if change.before.or(change.after).is_none() {
+                return Ok(());
+            }
+        }
+        kept.revision += 1;
+        kept.facts.is_untouched = false;
+        let (store, format) = (&mut self.access.store, kept.segment.formats.current());
+        if let Some((journal, _)) = self.sort_jobs.get_mut(&version).and_then(|job| job.changes.as_mut()) {
+            journal.push(store, format, change, unknown)?;
+        }
+        if let Some(backlog) = &mut kept.backlog {
+            backlog.push(store, format, change, unknown)?;
+        } else if unknown.is_empty() {
+            kept.segment.apply(&mut self.access, change)?;
+        } else {
+            let [before, after] = [change.before, change.after]
+                .map(|image| Some(PartialRow { image: image?.to_vec(), unknown: unknown.to_vec() }));
+            kept.segment.apply_partial(&mut self.access, &mut Change { before, after, was_partial: true })?;
+        }
+        if !unknown.is_empty() {
+            kept.segment.lacks_cells = true;
+            if !self.unsettled.contains(&table.name) {
+                self.unsettled.insert(table.name.clone());
+            }
         }
         let length = |image: Option<&[u8]>| image.map_or(0, |image| image.len() as u64);
         kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(length(change.before));
-        if !kept.is_required && kept.state.bytes > self.settings.small_table_size.0 {
-            tracing::info!("{} has outgrown shadow.small_table_size, and is no longer kept", kept.shape.table.name);
-            self.forget(version)?;
+        if !kept.is_required && kept.state.bytes > self.settings.largest_spare_table() && !self.is_in_grace(version) {
+            self.evict(version)?;
         }
         Ok(())
     }
@@ -80,10 +107,12 @@ impl Shadow {
     /// The row that `image` was before deletes cascaded into its table, which can only have set
     /// key columns to NULL. `None` if it is gone.
     pub fn find_after_cascade(&mut self, version: u64, image: &[u8]) -> Result<Option<Vec<u8>>> {
-        let Some(Kept { shape, state, .. }) = self.tables.get(&version) else { return Ok(Some(image.to_vec())) };
-        let logged = shape.layout.split(image)?;
-        let nulling_keys = shape
-            .table
+        let Some(Kept { segment, backlog: None, .. }) = self.tables.get(&version) else {
+            return Ok(Some(image.to_vec()));
+        };
+        let (table, keying) = (&segment.table, &segment.keying);
+        let logged = segment.layout.split(image)?;
+        let nulling_keys = table
             .cascading_keys()
             .filter(|(_, key)| key.on_delete == Action::SetNull || key.on_update != Action::Restrict);
         let mut nullable: Vec<usize> = nulling_keys.flat_map(|(_, key)| &key.columns).copied().collect();
@@ -91,68 +120,41 @@ impl Shadow {
         nullable.dedup();
         // With a primary key, only the columns that decide where the row lies need to be tried.
         nullable.retain(|column| {
-            shape.table.columns[*column].nullable && (shape.identity.is_none() || shape.slots[0].contains(column))
+            table.columns[*column].nullable && (!keying.has_keys() || keying.home_columns().contains(column))
         });
         if nullable.len() > MOST_TRIED_COLUMNS {
-            return Err(Error::unreadable(format!("a multi-table delete logged a stale row of {}", shape.table.name)));
+            return Err(Error::unreadable(format!("a multi-table delete logged a stale row of {}", table.name)));
         }
-        let mut key = Vec::new();
         for nulled in 0..1_u32 << nullable.len() {
             let mut cells = logged.clone();
             (0..)
                 .zip(&nullable)
                 .filter(|(bit, _)| nulled >> bit & 1 == 1)
                 .for_each(|(_, &column)| cells[column] = None);
-            begin_key(state.id, 0, &mut key);
-            shape.append_group(0, &cells, &mut self.keys, &mut key)?;
-            shape.append_identity(&cells, &mut key)?;
-            if let Some(value) = self.store.get(&key)? {
-                return Ok(Some(split_value(shape, &value)?.1.to_vec()));
+            if let Some(found) = segment.find(&mut self.access, &cells, &[])? {
+                let row =
+                    segment.formats.current_row(segment.formats.decode(&found.value)?, self.access.oracle.get_mut())?;
+                let (mut cells, mut image) = (segment.layout.split(&row.image)?, Vec::new());
+                row.unknown.iter().for_each(|&column| cells[column] = logged[column]);
+                return segment.layout.join(&cells, &mut image).map(|()| Some(image));
             }
         }
-        Ok(None)
+        // A row that was never stored was not reached either.
+        let is_absent = |null: &Vec<usize>| null.iter().all(|&column| logged[column].is_none());
+        let was_never_stored =
+            self.tables.get(&version).and_then(|kept| kept.facts.null_where_absent.as_ref()).is_some_and(is_absent);
+        Ok(was_never_stored.then(|| image.to_vec()))
     }
 }
 
-struct RowWriter<'a> {
-    store: &'a mut Store,
-    keys: &'a mut Keys,
-    scratch: &'a mut [Vec<u8>; 3],
-    shape: &'a Shape,
-    id: u64,
-}
-
-impl RowWriter<'_> {
-    /// Adds the row, or removes it if there is no `image`.
-    fn write(&mut self, cells: &[Cell<'_>], image: Option<&[u8]>, mut moves: bool) -> Result<()> {
-        let [identity, home, key] = &mut *self.scratch;
-        identity.clear();
-        self.shape.append_identity(cells, identity)?;
-        begin_key(self.id, 0, home);
-        let group_start = home.len();
-        self.shape.append_group(0, cells, self.keys, home)?;
-        let group = group_start..home.len();
-        home.extend_from_slice(identity);
-        if self.shape.identity.is_some() {
-            self.store.write(home, image)?;
-        } else {
-            let stored = self.store.get(home)?;
-            let (copies, stored_image) =
-                stored.as_ref().map(|value| split_value(self.shape, value)).transpose()?.unwrap_or_default();
-            let now = if image.is_some() { copies + 1 } else { copies.saturating_sub(1) };
-            let mut value = Vec::new();
-            put_packed(&mut value, now);
-            value.extend_from_slice(image.unwrap_or(stored_image));
-            self.store.write(home, (now > 0).then_some(&value))?;
-            moves = copies == 0 || now == 0;
-        }
-        for slot in (1..self.shape.slots.len()).filter(|_| moves) {
-            begin_key(self.id, slot, key);
-            if self.shape.append_group(slot, cells, self.keys, key)? {
-                key.extend_from_slice(identity);
-                self.store.write(key, image.map(|_| &home[group.clone()]))?;
-            }
-        }
-        Ok(())
+/// Notes which columns are no longer NULL everywhere. Returns the part of `change` that is to be stored.
+fn note_null_columns<'a>(kept: &mut Kept, mut change: RowChange<'a>) -> Result<RowChange<'a>> {
+    if let Some(cells) = change.after.map(|image| kept.segment.layout.split(image)).transpose()? {
+        kept.facts.always_null.retain(|&column| cells[column].is_none());
+        // With no such column, every row is stored that passes, so that a repair can tell when it is gone.
+        let is_left_out = |null: &Vec<usize>| !null.is_empty() && null.iter().all(|&column| cells[column].is_none());
+        change.after = change.after.filter(|_| !kept.facts.null_where_absent.as_ref().is_some_and(is_left_out));
     }
+    change.before = change.before.filter(|_| !kept.facts.is_untouched);
+    Ok(change)
 }

@@ -2,7 +2,9 @@
 
 use fjall::Slice;
 
-use super::shape::{self, begin_key, split_value};
+use super::formats::Value;
+use super::kept::Kept;
+use super::keying::{append_group, slot_prefix};
 use super::tables::Shadow;
 use crate::binlog::Cell;
 use crate::catalog::Column;
@@ -15,17 +17,25 @@ pub struct Children {
     prefix: Vec<u8>,
     after: Option<Slice>,
     is_finished: bool,
+    has_keys: bool,
 }
 
 pub struct Child {
     entry: Slice,
     value: Slice,
     image_start: usize,
+    unknown: Vec<usize>,
 }
 
 impl Child {
+    /// Under the table's present definition.
     pub fn image(&self) -> &[u8] {
         &self.value[self.image_start..]
+    }
+
+    /// The columns that hold a filler.
+    pub(crate) fn unknown(&self) -> &[usize] {
+        &self.unknown
     }
 }
 
@@ -34,12 +44,35 @@ impl Children {
         self.is_finished
     }
 
+    /// Whether the rows come in the order of their primary key, and stay in place when other columns change.
+    pub(crate) fn has_keys(&self) -> bool {
+        self.has_keys
+    }
+
     pub fn rewind(&mut self) {
         (self.after, self.is_finished) = (None, false);
     }
 }
 
 impl Shadow {
+    /// Why the children through `columns` are not known, if they are not.
+    pub(crate) fn why_unknown(&self, version: u64, columns: &[usize]) -> Option<&str> {
+        const NOT_KEPT: &str = "its rows are not kept";
+        let Some(kept) = self.tables.get(&version) else { return Some(NOT_KEPT) };
+        let is_known = if kept.is_whole() { kept.facts.gap_reason.is_none() } else { kept.has_children_by(columns) };
+        (!is_known).then(|| kept.facts.gap_reason.as_deref().unwrap_or(NOT_KEPT))
+    }
+
+    /// Whether a scan by `columns` can begin while the table is being sorted.
+    pub(crate) fn can_scan(&self, version: u64, columns: &[usize]) -> bool {
+        self.tables.get(&version).is_some_and(|kept| kept.can_be_scanned_by(columns))
+    }
+
+    /// The key that consumers know the table's rows by, where they lack the present one. Empty if there is none.
+    pub(crate) fn former_key(&self, version: u64) -> &[usize] {
+        self.tables.get(&version).map_or(&[], |kept| &kept.facts.former_key)
+    }
+
     /// Begins a scan of the rows whose `columns` equal `parent_key`, by the server's comparison.
     pub fn children<'a>(
         &mut self,
@@ -47,60 +80,95 @@ impl Shadow {
         columns: &[usize],
         parent_key: impl Iterator<Item = (&'a Column, Cell<'a>)>,
     ) -> Result<Children> {
-        let kept = self.tables.get(&version).ok_or_else(not_kept)?;
-        let slot = kept.shape.slots.iter().position(|slot| slot == columns).ok_or_else(not_kept)?;
-        let mut prefix = Vec::with_capacity(32);
-        begin_key(kept.state.id, slot, &mut prefix);
-        let has_key = shape::append_group(parent_key, &mut self.keys, &mut prefix)?;
-        Ok(Children { version, slot, prefix, after: None, is_finished: !has_key })
+        if self.has_sorting_to_do() && !self.can_scan(version, columns) {
+            self.finish_sorting(version)?;
+        }
+        let segment = &self.tables.get(&version).ok_or_else(not_kept)?.segment;
+        let slot = segment.keying.slot_of(columns).ok_or_else(not_kept)?;
+        let mut prefix = slot_prefix(segment.id, slot);
+        let has_parent = append_group(parent_key, &mut self.access.keys, &mut prefix)?;
+        Ok(Children {
+            version,
+            slot,
+            prefix,
+            after: None,
+            is_finished: !has_parent,
+            has_keys: segment.keying.has_keys(),
+        })
     }
 
     /// The scan's next rows, about `most_bytes` of them. Duplicates come once each.
     pub fn next_children(&self, scan: &mut Children, most_bytes: usize) -> Result<Vec<(Child, u64)>> {
         let (mut found, mut bytes) = (Vec::new(), 0);
         if std::mem::replace(&mut scan.is_finished, true) {
-            return Ok(found);
+            return Ok(Vec::new());
         }
-        for entry in self.store.scan(&scan.prefix, scan.after.as_deref()) {
-            let (key, value) = entry?;
+        let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
+        for entry in self.access.store.scan(&scan.prefix, scan.after.as_deref()) {
+            let (entry, value) = entry?;
             if bytes >= most_bytes {
                 scan.is_finished = false;
                 break;
             }
-            if let Some((child, copies)) = self.resolve(scan, key, value)? {
-                bytes += 128 + child.value.len();
-                found.push((child, copies));
+            if let Some(value) = self.row_of(kept, scan, &entry, value)? {
+                bytes += 128 + value.len();
+                found.push((entry, value));
             }
         }
-        scan.after = found.last().map(|(child, _)| child.entry.clone());
-        Ok(found)
+        scan.after = found.last().map(|(entry, _)| entry.clone());
+        self.as_children(kept, &found)
     }
 
     /// The row as it is now, or `None` if it has left the scan's range.
     pub fn child_again(&self, scan: &Children, child: &Child) -> Result<Option<Child>> {
-        let Some(value) = self.store.get(&child.entry)? else { return Ok(None) };
-        Ok(self.resolve(scan, child.entry.clone(), value)?.map(|(child, _)| child))
+        let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
+        let Some(value) = self.access.store.get(&child.entry)? else { return Ok(None) };
+        let Some(value) = self.row_of(kept, scan, &child.entry, value)? else { return Ok(None) };
+        Ok(self.as_children(kept, &[(child.entry.clone(), value)])?.pop().map(|(child, _)| child))
     }
 
-    fn resolve(&self, scan: &Children, entry: Slice, mut value: Slice) -> Result<Option<(Child, u64)>> {
-        let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
-        if scan.slot != 0 {
-            let mut home = Vec::new();
-            begin_key(kept.state.id, 0, &mut home);
-            home.extend_from_slice(&value);
-            home.extend_from_slice(&entry[scan.prefix.len()..]);
-            // After a write that bypassed the binlog, a row may have left this entry behind.
-            let Some(row) = self.store.get(&home)? else { return Ok(None) };
-            value = row;
+    #[inline]
+    fn row_of(&self, kept: &Kept, scan: &Children, entry: &[u8], value: Slice) -> Result<Option<Slice>> {
+        if scan.slot == 0 {
+            return Ok(Some(value));
         }
-        let (copies, image) = split_value(&kept.shape, &value)?;
-        let image_start = value.len() - image.len();
-        Ok(Some((Child { entry, value, image_start }, copies)))
+        Ok(kept
+            .segment
+            .follow_entry(&self.access.store, scan.slot, scan.prefix.len(), entry, value)?
+            .map(|found| found.value))
+    }
+
+    /// `found` has each row's entry in the scan and its stored value.
+    fn as_children(&self, kept: &Kept, found: &[(Slice, Slice)]) -> Result<Vec<(Child, u64)>> {
+        let formats = &kept.segment.formats;
+        let values = found.iter().map(|(_, value)| formats.decode(value)).collect::<Result<Vec<_>>>()?;
+        if values.iter().all(|value| value.format == formats.current()) {
+            let child = |((entry, stored), Value { copies, unknown, image, .. }): (&(Slice, Slice), Value<'_>)| {
+                (
+                    Child {
+                        entry: entry.clone(),
+                        value: stored.clone(),
+                        image_start: stored.len() - image.len(),
+                        unknown,
+                    },
+                    copies,
+                )
+            };
+            return Ok(found.iter().zip(values).map(child).collect());
+        }
+        let rows = formats.current_rows(&values, &mut self.access.oracle.borrow_mut())?;
+        let children = found.iter().zip(rows).map(|((entry, _), row)| Child {
+            entry: entry.clone(),
+            value: row.image.into(),
+            image_start: 0,
+            unknown: row.unknown,
+        });
+        Ok(children.zip(values.iter().map(|value| value.copies)).collect())
     }
 
     /// Appends what orders `cell` as the server does. NULL comes first.
     pub fn append_sort_key(&mut self, column: &Column, cell: Cell<'_>, out: &mut Vec<u8>) -> Result<()> {
-        shape::append_group(std::iter::once((column, cell)), &mut self.keys, out).map(drop)
+        append_group(std::iter::once((column, cell)), &mut self.access.keys, out).map(drop)
     }
 }
 

@@ -1,18 +1,26 @@
 //! The difference between a kept table and rows read from the source.
 
+use std::collections::HashSet;
+
 use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
-use super::shape::{Shape, begin_key, split_value};
+use super::formats::{put_columns, take_columns};
+use super::keying::{Identity, agree, content_columns, content_hash, known_content};
 use super::store::Store;
-use super::tables::{Kept, Shadow};
-use crate::binlog::RowChange;
+use super::tables::Shadow;
+use super::workshop::{CountedRow, FrozenRows, Workshop};
+use crate::binlog::{Bytes, Cell, RowChange, RowLayout};
+use crate::catalog::Table;
 use crate::error::{Error, Result};
+use crate::value::PartialRow;
 
 /// After a row's identity, a sorting key has its side and a serial number.
 const SUFFIX_BYTES: usize = 9;
 const OURS: u8 = 0;
 const THEIRS: u8 = 1;
+/// Beyond this many owed rows, all rows count as owed.
+const MOST_OWED: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Differences {
@@ -31,68 +39,122 @@ impl Shadow {
     pub fn compare(
         &self,
         version: u64,
-        mut read_source: impl FnMut(Visit<'_>) -> Result<()>,
+        read_source: impl FnMut(Visit<'_>) -> Result<()>,
         mut mend: impl FnMut(RowChange<'_>) -> Result<()>,
     ) -> Result<Differences> {
-        let kept =
-            self.tables.get(&version).ok_or_else(|| Error::internal("a table that is not kept cannot be compared"))?;
-        let shape = &*kept.shape;
-        let hash = |image: &[u8]| shape.content_hash(&shape.layout.split(image)?);
-        let mut read =
-            |side: u8, visit: Visit<'_>| if side == OURS { self.each_row(kept, visit) } else { read_source(visit) };
+        let (Some(kept), Some(first), Some(second)) =
+            (self.tables.get(&version), self.frozen_rows(version), self.frozen_rows(version))
+        else {
+            return Err(Error::internal("a table that is not kept cannot be compared"));
+        };
+        self.workshop(&self.stop).compare(kept.table(), [first, second], read_source, |change, _| mend(change))
+    }
+}
+
+impl Workshop {
+    /// Like `Shadow::compare`, with two passes over the shadow's rows. `mend` is also told which cells the
+    /// before image lacks. Such cells count as equal.
+    pub fn compare(
+        &mut self,
+        table: &Table,
+        [first, second]: [FrozenRows; 2],
+        mut read_source: impl FnMut(Visit<'_>) -> Result<()>,
+        mut mend: impl FnMut(RowChange<'_>, &[usize]) -> Result<()>,
+    ) -> Result<Differences> {
+        let layout = table.layout(self.access.version.flavor)?;
+        let stop = self.stop.clone();
+        let mut read_source = |visit: Visit<'_>| read_source(&mut |image| stop.check().and_then(|()| visit(image)));
 
         // Most tables agree, which a sum shows without sorting.
-        let mut sums = [0_u128; 2];
-        for side in [OURS, THEIRS] {
-            let sum = &mut sums[usize::from(side)];
-            read(side, &mut |image| hash(image).map(|hash| *sum = sum.wrapping_add(hash)))?;
-        }
+        let hash = |image: &[u8]| content_hash(table, &layout.split(image)?, content_columns(table));
+        let (mut sum, mut lacked) = (0_u128, Vec::new());
+        self.each_row(first, false, |CountedRow { row, copies, .. }| {
+            lacked.extend(row.unknown.iter().filter(|column| !lacked.contains(*column)).collect::<Vec<_>>());
+            hash(&row.image).map(|hash| sum = sum.wrapping_add(hash.wrapping_mul((*copies).into())))
+        })?;
+        read_source(&mut |image| hash(image).map(|hash| sum = sum.wrapping_sub(hash)))?;
         let mut differences = Differences::default();
-        if sums[0] == sums[1] {
+        if sum == 0 {
             return Ok(differences);
         }
 
-        let mut sorted = self.store.temporary()?;
-        let mut serial = 0_u64;
-        for side in [OURS, THEIRS] {
-            read(side, &mut |image| {
-                serial += 1;
-                sorted.write(&sorting_key(shape, image, side, serial)?, Some(image))
-            })?;
-        }
+        // Where some rows lack their identity, all are told by the columns that none lacks.
+        let own = Some(Identity::of(table)).filter(|identity| identity.is_known(&lacked));
+        let is_vague = own.is_none();
+        let identity = own.unwrap_or_else(|| Identity::of_content(known_content(table, &lacked)));
+        let (mut sorted, mut serial) = (self.access.store.temporary()?, 0_u64);
+        let mut add = |side: u8, image: &[u8], unknown: &[usize]| {
+            let (mut key, mut value) = (Vec::new(), Vec::new());
+            identity.append(table, &layout.split(image)?, &mut key)?;
+            serial += 1;
+            key.push(side);
+            key.extend_from_slice(&serial.to_be_bytes());
+            put_columns(&mut value, unknown);
+            value.extend_from_slice(image);
+            sorted.write(&key, Some(&value))
+        };
+        self.each_row(second, false, |it| (0..it.copies).try_for_each(|_| add(OURS, &it.row.image, &it.row.unknown)))?;
+        read_source(&mut |image| add(THEIRS, image, &[]))?;
+
+        lacked.sort_unstable();
         self.each_pair(&sorted, |[ours, theirs]| {
+            let row = ours.row()?;
+            // Which of several such rows is gone is not known.
+            let unknown = if is_vague && ours.count > 1 { &lacked } else { &row.unknown };
             for _ in theirs.count..ours.count {
                 differences.extra += 1;
-                mend(RowChange { before: ours.image.as_deref(), after: None })?;
+                mend(RowChange { before: Some(&row.image), after: None }, unknown)?;
             }
             Ok(())
         })?;
         self.each_pair(&sorted, |[ours, theirs]| {
+            let (before, after) = (ours.row()?, theirs.row()?);
             for _ in ours.count..theirs.count {
                 differences.missing += 1;
-                mend(RowChange { before: None, after: theirs.image.as_deref() })?;
+                mend(RowChange { before: None, after: Some(&after.image) }, &[])?;
             }
-            if let (Some(before), Some(after)) = (ours.image.as_deref(), theirs.image.as_deref())
-                && hash(before)? != hash(after)?
+            if (ours.count, theirs.count) == (1, 1)
+                && !agree(table, &layout.split(&before.image)?, &layout.split(&after.image)?, &before.unknown)?
             {
                 differences.changed += 1;
-                mend(RowChange { before: Some(before), after: Some(after) })?;
+                mend(RowChange { before: Some(&before.image), after: Some(&after.image) }, &before.unknown)?;
             }
             Ok(())
         })?;
         Ok(differences)
     }
 
-    fn each_row(&self, kept: &Kept, visit: Visit<'_>) -> Result<()> {
-        let mut prefix = Vec::new();
-        begin_key(kept.state.id, 0, &mut prefix);
-        for entry in self.store.scan(&prefix, None) {
-            self.stop.check()?;
-            let (_, value) = entry?;
-            let (copies, image) = split_value(&kept.shape, &value)?;
-            (0..copies).try_for_each(|_| visit(image))?;
+    /// Finds the rows that sinks were given without some cells.
+    pub fn owed_rows(&mut self, table: &Table, rows: FrozenRows) -> Result<OwedRows> {
+        let layout = table.layout(self.access.version.flavor)?;
+        let mut owed = OwedRows { identities: Vec::new(), hashes: Some(HashSet::new()) };
+        self.each_row(rows, true, |CountedRow { row, .. }| {
+            let own = Some(Identity::of(table)).filter(|identity| identity.is_known(&row.unknown));
+            let identity = own.unwrap_or_else(|| Identity::of_content(known_content(table, &row.unknown)));
+            let hash = identity_hash(&identity, table, &layout.split(&row.image)?)?;
+            if !owed.identities.contains(&identity) {
+                owed.identities.push(identity);
+            }
+            owed.hashes.iter_mut().for_each(|hashes| _ = hashes.insert(hash));
+            owed.hashes.take_if(|hashes| hashes.len() > MOST_OWED);
+            Ok(())
+        })?;
+        Ok(owed)
+    }
+
+    fn each_row(
+        &mut self,
+        mut rows: FrozenRows,
+        only_owed: bool,
+        mut visit: impl FnMut(&CountedRow) -> Result<()>,
+    ) -> Result<()> {
+        loop {
+            let batch = rows.next_batch(self.access.oracle.get_mut(), &self.stop, only_owed)?;
+            if batch.is_empty() {
+                return Ok(());
+            }
+            batch.iter().try_for_each(&mut visit)?;
         }
-        Ok(())
     }
 
     /// Shows `visit` what each side has under one identity.
@@ -101,14 +163,14 @@ impl Shadow {
         let mut sides = <[Side; 2]>::default();
         for entry in sorted.scan(&[], None) {
             self.stop.check()?;
-            let (key, image) = entry?;
+            let (key, value) = entry?;
             let (next_identity, suffix) = key.split_at(key.len() - SUFFIX_BYTES);
             if next_identity != identity {
                 visit(std::mem::take(&mut sides))?;
                 identity = next_identity.to_vec();
             }
             let side = &mut sides[usize::from(suffix[0])];
-            *side = Side { count: side.count + 1, image: Some(image) };
+            *side = Side { count: side.count + 1, value: Some(value) };
         }
         visit(sides)
     }
@@ -117,13 +179,38 @@ impl Shadow {
 #[derive(Default)]
 struct Side {
     count: u64,
-    image: Option<Slice>,
+    value: Option<Slice>,
 }
 
-fn sorting_key(shape: &Shape, image: &[u8], side: u8, serial: u64) -> Result<Vec<u8>> {
-    let mut key = Vec::new();
-    shape.append_identity(&shape.layout.split(image)?, &mut key)?;
-    key.push(side);
-    key.extend_from_slice(&serial.to_be_bytes());
-    Ok(key)
+impl Side {
+    /// The last of its rows. Empty if it has none.
+    fn row(&self) -> Result<PartialRow> {
+        let Some(value) = &self.value else { return Ok(PartialRow::default()) };
+        let mut bytes = Bytes(value);
+        Ok(PartialRow { unknown: take_columns(&mut bytes)?, image: bytes.0.to_vec() })
+    }
+}
+
+/// A set of rows that may hold a few more than were put in.
+pub(crate) struct OwedRows {
+    /// The ways in which they are told.
+    identities: Vec<Identity>,
+    /// `None` stands for all rows.
+    hashes: Option<HashSet<u64>>,
+}
+
+impl OwedRows {
+    pub fn contains(&self, table: &Table, layout: &RowLayout, image: &[u8]) -> Result<bool> {
+        let Some(hashes) = &self.hashes else { return Ok(true) };
+        let cells = layout.split(image)?;
+        self.identities
+            .iter()
+            .try_fold(false, |found, identity| Ok(found || hashes.contains(&identity_hash(identity, table, &cells)?)))
+    }
+}
+
+fn identity_hash(identity: &Identity, table: &Table, cells: &[Cell<'_>]) -> Result<u64> {
+    let mut bytes = Vec::new();
+    identity.append(table, cells, &mut bytes)?;
+    Ok(std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, bytes))
 }

@@ -1,71 +1,161 @@
-//! Carrying rows through a schema change.
+//! Following a schema change, without touching a row.
 
 use std::sync::Arc;
 
-use super::shape::{Shape, begin_key, split_value};
-use super::tables::{Kept, Shadow};
-use crate::binlog::{Operation, RowChange, Session};
-use crate::catalog::{ColumnOrigin, RowFate, Table, TableChange};
+use super::garbage::new_id;
+use super::journal::Journal;
+use super::kept::{Facts, Kept, Rank};
+use super::keying::{Identity, follow_key, overlap, slot_prefix};
+use super::tables::Shadow;
+use crate::binlog::Session;
+use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, RowFate, Table, TableChange};
+use crate::clock::since_epoch;
 use crate::error::Result;
 use crate::value::Migration;
 
 impl Shadow {
-    /// A table whose rows cannot be recomputed is no longer kept afterwards.
     pub fn migrate(&mut self, change: &TableChange, session: &Session) -> Result<()> {
-        let old = change.before.as_ref().and_then(|before| self.tables.remove(&before.version));
-        let old_id = old.as_ref().map(|kept| kept.state.id);
-        let mut is_reused = false;
-        match (&change.after, &change.rows, old) {
-            (Some(after), RowFate::Emptied, _) => self.reset(after, 0)?,
-            (Some(after), RowFate::Carried(origins), Some(old)) => {
-                is_reused = self.carry(&old, after, origins, session)?
-            }
-            (Some(after), RowFate::Unknown(reason), Some(_)) => {
-                tracing::info!("the rows of {} are no longer known: {reason}", after.name)
-            }
-            _ => {}
-        }
-        old_id.filter(|_| !is_reused).map_or(Ok(()), |id| self.purge(id))
+        self.follow_statement(change, session, "a schema change")
     }
 
-    /// Returns true if the stored rows serve as they are.
-    fn carry(&mut self, old: &Kept, after: &Arc<Table>, origins: &[ColumnOrigin], session: &Session) -> Result<bool> {
-        let plan = Migration::plan(&old.shape.table, after, origins, session, self.version, &mut self.oracle)?;
-        if plan.as_ref().is_some_and(Migration::is_identity)
-            && old.shape.has_keys_of(&Shape::new(after, self.version.flavor)?)
-        {
-            self.keep_as(after, old.state)?;
-            return Ok(true);
+    /// `statement` is how a gap's message names what happened.
+    pub(crate) fn follow_statement(&mut self, change: &TableChange, session: &Session, statement: &str) -> Result<()> {
+        let old_version = change.before.as_ref().map(|before| before.version);
+        let old = old_version.and_then(|version| self.take(version));
+        let size = old_version.and_then(|version| self.too_large.remove(&version));
+        let Some(after) = &change.after else { return old.map_or(Ok(()), |old| self.retire(old)) };
+        if change.rows == RowFate::Emptied {
+            let facts = old.as_ref().map(|old| Facts {
+                rank: old.facts.rank,
+                is_pinned: old.facts.is_pinned,
+                ..Facts::default()
+            });
+            old.map(|old| self.retire(old)).transpose()?;
+            return self.begin_empty(after, facts.unwrap_or(Facts { rank: Rank::New, ..Facts::default() }));
         }
-        self.reset(after, old.state.bytes)?;
-        self.set_doubtful(after.version, old.state.is_doubtful);
-        if !self.rewrite(old, after.version, plan)? {
-            tracing::info!("the rows of {} cannot be recomputed after this schema change", after.name);
-            self.forget(after.version)?;
-        }
-        Ok(false)
-    }
-
-    /// Returns false if some row cannot be converted. An empty table needs no `plan`.
-    fn rewrite(&mut self, old: &Kept, version: u64, mut plan: Option<Migration>) -> Result<bool> {
-        let (mut prefix, mut after) = (Vec::new(), None);
-        begin_key(old.state.id, 0, &mut prefix);
-        while self.kept(version).is_some() {
-            self.stop.check()?;
-            let chunk = self.chunk(&prefix, after.as_deref())?;
-            let Some((last, _)) = chunk.last() else { break };
-            after = Some(last.clone());
-            let Some(plan) = &mut plan else { return Ok(false) };
-            let (copies, images): (Vec<u64>, Vec<&[u8]>) =
-                chunk.iter().map(|(_, value)| split_value(&old.shape, value)).collect::<Result<_>>()?;
-            let Some(converted) = plan.apply(&images, &mut self.oracle)? else { return Ok(false) };
-            self.prepare(version, Operation::Insert, &converted.concat())?;
-            for (image, copies) in converted.iter().zip(copies) {
-                for _ in 0..copies {
-                    self.apply(version, RowChange { before: None, after: Some(image) })?;
+        self.too_large.extend(size.map(|bytes| (after.version, bytes)));
+        match (old, &change.rows) {
+            (Some(old), _) if after.is_sequence() => self.retire(old)?,
+            (Some(old), RowFate::Carried(origins)) => self.carry(old, after, origins, session)?,
+            (Some(old), _) => {
+                let origins = origins_by_name(old.table(), after);
+                self.carry(old, after, &origins, &Session::default())?;
+            }
+            // Its rows are not known, but none of them has a value in a new column.
+            (None, rows) => {
+                let null =
+                    if let RowFate::Carried(origins) = rows { null_columns(&[], origins, after) } else { Vec::new() };
+                if !null.is_empty() || self.settings.requires(after) {
+                    self.begin_empty(
+                        after,
+                        Facts { null_where_absent: Some(null.clone()), always_null: null, ..Facts::default() },
+                    )?;
                 }
             }
         }
-        Ok(true)
+        self.note_doubts(after.version, &change.rows, statement)
     }
+
+    fn carry(&mut self, mut kept: Kept, after: &Arc<Table>, origins: &[ColumnOrigin], session: &Session) -> Result<()> {
+        let (before, facts) = (Arc::clone(kept.table()), &mut kept.facts);
+        if before.cascading_keys().next().is_some() && after.cascading_keys().next().is_none() {
+            facts.rank = Rank::FormerChild(since_epoch().as_secs());
+        }
+        facts.always_null = null_columns(&facts.always_null, origins, after);
+        facts.null_where_absent = facts.null_where_absent.as_ref().map(|null| null_columns(null, origins, after));
+        if facts.is_untouched {
+            self.begin_empty(after, facts.clone())?;
+            if let Some(new) = self.tables.get_mut(&after.version) {
+                new.state.is_doubtful = kept.state.is_doubtful;
+            }
+            return self.retire(kept);
+        }
+
+        let version = self.access.version;
+        let plan = Migration::by_cell(&before, after, origins, session, version, self.oracle())?;
+        let segment = &mut kept.segment;
+        let is_key_in_doubt = segment.lacks_cells && (kept.backlog.is_some() || !segment.keying.anonymous.is_empty());
+        let known_as = match Identity::of(&before) {
+            _ if is_key_in_doubt => facts.former_key.clone(),
+            Identity::Key(columns) => columns,
+            Identity::Content { .. } => Vec::new(),
+        };
+        facts.former_key = follow_key(&known_as, &plan, after).unwrap_or_default();
+        match segment.keying.follow(&plan, after).filter(|_| kept.backlog.is_none()) {
+            Some(mut keying) => {
+                for (slot, _) in segment.keying.live_slots().filter(|(slot, _)| keying.slots[*slot].is_none()) {
+                    self.garbage.retire(&mut self.access.store, slot_prefix(segment.id, slot), kept.state.bytes / 8)?;
+                }
+                // No row has a parent through a column that is NULL in all, so the key's slot is complete while empty.
+                for (_, key) in after.cascading_keys().filter(|(_, key)| overlap(&key.columns, &facts.always_null)) {
+                    if keying.slot_of(&key.columns).is_none() {
+                        keying.slots.push(Some(key.columns.clone()));
+                    }
+                }
+                segment.keying = keying;
+            }
+            None => _ = kept.backlog.get_or_insert_with(|| Journal::new(new_id(&self.access.store))),
+        }
+        segment.lacks_cells |= plan.loses_a_column();
+        if !plan.is_identity() {
+            segment.formats.push(&before, after, origins, session, Some(plan));
+        }
+        (segment.table, segment.layout) = (Arc::clone(after), Arc::new(after.layout(version.flavor)?));
+        self.put(kept);
+        Ok(())
+    }
+
+    /// Records what the statement left unknown, for a cascade that comes before the table is read again.
+    fn note_doubts(&mut self, version: u64, rows: &RowFate, statement: &str) -> Result<()> {
+        let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        let reason = match rows {
+            RowFate::Unknown(reason) => Some(reason.as_str()),
+            RowFate::Moved { .. } => Some("rows came or went with a partition"),
+            RowFate::Emptied | RowFate::Carried(_) => None,
+        };
+        if let Some(reason) = reason {
+            let hides_removals = matches!(rows, RowFate::Moved { .. }) && !self.settings.partition_deletes;
+            kept.facts.hides_removals = hides_removals && (!kept.state.is_doubtful || kept.facts.hides_removals);
+            kept.facts.gap_reason = Some(format!("its rows are not known since {statement}: {reason}"));
+            kept.facts.always_null.clear();
+            kept.facts.null_where_absent.iter_mut().for_each(Vec::clear);
+            kept.state.is_doubtful = true;
+        } else if kept.table().cascading_keys().any(|(_, key)| !kept.has_children_by(&key.columns)) {
+            kept.facts
+                .gap_reason
+                .get_or_insert_with(|| format!("its rows were not being kept when {statement} made it a child"));
+        }
+        // Reading a table without transactions locks it, which a spare table is not worth.
+        let is_useless = kept.facts.null_where_absent.as_ref().is_some_and(Vec::is_empty)
+            || (reason.is_some() && !kept.table().is_transactional());
+        if is_useless && !kept.is_required { self.forget(version) } else { Ok(()) }
+    }
+}
+
+/// The columns of `after` that are NULL in every row that had NULL in each of the old columns `null`.
+fn null_columns(null: &[usize], origins: &[ColumnOrigin], after: &Table) -> Vec<usize> {
+    let is_null = |column: &Column, origin: &ColumnOrigin| {
+        let was_null = match origin {
+            ColumnOrigin::Old(old) => null.contains(old),
+            ColumnOrigin::Added => column.default == ColumnDefault::None,
+            ColumnOrigin::Unknown => false,
+        };
+        was_null && column.nullable && column.generated.is_none() && !column.auto_increment
+    };
+    let columns = after.columns.iter().zip(origins).enumerate();
+    columns.filter(|(_, (column, origin))| is_null(column, origin)).map(|(at, _)| at).collect()
+}
+
+/// For a change whose statement does not say what became of the rows. A column of the same name is taken to hold
+/// the same values, if they need no conversion that could fail.
+fn origins_by_name(before: &Table, after: &Table) -> Vec<ColumnOrigin> {
+    let holds_the_same = |old: &Column, new: &Column| match (&old.kind, &new.kind) {
+        (ColumnType::Integer { bytes: short, .. }, ColumnType::Integer { bytes: long, .. }) => short <= long,
+        (ColumnType::VarChar { length: short, collation }, ColumnType::VarChar { length: long, collation: other }) => {
+            short <= long && collation == other
+        }
+        (old, new) => old == new,
+    };
+    let origin = |new: &Column| before.column_index(&new.name).filter(|&old| holds_the_same(&before.columns[old], new));
+    after.columns.iter().map(|column| origin(column).map_or(ColumnOrigin::Unknown, ColumnOrigin::Old)).collect()
 }

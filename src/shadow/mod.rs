@@ -3,19 +3,38 @@
 //! The log is its write-ahead log. Changes gather in memory and reach the store in one atomic
 //! step together with the log position that they stand for, so after a crash the store is exact
 //! at some earlier position, and the log brings it forward.
+//!
+//! The thread that owns the [`Shadow`] does only work in proportion to the change in hand. Whatever
+//! takes a whole table is done in a `Workshop` on another thread, under an id of its own.
 
+mod budget;
 mod buffer;
 mod changes;
 mod children;
 mod compare;
+mod formats;
+mod garbage;
+mod journal;
+mod kept;
+mod keying;
 mod migrate;
+mod recording;
+mod segment;
 mod settings;
-mod shape;
+mod sort_job;
+mod sorting;
 mod store;
 mod tables;
 mod tree;
+mod workshop;
 
 pub use children::{Child, Children};
 pub use compare::Differences;
+pub(crate) use journal::Change;
+pub use kept::KeptTable;
+pub(crate) use keying::Identity;
+pub(crate) use recording::Notepad;
+pub(crate) use settings::UnavailablePolicy;
 pub use settings::{GapPolicy, Settings};
-pub use tables::{KeptTable, Shadow, ShadowState};
+pub use tables::{Shadow, ShadowState};
+pub(crate) use workshop::{FrozenRows, Replacement, Unflushed, Workshop};

@@ -3,6 +3,9 @@ use serde::Deserialize;
 use crate::catalog::{Table, TableName};
 use crate::units::Size;
 
+const NOT_SET: Size = Size(u64::MAX);
+const SPARE_SIZE: Size = Size::mib(10 << 10);
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum GapPolicy {
@@ -12,30 +15,80 @@ pub enum GapPolicy {
     Notice,
 }
 
+/// What to do when a cascade reaches a row of which some cells are not known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum UnavailablePolicy {
+    /// Publish the row, and name those columns.
+    Publish,
+    Stop,
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Tables to keep whatever their size, each as `db.table`, or `all`.
     pub tables: Vec<String>,
-    /// Any other table is kept while its rows take no more than this.
+    /// If set, no other table is kept beyond this size.
     pub small_table_size: Size,
+    /// The room for all other tables together. By default 10 GiB, and no limit where `small_table_size` is set.
+    pub(crate) spare_size: Option<Size>,
     pub on_gap: GapPolicy,
+    pub(crate) on_unavailable: UnavailablePolicy,
+    /// Whether rows that a partition statement removes are published as deletes.
+    pub(crate) partition_deletes: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { tables: Vec::new(), small_table_size: Size::mib(16), on_gap: GapPolicy::Stop }
+        Self {
+            tables: Vec::new(),
+            small_table_size: NOT_SET,
+            spare_size: None,
+            on_gap: GapPolicy::Stop,
+            on_unavailable: UnavailablePolicy::Publish,
+            partition_deletes: false,
+        }
     }
 }
 
 impl Settings {
-    /// Whether `table` is kept at any size.
-    pub fn requires(&self, table: &Table) -> bool {
+    /// The room for the tables that nothing requires.
+    pub(crate) fn spare_bytes(&self) -> u64 {
+        self.spare_size.unwrap_or(if self.small_table_size == NOT_SET { SPARE_SIZE } else { NOT_SET }).0
+    }
+
+    #[inline]
+    pub(crate) fn largest_spare_table(&self) -> u64 {
+        self.small_table_size.0.min(self.spare_bytes())
+    }
+
+    pub(crate) fn limits_each_table(&self) -> bool {
+        self.small_table_size != NOT_SET
+    }
+
+    /// Which of `sizes` fit into `room` together, smallest first.
+    pub(crate) fn fitting<T>(&self, mut sizes: Vec<(u64, T)>, mut room: u64) -> impl Iterator<Item = (u64, T)> {
+        sizes.sort_by_key(|(bytes, _)| *bytes);
+        sizes.into_iter().take_while(move |(bytes, _)| {
+            let fits = *bytes <= room.min(self.small_table_size.0);
+            room = room.saturating_sub(*bytes);
+            fits
+        })
+    }
+
+    /// Whether the config names `table`.
+    pub(super) fn names(&self, table: &Table) -> bool {
         let TableName { database, table: name } = &table.name;
         let is_named = |entry: &String| {
             entry == "all"
                 || entry.strip_prefix(database.as_str()).and_then(|rest| rest.strip_prefix('.')) == Some(name)
         };
-        table.cascading_keys().next().is_some() || (!table.is_sequence() && self.tables.iter().any(is_named))
+        !table.is_sequence() && self.tables.iter().any(is_named)
+    }
+
+    /// Whether `table` is kept at any size.
+    pub fn requires(&self, table: &Table) -> bool {
+        table.cascading_keys().next().is_some() || self.names(table)
     }
 }

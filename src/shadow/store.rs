@@ -19,9 +19,16 @@ use crate::error::{Error, OnDisk, Result};
 
 /// No table has the id 0, so no row has this key.
 const CHECKPOINT_KEY: &[u8] = &[0];
+/// Writing waits while more files than this await a merge. Work beside the stream waits first.
+const MOST_UNMERGED: usize = 12;
+const MOST_UNMERGED_BESIDE: usize = 7;
+/// A store beside the stream hands over a buffer of up to this size in memory.
+const HANDED_OVER_BYTES: usize = 1 << 20;
 const OVERFLOW_CACHE_BYTES: u64 = 8 << 20;
 
-type Layer<'a> = Box<dyn Iterator<Item = Result<Write>> + 'a>;
+type Layer<'a> = Box<dyn Iterator<Item = Result<Write>> + Send + 'a>;
+/// Entries as they were when the scan was made. Another thread can read them at its leisure.
+pub(super) type FrozenScan = Box<dyn Iterator<Item = Result<(Slice, Slice)>> + Send>;
 
 pub(super) struct Store {
     buffer: Buffer,
@@ -32,6 +39,7 @@ pub(super) struct Store {
     main: Tree,
     /// Until the first checkpoint there is nothing to protect, and full buffers go to `main`.
     has_checkpoint: bool,
+    most_unmerged: usize,
     scratch: PathBuf,
 }
 
@@ -65,6 +73,29 @@ impl Store {
         Ok(Self::around(self.temporary_tree()?, false, &self.scratch, self.buffer_limit / 4))
     }
 
+    /// A store for another thread, over the same tree. It must write only keys that nobody else reads or writes.
+    pub fn beside(&self) -> Self {
+        let mut store = Self::around(self.main.clone(), false, &self.scratch, self.buffer_limit / 3);
+        store.most_unmerged = MOST_UNMERGED_BESIDE;
+        store
+    }
+
+    /// Ends the work of a store beside the stream. Returns the writes that are too few to be worth a file.
+    pub fn hand_over(&mut self) -> Result<Buffer> {
+        if self.buffer.bytes() > HANDED_OVER_BYTES {
+            self.start_flush()?;
+        }
+        self.finish_flush().map(|()| std::mem::take(&mut self.buffer))
+    }
+
+    pub fn take_over(&mut self, writes: &Buffer) -> Result<()> {
+        writes.all().try_for_each(|(key, value)| self.write(&key, value.as_deref()))
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.main
+    }
+
     fn around(main: Tree, has_checkpoint: bool, scratch: &Path, buffer_limit: usize) -> Self {
         Self {
             buffer: Buffer::default(),
@@ -73,6 +104,7 @@ impl Store {
             overflow: None,
             main,
             has_checkpoint,
+            most_unmerged: MOST_UNMERGED,
             scratch: scratch.to_owned(),
         }
     }
@@ -118,9 +150,31 @@ impl Store {
         );
         let mut layers: Vec<Layer<'a>> = Vec::with_capacity(4);
         layers.extend(self.buffers().map(|buffer| Box::new(buffer.range(range).map(Ok)) as Layer<'a>));
+        self.merge_with_trees(layers, range)
+    }
+
+    /// Costs a copy of the buffered entries that begin with `prefix`.
+    pub fn frozen_scan(&self, prefix: &[u8]) -> FrozenScan {
+        let end = successor(prefix);
+        let range: KeyRange<'_> = (Bound::Included(prefix), end.as_deref().map_or(Bound::Unbounded, Bound::Excluded));
+        let copy =
+            |buffer: &Buffer| Box::new(buffer.range(range).collect::<Vec<_>>().into_iter().map(Ok)) as Layer<'static>;
+        Box::new(self.merge_with_trees(self.buffers().map(copy).collect(), range))
+    }
+
+    fn merge_with_trees<'a>(
+        &self,
+        mut layers: Vec<Layer<'a>>,
+        range: KeyRange<'_>,
+    ) -> impl Iterator<Item = Result<(Slice, Slice)>> + use<'a> {
         layers.extend(self.overflow.iter().map(|overflow| Box::new(read_overflow(overflow, range)) as Layer<'a>));
         layers.push(Box::new(self.main.range(range).map(|entry| entry.map(|(key, value)| (key, Some(value))))));
         Merged::new(layers).filter_map(|write| write.map(|(key, value)| Some((key, value?))).transpose())
+    }
+
+    /// Whether more can be written without coming to wait for the disk.
+    pub fn has_room(&mut self) -> Result<bool> {
+        Ok(self.buffer.bytes() < self.buffer_limit / 2 || self.is_settled()?)
     }
 
     pub fn wants_checkpoint(&self) -> bool {
@@ -138,7 +192,7 @@ impl Store {
             Box::new(buffer.all().map(Ok)),
             Box::new(read_overflow(&overflow, (Bound::Unbounded, Bound::Unbounded))),
         ];
-        self.main.ingest(Merged::new(layers))
+        self.main.ingest(Merged::new(layers)).map(|()| self.main.wait_for_merges(self.most_unmerged))
     }
 
     /// Whether the last checkpoint is on disk. Does not wait.
@@ -154,18 +208,6 @@ impl Store {
         thread.join().unwrap_or_else(|_| Err(Error::internal("the shadow's writer panicked")))
     }
 
-    pub fn release_old_files(&self) -> Result<()> {
-        self.main.release_old_files()
-    }
-
-    pub fn leave_open(&self) {
-        self.main.leave_open();
-    }
-
-    pub fn disk_bytes(&self) -> u64 {
-        self.main.disk_bytes()
-    }
-
     fn buffers(&self) -> impl Iterator<Item = &Buffer> {
         std::iter::once(&self.buffer).chain(self.flushing.iter().map(|(buffer, _)| &**buffer))
     }
@@ -175,15 +217,17 @@ impl Store {
         self.finish_flush()?;
         let full = Arc::new(std::mem::take(&mut self.buffer));
         let (buffer, overflow, main) = (Arc::clone(&full), self.overflow.clone(), self.main.clone());
+        let most_unmerged = self.most_unmerged;
         let thread = std::thread::Builder::new().name("shadow-flush".into()).spawn(move || {
             crash::point("shadow-before-flush");
-            match overflow {
+            match &overflow {
                 Some(overflow) => {
                     overflow.ingest(buffer.all().map(|(key, value)| Ok((key, Some(tag(value.as_ref()))))))?
                 }
                 None => main.ingest(buffer.all().map(Ok))?,
             }
             crash::point("shadow-after-flush");
+            overflow.unwrap_or(main).wait_for_merges(most_unmerged);
             Ok(())
         });
         self.flushing = Some((full, thread.map_err(|error| Error::internal(error.to_string()))?));
@@ -205,12 +249,12 @@ fn untag(tagged: &Slice) -> Option<Slice> {
     tagged.strip_prefix(&[1]).map(Slice::from)
 }
 
-fn read_overflow<'a>(overflow: &'a Tree, range: KeyRange<'_>) -> impl Iterator<Item = Result<Write>> + use<'a> {
+fn read_overflow(overflow: &Tree, range: KeyRange<'_>) -> impl Iterator<Item = Result<Write>> + use<> {
     overflow.range(range).map(|entry| entry.map(|(key, tagged)| (key, untag(&tagged))))
 }
 
 /// The first key after all that begin with `prefix`.
-fn successor(prefix: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn successor(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
     let mut end = prefix[..=last].to_vec();
     end[last] += 1;
@@ -279,7 +323,7 @@ mod tests {
                 store.checkpoint(&[round]).unwrap();
                 durable.clone_from(&model);
             }
-            store.release_old_files().unwrap();
+            store.tree().release_old_files().unwrap();
             let scanned: Vec<_> = store
                 .scan(&[1, 255], Some(&[1, 255, 9]))
                 .map(|entry| entry.map(|(k, v)| (k.to_vec(), v.to_vec())).unwrap())

@@ -1,60 +1,56 @@
-//! Which tables are kept, and under which id.
+//! The kept tables, and their checkpoint.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use fjall::Slice;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
+use super::garbage::{Garbage, Loan, new_id};
+use super::journal::Journal;
+use super::kept::{Details, Facts, Kept, KeptTable};
+use super::keying::id_prefix;
+use super::segment::{Access, Segment};
 use super::settings::Settings;
-use super::shape::{Shape, table_prefix};
+use super::sort_job::SortJob;
 use super::store::Store;
-use crate::catalog::Table;
+use super::workshop::{Replacement, Workshop};
+use crate::catalog::{Table, TableName};
 use crate::data_dir::DataDir;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
 use crate::stop::Stop;
-use crate::value::Keys;
 
-/// Scans hand rows over in chunks of about this size, so that the store can change in between.
-const CHUNK_BYTES: usize = 1 << 20;
-
-/// What a checkpoint holds of the shadow besides its rows.
+/// What a checkpoint holds of the shadow besides its rows. Each map is by table version.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ShadowState {
     last_id: u64,
-    /// By table version.
     tables: BTreeMap<u64, KeptTable>,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct KeptTable {
-    pub(super) id: u64,
-    pub(super) bytes: u64,
-    /// A missed cascade may have changed its rows.
-    pub is_doubtful: bool,
-}
-
-pub(super) struct Kept {
-    pub state: KeptTable,
-    pub shape: Arc<Shape>,
-    pub is_required: bool,
-    /// Counts changes, so that a cascade can tell when rows that it holds may be out of date.
-    pub revision: u64,
+    #[serde(default)]
+    details: BTreeMap<u64, Details>,
+    #[serde(default)]
+    too_large: BTreeMap<u64, u64>,
 }
 
 pub struct Shadow {
-    pub(super) store: Store,
+    pub(super) access: Access,
+    /// By table version, as are the maps and sets below.
     pub(super) tables: FxHashMap<u64, Kept>,
-    pub(super) keys: Keys,
-    pub(super) oracle: Oracle,
-    pub(super) version: ServerVersion,
+    /// Tables that were found too large to keep, with the least that their rows take.
+    pub(super) too_large: BTreeMap<u64, u64>,
+    pub(super) unsorted: BTreeSet<u64>,
+    pub(super) sort_jobs: FxHashMap<u64, SortJob>,
+    /// The changes to each table since the position at which it is being read from the source.
+    pub(super) recordings: FxHashMap<u64, (Journal, Loan)>,
+    /// Tables whose need to be read may have changed.
+    pub(super) unsettled: BTreeSet<TableName>,
+    pub(super) garbage: Garbage,
+    /// It has learnt something that the log cannot bring back after a crash.
+    pub(super) has_unlogged_work: bool,
     pub(super) stop: Stop,
     pub(super) settings: Settings,
-    last_id: u64,
-    pub(super) scratch: [Vec<u8>; 3],
 }
 
 impl Shadow {
@@ -69,25 +65,40 @@ impl Shadow {
     ) -> Result<(Self, Option<Vec<u8>>)> {
         let (store, checkpoint) = Store::open(&dir.path().join("shadow"), &dir.scratch()?, memory_bytes)?;
         let shadow = Self {
-            store,
+            garbage: Garbage::find(&store)?,
+            access: Access::new(store, oracle, version),
             tables: FxHashMap::default(),
-            keys: Keys::new(oracle.sibling(), version),
-            oracle,
-            version,
+            too_large: BTreeMap::new(),
+            unsorted: BTreeSet::new(),
+            sort_jobs: FxHashMap::default(),
+            recordings: FxHashMap::default(),
+            unsettled: BTreeSet::new(),
+            has_unlogged_work: false,
             stop: stop.clone(),
             settings: settings.clone(),
-            last_id: 0,
-            scratch: Default::default(),
         };
         Ok((shadow, checkpoint.map(|bytes| bytes.to_vec())))
     }
 
-    /// `tables` are the catalog's at the checkpoint.
+    /// `tables` are the catalog's at the checkpoint. It fails if rows are stored under earlier definitions.
     pub fn restore<'a>(&mut self, state: &ShadowState, tables: impl Iterator<Item = &'a Arc<Table>>) -> Result<()> {
-        self.last_id = state.last_id;
+        self.restore_with_history(state, tables, &|version| {
+            Err(Error::internal(format!("table version {version} is not at hand")))
+        })
+    }
+
+    /// `history` gives any definition by its version.
+    pub(crate) fn restore_with_history<'a>(
+        &mut self,
+        state: &ShadowState,
+        tables: impl Iterator<Item = &'a Arc<Table>>,
+        history: &dyn Fn(u64) -> Result<Arc<Table>>,
+    ) -> Result<()> {
+        self.access.store.tree().last_id.fetch_max(state.last_id, Ordering::SeqCst);
+        self.too_large.clone_from(&state.too_large);
         for table in tables {
             if let Some(kept) = state.tables.get(&table.version) {
-                self.keep_as(table, *kept)?;
+                self.put(Kept::restore(*kept, state.details.get(&table.version), table, self.access.version, history)?);
             }
         }
         Ok(())
@@ -95,51 +106,87 @@ impl Shadow {
 
     pub fn state(&self) -> ShadowState {
         ShadowState {
-            last_id: self.last_id,
+            last_id: self.access.store.tree().last_id.load(Ordering::SeqCst),
             tables: self.tables.iter().map(|(&version, kept)| (version, kept.state)).collect(),
+            details: self.tables.iter().map(|(&version, kept)| (version, kept.details())).collect(),
+            too_large: self.too_large.clone(),
         }
     }
 
+    /// The earlier definitions that stored rows may have.
+    pub(crate) fn versions_in_use(&self) -> impl Iterator<Item = u64> {
+        self.tables.values().flat_map(|kept| kept.segment.formats.table_versions())
+    }
+
+    /// Whether the buffer is full.
     pub fn wants_checkpoint(&self) -> bool {
-        self.store.wants_checkpoint()
+        self.access.store.wants_checkpoint()
+    }
+
+    /// Whether a checkpoint is of use, although it can wait for the last one.
+    pub(crate) fn would_like_checkpoint(&self) -> bool {
+        self.has_unlogged_work || self.garbage.wants_checkpoint()
     }
 
     /// Starts storing the rows with `checkpoint`. The log must be on disk up to here.
     pub fn checkpoint(&mut self, checkpoint: &[u8]) -> Result<()> {
-        self.store.checkpoint(checkpoint)
+        self.has_unlogged_work = false;
+        self.garbage.note_checkpoint_begun();
+        self.access.store.checkpoint(checkpoint)
     }
 
     /// Whether the last checkpoint is on disk.
     pub fn is_settled(&mut self) -> Result<bool> {
-        self.store.is_settled()
+        self.access.store.is_settled()
     }
 
     pub fn settle(&mut self) -> Result<()> {
-        self.store.finish_flush()?;
-        self.store.release_old_files()
+        self.access.store.finish_flush()?;
+        self.garbage.note_checkpoint_settled();
+        self.garbage.tend(&mut self.access.store)?;
+        self.access.store.tree().release_old_files()
+    }
+
+    /// Whether work beside the stream can hand in more without making the stream wait for the disk.
+    pub(crate) fn has_room(&mut self) -> Result<bool> {
+        self.access.store.has_room()
     }
 
     /// For the process's exit, which then does not wait for the store's upkeep.
     pub fn leave_open(&self) {
-        self.store.leave_open();
+        self.access.store.tree().leave_open();
     }
 
     pub fn disk_bytes(&self) -> u64 {
-        self.store.disk_bytes()
+        self.access.store.tree().disk_bytes()
     }
 
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
 
-    /// `None` if the table's rows are not known.
+    pub fn oracle(&mut self) -> &mut Oracle {
+        self.access.oracle.get_mut()
+    }
+
+    /// `None` unless all of the table's rows are stored.
     pub fn kept(&self, version: u64) -> Option<&KeptTable> {
-        self.tables.get(&version).map(|kept| &kept.state)
+        self.tables.get(&version).filter(|kept| kept.is_whole()).map(|kept| &kept.state)
+    }
+
+    /// Whether any of the table's rows are, or would be.
+    pub(crate) fn follows(&self, version: u64) -> bool {
+        self.tables.contains_key(&version) || self.recordings.contains_key(&version)
     }
 
     pub fn set_doubtful(&mut self, version: u64, is_doubtful: bool) {
+        // A reading that is under way does not know of this.
+        if is_doubtful {
+            self.recordings.remove(&version);
+        }
         if let Some(kept) = self.tables.get_mut(&version) {
-            kept.state.is_doubtful = is_doubtful;
+            (kept.state.is_doubtful, kept.facts.hides_removals) = (is_doubtful, false);
+            self.unsettled.insert(kept.table().name.clone());
         }
     }
 
@@ -147,56 +194,82 @@ impl Shadow {
         self.tables.get(&version).map_or(0, |kept| kept.revision)
     }
 
+    pub(crate) fn take_unsettled(&mut self) -> BTreeSet<TableName> {
+        std::mem::take(&mut self.unsettled)
+    }
+
     /// Empties the table, and keeps it from now on if `expected_bytes` of rows allow.
     pub fn reset(&mut self, table: &Arc<Table>, expected_bytes: u64) -> Result<()> {
+        let old = self.tables.get(&table.version).map(|kept| kept.facts.clone()).unwrap_or_default();
         self.forget(table.version)?;
-        // A sequence logs its changes as inserts into its one row.
-        if !table.is_sequence() && (expected_bytes <= self.settings.small_table_size.0 || self.settings.requires(table))
-        {
-            self.last_id += 1;
-            self.keep_as(table, KeptTable { id: self.last_id, bytes: 0, is_doubtful: false })?;
+        if expected_bytes <= self.settings.largest_spare_table() || old.is_pinned || self.settings.requires(table) {
+            self.begin_empty(table, Facts { rank: old.rank, is_pinned: old.is_pinned, ..Facts::default() })
+        } else {
+            self.too_large.insert(table.version, expected_bytes);
+            Ok(())
         }
-        Ok(())
     }
 
-    pub(super) fn keep_as(&mut self, table: &Arc<Table>, state: KeptTable) -> Result<()> {
-        let shape = Arc::new(Shape::new(table, self.version.flavor)?);
-        self.tables
-            .insert(table.version, Kept { state, shape, is_required: self.settings.requires(table), revision: 0 });
-        Ok(())
-    }
-
-    /// Stops keeping the table, and removes its rows.
+    /// Stops keeping the table. Its rows are removed beside the stream.
     pub fn forget(&mut self, version: u64) -> Result<()> {
-        self.tables.remove(&version).map_or(Ok(()), |kept| self.purge(kept.state.id))
+        self.take(version).map_or(Ok(()), |kept| self.retire(kept))
     }
 
-    pub(super) fn purge(&mut self, id: u64) -> Result<()> {
-        let (prefix, mut after) = (table_prefix(id), None);
-        loop {
-            self.stop.check()?;
-            let chunk = self.chunk(&prefix, after.as_deref())?;
-            for (key, _) in &chunk {
-                self.store.write(key, None)?;
-            }
-            match chunk.into_iter().next_back() {
-                Some((key, _)) => after = Some(key),
-                None => return Ok(()),
-            }
+    /// Keeps `table` from now on, without a row so far.
+    pub(super) fn begin_empty(&mut self, table: &Arc<Table>, facts: Facts) -> Result<()> {
+        // A sequence logs its changes as inserts into its one row.
+        if !table.is_sequence() {
+            let segment = Segment::empty(new_id(&self.access.store), table, self.access.version)?;
+            self.put(Kept::new(segment, Facts { is_untouched: true, ..facts }));
         }
+        Ok(())
     }
 
-    pub(super) fn chunk(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<Vec<(Slice, Slice)>> {
-        let mut bytes = 0;
-        let has_room = |entry: &Result<(Slice, Slice)>| {
-            let had_room = bytes < CHUNK_BYTES;
-            bytes += entry.as_ref().map_or(0, |(key, value)| 64 + key.len() + value.len());
-            had_room
-        };
-        self.store.scan(prefix, after).take_while(has_room).collect()
+    pub(super) fn put(&mut self, mut kept: Kept) {
+        let table = Arc::clone(kept.table());
+        kept.is_required = kept.facts.is_pinned || self.settings.requires(&table);
+        if kept.is_whole() {
+            self.too_large.remove(&table.version);
+        }
+        if kept.needs_sorting() {
+            self.unsorted.insert(table.version);
+        }
+        self.unsettled.insert(table.name.clone());
+        self.tables.insert(table.version, kept);
     }
 
-    pub fn oracle(&mut self) -> &mut Oracle {
-        &mut self.oracle
+    /// Takes the table out, and gives up all work on it that is under way.
+    pub(super) fn take(&mut self, version: u64) -> Option<Kept> {
+        self.unsorted.remove(&version);
+        self.sort_jobs.remove(&version);
+        self.recordings.remove(&version);
+        self.tables.remove(&version)
+    }
+
+    pub(super) fn retire(&mut self, kept: Kept) -> Result<()> {
+        let rows = (!kept.facts.is_untouched).then_some((kept.segment.id, kept.state.bytes));
+        let mut ids = rows.into_iter().chain(kept.backlog.map(|backlog| (backlog.id, backlog.bytes)));
+        ids.try_for_each(|(id, bytes)| self.garbage.retire(&mut self.access.store, id_prefix(id), bytes))
+    }
+
+    /// Makes `replacement` its table's rows. `update` is given the table, with the facts that it had.
+    pub(super) fn replace(&mut self, replacement: Replacement, update: impl FnOnce(&mut Kept)) -> Result<()> {
+        let (bytes, Replacement { segment, loan }) = (replacement.bytes(), replacement);
+        loan.keep(&mut self.access.store)?;
+        let mut kept = Kept::new(segment, Facts::default());
+        if let Some(old) = self.take(kept.table().version) {
+            (kept.facts, kept.state.is_doubtful, kept.revision) =
+                (old.facts.clone(), old.state.is_doubtful, old.revision);
+            self.retire(old)?;
+        }
+        (kept.state.bytes, kept.facts.is_untouched) = (bytes, false);
+        update(&mut kept);
+        self.put(kept);
+        Ok(())
+    }
+
+    /// For a thread that ends its work when `stop` is requested.
+    pub(crate) fn workshop(&self, stop: &Stop) -> Workshop {
+        Workshop { access: self.access.beside(), returns: self.garbage.returns.clone(), stop: stop.clone() }
     }
 }

@@ -1,7 +1,9 @@
 //! One sorted tree on disk, in `fjall`. It is only ever written in bulk, so it needs no journal.
 
 use std::ops::Bound;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use fjall::config::{
@@ -13,9 +15,6 @@ use parking_lot::Mutex;
 use crate::data_dir::damage;
 use crate::error::{Error, Result};
 
-/// Every scan looks into each run of the first level, so writing waits when they pile up.
-const MOST_UNMERGED_TABLES: usize = 12;
-
 static LEFT_OPEN: Mutex<Vec<Tree>> = Mutex::new(Vec::new());
 
 /// A key, and its value or `None` for a deletion.
@@ -25,13 +24,15 @@ pub(super) type Write = (Slice, Option<Slice>);
 pub(super) struct Tree {
     keyspace: Keyspace,
     database: Database,
-    path: PathBuf,
+    path: Arc<Path>,
+    /// The last id given to a table's rows. It is shared by every thread that writes here.
+    pub last_id: Arc<AtomicU64>,
 }
 
 impl Tree {
     /// A temporary tree's folder is removed when it is dropped.
     pub fn open(path: &Path, cache_bytes: u64, is_temporary: bool) -> Result<Self> {
-        if let Some(tree) = LEFT_OPEN.lock().extract_if(.., |tree| tree.path == path).next() {
+        if let Some(tree) = LEFT_OPEN.lock().extract_if(.., |tree| *tree.path == *path).next() {
             return Ok(tree);
         }
         let options = || {
@@ -53,7 +54,12 @@ impl Tree {
                 .max_cached_files(Some(400))
                 .temporary(is_temporary)
                 .open()?;
-            Ok(Self { keyspace: database.keyspace("rows", options)?, database, path: path.to_owned() })
+            Ok(Self {
+                keyspace: database.keyspace("rows", options)?,
+                database,
+                path: path.into(),
+                last_id: Arc::default(),
+            })
         };
         open().map_err(|error| describe(path, &error))
     }
@@ -62,10 +68,15 @@ impl Tree {
         self.keyspace.get(key).map_err(|error| describe(&self.path, &error))
     }
 
-    pub fn range(&self, range: (Bound<&[u8]>, Bound<&[u8]>)) -> impl Iterator<Item = Result<(Slice, Slice)>> + use<'_> {
+    /// The entries as they are now, whatever is written or merged while the scan is open.
+    pub fn range(
+        &self,
+        range: (Bound<&[u8]>, Bound<&[u8]>),
+    ) -> impl Iterator<Item = Result<(Slice, Slice)>> + Send + use<> {
+        let path = Arc::clone(&self.path);
         self.keyspace
             .range::<&[u8], _>(range)
-            .map(|entry| entry.into_inner().map_err(|error| describe(&self.path, &error)))
+            .map(move |entry| entry.into_inner().map_err(|error| describe(&path, &error)))
     }
 
     /// Stores `writes`, which are sorted, durably and all at once.
@@ -79,11 +90,19 @@ impl Tree {
             }
             .map_err(failed)?;
         }
-        ingestion.finish().map_err(failed)?;
-        while self.keyspace.l0_table_count() > MOST_UNMERGED_TABLES && self.database.active_compactions() > 0 {
+        ingestion.finish().map_err(failed)
+    }
+
+    /// Returns when at most `most` files await their first merge. Every scan looks into each of them.
+    pub fn wait_for_merges(&self, most: usize) {
+        while self.keyspace.l0_table_count() > most && self.database.active_compactions() > 0 {
             std::thread::sleep(Duration::from_millis(5));
         }
-        Ok(())
+    }
+
+    /// Deletes the files that hold nothing but keys in `range`, which gives their room back at once.
+    pub fn drop_files_within(&self, range: (Bound<&[u8]>, Bound<&[u8]>)) -> Result<()> {
+        self.keyspace.tree.drop_range::<&[u8], _>(range).map_err(|error| describe(&self.path, &error.into()))
     }
 
     /// Deletes the files that merges have replaced. `fjall` does that when its memory table

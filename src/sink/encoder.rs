@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::cells::CellWriter;
 use super::output::Outlet;
-use super::plan::{Link, Plan};
+use super::plan::Plan;
 use super::statement::Statement;
 use crate::binlog::{Cell, Header};
 use crate::error::Result;
@@ -26,8 +26,9 @@ pub struct Group<'a, F> {
     pub offset: u64,
     /// Whether the rows are a transaction's, not a snapshot's or a repair's.
     pub is_logged: bool,
-    /// For added rows: their constraint, and the whole `,"cascade":{...}` field.
-    pub cascade: Option<(&'a Link, &'a [u8])>,
+    /// For rows that are added or lack cells: the field that says so, with its comma, and its entry in a Connect schema.
+    pub extra_field: &'a [u8],
+    pub extra_schema: &'a [u8],
 }
 
 /// A row's place in a snapshot.
@@ -38,6 +39,8 @@ pub enum SnapshotPlace {
     Middle,
     LastOfTable,
     Last,
+    /// Outside any snapshot: a row that was published without some cells comes again, whole.
+    Incremental,
 }
 
 pub struct Row<'a> {

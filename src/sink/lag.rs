@@ -23,6 +23,7 @@ static SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
 });
 
 pub struct Lag {
+    log: Log,
     cursor: Arc<Mutex<Cursor>>,
     records: IntCounter,
     finished: Stop,
@@ -31,8 +32,12 @@ pub struct Lag {
 impl Lag {
     pub fn watch(sink: &'static str, log: &Log, cursor: Cursor) -> Result<Self> {
         let (cursor, finished) = (Arc::new(Mutex::new(cursor)), Stop::default());
-        let lag =
-            Self { cursor: cursor.clone(), records: RECORDS.with_label_values(&[sink]), finished: finished.clone() };
+        let lag = Self {
+            log: log.clone(),
+            cursor: cursor.clone(),
+            records: RECORDS.with_label_values(&[sink]),
+            finished: finished.clone(),
+        };
         let log = log.clone();
         let measure = move || {
             loop {
@@ -54,6 +59,7 @@ impl Lag {
 
     pub fn advance(&self, cursor: Cursor, records: u64) {
         *self.cursor.lock() = cursor;
+        self.log.note_delivered(cursor.position);
         self.records.inc_by(records);
     }
 }

@@ -18,6 +18,7 @@ mod publisher;
 mod pump;
 mod selection;
 mod settings;
+mod snapshot;
 mod statement;
 mod stdout;
 mod working_copy;

@@ -6,8 +6,9 @@ use super::debezium;
 use super::output::{Destination, Outlet, Record};
 use super::plan::Planner;
 use super::settings::{Format, Settings};
+use crate::catalog::RowFate;
 use crate::error::Result;
-use crate::log::{Entry, Remark};
+use crate::log::{Entry, LoggedChange, Remark};
 
 pub fn destination(settings: &Settings) -> Destination {
     Destination::new(format!("__fkrelay-notice.{}", settings.name), None)
@@ -15,31 +16,45 @@ pub fn destination(settings: &Settings) -> Destination {
 
 /// Sends one notice for each published table that the remark concerns.
 pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut Outlet) -> Result<()> {
-    let (kind, constraint, versions) = match remark {
+    let (kind, constraint, versions): (_, _, Vec<&u64>) = match remark {
         Remark::Gap { version, constraint, doubtful, .. } => {
             let others = doubtful.iter().filter(|&other| other != version);
             ("gap", Some(constraint), std::iter::once(version).chain(others).collect())
         }
         Remark::Unknown { version } => ("unknown_change", None, vec![version]),
     };
-    for &version in versions {
-        let name = &planner.log.table(version)?.name;
-        if !planner.selection.publishes(name) {
-            continue;
-        }
-        let mut notice = json!({
-            "notice": kind,
-            "db": name.database,
-            "table": name.table,
-            "constraint": constraint,
-            "file": entry.note.end.file,
-            "pos": entry.note.start,
-            "gtid": entry.gtid.and_then(|event| event.gtid).map(|gtid| gtid.to_string()),
-        });
-        if planner.settings.format == Format::Debezium && planner.settings.debezium.schemas {
-            notice = json!({"schema": debezium::notice_schema(), "payload": notice});
-        }
-        out.send(Record::new(&planner.notices, None, notice.to_string().as_bytes()).in_slot(0))?;
+    versions.into_iter().try_for_each(|&version| send(entry, kind, constraint, version, planner, out))
+}
+
+/// Sends a notice for each published table that a partition statement took rows from.
+pub fn publish_removals(entry: &Entry, change: &LoggedChange, planner: &Planner<'_>, out: &mut Outlet) -> Result<()> {
+    let steps = change.tables.iter().filter(|step| matches!(step.rows, RowFate::Moved { has_lost: true, .. }));
+    steps.filter_map(|step| step.after).try_for_each(|version| send(entry, "rows_removed", None, version, planner, out))
+}
+
+fn send(
+    entry: &Entry,
+    kind: &str,
+    constraint: Option<&String>,
+    version: u64,
+    planner: &Planner<'_>,
+    out: &mut Outlet,
+) -> Result<()> {
+    let name = &planner.log.table(version)?.name;
+    if !planner.selection.publishes(name) {
+        return Ok(());
     }
-    Ok(())
+    let mut notice = json!({
+        "notice": kind,
+        "db": name.database,
+        "table": name.table,
+        "constraint": constraint,
+        "file": entry.note.end.file,
+        "pos": entry.note.start,
+        "gtid": entry.gtid.and_then(|event| event.gtid).map(|gtid| gtid.to_string()),
+    });
+    if planner.settings.format == Format::Debezium && planner.settings.debezium.schemas {
+        notice = json!({"schema": debezium::notice_schema(), "payload": notice});
+    }
+    out.send(Record::new(&planner.notices, None, notice.to_string().as_bytes()).in_slot(0))
 }

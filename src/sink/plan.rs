@@ -69,8 +69,8 @@ pub struct Link {
     pub opening: Vec<u8>,
     /// From after the depth up to the key's first field.
     pub middle: Vec<u8>,
-    /// The field's entry in a Connect schema, if those are on.
-    pub schema: Vec<u8>,
+    /// The field's entry in a Connect schema, if those are on: without `unavailable`, and with it.
+    pub schemas: [Vec<u8>; 2],
 }
 
 pub struct Planner<'a> {
@@ -120,14 +120,24 @@ impl<'a> Planner<'a> {
         Ok(Plan { shape: self.shape(table), key: self.key(table)?, destination })
     }
 
-    /// What is left of a key without one of its columns would merge rows in a compacted topic.
-    fn key(&self, table: &Table) -> Result<Vec<Field>> {
-        let columns = self.selection.chosen_key(table)?.unwrap_or_else(|| self.primary_key(table));
+    /// For rows that lack a column of the table's key.
+    pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
+        let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
+        Plan { shape: self.shape(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
+    }
+
+    fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
         let field = |&column: &usize| {
             let field = self.field(table, column).filter(|field| field.treatment != Treatment::Masked)?;
             Some(Field { is_in_key: true, ..field })
         };
-        let key: Option<Vec<_>> = columns.iter().map(field).collect();
+        columns.iter().map(field).collect()
+    }
+
+    /// What is left of a key without one of its columns would merge rows in a compacted topic.
+    fn key(&self, table: &Table) -> Result<Vec<Field>> {
+        let columns = self.selection.chosen_key(table)?.unwrap_or_else(|| self.primary_key(table));
+        let key = self.key_fields(table, &columns);
         if key.is_none() && self.has_keys {
             tracing::warn!(
                 "messages of {} have no key, as a column of it is masked or excluded; \
@@ -171,7 +181,9 @@ impl<'a> Planner<'a> {
             out.raw(r#","parent":{"db":"#).string(&parent.name.database);
             out.raw(r#","table":"#).string(&parent.name.table).raw(r#","key":{"#)
         });
-        let schema = debezium::cascade_schema(&parent, key.iter().flatten(), &self.settings.debezium);
-        Ok(Link { parent, key, opening, middle, schema })
+        let schemas = [false, true].map(|lacks_cells| {
+            debezium::cascade_schema(&parent, key.iter().flatten(), lacks_cells, &self.settings.debezium)
+        });
+        Ok(Link { parent, key, opening, middle, schemas })
     }
 }

@@ -10,45 +10,26 @@ use rustc_hash::FxHashMap;
 use super::cells::CellWriter;
 use super::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
 use super::json::JsonBuffer;
-use super::notice;
 use super::output::{Delivered, row_starts};
-use super::plan::{Link, Planner};
+use super::plan::{Link, Planner, Shape};
 use super::pump::Pump;
-use super::settings::Mode;
+use super::settings::{Format, Mode};
+use super::snapshot::SnapshotPart;
 use super::statement::Statement;
+use super::{debezium, notice};
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
 use crate::crash;
 use crate::error::Result;
-use crate::log::{Cause, ChangeReader, Cursor, Detail, Entry, Item, Part, PartRole, RowOrigin, Rows, SchemaChange};
+use crate::log::{
+    Cause, ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
+};
 use crate::value::current_rows;
 
 /// Old versions pile up under constant DDL, and are cheap to compile again.
 const CACHED_TABLES: usize = 20_000;
 /// One event of narrow rows can be megabytes of JSON, so it can be split after every so many rows.
 const ROWS_BETWEEN_SPLITS: u32 = 32;
-
-/// The table whose snapshot is being published.
-struct SnapshotPart<F> {
-    table: Rc<Compiled<F>>,
-    rows: u64,
-    seen: u64,
-    opens_snapshot: bool,
-    closes_snapshot: bool,
-}
-
-impl<F> SnapshotPart<F> {
-    fn next_place(&mut self) -> SnapshotPlace {
-        self.seen += 1;
-        match (self.seen == 1, self.seen == self.rows) {
-            (_, true) if self.closes_snapshot => SnapshotPlace::Last,
-            (_, true) => SnapshotPlace::LastOfTable,
-            (true, _) if self.opens_snapshot => SnapshotPlace::First,
-            (true, _) => SnapshotPlace::FirstOfTable,
-            _ => SnapshotPlace::Middle,
-        }
-    }
-}
 
 pub struct Publisher<'a, E: Encoder> {
     pub encoder: E,
@@ -61,7 +42,9 @@ pub struct Publisher<'a, E: Encoder> {
     snapshot: Option<SnapshotPart<E::Fragments>>,
     /// The versions of the entry's first and last tables with snapshot rows to publish.
     snapshot_ends: Option<(u64, u64)>,
-    cascade: Vec<u8>,
+    /// The field that the rows in hand have beyond the format's own, and its schema.
+    extra_field: Vec<u8>,
+    extra_schema: Vec<u8>,
     /// How many bytes of the current event's images the output's bookmark has been given.
     passed: usize,
 }
@@ -77,7 +60,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             links,
             snapshot: None,
             snapshot_ends: None,
-            cascade: Vec::new(),
+            extra_field: Vec::new(),
+            extra_schema: Vec::new(),
             passed: 0,
         }
     }
@@ -128,7 +112,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         match &entry.note.detail {
             Detail::Schema(change) if self.planner.settings.mode != Mode::CascadesOnly => {
-                self.schema_change(entry, change, pump)
+                self.schema_change(entry, change, pump)?;
+                notice::publish_removals(entry, &change.change, &self.planner, &mut pump.outlet)
             }
             _ => Ok(()),
         }
@@ -141,7 +126,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         for version in change.change.tables.iter().filter_map(|step| step.after) {
             if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {
                 let (header, offset) = (entry.header, entry.note.start);
-                let group = Group { entry, table, header, offset, is_logged: true, cascade: None };
+                let group =
+                    Group { entry, table, header, offset, is_logged: true, extra_field: &[], extra_schema: &[] };
                 self.encoder.truncate(&group, &mut pump.outlet)?;
             }
         }
@@ -158,16 +144,27 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             && self.wants_snapshot(table)
             && let Some(table) = self.compiled(table)?
         {
-            self.encoder.begin_snapshot(entry, &table, &mut pump.outlet)?;
             let (first, last) = self.snapshot_ends.unwrap_or_default();
-            let (opens_snapshot, closes_snapshot) = (first == part.version, last == part.version);
-            self.snapshot = Some(SnapshotPart { table, rows: part.rows, seen: 0, opens_snapshot, closes_snapshot });
+            let (is_of_first_table, is_of_last_table) = (first == part.version, last == part.version);
+            let piece = part.piece.unwrap_or(Piece {
+                opens_table: true,
+                closes_table: true,
+                is_of_first_table,
+                is_of_last_table,
+            });
+            if piece.opens_table {
+                self.encoder.begin_snapshot(entry, &table, &mut pump.outlet)?;
+            }
+            self.snapshot = Some(SnapshotPart { table, piece, rows: part.rows, seen: 0 });
         }
         Ok(())
     }
 
     fn end_part(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
-        self.snapshot.take().map_or(Ok(()), |part| self.encoder.end_snapshot(entry, &part.table, &mut pump.outlet))
+        self.snapshot
+            .take()
+            .filter(|part| part.piece.closes_table)
+            .map_or(Ok(()), |part| self.encoder.end_snapshot(entry, &part.table, &mut pump.outlet))
     }
 
     fn compiled(&mut self, table: &Arc<Table>) -> Result<Option<Rc<Compiled<E::Fragments>>>> {
@@ -191,20 +188,53 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         Ok(compiled)
     }
 
-    /// Leaves the `cascade` field in `self.cascade`.
-    fn describe(&mut self, child: &Table, cause: &Cause) -> Result<Rc<Link>> {
+    /// The same table under the key that consumers know these rows by.
+    fn keyed_for(&self, table: Rc<Compiled<E::Fragments>>, lacks: &Lacks) -> Rc<Compiled<E::Fragments>> {
+        if !table.plan.key.iter().any(|field| lacks.columns.contains(&field.column)) {
+            return table;
+        }
+        let is_known = lacks.former_key.iter().all(|column| !lacks.columns.contains(column));
+        let plan = self.planner.plan_keyed_by(&table.plan.shape.table, if is_known { &lacks.former_key } else { &[] });
+        Rc::new(Compiled { fragments: self.encoder.compile(&plan), plan })
+    }
+
+    /// Sets `extra_field` and `extra_schema`.
+    fn describe(&mut self, shape: &Shape, cause: Option<&Cause>, lacks: &Lacks) -> Result<()> {
+        self.extra_field.clear();
+        self.extra_schema.clear();
+        if cause.is_none() && lacks.is_empty() {
+            return Ok(());
+        }
+        let lacking = shape.fields.iter().filter(|field| lacks.columns.contains(&field.column));
+        let names: Vec<&str> = lacking.map(|field| shape.table.columns[field.column].name.as_str()).collect();
+        match cause {
+            Some(cause) => {
+                let link = self.open_cascade(&shape.table, cause)?;
+                self.extra_schema.extend(&link.schemas[usize::from(!names.is_empty())]);
+            }
+            None if names.is_empty() => return Ok(()),
+            None => self.extra_schema = debezium::unavailable_schema(&self.planner.settings.debezium),
+        }
+        if !names.is_empty() {
+            self.extra_field.raw(r#","unavailable":"#).raw(serde_json::json!(names).to_string());
+        }
+        self.extra_field.extend(cause.map(|_| b'}'));
+        Ok(())
+    }
+
+    /// Writes the `cascade` field up to its closing brace.
+    fn open_cascade(&mut self, child: &Table, cause: &Cause) -> Result<Rc<Link>> {
         let place = (child.version, cause.key_index, cause.parent_version);
         let link = match self.links.get(&place) {
             Some(link) => link.clone(),
             None => self.links.entry(place).insert_entry(Rc::new(self.planner.link(child, cause)?)).get().clone(),
         };
-        let out = &mut self.cascade;
-        out.clear();
+        let out = &mut self.extra_field;
         out.raw(&link.opening).raw(cause.action.name()).raw(r#"","depth":"#).integer(cause.depth).raw(&link.middle);
         let key =
             link.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
         self.cells.fields(&link.parent, key, out)?;
-        out.raw("}}}");
+        out.raw("}}");
         Ok(link)
     }
 
@@ -222,9 +252,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 (Some(annotation), mode != Mode::CascadesOnly || annotation.cause.is_some())
             }
             (RowOrigin::Batch(Part { role: PartRole::Repair, .. }), mode) => (None, mode != Mode::CascadesOnly),
+            (RowOrigin::Batch(Part { role: PartRole::Fill, .. }), _) => (None, true),
             (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
         };
-        let Some(table) = &(if is_wanted { self.compiled(&rows.table.table)? } else { None }) else {
+        let Some(table) = (if is_wanted { self.compiled(&rows.table.table)? } else { None }) else {
             return if self.encoder.holds_row() { Ok(()) } else { pump.offer_split(entry, cursor) };
         };
         if let Some(part) = self.snapshot.as_mut().filter(|_| pump.outlet.is_muted && delivered_rows.is_none()) {
@@ -232,19 +263,26 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             return pump.offer_split(entry, cursor);
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
-        let link = cause.map(|cause| self.describe(&rows.table.table, cause)).transpose()?;
+        let table = &self.keyed_for(table, rows.lacks);
+        self.describe(&table.plan.shape, cause, rows.lacks)?;
+        // A Connect schema may require a value, which the filler is.
+        let has_schemas = self.planner.settings.format == Format::Debezium && self.planner.settings.debezium.schemas;
+        let nulled = if has_schemas { &[] } else { &rows.lacks.columns[..] };
+        let is_fill = matches!(rows.origin, RowOrigin::Batch(Part { role: PartRole::Fill, .. }));
         let group = Group {
             entry,
             table,
             header: rows.header,
             offset: annotation.map_or(entry.note.end.offset, |annotation| annotation.source_offset),
             is_logged: annotation.is_some(),
-            cascade: link.as_deref().map(|link| (link, self.cascade.as_slice())),
+            extra_field: &self.extra_field,
+            extra_schema: &self.extra_schema,
         };
         let (layout, mut before, mut after) = (&rows.table.layout, Vec::new(), Vec::new());
         let mut has_begun = false;
         for (index, change) in (0..).zip(rows.changes()) {
-            let snapshot = self.snapshot.as_mut().map(SnapshotPart::next_place);
+            let snapshot =
+                self.snapshot.as_mut().map(SnapshotPart::next_place).or(is_fill.then_some(SnapshotPlace::Incremental));
             let Some(change) = current_rows(&rows.table.table, layout, change?)? else { continue };
             let goes_on_here = pump.outlet.is_muted && delivered_rows.is_some_and(|rows| index >= rows);
             if !std::mem::replace(&mut has_begun, true) {
@@ -263,8 +301,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 pump.offer_split(entry, cursor)?;
             }
             let row = Row {
-                before: split(layout, change.before, &mut before)?,
-                after: split(layout, change.after, &mut after)?,
+                before: split(layout, change.before, nulled, &mut before)?,
+                after: split(layout, change.after, nulled, &mut after)?,
                 number: annotation.map_or(0, |it| it.row.saturating_add(if cause.is_some() { 0 } else { index })),
                 snapshot,
             };
@@ -279,9 +317,11 @@ impl<'a, E: Encoder> Publisher<'a, E> {
 fn split<'a, 'c>(
     layout: &RowLayout,
     image: Option<&'a [u8]>,
+    nulled: &[usize],
     cells: &'c mut Vec<Cell<'a>>,
 ) -> Result<Option<&'c [Cell<'a>]>> {
     let Some(image) = image else { return Ok(None) };
     layout.split_into(image, cells)?;
+    nulled.iter().for_each(|&column| cells.get_mut(column).into_iter().for_each(|cell| *cell = None));
     Ok(Some(cells))
 }

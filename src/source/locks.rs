@@ -10,6 +10,7 @@ use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::Connection;
 
 const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
+pub(super) const TABLES_PER_ROUND_TRIP: usize = 200;
 const QUIET_MOMENT_TRIES: usize = 100;
 
 /// Starts a transaction on `reader` that sees exactly what was committed up to the position
@@ -27,7 +28,7 @@ pub(super) fn begin_consistent_read(
     if let Some(found) = begin_in_quiet_moment(reader)? {
         return Ok(found);
     }
-    let mut locker = patient_connection(source)?;
+    let mut locker = impatient_connection(source)?;
     // The global lock would wait for our own table locks.
     if holds_table_locks || !lock_globally(&mut locker)? {
         lock_tables(&mut locker, guarded)?;
@@ -47,16 +48,25 @@ pub(super) fn begin_consistent_read(
 
 /// MariaDB reports the snapshot's own position, and needs no lock.
 fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidState)> {
-    reader.execute(START)?;
     // The two values pass through variables that all sessions share, so a reading can be torn.
-    let mut read = || -> Result<SourcePosition> {
+    let read = |reader: &mut Connection| -> Result<SourcePosition> {
         match &reader.rows("SHOW SESSION STATUS LIKE 'binlog\\_snapshot\\_%'")?[..] {
             [file, offset] => Ok(SourcePosition::new(&file.text(1), offset.number(1)?)),
             _ => Err(Error::new(Kind::Source, "the server does not report its snapshot's binlog position")),
         }
     };
-    let position = read()?;
-    if read()? != position || read()? != position {
+    // A transaction is in the binlog, and may have been read from it, a moment before it is committed.
+    let logged = reader.binlog_status()?.position;
+    let mut position = SourcePosition::default();
+    for pause in 0..QUIET_MOMENT_TRIES as u64 {
+        reader.execute(START)?;
+        position = read(reader)?;
+        if position >= logged {
+            break;
+        }
+        std::thread::sleep(Duration::from_micros(200 * pause));
+    }
+    if position < logged || read(reader)? != position || read(reader)? != position {
         return Err(Error::passing(Setback::SourceChanged, "the snapshot's position was read inconsistently"));
     }
     let gtids = gtids_at(reader, &position)?;
@@ -115,8 +125,52 @@ pub(super) fn lock_tables(locker: &mut Connection, tables: &[&TableName]) -> Res
     }
 }
 
+/// Statements that read no row, and take each table's metadata lock.
+pub(super) fn touch<'a>(names: impl Iterator<Item = &'a TableName>) -> String {
+    names.map(|name| format!("SELECT 1 FROM {name} LIMIT 0")).collect::<Vec<_>>().join(";")
+}
+
+/// Finds the tables that somebody has locked or is waiting to lock, as DDL does. It needs no grant to see that somebody.
+pub(crate) struct LockProbe(Connection);
+
+impl LockProbe {
+    pub fn new(source: &Source) -> Result<Self> {
+        let mut connection = source.connect()?;
+        let is_mariadb = connection.version().is_mariadb();
+        // MySQL's shortest wait for a lock is a second.
+        connection.execute(if is_mariadb {
+            "SET lock_wait_timeout = 0"
+        } else {
+            "SET lock_wait_timeout = 1, max_execution_time = 100"
+        })?;
+        Ok(Self(connection))
+    }
+
+    pub fn locked<'a>(&mut self, names: &'a [TableName]) -> Result<Vec<&'a TableName>> {
+        let mut locked = Vec::new();
+        for names in names.chunks(TABLES_PER_ROUND_TRIP) {
+            if self.0.execute(&touch(names.iter())).is_ok() {
+                continue;
+            }
+            for name in names {
+                match self.0.execute(&touch([name].into_iter())) {
+                    Err(error) if matches!(error.server_code(), Some(1205 | 3024)) => locked.push(name),
+                    // What else the server has against the table is for its reading to report.
+                    Err(error) if error.server_code().is_none() => return Err(error),
+                    _ => {}
+                }
+            }
+        }
+        Ok(locked)
+    }
+
+    pub fn close(self) {
+        self.0.close();
+    }
+}
+
 /// A connection that gives up waiting for a lock, so that the queue behind it moves again.
-pub(super) fn patient_connection(source: &Source) -> Result<Connection> {
+pub(crate) fn impatient_connection(source: &Source) -> Result<Connection> {
     let mut connection = source.connect()?;
     let limit = if connection.version().is_mariadb() { "max_statement_time" } else { "max_execution_time" };
     connection

@@ -46,6 +46,11 @@ impl Source {
         })
     }
 
+    /// The same source, for work that ends when `stop` is requested.
+    pub(crate) fn until(&self, stop: &Stop) -> Self {
+        Self { stop: stop.clone(), ..self.clone() }
+    }
+
     pub fn connect(&self) -> Result<Connection> {
         let endpoint = self.current.borrow().clone();
         Connection::open_until(&endpoint, &self.stop)

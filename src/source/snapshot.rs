@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use prometheus::IntCounterVec;
 
 use super::dump::Dump;
-use super::locks::{begin_consistent_read, lock_tables, patient_connection, retry_if_blocked};
+use super::locks::{
+    TABLES_PER_ROUND_TRIP, begin_consistent_read, impatient_connection, lock_tables, retry_if_blocked, touch,
+};
 use super::resume::identify;
 use super::server::Source;
 use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
@@ -19,7 +21,6 @@ use crate::value::RowEncoder;
 use crate::{crash, metrics};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
-const TABLES_PER_ROUND_TRIP: usize = 200;
 
 static ROWS: LazyLock<IntCounterVec> =
     LazyLock::new(|| metrics::counters("fkrelay_snapshot_rows_total", "Rows read from the source's tables.", &[]));
@@ -35,6 +36,22 @@ pub struct Snapshot {
     lock_holder: Option<Connection>,
 }
 
+/// A snapshot's position, told as soon as it is known.
+pub(crate) struct View {
+    pub state: SourceState,
+    /// `catalog` was loaded after this position, and holds at `state` unless DDL was logged in between.
+    pub loaded_after: SourcePosition,
+    pub catalog: Catalog,
+    pub tables: Vec<TableName>,
+}
+
+/// The stream that a snapshot is taken beside.
+pub(crate) trait Onlooker {
+    /// The snapshot's position will lie at or after the binlog's present end.
+    fn view_is_near(&self);
+    fn view_is_taken(&self, view: View);
+}
+
 impl Snapshot {
     /// Covers the tables in `scope`, or all, and will read those that `is_wanted`. A transient
     /// failure, as when DDL ran meanwhile, calls for another try.
@@ -44,36 +61,58 @@ impl Snapshot {
         scope: Option<&[TableName]>,
         mut is_wanted: impl FnMut(&Table) -> Result<bool>,
     ) -> Result<Self> {
-        let mut reader = patient_connection(source)?;
+        let choose = |catalog: &Catalog| {
+            let verdicts = catalog.tables().map(|table| Ok(is_wanted(table)?.then(|| table.name.clone())));
+            verdicts.filter_map(Result::transpose).collect()
+        };
+        Self::begin_beside(source, dialect, scope, choose, None)
+    }
+
+    /// `choose` names the tables to read. An `onlooker` follows the binlog, and knows for itself of any DDL before the snapshot's position.
+    pub(crate) fn begin_beside(
+        source: &Source,
+        dialect: &Dialect,
+        scope: Option<&[TableName]>,
+        choose: impl FnOnce(&Catalog) -> Result<BTreeSet<TableName>>,
+        onlooker: Option<&dyn Onlooker>,
+    ) -> Result<Self> {
+        let mut reader = impatient_connection(source)?;
         let mut origin = identify(&mut reader)?;
         let before = reader.binlog_status()?.position;
         let catalog = load_scope(&mut reader, dialect, scope).map_err(retry_if_blocked)?;
         let (mut transactional, mut others) = (Vec::new(), Vec::new());
-        for table in catalog.tables() {
-            if is_wanted(table)? {
-                if table.is_transactional() { &mut transactional } else { &mut others }.push(&table.name);
-            }
+        for table in choose(&catalog)?.iter().filter_map(|name| catalog.table(name)) {
+            if table.is_transactional() { &mut transactional } else { &mut others }.push(&table.name);
         }
-
         // A table without transactions has only its present rows, so it is held still until read.
         let mut lock_holder = None;
         if !others.is_empty() {
-            lock_tables(lock_holder.insert(patient_connection(source)?), &others)?;
+            lock_tables(lock_holder.insert(impatient_connection(source)?), &others)?;
         }
         let guarded: Vec<&TableName> =
             catalog.tables().filter(|table| table.is_transactional()).map(|table| &table.name).collect();
+        onlooker.inspect(|onlooker| onlooker.view_is_near());
         let (position, gtids) = begin_consistent_read(source, &mut reader, &guarded, lock_holder.is_some())?;
+        let tables: Vec<TableName> = others.into_iter().chain(transactional.iter().copied()).cloned().collect();
+        if let Some(onlooker) = onlooker {
+            let state = SourceState { origin: origin.clone(), position: position.clone(), gtids: gtids.clone() };
+            onlooker.view_is_taken(View {
+                state,
+                loaded_after: before.clone(),
+                catalog: catalog.clone(),
+                tables: tables.clone(),
+            });
+        }
         // Touching a table keeps DDL away from it until the snapshot ends.
         for names in transactional.chunks(TABLES_PER_ROUND_TRIP) {
-            let touch: Vec<String> = names.iter().map(|name| format!("SELECT 1 FROM {name} LIMIT 0")).collect();
-            reader.execute(&touch.join(";")).map_err(retry_if_blocked)?;
+            reader.execute(&touch(names.iter().copied())).map_err(retry_if_blocked)?;
         }
         let after = reader.binlog_status()?.position;
-        require_no_ddl(source, dialect, &before.min(position.clone()), &after)?;
+        let unwatched = if onlooker.is_some() { position.clone() } else { before.min(position.clone()) };
+        require_no_ddl(source, dialect, &unwatched, &after)?;
         let (format, created) =
             Dump::look_back(source, &SourcePosition { offset: 4, ..position.clone() })?.await_format()?;
         origin.file_created = created;
-        let tables = others.into_iter().chain(transactional).cloned().collect();
         Ok(Self { state: SourceState { origin, position, gtids }, format, catalog, tables, reader, lock_holder })
     }
 

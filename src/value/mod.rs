@@ -8,6 +8,7 @@ mod cell;
 mod charset;
 mod clock;
 mod collation;
+mod constant;
 mod convert;
 mod decimal;
 mod decode;
@@ -25,6 +26,7 @@ mod temporal;
 mod versioning;
 mod virtual_columns;
 
+pub(crate) use constant::constant_sql;
 pub use decimal::Decimal;
 pub use decode::{Decoder, Value, Vector};
 pub use encode::{RowEncoder, canonical_cell, has_canonical_bytes};

@@ -9,7 +9,7 @@ mod value;
 
 use std::time::{Duration, Instant};
 
-pub use schema::{cascade as cascade_schema, notice as notice_schema};
+pub use schema::{cascade as cascade_schema, notice as notice_schema, unavailable as unavailable_schema};
 use serde_json::json;
 pub use value::write_value;
 
@@ -87,7 +87,7 @@ impl Debezium {
 
     fn prepare(&mut self, group: &Group<'_, Fragments>) {
         let Fragments { names, value_schema: [fields, rest], .. } = &group.table.fragments;
-        let (schema, cascade) = group.cascade.map_or((&[][..], &[][..]), |(link, field)| (&link.schema, field));
+        let (schema, cascade) = (group.extra_schema, group.extra_field);
         let Group { entry, header, offset, is_logged, .. } = *group;
         self.source.prepare(names, &Coordinates { entry, header, offset, is_logged });
         reuse(&mut self.opening).raw(fields).raw(schema).raw(rest).raw(r#"{"before":"#);

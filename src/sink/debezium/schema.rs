@@ -220,14 +220,31 @@ pub fn envelope(shape: &Shape, prefix: &str, connector: &str, settings: &Debeziu
 }
 
 /// The envelope's extra field for added rows, after its comma.
-pub fn cascade<'a>(parent: &Table, key: impl Iterator<Item = &'a Field>, settings: &DebeziumSettings) -> Vec<u8> {
+pub fn cascade<'a>(
+    parent: &Table,
+    key: impl Iterator<Item = &'a Field>,
+    lacks_cells: bool,
+    settings: &DebeziumSettings,
+) -> Vec<u8> {
     if !settings.schemas {
         return Vec::new();
     }
     let parent = Schema::structure(fields("db:string table:string").chain([row(parent, key, settings).field("key")]));
-    let cascade =
-        Schema::structure(fields("constraint:string action:string depth:int32").chain([parent.field("parent")]));
+    let cascade = Schema::structure(
+        fields("constraint:string action:string depth:int32")
+            .chain([parent.field("parent")])
+            .chain(lacks_cells.then(unavailable_field)),
+    );
     format!(",{}", Value::from(cascade.optional().named("fkrelay.Cascade").field("cascade"))).into_bytes()
+}
+
+fn unavailable_field() -> Schema {
+    Schema::array(Schema::of("string")).optional().field("unavailable")
+}
+
+/// The same for a row that lacks cells and is no cascade's.
+pub fn unavailable(settings: &DebeziumSettings) -> Vec<u8> {
+    if settings.schemas { format!(",{}", Value::from(unavailable_field())).into_bytes() } else { Vec::new() }
 }
 
 pub fn notice() -> Value {

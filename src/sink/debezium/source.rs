@@ -90,6 +90,7 @@ impl Source {
             Some(SnapshotPlace::Middle) => "true",
             Some(SnapshotPlace::LastOfTable) => "last_in_data_collection",
             Some(SnapshotPlace::Last) => "last",
+            Some(SnapshotPlace::Incremental) => "incremental",
         };
         out.raw(&self.head).raw(snapshot).raw(&self.middle).integer(row).raw(&self.tail);
     }

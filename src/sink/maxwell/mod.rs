@@ -219,7 +219,7 @@ impl Encoder for Maxwell {
                 origin.raw(r#","thread_id":"#).integer(note.thread);
             }
         }
-        origin.raw(group.cascade.map_or(&[][..], |(_, field)| field)).raw(r#","data":{"#);
+        origin.raw(group.extra_field).raw(r#","data":{"#);
         Ok(())
     }
 

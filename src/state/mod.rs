@@ -1,24 +1,35 @@
 //! The catalog and the shadow at one log position: their checkpoint, and the replay after it.
 
+mod drift;
+mod options;
+mod published;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::published::{Published, wants_snapshot};
-use super::start::Options;
+pub(crate) use self::drift::{all_names, drift, require_same};
+pub use self::options::Options;
+use self::published::Published;
+pub(crate) use self::published::wants_snapshot;
 use crate::binlog::Session;
 use crate::cascade::Planner;
-use crate::catalog::{Catalog, CatalogChange, Collation, Table, TableChange, TableName};
+use crate::catalog::{Catalog, CatalogChange, Collation, RowFate, Table, TableChange, TableName};
 use crate::data_dir::{DataDir, damage, to_json};
 use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
-use crate::log::{ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, PartRole, Remark, sink_names};
+use crate::log::{
+    Batch, ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Part, PartRole, Remark, RowOrigin, Rows,
+    sink_names,
+};
 use crate::shadow::{Shadow, ShadowState};
 use crate::sink::Selection;
 use crate::source::Source;
 
 const PIN: &str = "shadow";
+/// How much of a statement a message quotes.
+const QUOTED_WORDS: usize = 40;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Checkpoint {
@@ -33,7 +44,7 @@ struct Checkpoint {
     shadow: ShadowState,
 }
 
-pub(super) struct State {
+pub(crate) struct State {
     pub catalog: Catalog,
     pub shadow: Shadow,
     pub planner: Planner,
@@ -82,7 +93,7 @@ impl State {
         for version in checkpoint.tables {
             catalog.insert(log.table(version)?);
         }
-        shadow.restore(&checkpoint.shadow, catalog.tables())?;
+        shadow.restore_with_history(&checkpoint.shadow, catalog.tables(), &|version| log.table(version))?;
         let mut state = Self {
             catalog,
             shadow,
@@ -112,25 +123,34 @@ impl State {
     /// Applies what the log holds beyond this state.
     pub fn replay(&mut self, options: &Options) -> Result<()> {
         let mut reader = ChangeReader::open(&self.log, self.position)?;
+        let mut fitting = BTreeSet::new();
         while reader.read_entry(|entry, item| {
             options.stop.check()?;
             match item {
-                Item::Begin => match &entry.note.detail {
-                    Detail::Schema(schema) => self.apply_change(&self.resolve(&schema.change)?, &schema.session),
-                    Detail::Restart(restart) => self.apply_change(&self.resolve(&restart.change)?, &Session::default()),
-                    _ => Ok(()),
-                },
-                Item::Part(part, _) if part.role == PartRole::Repair => {
-                    self.shadow.set_doubtful(part.version, false);
+                Item::Begin => {
+                    match &entry.note.detail {
+                        Detail::Schema(schema) => {
+                            self.apply_change(&self.resolve(&schema.change)?, &schema.session, Some(&schema.sql))?
+                        }
+                        Detail::Restart(restart) => {
+                            self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?
+                        }
+                        _ => {}
+                    }
+                    if let Some(batch) = entry.note.batch() {
+                        fitting = self.spare_tables_that_fit(batch)?;
+                    }
                     Ok(())
                 }
-                Item::Part(part, logged) => {
-                    if part.role == PartRole::Snapshot {
-                        self.published.insert(part.version, part.only_for.as_deref());
-                    }
-                    self.shadow.reset(&logged.table, part.bytes.end - part.bytes.start)
+                Item::Part(part, logged) => self.begin_part(part, &logged.table, fitting.contains(&part.version)),
+                Item::Rows(Rows { origin: RowOrigin::Batch(part), .. })
+                    if part.role != PartRole::Repair && !part.holds_table() =>
+                {
+                    Ok(())
                 }
-                Item::Rows(rows) => self.shadow.apply_all(rows.table.table.version, rows.operation, rows.images),
+                Item::Rows(Rows { table, operation, images, lacks, .. }) => {
+                    self.shadow.apply_event(&table.table, &table.layout, operation, images, &lacks.columns)
+                }
                 Item::Remark(remark) => self.apply_remark(&remark),
                 Item::End => Ok(()),
             }
@@ -143,19 +163,57 @@ impl State {
         Ok(())
     }
 
+    /// Of the tables that `batch` holds whole and nothing requires, those that the budget has room for.
+    fn spare_tables_that_fit(&self, batch: &Batch) -> Result<BTreeSet<u64>> {
+        let mut sizes = Vec::new();
+        for part in batch.parts.iter().filter(|part| part.holds_table()) {
+            if !self.shadow.is_required(&*self.log.table(part.version)?) {
+                sizes.push((part.bytes.end - part.bytes.start, part.version));
+            }
+        }
+        Ok(self.shadow.settings().fitting(sizes, self.shadow.spare_room()).map(|(_, version)| version).collect())
+    }
+
+    fn begin_part(&mut self, part: &Part, table: &Arc<Table>, fits: bool) -> Result<()> {
+        if part.role == PartRole::Snapshot && part.piece.is_none_or(|piece| piece.closes_table) {
+            self.published.insert(part.version, part.only_for.as_deref());
+        }
+        let bytes = part.bytes.end - part.bytes.start;
+        match part.role {
+            // What the shadow learnt from such a reading is in its checkpoints, or is read again.
+            _ if part.piece.is_some() => {}
+            PartRole::Repair => self.shadow.confirm(table),
+            PartRole::Fill => {}
+            _ if fits || self.shadow.is_required(table) => self.shadow.reset(table, bytes)?,
+            _ => {
+                self.shadow.forget(part.version)?;
+                self.shadow.note_size(part.version, bytes);
+            }
+        }
+        Ok(())
+    }
+
     /// Says that the log's entries up to `position` were applied as they were written.
     pub fn advance(&mut self, position: LogPosition) {
         self.position = position;
     }
 
-    pub fn apply_change(&mut self, change: &CatalogChange, session: &Session) -> Result<()> {
+    /// `sql` is the statement that made the change, if there was one.
+    pub fn apply_change(&mut self, change: &CatalogChange, session: &Session, sql: Option<&str>) -> Result<()> {
+        let one_line = |sql: &str| sql.split_whitespace().take(QUOTED_WORDS).collect::<Vec<_>>().join(" ");
+        let statement = sql.map_or_else(|| "a jump".to_owned(), |sql| format!("{:?}", one_line(sql)));
         self.catalog.apply(change);
         self.planner.forget();
         for table in &change.tables {
-            self.shadow.migrate(table, session)?;
+            self.shadow.follow_statement(table, session, &statement)?;
+            // Rows that came with no event are published as a difference, if there are rows to differ from.
+            let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. } | RowFate::Unknown(_))
+                && table.after.as_ref().is_some_and(|after| self.shadow.kept(after.version).is_none());
             // In the replay after a crash the sink may be another run's, whose filters are not known.
             let knows_filters = self.published.active_sink() == self.sink.as_deref();
-            self.published.follow(table, |table| knows_filters && wants_snapshot(self.selection.as_ref(), table));
+            self.published.follow(table, has_unseen_rows, |table| {
+                knows_filters && wants_snapshot(self.selection.as_ref(), table)
+            });
             self.unsettled.extend(table.after.iter().map(|after| after.name.clone()));
         }
         Ok(())
@@ -163,7 +221,11 @@ impl State {
 
     pub fn apply_remark(&mut self, remark: &Remark) -> Result<()> {
         match remark {
-            Remark::Unknown { version } => self.shadow.forget(*version),
+            Remark::Unknown { version } => {
+                self.shadow.forget(*version)?;
+                self.unsettled.insert(self.log.table(*version)?.name.clone());
+                Ok(())
+            }
             Remark::Gap { doubtful, .. } => {
                 for &version in doubtful {
                     self.shadow.set_doubtful(version, true);
@@ -183,32 +245,26 @@ impl State {
         wants_snapshot(self.selection.as_ref(), table) && self.published.is_lacked_by_active_sink(table.version)
     }
 
-    pub fn needs_reading(&self, table: &Table) -> bool {
-        self.lacks_snapshot(table)
-            || self
-                .shadow
-                .kept(table.version)
-                .map_or_else(|| self.shadow.settings().requires(table), |kept| kept.is_doubtful)
-    }
-
     /// Whether a change to the table that the binlog does not spell out would make the stream wrong.
     pub fn matters(&self, table: &Arc<Table>) -> Result<bool> {
         Ok(self.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name))
-            || self.shadow.settings().requires(table)
+            || self.shadow.is_required(table)
             || self.planner.is_parent(&self.catalog, table)?)
     }
 
     /// The table versions that the log must be able to describe from here on.
     pub fn versions_in_use(&self) -> BTreeSet<u64> {
-        self.catalog.tables().map(|table| table.version).collect()
+        self.catalog.tables().map(|table| table.version).chain(self.shadow.versions_in_use()).collect()
     }
 
-    pub fn wants_checkpoint(&self) -> bool {
-        self.shadow.wants_checkpoint() || self.position.file > self.checkpointed.file
+    /// Only a full buffer is worth waiting for the last checkpoint.
+    pub fn wants_checkpoint(&mut self) -> Result<bool> {
+        let would_like = self.shadow.would_like_checkpoint() || self.position.file > self.checkpointed.file;
+        Ok(self.shadow.wants_checkpoint() || (would_like && self.shadow.is_settled()?))
     }
 
     pub fn is_checkpointed(&self) -> bool {
-        self.position == self.checkpointed
+        self.position == self.checkpointed && !self.shadow.wants_checkpoint() && !self.shadow.would_like_checkpoint()
     }
 
     /// The log must be on disk up to this state's position.

@@ -11,12 +11,12 @@ use crate::catalog::{RowFate, Table, TableChange};
 use crate::sink::Selection;
 
 /// A sequence's one row is its counter, and no data.
-pub(super) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
+pub(crate) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
     !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
 }
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Published {
+pub(crate) struct Published {
     /// Table versions, by the sink's name.
     by_sink: BTreeMap<String, BTreeSet<u64>>,
     /// The sink that is reading the log.
@@ -75,14 +75,15 @@ impl Published {
         self.by_sink.values_mut().for_each(|versions| _ = versions.remove(&version));
     }
 
-    /// `is_wanted` says whether the active sink publishes a table.
-    pub fn follow(&mut self, change: &TableChange, is_wanted: impl Fn(&Table) -> bool) {
+    /// `is_wanted` says whether the active sink publishes a table. A table that `has_unseen_rows` needs a new snapshot.
+    pub fn follow(&mut self, change: &TableChange, has_unseen_rows: bool, is_wanted: impl Fn(&Table) -> bool) {
         for (sink, versions) in &mut self.by_sink {
             // A table that the log has seen from its creation needs no snapshot.
             let is_whole = change
                 .before
                 .as_ref()
                 .map_or(change.rows == RowFate::Emptied, |before| versions.remove(&before.version));
+            let is_whole = is_whole && !has_unseen_rows;
             if let Some(after) = change
                 .after
                 .as_ref()

@@ -1,0 +1,110 @@
+//! What becomes of the rows that a cascade finds, and of those that it cannot.
+
+use std::sync::LazyLock;
+
+use prometheus::IntCounterVec;
+
+use super::early_drops::EarlyDrops;
+use super::output::Output;
+use crate::binlog::{RowChange, SourcePosition};
+use crate::cascade::{Edge, Group, Listener, Planner};
+use crate::catalog::{Catalog, Visibility};
+use crate::error::{Error, Kind, Result};
+use crate::log::{LogWriter, Remark};
+use crate::shadow::{GapPolicy, UnavailablePolicy};
+use crate::sql::quote_name;
+use crate::{crash, metrics};
+
+pub(super) static PARTIAL_ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    metrics::counters("fkrelay_partial_rows_total", "Added rows that were published without some cells.", &[])
+});
+
+/// Takes what one logged row cascades to.
+pub(super) struct Additions<'a> {
+    pub output: &'a mut Output,
+    pub writer: &'a mut LogWriter,
+    pub catalog: &'a Catalog,
+    pub planner: &'a Planner,
+    pub policy: GapPolicy,
+    pub on_unavailable: UnavailablePolicy,
+    /// `None` for a server that locks a key's parent while it drops the key.
+    pub early_drops: Option<&'a mut EarlyDrops>,
+    /// Where the transaction ends in the source.
+    pub end: &'a SourcePosition,
+    /// The versions of the tables that the statement has maps of, and of those that it has cascaded into.
+    pub mapped: &'a [u64],
+    pub reached: &'a mut Vec<u64>,
+    pub rows: i64,
+    pub gaps: Vec<Remark>,
+}
+
+impl Additions<'_> {
+    fn allow_lacking_cells(&self, group: &Group<'_>) -> Result<()> {
+        let Edge { parent, child, .. } = group.edge;
+        let lacking = group
+            .lacks
+            .columns
+            .iter()
+            .map(|&column| &child.columns[column])
+            .filter(|column| column.visibility != Visibility::Hidden);
+        let names: Vec<String> = lacking.map(|column| quote_name(&column.name)).collect();
+        if names.is_empty() {
+            return Ok(());
+        }
+        if self.on_unavailable == UnavailablePolicy::Publish {
+            PARTIAL_ROWS.with_label_values::<&str>(&[]).inc();
+            return Ok(());
+        }
+        let cause = format!(
+            "a change to {} cascades through {:?} into {}, but only the source knew the row's {}",
+            parent.name,
+            group.edge.key().name,
+            child.name,
+            names.join(", ")
+        );
+        Err(Error::new(Kind::Gap, cause).remedy(
+            "set shadow.on_unavailable = \"publish\" to publish the row without that, or run `fkrelay verify --repair`",
+        ))
+    }
+}
+
+impl Listener for Additions<'_> {
+    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
+        crash::point("cascade-row-added");
+        if !group.lacks.is_empty() {
+            self.allow_lacking_cells(group)?;
+        }
+        self.rows += 1;
+        if !self.reached.contains(&group.edge.child.version) {
+            self.reached.push(group.edge.child.version);
+        }
+        self.output.added(self.writer, group, change)
+    }
+
+    fn is_in_force(&mut self, edge: &Edge) -> Result<bool> {
+        match self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version)) {
+            Some(early_drops) => Ok(!early_drops.is_dropped(self.catalog, edge, self.end)?),
+            None => Ok(true),
+        }
+    }
+
+    fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {
+        let (child, constraint) = (&edge.child, edge.key().name.clone());
+        if self.policy == GapPolicy::Stop {
+            let cause = format!(
+                "a change to {} cascades through {constraint:?} into {}, but {reason}",
+                edge.parent.name, child.name
+            );
+            return Err(Error::new(Kind::Gap, cause).remedy(
+                "set shadow.on_gap = \"notice\" to publish a notice and go on, or run `fkrelay verify --repair`; \
+                 running `fkrelay keep` on a large table before it gets a key avoids this",
+            ));
+        }
+        let doubtful = self.planner.reach(self.catalog, child)?.into_iter().collect();
+        let gap = Remark::Gap { table: child.name.clone(), version: child.version, constraint, doubtful };
+        if !self.gaps.contains(&gap) {
+            self.gaps.push(gap);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,291 @@
+//! The stream's side of one reading.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+
+use super::hand_in::{Audience, Delivery, HandIn};
+use super::needs::{Plan, Reason};
+use super::order::Order;
+use super::report::Report;
+use super::worker::{Message, Results, Scope, Worker};
+use crate::binlog::SourcePosition;
+use crate::catalog::{Dialect, Table, TableName};
+use crate::error::{Error, Result, Setback};
+use crate::log::LogWriter;
+use crate::source::{Source, View};
+use crate::state::{State, all_names, require_same};
+use crate::stop::Stop;
+use crate::threads;
+
+/// How a reading ended.
+pub(super) enum Ending {
+    /// With the tables that it has put right.
+    Mended(Vec<Arc<Table>>),
+    Verified(Report, Vec<TableName>),
+    NothingToRead,
+    TooLarge(TableName, u64),
+    Failed(Error),
+}
+
+enum Stage {
+    /// The worker has not told its position yet.
+    Starting,
+    /// The stream has not got to that position yet.
+    Ahead(Box<View>),
+    /// The worker has its orders.
+    Working(SourcePosition),
+    HandingIn(Box<HandIn>),
+    Ended(Option<Ending>),
+}
+
+/// A table whose changes are being recorded for the reading.
+struct Recorded {
+    recording: u64,
+    audience: Option<Audience>,
+    holds_cascades: bool,
+}
+
+/// Dropping it ends the worker.
+pub(super) struct Job {
+    pub reason: Reason,
+    /// The tables that it may read.
+    pub names: BTreeSet<TableName>,
+    stage: Stage,
+    /// By table version.
+    recorded: BTreeMap<u64, Recorded>,
+    /// Where the last DDL on each table ended, since the job began.
+    redefined: BTreeMap<TableName, SourcePosition>,
+    messages: Receiver<Message>,
+    orders: Sender<Vec<Order>>,
+    is_view_near: Arc<AtomicBool>,
+    cancel: Stop,
+}
+
+impl Job {
+    pub fn start(
+        reason: Reason,
+        scope: Scope,
+        state: &State,
+        source: &Source,
+        dialect: Arc<Dialect>,
+        scratch: &Path,
+    ) -> Result<Self> {
+        let names = match &scope {
+            Scope::Tables(names) => names.iter().cloned().collect(),
+            Scope::Spare { candidates, .. } => candidates.iter().map(|(_, name)| name.clone()).collect(),
+            Scope::Verify(names) => names.clone(),
+        };
+        let ((tell, messages), (orders, take_orders)) = (mpsc::channel(), mpsc::channel());
+        let (cancel, is_view_near) = (Stop::default(), Arc::<AtomicBool>::default());
+        let workshop = state.shadow.workshop(&cancel);
+        let worker = Worker {
+            source: source.until(&cancel),
+            dialect,
+            scratch: scratch.to_owned(),
+            stop: cancel.clone(),
+            messages: tell,
+            is_view_near: Arc::clone(&is_view_near),
+        };
+        threads::spawn("reread", move || {
+            worker.run(scope, workshop, &take_orders);
+            Ok(())
+        })?;
+        Ok(Self {
+            reason,
+            names,
+            stage: Stage::Starting,
+            recorded: BTreeMap::new(),
+            redefined: BTreeMap::new(),
+            messages,
+            orders,
+            is_view_near,
+            cancel,
+        })
+    }
+
+    /// Whether the next transaction may lie on either side of the reading's position.
+    pub fn is_position_in_doubt(&self) -> bool {
+        matches!(self.stage, Stage::Starting) && self.is_view_near.load(Ordering::SeqCst)
+    }
+
+    /// Whether a cascade into one of the table `versions` must wait for this reading.
+    pub fn holds(&self, state: &State, is_reached: impl Fn(u64) -> bool) -> bool {
+        let holds = |(&version, it): (&u64, &Recorded)| {
+            it.holds_cascades && is_reached(version) && state.shadow.is_recording(version, it.recording)
+        };
+        !self.has_ended() && self.recorded.iter().any(holds)
+    }
+
+    pub fn note_ddl(&mut self, name: &TableName, end: &SourcePosition) {
+        if matches!(self.stage, Stage::Starting | Stage::Ahead(_)) {
+            self.redefined.insert(name.clone(), end.clone());
+        }
+    }
+
+    pub fn give_up(&mut self, why: &str) {
+        self.end(Ending::Failed(Error::passing(Setback::SourceChanged, why)));
+    }
+
+    fn end(&mut self, ending: Ending) {
+        self.cancel.request();
+        self.stage = Stage::Ended(Some(ending));
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.stage, Stage::Ended(_))
+    }
+
+    pub fn take_ending(&mut self, state: &mut State) -> Option<Ending> {
+        let Stage::Ended(ending) = &mut self.stage else { return None };
+        self.recorded.iter().for_each(|(&version, it)| state.shadow.stop_recording(version, it.recording));
+        ending.take()
+    }
+
+    /// Takes the worker's next message, if one comes within `wait`.
+    pub fn listen(&mut self, state: &mut State, writer: &LogWriter, wait: Duration) -> Result<()> {
+        if matches!(self.stage, Stage::HandingIn(_) | Stage::Ended(_)) {
+            return Ok(());
+        }
+        match self.messages.recv_timeout(wait) {
+            Ok(Message::View(view)) if view.state.origin.is_same_server(&writer.committed().source.origin) => {
+                self.stage = Stage::Ahead(view)
+            }
+            Ok(Message::View(_)) => self.give_up("the source has failed over"),
+            Ok(Message::Done(results)) => self.take_results(state, *results)?,
+            Ok(Message::NothingToRead) => self.end(Ending::NothingToRead),
+            Ok(Message::TooLarge(name, bytes)) => self.end(Ending::TooLarge(name, bytes)),
+            Ok(Message::Failed(error)) => self.end(Ending::Failed(error)),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => {
+                return Err(Error::internal("a reading of tables ended without a word"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the worker its orders, if the stream, which stands at `position`, has got to the reading's.
+    pub fn pass(
+        &mut self,
+        state: &mut State,
+        position: &SourcePosition,
+        forced_snapshots: &BTreeSet<TableName>,
+    ) -> Result<()> {
+        let Stage::Ahead(view) = &self.stage else { return Ok(()) };
+        if *position < view.state.position {
+            return Ok(());
+        }
+        // What was loaded of a table may be from before its last DDL.
+        let is_settled = |name: &&TableName| self.redefined.get(*name).is_none_or(|end| *end <= view.loaded_after);
+        let same = match self.reason {
+            Reason::Verify => require_same(
+                &state.catalog,
+                &view.catalog,
+                all_names([&state.catalog, &view.catalog]).filter(is_settled),
+            ),
+            Reason::Spare => require_same(&state.catalog, &view.catalog, view.tables.iter().filter(is_settled)),
+            _ => require_same(
+                &state.catalog,
+                &view.catalog,
+                view.catalog
+                    .tables()
+                    .map(|table| &table.name)
+                    .filter(|name| self.names.contains(*name))
+                    .filter(is_settled),
+            ),
+        };
+        if let Err(drift) = same {
+            self.end(Ending::Failed(drift));
+            return Ok(());
+        }
+        let mut orders = Vec::new();
+        for name in view.tables.iter().filter(is_settled) {
+            let Some(table) =
+                state.catalog.table(name).filter(|table| !state.shadow.is_sorting(table.version)).cloned()
+            else {
+                continue;
+            };
+            let plan = match self.reason {
+                Reason::Verify => Plan::to_verify(state, &table),
+                // Another reading has it.
+                _ if state.shadow.is_being_read(table.version) => None,
+                reason => Plan::to_mend(state, &table, reason == Reason::Spare, forced_snapshots.contains(name)),
+            };
+            let Some(Plan { order, audience, holds_cascades }) = plan else { continue };
+            if self.reason != Reason::Verify {
+                self.recorded.insert(
+                    table.version,
+                    Recorded { recording: state.shadow.start_recording(table.version)?, audience, holds_cascades },
+                );
+            }
+            orders.push(order);
+        }
+        self.stage = Stage::Working(view.state.position.clone());
+        // A worker that has failed says so in its next message.
+        let _ = self.orders.send(orders);
+        self.end_if_useless(state);
+        Ok(())
+    }
+
+    /// Spares the source the rest of a reading whose tables have all changed since.
+    pub fn end_if_useless(&mut self, state: &State) {
+        let is_of_use = self.reason == Reason::Verify
+            || self.recorded.iter().any(|(&version, it)| state.shadow.is_recording(version, it.recording));
+        if matches!(self.stage, Stage::Working(_)) && !is_of_use {
+            self.end(Ending::Mended(Vec::new()));
+        }
+    }
+
+    fn take_results(&mut self, state: &mut State, Results { tables, file, unflushed }: Results) -> Result<()> {
+        if let (Reason::Verify, Stage::Working(position)) = (self.reason, &self.stage) {
+            let mut report = Report { position: position.to_string(), ..Report::default() };
+            let (mut compared, mut differing) = (BTreeSet::new(), Vec::new());
+            for (table, _, product) in tables {
+                let rows = product.differences.unwrap_or_default();
+                report.add(&table.name, rows);
+                differing.extend((rows != Default::default()).then(|| table.name.clone()));
+                compared.insert(table.name.clone());
+            }
+            report.not_compared = state
+                .catalog
+                .tables()
+                .filter(|table| !compared.contains(&table.name))
+                .map(|table| table.name.to_string())
+                .collect();
+            self.end(Ending::Verified(report, differing));
+            return Ok(());
+        }
+        state.shadow.take_over(&unflushed)?;
+        let mut deliveries = Vec::new();
+        for (table, read, product) in tables {
+            if let Some(Recorded { recording, audience, .. }) = self.recorded.get(&table.version) {
+                let layout = table.layout(state.version.flavor)?;
+                deliveries.push(Delivery::new(table, layout, *recording, &read, product, audience.clone()));
+            }
+        }
+        self.stage = Stage::HandingIn(Box::new(HandIn::new(deliveries, file)));
+        Ok(())
+    }
+
+    /// Hands in one slice, if there is one. Unless it `is_awaited`, that is only when it holds nothing up.
+    pub fn step(&mut self, state: &mut State, writer: &mut LogWriter, scratch: &Path, is_awaited: bool) -> Result<()> {
+        let Stage::HandingIn(hand_in) = &mut self.stage else { return Ok(()) };
+        if is_awaited || (!hand_in.waits_for_sink(writer) && state.shadow.has_room()?) {
+            hand_in.step(state, writer, scratch)?;
+        }
+        if hand_in.is_done() {
+            let finished = std::mem::take(&mut hand_in.finished);
+            self.end(Ending::Mended(finished));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.cancel.request();
+    }
+}

@@ -1,0 +1,27 @@
+//! Reading tables from the source: for the first snapshot, and later beside the stream.
+//!
+//! The source can only be read at its present, which is seldom where the stream stands. A worker
+//! thread reads at one position, and tells the stream which. When the stream gets there, it gives
+//! the worker the shadow's rows to compare with, and starts to record the tables' changes. The worker's
+//! results are then brought up to date by those changes, and handed in a slice at a time between
+//! transactions.
+//!
+//! Nothing of a reading is kept across a crash. The reasons for it are, so it is simply made again.
+
+mod hand_in;
+mod job;
+mod needs;
+mod order;
+mod overtaken;
+mod reading;
+mod report;
+mod requests;
+mod restart;
+mod scheduler;
+mod worker;
+
+pub use report::{Report, TableReport};
+pub(crate) use requests::KeepRequest;
+pub use requests::VerifyRequest;
+pub(crate) use restart::restart;
+pub(crate) use scheduler::{Footprint, Mode, Rereads};

@@ -1,0 +1,154 @@
+//! The rows of a reading that the stream has changed since, and which must not be published as they were read.
+
+use std::hash::BuildHasher;
+
+use rustc_hash::FxBuildHasher;
+
+use crate::binlog::{Bytes, RowLayout, put_packed};
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::shadow::{Change, Identity, Notepad, Shadow};
+use crate::value::PartialRow;
+
+const FILTER_WORDS: usize = 1 << 16;
+
+pub(super) struct Overtaken {
+    identity: Identity,
+    /// By identity: how many copies of the row that was read are out of date.
+    stale: Notepad,
+    /// A bit for each hash of an identity in `stale`, which spares most rows the lookup.
+    filter: Vec<u64>,
+    /// By identity: the number of copies, and the present image, of rows that are still to be published.
+    pending: Notepad,
+    /// How far `pending` is published. Rows may be added before that.
+    published_up_to: Vec<u8>,
+}
+
+impl Overtaken {
+    pub fn new(shadow: &mut Shadow, table: &Table) -> Result<Self> {
+        let (stale, pending) = (shadow.new_notepad()?, shadow.new_notepad()?);
+        Ok(Self {
+            identity: Identity::of(table),
+            stale,
+            filter: vec![0; FILTER_WORDS],
+            pending,
+            published_up_to: Vec::new(),
+        })
+    }
+
+    fn key(&self, table: &Table, layout: &RowLayout, image: &[u8]) -> Result<Vec<u8>> {
+        let mut key = Vec::new();
+        self.identity.append(table, &layout.split(image)?, &mut key).map(|()| key)
+    }
+
+    /// With `publishes_all`, the row after any change is to be published. Otherwise only one that sinks got in part.
+    pub fn note(
+        &mut self,
+        shadow: &mut Shadow,
+        table: &Table,
+        layout: &RowLayout,
+        change: &Change,
+        publishes_all: bool,
+    ) -> Result<()> {
+        let key_of = |row: &Option<PartialRow>| {
+            let row = row.as_ref().filter(|row| self.identity.is_known(&row.unknown));
+            row.map(|row| self.key(table, layout, &row.image)).transpose()
+        };
+        let (before, after) = (key_of(&change.before)?, key_of(&change.after)?);
+        let mut was_pending = false;
+        if let Some(key) = &before {
+            was_pending = add_copies(shadow, &mut self.pending, key, -1, None)?;
+            if !was_pending {
+                self.mark_stale(shadow, key)?;
+            }
+        }
+        let (Some(key), Some(row)) = (&after, &change.after) else { return Ok(()) };
+        if self.identity.is_key() {
+            self.mark_stale(shadow, key)?;
+        }
+        if row.unknown.is_empty() && (publishes_all || change.was_partial || (was_pending && !self.identity.is_key())) {
+            add_copies(shadow, &mut self.pending, key, 1, Some(&row.image))?;
+            if *key <= self.published_up_to {
+                self.published_up_to.clear();
+            }
+        }
+        Ok(())
+    }
+
+    fn mark_stale(&mut self, shadow: &mut Shadow, key: &[u8]) -> Result<()> {
+        let (word, bit) = filter_bit(key);
+        self.filter[word] |= bit;
+        add_copies(shadow, &mut self.stale, key, 1, None).map(drop)
+    }
+
+    /// Whether a row of the reading is out of date. Without a key, each change accounts for one copy.
+    pub fn is_stale(&mut self, shadow: &mut Shadow, table: &Table, layout: &RowLayout, image: &[u8]) -> Result<bool> {
+        let key = self.key(table, layout, image)?;
+        let (word, bit) = filter_bit(&key);
+        match self.identity.is_key() {
+            _ if self.filter[word] & bit == 0 => Ok(false),
+            true => Ok(shadow.read_note(&self.stale, &key)?.is_some()),
+            false => add_copies(shadow, &mut self.stale, &key, -1, None),
+        }
+    }
+
+    /// The same for a row that the source no longer had. Only one with a key can have come back.
+    pub fn has_returned(
+        &mut self,
+        shadow: &mut Shadow,
+        table: &Table,
+        layout: &RowLayout,
+        image: &[u8],
+        unknown: &[usize],
+    ) -> Result<bool> {
+        Ok(self.identity.is_key() && self.identity.is_known(unknown) && self.is_stale(shadow, table, layout, image)?)
+    }
+
+    /// Takes out about `most_bytes` of the rows that are to be published. Also says whether they are the last.
+    pub fn take_pending(&mut self, shadow: &mut Shadow, most_bytes: usize) -> Result<(Vec<Vec<u8>>, bool)> {
+        let (mut notes, mut bytes, mut is_last) = (Vec::new(), 0, true);
+        for note in shadow.notes_after(&self.pending, &self.published_up_to) {
+            if bytes > most_bytes {
+                is_last = false;
+                break;
+            }
+            let (key, value) = note?;
+            bytes += value.len();
+            notes.push((key, value));
+        }
+        let mut images = Vec::new();
+        for (key, value) in notes {
+            let mut value = Bytes(&value);
+            let copies = value.packed()?;
+            images.extend((0..copies).map(|_| value.0.to_vec()));
+            shadow.write_note(&mut self.pending, &key, None)?;
+            self.published_up_to = key;
+        }
+        Ok((images, is_last))
+    }
+}
+
+fn filter_bit(key: &[u8]) -> (usize, u64) {
+    let hash = FxBuildHasher.hash_one(key);
+    ((hash >> 6) as usize % FILTER_WORDS, 1 << (hash & 63))
+}
+
+/// Changes the count under `key`, and removes the note at zero. Returns whether there was one.
+fn add_copies(
+    shadow: &mut Shadow,
+    notepad: &mut Notepad,
+    key: &[u8],
+    copies: i64,
+    image: Option<&[u8]>,
+) -> Result<bool> {
+    let old = shadow.read_note(notepad, key)?;
+    let mut stored = Bytes(old.as_deref().unwrap_or(&[0]));
+    let count = stored.packed()?.saturating_add_signed(copies);
+    if old.is_some() || count > 0 {
+        let mut value = Vec::new();
+        put_packed(&mut value, count);
+        value.extend_from_slice(image.unwrap_or(stored.0));
+        shadow.write_note(notepad, key, (count > 0).then_some(&value))?;
+    }
+    Ok(old.is_some())
+}

@@ -1,0 +1,176 @@
+//! Beginning the log at the source's present: the first snapshot, and the jump past a stretch of
+//! binlog that cannot be followed. No stream runs meanwhile, and all of it enters the log at once.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::order::{Comparison, Order};
+use super::reading::{MOST_ATTEMPTS, Reading, estimated_sizes};
+use super::report::Report;
+use crate::binlog::{RowChange, Session};
+use crate::catalog::{
+    Catalog, CatalogChange, ColumnOrigin, DatabaseChange, Dialect, RowFate, Table, TableChange, TableName,
+};
+use crate::error::{Error, Result};
+use crate::log::{Batch, BatchWriter, LogWriter, Part, PartRole, Restart};
+use crate::retry::Work;
+use crate::source::{Snapshot, Source};
+use crate::state::{Options, State, wants_snapshot};
+use crate::stop::Backoff;
+
+/// Tables that `state` keeps are mended by their difference. All others are read anew.
+pub(crate) fn restart(
+    mut state: Option<State>,
+    writer: &mut LogWriter,
+    source: &Source,
+    scratch: &Path,
+    options: &Options,
+) -> Result<Report> {
+    let mut catalog = state.as_ref().map(|state| state.catalog.clone()).unwrap_or_default();
+    let followed =
+        catalog.tables().filter(|table| state.as_ref().is_some_and(|state| state.shadow.follows(table.version)));
+    let followed: BTreeSet<TableName> = followed.map(|table| table.name.clone()).collect();
+    let Reading { state: source_state, format, catalog: theirs, tables, file } =
+        read(source, scratch, options, &followed)?;
+    let mut change = catalog_change(&catalog, &theirs);
+    let logged = writer.register(&mut change)?;
+    catalog.apply(&change);
+    state.iter_mut().try_for_each(|state| state.apply_change(&change, &Session::default(), None))?;
+    let redefined = change.tables.iter().filter(|table| matches!(table.rows, RowFate::Unknown(_)));
+    let redefined: BTreeSet<u64> = redefined.filter_map(|table| Some(table.after.as_ref()?.version)).collect();
+
+    let mut report = Report { position: source_state.position.to_string(), is_repaired: true, ..Report::default() };
+    let (mut batch, mut mended, mut rows) = (Batch::default(), BTreeSet::new(), file.read()?);
+    // Rows that were read only to be compared stay out of the log.
+    let mut out = if state.is_some() { BatchWriter::create(scratch)? } else { file };
+    for read in &tables {
+        let table = catalog
+            .table(&read.table.name)
+            .ok_or_else(|| Error::internal("a table that was read has no definition"))?;
+        let (version, is_published) = (table.version, wants_snapshot(options.selection.as_ref(), table));
+        let (mut role, mut place) =
+            (if is_published { PartRole::Snapshot } else { PartRole::Reread }, (read.bytes.clone(), read.rows));
+        if let Some(State { shadow, .. }) = &mut state {
+            shadow.finish_sorting(version)?;
+            let (condition, layout) = (shadow.condition(table), table.layout(format.version().flavor)?);
+            let is_mended = condition.is_whole && !redefined.contains(&version);
+            if let Some(mut comparison) = Comparison::with(shadow, table) {
+                // A table that is published anew needs only its deletes.
+                (comparison.publishes_deletes, comparison.publishes_others) =
+                    (true, is_mended || (condition.is_whole && !is_published));
+                let owed = shadow.frozen_rows(version).filter(|_| condition.owes_rows);
+                let order = Order { table: Arc::clone(table), comparison: Some(comparison), owed, replaces: false };
+                let product =
+                    order.carry_out(&mut shadow.workshop(&options.stop), &layout, read, &mut rows, &mut out)?;
+                product.differences.filter(|_| condition.is_whole).inspect(|found| report.add(&table.name, *found));
+                let parts = product
+                    .portions
+                    .into_iter()
+                    .map(|it| Part { lacks: it.lacks, ..Part::new(version, it.role, (it.bytes, it.rows)) });
+                batch.parts.extend(parts);
+            }
+            if is_mended {
+                mended.insert(version);
+                role = PartRole::Reread;
+            }
+            if is_mended && !condition.lacks_cells {
+                // Even an empty repair says that the table is no longer in doubt.
+                batch.parts.extend(condition.is_doubtful.then_some(Part::new(version, PartRole::Repair, (0..0, 0))));
+                continue;
+            }
+            read.each_image(&mut rows, &layout, &mut |image| out.push(RowChange { before: None, after: Some(image) }))?;
+            place = out.end_part()?;
+        }
+        report.snapshot_again.extend((role == PartRole::Snapshot).then(|| table.name.to_string()));
+        batch.parts.push(Part::new(version, role, place));
+    }
+    let is_compared = |table: &Table| state.as_ref().is_some_and(|state| state.shadow.kept(table.version).is_some());
+    report.not_compared = catalog
+        .tables()
+        .filter(|table| !mended.contains(&table.version) && !is_compared(table))
+        .map(|table| table.name.to_string())
+        .collect();
+    writer.restart(Restart { state: source_state, change: logged, batch }, out, &format)?;
+    Ok(report)
+}
+
+/// Reads the tables that a sink or the shadow wants. It starts again after a failure that may pass.
+fn read(source: &Source, scratch: &Path, options: &Options, followed: &BTreeSet<TableName>) -> Result<Reading> {
+    let mut connection = source.connect_checked()?;
+    let dialect = Dialect::load(&mut connection)?;
+    connection.close();
+    let is_needed = |table: &Table| {
+        wants_snapshot(options.selection.as_ref(), table)
+            || options.shadow.requires(table)
+            || followed.contains(&table.name)
+    };
+    let mut backoff = Backoff::default();
+    loop {
+        let choose = |catalog: &Catalog| {
+            // Only InnoDB has cascades, and reading other engines would take a lock.
+            let spare: Vec<&Arc<Table>> =
+                catalog.tables().filter(|table| !is_needed(table) && table.engine == "innodb").collect();
+            let mut wanted: BTreeSet<TableName> =
+                catalog.tables().filter(|table| is_needed(table)).map(|table| table.name.clone()).collect();
+            if !spare.is_empty() {
+                let sizes = estimated_sizes(source)?;
+                let sizes = spare.iter().map(|table| {
+                    (likely_bytes(sizes.get(&table.name).copied().unwrap_or(0), options), table.name.clone())
+                });
+                wanted.extend(
+                    options.shadow.fitting(sizes.collect(), options.shadow.spare_bytes()).map(|(_, name)| name),
+                );
+            }
+            Ok(wanted)
+        };
+        let attempt = Snapshot::begin_beside(source, &dialect, None, choose, None);
+        match attempt.and_then(|snapshot| Reading::of(snapshot, scratch, |_, _| options.stop.check())) {
+            Err(error) if Work::ReadingTables.retries(&error) && backoff.failures() < MOST_ATTEMPTS => {
+                tracing::warn!("starting the snapshot again: {}", error.cause());
+                backoff.pause(&options.stop)?;
+            }
+            outcome => {
+                return outcome
+                    .map_err(|error| error.remedy("try again when no long query or stream of DDL is running"));
+            }
+        }
+    }
+}
+
+/// InnoDB's pages hold a row in up to several times the bytes of its image. Where each table has
+/// a limit, one that may be within it is read to find out.
+fn likely_bytes(estimate: u64, options: &Options) -> u64 {
+    match estimate {
+        _ if !options.shadow.limits_each_table() => estimate,
+        ..=0x10_0000 => 0,
+        _ => estimate / 8,
+    }
+}
+
+/// The change from one whole catalog to another, when the statements between them are not known.
+fn catalog_change(ours: &Catalog, theirs: &Catalog) -> CatalogChange {
+    let dropped = ours.databases().keys().filter(|name| !theirs.databases().contains_key(*name));
+    let databases = dropped.map(|name| DatabaseChange { name: name.clone(), collation: None }).chain(
+        theirs
+            .databases()
+            .iter()
+            .map(|(name, collation)| DatabaseChange { name: name.clone(), collation: Some(collation.clone()) }),
+    );
+    let dropped = ours.tables().filter(|table| theirs.table(&table.name).is_none());
+    let mut tables: Vec<TableChange> = dropped
+        .map(|table| TableChange { before: Some(Arc::clone(table)), after: None, rows: RowFate::Emptied })
+        .collect();
+    for after in theirs.tables() {
+        let before = ours.table(&after.name).cloned();
+        let rows = match &before {
+            Some(before) if **before == (Table { version: before.version, ..Table::clone(after) }) => continue,
+            Some(before) if before.difference(after).is_none() => {
+                RowFate::Carried((0..after.columns.len()).map(ColumnOrigin::Old).collect())
+            }
+            _ => RowFate::Unknown("its definition was taken anew".to_owned()),
+        };
+        tables.push(TableChange { before, after: Some(Arc::clone(after)), rows });
+    }
+    CatalogChange { databases: databases.collect(), tables }
+}

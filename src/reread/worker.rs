@@ -1,0 +1,176 @@
+//! The thread that reads tables while the stream goes on.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, Sender};
+use std::time::Duration;
+
+use super::order::{Order, Product};
+use super::reading::{Reading, TableRows, estimated_sizes};
+use crate::catalog::{Catalog, Dialect, Table, TableName};
+use crate::crash;
+use crate::error::{Error, Result, Setback};
+use crate::log::{BatchFile, BatchWriter};
+use crate::shadow::{self, Unflushed, Workshop};
+use crate::source::{LockProbe, Onlooker, Snapshot, Source, View};
+use crate::stop::Stop;
+
+const PROBE_EVERY: Duration = Duration::from_millis(200);
+/// Spare tables are read in groups of about this size, so that no transaction holds many for long.
+const SPARE_GROUP_BYTES: u64 = 64 << 20;
+
+/// Which tables to read.
+pub(super) enum Scope {
+    Tables(Vec<TableName>),
+    /// Some of these, each with the least that its rows take, as far as they fit into `room`.
+    Spare {
+        candidates: Vec<(u64, TableName)>,
+        room: u64,
+        settings: shadow::Settings,
+    },
+    /// These, and the definitions of all.
+    Verify(BTreeSet<TableName>),
+}
+
+pub(super) enum Message {
+    View(Box<View>),
+    Done(Box<Results>),
+    /// No spare table fits.
+    NothingToRead,
+    /// A spare table has at least this many bytes, and does not fit after all.
+    TooLarge(TableName, u64),
+    Failed(Error),
+}
+
+pub(super) struct Results {
+    /// For each order: its table, the rows as read, and what was made of them.
+    pub tables: Vec<(Arc<Table>, TableRows, Product)>,
+    pub file: BatchFile,
+    pub unflushed: Unflushed,
+}
+
+pub(super) struct Worker {
+    pub source: Source,
+    pub dialect: Arc<Dialect>,
+    pub scratch: PathBuf,
+    pub stop: Stop,
+    pub messages: Sender<Message>,
+    /// Set once the view's position may lie before a transaction that the stream is yet to get.
+    pub is_view_near: Arc<AtomicBool>,
+}
+
+impl Onlooker for Worker {
+    fn view_is_near(&self) {
+        self.is_view_near.store(true, Ordering::SeqCst);
+    }
+
+    fn view_is_taken(&self, view: View) {
+        self.tell(Message::View(Box::new(view)));
+    }
+}
+
+impl Worker {
+    pub fn run(self, scope: Scope, workshop: Workshop, orders: &Receiver<Vec<Order>>) {
+        let last_word = crate::error::catch_panic("a reading of tables", || self.work(scope, workshop, orders));
+        self.tell(last_word.unwrap_or_else(Message::Failed));
+    }
+
+    fn tell(&self, message: Message) {
+        // A reading that was given up has no listener.
+        let _ = self.messages.send(message);
+    }
+
+    fn work(&self, scope: Scope, workshop: Workshop, orders: &Receiver<Vec<Order>>) -> Result<Message> {
+        let mut too_large = None;
+        let reading = match scope {
+            Scope::Tables(names) => self.read_unlocked(names, |_, _| Ok(())),
+            Scope::Verify(names) => {
+                let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, None, |_| Ok(names), Some(self))?;
+                Reading::of(snapshot, &self.scratch, |_, _| self.stop.check())
+            }
+            Scope::Spare { mut candidates, room, settings } => {
+                let sizes = estimated_sizes(&self.source)?;
+                candidates
+                    .iter_mut()
+                    .for_each(|(bytes, name)| *bytes = sizes.get(name).copied().unwrap_or(u64::MAX).max(*bytes));
+                let (mut total, limit) = (0, room.min(settings.largest_spare_table()));
+                let group = settings.fitting(candidates, room).take_while(|(bytes, _)| {
+                    let is_first = total == 0;
+                    total += bytes.max(&1);
+                    is_first || total <= SPARE_GROUP_BYTES
+                });
+                let names: Vec<TableName> = group.map(|(_, name)| name).collect();
+                if names.is_empty() {
+                    return Ok(Message::NothingToRead);
+                }
+                self.read_unlocked(names, |table, bytes| {
+                    too_large = (bytes > limit).then(|| Message::TooLarge(table.name.clone(), bytes));
+                    if too_large.is_some() { Err(Error::stopped()) } else { Ok(()) }
+                })
+            }
+        };
+        match too_large {
+            Some(message) => Ok(message),
+            None => self.fill_orders(reading?, workshop, orders.recv().map_err(|_| Error::stopped())?),
+        }
+    }
+
+    /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them.
+    fn read_unlocked(
+        &self,
+        mut names: Vec<TableName>,
+        mut watch: impl FnMut(&Table, u64) -> Result<()>,
+    ) -> Result<Reading> {
+        let mut probe = LockProbe::new(&self.source)?;
+        let locked: Vec<TableName> = probe.locked(&names)?.into_iter().cloned().collect();
+        names.retain(|name| !locked.contains(name));
+        if let ([], [first, ..]) = (&names[..], &locked[..]) {
+            return Err(Error::passing(Setback::LockWait, format!("{first} is locked")));
+        }
+        let choose = |_: &Catalog| Ok(names.iter().cloned().collect());
+        let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, Some(&names), choose, Some(self))?;
+        // A table without transactions is locked by the reading itself.
+        names.retain(|name| snapshot.catalog.table(name).is_some_and(|table| table.is_transactional()));
+        let (is_over, is_in_the_way) = (Stop::default(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            let _ = std::thread::Builder::new().name("reread-probe".into()).spawn_scoped(scope, || {
+                while is_over.sleep(PROBE_EVERY).is_ok() {
+                    is_in_the_way
+                        .fetch_or(probe.locked(&names).is_ok_and(|locked| !locked.is_empty()), Ordering::Relaxed);
+                }
+                probe.close();
+            });
+            let reading = crate::error::catch_panic("a reading of tables", || {
+                Reading::of(snapshot, &self.scratch, |table, bytes| match is_in_the_way.load(Ordering::Relaxed) {
+                    true => {
+                        Err(Error::passing(Setback::LockWait, "giving way to a statement that waits for the table"))
+                    }
+                    false => self.stop.check().and_then(|()| watch(table, bytes)),
+                })
+            });
+            is_over.request();
+            reading
+        })
+    }
+
+    fn fill_orders(&self, reading: Reading, mut workshop: Workshop, orders: Vec<Order>) -> Result<Message> {
+        let (flavor, mut file) = (reading.format.version().flavor, reading.file.read()?);
+        let mut out: BatchWriter = reading.file;
+        let (mut read, mut tables) = (reading.tables.into_iter(), Vec::new());
+        // The orders come in the reading's order.
+        for order in orders {
+            let table = Arc::clone(&order.table);
+            let rows = read
+                .find(|rows| rows.table.name == table.name)
+                .ok_or_else(|| Error::internal("a table was not read"))?;
+            let product = order.carry_out(&mut workshop, &table.layout(flavor)?, &rows, &mut file, &mut out)?;
+            tables.push((table, rows, product));
+        }
+        let unflushed = workshop.finish()?;
+        crash::point("reread-stored");
+        // The open file outlives its name.
+        Ok(Message::Done(Box::new(Results { tables, file: out.read()?, unflushed })))
+    }
+}

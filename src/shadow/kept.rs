@@ -1,0 +1,140 @@
+//! What is known of one kept table.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::formats::{Formats, StoredFormats};
+use super::journal::Journal;
+use super::keying::{Keying, overlap};
+use super::segment::Segment;
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::flavor::ServerVersion;
+
+/// Beyond this many schema changes, the rows are stored anew so that reading them stays cheap.
+const MOST_FORMATS: usize = 16;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct KeptTable {
+    pub(super) id: u64,
+    pub(super) bytes: u64,
+    /// A missed cascade may have changed its rows.
+    pub is_doubtful: bool,
+}
+
+/// How strong a table's claim on the spare room is. The weakest goes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Rank {
+    #[default]
+    Ordinary,
+    /// Made while fkrelay watched, as the copy of an online schema change is.
+    New,
+    /// It had a cascading key until this time, in seconds since the epoch.
+    FormerChild(u64),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Facts {
+    pub rank: Rank,
+    /// `fkrelay keep` asked for it.
+    pub is_pinned: bool,
+    /// No row has ever been stored under its id.
+    pub is_untouched: bool,
+    /// Set if only some rows are stored. All others have NULL in each of these columns.
+    pub null_where_absent: Option<Vec<usize>>,
+    /// Columns that have been NULL in every row since they were added.
+    pub always_null: Vec<usize>,
+    /// Why a cascade into it cannot be followed, until it is read again.
+    pub gap_reason: Option<String>,
+    /// It is doubtful only for a partition statement, whose removals are not to be published.
+    pub hides_removals: bool,
+    /// The key that consumers know its rows by, where they lack the present one.
+    pub former_key: Vec<usize>,
+}
+
+/// What a checkpoint holds of a kept table beside its `KeptTable`. Format 1 has none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Details {
+    facts: Facts,
+    keying: Keying,
+    formats: StoredFormats,
+    lacks_cells: bool,
+    owes_rows: bool,
+    backlog: Option<Journal>,
+}
+
+pub(super) struct Kept {
+    pub state: KeptTable,
+    pub facts: Facts,
+    pub segment: Segment,
+    /// Set while the present definition's rows cannot be found under the segment's keys. The segment
+    /// then stands still, and changes gather here until it is sorted anew.
+    pub backlog: Option<Journal>,
+    pub is_required: bool,
+    /// Counts changes, so that a cascade can tell when rows that it holds may be out of date.
+    pub revision: u64,
+}
+
+impl Kept {
+    pub fn new(segment: Segment, facts: Facts) -> Self {
+        let state = KeptTable { id: segment.id, bytes: 0, is_doubtful: false };
+        Self { state, facts, segment, backlog: None, is_required: false, revision: 0 }
+    }
+
+    pub fn restore(
+        state: KeptTable,
+        details: Option<&Details>,
+        table: &Arc<Table>,
+        version: ServerVersion,
+        history: &dyn Fn(u64) -> Result<Arc<Table>>,
+    ) -> Result<Self> {
+        let mut kept = Self { state, ..Self::new(Segment::empty(state.id, table, version)?, Facts::default()) };
+        if let Some(details) = details {
+            if details.backlog.is_none() {
+                details.keying.check(table)?;
+            }
+            (kept.facts, kept.backlog) = (details.facts.clone(), details.backlog.clone());
+            kept.segment.keying = details.keying.clone();
+            kept.segment.formats = Formats::restore(&details.formats, version, history)?;
+            (kept.segment.lacks_cells, kept.segment.owes_rows) = (details.lacks_cells, details.owes_rows);
+        }
+        Ok(kept)
+    }
+
+    pub fn details(&self) -> Details {
+        let Segment { keying, formats, lacks_cells, owes_rows, .. } = &self.segment;
+        Details {
+            facts: self.facts.clone(),
+            keying: keying.clone(),
+            formats: formats.stored(),
+            lacks_cells: *lacks_cells,
+            owes_rows: *owes_rows,
+            backlog: self.backlog.clone(),
+        }
+    }
+
+    pub fn table(&self) -> &Arc<Table> {
+        &self.segment.table
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.facts.null_where_absent.is_none()
+    }
+
+    /// Whether every row that has a parent through `columns` is stored.
+    pub fn has_children_by(&self, columns: &[usize]) -> bool {
+        self.facts.null_where_absent.as_ref().is_none_or(|null| overlap(null, columns))
+    }
+
+    pub fn can_be_scanned_by(&self, columns: &[usize]) -> bool {
+        self.backlog.is_none() && self.segment.keying.slot_of(columns).is_some()
+    }
+
+    pub fn needs_sorting(&self) -> bool {
+        self.backlog.is_some()
+            || self.segment.formats.current() > MOST_FORMATS
+            || self.table().cascading_keys().any(|(_, key)| !self.can_be_scanned_by(&key.columns))
+    }
+}

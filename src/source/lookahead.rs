@@ -1,0 +1,60 @@
+//! Reading the binlog beyond where the stream stands.
+
+use super::dump::Dump;
+use super::locks::{impatient_connection, touch};
+use super::server::Source;
+use crate::binlog::event::kind;
+use crate::binlog::{QueryEvent, SourcePosition, TableMap};
+use crate::catalog::TableName;
+use crate::error::Result;
+use crate::progress;
+
+/// DDL is logged moments after it takes effect, and no server writes this much in between.
+const MOST_BYTES: usize = 64 << 20;
+
+impl Source {
+    /// Shows `judge` the statements after `from`, until it has a verdict or rows of `table` are logged.
+    /// DDL on `table` that had taken effect at `from` is among them: it holds the table's lock until it is logged.
+    pub(crate) fn look_for_ddl(
+        &self,
+        from: &SourcePosition,
+        table: &TableName,
+        mut judge: impl FnMut(&QueryEvent<'_>) -> Result<Option<bool>>,
+    ) -> Result<bool> {
+        let mut connection = impatient_connection(self)?;
+        let (mut position, mut bytes) = (from.clone(), 0);
+        for waits_for_lock in [false, true] {
+            if waits_for_lock && let Err(error) = connection.execute(&touch([table].into_iter())) {
+                // The table may be gone, or be locked for something later.
+                error.server_code().ok_or(error)?;
+            }
+            let end = connection.binlog_status()?.position;
+            if position >= end {
+                continue;
+            }
+            let mut dump = Dump::look_back(self, &position)?;
+            while dump.position < end {
+                let received = dump.expect()?;
+                let event = received.event();
+                progress::note();
+                bytes += event.body.len();
+                let verdict = match event.header.kind {
+                    _ if bytes > MOST_BYTES => Some(false),
+                    kind::TABLE_MAP => {
+                        let map = TableMap::parse(TableMap::split_id(event.body)?.1)?;
+                        (TableName::new(map.database, map.table) == *table).then_some(false)
+                    }
+                    other if QueryEvent::is_kind(other) => judge(&QueryEvent::parse(&event)?)?,
+                    _ => None,
+                };
+                if let Some(verdict) = verdict {
+                    connection.close();
+                    return Ok(verdict);
+                }
+            }
+            position = end;
+        }
+        connection.close();
+        Ok(false)
+    }
+}
