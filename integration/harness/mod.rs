@@ -1,5 +1,6 @@
 //! Real servers and the real binary, on loopback and in temporary folders.
 
+mod cells;
 mod relay;
 mod replay;
 mod server;
@@ -13,7 +14,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
-pub use replay::{Tables, assert_mirrors, assert_replays, is_row_change};
+pub use replay::{NamedRow, Tables, assert_mirrors, assert_replays, is_row_change, position_of, table_of, unavailable};
 pub use server::{Brand, Server, Sql};
 pub use volume::Volume;
 

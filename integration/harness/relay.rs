@@ -69,9 +69,13 @@ impl Relay {
     /// Everything in the log, once, whatever was printed before.
     #[track_caller]
     pub fn whole_log(&self) -> Vec<Value> {
+        self.try_whole_log().succeeded().events()
+    }
+
+    pub fn try_whole_log(&self) -> Finished {
         let start = r#"{"position":{"file":1,"offset":4},"delivered":0}"#;
         fs::write(self.data_dir().join("log/cursor-stdout.json"), start).unwrap();
-        self.catch_up()
+        self.try_catch_up()
     }
 
     /// Runs until caught up, which must succeed, and returns the JSON values printed.

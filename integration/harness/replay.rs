@@ -1,23 +1,49 @@
 //! Rebuilding tables from Debezium events, and holding them against a server's.
 //!
-//! Integer, text, enum and binary columns are compared. The others have tests of their own.
+//! Integer, text, enum and binary columns are compared, and most others on request.
 
 use std::collections::BTreeMap;
 
-use base64::Engine;
+use fkrelay::binlog::SourcePosition;
 use fkrelay::catalog::TableName;
 use fkrelay::sql::quote_name;
 use serde_json::Value;
 
 use super::Sql;
+use super::cells::Form;
 
 type Row = Vec<Option<String>>;
+/// A row's compared values, by the names of their columns.
+pub type NamedRow = BTreeMap<String, Option<String>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Table {
     columns: Vec<String>,
+    forms: Vec<Form>,
     /// With the number of copies of each.
     rows: BTreeMap<Row, usize>,
+}
+
+impl Table {
+    /// The `side` image of `event`.
+    fn image(&self, event: &Value, side: &str) -> Result<Row, String> {
+        let cell = |(column, form): (&String, &Form)| match event[side].get(column) {
+            None => Err(format!("the {side} image lacks {column}: {event}")),
+            Some(value) => Ok(form.text_of_published(value)),
+        };
+        self.columns.iter().zip(&self.forms).map(cell).collect()
+    }
+
+    fn named(&self, row: &Row) -> NamedRow {
+        self.columns.iter().cloned().zip(row.iter().cloned()).collect()
+    }
+}
+
+/// The row that an event changed, with the values that the event calls unavailable.
+#[derive(Default)]
+pub struct Change {
+    pub before: Option<NamedRow>,
+    pub after: Option<NamedRow>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,42 +52,46 @@ pub struct Tables(BTreeMap<TableName, Table>);
 impl Tables {
     /// Every user table, as `sql` sees it now.
     pub fn read(sql: &mut Sql) -> Self {
+        Self::read_columns(sql, |_, form| matches!(form, Form::Plain | Form::Binary))
+    }
+
+    /// With the columns that `is_wanted` by name, of any type that has a `Form`. Those beyond `read`'s need a
+    /// session in UTC, no zero dates, and events with `decimals = "string"`.
+    pub fn read_columns(sql: &mut Sql, is_wanted: impl Fn(&str, Form) -> bool) -> Self {
         let mut tables = Self::default();
-        let mut is_binary = BTreeMap::<TableName, Vec<bool>>::new();
         let databases = sql.column("SHOW DATABASES").into_iter().filter(|name| !TableName::new(name, "").is_system());
         for database in databases {
             let query = format!(
-                "SELECT table_name, column_name, data_type FROM information_schema.columns WHERE table_schema = {} ORDER BY ordinal_position",
+                "SELECT table_name, column_name, data_type, column_type FROM information_schema.columns \
+                 WHERE table_schema = {} ORDER BY ordinal_position",
                 fkrelay::sql::quote_text(&database)
             );
             for row in sql.0.rows(&query).unwrap() {
-                let (name, kind) = (TableName::new(&database, &row.text(0)), row.text(2));
-                let table = tables.0.entry(name.clone()).or_default();
-                let binary = kind.ends_with("binary") || kind.ends_with("blob");
-                if binary
-                    || (["int", "char", "text", "enum"].iter().any(|end| kind.ends_with(end))
-                        && !kind.ends_with("point"))
-                {
+                let table = tables.0.entry(TableName::new(&database, &row.text(0))).or_default();
+                if let Some(form) = Form::of(&row.text(2), &row.text(3)).filter(|&form| is_wanted(&row.text(1), form)) {
                     table.columns.push(row.text(1));
-                    is_binary.entry(name).or_default().push(binary);
+                    table.forms.push(form);
                 }
             }
         }
         for (name, table) in &mut tables.0 {
-            let list: String = table.columns.iter().map(|column| format!(", {}", quote_name(column))).collect();
+            let select = |(column, form): (&String, &Form)| format!(", {}", form.select(&quote_name(column)));
+            let list: String = table.columns.iter().zip(&table.forms).map(select).collect();
             for row in sql.0.rows(&format!("SELECT 0{list} FROM {name}")).unwrap() {
-                let cell = |at: usize| {
-                    let bytes = row.bytes(at + 1)?;
-                    Some(if is_binary[name][at] {
-                        base64::prelude::BASE64_STANDARD.encode(bytes)
-                    } else {
-                        row.text(at + 1)
-                    })
-                };
-                *table.rows.entry((0..table.columns.len()).map(cell).collect()).or_default() += 1;
+                let cell = |(at, form): (usize, &Form)| row.bytes(at + 1).map(|bytes| form.text_of_selected(bytes));
+                *table.rows.entry(table.forms.iter().enumerate().map(cell).collect()).or_default() += 1;
             }
         }
         tables
+    }
+
+    pub fn row_count(&self) -> usize {
+        self.0.values().flat_map(|table| table.rows.values()).sum()
+    }
+
+    /// The distinct rows of a table, which has none if it does not exist.
+    pub fn rows_of(&self, name: &TableName) -> Vec<NamedRow> {
+        self.0.get(name).map_or(Vec::new(), |table| table.rows.keys().map(|row| table.named(row)).collect())
     }
 
     /// The same tables without their rows.
@@ -73,35 +103,49 @@ impl Tables {
 
     /// Fails if a before image is not a row that exists. Values that are no row change are ignored.
     pub fn apply(&mut self, event: &Value) -> Result<(), String> {
+        self.change(event).map(drop)
+    }
+
+    /// As `apply`. A row with unavailable columns is found by its others, and keeps its values in those.
+    pub fn change(&mut self, event: &Value) -> Result<Change, String> {
         if !is_row_change(event) {
-            return Ok(());
+            return Ok(Change::default());
         }
-        let text = |field: &str| event["source"][field].as_str().unwrap();
-        let name = TableName::new(text("db"), text("table"));
+        let name = table_of(event);
         let table =
             self.0.get_mut(&name).ok_or_else(|| format!("an event for {name}, which does not exist: {event}"))?;
-        let image = |side: &str| -> Result<Row, String> {
-            let cell = |column: &String| match event[side].get(column) {
-                None => Err(format!("the {side} image lacks {column}: {event}")),
-                Some(Value::Null) => Ok(None),
-                Some(Value::String(text)) => Ok(Some(text.clone())),
-                Some(other) => Ok(Some(other.to_string())),
-            };
-            table.columns.iter().map(cell).collect()
-        };
-        let before = matches!(event["op"].as_str(), Some("u" | "d")).then(|| image("before")).transpose()?;
-        let after = (event["op"] != "d").then(|| image("after")).transpose()?;
-        if let Some(before) = before {
-            match table.rows.remove(&before) {
-                None => return Err(format!("a change to a row of {name} that does not exist: {event}")),
-                Some(1) => {}
-                Some(copies) => drop(table.rows.insert(before, copies - 1)),
+        let image = |side| table.image(event, side);
+        let mut before = matches!(event["op"].as_str(), Some("u" | "d")).then(|| image("before")).transpose()?;
+        let mut after = (event["op"] != "d").then(|| image("after")).transpose()?;
+        if let Some(before) = &mut before {
+            let missing = || format!("a change to a row of {name} that does not exist: {event}");
+            let lacking = unavailable(event);
+            if !lacking.is_empty() {
+                let (unsaid, said): (Vec<_>, Vec<_>) =
+                    (0..before.len()).partition(|&at| lacking.contains(&table.columns[at].as_str()));
+                let meant = table.rows.keys().find(|row| said.iter().all(|&at| row[at] == before[at]));
+                before.clone_from(meant.ok_or_else(missing)?);
+                if let Some(after) = &mut after {
+                    unsaid.iter().for_each(|&at| after[at].clone_from(&before[at]));
+                }
+            }
+            match table.rows.remove(before).ok_or_else(missing)? {
+                1 => {}
+                copies => drop(table.rows.insert(before.clone(), copies - 1)),
             }
         }
-        if let Some(after) = after {
-            *table.rows.entry(after).or_default() += 1;
+        if let Some(after) = &after {
+            *table.rows.entry(after.clone()).or_default() += 1;
         }
-        Ok(())
+        Ok(Change { before: before.map(|row| table.named(&row)), after: after.map(|row| table.named(&row)) })
+    }
+
+    /// The row that `event` publishes again, which its table must hold.
+    pub fn require_held(&self, event: &Value) -> Result<NamedRow, String> {
+        let missing = || format!("a row was read again that does not exist: {event}");
+        let table = self.0.get(&table_of(event)).ok_or_else(missing)?;
+        let row = table.image(event, "after")?;
+        table.rows.contains_key(&row).then(|| table.named(&row)).ok_or_else(missing)
     }
 
     /// Fails with the first table in which these replayed rows differ from the `server`'s.
@@ -132,6 +176,19 @@ impl Tables {
 
 pub fn is_row_change(event: &Value) -> bool {
     matches!(event["op"].as_str(), Some("r" | "c" | "u" | "d"))
+}
+
+pub fn table_of(event: &Value) -> TableName {
+    TableName::new(event["source"]["db"].as_str().unwrap(), event["source"]["table"].as_str().unwrap())
+}
+
+pub fn position_of(event: &Value) -> SourcePosition {
+    SourcePosition::new(event["source"]["file"].as_str().unwrap(), event["source"]["pos"].as_u64().unwrap())
+}
+
+/// The columns whose values an added row does not give.
+pub fn unavailable(event: &Value) -> Vec<&str> {
+    event["cascade"]["unavailable"].as_array().into_iter().flatten().map(|name| name.as_str().unwrap()).collect()
 }
 
 /// Replays `events` from nothing, which must give the server's tables. The schema must not have changed.

@@ -8,7 +8,7 @@ use std::fs;
 use fkrelay::binlog::SourcePosition;
 use serde_json::Value;
 
-use crate::harness::{Brand, Relay, Server, Sql, Tables, is_row_change, project_file};
+use crate::harness::{Brand, Relay, Server, Sql, Tables, is_row_change, position_of, project_file, unavailable};
 
 struct Case {
     name: String,
@@ -53,15 +53,22 @@ fn checkpoint(reader: &mut Sql, statement: &str) -> Checkpoint {
 fn run_case(case: &Case, server: &Server) -> Result<(), String> {
     let (mut writer, mut reader) = (server.fresh_app(), server.sql());
     let relay = Relay::new(server);
-    let (mut points, mut events) = (Vec::new(), Vec::new());
+    let (mut points, mut events, mut rereads) = (Vec::new(), Vec::new(), Vec::new());
+    let may_lack: Vec<&str> = case.option("may-lack").unwrap_or_default().split_whitespace().collect();
     let (mut has_stopped, mut must_fail) = (false, false);
     for line in case.lines.iter().map(String::as_str).chain(["-- @sync"]) {
         if line == "-- @sync" && !has_stopped {
-            if points.is_empty() {
+            let is_first = points.is_empty();
+            if is_first {
                 points.push(checkpoint(&mut reader, "the snapshot"));
             }
             let finished = relay.try_catch_up();
-            events.extend(finished.events().into_iter().filter(is_row_change));
+            for event in finished.events().into_iter().filter(is_row_change) {
+                if let Some(column) = unavailable(&event).iter().find(|column| !may_lack.contains(column)) {
+                    return Err(format!("{column} can be known, and is called unavailable: {event}"));
+                }
+                if event["op"] == "r" && !is_first { &mut rereads } else { &mut events }.push(event);
+            }
             has_stopped = finished.code != Some(0);
             if has_stopped && !case.option("may-stop").is_some_and(|cause| finished.stderr.contains(cause)) {
                 return Err(format!("exit {:?}: {}", finished.code, finished.stderr));
@@ -81,19 +88,23 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
             }
         }
     }
-    verify(&points, &events, has_stopped)
+    verify(&points, &events, has_stopped)?;
+    rereads.iter().try_for_each(|event| verify_reread(&points, event))
+}
+
+/// A row that is read again must be one that its table held at that position.
+fn verify_reread(points: &[Checkpoint], event: &Value) -> Result<(), String> {
+    let point = points.iter().rfind(|point| point.end <= position_of(event)).unwrap_or(&points[0]);
+    point.tables.require_held(event).map(drop)
 }
 
 fn is_ddl(statement: &str) -> bool {
     let statement =
         statement.strip_prefix("/* ").and_then(|rest| rest.split_once("*/")).map_or(statement, |(_, rest)| rest.trim());
-    ["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE"].iter().any(|verb| statement.starts_with(verb))
+    ["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE"].iter().any(|verb| statement.to_uppercase().starts_with(verb))
 }
 
 fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<(), String> {
-    let position = |event: &Value| {
-        SourcePosition::new(event["source"]["file"].as_str().unwrap(), event["source"]["pos"].as_u64().unwrap())
-    };
     let mut replayed = points[0].tables.emptied();
     let mut events = events.iter().peekable();
     for (index, point) in points.iter().enumerate() {
@@ -101,7 +112,7 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
             return Ok(());
         }
         while let Some(event) =
-            events.next_if(|event| if index == 0 { event["op"] == "r" } else { position(event) < point.end })
+            events.next_if(|event| if index == 0 { event["op"] == "r" } else { position_of(event) < point.end })
         {
             if !is_ddl(&point.statement) {
                 replayed.apply(event)?;
