@@ -6,18 +6,34 @@ use super::schema::Schema;
 use crate::harness::Sql;
 use crate::values::draw::{Type, pick};
 
+/// A change that leaves every table's name and columns as they are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyChange {
+    AddKey,
+    DropKey,
+    AddIndex,
+    Rebuild,
+}
+
+impl KeyChange {
+    pub fn draw(rng: &mut Rng) -> Self {
+        pick(rng, &[Self::AddKey, Self::AddKey, Self::DropKey, Self::DropKey, Self::AddIndex, Self::Rebuild])
+    }
+}
+
 impl Schema {
-    /// A change that leaves every table's name and columns as they are.
-    pub fn change_keys(&mut self, rng: &mut Rng, sql: &mut Sql) {
-        let table = pick(rng, &self.tables);
+    pub fn change_keys(&mut self, change: KeyChange, rng: &mut Rng, sql: &mut Sql) {
+        let mut tables = self.tables.clone();
+        tables.retain(|table| change != KeyChange::DropKey || !table.foreign_keys.is_empty());
+        let Some(table) = rng.choice(tables) else { return };
         let name = table.sql_name();
-        let statement = match (rng.u8(..5), rng.choice(&table.foreign_keys)) {
-            (0, Some(key)) => format!("ALTER TABLE {name} DROP FOREIGN KEY {key}"),
-            (1, _) => {
+        let statement = match change {
+            KeyChange::AddKey => return self.add_foreign_key(rng, sql),
+            KeyChange::DropKey => format!("ALTER TABLE {name} DROP FOREIGN KEY {}", pick(rng, &table.foreign_keys)),
+            KeyChange::AddIndex => {
                 format!("CREATE INDEX {} ON {name} ({})", self.new_name("i"), table.names(&table.key_columns()[1..2]))
             }
-            (2, _) => format!("ALTER TABLE {name} FORCE"),
-            _ => return self.add_foreign_key(rng, sql),
+            KeyChange::Rebuild => format!("ALTER TABLE {name} FORCE"),
         };
         self.attempt(sql, &statement);
     }
@@ -28,7 +44,7 @@ impl Schema {
         let payload = rng.choice(table.key_columns().len()..table.columns.len());
         let (name, place) = (table.sql_name(), pick(rng, &["", " FIRST", " AFTER k1"]));
         let change = match (rng.u8(..10), payload) {
-            (0, _) => return self.change_keys(rng, sql),
+            (0, _) => return self.change_keys(KeyChange::draw(rng), rng, sql),
             (1, _) => {
                 (table.database, table.name) = (pick(rng, &["app", "other"]), self.new_name("t"));
                 format!("RENAME TO {}", table.sql_name())

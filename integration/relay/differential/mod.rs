@@ -14,6 +14,7 @@ use fastrand::Rng;
 use fkrelay::binlog::SourcePosition;
 use serde_json::Value;
 
+use self::changes::KeyChange;
 use self::schema::Schema;
 use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, Tables, is_row_change};
 use crate::values::probe::{attempt, seeds};
@@ -89,17 +90,19 @@ impl Trial {
             |arguments: &[&str]| Running::start(relay.command("run").args(arguments).envs(environment.iter().copied()));
 
         schema.history.push("-- @sync".into());
+        // MariaDB applies an unchecked key before it logs it, and lets the parent be written in between.
+        let change = KeyChange::draw(rng);
+        let must_wait = schema.brand.is_mariadb() && change == KeyChange::AddKey;
         let first_run = self.write(rng.fork(), &mut schema, |schema| {
             let mut running = start(&[]);
             running.wait_until_following();
-            if !schema.brand.is_mariadb() {
-                schema.change_keys(rng, &mut sql);
+            if !must_wait {
+                schema.change_keys(change, rng, &mut sql);
             }
             running
         });
-        // MariaDB applies a key before it logs it, and lets the parent be written in between.
-        if schema.brand.is_mariadb() {
-            schema.change_keys(rng, &mut sql);
+        if must_wait {
+            schema.change_keys(change, rng, &mut sql);
         }
         let first_run = self.write(rng.fork(), &mut schema, |_| first_run.terminate());
 
