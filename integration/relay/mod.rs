@@ -7,6 +7,7 @@ pub mod differential;
 mod disk;
 pub mod fixtures;
 mod growth;
+mod migrations;
 mod odd_events;
 mod replicas;
 mod rereads;
