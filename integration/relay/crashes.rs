@@ -32,6 +32,9 @@ const STREAM_POINTS: &[&str] = &[
     "log-rotating:1",
     "log-tables-registered:1",
     "batch-stored:1",
+    "reread-stored:1",
+    "shadow-sorted:1",
+    "shadow-removing-garbage:1",
     "shadow-overflowing:1",
     "shadow-before-flush:1",
     "shadow-after-flush:1",
@@ -43,8 +46,12 @@ const STREAM_POINTS: &[&str] = &[
 ];
 
 fn crash(relay: &Relay, point: &str) -> Finished {
-    // A run that ends by itself is over before the sink's periodic save.
-    let until: &[&str] = if point.starts_with("sink-after-save") { &[] } else { &["--until", "caught-up"] };
+    // A run that ends by itself is over before its periodic work.
+    let until: &[&str] = if ["sink-after-save:1", "shadow-removing-garbage:1"].contains(&point) {
+        &[]
+    } else {
+        &["--until", "caught-up"]
+    };
     let finished = Running::start(relay.command("run").args(until).env("CRASH_POINT", point)).wait();
     assert!(finished.stderr.contains("crash point"), "{point} was not reached:\n{}", finished.stderr);
     finished
@@ -87,9 +94,13 @@ fn a_crash_at_any_step_loses_and_repeats_nothing() {
         let mut sql = teams(&server);
         sql.run("CREATE TABLE pin (id INT PRIMARY KEY, team INT); INSERT INTO pin VALUES (1, 3)");
         sql.run("CREATE TABLE photo (id INT PRIMARY KEY, team INT, body LONGTEXT, FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE)");
-        let relay =
-            Relay::with_config(&server, "memory = '64MiB'\nlog.file_size = '200KiB'\nshadow.small_table_size = '0'");
+        sql.run("CREATE TABLE memo (id INT PRIMARY KEY); INSERT INTO memo VALUES (1)");
+        let config = "memory = '64MiB'\nlog.file_size = '200KiB'\nshadow.small_table_size = '0'";
+        let relay = Relay::with_config(&server, &format!("{config}\noutput.exclude_tables = ['app.memo']"));
         let mut printed = relay.catch_up();
+        // One table now needs a snapshot, and another is sorted anew.
+        relay.set_config(config);
+        sql.run("ALTER TABLE member DROP PRIMARY KEY");
         sql.run("DELETE FROM team WHERE id = 1; UPDATE team SET id = 9 WHERE id = 2");
         // Larger than the log's buffer, and than the shadow's where that is the point.
         let bytes = if ["shadow-overflowing:1", "shadow-after-flush:2"].contains(point) { 1_200_000 } else { 30_000 };

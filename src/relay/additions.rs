@@ -35,6 +35,8 @@ pub(super) struct Additions<'a> {
     pub mapped: &'a [u64],
     pub reached: &'a mut Vec<u64>,
     pub rows: i64,
+    /// Whether a key was passed over, which a replica still has.
+    pub has_passed_key: bool,
     pub gaps: Vec<Remark>,
 }
 
@@ -82,10 +84,10 @@ impl Listener for Additions<'_> {
     }
 
     fn is_in_force(&mut self, edge: &Edge) -> Result<bool> {
-        match self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version)) {
-            Some(early_drops) => Ok(!early_drops.is_dropped(self.catalog, edge, self.end)?),
-            None => Ok(true),
-        }
+        let early_drops = self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version));
+        let is_dropped = early_drops.map_or(Ok(false), |drops| drops.is_dropped(self.catalog, edge, self.end))?;
+        self.has_passed_key |= is_dropped;
+        Ok(!is_dropped)
     }
 
     fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {

@@ -217,16 +217,17 @@ impl<'a> Enricher<'a> {
                 mapped: &self.mapped,
                 reached: &mut self.reached,
                 rows: 0,
+                has_passed_key: false,
                 gaps: Vec::new(),
             };
             Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }
                 .follow(&target.table, change)?;
-            let Additions { rows, gaps, .. } = listener;
+            let Additions { rows, gaps, has_passed_key, .. } = listener;
             if rows > LARGEST_CASCADE.get() {
                 LARGEST_CASCADE.set(rows);
             }
             // After a gap, a replica with the same keys can still finish the cascade itself.
-            self.output.logged(self.writer, target, change, rows > 0 && gaps.is_empty())?;
+            self.output.logged(self.writer, target, change, (rows > 0 || has_passed_key) && gaps.is_empty())?;
             for gap in gaps {
                 self.remark(gap)?;
             }

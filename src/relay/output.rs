@@ -96,7 +96,7 @@ impl Output {
         )
     }
 
-    /// The row at `place`. If rows were added for it, a replica must not cascade it again.
+    /// The row at `place`. If its cascades are dealt with, a replica must not follow its own keys for it.
     pub fn logged(
         &mut self,
         writer: &mut LogWriter,
