@@ -5,11 +5,12 @@ use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use fkrelay::binlog::event::kind;
-use fkrelay::binlog::{Event, QueryEvent, TableMap};
+use fkrelay::binlog::{Event, QueryEvent, Session, TableMap};
 use fkrelay::catalog::ddl::{self, Effect, Statement};
-use fkrelay::catalog::{self, Catalog, ColumnDefault, Dialect, Table};
+use fkrelay::catalog::{self, Catalog, ColumnDefault, Dialect, RowFate, Table, TableChange};
 use fkrelay::sql::{Connection, Oracle};
 use fkrelay::stop::Stop;
+use fkrelay::value::Migration;
 use fkrelay::{Error, Result};
 
 use super::witnesses;
@@ -33,6 +34,8 @@ pub struct Follower<'a> {
     pub dialect: Dialect,
     pub catalog: Catalog,
     pub table_maps_checked: usize,
+    /// The statements after which a table's rows, or all cells of a column, would be unknown.
+    pub lossy: Vec<String>,
 }
 
 /// A connection with SELECT and the replication grants alone.
@@ -58,7 +61,18 @@ impl<'a> Follower<'a> {
         binlog.seek(SeekFrom::End(0)).unwrap();
         let catalog = catalog::load(&mut reader, &dialect).unwrap();
         let oracle = Oracle::new(vec![server.endpoint()], Stop::default());
-        Self { server, session, reader, witness, binlog, oracle, dialect, catalog, table_maps_checked: 0 }
+        Self {
+            server,
+            session,
+            reader,
+            witness,
+            binlog,
+            oracle,
+            dialect,
+            catalog,
+            table_maps_checked: 0,
+            lossy: Vec::new(),
+        }
     }
 
     /// Drops every database, and begins a new session in an empty `app`.
@@ -120,11 +134,24 @@ impl<'a> Follower<'a> {
             let effect = interpret(&self.catalog, &self.dialect, &statement, &mut self.oracle)?;
             if let Effect::Schema { change, .. } = &effect {
                 assert!(ddl::may_change_tables(&self.dialect, &statement));
+                if change.tables.iter().any(|table| self.loses_knowledge(table, session)) {
+                    self.lossy.push(String::from_utf8_lossy(sql).into_owned());
+                }
                 self.catalog.apply(change);
             }
             effects.push(effect);
         }
         Ok(effects)
+    }
+
+    fn loses_knowledge(&mut self, change: &TableChange, session: &Session) -> bool {
+        match change {
+            TableChange { before: Some(before), after: Some(after), rows: RowFate::Carried(origins) } => {
+                let plan = Migration::plan(before, after, origins, session, self.dialect.version, &mut self.oracle);
+                plan.unwrap().is_none()
+            }
+            _ => matches!(change.rows, RowFate::Unknown(_)),
+        }
     }
 
     fn new_events(&mut self, mut visit: impl FnMut(Event<'_>)) {

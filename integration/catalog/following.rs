@@ -31,6 +31,8 @@ struct Counts {
     differing: usize,
     server_crashes: usize,
     table_maps_checked: usize,
+    /// Followed, but a table's rows or a column's cells would be unknown.
+    lossy: usize,
 }
 
 /// Ends early if the server does.
@@ -72,6 +74,8 @@ fn follow(
         }
     }
     counts.table_maps_checked += follower.table_maps_checked;
+    counts.lossy += follower.lossy.len();
+    follower.lossy.iter().for_each(|sql| println!("{sql:.1000}\n=> leaves a column or more unknown\n"));
 }
 
 fn follows_exactly(server: &Server, files: &[&str]) {

@@ -4,4 +4,5 @@ mod effects;
 mod follower;
 mod following;
 mod loading;
+mod renaming;
 mod witnesses;

@@ -27,6 +27,7 @@ pub mod mode {
 
 /// Bits of MariaDB's logged options.
 const EXPLICIT_DEFAULTS_FOR_TIMESTAMP: u32 = 1 << 24;
+const NO_FOREIGN_KEY_CHECKS: u32 = 1 << 26;
 const SQL_IF_EXISTS: u32 = 1 << 28;
 
 pub struct Context<'a> {
@@ -83,6 +84,10 @@ impl<'a> Context<'a> {
         } else {
             self.session.explicit_defaults_for_timestamp.unwrap_or(self.dialect.explicit_defaults_for_timestamp)
         }
+    }
+
+    pub fn checks_foreign_keys(&self) -> bool {
+        self.session.options & NO_FOREIGN_KEY_CHECKS == 0
     }
 
     /// MariaDB's `sql_if_exists` puts IF EXISTS into every statement.

@@ -140,7 +140,13 @@ impl Follower<'_, '_> {
                 };
                 let altered = resolve::alter(self.context, &old, &database, clauses);
                 let Altered { table, rows, renames } = altered.map_err(|error| error.at(name))?;
-                self.refuse_lossy_copy(&old, &table, &rows, clauses)?;
+                if let Some(to) = self.lossy_copy(&old, &table, &rows, clauses)? {
+                    // The copy is a new table with only the statement's own keys. Children still name the old one.
+                    let keyless = Table { name: to.clone(), foreign_keys: Vec::new(), ..Table::clone(&old) };
+                    let foreign_keys = resolve::alter(self.context, &keyless, &database, clauses)?.table.foreign_keys;
+                    self.edit.replace(name, Some(Table { name: to.clone(), ..table.clone() }), None);
+                    return self.store(Table { name: to.clone(), foreign_keys, ..table }, rows);
+                }
                 if !renames.is_empty() {
                     self.change_keys_to(name, |child, key| {
                         if child != name {
@@ -166,21 +172,41 @@ impl Follower<'_, '_> {
     }
 
     /// MariaDB loses foreign keys when it copies a table to a new name, or copies one whose key
-    /// has no index. The binlog does not say whether it copied.
-    fn refuse_lossy_copy(&self, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Result<()> {
-        if !(self.context.is_mariadb() && resolve::may_copy(old, new, rows, clauses)) {
-            return Ok(());
+    /// has no index. Returns the new name if it surely did the first, and an error if the outcome is not known.
+    fn lossy_copy<'n>(
+        &self,
+        old: &Table,
+        new: &Table,
+        rows: &RowFate,
+        clauses: &'n Clauses,
+    ) -> Result<Option<&'n TableName>> {
+        let copies = resolve::copies(self.context, old, new, rows, clauses);
+        if !self.context.is_mariadb() || copies == Some(false) {
+            return Ok(None);
         }
-        let renames = clauses.rename.as_ref().is_some_and(|to| *to != old.name);
-        let lacks_index = |key: &ForeignKey| !new.indexes.iter().any(|index| index.begins_with(&key.columns));
-        let what = if renames && !(new.foreign_keys.is_empty() && self.edit.children(&old.name).is_empty()) {
-            "and renamed at once"
-        } else if new.foreign_keys.iter().any(lacks_index) {
-            "while a foreign key had no index"
-        } else {
-            return Ok(());
+        let refuse = |what: &str| Err(Error::unreadable(format!("{} was altered {what}", old.name)));
+        let is_parent =
+            !self.edit.children(&old.name).is_empty() || new.foreign_keys.iter().any(|key| key.parent == old.name);
+        let has_keys = is_parent || !new.foreign_keys.is_empty();
+        let Some(to) = clauses.rename.as_ref().filter(|to| **to != old.name && has_keys) else {
+            let lacks_index = |key: &ForeignKey| !new.indexes.iter().any(|index| index.begins_with(&key.columns));
+            if new.foreign_keys.iter().any(lacks_index) {
+                return refuse("while a foreign key had no index, which can break its foreign keys");
+            }
+            return Ok(None);
         };
-        Err(Error::unreadable(format!("{} was altered {what}, which can break its foreign keys", old.name)))
+        // The loss is a fault that other releases may not share.
+        let is_known_release = matches!(self.context.dialect.version.number / 100, 1011 | 1104);
+        let is_plain = clauses.foreign_keys.iter().all(|key| key.existing == Existing::Fail) && !to.is_system();
+        if !(copies == Some(true) && is_known_release && is_plain && self.creates(to, Existing::Fail)?) {
+            return refuse("and renamed at once, which can break its foreign keys");
+        }
+        if is_parent && !old.foreign_keys.is_empty() && self.context.checks_foreign_keys() {
+            return refuse(
+                "and renamed at once, which leaves its foreign keys hidden, for the next table of that name",
+            );
+        }
+        Ok(Some(to))
     }
 
     fn rename(&mut self, from: &TableName, to: &TableName) -> Result<()> {

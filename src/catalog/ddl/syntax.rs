@@ -68,11 +68,20 @@ pub struct Clauses {
     pub rename: Option<TableName>,
     /// The server writes the definition anew, which it does not for a bare RENAME or a partition clause.
     pub redefines: bool,
-    /// ALGORITHM = COPY, or a CHECK, which is tried on a copy.
-    pub asks_for_copy: bool,
+    /// What ALGORITHM asks for, unless it leaves the choice to the server.
+    pub algorithm: Option<Algorithm>,
+    /// A new CHECK may be tried on a copy.
+    pub adds_check: bool,
     /// What becomes of the table's rows, unless all of them are carried over.
     pub rows: Option<RowFate>,
     pub partner: Option<(Partner, TableName)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Algorithm {
+    Copy,
+    /// Also NOCOPY and INSTANT.
+    InPlace,
 }
 
 /// The part that a second table has in a partition clause.

@@ -2,7 +2,7 @@
 
 use super::Parser;
 use crate::catalog::ddl::syntax::{
-    Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
+    Algorithm, Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
 };
 use crate::catalog::{ColumnDefault, RowFate};
 use crate::error::Result;
@@ -68,9 +68,16 @@ impl Parser<'_, '_> {
             while self.charset_option(&mut charset)? {}
             clauses.convert = Some(charset);
             Ok(())
-        } else if self.eat_any(&["ALGORITHM", "LOCK"]) {
+        } else if self.eat("ALGORITHM") {
             self.eat_symbol(b'=');
-            clauses.asks_for_copy |= self.sees("COPY");
+            clauses.algorithm = match self.setting()?.as_str() {
+                "copy" => Some(Algorithm::Copy),
+                "inplace" | "nocopy" | "instant" => Some(Algorithm::InPlace),
+                _ => None,
+            };
+            Ok(())
+        } else if self.eat("LOCK") {
+            self.eat_symbol(b'=');
             self.skip()
         } else {
             while self.table_option(clauses)? {}

@@ -16,7 +16,7 @@ impl Parser<'_, '_> {
             }
         }
         if self.eat("CHECK") {
-            clauses.asks_for_copy = true;
+            clauses.adds_check = true;
             self.skip()?;
             self.eat_any(&["NOT ENFORCED", "ENFORCED"]);
         } else if self.eat("FOREIGN KEY") {

@@ -8,7 +8,7 @@ use super::columns::Columns;
 use super::{index_parts, missing};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
-use crate::catalog::ddl::syntax::{Clauses, Existing, KeySpec, Object};
+use crate::catalog::ddl::syntax::{Algorithm, Clauses, Existing, KeySpec, Object};
 use crate::catalog::{Column, Index, IndexKind, IndexPart, Table, Visibility};
 use crate::error::{Error, Result};
 
@@ -78,7 +78,7 @@ pub fn resolve(
 fn only_adds_back(old: &Table, clauses: &Clauses, indexes: &[Index]) -> bool {
     let touches_columns = !(clauses.columns.is_empty() && clauses.column_edits.is_empty() && clauses.convert.is_none());
     let drops_only_indexes = clauses.drops.iter().all(|(object, _)| *object == Object::Index);
-    !(touches_columns || clauses.asks_for_copy || clauses.engine.is_some())
+    !(touches_columns || clauses.adds_check || clauses.algorithm == Some(Algorithm::Copy) || clauses.engine.is_some())
         && drops_only_indexes
         && clauses.foreign_keys.is_empty()
         && indexes.len() == old.indexes.len()

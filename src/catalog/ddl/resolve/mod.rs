@@ -2,12 +2,14 @@
 //!
 //! CREATE TABLE is the same work on a table with no columns.
 
+mod algorithm;
 mod column;
 mod columns;
 mod foreign_keys;
 mod index_parts;
 mod indexes;
 
+pub use self::algorithm::copies;
 pub use self::column::upgrade_format;
 use self::columns::Columns;
 pub use self::foreign_keys::rename_generated_names;
@@ -15,7 +17,7 @@ use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
 use crate::catalog::table::SEQUENCE;
-use crate::catalog::{Collation, Column, ColumnDefault, ColumnOrigin, Index, IndexKind, RowFate, Table, TableName};
+use crate::catalog::{Collation, RowFate, Table, TableName};
 use crate::error::{Error, Result};
 
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
@@ -89,34 +91,6 @@ fn engine(context: &Context<'_>, old: &Table, clauses: &Clauses) -> Result<Strin
         || context.has_mode(mode::NO_ENGINE_SUBSTITUTION)
         || context.dialect.engines.iter().any(|engine| engine == name);
     Ok(if is_kept { name } else { &old.engine }.to_owned())
-}
-
-/// False only for changes that InnoDB is sure to make in place.
-pub fn may_copy(old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> bool {
-    let RowFate::Carried(origins) = rows else { return true };
-    let needs_copy = |(column, origin): (&Column, &ColumnOrigin)| match origin {
-        ColumnOrigin::Old(at) => old.columns.get(*at).is_none_or(|before| {
-            (&before.kind, before.nullable, before.compressed, before.legacy_temporal)
-                != (&column.kind, column.nullable, column.compressed, column.legacy_temporal)
-                || (before.auto_increment, before.unsigned_fraction)
-                    != (column.auto_increment, column.unsigned_fraction)
-        }),
-        ColumnOrigin::Unknown => true,
-        ColumnOrigin::Added => {
-            column.auto_increment
-                || column.generated.is_some()
-                || matches!(column.default, ColumnDefault::Expression(_))
-        }
-    };
-    let is_special = |index: &Index| index.hashed || matches!(index.kind, IndexKind::Fulltext | IndexKind::Spatial);
-    clauses.asks_for_copy
-        || clauses.redefines
-            && (new.columns.iter().zip(origins).any(needs_copy)
-                || !clauses.foreign_keys.is_empty()
-                || new.indexes.iter().any(is_special)
-                || old.engine != new.engine
-                || old.versioning.is_some() != new.versioning.is_some()
-                || old.primary_key().is_some() != new.primary_key().is_some())
 }
 
 impl Clauses {
