@@ -76,5 +76,6 @@ fn rename(follower: &mut Follower<'_>, columns: &str, is_parent: bool, checks: b
     }
     let left_behind = "SELECT COUNT(*) FROM information_schema.innodb_sys_foreign WHERE for_name = 'app/book'";
     assert_eq!(follower.session.value(left_behind), "0", "{columns}; {change}; parent {is_parent}, checks {checks}");
+    follower.run("RENAME TABLE volume TO book");
     Some(true)
 }

@@ -25,13 +25,18 @@ pub struct Expression {
     pub is_repeatable: bool,
     /// Nothing in it can use a number as text.
     is_arithmetic: bool,
-    divides: bool,
+    has_operator: bool,
 }
 
 impl Expression {
     pub fn new(sql: &str, table: &Table) -> Self {
-        let mut this =
-            Self { sql: sql.to_owned(), inputs: Vec::new(), is_repeatable: true, is_arithmetic: true, divides: false };
+        let mut this = Self {
+            sql: sql.to_owned(),
+            inputs: Vec::new(),
+            is_repeatable: true,
+            is_arithmetic: true,
+            has_operator: false,
+        };
         let mut rest = sql;
         while let Some(first) = rest.chars().next() {
             let token;
@@ -48,7 +53,7 @@ impl Expression {
                 }
             }
             this.is_repeatable &= !(first == '@' || is_among(VOLATILE_WORDS) || (is_call && is_among(VOLATILE_CALLS)));
-            this.divides |= first == '/';
+            this.has_operator |= "+-*/%".contains(first);
             // MariaDB can garble `_latin1 x'e9'` when it stores an expression.
             let introduces_hex = first == '_' && matches!(rest.trim_start().as_bytes(), [b'x' | b'X', b'\'', ..]);
             this.is_repeatable &= !introduces_hex || is_among("_utf8 _utf8mb3 _utf8mb4 _binary");
@@ -61,9 +66,7 @@ impl Expression {
     /// Whether the source can be asked for what column `target` would hold.
     pub fn can_fill(&self, table: &Table, target: usize) -> bool {
         let column = &table.columns[target];
-        // MariaDB stores more of a quotient's digits in a string than it prints.
         self.is_repeatable
-            && !(self.divides && column.kind.string_collation().is_some())
             && stored_as(column, "").is_some()
             && !self.inputs.iter().any(|&input| self.is_stored_unlike_a_cast(&table.columns[input], column))
     }
@@ -86,6 +89,12 @@ impl Expression {
         let answers = questions.ask(oracle)?;
         for (row, place) in slots.chunks_mut(table.columns.len()).zip(places) {
             row[target] = match place.and_then(|place| answers[place].cell()) {
+                // In a string, MariaDB stores a computed fraction with other digits than it prints.
+                Some(Some(text))
+                    if self.has_operator && column.kind.string_collation().is_some() && is_fraction(text) =>
+                {
+                    Slot::Unknown
+                }
                 Some(Some(text)) => Slot::computed(stored_cell(column, text)),
                 Some(None) if column.nullable => Slot::Null,
                 _ => Slot::Unknown,
@@ -106,6 +115,11 @@ impl Expression {
             _ => false,
         }
     }
+}
+
+/// The zero bytes are those of a wide character set.
+fn is_fraction(text: &[u8]) -> bool {
+    text.contains(&b'.') && text.iter().all(|byte| byte.is_ascii_digit() || b"-.\0".contains(byte))
 }
 
 fn is_in_word(character: char) -> bool {

@@ -185,8 +185,8 @@ impl Follower<'_, '_> {
             return Ok(None);
         }
         let refuse = |what: &str| Err(Error::unreadable(format!("{} was altered {what}", old.name)));
-        let is_parent =
-            !self.edit.children(&old.name).is_empty() || new.foreign_keys.iter().any(|key| key.parent == old.name);
+        let names_itself = new.foreign_keys.iter().any(|key| key.parent == old.name);
+        let is_parent = !self.edit.children(&old.name).is_empty();
         let has_keys = is_parent || !new.foreign_keys.is_empty();
         let Some(to) = clauses.rename.as_ref().filter(|to| **to != old.name && has_keys) else {
             let lacks_index = |key: &ForeignKey| !new.indexes.iter().any(|index| index.begins_with(&key.columns));
@@ -201,7 +201,7 @@ impl Follower<'_, '_> {
         if !(copies == Some(true) && is_known_release && is_plain && self.creates(to, Existing::Fail)?) {
             return refuse("and renamed at once, which can break its foreign keys");
         }
-        if is_parent && !old.foreign_keys.is_empty() && self.context.checks_foreign_keys() {
+        if (names_itself || (is_parent && !old.foreign_keys.is_empty())) && self.context.checks_foreign_keys() {
             return refuse(
                 "and renamed at once, which leaves its foreign keys hidden, for the next table of that name",
             );

@@ -94,7 +94,7 @@ impl Converter {
             (T::Char { .. }, _) if self.pads_char && !matches!(to.kind, T::Char { .. }) => None,
             // MariaDB reads these in ways of their own.
             _ if from.compressed && !is_to_string => None,
-            (T::Text { .. }, T::Integer { .. }) if cell.contains(&b'.') => None,
+            (T::Text { .. }, T::Integer { .. }) if cell.contains(&b'.') || cell.len() > 18 => None,
             (T::Char { collation, .. } | T::VarChar { collation, .. } | T::Text { collation, .. }, _) => {
                 return self.string(&string_value(from, cell).ok()?, &collation.charset, to);
             }
@@ -104,6 +104,7 @@ impl Converter {
             (T::Integer { .. } | T::Decimal { .. }, _) if is_to_string => {
                 return recode(&padded_text(from, text()?)?, "utf8mb4", to);
             }
+            (T::Integer { .. }, _) if may_fill_zeros(from) && !is_number(to) => None,
             (T::Integer { .. }, T::Enum { .. } | T::Set { .. }) => label::from_number(to, &text()?),
             (T::Integer { .. }, _) => return self.exact(&text()?, to),
             (T::Decimal { .. }, _) if is_number(to) => exact_cell(to, &text()?),

@@ -26,7 +26,7 @@ impl Converter {
                 (ColumnType::Time { .. }, ColumnType::Time { .. }) => {
                     self.time_cell(to, Time::parse(text)?).map(Converted::Cell)
                 }
-                (ColumnType::Time { .. }, _) => None,
+                (ColumnType::Time { .. }, _) | (ColumnType::Date, ColumnType::Time { .. }) => None,
                 _ => self.moment(parsed()?, is_utc, to),
             };
         } else if is_utc && parsed()? != DateTime::default() {
@@ -102,6 +102,7 @@ impl Converter {
     pub(super) fn moment_cell(&self, to: &Column, mut moment: DateTime) -> Option<Vec<u8>> {
         let micros = self.shortened(moment.time, to);
         if matches!(to.kind, ColumnType::Time { .. }) {
+            moment.date.days_since_epoch()?;
             return self.time_cell(to, moment.time).filter(|_| micros < DAY_MICROS);
         }
         if micros > moment.time.total_micros() {

@@ -172,7 +172,9 @@ impl Parser<'_, '_> {
             return Ok(literal.map(|literal| DefaultSpec::Moment(literal, sql)));
         }
         if let Some(literal) = self.literal()? {
-            let is_null = literal.bytes.is_empty() && self.context.has_mariadb_mode(mode::EMPTY_STRING_IS_NULL);
+            let is_null = literal.bytes.is_empty()
+                && literal.charset.is_some()
+                && self.context.has_mariadb_mode(mode::EMPTY_STRING_IS_NULL);
             return Ok(Some(if is_null {
                 DefaultSpec::Other(ColumnDefault::None)
             } else {
