@@ -57,6 +57,17 @@ impl Relay {
         Running::start(self.command("run").args(arguments))
     }
 
+    /// Starts `fkrelay run ARGUMENTS`, whose threads wait at the crash point `point` until `release`.
+    pub fn start_held(&self, point: &str, arguments: &[&str]) -> Running {
+        let file = self.home.path().join("hold");
+        fs::write(&file, "").unwrap();
+        Running::start(self.command("run").args(arguments).env("HOLD_POINT", format!("{point}:{}", file.display())))
+    }
+
+    pub fn release(&self) {
+        fs::remove_file(self.home.path().join("hold")).unwrap();
+    }
+
     /// What `fkrelay status` says.
     pub fn status(&self) -> Value {
         serde_json::from_str(&run(self.command("status").arg("--format=json"))).unwrap()

@@ -1,12 +1,16 @@
 //! The pipeline from source to log.
 
 mod basics;
+mod beside;
+mod budget;
 mod cases;
 mod crashes;
 pub mod differential;
 mod disk;
+mod early_drops;
 pub mod fixtures;
 mod growth;
+mod healing;
 mod migrations;
 mod odd_events;
 mod replicas;

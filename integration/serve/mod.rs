@@ -14,4 +14,5 @@ mod replies;
 mod stage;
 mod stale;
 mod timeouts;
+mod unavailable;
 mod wire;

@@ -12,6 +12,7 @@ mod restores;
 mod security;
 mod stalls;
 mod stdout;
+mod unavailable;
 mod working_copies;
 
 use std::fs;

@@ -390,8 +390,8 @@ fn spare_scope(state: &State) -> Option<Scope> {
     let (shadow, room) = (&state.shadow, state.shadow.spare_room());
     let unkept =
         state.catalog.tables().filter(|table| table.engine == "innodb" && shadow.kept(table.version).is_none());
-    let sizes = unkept.map(|table| (shadow.least_size(table.version).max(1), table.name.clone()));
+    let sizes = unkept.map(|table| (shadow.least_size(table.version), table.name.clone()));
     let candidates: Vec<_> =
-        sizes.filter(|(bytes, _)| *bytes <= room.min(shadow.settings().largest_spare_table())).collect();
+        sizes.filter(|(bytes, _)| *bytes < room.min(shadow.settings().largest_spare_table())).collect();
     (!candidates.is_empty()).then(|| Scope::Spare { candidates, room, settings: shadow.settings().clone() })
 }

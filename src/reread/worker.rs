@@ -24,7 +24,7 @@ const SPARE_GROUP_BYTES: u64 = 64 << 20;
 /// Which tables to read.
 pub(super) enum Scope {
     Tables(Vec<TableName>),
-    /// Some of these, each with the least that its rows take, as far as they fit into `room`.
+    /// Some of these, each with its size when that was last measured or else zero, as far as they fit into `room`.
     Spare {
         candidates: Vec<(u64, TableName)>,
         room: u64,
@@ -92,13 +92,13 @@ impl Worker {
             }
             Scope::Spare { mut candidates, room, settings } => {
                 let sizes = estimated_sizes(&self.source)?;
-                candidates
-                    .iter_mut()
-                    .for_each(|(bytes, name)| *bytes = sizes.get(name).copied().unwrap_or(u64::MAX).max(*bytes));
+                for (bytes, name) in candidates.iter_mut().filter(|(bytes, _)| *bytes == 0) {
+                    *bytes = sizes.get(name).map_or(u64::MAX, |&estimate| estimate.max(1));
+                }
                 let (mut total, limit) = (0, room.min(settings.largest_spare_table()));
                 let group = settings.fitting(candidates, room).take_while(|(bytes, _)| {
                     let is_first = total == 0;
-                    total += bytes.max(&1);
+                    total += bytes;
                     is_first || total <= SPARE_GROUP_BYTES
                 });
                 let names: Vec<TableName> = group.map(|(_, name)| name).collect();

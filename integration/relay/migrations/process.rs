@@ -22,8 +22,10 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn new(source: &Server, environment: &[(&str, &str)], rng: Rng) -> Self {
-        let environment = environment.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+    pub fn new(source: &Server, environment: &[(&str, &str)], mut rng: Rng) -> Self {
+        // Tables this small are sorted and read before the next write, unless the threads are held back.
+        let slow = rng.bool().then_some(&("SLOW_POINTS", "shadow-sorted,reread-stored"));
+        let environment = environment.iter().chain(slow).map(|&(name, value)| (name.into(), value.into())).collect();
         let (relay, messages) = (Relay::new(source), String::new());
         Self { kills: 0, running: None, is_paused: false, relay, source: source.sql(), environment, rng, messages }
     }

@@ -1,0 +1,114 @@
+//! Rows that came or went without an event: after a gap, a jump, or a partition statement.
+
+use fkrelay::Kind;
+use serde_json::{Value, json};
+
+use super::fixtures::{summary, teams};
+use super::runbook::runbook_says;
+use crate::harness::{Brand, Relay, Server, assert_mirrors, assert_replays, run};
+
+fn notices(events: &[Value]) -> Vec<String> {
+    let notices = events.iter().filter(|event| event["notice"].is_string());
+    notices
+        .map(|notice| format!("{} {}", notice["notice"].as_str().unwrap(), notice["table"].as_str().unwrap()))
+        .collect()
+}
+
+#[test]
+fn a_gap_names_its_statement_and_either_remedy_publishes_the_deletes() {
+    runbook_says("Either repair, or set `shadow.on_gap = \"notice\"`");
+    let server = Server::start(Brand::MariaDb);
+    for repairs in [true, false] {
+        let mut sql = teams(&server);
+        sql.run("UPDATE member SET name = 'c' WHERE id = 4");
+        let relay = Relay::new(&server);
+        let mut events = relay.catch_up();
+        // It removes member 4, and the definition changes again before the remedy.
+        sql.run("ALTER IGNORE TABLE member ADD UNIQUE (name), ADD age INT DEFAULT 7; DELETE FROM team WHERE id = 1");
+        sql.run("ALTER TABLE member MODIFY id BIGINT, DROP name, ADD nick VARCHAR(9) DEFAULT 'n'");
+        relay
+            .try_catch_up()
+            .stopped_with(Kind::Gap, &["ALTER IGNORE TABLE member ADD UNIQUE", "drops and adjusts the rows"]);
+        if repairs {
+            run(relay.command("verify").arg("--repair"));
+        } else {
+            relay.set_config("shadow.on_gap = 'notice'");
+        }
+        events.extend(relay.catch_up());
+        let deletes: Vec<&Value> =
+            events.iter().filter(|event| event["op"] == "d" && event["source"]["table"] == "member").collect();
+        assert_eq!(deletes.len(), 3);
+        assert!(deletes.iter().all(|event| event["unavailable"].as_array().unwrap().contains(&json!("age"))
+            && event["before"]["age"].is_null()));
+        sql.run("DELETE FROM team WHERE id = 2");
+        events.extend(relay.catch_up());
+        assert_mirrors(&events, &mut sql, &["team", "member"]);
+    }
+}
+
+#[test]
+fn a_table_that_was_not_kept_is_named_with_the_statement_that_made_it_a_child() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    sql.run("CREATE TABLE pin (id INT PRIMARY KEY, team INT); INSERT INTO pin VALUES (1, 1)");
+    let relay = Relay::with_config(&server, "shadow.spare_size = '0'");
+    relay.catch_up();
+    sql.run("ALTER TABLE pin ADD FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE; INSERT INTO pin VALUES (2, 1); DELETE FROM team WHERE id = 1");
+    relay
+        .try_catch_up()
+        .stopped_with(Kind::Gap, &["not being kept", "ALTER TABLE pin ADD FOREIGN KEY", "fkrelay keep"]);
+    // Row 1 was never known, and row 2 was.
+    relay.set_config("shadow.spare_size = '0'\nshadow.on_gap = 'notice'");
+    assert!(summary(&relay.catch_up()).contains(&"d pin 2".to_owned()));
+}
+
+#[test]
+fn a_repair_publishes_the_deletes_across_a_definition_that_drifted() {
+    let server = Server::start(Brand::MariaDb);
+    for change in
+        ["ADD age INT", "DROP PRIMARY KEY, ADD n INT AUTO_INCREMENT PRIMARY KEY", "DROP PRIMARY KEY, MODIFY name TEXT"]
+    {
+        let mut sql = teams(&server);
+        let relay = Relay::new(&server);
+        let mut events = relay.catch_up();
+        sql.run(&format!(
+            "SET sql_log_bin = 0; ALTER TABLE member {change}; DELETE FROM team WHERE id = 1; SET sql_log_bin = 1"
+        ));
+        relay.try_catch_up().stopped_with(Kind::Drift, &[]);
+        run(relay.command("verify").arg("--repair"));
+        sql.run("DELETE FROM team WHERE id = 2");
+        events.extend(relay.catch_up());
+        assert_mirrors(&events, &mut sql, &["team", "member"]);
+    }
+}
+
+#[test]
+fn rows_that_a_partition_brings_are_published_and_those_it_takes_only_on_request() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let server = Server::start(brand);
+        for config in ["", "shadow.partition_deletes = true", "shadow.spare_size = '0'"] {
+            let mut sql = server.fresh_app();
+            sql.run(
+                "CREATE TABLE sale (id INT PRIMARY KEY) PARTITION BY RANGE (id) (PARTITION old VALUES LESS THAN (10), PARTITION new VALUES LESS THAN (20));
+                 CREATE TABLE staging (id INT PRIMARY KEY); INSERT INTO sale VALUES (1), (11); INSERT INTO staging VALUES (12)",
+            );
+            let relay = Relay::with_config(&server, config);
+            let first = relay.catch_up();
+            sql.run("ALTER TABLE sale EXCHANGE PARTITION new WITH TABLE staging");
+            let exchanged = relay.catch_up();
+            assert_eq!(notices(&exchanged), ["rows_removed sale", "rows_removed staging"]);
+            sql.run("ALTER TABLE sale DROP PARTITION old");
+            let dropped = relay.catch_up();
+            assert_eq!(notices(&dropped), ["rows_removed sale"]);
+            match config {
+                "" => assert_eq!([summary(&exchanged), summary(&dropped)].concat(), ["c sale 12", "c staging 11"]),
+                "shadow.partition_deletes = true" => assert_replays(&[first, exchanged, dropped].concat(), &mut sql),
+                _ => assert_eq!(
+                    [summary(&exchanged), summary(&dropped)].concat(),
+                    ["r sale 1", "r sale 12", "r staging 11"]
+                ),
+            }
+            run(&mut relay.command("verify"));
+        }
+    }
+}
