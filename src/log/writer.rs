@@ -14,8 +14,8 @@ use super::position::LogPosition;
 use super::recover;
 use super::retention::Settings;
 use super::syncer::Syncer;
-use crate::binlog::event::{self, kind};
-use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, SourcePosition, TableMap};
+use crate::binlog::event::{self, flag, kind};
+use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, QueryEvent, SourcePosition, TableMap};
 use crate::catalog::CatalogChange;
 use crate::clock::since_epoch;
 use crate::crash;
@@ -159,6 +159,17 @@ impl LogWriter {
         self.append(Annotation::header(self.flavor, like), &[&body])?;
         self.scratch = body;
         self.append(like.sibling(kind::TABLE_MAP), &[&TableMap::encode_id(table_id), table_map])
+    }
+
+    /// Appends a statement of fkrelay's own to a transaction of rows.
+    pub(crate) fn append_statement(&mut self, like: Header, sql: &str) -> Result<()> {
+        /// The first flag of MySQL's GTID event. Without it, a replica refuses a statement in the transaction.
+        const MAY_HAVE_STATEMENTS: u8 = 1;
+        if let Some(flags) = self.open.gtid_body.first_mut().filter(|_| self.flavor == Flavor::MySql) {
+            *flags |= MAY_HAVE_STATEMENTS;
+        }
+        let header = Header { kind: kind::QUERY, flags: flag::SUPPRESS_USE, ..like };
+        self.append(header, &[&QueryEvent::unchecked(0, sql.as_bytes()).encode()])
     }
 
     pub(crate) fn append_partial(&mut self, like: Header, rows: &PartialRows<'_>) -> Result<()> {

@@ -7,8 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::bindings::{Bindings, Target};
 use super::{counters, stand_in};
-use crate::binlog::event::{flag, kind};
-use crate::binlog::{Header, Operation, QueryEvent, RowChange, RowsEvent, rows_flag};
+use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
 use crate::error::Result;
 use crate::flavor::Flavor;
@@ -199,10 +198,7 @@ impl Output {
     fn write_for_clients(&mut self, writer: &mut LogWriter, pending: &Pending, images: &[u8]) -> Result<()> {
         let id = ChangeReader::id_for_clients(pending.target.table.version);
         match (&pending.statement, pending.operation) {
-            (Some(sql), _) => {
-                let header = Header { kind: kind::QUERY, flags: flag::SUPPRESS_USE, ..self.place.header };
-                writer.append(header, &[&QueryEvent::unchecked(0, sql.as_bytes()).encode()])
-            }
+            (Some(sql), _) => writer.append_statement(self.place.header, sql),
             (None, Operation::Update) => {
                 let (present, images) =
                     stand_in::without_columns(&pending.target.layout, images, &pending.lacks.columns)?;
