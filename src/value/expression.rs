@@ -5,6 +5,7 @@ use super::encode::cell_of;
 use super::literal::{may_fill_zeros, typed_sql};
 use super::partial::Slot;
 use super::questions::Questions;
+use super::temporal::Date;
 use crate::catalog::{Column, ColumnType, Table};
 use crate::error::Result;
 use crate::sql::{Oracle, quote_name};
@@ -202,6 +203,11 @@ fn stored_cell(column: &Column, text: &[u8]) -> Option<Vec<u8>> {
             string_cell(column, text).filter(|cell| Some(cell) == cell_of(column, text).as_ref())
         }
         ColumnType::Enum { .. } | ColumnType::Set { .. } => from_labels(column, text),
+        // A CAST may keep a day that does not exist, which a column clears.
+        ColumnType::Date | ColumnType::DateTime { .. } => {
+            let date = Date::parse(text.get(..10)?)?;
+            cell_of(column, text).filter(|_| date.is_zero() || date.days_since_epoch().is_some())
+        }
         _ => cell_of(column, text).filter(|_| !(column.unsigned_fraction && text.starts_with(b"-"))),
     }
 }

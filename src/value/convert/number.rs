@@ -58,8 +58,8 @@ pub fn double_cell(to: &Column, number: f64) -> Option<Vec<u8>> {
         }
     };
     match to.kind {
-        // MariaDB may pass it through a signed number.
-        ColumnType::Integer { bytes: 8, unsigned: true } if number >= i64::MAX as f64 => None,
+        // The servers may pass it through a signed number of 64 bits.
+        ColumnType::Integer { .. } if number.abs() >= i64::MAX as f64 => None,
         ColumnType::Integer { .. } => integer_cell(to, number.round_ties_even() as i128),
         // The server starts from the fewest digits that name the DOUBLE, as Rust does.
         ColumnType::Decimal { .. } => exact_cell(to, number.to_string().as_bytes()),
