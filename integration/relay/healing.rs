@@ -112,3 +112,27 @@ fn rows_that_a_partition_brings_are_published_and_those_it_takes_only_on_request
         }
     }
 }
+
+#[test]
+fn a_table_without_its_tablespace_stops_nothing_and_is_mended_when_it_is_back() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    sql.run("CREATE TABLE memo (id INT PRIMARY KEY); INSERT INTO memo VALUES (1), (2); FLUSH TABLES memo FOR EXPORT");
+    let (file, saved) = (server.home().join("data/app/memo.ibd"), server.home().join("memo.ibd"));
+    std::fs::copy(&file, &saved).unwrap();
+    sql.run("UNLOCK TABLES; UPDATE memo SET id = 3 WHERE id = 2");
+    let relay = Relay::new(&server);
+    let mut events = relay.catch_up();
+
+    sql.run("ALTER TABLE memo DISCARD TABLESPACE; DELETE FROM team WHERE id = 1");
+    let meanwhile = relay.catch_up();
+    assert_eq!(notices(&meanwhile), ["unknown_change memo"]);
+    events.extend(meanwhile);
+    let mut running = relay.start(&[]);
+    running.wait_for_log("cannot read the source's tables");
+    std::fs::copy(&saved, &file).unwrap();
+    sql.run("ALTER TABLE memo IMPORT TABLESPACE");
+    super::fixtures::wait_for_change(&mut running, "c memo 2");
+    events.extend(running.terminate().succeeded().events());
+    assert_replays(&events, &mut sql);
+}

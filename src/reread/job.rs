@@ -54,6 +54,7 @@ pub(super) struct Job {
     pub reason: Reason,
     /// The tables that it may read.
     pub names: BTreeSet<TableName>,
+    locked: Vec<TableName>,
     stage: Stage,
     /// By table version.
     recorded: BTreeMap<u64, Recorded>,
@@ -97,6 +98,7 @@ impl Job {
         Ok(Self {
             reason,
             names,
+            locked: Vec::new(),
             stage: Stage::Starting,
             recorded: BTreeMap::new(),
             redefined: BTreeMap::new(),
@@ -151,6 +153,10 @@ impl Job {
             return Ok(());
         }
         match self.messages.recv_timeout(wait) {
+            Ok(Message::Locked(names)) => {
+                self.locked = names;
+                return self.listen(state, writer, wait);
+            }
             Ok(Message::View(view)) if view.state.origin.is_same_server(&writer.committed().source.origin) => {
                 self.stage = Stage::Ahead(view)
             }
@@ -190,11 +196,7 @@ impl Job {
             _ => require_same(
                 &state.catalog,
                 &view.catalog,
-                view.catalog
-                    .tables()
-                    .map(|table| &table.name)
-                    .filter(|name| self.names.contains(*name))
-                    .filter(is_settled),
+                self.names.iter().filter(|name| !self.locked.contains(name)).filter(is_settled),
             ),
         };
         if let Err(drift) = same {

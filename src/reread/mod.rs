@@ -17,6 +17,7 @@ mod reading;
 mod report;
 mod requests;
 mod restart;
+mod retries;
 mod scheduler;
 mod worker;
 

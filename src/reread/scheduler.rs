@@ -11,25 +11,27 @@ use super::job::{Ending, Job};
 use super::needs::Reason;
 use super::reading::MOST_ATTEMPTS;
 use super::requests::{KeepRequest, Verification, VerifyRequest};
+use super::retries::{Retries, Subject};
 use super::worker::Scope;
 use crate::binlog::SourcePosition;
 use crate::catalog::{CatalogChange, Dialect, TableName};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, Setback};
 use crate::log::LogWriter;
 use crate::metrics;
 use crate::retry::Work;
 use crate::source::Source;
 use crate::state::State;
-use crate::stop::{Backoff, Stop};
+use crate::stop::Stop;
 use crate::waits::{Peer, Waiting};
 
 const PLAN_EVERY: Duration = Duration::from_millis(50);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const MOST_JOBS_FOR_ONE_REASON: usize = 3;
-/// How often spare room is looked for, and how long a reading that nothing waits for rests after a lasting failure.
-const LONG_PAUSE: Duration = Duration::from_secs(3600);
 /// Cascades that keep making cells unknown have their table read no more often than this.
 const REFILL_EVERY: Duration = Duration::from_secs(600);
+
+const SPARE: Subject = (Reason::Spare, None);
+const VERIFY: Subject = (Reason::Verify, None);
 
 static AWAITING: LazyLock<IntGauge> = LazyLock::new(|| {
     metrics::gauge("fkrelay_shadow_tables_awaiting_reread", "Tables that must be read from the source again.")
@@ -59,8 +61,7 @@ pub(crate) struct Rereads {
     stop: Stop,
     mode: Mode,
     jobs: Vec<Job>,
-    /// For each table whose reading has failed, and under `None` for a verification and for spare tables.
-    setbacks: BTreeMap<(Reason, Option<TableName>), (Backoff, Instant)>,
+    retries: Retries,
     /// When each table version had its cells filled in.
     filled: BTreeMap<u64, Instant>,
     /// Tables that a repair publishes anew.
@@ -68,8 +69,6 @@ pub(crate) struct Rereads {
     verification: Option<Verification>,
     keeps: Vec<KeepRequest>,
     plan_at: Instant,
-    /// `None` while spare tables are to be looked for.
-    spare_at: Option<Instant>,
     has_needs: bool,
 }
 
@@ -82,13 +81,12 @@ impl Rereads {
             stop: stop.clone(),
             mode,
             jobs: Vec::new(),
-            setbacks: BTreeMap::new(),
+            retries: Retries::default(),
             filled: BTreeMap::new(),
             forced_snapshots: BTreeSet::new(),
             verification: None,
             keeps: Vec::new(),
             plan_at: Instant::now(),
-            spare_at: None,
             has_needs: true,
         }
     }
@@ -204,7 +202,7 @@ impl Rereads {
             || Instant::now() >= self.plan_at
             || news.iter().any(|name| !state.unsettled.contains(name));
         state.unsettled.extend(news);
-        endings.into_iter().try_for_each(|(reason, names, ending)| self.conclude(state, reason, &names, ending))?;
+        endings.into_iter().try_for_each(|(reason, names, ending)| self.conclude(state, reason, names, ending))?;
         if is_due || state.unsettled.len() != AWAITING.get() as usize {
             self.plan_at = Instant::now() + PLAN_EVERY;
             for (reason, scope) in self.plan(state) {
@@ -215,60 +213,57 @@ impl Rereads {
         self.answer_requests(state, writer)
     }
 
+    /// The readings to start now.
     fn plan(&mut self, state: &mut State) -> Vec<(Reason, Scope)> {
-        let now = Instant::now();
         self.filled.retain(|_, at| at.elapsed() < REFILL_EVERY);
         self.forced_snapshots.retain(|name| state.catalog.table(name).is_some());
         let mut unsettled = std::mem::take(&mut state.unsettled);
-        let mut due = BTreeMap::<Reason, Vec<TableName>>::new();
+        let (mut together, mut alone) = (BTreeMap::<Reason, Vec<TableName>>::new(), Vec::new());
         self.has_needs = false;
         unsettled.retain(|name| {
             let Some(table) = state.catalog.table(name) else { return false };
             let Some(reason) = Reason::of(state, table, self.forced_snapshots.contains(name)) else { return false };
-            let resumes_at = self.setbacks.get(&(reason, Some(name.clone()))).map_or(now, |(_, at)| *at);
-            let rests = resumes_at > now + LONG_PAUSE / 2
+            let subject = (reason, Some(name.clone()));
+            let rests = self.retries.is_resting(&subject)
                 || (reason == Reason::Cells && self.filled.contains_key(&table.version));
-            if !rests && (self.mode != Mode::OnRequest || self.is_requested(name)) {
+            if self.is_requested(name) || !(rests || self.mode == Mode::OnRequest) {
                 self.has_needs = true;
-                let is_taken = self.jobs.iter().any(|job| {
-                    !matches!(job.reason, Reason::Verify | Reason::Spare)
-                        && job.reason <= reason
-                        && job.names.contains(name)
-                });
-                if resumes_at <= now
-                    && !is_taken
-                    && !state.shadow.is_sorting(table.version)
-                    && !state.shadow.is_being_read(table.version)
-                {
-                    due.entry(reason).or_default().push(name.clone());
+                let is_taken = self.jobs.iter().any(|job| job.reason <= reason && job.names.contains(name))
+                    || state.shadow.is_sorting(table.version)
+                    || state.shadow.is_being_read(table.version);
+                match self.retries.failures(&subject) {
+                    _ if is_taken || !(rests || self.retries.is_due(&subject)) => {}
+                    ..2 => together.entry(reason).or_default().push(name.clone()),
+                    // One table that cannot be read must not keep the others from it.
+                    _ => alone.push((reason, vec![name.clone()])),
                 }
             }
             true
         });
-        self.setbacks.retain(|(_, name), _| name.as_ref().is_none_or(|name| unsettled.contains(name)));
+        self.retries.keep_only(&unsettled);
         AWAITING.set(unsettled.len() as i64);
         state.unsettled = unsettled;
 
         let running = |reason: Reason| self.jobs.iter().filter(|job| job.reason == reason).count();
-        let may_start = |reason: Reason| {
-            running(reason) == 0 && self.setbacks.get(&(reason, None)).is_none_or(|(_, at)| *at <= now)
-        };
-        let due = due.into_iter().filter(|(reason, _)| running(*reason) < MOST_JOBS_FOR_ONE_REASON);
-        let mut jobs: Vec<(Reason, Scope)> = due.map(|(reason, names)| (reason, Scope::Tables(names))).collect();
-        if self.verification.as_ref().is_some_and(|it| it.found.is_none())
-            && may_start(Reason::Verify)
-            && !state.shadow.has_sorting_to_do()
+        let mut jobs: Vec<(Reason, Scope)> = Vec::new();
+        for (reason, names) in together.into_iter().chain(alone) {
+            if running(reason) + jobs.iter().filter(|(other, _)| *other == reason).count() < MOST_JOBS_FOR_ONE_REASON {
+                jobs.push((reason, Scope::Tables(names)));
+            }
+        }
+        let is_asked = self.verification.as_ref().is_some_and(|verification| verification.found.is_none());
+        if is_asked && running(Reason::Verify) == 0 && self.retries.is_due(&VERIFY) && !state.shadow.has_sorting_to_do()
         {
             jobs.push((Reason::Verify, Scope::Verify(Verification::scope(state))));
         }
-        if self.mode != Mode::OnRequest && self.spare_at.is_none_or(|at| at <= now) {
-            if !self.has_needs && may_start(Reason::Spare) {
-                let scope = spare_scope(state);
-                self.spare_at = scope.is_none().then_some(now + LONG_PAUSE);
-                jobs.extend(scope.map(|scope| (Reason::Spare, scope)));
+        if self.mode != Mode::OnRequest && !self.has_needs && running(Reason::Spare) == 0 && self.retries.is_due(&SPARE)
+        {
+            match spare_scope(state) {
+                Some(scope) => jobs.push((Reason::Spare, scope)),
+                None => self.retries.rest(&[SPARE]),
             }
-            self.has_needs |= self.spare_at.is_none();
         }
+        self.has_needs |= self.mode != Mode::OnRequest && !self.retries.is_resting(&SPARE);
         jobs
     }
 
@@ -282,82 +277,78 @@ impl Rereads {
         &mut self,
         state: &mut State,
         reason: Reason,
-        names: &BTreeSet<TableName>,
+        mut names: BTreeSet<TableName>,
         ending: Ending,
     ) -> Result<()> {
         match ending {
             Ending::Mended(tables) => {
                 for table in &tables {
+                    names.remove(&table.name);
                     self.forced_snapshots.remove(&table.name);
                     self.filled.extend((reason == Reason::Cells).then(|| (table.version, Instant::now())));
-                    self.setbacks.remove(&(reason, None));
+                    self.retries.forget(&(reason, None));
                 }
-                let left_over = names.iter().filter(|name| tables.iter().all(|table| table.name != **name));
-                let left_over: BTreeSet<TableName> = left_over.cloned().collect();
-                if tables.is_empty() || (reason != Reason::Spare && !left_over.is_empty()) {
-                    let error =
-                        Error::passing(crate::error::Setback::SourceChanged, "a table was locked, changed or gone");
-                    return self.note_failure(reason, &left_over, error);
+                if tables.is_empty() || (reason != Reason::Spare && !names.is_empty()) {
+                    let error = Error::passing(Setback::SourceChanged, "a table was locked, changed or gone");
+                    return self.note_failure(state, reason, &names, error);
                 }
             }
             Ending::Verified(report, differing) => {
-                self.setbacks.remove(&(reason, None));
+                self.retries.forget(&VERIFY);
                 if let Some(verification) = &mut self.verification {
                     verification.conclude(state, report, &differing, &mut self.forced_snapshots)?;
                 }
             }
-            Ending::NothingToRead => self.spare_at = Some(Instant::now() + LONG_PAUSE),
+            Ending::NothingToRead => self.retries.rest(&[SPARE]),
             Ending::TooLarge(name, bytes) => {
                 state.catalog.table(&name).into_iter().for_each(|table| state.shadow.note_size(table.version, bytes))
             }
-            Ending::Failed(error) => return self.note_failure(reason, names, error),
+            Ending::Failed(error) => return self.note_failure(state, reason, &names, error),
         }
         Ok(())
     }
 
-    /// Fails if the stream cannot be right without the reading.
-    fn note_failure(&mut self, reason: Reason, names: &BTreeSet<TableName>, error: Error) -> Result<()> {
-        let keys: Vec<Option<TableName>> = if matches!(reason, Reason::Verify | Reason::Spare) {
-            vec![None]
-        } else {
-            names.iter().cloned().map(Some).collect()
+    /// Fails if the run cannot do its job without the reading. One that goes on for good keeps trying.
+    fn note_failure(&mut self, state: &State, reason: Reason, names: &BTreeSet<TableName>, error: Error) -> Result<()> {
+        let subjects: Vec<Subject> = match reason {
+            Reason::Verify | Reason::Spare => vec![(reason, None)],
+            _ => names.iter().map(|name| (reason, Some(name.clone()))).collect(),
         };
-        let mut failures = 0;
-        for key in &keys {
-            let (backoff, resumes_at) =
-                self.setbacks.entry((reason, key.clone())).or_insert_with(|| (Backoff::default(), Instant::now()));
-            *resumes_at = Instant::now() + backoff.next_pause();
-            failures = failures.max(backoff.failures());
+        let failures = self.retries.fail(&subjects);
+        if !matches!(error.kind(), Kind::Connection | Kind::Source) {
+            self.refuse_requests(&error);
+            return Err(error);
         }
-        let is_endless = self.mode == Mode::Forever && reason != Reason::Verify;
-        if Work::ReadingTables.retries(&error) && (is_endless || failures <= MOST_ATTEMPTS) {
+        let may_pass = Work::ReadingTables.retries(&error);
+        // The fault may lie with one table of several, which shows when each is read alone.
+        if (may_pass && failures <= MOST_ATTEMPTS) || (subjects.len() > 1 && !may_pass) {
             match failures {
                 ..=2 => tracing::debug!("starting a reading of tables again: {}", error.cause()),
                 _ => tracing::warn!("cannot read the source's tables now: {}", error.cause()),
             }
             return Ok(());
         }
-        let is_of_source = matches!(error.kind(), Kind::Connection | Kind::Source);
-        let error = if error.kind() == Kind::Connection {
-            error.remedy("try again when no long query or stream of DDL is running")
-        } else {
-            error
-        };
-        if !is_of_source || reason.is_pressing() || (reason == Reason::Verify && self.mode != Mode::Forever) {
+        let error =
+            if may_pass { error.remedy("try again when no long query or stream of DDL is running") } else { error };
+        if reason == Reason::Verify || names.iter().any(|name| self.is_requested(name)) {
+            self.retries.forget(&VERIFY);
             self.refuse_requests(&error);
+        }
+        let is_required = |name: &TableName| {
+            state
+                .catalog
+                .table(name)
+                .is_some_and(|table| state.shadow.is_required(table) || state.lacks_snapshot(table))
+        };
+        let is_needed = reason.is_pressing() && names.iter().any(is_required);
+        // What the server says of a table can change, as between DISCARD and IMPORT TABLESPACE. A missing grant does not.
+        if is_needed && (self.mode != Mode::Forever || !(may_pass || error.server_code().is_some())) {
             return Err(error);
         }
         tracing::warn!("cannot read the source's tables: {error}");
-        match reason {
-            Reason::Verify => {
-                _ = self.verification.take().map(|verification| verification.request.reply.send(Err(error)))
-            }
-            Reason::Spare => self.spare_at = Some(Instant::now() + LONG_PAUSE),
-            _ => self.setbacks.extend(
-                keys.iter().map(|key| ((reason, key.clone()), (Backoff::default(), Instant::now() + LONG_PAUSE))),
-            ),
+        if reason != Reason::Verify && !(reason.is_pressing() && self.mode == Mode::Forever) {
+            self.retries.rest(&subjects);
         }
-        self.setbacks.remove(&(reason, None));
         Ok(())
     }
 

@@ -35,6 +35,8 @@ pub(super) enum Scope {
 }
 
 pub(super) enum Message {
+    /// These are passed over.
+    Locked(Vec<TableName>),
     View(Box<View>),
     Done(Box<Results>),
     /// No spare table fits.
@@ -129,6 +131,7 @@ impl Worker {
         if let ([], [first, ..]) = (&names[..], &locked[..]) {
             return Err(Error::passing(Setback::LockWait, format!("{first} is locked")));
         }
+        self.tell(Message::Locked(locked));
         let choose = |_: &Catalog| Ok(names.iter().cloned().collect());
         let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, Some(&names), choose, Some(self))?;
         // A table without transactions is locked by the reading itself.

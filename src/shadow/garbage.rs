@@ -4,8 +4,8 @@
 //! one too, so whatever a crash interrupts is swept up after the next start.
 
 use std::ops::Bound;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
@@ -31,9 +31,27 @@ pub(super) fn new_id(store: &Store) -> u64 {
     store.tree().last_id.fetch_add(1, Ordering::SeqCst) + 1
 }
 
-/// The ids of loans that have ended, with about how many bytes lie under each.
+/// Where loans go when they end.
 #[derive(Clone, Default)]
-pub(super) struct Returns(Arc<Mutex<Vec<(u64, u64)>>>);
+pub(super) struct Returns {
+    ended: Arc<Mutex<Vec<Ended>>>,
+    /// Alive for as long as the borrower's store may still put something on disk.
+    writer: Weak<()>,
+}
+
+struct Ended {
+    id: u64,
+    /// About how much lies under the id.
+    bytes: u64,
+    writer: Weak<()>,
+}
+
+impl Returns {
+    /// For the loans of a store that is dropped before `writer` is.
+    pub fn after(&self, writer: &Arc<()>) -> Self {
+        Self { ended: Arc::clone(&self.ended), writer: Arc::downgrade(writer) }
+    }
+}
 
 /// An id whose keys become garbage when this is dropped, on whichever thread.
 pub(super) struct Loan {
@@ -59,7 +77,7 @@ impl Loan {
 impl Drop for Loan {
     fn drop(&mut self) {
         if let Some(returns) = &self.returns {
-            returns.0.lock().push((self.id, self.bytes));
+            returns.ended.lock().push(Ended { id: self.id, bytes: self.bytes, writer: returns.writer.clone() });
         }
     }
 }
@@ -108,8 +126,9 @@ impl Garbage {
 
     /// Starts removing what may go. It never waits.
     pub fn tend(&mut self, store: &mut Store) -> Result<()> {
-        let returned = std::mem::take(&mut *self.returns.0.lock());
-        returned.into_iter().try_for_each(|(id, bytes)| self.retire(store, id_prefix(id), bytes))?;
+        let ended: Vec<Ended> =
+            self.returns.ended.lock().extract_if(.., |loan| loan.writer.strong_count() == 0).collect();
+        ended.into_iter().try_for_each(|loan| self.retire(store, id_prefix(loan.id), loan.bytes))?;
         self.remover.take_if(|thread| thread.is_finished()).map(threads::join).transpose()?;
         if self.remover.is_none() && !self.removable.is_empty() {
             let (tree, prefixes) = (store.tree().clone(), std::mem::take(&mut self.removable));

@@ -270,6 +270,12 @@ impl Shadow {
 
     /// For a thread that ends its work when `stop` is requested.
     pub(crate) fn workshop(&self, stop: &Stop) -> Workshop {
-        Workshop { access: self.access.beside(), returns: self.garbage.returns.clone(), stop: stop.clone() }
+        let writer = Arc::default();
+        Workshop {
+            access: self.access.beside(),
+            returns: self.garbage.returns.after(&writer),
+            stop: stop.clone(),
+            _writer: writer,
+        }
     }
 }

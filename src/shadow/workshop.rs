@@ -87,6 +87,8 @@ pub(crate) struct Workshop {
     pub(super) access: Access,
     pub(super) returns: Returns,
     pub(super) stop: Stop,
+    /// Dropped after `access`, whose store may be writing until then.
+    pub(super) _writer: Arc<()>,
 }
 
 impl Workshop {

@@ -26,10 +26,20 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
     versions.into_iter().try_for_each(|&version| send(entry, kind, constraint, version, planner, out))
 }
 
-/// Sends a notice for each published table that a partition statement took rows from.
-pub fn publish_removals(entry: &Entry, change: &LoggedChange, planner: &Planner<'_>, out: &mut Outlet) -> Result<()> {
-    let steps = change.tables.iter().filter(|step| matches!(step.rows, RowFate::Moved { has_lost: true, .. }));
-    steps.filter_map(|step| step.after).try_for_each(|version| send(entry, "rows_removed", None, version, planner, out))
+/// Sends a notice for each published table whose rows a statement has changed without events.
+pub fn publish_for_statement(
+    entry: &Entry,
+    change: &LoggedChange,
+    planner: &Planner<'_>,
+    out: &mut Outlet,
+) -> Result<()> {
+    change.tables.iter().try_for_each(|step| match (step.after, &step.rows) {
+        (Some(version), RowFate::Moved { has_lost: true, .. }) => {
+            send(entry, "rows_removed", None, version, planner, out)
+        }
+        (Some(version), RowFate::Unknown(_)) => send(entry, "unknown_change", None, version, planner, out),
+        _ => Ok(()),
+    })
 }
 
 fn send(

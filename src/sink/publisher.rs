@@ -113,7 +113,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         match &entry.note.detail {
             Detail::Schema(change) if self.planner.settings.mode != Mode::CascadesOnly => {
                 self.schema_change(entry, change, pump)?;
-                notice::publish_removals(entry, &change.change, &self.planner, &mut pump.outlet)
+                notice::publish_for_statement(entry, &change.change, &self.planner, &mut pump.outlet)
             }
             _ => Ok(()),
         }

@@ -207,7 +207,7 @@ impl State {
         for table in &change.tables {
             self.shadow.follow_statement(table, session, &statement)?;
             // Rows that came with no event are published as a difference, if there are rows to differ from.
-            let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. } | RowFate::Unknown(_))
+            let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. })
                 && table.after.as_ref().is_some_and(|after| self.shadow.kept(after.version).is_none());
             // In the replay after a crash the sink may be another run's, whose filters are not known.
             let knows_filters = self.published.active_sink() == self.sink.as_deref();
