@@ -54,6 +54,13 @@ pub fn in_units(bytes: u64) -> String {
     }
 }
 
+/// As many of `names` as a line of text has room for. JSON has them all.
+pub(crate) fn first_few(names: &[String]) -> String {
+    let (shown, rest) = names.split_at(names.len().min(5));
+    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+    shown.join(", ") + &more
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -65,11 +72,4 @@ mod tests {
             assert_eq!(parse_table(&table_label(&name)).unwrap(), name);
         }
     }
-}
-
-/// As many of `names` as a line of text has room for. JSON has them all.
-pub(crate) fn first_few(names: &[String]) -> String {
-    let (shown, rest) = names.split_at(names.len().min(5));
-    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-    shown.join(", ") + &more
 }

@@ -120,7 +120,9 @@ impl Rereads {
     /// Answers each request with `error`.
     pub fn refuse_requests(&mut self, error: &Error) {
         self.jobs.retain(|job| job.reason != Reason::Verify);
-        self.verification.take().map(|verification| verification.request.reply.send(Err(error.clone())));
+        if let Some(verification) = self.verification.take() {
+            let _ = verification.request.reply.send(Err(error.clone()));
+        }
         self.keeps.drain(..).for_each(|request| _ = request.reply.send(Err(error.clone())));
     }
 
