@@ -20,6 +20,7 @@ pub(crate) struct Room {
     /// With less free space than this, nothing more is read from the source.
     floor: u64,
     reserve: u64,
+    pub volume_bytes: u64,
 }
 
 impl Room {
@@ -30,6 +31,7 @@ impl Room {
             folder: folder.to_owned(),
             floor: wanted_floor.min(total / 16),
             reserve: LARGEST_RESERVE.min(total / 32),
+            volume_bytes: total,
         })
     }
 

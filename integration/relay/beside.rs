@@ -150,6 +150,24 @@ fn a_reading_gives_way_to_ddl() {
 }
 
 #[test]
+fn a_reading_that_a_cascade_waits_for_does_not_give_way() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    sql.run(PINS);
+    let relay = Relay::with_config(&server, NO_SPARE_TABLES);
+    let events = relay.catch_up();
+    let mut running = relay.start_held("snapshot-row-read", &[]);
+    sql.run(ADD_KEY);
+    running.wait_for_log("holding at");
+    sql.run("DELETE FROM team WHERE id = 1");
+    running.wait_for_log("waits for its table to be read");
+    assert!(sql.0.execute("ALTER TABLE pin WAIT 1 ADD note INT").is_err());
+    relay.release();
+    wait_for_change(&mut running, "d team 1");
+    assert_replays(&[events, running.events()].concat(), &mut sql);
+}
+
+#[test]
 fn a_late_snapshot_comes_in_slices_between_the_changes_to_its_table() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);

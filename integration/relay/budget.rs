@@ -138,3 +138,25 @@ fn the_runbooks_way_to_avoid_a_gap_works() {
     wait_for_change(&mut running, "d team 1");
     assert_replays(&running.events(), &mut sql);
 }
+
+#[test]
+fn a_backfill_before_its_key_counts_against_the_budget() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    create(&mut sql, "large", 50);
+    let relay = Relay::with_config(&server, "shadow.spare_size = '10KiB'");
+    relay.catch_up();
+    sql.run("ALTER TABLE large ADD editor INT; UPDATE large SET editor = 1");
+    assert!(relay.try_catch_up().succeeded().stderr.contains("`app`.`large` does not fit shadow.spare_size"));
+}
+
+#[test]
+fn the_default_budget_leaves_a_small_volume_its_room() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    create(&mut sql, "large", 7000);
+    let relay = Relay::with_config(&server, "output.mode = 'changes-only'");
+    let _volume = crate::harness::Volume::under(&relay, "8m");
+    relay.catch_up();
+    assert_eq!(not_kept(&relay), json!(["app.large"]));
+}

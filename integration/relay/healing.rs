@@ -3,9 +3,9 @@
 use fkrelay::Kind;
 use serde_json::{Value, json};
 
-use super::fixtures::{summary, teams};
+use super::fixtures::{Writers, summary, teams, wait_for_change};
 use super::runbook::runbook_says;
-use crate::harness::{Brand, Relay, Server, assert_mirrors, assert_replays, run};
+use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, assert_replays, run};
 
 fn notices(events: &[Value]) -> Vec<String> {
     let notices = events.iter().filter(|event| event["notice"].is_string());
@@ -132,7 +132,34 @@ fn a_table_without_its_tablespace_stops_nothing_and_is_mended_when_it_is_back() 
     running.wait_for_log("cannot read the source's tables");
     std::fs::copy(&saved, &file).unwrap();
     sql.run("ALTER TABLE memo IMPORT TABLESPACE");
-    super::fixtures::wait_for_change(&mut running, "c memo 2");
+    wait_for_change(&mut running, "c memo 2");
     events.extend(running.terminate().succeeded().events());
     assert_replays(&events, &mut sql);
+}
+
+#[test]
+fn gaps_heal_under_constant_cascades() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    sql.run("CREATE TABLE badge (id INT PRIMARY KEY, member INT, FOREIGN KEY (member) REFERENCES member (id) ON DELETE CASCADE)");
+    let relay = Relay::with_config(&server, "shadow.on_gap = 'notice'");
+    let mut running = Running::start(relay.command("run").env("SLOW_POINTS", "reread-stored"));
+    running.wait_until_following();
+    let writers = Writers::start(
+        &server,
+        1,
+        "SET @last = (SELECT MAX(id) FROM member); INSERT INTO badge VALUES (@last, @last); DO SLEEP(0.002)",
+    );
+    for _ in 0..8 {
+        // It locks the parent too, so that no writer is a deadlock's victim.
+        sql.run("LOCK TABLES team WRITE, member WRITE, badge WRITE; ALTER IGNORE TABLE member FORCE; UNLOCK TABLES");
+        writers.wait_for_more_rounds();
+    }
+    running.wait_until("the healing", |running| {
+        running.stdout().contains(r#""notice":"gap""#) && relay.status()["process"]["tables_awaiting_reread"] == 0
+    });
+    writers.finish();
+    let events = [running.terminate().succeeded().events(), relay.catch_up()].concat();
+    assert_mirrors(&events, &mut sql, &["team", "member", "badge"]);
+    run(&mut relay.command("verify"));
 }

@@ -40,8 +40,9 @@ impl Log {
         Ok(self.footprints()?.values().map(|footprint| footprint.bytes).sum())
     }
 
-    pub(super) fn has_batch_in(&self, file: u32) -> Result<bool> {
-        Ok(self.footprints()?.get(&file).is_some_and(|footprint| !footprint.batches.is_empty()))
+    pub(super) fn batch_bytes_of(&self, file: u32) -> Result<u64> {
+        let batches = self.footprints()?.remove(&file).unwrap_or_default().batches;
+        Ok(batches.iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum())
     }
 
     /// Removes the oldest files while the log is too large or they are too old, but never the

@@ -37,8 +37,8 @@ pub struct LogWriter {
     requested: LogPosition,
     /// Transactions in the current file, which is MySQL's logical clock.
     clock: u64,
-    /// Whether the current file notes a batch.
-    has_batch: bool,
+    /// The size of the batches that the current file notes. They go only with it, so they count towards its size.
+    batch_bytes: u64,
     /// What comes after the first `written` bytes of the file.
     buffer: Vec<u8>,
     written: u64,
@@ -74,7 +74,7 @@ impl LogWriter {
             written: committed.position.offset,
             committed,
             clock,
-            has_batch: log.has_batch_in(log.tip().position.file)?,
+            batch_bytes: log.batch_bytes_of(log.tip().position.file)?,
             buffer: Vec::new(),
             open: OpenEntry::default(),
             scratch: Vec::new(),
@@ -204,7 +204,7 @@ impl LogWriter {
         if let Some(gtid) = self.open.gtid {
             self.committed.source.gtids.add(gtid);
         }
-        if self.end() >= self.settings.file_size.0 { self.rotate(None) } else { Ok(()) }
+        if self.end() + self.batch_bytes >= self.settings.file_size.0 { self.rotate(None) } else { Ok(()) }
     }
 
     /// Records that the source moved on without a transaction.
@@ -217,7 +217,7 @@ impl LogWriter {
 
     pub fn append_batch(&mut self, batch: Batch, rows: BatchWriter) -> Result<()> {
         rows.persist(self.log.folder().join(self.committed.position.batch_name()))?;
-        self.has_batch = true;
+        self.batch_bytes += batch.parts.iter().map(|part| part.bytes.end - part.bytes.start).sum::<u64>();
         crash::point("batch-stored");
         self.begin(
             Note::at(self.committed.source.position.clone(), Detail::Batch(Box::new(batch))),
@@ -242,7 +242,8 @@ impl LogWriter {
 
     /// Ends the current file unless it holds nothing, so that retention can remove it.
     pub(crate) fn rotate_if_used(&mut self) -> Result<()> {
-        let is_used = self.clock > 0 || self.has_batch || self.current.as_ref().is_some_and(|(_, file)| file.restarts);
+        let is_used =
+            self.clock > 0 || self.batch_bytes > 0 || self.current.as_ref().is_some_and(|(_, file)| file.restarts);
         if is_used { self.rotate(None) } else { Ok(()) }
     }
 
@@ -321,7 +322,7 @@ impl LogWriter {
             Arc::new(LogFile { number: next.file, format, start: state.clone(), restarts, created: like.timestamp });
         self.log.0.state.lock().files.insert(next.file, Arc::clone(&file));
         self.current = Some(open_file(&self.log, file)?);
-        (self.written, self.clock, self.has_batch) = (head.len() as u64, 0, false);
+        (self.written, self.clock, self.batch_bytes) = (head.len() as u64, 0, 0);
         self.committed.position = LogPosition { offset: self.written, ..next };
         self.committed.source = state;
         self.sync()

@@ -22,10 +22,11 @@ pub struct Relay<'a> {
 }
 
 impl<'a> Relay<'a> {
-    pub fn new(dir: &'a DataDir, source: &Source, writer: LogWriter, options: Options) -> Result<Self> {
+    pub fn new(dir: &'a DataDir, source: &Source, writer: LogWriter, mut options: Options) -> Result<Self> {
         // The floor holds the shadow's buffers, which must be stored before the log can shrink.
         let room = Room::of(dir.path(), options.memory_bytes as u64 / 2)?;
         room.check()?;
+        options.shadow.fit_default_to_volume(room.volume_bytes);
         let (sender, keep_requests) = mpsc::channel();
         let (data_dir, scratch) = (dir.path().to_owned(), dir.scratch()?);
         let workings = Workings {

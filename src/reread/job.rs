@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::hand_in::{Audience, Delivery, HandIn};
 use super::needs::{Plan, Reason};
 use super::order::Order;
 use super::report::Report;
-use super::worker::{Message, Results, Scope, Worker};
+use super::worker::{Message, Results, Scope, Signals, Worker};
 use crate::binlog::SourcePosition;
 use crate::catalog::{Dialect, Table, TableName};
 use crate::error::{Error, Result, Setback};
@@ -62,7 +62,7 @@ pub(super) struct Job {
     redefined: BTreeMap<TableName, SourcePosition>,
     messages: Receiver<Message>,
     orders: Sender<Vec<Order>>,
-    is_view_near: Arc<AtomicBool>,
+    signals: Arc<Signals>,
     cancel: Stop,
 }
 
@@ -81,7 +81,7 @@ impl Job {
             Scope::Verify(names) => names.clone(),
         };
         let ((tell, messages), (orders, take_orders)) = (mpsc::channel(), mpsc::channel());
-        let (cancel, is_view_near) = (Stop::default(), Arc::<AtomicBool>::default());
+        let (cancel, signals) = (Stop::default(), Arc::<Signals>::default());
         let workshop = state.shadow.workshop(&cancel);
         let worker = Worker {
             source: source.until(&cancel),
@@ -89,7 +89,7 @@ impl Job {
             scratch: scratch.to_owned(),
             stop: cancel.clone(),
             messages: tell,
-            is_view_near: Arc::clone(&is_view_near),
+            signals: Arc::clone(&signals),
         };
         threads::spawn("reread", move || {
             worker.run(scope, workshop, &take_orders);
@@ -104,14 +104,14 @@ impl Job {
             redefined: BTreeMap::new(),
             messages,
             orders,
-            is_view_near,
+            signals,
             cancel,
         })
     }
 
     /// Whether the next transaction may lie on either side of the reading's position.
     pub fn is_position_in_doubt(&self) -> bool {
-        matches!(self.stage, Stage::Starting) && self.is_view_near.load(Ordering::SeqCst)
+        matches!(self.stage, Stage::Starting) && self.signals.is_view_near.load(Ordering::SeqCst)
     }
 
     /// Whether a cascade into one of the table `versions` must wait for this reading.
@@ -120,6 +120,10 @@ impl Job {
             it.holds_cascades && is_reached(version) && state.shadow.is_recording(version, it.recording)
         };
         !self.has_ended() && self.recorded.iter().any(holds)
+    }
+
+    pub fn note_awaited(&self) {
+        self.signals.is_awaited.store(true, Ordering::Relaxed);
     }
 
     pub fn note_ddl(&mut self, name: &TableName, end: &SourcePosition) {

@@ -168,6 +168,7 @@ impl Rereads {
             {
                 tracing::info!("a cascade at {start} waits for its table to be read");
                 let _waiting = Waiting::on(Peer::Source, "a table that a cascade needs to be read");
+                job.note_awaited();
                 writer.flush()?;
                 while job.holds(state, |version| reached.contains(&version)) {
                     self.stop.check()?;
@@ -317,7 +318,8 @@ impl Rereads {
             _ => names.iter().map(|name| (reason, Some(name.clone()))).collect(),
         };
         let failures = self.retries.fail(&subjects);
-        if !matches!(error.kind(), Kind::Connection | Kind::Source) {
+        let lacks_room = error.kind() == Kind::DiskFull && !reason.is_pressing();
+        if !(lacks_room || matches!(error.kind(), Kind::Connection | Kind::Source)) {
             self.refuse_requests(&error);
             return Err(error);
         }

@@ -59,13 +59,21 @@ pub(super) struct Worker {
     pub scratch: PathBuf,
     pub stop: Stop,
     pub messages: Sender<Message>,
-    /// Set once the view's position may lie before a transaction that the stream is yet to get.
-    pub is_view_near: Arc<AtomicBool>,
+    pub signals: Arc<Signals>,
+}
+
+/// What the worker and the stream must know of each other without delay.
+#[derive(Default)]
+pub(super) struct Signals {
+    /// The view's position may lie before a transaction that the stream is yet to get.
+    pub is_view_near: AtomicBool,
+    /// A cascade waits for the reading, and would be a gap without it.
+    pub is_awaited: AtomicBool,
 }
 
 impl Onlooker for Worker {
     fn view_is_near(&self) {
-        self.is_view_near.store(true, Ordering::SeqCst);
+        self.signals.is_view_near.store(true, Ordering::SeqCst);
     }
 
     fn view_is_taken(&self, view: View) {
@@ -119,7 +127,7 @@ impl Worker {
         }
     }
 
-    /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them.
+    /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them, unless a cascade waits too.
     fn read_unlocked(
         &self,
         mut names: Vec<TableName>,
@@ -146,11 +154,13 @@ impl Worker {
                 probe.close();
             });
             let reading = crate::error::catch_panic("a reading of tables", || {
-                Reading::of(snapshot, &self.scratch, |table, bytes| match is_in_the_way.load(Ordering::Relaxed) {
-                    true => {
-                        Err(Error::passing(Setback::LockWait, "giving way to a statement that waits for the table"))
+                Reading::of(snapshot, &self.scratch, |table, bytes| {
+                    match is_in_the_way.load(Ordering::Relaxed) && !self.signals.is_awaited.load(Ordering::Relaxed) {
+                        true => {
+                            Err(Error::passing(Setback::LockWait, "giving way to a statement that waits for the table"))
+                        }
+                        false => self.stop.check().and_then(|()| watch(table, bytes)),
                     }
-                    false => self.stop.check().and_then(|()| watch(table, bytes)),
                 })
             });
             is_over.request();

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::journal::Change;
-use super::kept::Kept;
 use super::tables::Shadow;
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::{Action, Table};
@@ -69,8 +68,19 @@ impl Shadow {
             loan.bytes = journal.bytes;
         }
         let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        let length = |image: Option<&[u8]>| image.map_or(0, |image| image.len() as u64);
+        let mut removed_bytes = length(change.before);
         if !(kept.facts.always_null.is_empty() && kept.is_whole()) {
-            change = note_null_columns(kept, change)?;
+            if let Some(image) = change.after.filter(|_| !kept.facts.always_null.is_empty()) {
+                let cells = layout.split(image)?;
+                kept.facts.always_null.retain(|&column| cells[column].is_none());
+            }
+            if kept.leaves_out(change.before)? {
+                removed_bytes = 0;
+            }
+            // A row that would be left out now may have been stored for a column that is gone, so it is removed all the same.
+            change.before = change.before.filter(|_| !kept.facts.is_untouched);
+            change.after = if kept.leaves_out(change.after)? { None } else { change.after };
             if change.before.or(change.after).is_none() {
                 return Ok(());
             }
@@ -96,8 +106,7 @@ impl Shadow {
                 self.unsettled.insert(table.name.clone());
             }
         }
-        let length = |image: Option<&[u8]>| image.map_or(0, |image| image.len() as u64);
-        kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(length(change.before));
+        kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(removed_bytes);
         if !kept.is_required && kept.state.bytes > self.settings.largest_spare_table() && !self.is_in_grace(version) {
             self.evict(version)?;
         }
@@ -107,9 +116,10 @@ impl Shadow {
     /// The row that `image` was before deletes cascaded into its table, which can only have set
     /// key columns to NULL. `None` if it is gone.
     pub fn find_after_cascade(&mut self, version: u64, image: &[u8]) -> Result<Option<Vec<u8>>> {
-        let Some(Kept { segment, backlog: None, .. }) = self.tables.get(&version) else {
+        let Some(kept) = self.tables.get(&version).filter(|kept| kept.backlog.is_none()) else {
             return Ok(Some(image.to_vec()));
         };
+        let segment = &kept.segment;
         let (table, keying) = (&segment.table, &segment.keying);
         let logged = segment.layout.split(image)?;
         let nulling_keys = table
@@ -140,21 +150,6 @@ impl Shadow {
             }
         }
         // A row that was never stored was not reached either.
-        let is_absent = |null: &Vec<usize>| null.iter().all(|&column| logged[column].is_none());
-        let was_never_stored =
-            self.tables.get(&version).and_then(|kept| kept.facts.null_where_absent.as_ref()).is_some_and(is_absent);
-        Ok(was_never_stored.then(|| image.to_vec()))
+        Ok(kept.leaves_out(Some(image))?.then(|| image.to_vec()))
     }
-}
-
-/// Notes which columns are no longer NULL everywhere. Returns the part of `change` that is to be stored.
-fn note_null_columns<'a>(kept: &mut Kept, mut change: RowChange<'a>) -> Result<RowChange<'a>> {
-    if let Some(cells) = change.after.map(|image| kept.segment.layout.split(image)).transpose()? {
-        kept.facts.always_null.retain(|&column| cells[column].is_none());
-        // With no such column, every row is stored that passes, so that a repair can tell when it is gone.
-        let is_left_out = |null: &Vec<usize>| !null.is_empty() && null.iter().all(|&column| cells[column].is_none());
-        change.after = change.after.filter(|_| !kept.facts.null_where_absent.as_ref().is_some_and(is_left_out));
-    }
-    change.before = change.before.filter(|_| !kept.facts.is_untouched);
-    Ok(change)
 }

@@ -128,6 +128,16 @@ impl Kept {
         self.facts.null_where_absent.as_ref().is_none_or(|null| overlap(null, columns))
     }
 
+    /// Whether a table of which only some rows are stored has no use for this one. With no column to go
+    /// by, it stores each row that passes, so that a repair can tell when that is gone.
+    pub fn leaves_out(&self, image: Option<&[u8]>) -> Result<bool> {
+        let (Some(image), Some(null @ [_, ..])) = (image, self.facts.null_where_absent.as_deref()) else {
+            return Ok(false);
+        };
+        let cells = self.segment.layout.split(image)?;
+        Ok(null.iter().all(|&column| cells[column].is_none()))
+    }
+
     pub fn can_be_scanned_by(&self, columns: &[usize]) -> bool {
         self.backlog.is_none() && self.segment.keying.slot_of(columns).is_some()
     }

@@ -31,12 +31,14 @@ pub struct Settings {
     pub tables: Vec<String>,
     /// If set, no other table is kept beyond this size.
     pub small_table_size: Size,
-    /// The room for all other tables together. By default 10 GiB, and no limit where `small_table_size` is set.
+    /// The room for all other tables together. By default 10 GiB or a fifth of the volume, and no limit where `small_table_size` is set.
     pub(crate) spare_size: Option<Size>,
     pub on_gap: GapPolicy,
     pub(crate) on_unavailable: UnavailablePolicy,
     /// Whether rows that a partition statement removes are published as deletes.
     pub(crate) partition_deletes: bool,
+    #[serde(skip)]
+    default_spare_size: Option<Size>,
 }
 
 impl Default for Settings {
@@ -48,6 +50,7 @@ impl Default for Settings {
             on_gap: GapPolicy::Stop,
             on_unavailable: UnavailablePolicy::Publish,
             partition_deletes: false,
+            default_spare_size: None,
         }
     }
 }
@@ -55,7 +58,13 @@ impl Default for Settings {
 impl Settings {
     /// The room for the tables that nothing requires.
     pub(crate) fn spare_bytes(&self) -> u64 {
-        self.spare_size.unwrap_or(if self.small_table_size == NOT_SET { SPARE_SIZE } else { NOT_SET }).0
+        let default = if self.limits_each_table() { NOT_SET } else { self.default_spare_size.unwrap_or(SPARE_SIZE) };
+        self.spare_size.unwrap_or(default).0
+    }
+
+    /// Tables that may never be needed must not fill a small volume unasked. One is there three times while it is read.
+    pub(crate) fn fit_default_to_volume(&mut self, volume_bytes: u64) {
+        self.default_spare_size = Some(Size(SPARE_SIZE.0.min(volume_bytes / 5)));
     }
 
     #[inline]
