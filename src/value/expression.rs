@@ -23,6 +23,8 @@ pub struct Expression {
     sql: String,
     /// The columns that it may read.
     pub inputs: Vec<usize>,
+    /// Those of them of which it needs more than whether they are NULL.
+    read_by_value: Vec<usize>,
     pub is_repeatable: bool,
     /// Nothing in it can use a number as text.
     is_arithmetic: bool,
@@ -34,12 +36,14 @@ impl Expression {
         let mut this = Self {
             sql: sql.to_owned(),
             inputs: Vec::new(),
+            read_by_value: Vec::new(),
             is_repeatable: true,
             is_arithmetic: true,
             has_operator: false,
         };
         let mut rest = sql;
         while let Some(first) = rest.chars().next() {
+            let earlier = &sql[..sql.len() - rest.len()];
             let token;
             (token, rest) = split_token(rest);
             let is_call = rest.trim_start().starts_with('(');
@@ -47,8 +51,10 @@ impl Expression {
             let name = token.strip_prefix('`').and_then(|name| name.strip_suffix('`'));
             let name = name.map_or_else(|| token.to_owned(), |name| name.replace("``", "`"));
             match table.column_index(&name).filter(|_| !is_call && (first == '`' || is_in_word(first))) {
-                Some(column) if !this.inputs.contains(&column) => this.inputs.push(column),
-                Some(_) => {}
+                Some(column) => {
+                    this.inputs.extend((!this.inputs.contains(&column)).then_some(column));
+                    this.read_by_value.extend((!is_null_test(earlier, rest)).then_some(column));
+                }
                 None => {
                     this.is_arithmetic &= first.is_ascii_digit() || " +-*/%().".contains(first) || is_among("div mod")
                 }
@@ -79,8 +85,9 @@ impl Expression {
         let mut questions = Questions::default();
         let mut ask = |row: &[Slot<'_>]| {
             let named = |&input: &usize| {
-                let column = &table.columns[input];
-                Some(format!("{} AS {}", typed_sql(column, row[input].cell()?).ok()??, quote_name(&column.name)))
+                let (column, cell) = (&table.columns[input], row[input].cell()?);
+                let stand_in = || (!self.read_by_value.contains(&input)).then(|| cell.map_or("NULL", |_| "1").into());
+                Some(format!("{} AS {}", typed_sql(column, cell).ok()?.or_else(stand_in)?, quote_name(&column.name)))
             };
             let inputs = self.inputs.iter().map(named).collect::<Option<Vec<_>>>()?;
             let inputs = if inputs.is_empty() { "1".into() } else { inputs.join(", ") };
@@ -116,6 +123,13 @@ impl Expression {
             _ => false,
         }
     }
+}
+
+/// Whether the name between `earlier` and `later` is the whole operand of IS NULL or IS NOT NULL.
+fn is_null_test(earlier: &str, later: &str) -> bool {
+    let (earlier, later) = (earlier.trim_end().to_ascii_lowercase(), later.trim_start().to_ascii_lowercase());
+    (earlier.is_empty() || earlier.ends_with(['(', ',']) || earlier.ends_with(" when"))
+        && (later.starts_with("is null") || later.starts_with("is not null"))
 }
 
 /// The zero bytes are those of a wide character set.
