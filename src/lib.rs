@@ -24,6 +24,8 @@ pub mod catalog;
 
 pub mod value;
 
+mod extent;
+
 pub mod log;
 pub mod shadow;
 pub mod source;
@@ -37,6 +39,7 @@ pub mod sink;
 pub mod ops;
 pub mod relay;
 mod reread;
+mod snapshot;
 mod state;
 
 pub mod config;

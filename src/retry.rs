@@ -2,6 +2,9 @@
 
 use crate::error::{Error, Setback};
 
+/// After this many, a reading of tables that keeps failing is reported, unless fkrelay runs for good.
+pub(crate) const MOST_ATTEMPTS: u32 = 12;
+
 /// Work that can be started again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Work {

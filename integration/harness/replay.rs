@@ -52,7 +52,12 @@ pub struct Tables(BTreeMap<TableName, Table>);
 impl Tables {
     /// Every user table, as `sql` sees it now.
     pub fn read(sql: &mut Sql) -> Self {
-        Self::read_columns(sql, |_, form| matches!(form, Form::Plain | Form::Binary))
+        Self::read_plain(sql, |_| true)
+    }
+
+    /// The same, with the columns that `is_wanted` by name.
+    pub fn read_plain(sql: &mut Sql, is_wanted: impl Fn(&str) -> bool) -> Self {
+        Self::read_columns(sql, |column, form| matches!(form, Form::Plain | Form::Binary) && is_wanted(column))
     }
 
     /// With the columns that `is_wanted` by name, of any type that has a `Form`. Those beyond `read`'s need a

@@ -174,7 +174,10 @@ fn a_late_snapshot_comes_in_slices_between_the_changes_to_its_table() {
     sql.run("INSERT INTO member SELECT 10 + seq, 2, REPEAT('x', 200) FROM seq_1_to_40000");
     let relay = Relay::with_config(&server, "output.exclude_tables = ['app.member']");
     relay.catch_up();
-    relay.set_config("");
+    // A sink that is behind may yet see some of the table's changes, so none is withheld from it.
+    sql.run("INSERT INTO team VALUES (4)");
+    Running::start(&mut relay.command("verify")).wait().succeeded();
+    relay.set_config("snapshot.mode = 'one-position'");
     let mut running = relay.start_held("reread-stored", &[]);
     running.wait_for_log("holding at");
     sql.run("UPDATE member SET name = 'early' WHERE id IN (3, 40000); DELETE FROM team WHERE id = 1; INSERT INTO member VALUES (5, 3, 'new')");

@@ -63,7 +63,9 @@ fn a_gap_stops_the_stream_unless_a_notice_is_asked_for() {
     let notices = events.iter().filter(|event| event["notice"] == "gap" && event["constraint"] == "pinned");
     assert_eq!(notices.map(|notice| notice["table"].as_str().unwrap()).collect::<Vec<_>>(), ["pin", "clip"]);
     // The child was not kept, and comes anew. The grandchild was, and is mended.
-    assert_eq!(summary(&events), ["d member 1", "d member 2", "d team 1", "d clip 5", "r pin 2"]);
+    let mut changes = summary(&events);
+    changes[3..].sort();
+    assert_eq!(changes, ["d member 1", "d member 2", "d team 1", "d clip 5", "r pin 2"]);
     sql.run("DELETE FROM team WHERE id = 2");
     assert_eq!(summary(&relay.catch_up()), ["d pin 2", "d member 3", "d team 2"]);
 }

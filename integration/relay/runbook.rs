@@ -51,6 +51,7 @@ fn code_2_a_displaced_fkrelay_gets_an_id_of_its_own() {
         displaced.wait_until_following();
         let mut other = second.start(&[]);
         displaced.wait().stopped_with(Kind::Config, &["source.server_id"]);
+        other.wait_until_following();
         first.set_config(own_id);
         assert_recovered(&first, events, &mut sql);
         wait_for_change(&mut other, "d team 3");

@@ -1,9 +1,10 @@
-//! Snapshots under load, by each way of finding their position.
+//! Snapshots at one position under load, by each way of finding it.
 
 use super::fixtures::{Writers, summary, teams};
-use crate::harness::{Brand, Relay, Server, assert_replays};
+use crate::harness::{Brand, Relay, Server, assert_replays, position_of};
 
 const WITHOUT_GTIDS: &[&str] = &["--gtid-mode=OFF"];
+const ONE_POSITION: &str = "snapshot.mode = 'one-position'\n";
 const LIKE_RDS: &str = "CREATE USER reader@'127.0.0.1';
     GRANT SELECT, LOCK TABLES, REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO reader@'127.0.0.1'";
 
@@ -11,12 +12,16 @@ fn snapshot_under_load(server: &Server, user: &str) {
     let mut sql = teams(server);
     sql.run("CREATE TABLE tally (n INT) ENGINE = MyISAM; INSERT INTO tally VALUES (0)");
     let writers = Writers::start(server, 2, "UPDATE tally SET n = n + 1");
-    let mut relay = Relay::new(server);
+    let mut relay = Relay::with_config(server, ONE_POSITION);
     relay.source = server.url().replace("root", user);
     let mut events = relay.catch_up();
     writers.wait_for_more_rounds();
     writers.finish();
     events.extend(relay.catch_up());
+    let mut read = events.iter().take_while(|event| event["op"] == "r").map(position_of).collect::<Vec<_>>();
+    assert_eq!(read.len(), events.iter().filter(|event| event["op"] == "r").count());
+    read.dedup();
+    assert_eq!(read.len(), 1);
     assert!(events.iter().any(|event| event.get("cascade").is_some()));
     assert_replays(&events, &mut sql);
 }
@@ -40,7 +45,7 @@ fn mysql_without_gtids_is_read_with_the_global_lock_and_without_it() {
     snapshot_under_load(&server, "reader");
     assert_eq!(global_locks(), before);
     let mut sql = teams(&server);
-    assert_replays(&Relay::new(&server).catch_up(), &mut sql);
+    assert_replays(&Relay::with_config(&server, ONE_POSITION).catch_up(), &mut sql);
     assert_ne!(global_locks(), before);
 }
 
@@ -58,7 +63,7 @@ fn a_long_query_or_transaction_makes_the_snapshot_wait_and_not_the_writers() {
         ))
         .is_empty()
     });
-    let relay = Relay::with_config(&server, "source.lock_wait = '1s'");
+    let relay = Relay::with_config(&server, &format!("{ONE_POSITION}source.lock_wait = '1s'"));
     let mut running = relay.start(&["--until", "caught-up"]);
     running.wait_for_log("gave up waiting for a lock");
     sql.run("INSERT INTO member VALUES (9, 1, 'meanwhile')");

@@ -48,3 +48,23 @@ fn a_replica_without_keys_ends_equal() {
         }
     }
 }
+
+#[test]
+fn a_statement_that_stands_in_for_rows_spares_the_logged_row() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let (mut stage, replica) = (Stage::new(brand, ""), Replica::start(brand));
+        let mut sql = stage.app();
+        sql.run(
+            "CREATE TABLE ring (id INT PRIMARY KEY, next INT, FOREIGN KEY (next) REFERENCES ring (id) ON DELETE CASCADE);
+             INSERT INTO ring VALUES (1, NULL), (2, 1), (3, 2), (4, NULL), (5, 3); UPDATE ring SET next = 3 WHERE id = 1",
+        );
+        replica.follow(&stage, Mode::Position, false);
+        replica.catch_up(&stage);
+        stage.stop();
+        sql.run("ALTER TABLE ring DROP PRIMARY KEY, ADD n INT AUTO_INCREMENT PRIMARY KEY, ADD UNIQUE (id)");
+        sql.run("DELETE FROM ring WHERE id = 1");
+        stage.start();
+        replica.catch_up(&stage);
+        assert_eq!(replica.0.sql().column("SELECT id FROM app.ring"), sql.column("SELECT id FROM app.ring"));
+    }
+}

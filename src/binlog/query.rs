@@ -94,6 +94,10 @@ impl<'a> QueryEvent<'a> {
         .concat()
     }
 
+    pub(crate) fn is_transaction_control(&self) -> bool {
+        [&b"BEGIN"[..], b"COMMIT", b"ROLLBACK", b"SAVEPOINT ", b"XA "].iter().any(|word| self.sql.starts_with(word))
+    }
+
     pub fn session(&self) -> Result<Session> {
         let mut session = Session { timestamp: self.timestamp, ..Session::default() };
         let mut bytes = Bytes(self.status);

@@ -8,4 +8,4 @@ mod plan;
 mod walk;
 
 pub use plan::{Edge, Planner};
-pub use walk::{Group, Listener, Walk};
+pub use walk::{Group, Listener, UnreadChildren, Walk};

@@ -22,7 +22,7 @@ pub struct Edge {
     pub key_index: usize,
     /// The constraint and its parent, for people.
     pub names: String,
-    pub(super) parent_columns: Vec<usize>,
+    pub(crate) parent_columns: Vec<usize>,
     /// The columns, and whether they descend, by which InnoDB meets one parent's children. Empty
     /// if the shadow has them in that order already.
     pub(super) child_order: Vec<(usize, bool)>,
@@ -33,6 +33,9 @@ impl Edge {
         &self.child.foreign_keys[self.key_index]
     }
 }
+
+/// Tables by version, key, and whether the rows are deleted or have the key's columns set.
+type Arrivals = BTreeMap<(u64, usize, bool), Arc<Table>>;
 
 pub(super) struct Plan {
     pub table: Arc<Table>,
@@ -108,22 +111,43 @@ impl Planner {
         Ok(reached)
     }
 
-    /// Whether the outcome can depend on which of `edge`'s children goes first. It can when two
-    /// keys reach one table, and one sets a column that another key starts or ends at.
-    pub(super) fn order_matters(&self, catalog: &Catalog, edge: &Edge, deletes: bool) -> Result<bool> {
-        // By table version and key, and whether the rows are deleted or have the key's columns set.
-        let mut arrivals = BTreeMap::from([((edge.child.version, edge.key_index, deletes), Arc::clone(&edge.child))]);
-        let mut next = vec![(Arc::clone(&edge.child), deletes)];
-        while let Some((table, is_deleted)) = next.pop() {
+    /// The versions of the tables that a cascade can go on to, from the children of `edge`.
+    pub(crate) fn reach_beyond(&self, catalog: &Catalog, edge: &Edge, deletes: bool) -> Result<BTreeSet<u64>> {
+        let sets_parent_key = |set: &[usize], next: &Edge| next.parent_columns.iter().any(|it| set.contains(it));
+        let arrivals = self.arrivals_beyond(catalog, edge, deletes, sets_parent_key)?;
+        Ok(arrivals.into_keys().map(|(version, ..)| version).collect())
+    }
+
+    /// Where a cascade can go on to. `passes` says whether one that has set some columns of a row follows an edge from it.
+    fn arrivals_beyond(
+        &self,
+        catalog: &Catalog,
+        edge: &Edge,
+        deletes: bool,
+        passes: impl Fn(&[usize], &Edge) -> bool,
+    ) -> Result<Arrivals> {
+        let mut arrivals = Arrivals::new();
+        let mut next = vec![(Arc::clone(&edge.child), edge.key_index, deletes)];
+        while let Some((table, key_index, is_deleted)) = next.pop() {
             for edge in &self.plan(catalog, &table)?.edges {
                 let action = if is_deleted { edge.key().on_delete } else { edge.key().on_update };
                 let deletes = is_deleted && action == Action::Cascade;
-                let arrival = (edge.child.version, edge.key_index, deletes);
-                if action != Action::Restrict && arrivals.insert(arrival, Arc::clone(&edge.child)).is_none() {
-                    next.push((Arc::clone(&edge.child), deletes));
+                if action != Action::Restrict
+                    && (is_deleted || passes(&table.foreign_keys[key_index].columns, edge))
+                    && arrivals.insert((edge.child.version, edge.key_index, deletes), Arc::clone(&edge.child)).is_none()
+                {
+                    next.push((Arc::clone(&edge.child), edge.key_index, deletes));
                 }
             }
         }
+        Ok(arrivals)
+    }
+
+    /// Whether the outcome can depend on which of `edge`'s children goes first. It can when two
+    /// keys reach one table, and one sets a column that another key starts or ends at.
+    pub(super) fn order_matters(&self, catalog: &Catalog, edge: &Edge, deletes: bool) -> Result<bool> {
+        let mut arrivals = self.arrivals_beyond(catalog, edge, deletes, |_, _| true)?;
+        arrivals.insert((edge.child.version, edge.key_index, deletes), Arc::clone(&edge.child));
         for (&(version, setter, _), table) in arrivals.iter().filter(|((.., deletes), _)| !deletes) {
             let is_set = |column: &usize| table.foreign_keys[setter].columns.contains(column);
             let sets_parent_key =

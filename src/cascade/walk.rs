@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::plan::{Edge, Plan, Planner};
 use crate::binlog::{Cell, RowChange};
-use crate::catalog::{Action, Catalog, Column, Table, Visibility};
+use crate::catalog::{Action, Catalog, Table, Visibility};
 use crate::error::{Error, Kind, Result};
 use crate::log::{CascadeAction, Cause, Lacks};
 use crate::shadow::{Child, Shadow};
@@ -26,6 +26,18 @@ pub struct Group<'a> {
     pub(crate) lacks: Lacks,
 }
 
+/// What a key does to the children of one parent row, in a table that the first snapshot has not finished.
+#[doc(hidden)]
+pub struct UnreadChildren<'a> {
+    pub(crate) edge: &'a Edge,
+    /// The parent row before its change. `None` if it is not known which children it has.
+    pub(crate) parent: Option<&'a [Cell<'a>]>,
+    /// The cells to set. None for a delete.
+    pub(crate) assignments: &'a [(usize, Option<Cow<'a, [u8]>>)],
+    /// Whether other cells change with them.
+    pub(crate) changes_more: bool,
+}
+
 pub trait Listener {
     /// A row's own children have all been reported before it.
     fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()>;
@@ -36,6 +48,12 @@ pub trait Listener {
     /// Whether the server had the key when it ran the statement. It is asked only when that makes a difference.
     fn is_in_force(&mut self, _: &Edge) -> Result<bool> {
         Ok(true)
+    }
+
+    /// Comes before those of the children that have been read.
+    #[doc(hidden)]
+    fn unread(&mut self, _: &UnreadChildren<'_>) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -138,24 +156,32 @@ impl<L: Listener> Walk<'_, L> {
         if is_unchanged || would_have_failed || edge.parent_columns.iter().any(is_null) {
             return Ok(());
         }
-        if edge.parent_columns.iter().any(|column| this.unknown.contains(column)) {
-            return self.gap(edge, "a schema change gave the parent's key values that only the source knows");
+        let extent = self.shadow.extent(edge.child.version).map(|extent| extent.bound().is_some());
+        // A table of which nothing is read has no rows to sort.
+        if extent != Some(false) {
+            self.await_sorting(edge)?;
         }
-        self.await_sorting(edge)?;
-        if let Some(reason) = self.shadow.why_unknown(edge.child.version, &key.columns).map(str::to_owned) {
+        let doubt = self.why_unknown(edge, before, this.unknown);
+        if let Some(has_rows) = extent {
+            if !self.listener.is_in_force(edge)? {
+                return Ok(());
+            }
+            let child = self.planner.plan(self.catalog, &edge.child)?;
+            let effect = self.effect(edge, &child, action, before, after, this.depth)?;
+            self.listener.unread(&UnreadChildren {
+                edge,
+                parent: doubt.is_none().then_some(before),
+                assignments: &effect.assignments,
+                changes_more: effect.virtual_columns.is_some() || edge.child.versioning.is_some(),
+            })?;
+            if !has_rows || doubt.is_some() {
+                return Ok(());
+            }
+        }
+        if let Some(reason) = doubt {
             return self.gap(edge, &reason);
         }
         let parent_key = edge.parent_columns.iter().map(|&column| (&edge.parent.columns[column], before[column]));
-        let is_comparable = |((parent, cell), &child): ((&Column, Cell<'_>), &usize)| {
-            value::is_comparable(parent, cell.unwrap_or_default(), &edge.child.columns[child])
-        };
-        if !parent_key.clone().zip(&key.columns).all(is_comparable) {
-            return self.gap(
-                edge,
-                "the key joins a CHAR to a VARCHAR under a NO PAD collation, where InnoDB matches short values \
-                 erratically; give both columns one type",
-            );
-        }
         let mut scan = self.shadow.children(edge.child.version, &key.columns, parent_key)?;
         let child = self.planner.plan(self.catalog, &edge.child)?;
         let needs_sorting = !child.edges.is_empty() && !edge.child_order.is_empty();
@@ -206,6 +232,25 @@ impl<L: Listener> Walk<'_, L> {
                 }
             }
         }
+    }
+
+    /// Why the children of the row `parent`, which lacks the cells `unknown`, are not known, if they are not.
+    fn why_unknown(&self, edge: &Edge, parent: &[Cell<'_>], unknown: &[usize]) -> Option<String> {
+        let key = edge.key();
+        let is_comparable = |(&from, &to): (&usize, &usize)| {
+            value::is_comparable(&edge.parent.columns[from], parent[from].unwrap_or_default(), &edge.child.columns[to])
+        };
+        let reason = if edge.parent_columns.iter().any(|column| unknown.contains(column)) {
+            "a schema change gave the parent's key values that only the source knows"
+        } else if let Some(reason) = self.shadow.why_unknown(edge.child.version, &key.columns) {
+            reason
+        } else if !edge.parent_columns.iter().zip(&key.columns).all(is_comparable) {
+            "the key joins a CHAR to a VARCHAR under a NO PAD collation, where InnoDB matches short values \
+             erratically; give both columns one type"
+        } else {
+            return None;
+        };
+        Some(reason.to_owned())
     }
 
     fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()> {

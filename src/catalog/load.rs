@@ -22,6 +22,15 @@ const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
 
 /// Every database but the server's own, with its tables and sequences.
 pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
+    let (mut catalog, names) = load_names(connection, dialect)?;
+    for table in load_tables(connection, dialect, &names)? {
+        catalog.insert(Arc::new(table));
+    }
+    Ok(catalog)
+}
+
+/// A catalog with the databases alone, and the names of their tables.
+pub(crate) fn load_names(connection: &mut Connection, dialect: &Dialect) -> Result<(Catalog, Vec<TableName>)> {
     let mut catalog = Catalog::default();
     for row in connection.rows("SELECT schema_name, default_collation_name FROM information_schema.schemata")? {
         let name = dialect.table_name(&row.text(0), "");
@@ -34,11 +43,7 @@ pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
          WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED', 'SEQUENCE')",
     )?;
     let names = listed.iter().map(|row| dialect.table_name(&row.text(0), &row.text(1)));
-    let names: Vec<TableName> = names.filter(|name| !name.is_system()).collect();
-    for table in load_tables(connection, dialect, &names)? {
-        catalog.insert(Arc::new(table));
-    }
-    Ok(catalog)
+    Ok((catalog, names.filter(|name| !name.is_system()).collect()))
 }
 
 /// Those of `names` that exist and are not views, in the order given.

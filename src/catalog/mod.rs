@@ -17,5 +17,6 @@ pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChan
 pub use column::{Collation, Column, ColumnDefault, ColumnType, Generated, Visibility, Zerofill};
 pub use dialect::Dialect;
 pub use graph::{Catalog, Reference};
+pub(crate) use load::load_names;
 pub use load::{load, load_tables};
 pub use table::{Action, ForeignKey, Index, IndexKind, IndexPart, Period, Table, TableName, Versioning};

@@ -84,11 +84,26 @@ Examples:
     /// Compare the shadow with the source; exit 1 if they differ
     #[command(after_help = "Examples:
   fkrelay verify --config fkrelay.toml
+  fkrelay verify 'shop\\.order.*' shop.customer --config fkrelay.toml
   fkrelay verify --config fkrelay.toml --repair")]
     Verify {
+        /// Only the tables whose DB.TABLE matches one of these regular expressions
+        #[arg(value_name = "PATTERN")]
+        tables: Vec<String>,
         /// Publish the difference as ordinary events
         #[arg(long)]
         repair: bool,
+    },
+    /// Have the running fkrelay publish a table's rows again; returns when they are in its log
+    #[command(after_help = "Examples:
+  fkrelay snapshot shop.customer --config fkrelay.toml
+  fkrelay snapshot shop.orders --where \"placed >= '2026-01-01'\" --config fkrelay.toml")]
+    Snapshot {
+        #[arg(value_name = "DB.TABLE")]
+        table: String,
+        /// Only the rows that meet this condition
+        #[arg(long = "where", value_name = "SQL", allow_hyphen_values = true)]
+        condition: Option<String>,
     },
     /// Keep a table's rows at any size, so that a key can be added to it; returns when they are kept
     #[command(after_help = "Examples:

@@ -6,11 +6,11 @@ use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::Result;
 use crate::inspect::{parse_table, table_label};
-use crate::ops::request_keep;
+use crate::ops::{Errand, request_errand};
 
 pub fn keep(config: &Config, table: &str, keeps: bool) -> Result<()> {
     let (path, name) = (existing_data_dir(config)?, parse_table(table)?);
-    if request_keep(path, &name, keeps)?.is_none() {
+    if request_errand(path, Errand::Keep { table: name.clone(), keeps })?.is_none() {
         open_relay_for_request(config, &DataDir::open(path)?)?.keep(name.clone(), keeps)?;
     }
     let outcome =

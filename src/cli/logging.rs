@@ -5,6 +5,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
+use super::progress_bar::AboveBar;
 use crate::ops::{LogFormat, LogLevel, Settings};
 
 /// Sends logs to stderr. Libraries are heard only from warnings up: below that they quote statements.
@@ -17,7 +18,7 @@ pub fn start(settings: &Settings) {
     };
     let filter = Targets::new().with_default(level.min(Level::WARN)).with_target("fkrelay", level);
     // Reporting a failed write to stderr, on stderr, would panic.
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| AboveBar).log_internal_errors(false);
     let lines = match settings.log_format {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
         LogFormat::Text => {

@@ -7,7 +7,9 @@ mod check;
 mod keep;
 mod logging;
 mod output;
+mod progress_bar;
 mod run;
+mod snapshot;
 mod verify;
 
 use std::process::ExitCode;
@@ -44,7 +46,8 @@ fn execute(command: Command, config: Config) -> Result<u8> {
     let code = |is_clean: bool| if is_clean { 0 } else { FOUND_SOMETHING };
     match command {
         Command::Run { until, .. } => run::run(config, until.is_some()).map(|()| 0),
-        Command::Verify { repair } => verify::verify(config, repair).map(code),
+        Command::Verify { repair, tables } => verify::verify(config, repair, tables).map(code),
+        Command::Snapshot { table, condition } => snapshot::snapshot(&config, &table, condition).map(|()| 0),
         Command::Keep { table, release } => keep::keep(&config, &table, !release).map(|()| 0),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
         Command::Check { format } => check::check(&config, format).map(|()| 0),

@@ -1,21 +1,24 @@
 //! `fkrelay run`: the relay on this thread, the sink on another, and the listeners on a runtime.
 
+use std::io::IsTerminal;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::progress_bar;
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
-use crate::ops::{Health, KeepHandler, Monitor, VerifyHandler};
-use crate::relay::{Goal, KeepRequest, Options, Relay, VerifyRequest};
+use crate::ops::{Errand, ErrandHandler, Health, Monitor, VerifyHandler};
+use crate::relay::{Goal, KeepRequest, Options, Relay, Report, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
-use crate::sink::{Selection, Sink};
+use crate::sink::{Selection, Sink, TablePatterns};
 use crate::source::{self, Source};
 use crate::stop::Stop;
 use crate::threads::{self, spawn};
@@ -39,7 +42,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let runtime = start_runtime(&stop)?;
     let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
     let (handler, requests) = verify_channel();
-    let monitor = monitor.with_keep_handler(keep_handler(relay.keep_requests()));
+    let monitor = monitor.with_errand_handler(errand_handler(relay.requests()));
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
@@ -58,8 +61,11 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         }
         let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
         let goal = if until_caught_up { Goal::CaughtUp } else { Goal::Forever };
+        let follow = || catch_panic("the relay", || relay.follow(goal, &requests, &|it| health.set_ready(it)));
+        // Events on the same terminal would tear the bar.
+        let prints_there = config.kafka.brokers.is_none() && has_sink && std::io::stdout().is_terminal();
         let followed =
-            catch_panic("the relay", || relay.follow(goal, &requests, &|is_ready| health.set_ready(is_ready)));
+            progress_bar::during(&config, move || progress_bar::own_progress().filter(|_| !prints_there), follow);
         health.set_ready(false);
         if let Some(error) = followed.as_ref().err().filter(|error| error.kind() != Kind::Stopped) {
             health.fail("relay", error);
@@ -112,7 +118,7 @@ fn open_relay<'a>(
     let log = writer.log().clone();
     let options =
         Options { shadow: config.shadow.clone(), log: config.log.clone(), selection, memory_bytes, stop: stop.clone() };
-    Ok((Relay::new(dir, &source, writer, options)?, source, log))
+    Ok((Relay::new(dir, &source, writer, options)?.configured(&config.snapshot, &config.verify)?, source, log))
 }
 
 /// The first SIGTERM or SIGINT asks for a clean stop. A second one ends the process, which is safe too.
@@ -176,15 +182,27 @@ fn unless_stopped(outcome: Result<()>) -> Result<()> {
 /// Carries `fkrelay verify` from the control socket to the relay's thread.
 fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
     let (sender, requests) = mpsc::channel();
-    let handler = move |repair| {
-        let report = ask_relay(&sender, |reply| VerifyRequest { repair, reply })?;
-        serde_json::to_value(report).map_err(|error| Error::internal(error.to_string()))
-    };
+    let handler = move |repair| ask_relay(&sender, |reply| VerifyRequest { repair, reply }).and_then(as_json);
     (Arc::new(handler), requests)
 }
 
-fn keep_handler(sender: Sender<KeepRequest>) -> KeepHandler {
-    Arc::new(move |table, keeps| ask_relay(&sender, |reply| KeepRequest { table, keeps, reply }))
+fn errand_handler(sender: Sender<Request>) -> ErrandHandler {
+    Arc::new(move |errand| match errand {
+        Errand::Keep { table, keeps } => {
+            ask_relay(&sender, |reply| Request::Keep(KeepRequest { table, keeps, reply })).map(Value::from)
+        }
+        Errand::Snapshot { table, condition } => {
+            ask_relay(&sender, |reply| Request::Snapshot(SnapshotRequest { table, condition, reply })).map(Value::from)
+        }
+        Errand::Verify { repair, tables } => {
+            let tables = TablePatterns::new("the command", &tables)?;
+            ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, reply }, tables)).and_then(as_json)
+        }
+    })
+}
+
+fn as_json(report: Report) -> Result<Value> {
+    serde_json::to_value(report).map_err(|error| Error::internal(error.to_string()))
 }
 
 fn ask_relay<R, T>(requests: &Sender<R>, request: impl FnOnce(Sender<Result<T>>) -> R) -> Result<T> {

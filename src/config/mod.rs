@@ -20,7 +20,7 @@ pub use self::variables::CONFIG_VARIABLE;
 use crate::error::{Error, Result};
 use crate::sql::Secret;
 use crate::units::Size;
-use crate::{inspect, log, ops, serve, shadow, sink, source};
+use crate::{inspect, log, ops, serve, shadow, sink, snapshot, source};
 
 const LEAST_MEMORY: Size = Size::mib(64);
 
@@ -32,6 +32,8 @@ pub struct Config {
     pub memory: Size,
     pub source: source::Settings,
     pub shadow: shadow::Settings,
+    pub(crate) snapshot: snapshot::Settings,
+    pub(crate) verify: snapshot::VerifySettings,
     pub log: log::Settings,
     pub output: sink::Settings,
     pub kafka: sink::KafkaSettings,
@@ -47,6 +49,8 @@ impl Default for Config {
             memory: Size::mib(256),
             source: Default::default(),
             shadow: Default::default(),
+            snapshot: Default::default(),
+            verify: Default::default(),
             log: Default::default(),
             output: Default::default(),
             kafka: Default::default(),
@@ -83,6 +87,8 @@ impl Config {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));
         }
+        config.snapshot.check()?;
+        config.verify.schedule()?;
         fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;
         fill_password(&mut config.kafka.password, config.kafka.password_file.as_deref(), "kafka")?;
         for server in config.relations.iter_mut().filter_map(|relation| relation.parent_server.as_mut()) {

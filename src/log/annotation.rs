@@ -3,6 +3,8 @@
 //! `mariadb-binlog -v` shows it. The numbers come first and are what fkrelay reads back; the
 //! names after them are for people.
 
+use std::sync::Arc;
+
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, Header, put_packed};
 use crate::error::{Error, Result};
@@ -53,6 +55,15 @@ impl Cause {
     }
 }
 
+/// The images of a change that lie in a part of the table which one sink's snapshot has not reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Unread {
+    pub sink: Arc<str>,
+    /// If both are set, nothing of the change is left for the sink.
+    pub before: bool,
+    pub after: bool,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Annotation {
     /// Where the source's rows event began. For added rows, their logged ancestor's.
@@ -60,6 +71,7 @@ pub struct Annotation {
     /// The first row's place in that event. Added rows all have their logged ancestor's.
     pub row: u32,
     pub cause: Option<Cause>,
+    pub(crate) unread: Option<Unread>,
 }
 
 impl Annotation {
@@ -82,6 +94,11 @@ impl Annotation {
         }
         field(out, OPENING, self.source_offset);
         field(out, b" row=", self.row.into());
+        if let Some(Unread { sink, before, after }) = &self.unread {
+            field(out, b" unread=", u64::from(*before) | u64::from(*after) << 1);
+            out.push(b':');
+            out.extend_from_slice(sink.as_bytes());
+        }
         if let Some(cause) = &self.cause {
             out.extend_from_slice(b" cascade=");
             out.extend_from_slice(cause.action.name().as_bytes());
@@ -119,9 +136,16 @@ impl Annotation {
         fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
             str::from_utf8(digits).ok()?.parse().ok()
         }
-        let mut words = text.split(|&byte| byte == b' ');
-        let mut field = |label: &[u8]| words.next()?.strip_prefix(label);
+        let mut words = text.split(|&byte| byte == b' ').peekable();
+        let mut field = |label: &[u8]| words.next_if(|word| word.starts_with(label)).map(|word| &word[label.len()..]);
         let (source_offset, row) = (number(field(b"")?)?, number(field(b"row=")?)?);
+        let unread = match field(b"unread=") {
+            None => None,
+            Some([sides, b':', sink @ ..]) => {
+                Some(Unread { sink: str::from_utf8(sink).ok()?.into(), before: sides & 1 != 0, after: sides & 2 != 0 })
+            }
+            Some(_) => return None,
+        };
         let cause = match field(b"cascade=") {
             None => None,
             Some(action) => Some(Cause {
@@ -134,6 +158,6 @@ impl Annotation {
                 parent_key: hex::decode(field(b"key=")?).ok()?,
             }),
         };
-        Some(Self { source_offset, row, cause })
+        Some(Self { source_offset, row, cause, unread })
     }
 }

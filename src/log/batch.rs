@@ -1,7 +1,7 @@
 //! Files of rows that were read from the source's tables.
 //!
 //! They lie beside the log, so replication clients never get them, and join it only when they
-//! are complete, so no consumer sees an interrupted snapshot. They hold rows events and no more.
+//! are complete. They hold rows events and no more.
 
 use std::io::Write;
 use std::ops::Range;
@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use super::reader::EventFile;
-use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
+use crate::binlog::{Header, Operation, RowChange, RowChanges, RowLayout, RowsEvent, event};
 use crate::data_dir::sync_folder;
 use crate::error::{Error, OnDisk, Result};
 use crate::flavor::Flavor;
@@ -54,6 +54,11 @@ impl BatchWriter {
         Ok(())
     }
 
+    /// Adds a run of whole images as new rows.
+    pub(crate) fn push_rows(&mut self, layout: &RowLayout, images: &[u8]) -> Result<()> {
+        RowChanges::new(layout, Operation::Insert, images).try_for_each(|change| self.push(change?))
+    }
+
     /// Ends one table's rows, and returns their place and number.
     pub fn end_part(&mut self) -> Result<(Range<u64>, u64)> {
         self.write_event()?;
@@ -80,8 +85,13 @@ impl BatchWriter {
         self.file.as_file_mut().write_all(&self.framed).on(self.file.path())
     }
 
+    /// Spares whoever puts the file into the log the wait for what is in it so far.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.file.as_file().sync_data().on(self.file.path())
+    }
+
     pub(super) fn persist(self, path: PathBuf) -> Result<()> {
-        self.file.as_file().sync_data().on(self.file.path())?;
+        self.sync()?;
         self.file.persist(&path).map_err(|failure| Error::disk(&path, &failure.error))?;
         path.parent().map_or(Ok(()), sync_folder)
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -45,6 +46,7 @@ pub(super) struct Shared {
     pub id: String,
     pub tables: TableHistory,
     pub state: Mutex<State>,
+    pub first_served: AtomicU32,
     changed: Condvar,
     tip: watch::Sender<Arc<Tip>>,
 }
@@ -66,12 +68,14 @@ impl Log {
         tables: TableHistory,
         files: BTreeMap<u32, Arc<LogFile>>,
         tip: Tip,
+        first_served: u32,
     ) -> Self {
         Self(Arc::new(Shared {
             folder,
             id: id.to_owned(),
             tables,
             state: Mutex::new(State { files, ..State::default() }),
+            first_served: first_served.into(),
             changed: Condvar::new(),
             tip: watch::Sender::new(Arc::new(tip)),
         }))
@@ -90,7 +94,7 @@ impl Log {
         self.0.folder.join(LogPosition::start_of(file).file_name())
     }
 
-    /// Oldest first. Empty until the first snapshot is complete.
+    /// Oldest first. Empty until the first snapshot begins the log.
     pub fn files(&self) -> Vec<Arc<LogFile>> {
         self.0.state.lock().files.values().cloned().collect()
     }
@@ -103,7 +107,7 @@ impl Log {
         self.0.state.lock().files.values().next_back().cloned()
     }
 
-    /// `None` until the first snapshot is complete.
+    /// `None` until the first snapshot begins the log.
     pub fn flavor(&self) -> Option<Flavor> {
         self.latest_file().map(|file| file.format.version().flavor)
     }

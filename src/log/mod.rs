@@ -18,10 +18,12 @@ mod position;
 mod reader;
 mod recover;
 mod retention;
+mod served;
 mod syncer;
 mod tables;
 mod writer;
 
+pub(crate) use annotation::Unread;
 pub use annotation::{Annotation, CascadeAction, Cause};
 pub use batch::{BatchFile, BatchWriter};
 pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
@@ -31,10 +33,11 @@ pub use handle::{Log, LogFile, Tip};
 pub use note::{
     Batch, Detail, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState, TableStep,
 };
-pub(crate) use note::{Lacks, Piece};
+pub(crate) use note::{Chunk, Lacks, Piece, ShadowUse};
 pub(crate) use partial::PartialRows;
 pub use position::LogPosition;
 pub use reader::{EventReader, FramedEvent};
 pub use recover::read_durable_position;
 pub use retention::Settings;
+pub(crate) use served::is_in_first_snapshot;
 pub use writer::LogWriter;

@@ -9,6 +9,7 @@ use crate::binlog::{Bytes, Event, GtidState, Header, Session, SourcePosition};
 use crate::catalog::{DatabaseChange, RowFate, TableName};
 use crate::data_dir::to_json;
 use crate::error::{Error, Result};
+use crate::extent::Extent;
 
 const NOTE_TAG: &[u8] = b"fkrN";
 const REMARK_TAG: &[u8] = b"fkrR";
@@ -104,6 +105,9 @@ pub struct Restart {
     /// From the catalog before, empty at first, to the one at `state`.
     pub change: LoggedChange,
     pub batch: Batch,
+    /// The table versions that the shadow is to get in chunks, from here on.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unread: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,6 +131,27 @@ pub struct Part {
     pub(crate) piece: Option<Piece>,
     #[serde(default, skip_serializing_if = "Lacks::is_empty")]
     pub(crate) lacks: Lacks,
+    /// Set if it is a step of a snapshot in chunks. No sink takes it then but the one that it is `only_for`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) chunk: Option<Chunk>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    /// What has been read of the table with this part. `None` for all of it.
+    pub extent: Option<Extent>,
+    pub shadow: ShadowUse,
+    /// The condition of `fkrelay snapshot`, so that it can go on after a crash.
+    pub condition: Option<String>,
+}
+
+/// What the shadow does with a chunk's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ShadowUse {
+    None,
+    Applies,
+    /// They take the place of all that it has.
+    Replaces,
 }
 
 /// Where a part stands among those of one reading.
@@ -136,6 +161,9 @@ pub(crate) struct Piece {
     pub closes_table: bool,
     pub is_of_first_table: bool,
     pub is_of_last_table: bool,
+    /// `fkrelay snapshot` asked for it.
+    #[serde(default)]
+    pub is_requested: bool,
 }
 
 /// What some rows do not say.
@@ -175,6 +203,9 @@ pub enum Remark {
     Gap { table: TableName, version: u64, constraint: String, doubtful: Vec<u64> },
     /// The table version changed in a way that is not in the log as full rows.
     Unknown { version: u64 },
+    /// During the first snapshot, a cascade through `constraint` may have reached rows that are not read yet.
+    /// It may have gone on through them, to rows of the `frozen` table versions that are.
+    Unread { version: u64, constraint: String, frozen: Vec<u64> },
 }
 
 pub(super) fn own_header(like: Header) -> Header {
@@ -234,16 +265,20 @@ impl Note {
 
 impl Part {
     pub(crate) fn new(version: u64, role: PartRole, (bytes, rows): (Range<u64>, u64)) -> Self {
-        Self { version, role, rows, bytes, only_for: None, piece: None, lacks: Lacks::default() }
+        Self { version, role, rows, bytes, only_for: None, piece: None, lacks: Lacks::default(), chunk: None }
     }
 
     /// Whether it has all of its table's rows, for the shadow too.
     pub(crate) fn holds_table(&self) -> bool {
-        self.piece.is_none() && matches!(self.role, PartRole::Snapshot | PartRole::Reread)
+        self.piece.is_none() && self.chunk.is_none() && matches!(self.role, PartRole::Snapshot | PartRole::Reread)
     }
 
     pub(crate) fn is_snapshot_for(&self, sink: &str) -> bool {
-        self.role == PartRole::Snapshot && self.only_for.as_deref().is_none_or(|only| only == sink)
+        self.role == PartRole::Snapshot && self.is_for(sink)
+    }
+
+    pub(crate) fn is_for(&self, sink: &str) -> bool {
+        self.only_for.as_deref().map_or(self.chunk.is_none(), |only| only == sink)
     }
 }
 

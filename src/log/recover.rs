@@ -9,6 +9,7 @@ use super::handle::{Log, LogFile, Tip};
 use super::note::{Detail, Note, SourceState};
 use super::position::LogPosition;
 use super::reader::EventFile;
+use super::served::read_first_served;
 use super::tables::TableHistory;
 use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
 use crate::data_dir::{DataDir, damage};
@@ -70,7 +71,8 @@ pub(super) fn open(dir: &DataDir) -> Result<(Log, u64)> {
         }
     }
     let tables = TableHistory::open(&folder, marker.tables_length)?;
-    Ok((Log::new(folder, dir.id(), tables, files, tip), transactions))
+    let first_served = read_first_served(&folder)?;
+    Ok((Log::new(folder, dir.id(), tables, files, tip, first_served), transactions))
 }
 
 fn read_head(path: &Path, number: u32) -> Result<LogFile> {

@@ -22,14 +22,32 @@ use crate::error::{Error, Kind, OnDisk, Result};
 use crate::threads;
 
 const SOCKET: &str = "control.sock";
-const MAX_REQUEST_BYTES: u64 = 1 << 10;
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
 enum Request {
     Status,
     Verify { repair: bool },
-    Keep { table: TableName, keeps: bool },
+    Errand(Errand),
+}
+
+/// Work for the relay's thread.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Errand {
+    Keep {
+        table: TableName,
+        keeps: bool,
+    },
+    Snapshot {
+        table: TableName,
+        condition: Option<String>,
+    },
+    /// Of the tables that match one of the patterns.
+    Verify {
+        repair: bool,
+        tables: Vec<String>,
+    },
 }
 
 pub struct ControlSocket {
@@ -73,10 +91,16 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     let _ = tokio::time::timeout(PATIENCE, reader.read_line(&mut line)).await;
     let reply = match serde_json::from_str(&line) {
         Ok(Request::Status) => to_json(&Status::of_running(&subject)),
-        Ok(Request::Verify { repair }) => to_json(&on_own_thread(move || verify(&subject, repair)).await),
-        Ok(Request::Keep { table, keeps }) if let Some(keep) = subject.keep.clone() => {
-            to_json(&on_own_thread(move || keep(table, keeps)).await)
+        Ok(Request::Verify { repair }) => {
+            to_json(&on_own_thread(move || alone(&subject, || (subject.verify)(repair))).await)
         }
+        Ok(Request::Errand(errand)) if let Some(run) = subject.errands.clone() => to_json(
+            &on_own_thread(move || match errand {
+                Errand::Verify { .. } => alone(&subject, || run(errand)),
+                _ => run(errand),
+            })
+            .await,
+        ),
         _ => to_json(&Err::<(), _>(
             Error::config("the running fkrelay does not know this request").remedy("ask with the same version"),
         )),
@@ -86,9 +110,10 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     }
 }
 
-fn verify(subject: &Subject, repair: bool) -> Result<Value> {
+/// Only one verification runs at a time.
+fn alone(subject: &Subject, verify: impl FnOnce() -> Result<Value>) -> Result<Value> {
     match subject.verifying.try_lock() {
-        Some(_turn) => (subject.verify)(repair),
+        Some(_turn) => verify(),
         None => Err(Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end")),
     }
 }
@@ -100,9 +125,9 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
     receiver.await.unwrap_or_else(|_| Err(Error::internal("the request ended without a result")))
 }
 
-/// Asks the fkrelay that runs in `data_dir` to keep a table or to release it, and waits until it has. `None` if none runs.
-pub(crate) fn request_keep(data_dir: &Path, table: &TableName, keeps: bool) -> Result<Option<()>> {
-    ask(data_dir, &Request::Keep { table: table.clone(), keeps }, None)
+/// Gives the fkrelay that runs in `data_dir` an errand, and waits for its answer. `None` if none runs.
+pub(crate) fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<Value>> {
+    ask(data_dir, &Request::Errand(errand), None)
 }
 
 /// Asks the fkrelay that runs in `data_dir` to verify, and waits for its report. `None` if none runs.

@@ -1,5 +1,5 @@
 //! What operators see of a running fkrelay: metrics, probes, and the control socket behind
-//! `status`, `verify` and `keep`.
+//! `status`, `verify`, `snapshot` and `keep`.
 //!
 //! Nothing here is needed to resume. A crash leaves a dead socket, which the next start replaces.
 
@@ -8,12 +8,14 @@ mod health;
 mod http;
 mod monitor;
 mod settings;
+mod snapshot_progress;
 mod status;
 
-pub(crate) use control::request_keep;
 pub use control::request_verify;
+pub(crate) use control::{Errand, request_errand};
 pub use health::Health;
-pub(crate) use monitor::KeepHandler;
+pub(crate) use monitor::ErrandHandler;
 pub use monitor::{Monitor, VerifyHandler};
 pub use settings::{LogFormat, LogLevel, Settings};
+pub(crate) use snapshot_progress::SnapshotProgress;
 pub use status::Status;

@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
-use super::control::{self, ControlSocket};
+use super::control::{self, ControlSocket, Errand};
 use super::{Health, Settings, http, status};
-use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::log::Log;
@@ -19,8 +18,8 @@ use crate::stop::Stop;
 /// Compares the shadow with the source, and repairs it if the argument is true. It may block for hours.
 pub type VerifyHandler = Arc<dyn Fn(bool) -> Result<serde_json::Value> + Send + Sync>;
 
-/// Has a table kept at any size, or with false no longer. It may block for hours.
-pub(crate) type KeepHandler = Arc<dyn Fn(TableName, bool) -> Result<()> + Send + Sync>;
+/// Has the relay run an errand, and returns its answer. It may block for hours.
+pub(crate) type ErrandHandler = Arc<dyn Fn(Errand) -> Result<serde_json::Value> + Send + Sync>;
 
 /// For each listener, so that a flood of HTTP clients cannot keep `status` out.
 const MAX_CONNECTIONS: usize = 64;
@@ -30,7 +29,7 @@ pub struct Monitor {
     http: Option<TcpListener>,
     data_dir: PathBuf,
     started: Instant,
-    keep: Option<KeepHandler>,
+    errands: Option<ErrandHandler>,
 }
 
 /// What answers are made from.
@@ -39,7 +38,7 @@ pub(super) struct Subject {
     pub health: Health,
     pub started: Instant,
     pub data_dir: PathBuf,
-    pub keep: Option<KeepHandler>,
+    pub errands: Option<ErrandHandler>,
     pub verify: VerifyHandler,
     /// Held during a verification.
     pub verifying: parking_lot::Mutex<()>,
@@ -55,12 +54,12 @@ impl Monitor {
             http,
             data_dir: dir.path().to_owned(),
             started: Instant::now(),
-            keep: None,
+            errands: None,
         })
     }
 
-    pub(crate) fn with_keep_handler(self, handler: KeepHandler) -> Self {
-        Self { keep: Some(handler), ..self }
+    pub(crate) fn with_errand_handler(self, handler: ErrandHandler) -> Self {
+        Self { errands: Some(handler), ..self }
     }
 
     /// Answers until `stop`. Failures that `health` holds by then are kept for a later `status`.
@@ -73,7 +72,7 @@ impl Monitor {
             health,
             started: self.started,
             data_dir: self.data_dir.clone(),
-            keep: self.keep.clone(),
+            errands: self.errands.clone(),
             verify,
             verifying: Default::default(),
         });

@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::control::request_status;
 use super::health::Health;
 use super::monitor::Subject;
+use super::snapshot_progress::{SnapshotProgress, gauge};
 use crate::data_dir::{DataDir, NOT_KEPT_FILE, to_json, write_atomically};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{first_few, in_units};
-use crate::log::{Cursor, LogPosition, read_durable_position};
+use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
 use crate::waits::{self, Peer};
 
 const FAILURES_FILE: &str = "failures.json";
@@ -24,7 +25,12 @@ pub struct Status {
     /// `None` unless it is running, as is `source`.
     process: Option<Process>,
     source: Option<Source>,
-    /// `None` until the first snapshot is complete.
+    /// `None` unless a snapshot or verification is reading tables.
+    #[serde(default)]
+    pub(crate) snapshot: Option<SnapshotProgress>,
+    #[serde(default)]
+    is_in_first_snapshot: bool,
+    /// `None` until the first snapshot has begun the log.
     log_position: Option<String>,
     log_bytes: u64,
     /// Each sink or client, by name.
@@ -101,10 +107,7 @@ impl Status {
     pub(super) fn of_running(subject: &Subject) -> Result<Self> {
         let Subject { log, health, .. } = subject;
         let (tip, failures, metrics) = (log.tip(), failures_of(health), prometheus::gather());
-        let gauge = |name: &str| {
-            let family = metrics.iter().find(|family| family.name() == name)?;
-            Some(family.get_metric().first()?.get_gauge().get_value() as u64)
-        };
+        let gauge = |name: &str| gauge(&metrics, name);
         let has_snapshot = tip.position.file > 0;
         let reader = |at: LogPosition| Reader { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
         Ok(Self {
@@ -129,6 +132,8 @@ impl Status {
                 lag_seconds: gauge("fkrelay_source_lag_seconds"),
                 lag_bytes: gauge("fkrelay_source_lag_bytes"),
             }),
+            snapshot: SnapshotProgress::of(&metrics),
+            is_in_first_snapshot: !has_snapshot || log.is_in_first_snapshot(),
             log_position: has_snapshot.then(|| tip.position.to_string()),
             log_bytes: log.disk_bytes()?,
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
@@ -154,6 +159,8 @@ impl Status {
             data_dir_id,
             process: None,
             source: None,
+            snapshot: None,
+            is_in_first_snapshot: is_in_first_snapshot(data_dir),
             log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
             log_bytes,
             readers,
@@ -197,8 +204,9 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, text: &str| writeln!(f, "{label:<10} {text}");
         let state = match self.state {
+            State::Stopped if self.is_in_first_snapshot => "not running, in the middle of the first snapshot",
             State::Stopped => "not running",
-            State::NotReady if self.log_position.is_none() => "taking the first snapshot",
+            State::NotReady if self.is_in_first_snapshot || self.log_position.is_none() => "taking the first snapshot",
             State::NotReady => "running, but not following the source",
             State::Following => "following the source",
             State::Failed => "running, but a part has failed",
@@ -215,6 +223,7 @@ impl fmt::Display for Status {
             let awaiting = awaiting.map(|count| format!(", {count} tables to read again")).unwrap_or_default();
             line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;
         }
+        self.snapshot.iter().try_for_each(|progress| line("snapshot", &progress.to_string()))?;
         if let Some(source) = &self.source {
             let connection = if source.connected { "reading the binlog" } else { "not reading the binlog" };
             line("source", &format!("{connection}, at {}", source.position.as_deref().unwrap_or("no position yet")))?;

@@ -6,8 +6,9 @@ use prometheus::IntCounterVec;
 
 use super::early_drops::EarlyDrops;
 use super::output::Output;
-use crate::binlog::{RowChange, SourcePosition};
-use crate::cascade::{Edge, Group, Listener, Planner};
+use super::unread::{Miss, Snapshots};
+use crate::binlog::RowChange;
+use crate::cascade::{Edge, Group, Listener, Planner, UnreadChildren};
 use crate::catalog::{Catalog, Visibility};
 use crate::error::{Error, Kind, Result};
 use crate::log::{LogWriter, Remark};
@@ -29,8 +30,9 @@ pub(super) struct Additions<'a> {
     pub on_unavailable: UnavailablePolicy,
     /// `None` for a server that locks a key's parent while it drops the key.
     pub early_drops: Option<&'a mut EarlyDrops>,
-    /// Where the transaction ends in the source.
-    pub end: &'a SourcePosition,
+    pub snapshots: Snapshots<'a>,
+    /// The logged row's table version, and its image before the change.
+    pub logged: (u64, Option<&'a [u8]>),
     /// The versions of the tables that the statement has maps of, and of those that it has cascaded into.
     pub mapped: &'a [u64],
     pub reached: &'a mut Vec<u64>,
@@ -38,6 +40,7 @@ pub(super) struct Additions<'a> {
     /// Whether a key was passed over, which a replica still has.
     pub has_passed_key: bool,
     pub gaps: Vec<Remark>,
+    pub misses: Vec<Miss>,
 }
 
 impl Additions<'_> {
@@ -80,12 +83,25 @@ impl Listener for Additions<'_> {
         if !self.reached.contains(&group.edge.child.version) {
             self.reached.push(group.edge.child.version);
         }
-        self.output.added(self.writer, group, change)
+        let mut unread = None;
+        if self.snapshots.concern(group.edge.child.version) {
+            let target = self.output.bindings.target(&group.edge.child)?;
+            unread = self.snapshots.note_row(&target, change, &group.lacks.columns)?;
+        }
+        let logged = self.logged.1.filter(|_| self.logged.0 == group.edge.child.version);
+        self.output.added(self.writer, (group, change), logged, unread)
+    }
+
+    fn unread(&mut self, children: &UnreadChildren<'_>) -> Result<()> {
+        let miss = self.snapshots.note_cascade(children, self.catalog, self.planner)?;
+        self.misses.extend((!self.misses.contains(&miss)).then_some(miss));
+        Ok(())
     }
 
     fn is_in_force(&mut self, edge: &Edge) -> Result<bool> {
         let early_drops = self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version));
-        let is_dropped = early_drops.map_or(Ok(false), |drops| drops.is_dropped(self.catalog, edge, self.end))?;
+        let is_dropped =
+            early_drops.map_or(Ok(false), |drops| drops.is_dropped(self.catalog, edge, self.snapshots.end))?;
         self.has_passed_key |= is_dropped;
         Ok(!is_dropped)
     }

@@ -12,6 +12,7 @@ use super::early_drops::EarlyDrops;
 use super::output::{Output, Place};
 use super::reshape::plain_images;
 use super::statements::Statements;
+use super::unread::Snapshots;
 use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
@@ -19,6 +20,7 @@ use crate::binlog::{
 use crate::cascade::Walk;
 use crate::error::{Error, Result};
 use crate::log::{Annotation, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
+use crate::snapshot::Watch;
 use crate::source::{SpooledEvent, Transaction};
 use crate::state::State;
 use crate::stop::Stop;
@@ -47,6 +49,7 @@ pub(super) struct Enricher<'a> {
     writer: &'a mut LogWriter,
     output: &'a mut Output,
     early_drops: &'a mut EarlyDrops,
+    watch: &'a mut Watch,
     stop: &'a Stop,
     /// Where the transaction ends in the source.
     end: SourcePosition,
@@ -64,6 +67,7 @@ impl<'a> Enricher<'a> {
         writer: &'a mut LogWriter,
         output: &'a mut Output,
         early_drops: &'a mut EarlyDrops,
+        watch: &'a mut Watch,
         stop: &'a Stop,
     ) -> Self {
         Self {
@@ -71,6 +75,7 @@ impl<'a> Enricher<'a> {
             writer,
             output,
             early_drops,
+            watch,
             stop,
             end: SourcePosition::default(),
             mapped: Vec::new(),
@@ -183,7 +188,17 @@ impl<'a> Enricher<'a> {
             .try_fold(0, |count, change| change.map(|_| count + 1));
         let count = count.map_err(|error| error.at(&table.name))?;
         self.state.shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
-        self.output.pass(self.writer, target, rows.operation, &images, count)
+        let State { loads, keys, .. } = &mut *self.state;
+        let mut snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
+        if !snapshots.concern(table.version) {
+            return self.output.pass(self.writer, target, rows.operation, &images, count);
+        }
+        for (row, change) in (0..).zip(RowChanges::new(&target.layout, rows.operation, &images)) {
+            let change = change?;
+            self.output.place.row = row;
+            self.output.logged(self.writer, target, change, false, snapshots.note_row(target, change, &[])?)?;
+        }
+        self.output.finish(self.writer)
     }
 
     fn write_cascading(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
@@ -203,7 +218,7 @@ impl<'a> Enricher<'a> {
                 }
             }
             self.output.place.row = row;
-            let State { catalog, planner, shadow, version: server, .. } = &mut *self.state;
+            let State { catalog, planner, shadow, version: server, loads, keys, .. } = &mut *self.state;
             let (policy, timestamp) = (shadow.settings().on_gap, self.output.place.header.timestamp);
             let mut listener = Additions {
                 output: self.output,
@@ -213,21 +228,26 @@ impl<'a> Enricher<'a> {
                 policy,
                 on_unavailable: shadow.settings().on_unavailable,
                 early_drops: server.is_mariadb().then_some(&mut *self.early_drops),
-                end: &self.end,
+                snapshots: Snapshots { loads, keys, watch: self.watch, end: &self.end },
+                logged: (version, change.before),
                 mapped: &self.mapped,
                 reached: &mut self.reached,
                 rows: 0,
                 has_passed_key: false,
                 gaps: Vec::new(),
+                misses: Vec::new(),
             };
             Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }
                 .follow(&target.table, change)?;
-            let Additions { rows, gaps, has_passed_key, .. } = listener;
+            let Additions { rows, mut gaps, has_passed_key, misses, .. } = listener;
             if rows > LARGEST_CASCADE.get() {
                 LARGEST_CASCADE.set(rows);
             }
             // After a gap, a replica with the same keys can still finish the cascade itself.
-            self.output.logged(self.writer, target, change, (rows > 0 || has_passed_key) && gaps.is_empty())?;
+            let has_cascaded = (rows > 0 || has_passed_key) && gaps.is_empty();
+            let unread = Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &[])?;
+            self.output.logged(self.writer, target, change, has_cascaded, unread)?;
+            gaps.extend(misses.iter().flat_map(|miss| miss.remarks(self.state, self.watch, &self.end)));
             for gap in gaps {
                 self.remark(gap)?;
             }
@@ -246,6 +266,7 @@ impl<'a> Enricher<'a> {
     }
 
     fn lose_track_of(&mut self, version: u64) -> Result<()> {
+        self.watch.note_unknown(&self.end, version);
         if self.state.shadow.follows(version) { self.remark(Remark::Unknown { version }) } else { Ok(()) }
     }
 
@@ -253,7 +274,8 @@ impl<'a> Enricher<'a> {
         if self.remarks.contains(&remark) {
             return Ok(());
         }
-        if let Remark::Gap { table, constraint, .. } = &remark {
+        if let Remark::Gap { table, constraint, doubtful, .. } = &remark {
+            doubtful.iter().for_each(|&version| self.watch.note_unknown(&self.end, version));
             tracing::warn!(
                 "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
             );

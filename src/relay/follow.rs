@@ -19,9 +19,11 @@ use crate::binlog::SourcePosition;
 use crate::catalog::Dialect;
 use crate::error::{Error, Kind, Result};
 use crate::log::LogWriter;
-use crate::reread::{KeepRequest, Mode, Rereads, VerifyRequest};
+use crate::reread::{Mode, Request, Rereads, VerifyRequest};
 use crate::retry::Work;
 use crate::room::Room;
+use crate::sink::TablePatterns;
+use crate::snapshot::{self, Loader};
 use crate::source::{Arrival, Follower, Source, Transaction};
 use crate::state::{Options, State};
 use crate::{metrics, progress};
@@ -53,7 +55,10 @@ pub(super) struct Workings {
     pub data_dir: PathBuf,
     pub scratch: PathBuf,
     pub room: Room,
-    pub keep_requests: Receiver<KeepRequest>,
+    pub snapshot: snapshot::Settings,
+    /// How long after one verification the next begins by itself, and of which tables.
+    pub verify_schedule: Option<(Duration, TablePatterns)>,
+    pub requests: Receiver<Request>,
     /// The catalog was loaded by this process, so it needs no audit.
     pub has_fresh_catalog: bool,
 }
@@ -88,20 +93,21 @@ impl<'a> Stream<'a> {
         verify_requests: &'a Receiver<VerifyRequest>,
     ) -> Self {
         enrich::declare_metrics();
-        let Workings { source, options, scratch, data_dir, has_fresh_catalog, .. } = &*workings;
+        let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, verify_schedule, .. } =
+            &*workings;
         let mode = match goal {
             Goal::Forever => Mode::Forever,
             Goal::CaughtUp => Mode::Once,
             Goal::Verified => Mode::OnRequest,
         };
-        let now = Instant::now();
+        let (now, loader) = (Instant::now(), Loader::new(source, scratch, snapshot, options, goal == Goal::Forever));
         Self {
             follower: Follower::new(source),
             output: Output::new(state.version.flavor),
             early_drops: EarlyDrops::new(source, &options.stop),
             dialect: None,
             audit: Audit::new(!has_fresh_catalog),
-            rereads: Rereads::new(source, scratch, &options.stop, mode),
+            rereads: Rereads::new(source, scratch, &options.stop, mode, loader, verify_schedule.clone()),
             upkeep: Upkeep::new(&options.log),
             not_kept: NotKept::new(data_dir),
             verify_requests,
@@ -118,20 +124,28 @@ impl<'a> Stream<'a> {
 
     pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
         self.require_room()?;
+        self.follower.set_in_first_snapshot(self.workings.writer.log().is_in_first_snapshot());
         let mut arrival = match self.follower.connect(&self.workings.writer.committed().source) {
             Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
-        let mut was_connected = false;
+        let mut was_ready = false;
         loop {
             progress::note();
             let is_idle = matches!(arrival, Arrival::Idle);
             self.take(arrival)?;
             let is_connected = self.follower.end_at_connection().is_some();
-            if std::mem::replace(&mut was_connected, is_connected) != is_connected {
-                on_ready(is_connected);
-            }
+            let mut say_if_ready = |stream: &mut Self| {
+                let is_in_first_snapshot = stream.workings.writer.log().is_in_first_snapshot();
+                let is_ready = is_connected && !is_in_first_snapshot;
+                if std::mem::replace(&mut was_ready, is_ready) != is_ready {
+                    on_ready(is_ready);
+                }
+                stream.follower.set_in_first_snapshot(is_in_first_snapshot);
+            };
+            say_if_ready(&mut self);
             self.between_transactions(is_idle, is_connected)?;
+            say_if_ready(&mut self);
             if self.has_reached_goal(is_idle)? {
                 break;
             }
@@ -195,7 +209,8 @@ impl<'a> Stream<'a> {
             // A table that must be read again is in danger until its reading has begun.
             self.side_work_at = Instant::now();
         }
-        Enricher::new(&mut self.state, writer, &mut self.output, &mut self.early_drops, &options.stop)
+        let watch = &mut self.rereads.loader.watch;
+        Enricher::new(&mut self.state, writer, &mut self.output, &mut self.early_drops, watch, &options.stop)
             .write(transaction, statements)
     }
 
@@ -225,13 +240,10 @@ impl<'a> Stream<'a> {
 
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
-        let Workings { source, writer, keep_requests, .. } = &mut *self.workings;
-        if let Ok(request) = self.verify_requests.try_recv() {
-            self.rereads.verify(request);
-            self.has_had_request = true;
-        }
-        for request in keep_requests.try_iter() {
-            self.rereads.keep(request, &mut self.state)?;
+        let Workings { source, writer, requests, .. } = &mut *self.workings;
+        let verify_all = self.verify_requests.try_recv().map(|it| Request::Verify(it, TablePatterns::default()));
+        for request in verify_all.into_iter().chain(requests.try_iter()) {
+            self.rereads.take(request, &mut self.state, writer)?;
             self.has_had_request = true;
         }
         self.state.shadow.sort_a_little()?;
@@ -259,10 +271,10 @@ impl<'a> Stream<'a> {
             return Ok(false);
         }
         // The last transaction may have left a table to be read.
-        if !is_idle && self.rereads.is_settled() {
+        if !is_idle && self.rereads.is_settled(&self.state) {
             self.do_side_work(false, true)?;
         }
-        if !self.rereads.is_settled() || self.state.shadow.has_sorting_to_do() {
+        if !self.rereads.is_settled(&self.state) || self.state.shadow.has_sorting_to_do() {
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.

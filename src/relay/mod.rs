@@ -19,11 +19,12 @@ mod reshape;
 mod stand_in;
 mod start;
 mod statements;
+mod unread;
 mod upkeep;
 
 pub use follow::Goal;
 pub use start::Relay;
 
-pub(crate) use crate::reread::KeepRequest;
+pub(crate) use crate::reread::{KeepRequest, Request, SnapshotRequest};
 pub use crate::reread::{Report, TableReport, VerifyRequest};
 pub use crate::state::Options;

@@ -24,6 +24,7 @@ impl NotKept {
                 .catalog
                 .tables()
                 .filter(|table| table.engine == "innodb" && state.shadow.kept(table.version).is_none())
+                .filter(|table| state.shadow.extent(table.version).is_none())
         };
         let versions: Vec<u64> = tables().map(|table| table.version).collect();
         if self.written.as_ref() != Some(&versions) {

@@ -11,7 +11,7 @@ use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
 use crate::error::Result;
 use crate::flavor::Flavor;
-use crate::log::{Annotation, ChangeReader, Lacks, LogWriter, PartialRows};
+use crate::log::{Annotation, ChangeReader, Lacks, LogWriter, PartialRows, Unread};
 use crate::progress;
 
 const EVENT_BYTES: usize = 32 << 10;
@@ -102,42 +102,57 @@ impl Output {
         target: &Rc<Target>,
         change: RowChange<'_>,
         has_cascaded: bool,
+        unread: Option<Unread>,
     ) -> Result<()> {
         let Place { flags, offset, row, .. } = self.place;
         self.by_statement.clear();
         let flags = if has_cascaded { flags | rows_flag::NO_FOREIGN_KEY_CHECKS } else { flags };
         let continues = |pending: &Pending| {
             pending.annotation.cause.is_none()
+                && pending.annotation.unread == unread
                 && pending.flags == flags
                 && u64::from(pending.annotation.row) + pending.rows == u64::from(row)
         };
         if !self.pending.as_ref().is_some_and(continues) {
             self.finish(writer)?;
-            let annotation = Annotation { source_offset: offset, row, cause: None };
+            let annotation = Annotation { source_offset: offset, row, cause: None, unread };
             self.pending = Some(Pending::new(Rc::clone(target), change.operation(), flags, annotation));
         }
         self.push(writer, change)
     }
 
-    pub fn added(&mut self, writer: &mut LogWriter, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
+    /// `logged` is the row at `place` before its change, if it is of the same table.
+    pub fn added(
+        &mut self,
+        writer: &mut LogWriter,
+        (group, change): (&Group<'_>, RowChange<'_>),
+        logged: Option<&[u8]>,
+        unread: Option<Unread>,
+    ) -> Result<()> {
         let (child, Place { flags, offset, row, .. }) = (&group.edge.child, self.place);
         let continues = |pending: &Pending| {
             pending.target.table.version == child.version
                 && pending.annotation.cause.as_ref() == Some(&group.cause)
+                && pending.annotation.unread == unread
                 && pending.lacks == group.lacks
         };
         if !self.pending.as_ref().is_some_and(continues) {
             self.finish(writer)?;
             self.names.clone_from(&group.edge.names);
-            let annotation = Annotation { source_offset: offset, row, cause: Some(group.cause.clone()) };
+            let annotation = Annotation { source_offset: offset, row, cause: Some(group.cause.clone()), unread };
             let flags = flags | rows_flag::NO_FOREIGN_KEY_CHECKS;
             let mut pending = Pending::new(self.bindings.target(child)?, change.operation(), flags, annotation);
             pending.lacks.clone_from(&group.lacks);
             // A statement takes all of a parent's children at once, so a later event could miss its row.
             if self.by_statement.contains(&child.version) || !stand_in::can_be_found(child, &group.lacks.columns) {
-                let [before, after] = [change.before, change.after]
+                let [before, after, logged] = [change.before, change.after, logged]
                     .map(|image| image.map(|image| pending.target.layout.split(image)).transpose());
-                pending.statement = Some(stand_in::statement(group, &before?.unwrap_or_default(), after?.as_deref())?);
+                pending.statement = Some(stand_in::statement(
+                    group,
+                    &before?.unwrap_or_default(),
+                    after?.as_deref(),
+                    logged?.as_deref(),
+                )?);
                 self.by_statement.push(child.version);
                 self.by_statement.dedup();
             }

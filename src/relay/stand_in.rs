@@ -31,14 +31,28 @@ pub(super) fn without_columns(layout: &RowLayout, images: &[u8], unknown: &[usiz
 }
 
 /// A statement that does to all of one parent's children what was done to the row `before`. Running it twice does no harm.
-pub(super) fn statement(group: &Group<'_>, before: &[Cell<'_>], after: Option<&[Cell<'_>]>) -> Result<String> {
+/// It spares `logged`, the row of the same table that the cascade began at, whose own event is still to come.
+pub(super) fn statement(
+    group: &Group<'_>,
+    before: &[Cell<'_>],
+    after: Option<&[Cell<'_>]>,
+    logged: Option<&[Cell<'_>]>,
+) -> Result<String> {
     let (table, key) = (&group.edge.child, group.edge.key());
     let name = |column: usize| quote_name(&table.columns[column].name);
     let equation = |column: usize, row: &[Cell<'_>]| {
         Ok(format!("{} = {}", name(column), constant_sql(&table.columns[column], row[column])?))
     };
-    let condition =
+    let mut condition =
         key.columns.iter().map(|&column| equation(column, before)).collect::<Result<Vec<_>>>()?.join(" AND ");
+    if let Some(row) = logged {
+        let same =
+            |column: usize| Ok(format!("{} <=> {}", name(column), constant_sql(&table.columns[column], row[column])?));
+        condition += &format!(
+            " AND NOT ({})",
+            telling_columns(table).into_iter().map(same).collect::<Result<Vec<_>>>()?.join(" AND ")
+        );
+    }
     let Some(after) = after.filter(|_| group.cause.action != CascadeAction::Delete) else {
         return Ok(format!("DELETE FROM {} WHERE {condition}", table.name));
     };
@@ -50,6 +64,19 @@ pub(super) fn statement(group: &Group<'_>, before: &[Cell<'_>], after: Option<&[
         .filter(|&at| may_update_itself(&table.columns[at]) && !is_period(at) && !key.columns.contains(&at));
     assignments.extend(clocks.map(|column| format!("{0} = {0}", name(column))));
     Ok(format!("UPDATE {} SET {} WHERE {condition}", table.name, assignments.join(", ")))
+}
+
+/// The primary key's columns, or else all that are indexed, which those of every foreign key are.
+fn telling_columns(table: &Table) -> Vec<usize> {
+    let is_indexed =
+        |column: &usize| table.indexes.iter().flat_map(|it| &it.parts).any(|it| it.column == Some(*column));
+    let is_comparable = |&column: &usize| {
+        !matches!(table.columns[column].kind, ColumnType::Geometry { .. } | ColumnType::Vector { .. })
+    };
+    match table.clustered_index() {
+        Some(index) => index.parts.iter().filter_map(|part| part.column).collect(),
+        None => (0..table.columns.len()).filter(is_indexed).filter(is_comparable).collect(),
+    }
 }
 
 fn may_update_itself(column: &Column) -> bool {

@@ -7,8 +7,10 @@ use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
-use crate::reread::{KeepRequest, Report, VerifyRequest, restart};
+use crate::reread::{KeepRequest, Report, Request, VerifyRequest, begin_log, restart};
 use crate::room::Room;
+use crate::sink::TablePatterns;
+use crate::snapshot::{self, VerifySettings};
 use crate::source::Source;
 use crate::state::{Options, State};
 
@@ -18,7 +20,7 @@ pub struct Relay<'a> {
     workings: Workings,
     /// The name of the sink that this run feeds.
     sink: Option<String>,
-    keep_requests: Sender<KeepRequest>,
+    requests: Sender<Request>,
 }
 
 impl<'a> Relay<'a> {
@@ -27,7 +29,7 @@ impl<'a> Relay<'a> {
         let room = Room::of(dir.path(), options.memory_bytes as u64 / 2)?;
         room.check()?;
         options.shadow.fit_default_to_volume(room.volume_bytes);
-        let (sender, keep_requests) = mpsc::channel();
+        let (sender, requests) = mpsc::channel();
         let (data_dir, scratch) = (dir.path().to_owned(), dir.scratch()?);
         let workings = Workings {
             source: source.clone(),
@@ -36,22 +38,30 @@ impl<'a> Relay<'a> {
             data_dir,
             scratch,
             room,
-            keep_requests,
+            snapshot: snapshot::Settings::default(),
+            verify_schedule: None,
+            requests,
             has_fresh_catalog: false,
         };
-        Ok(Self { dir, workings, sink: None, keep_requests: sender })
+        Ok(Self { dir, workings, sink: None, requests: sender })
+    }
+
+    pub(crate) fn configured(mut self, snapshot: &snapshot::Settings, verify: &VerifySettings) -> Result<Self> {
+        self.workings.snapshot = snapshot.clone();
+        self.workings.verify_schedule = verify.schedule()?;
+        Ok(self)
     }
 
     /// Where to send requests while `follow` runs.
-    pub(crate) fn keep_requests(&self) -> Sender<KeepRequest> {
-        self.keep_requests.clone()
+    pub(crate) fn requests(&self) -> Sender<Request> {
+        self.requests.clone()
     }
 
     fn log(&self) -> &Log {
         self.workings.writer.log()
     }
 
-    /// Takes the first snapshot if there is none, and gives the sink called `sink` a cursor. A
+    /// Begins the log if there is none, and gives the sink called `sink` a cursor. A
     /// sink that is new to an existing log starts at its end, and gets a snapshot of its own.
     pub fn prepare(&mut self, sink: Option<&str>) -> Result<()> {
         self.sink = sink.map(str::to_owned);
@@ -75,6 +85,7 @@ impl<'a> Relay<'a> {
             if !is_empty {
                 let mut state = self.open_state()?;
                 state.published.clear(name);
+                state.loads.tables.clear();
                 state.checkpoint()?;
                 state.settle()?;
                 position = self.log().tip().position;
@@ -82,19 +93,20 @@ impl<'a> Relay<'a> {
             self.log().save_cursor(name, Cursor { position, delivered: 0 })?;
         }
         if is_empty {
-            self.restart(None)?;
+            self.begin_log()?;
             self.workings.has_fresh_catalog = true;
         }
         Ok(())
     }
 
-    /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is connected.
+    /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is
+    /// connected and the first snapshot over.
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
         state.shadow.leave_open();
         let outcome = Stream::new(&mut self.workings, state, goal, requests).run(on_ready);
         // Nobody will answer these.
-        self.workings.keep_requests = mpsc::channel().1;
+        (self.requests, self.workings.requests) = mpsc::channel();
         // What was whole before a failure still reaches the readers.
         let closed = self.workings.writer.abandon_entry();
         outcome.and(closed).map_err(|error| match error.kind() {
@@ -106,10 +118,15 @@ impl<'a> Relay<'a> {
     /// Brings the log up to the source's present and compares there. A repair also gets past
     /// what cannot be followed, by jumping to the present.
     pub fn verify(&mut self, repair: bool) -> Result<Report> {
+        self.verify_tables(repair, TablePatterns::default())
+    }
+
+    /// A jump takes all tables, whatever `tables` says.
+    pub(crate) fn verify_tables(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
         self.prepare_for_request()?;
-        let ((request, requests), (reply, replies)) = (mpsc::channel(), mpsc::channel());
-        let _ = request.send(VerifyRequest { repair, reply });
-        let outcome = self.follow(Goal::Verified, &requests, &|_| {});
+        let (reply, replies) = mpsc::channel();
+        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, reply }, tables));
+        let outcome = self.follow(Goal::Verified, &mpsc::channel().1, &|_| {});
         match outcome.and_then(|()| replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))) {
             Err(error)
                 if repair && matches!(error.kind(), Kind::Purged | Kind::Unreadable | Kind::Gap | Kind::Drift) =>
@@ -126,7 +143,7 @@ impl<'a> Relay<'a> {
     pub(crate) fn keep(&mut self, table: TableName, keeps: bool) -> Result<()> {
         self.prepare_for_request()?;
         let (reply, replies) = mpsc::channel();
-        let _ = self.keep_requests.send(KeepRequest { table, keeps, reply });
+        let _ = self.requests.send(Request::Keep(KeepRequest { table, keeps, reply }));
         self.follow(Goal::Verified, &mpsc::channel().1, &|_| {})?;
         replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
@@ -145,6 +162,17 @@ impl<'a> Relay<'a> {
 
     fn open_state(&self) -> Result<State> {
         State::open(self.dir, self.log(), &self.workings.source, &self.workings.options, self.sink.as_deref())
+    }
+
+    fn begin_log(&mut self) -> Result<()> {
+        if self.workings.snapshot.mode == snapshot::Mode::OnePosition {
+            // A start in chunks may have crashed before its first entry.
+            self.log().serve_from(1)?;
+            return self.restart(None).map(drop);
+        }
+        self.dir.upgrade_format()?;
+        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
+        begin_log(writer, source, scratch, options)
     }
 
     fn restart(&mut self, state: Option<State>) -> Result<Report> {

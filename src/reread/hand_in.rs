@@ -13,19 +13,12 @@ use crate::catalog::Table;
 use crate::error::Result;
 use crate::log::{Batch, BatchFile, BatchWriter, Lacks, LogPosition, LogWriter, Part, PartRole, Piece};
 use crate::shadow::{Identity, Replacement, Shadow};
-use crate::state::State;
+use crate::state::{Load, State};
 
 /// About how many bytes of rows one step handles.
 const SLICE_BYTES: usize = 2 << 20;
 /// A slice waits for the sink to take the one before, so that transactions do not queue behind many. But not for longer than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-
-/// Which sinks get a table's snapshot.
-#[derive(Clone)]
-pub(super) enum Audience {
-    All,
-    Only(String),
-}
 
 /// One table, from the worker's result until all of it is in.
 pub(super) struct Delivery {
@@ -33,7 +26,8 @@ pub(super) struct Delivery {
     layout: RowLayout,
     recording: u64,
     portions: VecDeque<Portion>,
-    snapshot: Option<(Audience, Piece)>,
+    /// The sink that gets all rows, if one does.
+    snapshot: Option<(String, Piece)>,
     replacement: Option<Replacement>,
     was_compared: bool,
     /// Made at the first change.
@@ -47,11 +41,11 @@ impl Delivery {
         recording: u64,
         read: &TableRows,
         product: Product,
-        audience: Option<Audience>,
+        load: Option<(&str, &Load)>,
     ) -> Self {
         let Product { differences, portions, replacement } = product;
         let mut portions = VecDeque::from(portions);
-        if audience.is_some() {
+        if load.is_some() {
             portions.push_back(Portion {
                 role: PartRole::Snapshot,
                 bytes: read.bytes.clone(),
@@ -59,7 +53,8 @@ impl Delivery {
                 lacks: Lacks::default(),
             });
         }
-        let snapshot = audience.map(|audience| (audience, Piece { opens_table: true, ..Piece::default() }));
+        let piece = |load: &Load| Piece { opens_table: true, is_requested: load.is_requested(), ..Piece::default() };
+        let snapshot = load.map(|(sink, load)| (sink.to_owned(), piece(load)));
         Self {
             table,
             layout,
@@ -162,12 +157,12 @@ impl Delivery {
     fn end_last_part(&mut self, state: &mut State, slice: &mut Slice<'_>, is_last: bool) -> Result<bool> {
         let mut part =
             Part { piece: Some(Piece::default()), ..Part::new(self.table.version, PartRole::Fill, (0..0, 0)) };
-        if let Some((audience, piece)) = self.snapshot.as_mut().filter(|_| is_last || slice.has_open_part) {
-            part.only_for = if let Audience::Only(sink) = audience { Some(sink.clone()) } else { None };
+        if let Some((sink, piece)) = self.snapshot.as_mut().filter(|_| is_last || slice.has_open_part) {
+            part.only_for = Some(sink.clone());
             (part.role, part.piece) = (PartRole::Snapshot, Some(Piece { closes_table: is_last, ..*piece }));
             piece.opens_table = false;
             if is_last {
-                state.published.insert(part.version, part.only_for.as_deref());
+                state.finish_load(part.version, Some(sink), piece.is_requested);
             }
         }
         slice.end_part(part).map(|()| is_last)

@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use super::hand_in::{Audience, Delivery, HandIn};
+use super::completion::Completion;
+use super::hand_in::{Delivery, HandIn};
 use super::needs::{Plan, Reason};
 use super::order::Order;
 use super::report::Report;
@@ -17,7 +18,7 @@ use crate::catalog::{Dialect, Table, TableName};
 use crate::error::{Error, Result, Setback};
 use crate::log::LogWriter;
 use crate::source::{Source, View};
-use crate::state::{State, all_names, require_same};
+use crate::state::{Load, State, all_names, require_same};
 use crate::stop::Stop;
 use crate::threads;
 
@@ -39,13 +40,15 @@ enum Stage {
     /// The worker has its orders.
     Working(SourcePosition),
     HandingIn(Box<HandIn>),
+    /// With whether a table that is not in it has rows for the sink.
+    Completing(Box<Completion>, bool),
     Ended(Option<Ending>),
 }
 
 /// A table whose changes are being recorded for the reading.
 struct Recorded {
     recording: u64,
-    audience: Option<Audience>,
+    load: Option<Load>,
     holds_cascades: bool,
 }
 
@@ -76,7 +79,7 @@ impl Job {
         scratch: &Path,
     ) -> Result<Self> {
         let names = match &scope {
-            Scope::Tables(names) => names.iter().cloned().collect(),
+            Scope::Tables { names, .. } => names.iter().cloned().collect(),
             Scope::Spare { candidates, .. } => candidates.iter().map(|(_, name)| name.clone()).collect(),
             Scope::Verify(names) => names.clone(),
         };
@@ -153,7 +156,7 @@ impl Job {
 
     /// Takes the worker's next message, if one comes within `wait`.
     pub fn listen(&mut self, state: &mut State, writer: &LogWriter, wait: Duration) -> Result<()> {
-        if matches!(self.stage, Stage::HandingIn(_) | Stage::Ended(_)) {
+        if matches!(self.stage, Stage::HandingIn(_) | Stage::Completing(..) | Stage::Ended(_)) {
             return Ok(());
         }
         match self.messages.recv_timeout(wait) {
@@ -178,12 +181,7 @@ impl Job {
     }
 
     /// Gives the worker its orders, if the stream, which stands at `position`, has got to the reading's.
-    pub fn pass(
-        &mut self,
-        state: &mut State,
-        position: &SourcePosition,
-        forced_snapshots: &BTreeSet<TableName>,
-    ) -> Result<()> {
+    pub fn pass(&mut self, state: &mut State, position: &SourcePosition) -> Result<()> {
         let Stage::Ahead(view) = &self.stage else { return Ok(()) };
         if *position < view.state.position {
             return Ok(());
@@ -218,13 +216,19 @@ impl Job {
                 Reason::Verify => Plan::to_verify(state, &table),
                 // Another reading has it.
                 _ if state.shadow.is_being_read(table.version) => None,
-                reason => Plan::to_mend(state, &table, reason == Reason::Spare, forced_snapshots.contains(name)),
+                Reason::Frozen => Plan::to_complete(state, &table),
+                reason => Plan::to_mend(state, &table, reason == Reason::Spare),
             };
-            let Some(Plan { order, audience, holds_cascades }) = plan else { continue };
+            let Some(Plan { order, load, holds_cascades }) = plan else { continue };
+            if !matches!(self.reason, Reason::Verify | Reason::Frozen)
+                && (order.comparison.is_some() || order.owed.is_some())
+            {
+                state.loads.stop_withholding(table.version);
+            }
             if self.reason != Reason::Verify {
                 self.recorded.insert(
                     table.version,
-                    Recorded { recording: state.shadow.start_recording(table.version)?, audience, holds_cascades },
+                    Recorded { recording: state.shadow.start_recording(table.version)?, load, holds_cascades },
                 );
             }
             orders.push(order);
@@ -245,7 +249,8 @@ impl Job {
         }
     }
 
-    fn take_results(&mut self, state: &mut State, Results { tables, file, unflushed }: Results) -> Result<()> {
+    fn take_results(&mut self, state: &mut State, results: Results) -> Result<()> {
+        let Results { tables, file, unflushed, sink_has_more } = results;
         if let (Reason::Verify, Stage::Working(position)) = (self.reason, &self.stage) {
             let mut report = Report { position: position.to_string(), ..Report::default() };
             let (mut compared, mut differing) = (BTreeSet::new(), Vec::new());
@@ -265,19 +270,40 @@ impl Job {
             return Ok(());
         }
         state.shadow.take_over(&unflushed)?;
-        let mut deliveries = Vec::new();
-        for (table, read, product) in tables {
-            if let Some(Recorded { recording, audience, .. }) = self.recorded.get(&table.version) {
-                let layout = table.layout(state.version.flavor)?;
-                deliveries.push(Delivery::new(table, layout, *recording, &read, product, audience.clone()));
-            }
+        let sink = &*state.loads.sink;
+        let recorded = tables.into_iter().filter_map(|result| {
+            let Recorded { recording, load, .. } = self.recorded.get(&result.0.version)?;
+            Some((result, *recording, load.as_ref().map(|load| (sink, load))))
+        });
+        if self.reason == Reason::Frozen {
+            let mut completion = Completion::new(file);
+            recorded.for_each(|(result, recording, load)| completion.add(result, recording, load));
+            let has_left_some = self.recorded.len() < self.names.len();
+            self.stage = Stage::Completing(Box::new(completion), sink_has_more || has_left_some);
+            return Ok(());
         }
-        self.stage = Stage::HandingIn(Box::new(HandIn::new(deliveries, file)));
+        let mut deliveries = Vec::new();
+        for ((table, read, product), recording, load) in recorded {
+            let layout = table.layout(state.version.flavor)?;
+            deliveries.push(Delivery::new(table, layout, recording, &read, product, load));
+        }
+        // The open file outlives its name.
+        self.stage = Stage::HandingIn(Box::new(HandIn::new(deliveries, file.read()?)));
         Ok(())
     }
 
     /// Hands in one slice, if there is one. Unless it `is_awaited`, that is only when it holds nothing up.
     pub fn step(&mut self, state: &mut State, writer: &mut LogWriter, scratch: &Path, is_awaited: bool) -> Result<()> {
+        if let Stage::Completing(completion, _) = &mut self.stage {
+            if completion.is_useless(state) {
+                self.end(Ending::Mended(Vec::new()));
+            } else if (is_awaited || state.shadow.has_room()?)
+                && completion.catch_up(state)?
+                && let Stage::Completing(completion, has_more) = std::mem::replace(&mut self.stage, Stage::Ended(None))
+            {
+                self.end(Ending::Mended(completion.finish(state, writer, has_more)?));
+            }
+        }
         let Stage::HandingIn(hand_in) = &mut self.stage else { return Ok(()) };
         if is_awaited || (!hand_in.waits_for_sink(writer) && state.shadow.has_room()?) {
             hand_in.step(state, writer, scratch)?;

@@ -1,4 +1,4 @@
-//! Reading tables from the source: for the first snapshot, and later beside the stream.
+//! Reading whole tables in one transaction: to mend the shadow, and for the snapshots that cannot go in chunks.
 //!
 //! The source can only be read at its present, which is seldom where the stream stands. A worker
 //! thread reads at one position, and tells the stream which. When the stream gets there, it gives
@@ -8,6 +8,7 @@
 //!
 //! Nothing of a reading is kept across a crash. The reasons for it are, so it is simply made again.
 
+mod completion;
 mod hand_in;
 mod job;
 mod needs;
@@ -19,10 +20,11 @@ mod requests;
 mod restart;
 mod retries;
 mod scheduler;
+mod verification;
 mod worker;
 
 pub use report::{Report, TableReport};
-pub(crate) use requests::KeepRequest;
 pub use requests::VerifyRequest;
-pub(crate) use restart::restart;
+pub(crate) use requests::{KeepRequest, Request, SnapshotRequest};
+pub(crate) use restart::{begin_log, restart};
 pub(crate) use scheduler::{Footprint, Mode, Rereads};

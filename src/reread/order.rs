@@ -21,10 +21,12 @@ pub(super) struct Order {
 }
 
 pub(super) struct Comparison {
-    passes: [FrozenRows; 2],
-    former_key: Vec<usize>,
+    pub passes: [FrozenRows; 2],
+    pub former_key: Vec<usize>,
     pub publishes_deletes: bool,
     pub publishes_others: bool,
+    /// What the rows that the shadow lacks are published as.
+    pub inserts: PartRole,
     /// Whether a difference is a reason to give the shadow the rows.
     pub mends_shadow: bool,
 }
@@ -34,7 +36,15 @@ impl Comparison {
     pub fn with(shadow: &Shadow, table: &Table) -> Option<Self> {
         let passes = [shadow.frozen_rows(table.version)?, shadow.frozen_rows(table.version)?];
         let former_key = shadow.former_key(table.version).to_vec();
-        Some(Self { passes, former_key, publishes_deletes: false, publishes_others: false, mends_shadow: false })
+        let inserts = PartRole::Repair;
+        Some(Self {
+            passes,
+            former_key,
+            publishes_deletes: false,
+            publishes_others: false,
+            inserts,
+            mends_shadow: false,
+        })
     }
 }
 
@@ -90,10 +100,13 @@ impl Order {
         let Self { table, comparison, owed, mut replaces } = self;
         let mut portions = Portions { out, open: None, closed: Vec::new() };
         let mut differences = None;
-        if let Some(Comparison { passes, former_key, publishes_deletes, publishes_others, mends_shadow }) = comparison {
+        if let Some(Comparison { passes, former_key, publishes_deletes, publishes_others, inserts, mends_shadow }) =
+            comparison
+        {
             let mend = |change: RowChange<'_>, unknown: &[usize]| match change {
                 RowChange { after: None, .. } if !publishes_deletes => Ok(()),
                 RowChange { after: Some(_), .. } if !publishes_others => Ok(()),
+                RowChange { before: None, .. } => portions.push(inserts, Lacks::default(), change),
                 _ if unknown.is_empty() => portions.push(PartRole::Repair, Lacks::default(), change),
                 RowChange { after: None, .. } => portions.push(
                     PartRole::Repair,

@@ -1,18 +1,14 @@
 //! Reading tables from the source into a batch file.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::binlog::{FormatDescription, Operation, RowChange, RowChanges, RowLayout};
-use crate::catalog::{Catalog, Table, TableName};
+use crate::catalog::{Catalog, Table};
 use crate::error::Result;
 use crate::log::{BatchFile, BatchWriter, SourceState};
-use crate::source::{Snapshot, Source};
-
-/// After this many, a reading that keeps failing is reported, unless fkrelay runs for good.
-pub(super) const MOST_ATTEMPTS: u32 = 12;
+use crate::source::Snapshot;
 
 /// One table's rows in a reading.
 pub(super) struct TableRows {
@@ -78,15 +74,4 @@ impl TableRows {
                 .try_for_each(|change| visit(change?.after.unwrap_or_default()))
         })
     }
-}
-
-/// The server's estimate of each table's bytes.
-pub(super) fn estimated_sizes(source: &Source) -> Result<BTreeMap<TableName, u64>> {
-    let mut connection = source.connect()?;
-    let rows = connection.rows(
-        "SELECT table_schema, table_name, IFNULL(data_length, 0) FROM information_schema.tables \
-         WHERE table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')",
-    )?;
-    connection.close();
-    rows.iter().map(|row| Ok((TableName::new(&row.text(0), &row.text(1)), row.number(2)?))).collect()
 }

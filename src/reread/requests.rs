@@ -1,13 +1,18 @@
-//! What `fkrelay verify` and `fkrelay keep` ask of the stream, and when each is answered.
+//! What the commands ask of the stream, and when `keep` and `snapshot` are answered.
 
-use std::collections::BTreeSet;
 use std::sync::mpsc::Sender;
 
-use super::needs::Reason;
 use super::report::Report;
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
-use crate::state::{State, wants_snapshot};
+use crate::error::{Error, Kind, Result};
+use crate::sink::TablePatterns;
+use crate::state::State;
+
+pub(crate) enum Request {
+    Verify(VerifyRequest, TablePatterns),
+    Keep(KeepRequest),
+    Snapshot(SnapshotRequest),
+}
 
 pub struct VerifyRequest {
     pub repair: bool,
@@ -21,75 +26,62 @@ pub(crate) struct KeepRequest {
     pub reply: Sender<Result<()>>,
 }
 
-pub(super) struct Verification {
-    pub request: VerifyRequest,
-    /// Set once the comparison is over: the report, and the tables that the repair waits for.
-    pub found: Option<(Report, BTreeSet<TableName>)>,
-}
-
-impl Verification {
-    /// The tables to compare. One without transactions is locked while it is read, so it needs a reason.
-    pub fn scope(state: &State) -> BTreeSet<TableName> {
-        let tables = state.catalog.tables().filter(|table| state.shadow.kept(table.version).is_some());
-        tables
-            .filter(|table| table.is_transactional() || state.shadow.is_required(table))
-            .map(|table| table.name.clone())
-            .collect()
-    }
-
-    /// A repair puts the tables that differ in doubt, which has them read again and mended. Those that are not kept get a new snapshot.
-    pub fn conclude(
-        &mut self,
-        state: &mut State,
-        mut report: Report,
-        differing: &[TableName],
-        forced_snapshots: &mut BTreeSet<TableName>,
-    ) -> Result<()> {
-        let mut awaited = BTreeSet::new();
-        if self.request.repair {
-            report.is_repaired = true;
-            let mut doubtful = BTreeSet::new();
-            for table in differing.iter().filter_map(|name| state.catalog.table(name)) {
-                // Cascades through wrong rows may have spread the difference since it was found.
-                doubtful.extend(state.planner.reach(&state.catalog, table)?);
-            }
-            for table in state.catalog.tables() {
-                if doubtful.contains(&table.version) {
-                    state.shadow.set_doubtful(table.version, true);
-                }
-                if state.shadow.kept(table.version).is_none() && wants_snapshot(state.selection.as_ref(), table) {
-                    report.snapshot_again.push(table.name.to_string());
-                    forced_snapshots.insert(table.name.clone());
-                }
-                if Reason::of(state, table, forced_snapshots.contains(&table.name)).is_some_and(Reason::is_pressing) {
-                    awaited.insert(table.name.clone());
-                }
-            }
-            state.unsettled.extend(awaited.iter().cloned());
-        }
-        self.found = Some((report, awaited));
-        Ok(())
-    }
+pub(crate) struct SnapshotRequest {
+    pub table: TableName,
+    pub condition: Option<String>,
+    pub reply: Sender<Result<()>>,
 }
 
 impl KeepRequest {
     pub(super) fn apply(&self, state: &mut State) -> Result<Result<()>> {
         let Some(table) = state.catalog.table(&self.table).filter(|table| !table.is_sequence()).cloned() else {
-            return Ok(Err(self.no_such_table()));
+            return Ok(Err(no_such_table(&self.table)));
         };
         state.shadow.set_pinned(&table, self.keeps).map(Ok)
     }
 
     /// `None` until what was asked for holds, also after a crash.
     pub(super) fn outcome(&self, state: &mut State) -> Result<Option<Result<()>>> {
-        let Some(table) = state.catalog.table(&self.table) else { return Ok(Some(Err(self.no_such_table()))) };
+        let Some(table) = state.catalog.table(&self.table) else { return Ok(Some(Err(no_such_table(&self.table)))) };
         let condition = state.shadow.condition(table);
         let holds = !self.keeps || (condition.is_whole && !condition.is_doubtful);
         Ok((holds && !state.shadow.would_like_checkpoint() && state.shadow.is_settled()?).then_some(Ok(())))
     }
+}
 
-    fn no_such_table(&self) -> Error {
-        Error::config(format!("fkrelay knows no table {}", self.table))
-            .remedy("write it as DB.TABLE; a new table is known once `fkrelay status` shows no lag")
+impl SnapshotRequest {
+    pub(super) fn apply(&self, state: &mut State, is_in_first_snapshot: bool) -> Result<()> {
+        let table = state.catalog.table(&self.table).filter(|table| !table.is_sequence()).cloned();
+        let table = table.ok_or_else(|| no_such_table(&self.table))?;
+        if !state.has_sink() {
+            return Err(Error::config("this fkrelay only serves replication clients, which get no snapshots")
+                .remedy("run it with --kafka, or without --listen"));
+        }
+        if !state.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name)) {
+            return Err(Error::config(format!("{} is not published", table.name))
+                .remedy("see output.include_tables and output.exclude_tables"));
+        }
+        if is_in_first_snapshot || state.active_load(table.version).is_some() {
+            return Err(Error::new(
+                Kind::Connection,
+                format!("a snapshot is under way that {} must wait for", table.name),
+            )
+            .remedy("try again when `fkrelay status` shows none"));
+        }
+        state.request_snapshot(&table, self.condition.clone());
+        Ok(())
     }
+
+    /// `None` until all rows are in the log.
+    pub(super) fn outcome(&self, state: &State) -> Option<Result<()>> {
+        match state.catalog.table(&self.table) {
+            None => Some(Err(Error::config(format!("{} was dropped or renamed meanwhile", self.table)))),
+            Some(table) => state.active_load(table.version).is_none().then_some(Ok(())),
+        }
+    }
+}
+
+fn no_such_table(name: &TableName) -> Error {
+    Error::config(format!("fkrelay knows no table {name}"))
+        .remedy("write it as DB.TABLE; a new table is known once `fkrelay status` shows no lag")
 }

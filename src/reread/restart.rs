@@ -1,12 +1,12 @@
-//! Beginning the log at the source's present: the first snapshot, and the jump past a stretch of
-//! binlog that cannot be followed. No stream runs meanwhile, and all of it enters the log at once.
+//! Beginning the log at the source's present: for the first snapshot, and for the jump past a
+//! stretch of binlog that cannot be followed. No stream runs meanwhile.
 
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::order::{Comparison, Order};
-use super::reading::{MOST_ATTEMPTS, Reading, estimated_sizes};
+use super::reading::Reading;
 use super::report::Report;
 use crate::binlog::{RowChange, Session};
 use crate::catalog::{
@@ -14,12 +14,34 @@ use crate::catalog::{
 };
 use crate::error::{Error, Result};
 use crate::log::{Batch, BatchWriter, LogWriter, Part, PartRole, Restart};
-use crate::retry::Work;
-use crate::source::{Snapshot, Source};
+use crate::retry::{MOST_ATTEMPTS, Work};
+use crate::source::{Opening, Snapshot, Source, estimates};
 use crate::state::{Options, State, wants_snapshot};
 use crate::stop::Backoff;
 
-/// Tables that `state` keeps are mended by their difference. All others are read anew.
+/// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
+pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
+    let (Opening { state, format, catalog }, kept) = with_retries(source, options, |dialect| {
+        let opening = Opening::find(source, dialect)?;
+        let is_read_anyway = |table: &Table| wants_snapshot(options.selection.as_ref(), table);
+        let kept =
+            with_spare_tables(&opening.catalog, source, options, |it| options.shadow.requires(it), is_read_anyway)?;
+        Ok((opening, kept))
+    })?;
+    tracing::info!("snapshot of {} tables from {}", catalog.tables().count(), state.position);
+    let mut change = catalog_change(&Catalog::default(), &catalog);
+    let logged = writer.register(&mut change)?;
+    let tables = change.tables.iter().filter_map(|table| table.after.as_ref());
+    let unread = tables.filter(|table| kept.contains(&table.name)).map(|table| table.version).collect();
+    writer.log().begin_first_snapshot()?;
+    writer.restart(
+        Restart { state, change: logged, batch: Batch::default(), unread },
+        BatchWriter::create(scratch)?,
+        &format,
+    )
+}
+
+/// Reads all tables at one position, and puts them into the log at once. Those that `state` keeps are mended by their difference.
 pub(crate) fn restart(
     mut state: Option<State>,
     writer: &mut LogWriter,
@@ -91,41 +113,31 @@ pub(crate) fn restart(
         .filter(|table| !mended.contains(&table.version) && !is_compared(table))
         .map(|table| table.name.to_string())
         .collect();
-    writer.restart(Restart { state: source_state, change: logged, batch }, out, &format)?;
+    writer.restart(Restart { state: source_state, change: logged, batch, unread: Vec::new() }, out, &format)?;
     Ok(report)
 }
 
-/// Reads the tables that a sink or the shadow wants. It starts again after a failure that may pass.
+/// Reads the tables that a sink or the shadow wants.
 fn read(source: &Source, scratch: &Path, options: &Options, followed: &BTreeSet<TableName>) -> Result<Reading> {
-    let mut connection = source.connect_checked()?;
-    let dialect = Dialect::load(&mut connection)?;
-    connection.close();
     let is_needed = |table: &Table| {
         wants_snapshot(options.selection.as_ref(), table)
             || options.shadow.requires(table)
             || followed.contains(&table.name)
     };
+    with_retries(source, options, |dialect| {
+        let choose = |catalog: &Catalog| with_spare_tables(catalog, source, options, is_needed, |_| false);
+        Reading::of(Snapshot::begin_beside(source, dialect, None, choose, None)?, scratch, |_, _| options.stop.check())
+    })
+}
+
+/// Checks the source, and makes `attempt` again after a failure that may pass.
+fn with_retries<T>(source: &Source, options: &Options, attempt: impl Fn(&Dialect) -> Result<T>) -> Result<T> {
+    let mut connection = source.connect_checked()?;
+    let dialect = Dialect::load(&mut connection)?;
+    connection.close();
     let mut backoff = Backoff::default();
     loop {
-        let choose = |catalog: &Catalog| {
-            // Only InnoDB has cascades, and reading other engines would take a lock.
-            let spare: Vec<&Arc<Table>> =
-                catalog.tables().filter(|table| !is_needed(table) && table.engine == "innodb").collect();
-            let mut wanted: BTreeSet<TableName> =
-                catalog.tables().filter(|table| is_needed(table)).map(|table| table.name.clone()).collect();
-            if !spare.is_empty() {
-                let sizes = estimated_sizes(source)?;
-                let sizes = spare.iter().map(|table| {
-                    (likely_bytes(sizes.get(&table.name).copied().unwrap_or(0), options), table.name.clone())
-                });
-                wanted.extend(
-                    options.shadow.fitting(sizes.collect(), options.shadow.spare_bytes()).map(|(_, name)| name),
-                );
-            }
-            Ok(wanted)
-        };
-        let attempt = Snapshot::begin_beside(source, &dialect, None, choose, None);
-        match attempt.and_then(|snapshot| Reading::of(snapshot, scratch, |_, _| options.stop.check())) {
+        match attempt(&dialect) {
             Err(error) if Work::ReadingTables.retries(&error) && backoff.failures() < MOST_ATTEMPTS => {
                 tracing::warn!("starting the snapshot again: {}", error.cause());
                 backoff.pause(&options.stop)?;
@@ -138,14 +150,33 @@ fn read(source: &Source, scratch: &Path, options: &Options, followed: &BTreeSet<
     }
 }
 
-/// InnoDB's pages hold a row in up to several times the bytes of its image. Where each table has
-/// a limit, one that may be within it is read to find out.
-fn likely_bytes(estimate: u64, options: &Options) -> u64 {
-    match estimate {
-        _ if !options.shadow.limits_each_table() => estimate,
-        ..=0x10_0000 => 0,
-        _ => estimate / 8,
+/// The tables that `is_needed`, and the others that the shadow's budget may have room for.
+fn with_spare_tables(
+    catalog: &Catalog,
+    source: &Source,
+    options: &Options,
+    is_needed: impl Fn(&Table) -> bool,
+    is_read_anyway: impl Fn(&Table) -> bool,
+) -> Result<BTreeSet<TableName>> {
+    let (needed, others): (Vec<_>, Vec<_>) = catalog.tables().partition(|table| is_needed(table));
+    let mut wanted: BTreeSet<TableName> = needed.iter().map(|table| table.name.clone()).collect();
+    // Only InnoDB has cascades.
+    let spare: Vec<_> = others.into_iter().filter(|table| table.engine == "innodb" || is_read_anyway(table)).collect();
+    if !spare.is_empty() {
+        let sizes = estimates(source, "data_length")?;
+        let sizes = spare.iter().map(|table| {
+            // InnoDB's pages hold a row in up to several times the bytes of its image. A table is given the
+            // benefit of that where it costs the source nothing, or where each table has a limit.
+            let bytes = match sizes.get(&table.name).copied().unwrap_or(0) {
+                estimate if !options.shadow.limits_each_table() && !is_read_anyway(table) => estimate,
+                ..=0x10_0000 => 0,
+                estimate => estimate / 8,
+            };
+            (bytes, table.name.clone())
+        });
+        wanted.extend(options.shadow.fitting(sizes.collect(), options.shadow.spare_bytes()).map(|(_, name)| name));
     }
+    Ok(wanted)
 }
 
 /// The change from one whole catalog to another, when the statements between them are not known.

@@ -9,16 +9,18 @@ use prometheus::IntGauge;
 
 use super::job::{Ending, Job};
 use super::needs::Reason;
-use super::reading::MOST_ATTEMPTS;
-use super::requests::{KeepRequest, Verification, VerifyRequest};
+use super::requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
 use super::retries::{Retries, Subject};
+use super::verification::{self, Stage, Verification};
 use super::worker::Scope;
 use crate::binlog::SourcePosition;
 use crate::catalog::{CatalogChange, Dialect, TableName};
 use crate::error::{Error, Kind, Result, Setback};
 use crate::log::LogWriter;
 use crate::metrics;
-use crate::retry::Work;
+use crate::retry::{MOST_ATTEMPTS, Work};
+use crate::sink::TablePatterns;
+use crate::snapshot::Loader;
 use crate::source::Source;
 use crate::state::State;
 use crate::stop::Stop;
@@ -56,6 +58,8 @@ pub(crate) struct Footprint {
 }
 
 pub(crate) struct Rereads {
+    /// Reads what can be read in chunks.
+    pub loader: Loader,
     source: Source,
     scratch: PathBuf,
     stop: Stop,
@@ -64,18 +68,29 @@ pub(crate) struct Rereads {
     retries: Retries,
     /// When each table version had its cells filled in.
     filled: BTreeMap<u64, Instant>,
-    /// Tables that a repair publishes anew.
-    forced_snapshots: BTreeSet<TableName>,
     verification: Option<Verification>,
+    /// How long after one verification the next begins by itself, and of which tables.
+    schedule: Option<(Duration, TablePatterns)>,
+    verified_at: Instant,
     keeps: Vec<KeepRequest>,
+    snapshots: Vec<SnapshotRequest>,
     plan_at: Instant,
     has_needs: bool,
 }
 
 impl Rereads {
-    pub fn new(source: &Source, scratch: &Path, stop: &Stop, mode: Mode) -> Self {
+    pub fn new(
+        source: &Source,
+        scratch: &Path,
+        stop: &Stop,
+        mode: Mode,
+        loader: Loader,
+        schedule: Option<(Duration, TablePatterns)>,
+    ) -> Self {
         LazyLock::force(&AWAITING);
+        verification::declare_metrics();
         Self {
+            loader,
             source: source.clone(),
             scratch: scratch.to_owned(),
             stop: stop.clone(),
@@ -83,57 +98,77 @@ impl Rereads {
             jobs: Vec::new(),
             retries: Retries::default(),
             filled: BTreeMap::new(),
-            forced_snapshots: BTreeSet::new(),
             verification: None,
+            schedule: schedule.filter(|_| mode == Mode::Forever),
+            verified_at: Instant::now(),
             keeps: Vec::new(),
+            snapshots: Vec::new(),
             plan_at: Instant::now(),
             has_needs: true,
         }
     }
 
     pub fn is_busy(&self) -> bool {
-        !self.jobs.is_empty() || self.has_requests()
+        !self.jobs.is_empty() || self.has_requests() || self.loader.is_busy()
     }
 
     pub fn has_requests(&self) -> bool {
-        self.verification.is_some() || !self.keeps.is_empty()
+        self.verification.is_some() || !self.keeps.is_empty() || !self.snapshots.is_empty()
     }
 
     /// Whether nothing is left to read, as of the last call to `tend`.
-    pub fn is_settled(&self) -> bool {
-        !self.is_busy() && !self.has_needs
+    pub fn is_settled(&self, state: &State) -> bool {
+        !self.is_busy() && !self.has_needs && !state.has_loads()
     }
 
-    pub fn verify(&mut self, request: VerifyRequest) {
-        self.verification = Some(Verification { request, found: None });
-    }
-
-    pub fn keep(&mut self, request: KeepRequest, state: &mut State) -> Result<()> {
-        match request.apply(state)? {
-            Ok(()) => self.keeps.push(request),
-            // Whoever asked may have gone.
-            refusal => _ = request.reply.send(refusal),
+    /// Whoever asked may have gone, so no reply need arrive.
+    pub fn take(&mut self, request: Request, state: &mut State, writer: &LogWriter) -> Result<()> {
+        match request {
+            Request::Verify(VerifyRequest { reply, .. }, tables)
+                if !tables.is_all() && !state.catalog.tables().any(|table| tables.matches(&table.name)) =>
+            {
+                let remedy = r"patterns are regular expressions for DB.TABLE, such as 'app\.orders' or 'app\..*'";
+                _ = reply.send(Err(Error::config("no table matches").remedy(remedy)));
+            }
+            Request::Verify(VerifyRequest { repair, reply }, tables) => {
+                self.end_verification();
+                self.verification = Some(Verification { repair, tables, reply: Some(reply), stage: Stage::Asked });
+            }
+            Request::Keep(request) => match request.apply(state)? {
+                Ok(()) => self.keeps.push(request),
+                refusal => _ = request.reply.send(refusal),
+            },
+            Request::Snapshot(request) => match request.apply(state, writer.log().is_in_first_snapshot()) {
+                Ok(()) => self.snapshots.push(request),
+                refusal => _ = request.reply.send(refusal),
+            },
         }
         Ok(())
     }
 
-    /// Answers each request with `error`.
-    pub fn refuse_requests(&mut self, error: &Error) {
+    fn end_verification(&mut self) -> Option<Verification> {
         self.jobs.retain(|job| job.reason != Reason::Verify);
-        if let Some(verification) = self.verification.take() {
-            let _ = verification.request.reply.send(Err(error.clone()));
-        }
-        self.keeps.drain(..).for_each(|request| _ = request.reply.send(Err(error.clone())));
+        self.loader.end_checksums();
+        self.verification.take().inspect(|_| self.verified_at = Instant::now())
+    }
+
+    /// Answers each request with `error`. A requested snapshot goes on all the same.
+    pub fn refuse_requests(&mut self, error: &Error) {
+        self.end_verification().into_iter().for_each(|verification| verification.refuse(error));
+        let replies = self.keeps.drain(..).map(|it| it.reply).chain(self.snapshots.drain(..).map(|it| it.reply));
+        replies.for_each(|reply| _ = reply.send(Err(error.clone())));
     }
 
     /// For a failover: their positions were the other server's.
     pub fn give_up_readings(&mut self) {
         self.jobs.iter_mut().for_each(|job| job.give_up("the source has failed over"));
+        self.loader.start_over();
     }
 
     pub fn note_ddl(&mut self, change: &CatalogChange, end: &SourcePosition) {
         for table in change.tables.iter().flat_map(|table| table.before.iter().chain(&table.after)) {
             self.jobs.iter_mut().for_each(|job| job.note_ddl(&table.name, end));
+            self.loader.watch.note_unknown(end, table.version);
         }
     }
 
@@ -161,7 +196,7 @@ impl Rereads {
                     }
                 }
             }
-            job.pass(state, start, &self.forced_snapshots)?;
+            job.pass(state, start)?;
             if job.holds(state, |_| true)
                 && let Some(Footprint { reached, .. }) = footprint(state)?
                 && job.holds(state, |version| reached.contains(&version))
@@ -191,10 +226,12 @@ impl Rereads {
         writer: &mut LogWriter,
         dialect: &mut dyn FnMut(&mut State) -> Result<Arc<Dialect>>,
     ) -> Result<()> {
+        self.loader.tend(state, writer)?;
+        self.advance_verification(state, writer)?;
         let mut endings = Vec::new();
         for job in &mut self.jobs {
             job.listen(state, writer, Duration::ZERO)?;
-            job.pass(state, &writer.committed().source.position, &self.forced_snapshots)?;
+            job.pass(state, &writer.committed().source.position)?;
             job.end_if_useless(state);
             job.step(state, writer, &self.scratch, false)?;
             endings.extend(job.take_ending(state).map(|ending| (job.reason, std::mem::take(&mut job.names), ending)));
@@ -208,7 +245,7 @@ impl Rereads {
         endings.into_iter().try_for_each(|(reason, names, ending)| self.conclude(state, reason, names, ending))?;
         if is_due || state.unsettled.len() != AWAITING.get() as usize {
             self.plan_at = Instant::now() + PLAN_EVERY;
-            for (reason, scope) in self.plan(state) {
+            for (reason, scope) in self.plan(state, writer.log().is_in_first_snapshot()) {
                 let dialect = dialect(state)?;
                 self.jobs.push(Job::start(reason, scope, state, &self.source, dialect, &self.scratch)?);
             }
@@ -216,26 +253,53 @@ impl Rereads {
         self.answer_requests(state, writer)
     }
 
+    /// Begins a verification that is due, and takes it through its checksums.
+    fn advance_verification(&mut self, state: &State, writer: &LogWriter) -> Result<()> {
+        let is_due = |(every, _): &&(Duration, TablePatterns)| self.verified_at.elapsed() >= *every;
+        if let Some((_, tables)) = self.schedule.as_ref().filter(is_due).filter(|_| self.verification.is_none()) {
+            self.verification =
+                Some(Verification { repair: false, tables: tables.clone(), reply: None, stage: Stage::Asked });
+        }
+        let Some(verification) = &mut self.verification else { return Ok(()) };
+        match verification.stage {
+            Stage::Asked if !writer.log().is_in_first_snapshot() && !state.shadow.has_sorting_to_do() => {
+                self.loader.begin_checksums(verification.scope(state).into_iter(), state)?;
+                verification.stage = Stage::Summing;
+            }
+            Stage::Summing if let Some(equal) = self.loader.take_equal_tables()? => {
+                (verification.stage, self.plan_at) = (Stage::Comparing(equal), Instant::now());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
     /// The readings to start now.
-    fn plan(&mut self, state: &mut State) -> Vec<(Reason, Scope)> {
+    fn plan(&mut self, state: &mut State, is_in_first_snapshot: bool) -> Vec<(Reason, Scope)> {
         self.filled.retain(|_, at| at.elapsed() < REFILL_EVERY);
-        self.forced_snapshots.retain(|name| state.catalog.table(name).is_some());
+        let is_turn_of_frozen =
+            self.loader.has_done_its_part(state) && self.jobs.iter().all(|job| job.reason != Reason::Frozen);
         let mut unsettled = std::mem::take(&mut state.unsettled);
         let (mut together, mut alone) = (BTreeMap::<Reason, Vec<TableName>>::new(), Vec::new());
         self.has_needs = false;
         unsettled.retain(|name| {
             let Some(table) = state.catalog.table(name) else { return false };
-            let Some(reason) = Reason::of(state, table, self.forced_snapshots.contains(name)) else { return false };
+            let Some(reason) = Reason::of(state, table) else { return false };
             let subject = (reason, Some(name.clone()));
             let rests = self.retries.is_resting(&subject)
                 || (reason == Reason::Cells && self.filled.contains_key(&table.version));
-            if self.is_requested(name) || !(rests || self.mode == Mode::OnRequest) {
+            if self.is_requested(name) || !(rests || (self.mode == Mode::OnRequest && !is_in_first_snapshot)) {
                 self.has_needs = true;
                 let is_taken = self.jobs.iter().any(|job| job.reason <= reason && job.names.contains(name))
                     || state.shadow.is_sorting(table.version)
                     || state.shadow.is_being_read(table.version);
                 match self.retries.failures(&subject) {
                     _ if is_taken || !(rests || self.retries.is_due(&subject)) => {}
+                    _ if reason == Reason::Frozen && !is_turn_of_frozen => {}
+                    // Tables that cascade into each other can only be finished together.
+                    _ if state.shadow.extent(table.version).is_some() && table.cascading_keys().next().is_some() => {
+                        together.entry(reason).or_default().push(name.clone())
+                    }
                     ..2 => together.entry(reason).or_default().push(name.clone()),
                     // One table that cannot be read must not keep the others from it.
                     _ => alone.push((reason, vec![name.clone()])),
@@ -251,14 +315,18 @@ impl Rereads {
         let mut jobs: Vec<(Reason, Scope)> = Vec::new();
         for (reason, names) in together.into_iter().chain(alone) {
             if running(reason) + jobs.iter().filter(|(other, _)| *other == reason).count() < MOST_JOBS_FOR_ONE_REASON {
-                jobs.push((reason, Scope::Tables(names)));
+                let later = (reason == Reason::Frozen).then(|| other_loads(state, &names));
+                jobs.push((reason, Scope::Tables { names, later }));
             }
         }
-        let is_asked = self.verification.as_ref().is_some_and(|verification| verification.found.is_none());
-        if is_asked && running(Reason::Verify) == 0 && self.retries.is_due(&VERIFY) && !state.shadow.has_sorting_to_do()
+        if let Some(verification @ Verification { stage: Stage::Comparing(equal), .. }) = &self.verification
+            && running(Reason::Verify) == 0
+            && self.retries.is_due(&VERIFY)
+            && !state.shadow.has_sorting_to_do()
         {
-            jobs.push((Reason::Verify, Scope::Verify(Verification::scope(state))));
+            jobs.push((Reason::Verify, Scope::Verify(&verification.scope(state) - equal)));
         }
+        self.has_needs |= is_in_first_snapshot;
         if self.mode != Mode::OnRequest && !self.has_needs && running(Reason::Spare) == 0 && self.retries.is_due(&SPARE)
         {
             match spare_scope(state) {
@@ -271,8 +339,8 @@ impl Rereads {
     }
 
     fn is_requested(&self, name: &TableName) -> bool {
-        let found = self.verification.as_ref().and_then(|verification| verification.found.as_ref());
-        found.is_some_and(|(_, awaited)| awaited.contains(name))
+        self.verification.as_ref().is_some_and(|verification| verification.awaits(name))
+            || self.snapshots.iter().any(|request| request.table == *name)
             || self.keeps.iter().any(|request| request.table == *name)
     }
 
@@ -287,7 +355,6 @@ impl Rereads {
             Ending::Mended(tables) => {
                 for table in &tables {
                     names.remove(&table.name);
-                    self.forced_snapshots.remove(&table.name);
                     self.filled.extend((reason == Reason::Cells).then(|| (table.version, Instant::now())));
                     self.retries.forget(&(reason, None));
                 }
@@ -299,7 +366,7 @@ impl Rereads {
             Ending::Verified(report, differing) => {
                 self.retries.forget(&VERIFY);
                 if let Some(verification) = &mut self.verification {
-                    verification.conclude(state, report, &differing, &mut self.forced_snapshots)?;
+                    verification.conclude(state, report, &differing)?;
                 }
             }
             Ending::NothingToRead => self.retries.rest(&[SPARE]),
@@ -342,7 +409,7 @@ impl Rereads {
             state
                 .catalog
                 .table(name)
-                .is_some_and(|table| state.shadow.is_required(table) || state.lacks_snapshot(table))
+                .is_some_and(|table| state.shadow.is_required(table) || state.active_load(table.version).is_some())
         };
         let is_needed = reason.is_pressing() && names.iter().any(is_required);
         // What the server says of a table can change, as between DISCARD and IMPORT TABLESPACE. A missing grant does not.
@@ -357,18 +424,20 @@ impl Rereads {
     }
 
     fn answer_requests(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
-        let is_pressing = |name: &TableName| {
-            let table = state.catalog.table(name);
-            table
-                .and_then(|table| Reason::of(state, table, self.forced_snapshots.contains(name)))
-                .is_some_and(Reason::is_pressing)
-        };
-        let is_done = |verification: &mut Verification| {
-            verification.found.as_ref().is_some_and(|(_, awaited)| !awaited.iter().any(is_pressing))
-        };
-        if let Some(Verification { request, found: Some((report, _)) }) = self.verification.take_if(is_done) {
+        if self.verification.as_ref().is_some_and(|verification| verification.is_done(state)) {
             writer.sync()?;
-            let _ = request.reply.send(Ok(report));
+            self.end_verification().into_iter().for_each(Verification::answer);
+        }
+        for (name, error) in std::mem::take(&mut self.loader.refused) {
+            tracing::warn!("the requested snapshot of {name} was given up: {}", error.cause());
+            let requests = self.snapshots.extract_if(.., |request| request.table == name);
+            requests.for_each(|request| _ = request.reply.send(Err(error.clone())));
+        }
+        for request in std::mem::take(&mut self.snapshots) {
+            match request.outcome(state) {
+                Some(outcome) => _ = request.reply.send(writer.sync().and(outcome)),
+                None => self.snapshots.push(request),
+            }
         }
         for request in std::mem::take(&mut self.keeps) {
             match request.outcome(state)? {
@@ -378,6 +447,13 @@ impl Rereads {
         }
         Ok(())
     }
+}
+
+/// The tables beside `names` that the sink waits for.
+fn other_loads(state: &State, names: &[TableName]) -> Vec<TableName> {
+    let waiting = state.catalog.tables().filter(|table| state.loads.tables.contains_key(&table.version));
+    let names: BTreeSet<&TableName> = names.iter().collect();
+    waiting.map(|table| &table.name).filter(|name| !names.contains(name)).cloned().collect()
 }
 
 /// The tables that the budget may have room for. Only InnoDB has cascades, and reading other engines would take a lock.

@@ -8,13 +8,14 @@ use std::sync::mpsc::{Receiver, Sender};
 use std::time::Duration;
 
 use super::order::{Order, Product};
-use super::reading::{Reading, TableRows, estimated_sizes};
+use super::reading::{Reading, TableRows};
 use crate::catalog::{Catalog, Dialect, Table, TableName};
 use crate::crash;
 use crate::error::{Error, Result, Setback};
-use crate::log::{BatchFile, BatchWriter};
+use crate::log::BatchWriter;
 use crate::shadow::{self, Unflushed, Workshop};
-use crate::source::{LockProbe, Onlooker, Snapshot, Source, View};
+use crate::snapshot::first_with_rows;
+use crate::source::{LockProbe, Onlooker, Snapshot, Source, View, estimates, impatient_connection};
 use crate::stop::Stop;
 
 const PROBE_EVERY: Duration = Duration::from_millis(200);
@@ -23,13 +24,10 @@ const SPARE_GROUP_BYTES: u64 = 64 << 20;
 
 /// Which tables to read.
 pub(super) enum Scope {
-    Tables(Vec<TableName>),
+    /// `later` are the tables that the sink gets after these, in the same snapshot.
+    Tables { names: Vec<TableName>, later: Option<Vec<TableName>> },
     /// Some of these, each with its size when that was last measured or else zero, as far as they fit into `room`.
-    Spare {
-        candidates: Vec<(u64, TableName)>,
-        room: u64,
-        settings: shadow::Settings,
-    },
+    Spare { candidates: Vec<(u64, TableName)>, room: u64, settings: shadow::Settings },
     /// These, and the definitions of all.
     Verify(BTreeSet<TableName>),
 }
@@ -49,8 +47,10 @@ pub(super) enum Message {
 pub(super) struct Results {
     /// For each order: its table, the rows as read, and what was made of them.
     pub tables: Vec<(Arc<Table>, TableRows, Product)>,
-    pub file: BatchFile,
+    pub file: BatchWriter,
     pub unflushed: Unflushed,
+    /// Whether one of the later tables has rows.
+    pub sink_has_more: bool,
 }
 
 pub(super) struct Worker {
@@ -93,15 +93,18 @@ impl Worker {
     }
 
     fn work(&self, scope: Scope, workshop: Workshop, orders: &Receiver<Vec<Order>>) -> Result<Message> {
-        let mut too_large = None;
+        let (mut too_large, mut later_tables) = (None, None);
         let reading = match scope {
-            Scope::Tables(names) => self.read_unlocked(names, |_, _| Ok(())),
+            Scope::Tables { names, later } => {
+                later_tables = later;
+                self.read_unlocked(names, |_, _| Ok(()))
+            }
             Scope::Verify(names) => {
                 let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, None, |_| Ok(names), Some(self))?;
                 Reading::of(snapshot, &self.scratch, |_, _| self.stop.check())
             }
             Scope::Spare { mut candidates, room, settings } => {
-                let sizes = estimated_sizes(&self.source)?;
+                let sizes = estimates(&self.source, "data_length")?;
                 for (bytes, name) in candidates.iter_mut().filter(|(bytes, _)| *bytes == 0) {
                     *bytes = sizes.get(name).map_or(u64::MAX, |&estimate| estimate.max(1));
                 }
@@ -121,10 +124,18 @@ impl Worker {
                 })
             }
         };
-        match too_large {
-            Some(message) => Ok(message),
-            None => self.fill_orders(reading?, workshop, orders.recv().map_err(|_| Error::stopped())?),
+        if let Some(message) = too_large {
+            return Ok(message);
         }
+        let mut results = self.fill_orders(reading?, workshop, orders.recv().map_err(|_| Error::stopped())?)?;
+        if let Some(later) = later_tables {
+            // The whole file goes into the log.
+            results.file.sync()?;
+            let mut connection = impatient_connection(&self.source)?;
+            results.sink_has_more = first_with_rows(&mut connection, &later)?.is_some();
+            connection.close();
+        }
+        Ok(Message::Done(Box::new(results)))
     }
 
     /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them, unless a cascade waits too.
@@ -168,7 +179,7 @@ impl Worker {
         })
     }
 
-    fn fill_orders(&self, reading: Reading, mut workshop: Workshop, orders: Vec<Order>) -> Result<Message> {
+    fn fill_orders(&self, reading: Reading, mut workshop: Workshop, orders: Vec<Order>) -> Result<Results> {
         let (flavor, mut file) = (reading.format.version().flavor, reading.file.read()?);
         let mut out: BatchWriter = reading.file;
         let (mut read, mut tables) = (reading.tables.into_iter(), Vec::new());
@@ -183,7 +194,6 @@ impl Worker {
         }
         let unflushed = workshop.finish()?;
         crash::point("reread-stored");
-        // The open file outlives its name.
-        Ok(Message::Done(Box::new(Results { tables, file: out.read()?, unflushed })))
+        Ok(Results { tables, file: out, unflushed, sink_has_more: false })
     }
 }

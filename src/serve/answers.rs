@@ -147,7 +147,7 @@ impl Answers<'_> {
         let log = self.log.clone();
         blocking(move || {
             let tip = log.tip().position;
-            let rows = log.files().into_iter().filter(|file| file.number <= tip.file).filter_map(|file| {
+            let rows = log.served_files().into_iter().filter(|file| file.number <= tip.file).filter_map(|file| {
                 let is_last = file.number == tip.file;
                 let size = if is_last { tip.offset } else { log.path_of(file.number).metadata().ok()?.len() };
                 let mut row = vec![cell(LogPosition::start_of(file.number).file_name()), cell(size)];
@@ -162,7 +162,7 @@ impl Answers<'_> {
 
     /// What a client must have already to follow the log to its end.
     fn purged_gtids(&self) -> String {
-        let files = self.log.files();
+        let files = self.log.served_files();
         let oldest = files.iter().rfind(|file| file.restarts).or(files.first());
         oldest.map(|file| file.start.gtids.to_string()).unwrap_or_default()
     }

@@ -23,6 +23,7 @@ use crate::stop::Stop;
 
 /// How long a last word to either side may take.
 const PARTING: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(20);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Listener {
@@ -60,6 +61,11 @@ impl Listener {
     /// Serves until `stop`. Of `source`, only the address and the TLS settings are used.
     pub async fn run(self, log: Log, source: watch::Receiver<Endpoint>, stop: Stop) -> Result<()> {
         let Self { socket, settings, gate } = self;
+        while log.is_in_first_snapshot() {
+            if tokio::time::timeout(LOOK_EVERY, stop.requested()).await.is_ok() {
+                return Ok(());
+            }
+        }
         let socket = socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket));
         let socket = socket.map_err(|error| Error::internal(format!("cannot listen: {error}")))?;
         if let Ok(address) = socket.local_addr() {

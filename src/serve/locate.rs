@@ -28,7 +28,7 @@ pub fn translate(log: &Log, earlier: &Tip, server_id: u32, wanted: &SourcePositi
     let (start, mut state) = if earlier.source.origin.server_id == server_id && !is_past(&earlier.source) {
         (earlier.position, earlier.source.clone())
     } else {
-        let file = log.files().into_iter().rfind(|file| !is_past(&file.start)).ok_or_else(missing)?;
+        let file = log.served_files().into_iter().rfind(|file| !is_past(&file.start)).ok_or_else(missing)?;
         (LogPosition::start_of(file.number), file.start.clone())
     };
     let mut reader = EventReader::open(log, start)?;
@@ -52,7 +52,7 @@ pub fn translate(log: &Log, earlier: &Tip, server_id: u32, wanted: &SourcePositi
 
 /// Where the source stood at `position`, which must be where an event begins or a file ends.
 pub fn state_at(log: &Log, position: LogPosition) -> Result<SourceState> {
-    let file = log.file(position.file).ok_or_else(|| not_in_log(log, &position.file_name()))?;
+    let file = log.served_file(position.file).ok_or_else(|| not_in_log(log, &position.file_name()))?;
     let mut state = file.start.clone();
     let mut reader = EventReader::open(log, LogPosition::start_of(position.file))?;
     let mut entry_end = 0;
@@ -81,7 +81,7 @@ pub fn state_at(log: &Log, position: LogPosition) -> Result<SourceState> {
 }
 
 pub fn not_in_log(log: &Log, name: &str) -> Error {
-    let oldest = LogPosition::start_of(log.files().first().map_or(0, |file| file.number));
+    let oldest = LogPosition::start_of(log.served_files().first().map_or(0, |file| file.number));
     let cause = match LogPosition::parse_file_name(name) {
         Some(number) if number < oldest.file => "has been purged (see log.retain_size and log.retain_age)",
         Some(_) => "is past the end of the log",

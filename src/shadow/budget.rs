@@ -81,7 +81,8 @@ impl Shadow {
         self.has_unlogged_work = true;
         match self.tables.get_mut(&table.version) {
             Some(kept) => {
-                (kept.facts.is_pinned, kept.is_required) = (is_pinned, is_pinned || self.settings.requires(table));
+                kept.facts.is_pinned = is_pinned;
+                kept.is_required = kept.facts.has_claim() || self.settings.requires(table);
                 self.unsettled.insert(table.name.clone());
                 let is_useless = !kept.is_required && kept.facts.null_where_absent.as_ref().is_some_and(Vec::is_empty);
                 if is_useless { self.forget(table.version) } else { Ok(()) }

@@ -68,6 +68,16 @@ impl Shadow {
             loan.bytes = journal.bytes;
         }
         let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        if let Some(extent) = &kept.facts.extent {
+            for side in [&mut change.before, &mut change.after] {
+                if !side.map_or(Ok(true), |image| extent.covers(table, layout, image, &mut self.access.keys))? {
+                    *side = None;
+                }
+            }
+            if change.before.or(change.after).is_none() {
+                return Ok(());
+            }
+        }
         let length = |image: Option<&[u8]>| image.map_or(0, |image| image.len() as u64);
         let mut removed_bytes = length(change.before);
         if !(kept.facts.always_null.is_empty() && kept.is_whole()) {
@@ -121,6 +131,11 @@ impl Shadow {
         };
         let segment = &kept.segment;
         let (table, keying) = (&segment.table, &segment.keying);
+        if let Some(extent) = &kept.facts.extent
+            && !extent.covers(table, &segment.layout, image, &mut self.access.keys)?
+        {
+            return Ok(Some(image.to_vec()));
+        }
         let logged = segment.layout.split(image)?;
         let nulling_keys = table
             .cascading_keys()

@@ -59,7 +59,10 @@ impl Shadow {
     pub(crate) fn why_unknown(&self, version: u64, columns: &[usize]) -> Option<&str> {
         const NOT_KEPT: &str = "its rows are not kept";
         let Some(kept) = self.tables.get(&version) else { return Some(NOT_KEPT) };
-        let is_known = if kept.is_whole() { kept.facts.gap_reason.is_none() } else { kept.has_children_by(columns) };
+        let is_known = match kept.facts.null_where_absent {
+            None => kept.facts.gap_reason.is_none(),
+            Some(_) => kept.has_children_by(columns),
+        };
         (!is_known).then(|| kept.facts.gap_reason.as_deref().unwrap_or(NOT_KEPT))
     }
 

@@ -6,7 +6,7 @@ use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
 use super::formats::{put_columns, take_columns};
-use super::keying::{Identity, agree, content_columns, content_hash, known_content};
+use super::keying::{Identity, agree, known_content, row_hash};
 use super::store::Store;
 use super::tables::Shadow;
 use super::workshop::{CountedRow, FrozenRows, Workshop};
@@ -35,7 +35,7 @@ type Visit<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 impl Shadow {
     /// Shows `mend` the changes that turn the kept table into the rows that `read_source` yields,
-    /// deletes first. `read_source` may be called twice.
+    /// deletes first and inserts last. `read_source` may be called twice.
     pub fn compare(
         &self,
         version: u64,
@@ -66,13 +66,8 @@ impl Workshop {
         let mut read_source = |visit: Visit<'_>| read_source(&mut |image| stop.check().and_then(|()| visit(image)));
 
         // Most tables agree, which a sum shows without sorting.
-        let hash = |image: &[u8]| content_hash(table, &layout.split(image)?, content_columns(table));
-        let (mut sum, mut lacked) = (0_u128, Vec::new());
-        self.each_row(first, false, |CountedRow { row, copies, .. }| {
-            lacked.extend(row.unknown.iter().filter(|column| !lacked.contains(*column)).collect::<Vec<_>>());
-            hash(&row.image).map(|hash| sum = sum.wrapping_add(hash.wrapping_mul((*copies).into())))
-        })?;
-        read_source(&mut |image| hash(image).map(|hash| sum = sum.wrapping_sub(hash)))?;
+        let (mut sum, mut lacked) = self.checksum(table, first)?;
+        read_source(&mut |image| row_hash(table, &layout, image).map(|hash| sum = sum.wrapping_sub(hash)))?;
         let mut differences = Differences::default();
         if sum == 0 {
             return Ok(differences);
@@ -109,10 +104,6 @@ impl Workshop {
         })?;
         self.each_pair(&sorted, |[ours, theirs]| {
             let (before, after) = (ours.row()?, theirs.row()?);
-            for _ in ours.count..theirs.count {
-                differences.missing += 1;
-                mend(RowChange { before: None, after: Some(&after.image) }, &[])?;
-            }
             if (ours.count, theirs.count) == (1, 1)
                 && !agree(table, &layout.split(&before.image)?, &layout.split(&after.image)?, &before.unknown)?
             {
@@ -121,7 +112,25 @@ impl Workshop {
             }
             Ok(())
         })?;
+        self.each_pair(&sorted, |[ours, theirs]| {
+            for _ in ours.count..theirs.count {
+                differences.missing += 1;
+                mend(RowChange { before: None, after: Some(&theirs.row()?.image) }, &[])?;
+            }
+            Ok(())
+        })?;
         Ok(differences)
+    }
+
+    /// The sum of the rows' hashes, and the columns that some row lacks.
+    pub fn checksum(&mut self, table: &Table, rows: FrozenRows) -> Result<(u128, Vec<usize>)> {
+        let layout = table.layout(self.access.version.flavor)?;
+        let (mut sum, mut lacked) = (0_u128, Vec::new());
+        self.each_row(rows, false, |CountedRow { row, copies, .. }| {
+            lacked.extend(row.unknown.iter().filter(|column| !lacked.contains(*column)).collect::<Vec<_>>());
+            row_hash(table, &layout, &row.image).map(|hash| sum = sum.wrapping_add(hash.wrapping_mul((*copies).into())))
+        })?;
+        Ok((sum, lacked))
     }
 
     /// Finds the rows that sinks were given without some cells.

@@ -10,6 +10,7 @@ use super::keying::{Keying, overlap};
 use super::segment::Segment;
 use crate::catalog::Table;
 use crate::error::Result;
+use crate::extent::Extent;
 use crate::flavor::ServerVersion;
 
 /// Beyond this many schema changes, the rows are stored anew so that reading them stays cheap.
@@ -52,6 +53,16 @@ pub(super) struct Facts {
     pub hides_removals: bool,
     /// The key that consumers know its rows by, where they lack the present one.
     pub former_key: Vec<usize>,
+    /// Set while the first snapshot has not read all of it. Only the rows within it are stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extent: Option<Extent>,
+}
+
+impl Facts {
+    /// Whether it is kept at any size, key or no key. A frozen table's rows are the record of what consumers hold.
+    pub fn has_claim(&self) -> bool {
+        self.is_pinned || self.extent == Some(Extent::Frozen)
+    }
 }
 
 /// What a checkpoint holds of a kept table beside its `KeptTable`. Format 1 has none.
@@ -120,7 +131,7 @@ impl Kept {
     }
 
     pub fn is_whole(&self) -> bool {
-        self.facts.null_where_absent.is_none()
+        self.facts.null_where_absent.is_none() && self.facts.extent.is_none()
     }
 
     /// Whether every row that has a parent through `columns` is stored.

@@ -9,7 +9,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::binlog::{Cell, put_packed};
+use crate::binlog::{Cell, RowLayout, put_packed};
 use crate::catalog::{Action, Column, Table, Visibility};
 use crate::error::{Error, Result};
 use crate::value::{self, Keys, Migration};
@@ -216,6 +216,11 @@ pub(super) fn known_content(table: &Table, unknown: &[usize]) -> Vec<usize> {
 /// Equal for the snapshot's and the binlog's image of one row.
 pub(super) fn content_hash(table: &Table, cells: &[Cell<'_>], columns: impl Iterator<Item = usize>) -> Result<u128> {
     Ok(hasher_of(table, cells, columns)?.finalize().iter().take(16).fold(0, |hash, &byte| hash << 8 | u128::from(byte)))
+}
+
+/// A table's checksum is the sum of these.
+pub(crate) fn row_hash(table: &Table, layout: &RowLayout, image: &[u8]) -> Result<u128> {
+    content_hash(table, &layout.split(image)?, content_columns(table))
 }
 
 fn hasher_of(table: &Table, cells: &[Cell<'_>], mut columns: impl Iterator<Item = usize>) -> Result<Sha256> {

@@ -11,6 +11,7 @@ use crate::binlog::Session;
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, RowFate, Table, TableChange};
 use crate::clock::since_epoch;
 use crate::error::Result;
+use crate::extent::Extent;
 use crate::value::Migration;
 
 impl Shadow {
@@ -21,13 +22,17 @@ impl Shadow {
     /// `statement` is how a gap's message names what happened.
     pub(crate) fn follow_statement(&mut self, change: &TableChange, session: &Session, statement: &str) -> Result<()> {
         let old_version = change.before.as_ref().map(|before| before.version);
-        let old = old_version.and_then(|version| self.take(version));
+        let mut old = old_version.and_then(|version| self.take(version));
         let size = old_version.and_then(|version| self.too_large.remove(&version));
         let Some(after) = &change.after else { return old.map_or(Ok(()), |old| self.retire(old)) };
+        if let Some(Kept { facts: Facts { extent: Some(extent), .. }, segment, .. }) = &mut old {
+            *extent = extent.follow(&segment.table, after, &change.rows).unwrap_or(Extent::Frozen);
+        }
         if change.rows == RowFate::Emptied {
             let facts = old.as_ref().map(|old| Facts {
                 rank: old.facts.rank,
                 is_pinned: old.facts.is_pinned,
+                extent: old.facts.extent.clone(),
                 ..Facts::default()
             });
             old.map(|old| self.retire(old)).transpose()?;
@@ -113,7 +118,10 @@ impl Shadow {
             RowFate::Moved { .. } => Some("rows came or went with a partition"),
             RowFate::Emptied | RowFate::Carried(_) => None,
         };
-        if let Some(reason) = reason {
+        if reason.is_some() && kept.facts.extent.is_some() {
+            // All of its rows are yet to be read.
+            kept.facts.always_null.clear();
+        } else if let Some(reason) = reason {
             let hides_removals = matches!(rows, RowFate::Moved { .. }) && !self.settings.partition_deletes;
             kept.facts.hides_removals = hides_removals && (!kept.state.is_doubtful || kept.facts.hides_removals);
             kept.facts.gap_reason = Some(format!("its rows are not known since {statement}: {reason}"));

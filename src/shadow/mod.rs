@@ -26,13 +26,14 @@ mod sorting;
 mod store;
 mod tables;
 mod tree;
+mod unread;
 mod workshop;
 
 pub use children::{Child, Children};
 pub use compare::Differences;
 pub(crate) use journal::Change;
 pub use kept::KeptTable;
-pub(crate) use keying::Identity;
+pub(crate) use keying::{Identity, row_hash};
 pub(crate) use recording::Notepad;
 pub(crate) use settings::UnavailablePolicy;
 pub use settings::{GapPolicy, Settings};

@@ -77,6 +77,11 @@ impl Shadow {
         self.recordings.get(&version).is_some_and(|(journal, _)| journal.id == number)
     }
 
+    /// Makes a reading that is under way useless.
+    pub(crate) fn stop_reading(&mut self, version: u64) {
+        self.recordings.remove(&version);
+    }
+
     pub(crate) fn stop_recording(&mut self, version: u64, number: u64) {
         if self.is_recording(version, number) {
             self.recordings.remove(&version);

@@ -41,6 +41,8 @@ pub struct Shadow {
     /// Tables that were found too large to keep, with the least that their rows take.
     pub(super) too_large: BTreeMap<u64, u64>,
     pub(super) unsorted: BTreeSet<u64>,
+    /// Tables that have an extent.
+    pub(super) unread: BTreeSet<u64>,
     pub(super) sort_jobs: FxHashMap<u64, SortJob>,
     /// The changes to each table since the position at which it is being read from the source.
     pub(super) recordings: FxHashMap<u64, (Journal, Loan)>,
@@ -70,6 +72,7 @@ impl Shadow {
             tables: FxHashMap::default(),
             too_large: BTreeMap::new(),
             unsorted: BTreeSet::new(),
+            unread: BTreeSet::new(),
             sort_jobs: FxHashMap::default(),
             recordings: FxHashMap::default(),
             unsettled: BTreeSet::new(),
@@ -116,6 +119,11 @@ impl Shadow {
     /// The earlier definitions that stored rows may have.
     pub(crate) fn versions_in_use(&self) -> impl Iterator<Item = u64> {
         self.tables.values().flat_map(|kept| kept.segment.formats.table_versions())
+    }
+
+    /// Asks for a checkpoint, for something that the log cannot bring back.
+    pub(crate) fn note_unlogged_work(&mut self) {
+        self.has_unlogged_work = true;
     }
 
     /// Whether the buffer is full.
@@ -227,7 +235,11 @@ impl Shadow {
 
     pub(super) fn put(&mut self, mut kept: Kept) {
         let table = Arc::clone(kept.table());
-        kept.is_required = kept.facts.is_pinned || self.settings.requires(&table);
+        kept.is_required = kept.facts.has_claim() || self.settings.requires(&table);
+        match kept.facts.extent {
+            Some(_) => self.unread.insert(table.version),
+            None => self.unread.remove(&table.version),
+        };
         if kept.is_whole() {
             self.too_large.remove(&table.version);
         }
@@ -241,6 +253,7 @@ impl Shadow {
     /// Takes the table out, and gives up all work on it that is under way.
     pub(super) fn take(&mut self, version: u64) -> Option<Kept> {
         self.unsorted.remove(&version);
+        self.unread.remove(&version);
         self.sort_jobs.remove(&version);
         self.recordings.remove(&version);
         self.tables.remove(&version)

@@ -39,7 +39,7 @@ pub enum SnapshotPlace {
     Middle,
     LastOfTable,
     Last,
-    /// Outside any snapshot: a row that was published without some cells comes again, whole.
+    /// A row that comes again: on request, or whole after it was published without some cells.
     Incremental,
 }
 

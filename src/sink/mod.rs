@@ -25,6 +25,7 @@ mod working_copy;
 
 pub use kafka::Settings as KafkaSettings;
 pub use selection::Selection;
+pub(crate) use selection::TablePatterns;
 pub use settings::{Format, Settings};
 
 use self::cells::CellWriter;

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::debezium;
 use super::output::{Destination, Outlet, Record};
 use super::plan::Planner;
-use super::settings::{Format, Settings};
+use super::settings::{Format, Mode, Settings};
 use crate::catalog::RowFate;
 use crate::error::Result;
 use crate::log::{Entry, LoggedChange, Remark};
@@ -22,6 +22,9 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
             ("gap", Some(constraint), std::iter::once(version).chain(others).collect())
         }
         Remark::Unknown { version } => ("unknown_change", None, vec![version]),
+        // A consumer of the snapshot does not have those rows yet.
+        Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
+        Remark::Unread { version, constraint, .. } => ("not_ready", Some(constraint), vec![version]),
     };
     versions.into_iter().try_for_each(|&version| send(entry, kind, constraint, version, planner, out))
 }

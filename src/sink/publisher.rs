@@ -141,7 +141,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
     fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
         self.end_part(entry, pump)?;
         if part.is_snapshot_for(pump.name)
-            && self.wants_snapshot(table)
+            && (self.wants_snapshot(table) || part.piece.is_some_and(|piece| piece.is_requested))
             && let Some(table) = self.compiled(table)?
         {
             let (first, last) = self.snapshot_ends.unwrap_or_default();
@@ -151,6 +151,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 closes_table: true,
                 is_of_first_table,
                 is_of_last_table,
+                is_requested: false,
             });
             if piece.opens_table {
                 self.encoder.begin_snapshot(entry, &table, &mut pump.outlet)?;
@@ -247,10 +248,14 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         delivered_rows: Option<u32>,
         pump: &mut Pump<'_>,
     ) -> Result<()> {
+        let mut unread = None;
         let (annotation, is_wanted) = match (rows.origin, self.planner.settings.mode) {
             (RowOrigin::Binlog(annotation), mode) => {
-                (Some(annotation), mode != Mode::CascadesOnly || annotation.cause.is_some())
+                unread = annotation.unread.as_ref().filter(|it| mode == Mode::All && *it.sink == *pump.name);
+                let is_unread = unread.is_some_and(|it| it.before && it.after);
+                (Some(annotation), !is_unread && (mode != Mode::CascadesOnly || annotation.cause.is_some()))
             }
+            (RowOrigin::Batch(part), _) if !part.is_for(pump.name) => (None, false),
             (RowOrigin::Batch(Part { role: PartRole::Repair, .. }), mode) => (None, mode != Mode::CascadesOnly),
             (RowOrigin::Batch(Part { role: PartRole::Fill, .. }), _) => (None, true),
             (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
@@ -283,7 +288,12 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         for (index, change) in (0..).zip(rows.changes()) {
             let snapshot =
                 self.snapshot.as_mut().map(SnapshotPart::next_place).or(is_fill.then_some(SnapshotPlace::Incremental));
-            let Some(change) = current_rows(&rows.table.table, layout, change?)? else { continue };
+            let Some(mut change) = current_rows(&rows.table.table, layout, change?)? else { continue };
+            // A row whose key crosses the snapshot's front is new to consumers, or gone until it is read.
+            if let Some(unread) = unread {
+                change.before.take_if(|_| unread.before);
+                change.after.take_if(|_| unread.after);
+            }
             let goes_on_here = pump.outlet.is_muted && delivered_rows.is_some_and(|rows| index >= rows);
             if !std::mem::replace(&mut has_begun, true) {
                 self.encoder.release(&mut pump.outlet)?;

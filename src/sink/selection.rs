@@ -52,9 +52,32 @@ pub struct Selection {
     key_columns: Vec<Vec<String>>,
 }
 
+/// Patterns for `db.table`, as in `output.include_tables`. With none, every table matches.
+#[derive(Clone, Default)]
+pub(crate) struct TablePatterns(RegexSet);
+
+impl TablePatterns {
+    /// `origin` is what an error calls them.
+    pub fn new(origin: &str, patterns: &[String]) -> Result<Self> {
+        compile_from(origin, patterns).map(Self)
+    }
+
+    pub fn is_all(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn matches(&self, name: &TableName) -> bool {
+        self.is_all() || self.0.is_match(&dotted(name))
+    }
+}
+
 fn compile(key: &str, patterns: &[impl AsRef<str>]) -> Result<RegexSet> {
+    compile_from(&format!("output.{key}"), patterns)
+}
+
+fn compile_from(origin: &str, patterns: &[impl AsRef<str>]) -> Result<RegexSet> {
     let refusal = |error: regex::Error| {
-        Error::config(format!("output.{key} has a pattern that cannot be read: {error}"))
+        Error::config(format!("{origin} has a pattern that cannot be read: {error}"))
             .remedy(r"patterns are regular expressions, such as 'app\.orders' or 'app\..*'")
     };
     // Read alone first, so that a stray parenthesis cannot pair with those that anchor it.

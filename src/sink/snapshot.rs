@@ -17,6 +17,7 @@ impl<F> SnapshotPart<F> {
     pub fn next_place(&mut self) -> SnapshotPlace {
         self.seen += 1;
         match (self.seen == 1 && self.piece.opens_table, self.seen == self.rows && self.piece.closes_table) {
+            _ if self.piece.is_requested => SnapshotPlace::Incremental,
             (_, true) if self.piece.is_of_last_table => SnapshotPlace::Last,
             (_, true) => SnapshotPlace::LastOfTable,
             (true, _) if self.piece.is_of_first_table => SnapshotPlace::First,

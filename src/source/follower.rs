@@ -42,6 +42,7 @@ pub struct Follower {
     backoff: Backoff,
     /// Set from the loss of the source until it is joined again.
     waiting: Option<Waiting>,
+    is_in_first_snapshot: bool,
 }
 
 impl Follower {
@@ -54,6 +55,24 @@ impl Follower {
             link: None,
             backoff: Backoff::default(),
             waiting: None,
+            is_in_first_snapshot: false,
+        }
+    }
+
+    /// Scripts take the words "following the binlog" for readiness, so they wait for the first snapshot's end.
+    pub(crate) fn set_in_first_snapshot(&mut self, is_in_first_snapshot: bool) {
+        if std::mem::replace(&mut self.is_in_first_snapshot, is_in_first_snapshot) != is_in_first_snapshot
+            && let Some(link) = &self.link
+        {
+            self.say_where(&link.dump.position);
+        }
+    }
+
+    fn say_where(&self, position: &SourcePosition) {
+        let endpoint = self.source.current.borrow().clone();
+        match self.is_in_first_snapshot {
+            true => tracing::info!("reading the binlog of {endpoint} from {position}, beside the first snapshot"),
+            false => tracing::info!("following the binlog of {endpoint} from {position}"),
         }
     }
 
@@ -95,11 +114,11 @@ impl Follower {
         for endpoint in std::iter::once(&current).chain(others) {
             match self.join(endpoint, state) {
                 Ok(link) => {
-                    tracing::info!("following the binlog of {endpoint} from {}", link.dump.position);
                     self.source.current.send_replace(endpoint.clone());
                     self.assembler.forget_unfinished();
                     self.waiting = None;
                     CONNECTED.set(1);
+                    self.say_where(&link.dump.position);
                     return Ok(movement(self.link.insert(link), state).unwrap_or(Arrival::Idle));
                 }
                 Err(error) => {

@@ -9,7 +9,7 @@ use crate::catalog::TableName;
 use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::Connection;
 
-const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
+pub(crate) const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
 pub(super) const TABLES_PER_ROUND_TRIP: usize = 200;
 const QUIET_MOMENT_TRIES: usize = 100;
 
@@ -49,12 +49,7 @@ pub(super) fn begin_consistent_read(
 /// MariaDB reports the snapshot's own position, and needs no lock.
 fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidState)> {
     // The two values pass through variables that all sessions share, so a reading can be torn.
-    let read = |reader: &mut Connection| -> Result<SourcePosition> {
-        match &reader.rows("SHOW SESSION STATUS LIKE 'binlog\\_snapshot\\_%'")?[..] {
-            [file, offset] => Ok(SourcePosition::new(&file.text(1), offset.number(1)?)),
-            _ => Err(Error::new(Kind::Source, "the server does not report its snapshot's binlog position")),
-        }
-    };
+    let read = snapshot_position;
     // A transaction is in the binlog, and may have been read from it, a moment before it is committed.
     let logged = reader.binlog_status()?.position;
     let mut position = SourcePosition::default();
@@ -71,6 +66,14 @@ fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidStat
     }
     let gtids = gtids_at(reader, &position)?;
     Ok((position, gtids.ok_or_else(|| Error::passing(Setback::SourceChanged, "the snapshot's binlog file is gone"))?))
+}
+
+/// MariaDB's position of the open snapshot, or else of the last commit.
+pub(super) fn snapshot_position(connection: &mut Connection) -> Result<SourcePosition> {
+    match &connection.rows("SHOW SESSION STATUS LIKE 'binlog\\_snapshot\\_%'")?[..] {
+        [file, offset] => Ok(SourcePosition::new(&file.text(1), offset.number(1)?)),
+        _ => Err(Error::new(Kind::Source, "the server does not report its snapshot's binlog position")),
+    }
 }
 
 /// MySQL writes the binlog before it commits, and a GTID is owned from the one to the other. So
@@ -179,7 +182,7 @@ pub(crate) fn impatient_connection(source: &Source) -> Result<Connection> {
 }
 
 /// A lock that was not had, or a table that changed under the snapshot, is worth another try.
-pub(super) fn retry_if_blocked(error: Error) -> Error {
+pub(crate) fn retry_if_blocked(error: Error) -> Error {
     match error.server_code() {
         Some(1205 | 1213) => {
             Error::passing(Setback::LockWait, "gave up waiting for a lock behind a long query or transaction")

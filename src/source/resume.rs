@@ -18,7 +18,7 @@ pub(super) struct Resumed {
 }
 
 /// The server's identity. `file_created` is left for the dump to find.
-pub(super) fn identify(connection: &mut Connection) -> Result<Origin> {
+pub(crate) fn identify(connection: &mut Connection) -> Result<Origin> {
     let uuid = if connection.version().is_mariadb() { "''" } else { "@@server_uuid" };
     let row = connection.row(&format!("SELECT @@global.server_id, {uuid}"))?;
     Ok(Origin { server_id: row.number(0)?, server_uuid: row.text(1), ..Origin::default() })

@@ -1,7 +1,7 @@
 //! Tables as they were at one binlog position, read while writers go on.
 
-use std::collections::BTreeSet;
-use std::sync::LazyLock;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use prometheus::IntCounterVec;
@@ -22,7 +22,7 @@ use crate::{crash, metrics};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
-static ROWS: LazyLock<IntCounterVec> =
+pub(crate) static ROWS_READ: LazyLock<IntCounterVec> =
     LazyLock::new(|| metrics::counters("fkrelay_snapshot_rows_total", "Rows read from the source's tables.", &[]));
 
 pub struct Snapshot {
@@ -89,8 +89,8 @@ impl Snapshot {
         if !others.is_empty() {
             lock_tables(lock_holder.insert(impatient_connection(source)?), &others)?;
         }
-        let guarded: Vec<&TableName> =
-            catalog.tables().filter(|table| table.is_transactional()).map(|table| &table.name).collect();
+        let guards = |table: &&Arc<Table>| table.is_transactional() && !transactional.is_empty();
+        let guarded: Vec<&TableName> = catalog.tables().filter(guards).map(|table| &table.name).collect();
         onlooker.inspect(|onlooker| onlooker.view_is_near());
         let (position, gtids) = begin_consistent_read(source, &mut reader, &guarded, lock_holder.is_some())?;
         let tables: Vec<TableName> = others.into_iter().chain(transactional.iter().copied()).cloned().collect();
@@ -110,9 +110,8 @@ impl Snapshot {
         let after = reader.binlog_status()?.position;
         let unwatched = if onlooker.is_some() { position.clone() } else { before.min(position.clone()) };
         require_no_ddl(source, dialect, &unwatched, &after)?;
-        let (format, created) =
-            Dump::look_back(source, &SourcePosition { offset: 4, ..position.clone() })?.await_format()?;
-        origin.file_created = created;
+        let format;
+        (format, origin.file_created) = format_at(source, &position)?;
         Ok(Self { state: SourceState { origin, position, gtids }, format, catalog, tables, reader, lock_holder })
     }
 
@@ -127,7 +126,7 @@ impl Snapshot {
         let mut encoder = RowEncoder::new(table, connection.version())?;
         let sql = format!("SELECT {} FROM {}", encoder.select_list(), table.name);
         let (mut image, mut rows, mut reported) = (Vec::new(), 0_u64, Instant::now());
-        let counter = ROWS.with_label_values::<&str>(&[]);
+        let counter = ROWS_READ.with_label_values::<&str>(&[]);
         connection
             .stream(&sql, |row| {
                 image.clear();
@@ -149,6 +148,11 @@ impl Snapshot {
         self.lock_holder.into_iter().chain([self.reader]).for_each(Connection::close);
         (self.state, self.format, self.catalog)
     }
+}
+
+/// The format of the file that `position` is in, and the time of its creation.
+pub(super) fn format_at(source: &Source, position: &SourcePosition) -> Result<(FormatDescription, u32)> {
+    Dump::look_back(source, &SourcePosition { offset: 4, ..position.clone() })?.await_format()
 }
 
 /// The tables in `scope` and every table that can cascade into them.
@@ -179,18 +183,26 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
         let received = dump.expect()?;
         if QueryEvent::is_kind(received.event().header.kind) {
             let query = QueryEvent::parse(&received.event())?;
-            let is_control = [&b"BEGIN"[..], b"COMMIT", b"ROLLBACK", b"SAVEPOINT ", b"XA "]
-                .iter()
-                .any(|word| query.sql.starts_with(word));
             let statement = ddl::Statement {
                 sql: &query.sql,
                 database: &String::from_utf8_lossy(query.database),
                 session: &query.session()?,
             };
-            if !is_control && ddl::may_change_tables(dialect, &statement) {
+            if !query.is_transaction_control() && ddl::may_change_tables(dialect, &statement) {
                 return Err(Error::passing(Setback::SourceChanged, "the schema changed while the snapshot began"));
             }
         }
     }
     Ok(())
+}
+
+/// The server's estimate of each table's `data_length` or `table_rows`.
+pub(crate) fn estimates(source: &Source, column: &str) -> Result<BTreeMap<TableName, u64>> {
+    let mut connection = source.connect()?;
+    let rows = connection.rows(&format!(
+        "SELECT table_schema, table_name, IFNULL({column}, 0) FROM information_schema.tables \
+         WHERE table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')"
+    ))?;
+    connection.close();
+    rows.iter().map(|row| Ok((TableName::new(&row.text(0), &row.text(1)), row.number(2)?))).collect()
 }

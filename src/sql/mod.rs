@@ -3,6 +3,7 @@
 mod connection;
 mod endpoint;
 mod failure;
+mod fragment;
 mod login;
 mod oracle;
 mod silence;
@@ -10,6 +11,7 @@ mod silence;
 pub use connection::{BinlogStatus, Connection, Row};
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
 pub use failure::describe_failure;
+pub(crate) use fragment::enclose;
 pub use oracle::Oracle;
 pub(crate) use silence::silent;
 

@@ -1,6 +1,8 @@
 //! The catalog and the shadow at one log position: their checkpoint, and the replay after it.
 
 mod drift;
+mod loading;
+mod loads;
 mod options;
 mod published;
 
@@ -10,6 +12,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::drift::{all_names, drift, require_same};
+pub(crate) use self::loads::{Load, Loads, Purpose};
 pub use self::options::Options;
 use self::published::Published;
 pub(crate) use self::published::wants_snapshot;
@@ -21,11 +24,12 @@ use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
 use crate::log::{
     Batch, ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Part, PartRole, Remark, RowOrigin, Rows,
-    sink_names,
+    ShadowUse, sink_names,
 };
 use crate::shadow::{Shadow, ShadowState};
 use crate::sink::Selection;
 use crate::source::Source;
+use crate::value::Keys;
 
 const PIN: &str = "shadow";
 /// How much of a statement a message quotes.
@@ -41,6 +45,8 @@ struct Checkpoint {
     published: BTreeSet<u64>,
     #[serde(default)]
     sinks: Published,
+    #[serde(default)]
+    loads: Loads,
     shadow: ShadowState,
 }
 
@@ -54,6 +60,11 @@ pub(crate) struct State {
     /// The name of this run's sink. An offline `verify` has filters and no sink.
     sink: Option<String>,
     pub published: Published,
+    pub loads: Loads,
+    /// Changes whenever a table comes to need reading in chunks, or in another way than before.
+    pub loads_revision: u64,
+    /// For comparing rows with extents.
+    pub keys: Keys,
     /// Tables that may need to be read from the source.
     pub unsettled: BTreeSet<TableName>,
     log: Log,
@@ -102,6 +113,9 @@ impl State {
             selection: options.selection.clone(),
             sink: sink.map(str::to_owned),
             published,
+            loads: checkpoint.loads,
+            loads_revision: 0,
+            keys: Keys::new(source.oracle(), version),
             unsettled: BTreeSet::new(),
             log: log.clone(),
             position: checkpoint.position,
@@ -109,11 +123,13 @@ impl State {
         };
         state.replay(options)?;
         state.unsettled.extend(state.catalog.tables().map(|table| table.name.clone()));
-        let before = state.published.clone();
+        let before = (state.published.clone(), state.loads.clone());
         let is_wanted = |table: &Table| wants_snapshot(state.selection.as_ref(), table);
         state.published.activate(sink, state.catalog.tables().map(|table| &**table), is_wanted);
+        let cursor = sink.map(|sink| log.load_cursor(sink)).transpose()?.flatten();
+        state.activate_loads(cursor.is_some_and(|cursor| cursor.position >= log.tip().position));
         // Changes pass the sink by from here on, which a crash must not make us forget.
-        if state.published != before {
+        if (&state.published, &state.loads) != (&before.0, &before.1) {
             state.checkpoint()?;
             state.settle()?;
         }
@@ -133,7 +149,10 @@ impl State {
                             self.apply_change(&self.resolve(&schema.change)?, &schema.session, Some(&schema.sql))?
                         }
                         Detail::Restart(restart) => {
-                            self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?
+                            self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?;
+                            for &version in &restart.unread {
+                                self.shadow.begin_unread(&self.log.table(version)?)?;
+                            }
                         }
                         _ => {}
                     }
@@ -143,6 +162,15 @@ impl State {
                     Ok(())
                 }
                 Item::Part(part, logged) => self.begin_part(part, &logged.table, fitting.contains(&part.version)),
+                Item::Rows(Rows { origin: RowOrigin::Batch(Part { chunk: Some(chunk), .. }), .. })
+                    if chunk.shadow == ShadowUse::None =>
+                {
+                    Ok(())
+                }
+                Item::Rows(rows @ Rows { origin: RowOrigin::Batch(Part { chunk: Some(_), .. }), .. }) => {
+                    let Rows { table, operation, images, lacks, .. } = rows;
+                    self.shadow.apply_read(&table.table, &table.layout, operation, images, &lacks.columns)
+                }
                 Item::Rows(Rows { origin: RowOrigin::Batch(part), .. })
                     if part.role != PartRole::Repair && !part.holds_table() =>
                 {
@@ -175,8 +203,13 @@ impl State {
     }
 
     fn begin_part(&mut self, part: &Part, table: &Arc<Table>, fits: bool) -> Result<()> {
+        if let Some(chunk) = &part.chunk {
+            return self.begin_chunk(part, chunk, table);
+        }
         if part.role == PartRole::Snapshot && part.piece.is_none_or(|piece| piece.closes_table) {
-            self.published.insert(part.version, part.only_for.as_deref());
+            self.finish_load(part.version, part.only_for.as_deref(), part.piece.is_some_and(|it| it.is_requested));
+        } else if matches!(part.role, PartRole::Repair | PartRole::Fill) {
+            self.loads.stop_withholding(part.version);
         }
         let bytes = part.bytes.end - part.bytes.start;
         match part.role {
@@ -205,6 +238,7 @@ impl State {
         self.catalog.apply(change);
         self.planner.forget();
         for table in &change.tables {
+            let load = self.load_after(table);
             self.shadow.follow_statement(table, session, &statement)?;
             // Rows that came with no event are published as a difference, if there are rows to differ from.
             let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. })
@@ -214,7 +248,10 @@ impl State {
             self.published.follow(table, has_unseen_rows, |table| {
                 knows_filters && wants_snapshot(self.selection.as_ref(), table)
             });
-            self.unsettled.extend(table.after.iter().map(|after| after.name.clone()));
+            if let Some(after) = &table.after {
+                self.resume_load(after, load)?;
+                self.unsettled.insert(after.name.clone());
+            }
         }
         Ok(())
     }
@@ -228,21 +265,31 @@ impl State {
             }
             Remark::Gap { doubtful, .. } => {
                 for &version in doubtful {
+                    let table = self.log.table(version)?;
+                    if self.shadow.extent(version).is_some() {
+                        self.freeze(&table, true);
+                        continue;
+                    }
                     self.shadow.set_doubtful(version, true);
                     // With nothing to compare it with, the sink gets the table anew.
                     if self.shadow.kept(version).is_none() {
-                        self.published.remove(version);
+                        self.snapshot_again(&table);
                     }
-                    self.unsettled.insert(self.log.table(version)?.name.clone());
+                    self.unsettled.insert(table.name.clone());
                 }
                 Ok(())
+            }
+            Remark::Unread { version, frozen, .. } => {
+                self.loads.missed.insert(*version);
+                frozen.iter().try_for_each(|&version| self.log.table(version).map(|table| self.freeze(&table, true)))
             }
         }
     }
 
     /// Whether the sink should have the table's rows, and has not been given them.
     pub fn lacks_snapshot(&self, table: &Table) -> bool {
-        wants_snapshot(self.selection.as_ref(), table) && self.published.is_lacked_by_active_sink(table.version)
+        wants_snapshot(self.selection.as_ref(), table)
+            && self.sink.as_ref().is_some_and(|sink| self.published.is_lacked_by(sink, table.version))
     }
 
     /// Whether a change to the table that the binlog does not spell out would make the stream wrong.
@@ -276,6 +323,7 @@ impl State {
             tables: self.catalog.tables().map(|table| table.version).collect(),
             published: BTreeSet::new(),
             sinks: self.published.clone(),
+            loads: self.loads.clone(),
             shadow: self.shadow.state(),
         };
         self.shadow.checkpoint(&to_json(&checkpoint)?)?;

@@ -57,11 +57,12 @@ impl Published {
         }
     }
 
-    pub fn is_lacked_by_active_sink(&self, version: u64) -> bool {
-        self.active
-            .as_ref()
-            .and_then(|sink| self.by_sink.get(sink))
-            .is_some_and(|versions| !versions.contains(&version))
+    pub fn is_lacked_by(&self, sink: &str, version: u64) -> bool {
+        self.by_sink.get(sink).is_some_and(|versions| !versions.contains(&version))
+    }
+
+    pub fn is_held_by(&self, sink: &str, version: u64) -> bool {
+        self.by_sink.get(sink).is_some_and(|versions| versions.contains(&version))
     }
 
     /// Records a snapshot for one sink, or for all.

@@ -1,5 +1,7 @@
 //! Keys of text, made from the weights that the source's `WEIGHT_STRING` gives it.
 
+use std::cmp::Ordering;
+
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, put_big_endian, trim_end};
@@ -215,6 +217,33 @@ impl Collator {
         }
         texts.into_iter().zip(keys).for_each(|(text, key)| self.cache.insert(text, key));
         Ok(())
+    }
+
+    /// How the source orders two texts. It is asked only where keys cannot tell.
+    pub fn compare(&mut self, one: &[u8], other: &[u8], oracle: &mut Oracle) -> Result<Ordering> {
+        if let Some(order) = self.compare_by_keys(one, other, oracle)? {
+            return Ok(order);
+        }
+        let sql = format!("SELECT ({0} > {1}) - ({0} < {1})", self.sql(one), self.sql(other));
+        Ok(oracle.ask(|connection| connection.row(&sql))?.number::<i8>(0)?.cmp(&0))
+    }
+
+    /// Keys are made to be equal for equal texts. They are also in order, but for the cases that give `None`.
+    pub fn compare_by_keys(&mut self, one: &[u8], other: &[u8], oracle: &mut Oracle) -> Result<Option<Ordering>> {
+        let is_plain_set = ["utf8", "latin1", "ascii"].iter().any(|name| self.collation.charset.starts_with(name));
+        let has_one_level = is_plain_set && (self.levels.is_empty() || self.additive == Additive::All);
+        if !(has_one_level || (self.is_simple(one) && self.is_simple(other))) {
+            return Ok((one == other).then_some(Ordering::Equal));
+        }
+        let mut keys = [Vec::new(), Vec::new()];
+        for (text, key) in [one, other].into_iter().zip(&mut keys) {
+            self.append(text, key, oracle)?;
+            key.pop();
+        }
+        // The source pads the shorter text with spaces, and some characters sort before a space.
+        let [one, other] = keys;
+        let meets_padding = !self.trailing_space.is_empty() && one.starts_with(&other) != other.starts_with(&one);
+        Ok((!meets_padding).then(|| one.cmp(&other)))
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 //! No key is a prefix of another, so the keys of several columns can simply be joined.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
@@ -49,6 +50,20 @@ impl Keys {
         collator.prefetch(cells, oracle)
     }
 
+    /// The order of two cells in an index.
+    pub(crate) fn compare(&mut self, column: &Column, one: &[u8], other: &[u8]) -> Result<Ordering> {
+        let Some(collation) = text_collation(column) else { return Ok(compare_exact(column, one, other)) };
+        let (collator, oracle) = self.collator(collation)?;
+        collator.compare(one, other, oracle)
+    }
+
+    /// The same, or `None` where it would take a query.
+    pub(crate) fn compare_cheaply(&mut self, column: &Column, one: &[u8], other: &[u8]) -> Result<Option<Ordering>> {
+        let Some(collation) = text_collation(column) else { return Ok(Some(compare_exact(column, one, other))) };
+        let (collator, oracle) = self.collator(collation)?;
+        collator.compare_by_keys(one, other, oracle)
+    }
+
     #[inline]
     fn collator(&mut self, collation: &Collation) -> Result<(&mut Collator, &mut Oracle)> {
         let collator = match self.collators.entry(collation.id) {
@@ -62,6 +77,25 @@ impl Keys {
 #[inline]
 fn text_collation(column: &Column) -> Option<&Collation> {
     column.kind.string_collation().filter(|collation| !collation.is_binary())
+}
+
+fn compare_exact(column: &Column, one: &[u8], other: &[u8]) -> Ordering {
+    let [one, other] = [one, other].map(|cell| {
+        let mut key = Vec::new();
+        match column.kind {
+            ColumnType::Uuid => key.extend(uuid_in_index(cell)),
+            _ => append_exact(column, cell, &mut key),
+        }
+        key
+    });
+    one.cmp(&other)
+}
+
+/// MariaDB reverses the five groups of a standard UUID before version 6, so that time-based ones sort by time.
+fn uuid_in_index(cell: &[u8]) -> [u8; 16] {
+    let bytes: [u8; 16] = std::array::from_fn(|at| cell.get(at).copied().unwrap_or(0));
+    let is_reversed = (1..0x60).contains(&bytes[6]) && bytes[8] & 0x80 != 0;
+    if is_reversed { [10, 11, 12, 13, 14, 15, 8, 9, 6, 7, 4, 5, 0, 1, 2, 3].map(|at| bytes[at]) } else { bytes }
 }
 
 /// Appends a key that ignores collations. Numbers and times sort as in an index, and -0 is 0.

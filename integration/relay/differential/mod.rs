@@ -2,7 +2,9 @@
 //! in the middle of them. Its stream must rebuild the server's tables.
 
 mod changes;
+mod consumer;
 pub mod schema;
+mod snapshots;
 mod writes;
 
 use std::collections::BTreeMap;
@@ -72,7 +74,11 @@ struct Trial {
 
 impl Trial {
     fn start(brand: Brand) -> Self {
-        let server = Server::start(brand);
+        Self::start_with(brand, &[])
+    }
+
+    fn start_with(brand: Brand, flags: &[&str]) -> Self {
+        let server = Server::start_with(brand, flags);
         let mut writers: Vec<Sql> = (0..WRITERS).map(|_| server.sql()).collect();
         writers[0].run("SET GLOBAL innodb_file_per_table = 0");
         writers.iter_mut().for_each(|sql| sql.run("SET sql_mode = '', innodb_lock_wait_timeout = 1"));

@@ -11,10 +11,12 @@ mod follow;
 mod lexer;
 mod parse;
 mod resolve;
+mod subjects;
 mod syntax;
 
 use self::context::Context;
 use self::parse::{Parser, Verb};
+pub(crate) use self::subjects::Subjects;
 use self::syntax::Ddl;
 use super::{Catalog, CatalogChange, Collation, Dialect, Table, TableName};
 use crate::binlog::Session;

@@ -6,11 +6,11 @@ use super::engine::Engine;
 use super::layout::{Layout, TableLayout};
 use super::rows::Row;
 use crate::catalog::{Action, Column, ColumnType, Table};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::inspect::cell::{Form, read_cells};
 use crate::inspect::names::{label, unquote};
 use crate::inspect::schema::columns_of;
-use crate::sql::{Connection, quote_name, quote_text};
+use crate::sql::{Connection, enclose, quote_name, quote_text};
 
 /// `DELETE FROM table WHERE condition`, or an UPDATE if there are assignments.
 pub struct Statement {
@@ -34,7 +34,7 @@ pub(super) struct Checked {
 
 impl Statement {
     pub(super) fn check(&self, connection: &mut Connection, table: &Table) -> Result<Checked> {
-        let condition = enclose(connection, table, &self.condition).map_err(|error| error.at("--where"))?;
+        let condition = enclose(connection, &table.name, &self.condition).map_err(|error| error.at("--where"))?;
         let is_read = |column: &Column| column.kind != ColumnType::Json && mentions(&condition, &column.name);
         let read = (0..table.columns.len()).filter(|&column| is_read(&table.columns[column])).collect();
         let mut checked = Checked { condition, read, columns: Vec::new(), values: Vec::new() };
@@ -48,26 +48,12 @@ impl Statement {
                 let cause = format!("--set uses {} after setting it", label(&table.columns[earlier].name));
                 return Err(Error::config(cause).remedy("set each column once, and after the columns that use it"));
             }
-            let expression = enclose(connection, table, expression).map_err(|error| error.at("--set"))?;
+            let expression = enclose(connection, &table.name, expression).map_err(|error| error.at("--set"))?;
             checked.values.push(cast(&expression, &table.columns[column])?);
             checked.columns.push(column);
         }
         Ok(checked)
     }
-}
-
-/// Puts `sql` in parentheses once the server, which only parses it here, has shown that it is one
-/// expression: text that closes the parentheses or ends the statement cannot parse in both frames.
-fn enclose(connection: &mut Connection, table: &Table, sql: &str) -> Result<String> {
-    let enclosed = format!("({sql}\n)");
-    for frame in [enclosed.clone(), format!("CASE WHEN {sql}\n THEN 1 END")] {
-        let query = quote_text(&format!("SELECT 1 FROM {} WHERE {frame}", table.name));
-        connection.execute(&format!("PREPARE fkrelay_impact FROM {query}")).map_err(|error| match error.kind() {
-            Kind::Source => Error::config(error.cause()).remedy("give one SQL expression that only reads"),
-            _ => error,
-        })?;
-    }
-    Ok(enclosed)
 }
 
 /// May err on the side of yes.

@@ -34,7 +34,7 @@ pub struct Feed {
 
 impl Feed {
     pub fn open(log: Log, position: LogPosition, filter: Filter, dialect: Dialect) -> Result<Self> {
-        let file = log.file(position.file).ok_or_else(|| not_in_log(&log, &position.file_name()))?;
+        let file = log.served_file(position.file).ok_or_else(|| not_in_log(&log, &position.file_name()))?;
         Ok(Self {
             reader: EventReader::open(&log, position)?,
             gtids: file.start.gtids.clone(),

@@ -70,7 +70,7 @@ pub fn find(log: &Log, request: DumpRequest, wishes: &Wishes) -> Result<(LogPosi
 }
 
 fn by_position(log: &Log, name: &str, offset: u64) -> Result<LogPosition> {
-    let oldest = || log.files().first().map(|file| file.number);
+    let oldest = || log.served_files().first().map(|file| file.number);
     let file = if name.is_empty() { oldest() } else { LogPosition::parse_file_name(name) };
     let position = LogPosition { file: file.ok_or_else(|| not_in_log(log, name))?, offset };
     state_at(log, position).map(|_| position)
@@ -78,7 +78,7 @@ fn by_position(log: &Log, name: &str, offset: u64) -> Result<LogPosition> {
 
 /// The newest file before which the client lacks nothing.
 fn newest_file(log: &Log, has_all_before: impl Fn(&GtidState) -> bool) -> Result<Arc<LogFile>> {
-    let (files, tip) = (log.files(), log.tip().position);
+    let (files, tip) = (log.served_files(), log.tip().position);
     files.iter().rfind(|file| file.number <= tip.file && has_all_before(&file.start.gtids)).cloned().ok_or_else(|| {
         let oldest = files.first().map(|file| file.start.gtids.to_string()).unwrap_or_default();
         unservable(format!(

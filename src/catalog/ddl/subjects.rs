@@ -1,0 +1,66 @@
+//! The tables and databases that a statement names, found without a catalog.
+
+use std::collections::BTreeSet;
+
+use super::Statement;
+use super::context::Context;
+use super::parse::{Parser, Verb};
+use super::syntax::Ddl;
+use crate::catalog::{Dialect, TableName};
+use crate::error::Result;
+use crate::sql::Oracle;
+
+/// Some tables, and some databases with all of theirs.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Subjects {
+    pub tables: BTreeSet<TableName>,
+    pub databases: BTreeSet<String>,
+}
+
+impl Subjects {
+    /// Empty for a statement that defines nothing.
+    pub fn of(dialect: &Dialect, statement: &Statement<'_>, oracle: &mut Oracle) -> Result<Self> {
+        let context = Context::new(dialect, statement, Some(oracle));
+        let mut parser = Parser::new(&context, statement.sql);
+        let mut subjects = Self::default();
+        let Verb::Define(definition) = parser.verb()? else { return Ok(subjects) };
+        let Self { tables, databases } = &mut subjects;
+        match parser.ddl(definition)? {
+            Ddl::CreateDatabase { name, .. } | Ddl::AlterDatabase { name, .. } | Ddl::DropDatabase(name) => {
+                databases.extend([name]);
+            }
+            Ddl::CreateTable { name, .. } | Ddl::Truncate(name) => tables.extend([name]),
+            Ddl::CreateLike { name, original, .. } => tables.extend([name, original]),
+            Ddl::AlterTable { name, clauses, .. } => {
+                tables.extend([name].into_iter().chain(clauses.rename).chain(clauses.partner.map(|(_, other)| other)));
+            }
+            Ddl::Rename(pairs) => tables.extend(pairs.into_iter().flat_map(<[TableName; 2]>::from)),
+            Ddl::Drop(names) | Ddl::DropSequences(names) | Ddl::Rebuild(names) => tables.extend(names),
+        }
+        tables.retain(|name| !name.is_system());
+        Ok(subjects)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tables.is_empty() && self.databases.is_empty()
+    }
+
+    pub fn has_table(&self, name: &TableName) -> bool {
+        self.tables.contains(name) || self.databases.contains(&name.database)
+    }
+
+    pub fn has_all(&self, other: &Self) -> bool {
+        other.tables.iter().all(|name| self.has_table(name)) && other.databases.is_subset(&self.databases)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        other.tables.iter().any(|name| self.has_table(name))
+            || !self.databases.is_disjoint(&other.databases)
+            || (!other.databases.is_empty() && self.tables.iter().any(|name| other.has_table(name)))
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.tables.extend(other.tables);
+        self.databases.extend(other.databases);
+    }
+}

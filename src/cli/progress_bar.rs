@@ -1,0 +1,85 @@
+//! A bar on the terminal while tables are being read.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+
+use crate::config::Config;
+use crate::ops::{LogFormat, SnapshotProgress, Status};
+use crate::stop::Stop;
+use crate::threads;
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+/// Standard error, with the bar kept below what is written.
+pub(super) struct AboveBar;
+
+impl Write for AboveBar {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        SCREEN.suspend(|| io::stderr().write_all(bytes)).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Runs `work`, and meanwhile shows what `look` finds, if standard error is a terminal for people.
+pub(super) fn during<T>(
+    config: &Config,
+    look: impl Fn() -> Option<SnapshotProgress> + Send + 'static,
+    work: impl FnOnce() -> T,
+) -> T {
+    if !io::stderr().is_terminal() || !matches!(config.ops.log_format, LogFormat::Text) {
+        return work();
+    }
+    let is_over = Stop::default();
+    let stop = is_over.clone();
+    let drawing = threads::spawn("progress-bar", move || {
+        let mut bar: Option<ProgressBar> = None;
+        while stop.sleep(LOOK_EVERY).is_ok() {
+            match look() {
+                Some(progress) => draw(bar.get_or_insert_with(new_bar), progress),
+                None => bar.take().into_iter().for_each(remove),
+            }
+        }
+        bar.into_iter().for_each(remove);
+        Ok(())
+    });
+    let outcome = work();
+    is_over.request();
+    // The work does not depend on the bar.
+    let _ = drawing.and_then(threads::join);
+    outcome
+}
+
+/// The same for work that the fkrelay in the data directory does, or else this process.
+pub(super) fn during_request<T>(config: &Config, work: impl FnOnce() -> T) -> T {
+    let path = config.data_dir.clone().unwrap_or_default();
+    during(config, move || own_progress().or_else(|| Status::read(&path).ok()?.snapshot), work)
+}
+
+/// The progress of this process.
+pub(super) fn own_progress() -> Option<SnapshotProgress> {
+    SnapshotProgress::of(&prometheus::gather())
+}
+
+fn new_bar() -> ProgressBar {
+    let style = ProgressStyle::with_template("[{bar:24}] {wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
+    SCREEN.add(ProgressBar::new(1).with_style(style.progress_chars("=> ")))
+}
+
+fn draw(bar: &ProgressBar, progress: SnapshotProgress) {
+    bar.set_length(progress.rows_left.map_or(u64::MAX, |left| progress.rows_done + left.max(1)));
+    bar.set_position(progress.rows_done);
+    bar.set_message(progress.to_string());
+}
+
+fn remove(bar: ProgressBar) {
+    bar.finish_and_clear();
+    SCREEN.remove(&bar);
+}

@@ -1,0 +1,62 @@
+//! Which of the log's files replication clients get.
+//!
+//! While the first snapshot is read in chunks, the log can lack cascades. So clients get nothing
+//! until it is over, and then no file that lacks one.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::handle::{Log, LogFile};
+use super::recover::FOLDER;
+use crate::data_dir::{damage, write_atomically};
+use crate::error::{OnDisk, Result};
+
+/// It holds the number of the first file that is served. Without it, all are.
+const FILE: &str = "first-served";
+const NONE_YET: u32 = 0;
+
+pub(super) fn read_first_served(folder: &Path) -> Result<u32> {
+    let path = folder.join(FILE);
+    match fs::read_to_string(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(1),
+        text => text.on(&path)?.trim().parse().map_err(|error| damage(&path, 0, error)),
+    }
+}
+
+/// For a data directory that is not open.
+pub(crate) fn is_in_first_snapshot(data_dir: &Path) -> bool {
+    read_first_served(&data_dir.join(FOLDER)).is_ok_and(|file| file == NONE_YET)
+}
+
+impl Log {
+    pub(crate) fn is_in_first_snapshot(&self) -> bool {
+        self.first_served() == NONE_YET
+    }
+
+    pub(crate) fn begin_first_snapshot(&self) -> Result<()> {
+        self.serve_from(NONE_YET)
+    }
+
+    /// Ends the first snapshot.
+    pub(crate) fn serve_from(&self, file: u32) -> Result<()> {
+        write_atomically(&self.folder().join(FILE), format!("{file}\n").as_bytes())?;
+        self.0.first_served.store(file, Ordering::SeqCst);
+        Ok(())
+    }
+
+    fn first_served(&self) -> u32 {
+        self.0.first_served.load(Ordering::SeqCst)
+    }
+
+    /// Oldest first.
+    pub(crate) fn served_files(&self) -> Vec<Arc<LogFile>> {
+        self.files().into_iter().filter(|file| file.number >= self.first_served()).collect()
+    }
+
+    pub(crate) fn served_file(&self, number: u32) -> Option<Arc<LogFile>> {
+        self.file(number).filter(|_| number >= self.first_served())
+    }
+}

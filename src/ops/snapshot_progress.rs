@@ -1,0 +1,53 @@
+//! How far a snapshot or a verification has got, as `status` and the progress bar show it.
+
+use std::fmt;
+
+use prometheus::proto::MetricFamily;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotProgress {
+    pub rows_done: u64,
+    /// By the source's estimate, as are the two below. `None` until it has given one.
+    pub rows_left: Option<u64>,
+    percent: Option<u64>,
+    seconds_left: Option<u64>,
+    tables_left: u64,
+}
+
+/// `None` also for a negative value, which stands for one that is not known.
+pub(super) fn gauge(metrics: &[MetricFamily], name: &str) -> Option<u64> {
+    let family = metrics.iter().find(|family| family.name() == name)?;
+    Some(family.get_metric().first()?.get_gauge().get_value()).filter(|value| *value >= 0.0).map(|value| value as u64)
+}
+
+impl SnapshotProgress {
+    /// `None` unless one is under way.
+    pub fn of(metrics: &[MetricFamily]) -> Option<Self> {
+        let figure = |name: &str| gauge(metrics, &format!("fkrelay_snapshot_{name}"));
+        let (rows_done, rows_left) = (figure("rows_done")?, figure("rows_left"));
+        Some(Self {
+            rows_done,
+            rows_left,
+            // An estimate can be too low.
+            percent: rows_left.map(|left| (100 * rows_done / (rows_done + left).max(1)).min(99)),
+            seconds_left: figure("seconds_left"),
+            tables_left: figure("tables_left").filter(|&tables| tables > 0)?,
+        })
+    }
+}
+
+impl fmt::Display for SnapshotProgress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} rows", self.rows_done)?;
+        self.percent.iter().try_for_each(|percent| write!(f, ", {percent}%"))?;
+        write!(f, "; {} {}", self.tables_left, if self.tables_left == 1 { "table" } else { "tables" })?;
+        match self.seconds_left {
+            None => {}
+            Some(seconds @ ..120) => write!(f, " and about {seconds} s")?,
+            Some(seconds @ ..7200) => write!(f, " and about {} min", seconds / 60)?,
+            Some(seconds) => write!(f, " and about {} h {} min", seconds / 3600, seconds / 60 % 60)?,
+        }
+        f.write_str(" left")
+    }
+}

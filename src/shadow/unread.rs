@@ -1,0 +1,65 @@
+//! Tables that the first snapshot has not finished.
+//!
+//! Such a table has the rows within its extent, exact as any others. Changes to the rest pass it by.
+
+use std::sync::Arc;
+
+use super::kept::Facts;
+use super::tables::Shadow;
+use crate::binlog::{Operation, RowLayout};
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::extent::Extent;
+
+impl Shadow {
+    /// Keeps `table` from now on, with none of its rows read so far.
+    pub(crate) fn begin_unread(&mut self, table: &Arc<Table>) -> Result<()> {
+        let old = self.tables.get(&table.version).map(|kept| kept.facts.clone()).unwrap_or_default();
+        self.forget(table.version)?;
+        let extent = Some(Extent::Nothing);
+        self.begin_empty(table, Facts { rank: old.rank, is_pinned: old.is_pinned, extent, ..Facts::default() })
+    }
+
+    /// `None` for a table that is whole, or not kept.
+    #[inline]
+    pub(crate) fn extent(&self, version: u64) -> Option<&Extent> {
+        if self.unread.is_empty() { None } else { self.tables.get(&version)?.facts.extent.as_ref() }
+    }
+
+    pub(crate) fn has_unread_tables(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
+    /// Whether any row of the table is stored, or has been.
+    pub(crate) fn has_rows(&self, version: u64) -> bool {
+        self.tables.get(&version).is_some_and(|kept| !kept.facts.is_untouched)
+    }
+
+    /// `None` says that all of the table has been read.
+    pub(crate) fn set_extent(&mut self, version: u64, extent: Option<Extent>) {
+        if let Some(mut kept) = self.tables.remove(&version) {
+            kept.facts.extent = extent;
+            self.put(kept);
+        }
+    }
+
+    /// Applies rows that were read from the source, wherever they lie.
+    pub(crate) fn apply_read(
+        &mut self,
+        table: &Table,
+        layout: &RowLayout,
+        operation: Operation,
+        images: &[u8],
+        unknown: &[usize],
+    ) -> Result<()> {
+        let Some(extent) = self.tables.get_mut(&table.version).map(|kept| kept.facts.extent.take()) else {
+            return Ok(());
+        };
+        self.apply_event(table, layout, operation, images, unknown)?;
+        // It may have outgrown the budget.
+        if let Some(kept) = self.tables.get_mut(&table.version) {
+            kept.facts.extent = extent;
+        }
+        Ok(())
+    }
+}

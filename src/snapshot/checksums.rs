@@ -1,0 +1,94 @@
+//! Finding out, without a long transaction, which tables of the shadow equal the source's.
+//!
+//! A table's checksum is the sum of its rows' hashes. Each chunk adds its rows, and the stream keeps
+//! the sum up to date for the rows that were read. After the last chunk, a thread adds up the shadow's
+//! rows as they are at that moment.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use crate::binlog::{RowChange, RowLayout};
+use crate::catalog::{Table, TableName};
+use crate::error::Result;
+use crate::extent::Extent;
+use crate::shadow::{FrozenRows, Shadow, row_hash};
+use crate::stop::Stop;
+use crate::threads;
+use crate::value::Keys;
+
+/// The source's checksum of the rows that have been read.
+pub(super) struct Sum {
+    pub extent: Extent,
+    pub value: u128,
+}
+
+impl Default for Sum {
+    fn default() -> Self {
+        Self { extent: Extent::Nothing, value: 0 }
+    }
+}
+
+impl Sum {
+    pub fn follow(&mut self, table: &Table, layout: &RowLayout, change: RowChange<'_>, keys: &mut Keys) -> Result<()> {
+        let mut hash = |image: Option<&[u8]>| match image {
+            Some(image) if self.extent.covers(table, layout, image, keys)? => row_hash(table, layout, image),
+            _ => Ok(0),
+        };
+        self.value = self.value.wrapping_sub(hash(change.before)?).wrapping_add(hash(change.after)?);
+        Ok(())
+    }
+}
+
+/// One verification's checksums. Dropping it ends the thread.
+pub(super) struct Checksums {
+    /// The tables that are still to be read.
+    pub unread: BTreeSet<TableName>,
+    /// How many are with the thread.
+    awaited: usize,
+    pub equal: BTreeSet<TableName>,
+    pub rows_read: u64,
+    tasks: Sender<(Arc<Table>, FrozenRows, u128)>,
+    verdicts: Receiver<Result<Option<TableName>>>,
+    cancel: Stop,
+}
+
+impl Checksums {
+    pub fn start(names: impl Iterator<Item = TableName>, shadow: &Shadow) -> Result<Self> {
+        let ((tasks, take_tasks), (tell, verdicts), cancel) = (mpsc::channel(), mpsc::channel(), Stop::default());
+        let mut workshop = shadow.workshop(&cancel);
+        threads::spawn("checksum", move || {
+            for (table, rows, theirs) in take_tasks {
+                let table: Arc<Table> = table;
+                let ours = crate::error::catch_panic("a checksum", || workshop.checksum(&table, rows));
+                // A verification that was given up has no listener.
+                let _ = tell.send(ours.map(|(ours, _)| (ours == theirs).then(|| table.name.clone())));
+            }
+            Ok(())
+        })?;
+        let unread = names.collect();
+        Ok(Self { unread, awaited: 0, equal: BTreeSet::new(), rows_read: 0, tasks, verdicts, cancel })
+    }
+
+    /// `theirs` is the source's checksum at the shadow's position.
+    pub fn compare(&mut self, table: &Arc<Table>, theirs: u128, shadow: &Shadow) {
+        self.unread.remove(&table.name);
+        let rows = shadow.frozen_rows(table.version).filter(|_| shadow.kept(table.version).is_some());
+        self.awaited +=
+            usize::from(rows.is_some_and(|rows| self.tasks.send((Arc::clone(table), rows, theirs)).is_ok()));
+    }
+
+    pub fn is_done(&mut self) -> Result<bool> {
+        for verdict in self.verdicts.try_iter() {
+            self.equal.extend(verdict?);
+            self.awaited -= 1;
+        }
+        Ok(self.unread.is_empty() && self.awaited == 0)
+    }
+}
+
+impl Drop for Checksums {
+    fn drop(&mut self) {
+        self.cancel.request();
+    }
+}
