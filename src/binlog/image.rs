@@ -179,13 +179,18 @@ impl RowLayout {
 
     /// Appends the image of `cells`, one for each column.
     pub fn join(&self, cells: &[Cell<'_>], out: &mut Vec<u8>) -> Result<()> {
+        self.join_all(cells.iter().copied(), out)
+    }
+
+    #[inline]
+    pub(crate) fn join_all<'a>(&self, cells: impl ExactSizeIterator<Item = Cell<'a>>, out: &mut Vec<u8>) -> Result<()> {
         if cells.len() != self.0.len() {
             return Err(Error::internal("a row has another number of columns than its table"));
         }
         let nulls = out.len();
         // The servers set the bitmap's spare bits.
         out.resize(nulls + cells.len().div_ceil(8), 0xff);
-        for (column, (cell, format)) in cells.iter().zip(&self.0).enumerate() {
+        for (column, (cell, format)) in cells.zip(&self.0).enumerate() {
             let Some(cell) = cell else { continue };
             out[nulls + column / 8] &= !(1 << (column % 8));
             let length = cell.len() as u64;

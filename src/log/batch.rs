@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use super::reader::EventFile;
-use crate::binlog::{Header, Operation, RowChange, RowChanges, RowLayout, RowsEvent, event};
+use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
 use crate::data_dir::sync_folder;
 use crate::error::{Error, OnDisk, Result};
 use crate::flavor::Flavor;
@@ -52,11 +52,6 @@ impl BatchWriter {
         }
         self.part_rows += 1;
         Ok(())
-    }
-
-    /// Adds a run of whole images as new rows.
-    pub(crate) fn push_rows(&mut self, layout: &RowLayout, images: &[u8]) -> Result<()> {
-        RowChanges::new(layout, Operation::Insert, images).try_for_each(|change| self.push(change?))
     }
 
     /// Ends one table's rows, and returns their place and number.

@@ -47,7 +47,16 @@ impl Shadow {
         Ok(())
     }
 
-    pub(super) fn evict(&mut self, version: u64) -> Result<()> {
+    pub(super) fn evict_if_too_large(&mut self, version: u64) -> Result<()> {
+        let is_too_large = |kept: &Kept| !kept.is_required && kept.state.bytes > self.settings.largest_spare_table();
+        if self.tables.get(&version).is_some_and(is_too_large) && !self.is_in_grace(version) {
+            self.evict(version)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn evict(&mut self, version: u64) -> Result<()> {
         if let Some(kept) = self.tables.get(&version) {
             let limit =
                 if kept.state.bytes > self.settings.small_table_size.0 { "small_table_size" } else { "spare_size" };

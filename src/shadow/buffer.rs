@@ -5,6 +5,7 @@ use std::ops::Bound;
 
 use fjall::Slice;
 
+use super::runs::Runs;
 use super::tree::Write;
 
 /// What an entry costs in memory beside its bytes.
@@ -33,12 +34,18 @@ impl Key {
 #[derive(Default)]
 pub(super) struct Buffer {
     entries: BTreeMap<Key, Option<Slice>>,
+    /// Older than all of `entries`.
+    runs: Runs,
     bytes: usize,
 }
 
 impl Buffer {
     /// `None` records a deletion.
     pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
+        if let Some(value) = value.filter(|value| self.runs.push(key, value)) {
+            self.bytes += Runs::ENTRY_OVERHEAD + key.len() + value.len();
+            return;
+        }
         self.bytes += ENTRY_OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
         self.entries.insert(Key::new(key), value.map(Slice::from));
     }
@@ -48,13 +55,34 @@ impl Buffer {
         self.bytes
     }
 
-    pub fn get(&self, key: &[u8]) -> Option<&Option<Slice>> {
-        self.entries.get(&Key::new(key))
+    /// Until `end_run`, only keys that have never been written may be, and nothing may be read.
+    pub fn begin_run(&mut self, expected_bytes: usize) {
+        self.runs.open(expected_bytes);
+    }
+
+    pub fn end_run(&mut self) {
+        self.runs.close();
+    }
+
+    /// `Some(None)` for a deletion.
+    pub fn get(&self, key: &[u8]) -> Option<Option<Slice>> {
+        self.entries.get(&Key::new(key)).cloned().or_else(|| self.runs.get(key).map(Some))
     }
 
     pub fn range(&self, (start, end): KeyRange<'_>) -> impl Iterator<Item = Write> + use<'_> {
         let range = self.entries.range((start.map(Key::new), end.map(Key::new)));
-        range.map(|(key, value)| (key.bytes.clone(), value.clone()))
+        let mut newer = range.map(|(key, value)| (key.bytes.clone(), value.clone())).peekable();
+        let mut older = self.runs.range((start, end)).peekable();
+        std::iter::from_fn(move || {
+            let Some((old, _)) = older.peek() else { return newer.next() };
+            match newer.next_if(|(new, _)| new <= old) {
+                Some(write) => {
+                    older.next_if(|(old, _)| *old == write.0);
+                    Some(write)
+                }
+                None => older.next(),
+            }
+        })
     }
 
     pub fn all(&self) -> impl Iterator<Item = Write> {

@@ -117,10 +117,7 @@ impl Shadow {
             }
         }
         kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(removed_bytes);
-        if !kept.is_required && kept.state.bytes > self.settings.largest_spare_table() && !self.is_in_grace(version) {
-            self.evict(version)?;
-        }
-        Ok(())
+        if kept.is_required { Ok(()) } else { self.evict_if_too_large(version) }
     }
 
     /// The row that `image` was before deletes cascaded into its table, which can only have set

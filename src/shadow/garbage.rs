@@ -152,6 +152,9 @@ fn remove(tree: &Tree, mut prefixes: Vec<(Vec<u8>, bool)>) -> Result<()> {
     }
     crash::point("shadow-removing-garbage");
     let rows = prefixes.iter().flat_map(|(prefix, _)| tree.range(range(prefix, &successor(prefix))));
-    let markers = markers.into_iter().map(|key| Ok((key.into(), None)));
-    tree.ingest(markers.chain(rows.map(|entry| entry.map(|(key, _)| (key, None)))))
+    let deletions = markers.iter().map(|key| Ok((key[..].into(), None)));
+    tree.ingest(deletions.chain(rows.map(|entry| entry.map(|(key, _)| (key, None)))))?;
+    // The room comes back only when the deletions meet their rows.
+    let is_much = prefixes.iter().any(|(_, is_large)| *is_large);
+    markers.first().filter(|_| is_much).map_or(Ok(()), |removed| tree.provoke_merge(removed))
 }

@@ -19,6 +19,7 @@ mod kept;
 mod keying;
 mod migrate;
 mod recording;
+mod runs;
 mod segment;
 mod settings;
 mod sort_job;

@@ -9,12 +9,15 @@ use super::formats::{Formats, Value};
 use super::journal::Change;
 use super::keying::{Identity, Keying, agree, append_group, begin_key, known_content, overlap, slot_prefix};
 use super::store::Store;
-use crate::binlog::{Cell, Operation, RowChange, RowChanges, RowLayout};
+use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
 use crate::value::{Keys, PartialRow};
+
+/// Fewer rows than this are not worth a sorted run of their own.
+const SMALLEST_RUN_BYTES: usize = 128 << 10;
 
 /// What one thread needs to read and write rows.
 pub(super) struct Access {
@@ -118,6 +121,23 @@ impl Segment {
             self.write_keyed(access, cells, None, true)?;
         }
         after.map_or(Ok(()), |cells| self.write_keyed(access, &cells, change.after, !stays_in_place))
+    }
+
+    /// Adds a run of whole images, of rows that have a key and have never been stored under this id.
+    pub fn add_new_rows(&self, access: &mut Access, images: &[u8]) -> Result<()> {
+        self.prefetch(&mut access.keys, Operation::Insert, images)?;
+        if images.len() >= SMALLEST_RUN_BYTES {
+            access.store.begin_run(2 * images.len());
+        }
+        let (mut rest, mut cells) = (Bytes(images), Vec::new());
+        let mut outcome = Ok(());
+        while !rest.is_empty() && outcome.is_ok() {
+            cells.clear();
+            let image = self.layout.walk(&mut rest, |cell| cells.push(cell));
+            outcome = image.and_then(|image| self.write_keyed(access, &cells, Some(image), true));
+        }
+        access.store.end_run();
+        outcome
     }
 
     /// Applies a change whose rows lack cells. After a cascade, which leaves those cells as they

@@ -127,9 +127,18 @@ impl Store {
         self.start_flush()
     }
 
+    /// Until `end_run`, only keys that have never been written may be, and nothing may be read.
+    pub fn begin_run(&mut self, expected_bytes: usize) {
+        self.buffer.begin_run(expected_bytes);
+    }
+
+    pub fn end_run(&mut self) {
+        self.buffer.end_run();
+    }
+
     pub fn get(&self, key: &[u8]) -> Result<Option<Slice>> {
         if let Some(value) = self.buffers().find_map(|buffer| buffer.get(key)) {
-            return Ok(value.clone());
+            return Ok(value);
         }
         match self.overflow.as_ref().map(|overflow| overflow.get(key)).transpose()?.flatten() {
             Some(tagged) => Ok(untag(&tagged)),
@@ -215,6 +224,7 @@ impl Store {
     /// Writes the buffer to the overflow if there is one, and to the main tree otherwise.
     fn start_flush(&mut self) -> Result<()> {
         self.finish_flush()?;
+        self.buffer.end_run();
         let full = Arc::new(std::mem::take(&mut self.buffer));
         let (buffer, overflow, main) = (Arc::clone(&full), self.overflow.clone(), self.main.clone());
         let most_unmerged = self.most_unmerged;
@@ -305,6 +315,23 @@ mod tests {
         let (mut model, mut durable) = (BTreeMap::new(), BTreeMap::new());
         let (mut store, _) = open();
         for round in 0..12_u8 {
+            for run in 0..3 {
+                store.begin_run(0);
+                for last in 60 + 12 * round..72 + 12 * round {
+                    let key = vec![1, 255, last, run, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, random.u8(..)];
+                    store.write(&key, Some(&[run])).unwrap();
+                    model.insert(key, vec![run]);
+                }
+                store.end_run();
+            }
+            let keys: Vec<Vec<u8>> = model.keys().cloned().collect();
+            for key in keys {
+                assert_eq!(store.get(&key).unwrap().map(|found| found.to_vec()), model.get(&key).cloned());
+                if random.u8(..8) == 0 {
+                    store.write(&key, None).unwrap();
+                    model.remove(&key);
+                }
+            }
             for _ in 0..random.usize(20..500) {
                 let key = vec![1, random.u8(253..), random.u8(..60)];
                 let value = random.bool().then(|| vec![round; random.usize(..40)]);

@@ -140,6 +140,7 @@ impl Shadow {
     pub fn checkpoint(&mut self, checkpoint: &[u8]) -> Result<()> {
         self.has_unlogged_work = false;
         self.garbage.note_checkpoint_begun();
+        self.access.store.tree().set_loading(self.has_unread_tables());
         self.access.store.checkpoint(checkpoint)
     }
 

@@ -3,9 +3,10 @@
 use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use fjall::compaction::Leveled;
 use fjall::config::{
     BlockSizePolicy, CompressionPolicy, FilterPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy,
 };
@@ -14,6 +15,11 @@ use parking_lot::Mutex;
 
 use crate::data_dir::damage;
 use crate::error::{Error, Result};
+use crate::threads;
+
+/// `fjall` merges once so many files await it.
+const MERGED_AT_ONCE: usize = 4;
+const MERGED_AT_ONCE_WHILE_LOADING: u8 = 32;
 
 static LEFT_OPEN: Mutex<Vec<Tree>> = Mutex::new(Vec::new());
 
@@ -27,6 +33,16 @@ pub(super) struct Tree {
     path: Arc<Path>,
     /// The last id given to a table's rows. It is shared by every thread that writes here.
     pub last_id: Arc<AtomicU64>,
+    loading: Arc<Loading>,
+}
+
+/// While the first snapshot fills the tree, files are merged many at a time, so that each row is written less often.
+#[derive(Default)]
+struct Loading {
+    is_on: AtomicBool,
+    /// How many of the files that await their first merge were left for later in this way.
+    put_off: AtomicUsize,
+    is_merging: AtomicBool,
 }
 
 impl Tree {
@@ -59,6 +75,7 @@ impl Tree {
                 database,
                 path: path.into(),
                 last_id: Arc::default(),
+                loading: Arc::default(),
             })
         };
         open().map_err(|error| describe(path, &error))
@@ -82,6 +99,9 @@ impl Tree {
     /// Stores `writes`, which are sorted, durably and all at once.
     pub fn ingest(&self, writes: impl Iterator<Item = Result<Write>>) -> Result<()> {
         let failed = |error: fjall::Error| describe(&self.path, &error);
+        if self.loading.is_on.load(Ordering::Relaxed) {
+            return self.ingest_while_loading(writes);
+        }
         let mut ingestion = self.keyspace.start_ingestion().map_err(failed)?;
         for write in writes {
             match write? {
@@ -93,11 +113,66 @@ impl Tree {
         ingestion.finish().map_err(failed)
     }
 
-    /// Returns when at most `most` files await their first merge. Every scan looks into each of them.
+    pub fn set_loading(&self, is_loading: bool) {
+        self.loading.is_on.store(is_loading, Ordering::Relaxed);
+    }
+
+    /// Goes past `fjall` to its tree, which starts no merge of its own.
+    fn ingest_while_loading(&self, writes: impl Iterator<Item = Result<Write>>) -> Result<()> {
+        let failed = |error: lsm_tree::Error| describe(&self.path, &error.into());
+        let mut ingestion = self.keyspace.tree.ingestion().map_err(failed)?;
+        for write in writes {
+            match write? {
+                (key, Some(value)) => ingestion.write(key, value),
+                (key, None) => ingestion.write_tombstone(key),
+            }
+            .map_err(failed)?;
+        }
+        ingestion.finish().map_err(failed)?;
+        let most_put_off = 2 * usize::from(MERGED_AT_ONCE_WHILE_LOADING);
+        self.loading.put_off.store(self.keyspace.l0_table_count().min(most_put_off), Ordering::Relaxed);
+        if !self.loading.is_merging.swap(true, Ordering::SeqCst) {
+            let tree = self.clone();
+            threads::spawn("shadow-merge", move || {
+                // The next write meets the same fault, or else the next merge tries again.
+                let merged = tree.merge_while_loading().inspect_err(|error| tracing::warn!("cannot merge: {error}"));
+                tree.loading.is_merging.store(false, Ordering::SeqCst);
+                merged
+            })?;
+        }
+        Ok(())
+    }
+
+    fn merge_while_loading(&self) -> Result<()> {
+        let (tree, strategy) =
+            (&self.keyspace.tree, Leveled::default().with_l0_threshold(MERGED_AT_ONCE_WHILE_LOADING));
+        loop {
+            let before = tree.current_version().id();
+            // With the sequence number 0 it keeps old values, which an open scan may need.
+            tree.compact(Arc::new(strategy.clone()), 0).map_err(|error| describe(&self.path, &error.into()))?;
+            if tree.current_version().id() == before || !self.loading.is_on.load(Ordering::Relaxed) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns when at most `most` files await their first merge, beside those that were put off. Every scan looks into each of them.
     pub fn wait_for_merges(&self, most: usize) {
-        while self.keyspace.l0_table_count() > most && self.database.active_compactions() > 0 {
+        let Loading { put_off, is_merging, .. } = &*self.loading;
+        loop {
+            let waiting = self.keyspace.l0_table_count();
+            let is_too_many = waiting > most + put_off.fetch_min(waiting, Ordering::Relaxed);
+            if !is_too_many || (self.database.active_compactions() == 0 && !is_merging.load(Ordering::SeqCst)) {
+                return;
+            }
             std::thread::sleep(Duration::from_millis(5));
         }
+    }
+
+    /// Sets off a merge of the latest files, by adding some that only delete `absent_key`.
+    pub fn provoke_merge(&self, absent_key: &[u8]) -> Result<()> {
+        let missing = MERGED_AT_ONCE.saturating_sub(self.keyspace.l0_table_count());
+        (0..missing).try_for_each(|_| self.ingest([Ok((absent_key.into(), None))].into_iter()))
     }
 
     /// Deletes the files that hold nothing but keys in `range`, which gives their room back at once.

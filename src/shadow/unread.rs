@@ -43,7 +43,7 @@ impl Shadow {
         }
     }
 
-    /// Applies rows that were read from the source, wherever they lie.
+    /// Applies rows that were read from the source. While the table has an extent, they are a chunk's, and new.
     pub(crate) fn apply_read(
         &mut self,
         table: &Table,
@@ -52,9 +52,17 @@ impl Shadow {
         images: &[u8],
         unknown: &[usize],
     ) -> Result<()> {
-        let Some(extent) = self.tables.get_mut(&table.version).map(|kept| kept.facts.extent.take()) else {
-            return Ok(());
-        };
+        let is_sorting = self.is_sorting(table.version);
+        let Some(kept) = self.tables.get_mut(&table.version) else { return Ok(()) };
+        let is_plain = !is_sorting && kept.segment.keying.has_keys() && kept.facts.always_null.is_empty();
+        if is_plain && kept.facts.extent.is_some() {
+            kept.segment.add_new_rows(&mut self.access, images)?;
+            (kept.revision, kept.facts.is_untouched) =
+                (kept.revision + 1, kept.facts.is_untouched && images.is_empty());
+            kept.state.bytes += images.len() as u64;
+            return self.evict_if_too_large(table.version);
+        }
+        let extent = kept.facts.extent.take();
         self.apply_event(table, layout, operation, images, unknown)?;
         // It may have outgrown the budget.
         if let Some(kept) = self.tables.get_mut(&table.version) {

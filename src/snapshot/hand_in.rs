@@ -8,7 +8,7 @@ use super::merge::merge;
 use super::plan::Item;
 use super::reader::{ReadChunk, Round};
 use super::watch::Watch;
-use crate::binlog::{Operation, RowLayout};
+use crate::binlog::{Operation, RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::crash;
 use crate::error::Result;
@@ -46,7 +46,7 @@ pub(super) fn hand_in(
             Some(file) => file,
             none => none.insert(BatchWriter::create(scratch)?),
         };
-        file.push_rows(&layout, &chunk.rows.images)?;
+        chunk.rows.iter().try_for_each(|image| file.push(RowChange { before: None, after: Some(image) }))?;
         let may_be_last = refusal.is_none()
             && !round.sink_has_more
             && round.chunks[place + 1..].iter().all(|later| !items[later.item].for_sink || later.rows.count() == 0);
@@ -90,6 +90,8 @@ pub(super) fn end_first_snapshot(state: &mut State, writer: &mut LogWriter) -> R
     }
     writer.sync()?;
     crash::point("first-snapshot-ending");
+    // The checkpoint also sets off the merges that were put off.
+    state.shadow.note_unlogged_work();
     tracing::info!("the first snapshot is complete at {}", writer.committed().source.position);
     writer.log().serve_from(first_exact_file)
 }

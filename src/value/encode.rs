@@ -14,7 +14,7 @@ use super::charset::padding;
 use super::decimal;
 use super::json::{self, Document};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
-use crate::binlog::{Cell, RowLayout};
+use crate::binlog::RowLayout;
 use crate::catalog::{Column, ColumnType, Table};
 use crate::error::{Error, Result};
 use crate::flavor::{Flavor, ServerVersion};
@@ -56,8 +56,8 @@ impl RowEncoder {
             }
             self.places.push(text.map(|_| start..self.cells.len()));
         }
-        let cells: Vec<Cell<'_>> = self.places.iter().map(|place| self.cells.get(place.clone()?)).collect();
-        self.layout.join(&cells, out).map_err(|error| error.at(&self.table.name))
+        let cells = self.places.iter().map(|place| self.cells.get(place.clone()?));
+        self.layout.join_all(cells, out).map_err(|error| error.at(&self.table.name))
     }
 }
 
