@@ -52,6 +52,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A cascade is missing from the stream. Run `fkrelay verify --repair`."
+      - alert: FkrelayShadowDiffers
+        expr: fkrelay_verify_differing_rows > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The source has changes that its binlog lacks. Run `fkrelay verify --repair`."
+      - alert: FkrelaySnapshotStuck
+        expr: fkrelay_snapshot_tables_left > 0 and on (instance) rate(fkrelay_snapshot_rows_total[15m]) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A snapshot or verification reads no rows. `fkrelay status` shows what it waits for."
       - alert: FkrelayRereadStuck
         expr: fkrelay_shadow_tables_awaiting_reread > 0
         for: 1h

@@ -194,4 +194,8 @@ def measure_tenfold(run: Run) -> None:
                 run.record_timing(
                     f"{label} {workload}/fkrelay/pipe", relay.catch_up_into_pipe(source, int(work["rows"]))
                 )
+                if workload == "bulk":
+                    timing = Fkrelay(run.binary, home / "snapshot").catch_up_into_pipe(source, count_rows(source))
+                    run.record_timing(f"{label} snapshot/fkrelay/pipe", timing)
+                    shutil.rmtree(home / "snapshot")
         shutil.rmtree(home)

@@ -31,16 +31,17 @@ def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
         ),
         ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 3),
         ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 3),
-        ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 5),
+        ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 6),
     ]
     for subject, ours, theirs, factor in comparisons:
         if ours in figures and theirs in figures:
             ratio = rate(figures[ours]) / rate(figures[theirs])
             yield Verdict(subject, f"{factor}× {NAMES[theirs.split('/')[1]]}", f"{ratio:.1f}×", ratio >= factor)
-    for load in ["bulk", "cascades"]:
+    for load, most in [("bulk", 1.5), ("cascades", 1.5), ("snapshot", 1.3)]:
         if large := figures.get(f"tenfold {load}/fkrelay/pipe"):
             ratio = rate(figures[f"onefold {load}/fkrelay/pipe"]) / rate(large)
-            yield Verdict(f"{load} at ten times the rows", "time per row within 1.5×", f"{ratio:.2f}×", ratio <= 1.5)
+            target = f"time per row within {most}×"
+            yield Verdict(f"{load} at ten times the rows", target, f"{ratio:.2f}×", ratio <= most)
 
 
 def latency_verdicts(figures: Figures) -> Iterator[Verdict]:

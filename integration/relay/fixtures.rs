@@ -21,6 +21,18 @@ pub fn teams(server: &Server) -> Sql {
     sql
 }
 
+/// The same tables, with the members 1 to `count` spread over the teams 1 to 20.
+pub fn many_members(server: &Server, count: u32) -> Sql {
+    let mut sql = teams(server);
+    let teams: Vec<String> = (4..=20).map(|id| format!("({id})")).collect();
+    let members: Vec<String> = (5..=count).map(|id| format!("({id}, {}, 'm')", id % 20 + 1)).collect();
+    sql.run(&format!("INSERT INTO team VALUES {}; INSERT INTO member VALUES {}", teams.join(","), members.join(",")));
+    sql
+}
+
+/// Chunks of ten rows, and ten chunks a second.
+pub const SLOW_SNAPSHOT: &str = "snapshot.rows_per_second = 100\n";
+
 /// Each row change as `op table id`.
 pub fn summary(events: &[Value]) -> Vec<String> {
     let describe = |event: &Value| {

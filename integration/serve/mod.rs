@@ -3,6 +3,7 @@
 mod access;
 mod crashes;
 mod dumps;
+mod first_snapshot;
 mod load;
 mod migrations;
 mod passthrough;

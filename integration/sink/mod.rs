@@ -10,6 +10,7 @@ mod parity;
 mod remedies;
 mod restores;
 mod security;
+mod snapshots;
 mod stalls;
 mod stdout;
 mod unavailable;

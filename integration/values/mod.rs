@@ -2,6 +2,7 @@
 
 mod alteration;
 mod cells;
+mod chunk_keys;
 pub(crate) mod draw;
 mod keys;
 mod migrations;

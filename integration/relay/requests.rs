@@ -1,0 +1,122 @@
+//! `fkrelay snapshot`, and `verify` by pattern and on a schedule.
+
+use fkrelay::Kind;
+use serde_json::Value;
+
+use super::fixtures::{SLOW_SNAPSHOT, many_members, summary, teams, wait_for_change};
+use crate::harness::{Brand, Finished, Relay, Running, Server, assert_mirrors, free_port, metric, wait_until};
+
+fn ask(relay: &Relay, command: &str, arguments: &[&str]) -> Finished {
+    Running::start(relay.command(command).args(arguments)).wait()
+}
+
+#[test]
+fn a_table_or_some_of_its_rows_are_published_again() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let server = Server::start(brand);
+        let mut sql = many_members(&server, 60);
+        let relay = Relay::with_config(&server, "output.mode = 'changes-only'\nsnapshot.chunk_rows = 7");
+        let mut running = relay.start(&[]);
+        running.wait_until_following();
+        let mut expected = Vec::new();
+        for condition in [None, Some("team = 2 OR name = 'a' -- a comment"), Some("id < 0"), Some("id = 60")] {
+            let flags = condition.map_or(vec!["app.member"], |sql| vec!["app.member", "--where", sql]);
+            ask(&relay, "snapshot", &flags).succeeded();
+            let condition = condition.unwrap_or("TRUE");
+            expected.extend(
+                sql.column(&format!("SELECT CONCAT('r member ', id) FROM member WHERE {condition}\nORDER BY id")),
+            );
+        }
+        running.wait_until("the rows", |running| running.events().len() >= expected.len());
+        let events = running.events();
+        assert_eq!(summary(&events), expected);
+        assert!(events.iter().all(|event| event["source"]["snapshot"] == "incremental"));
+    }
+}
+
+#[test]
+fn a_request_that_cannot_be_met_says_why_and_harms_nothing() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = many_members(&server, 30);
+    sql.run("CREATE TABLE hidden (id INT PRIMARY KEY); CREATE TABLE keyless SELECT id FROM member");
+    let relay = Relay::with_config(&server, "output.exclude_tables = ['app.hidden']\nsnapshot.chunk_rows = 7");
+    relay.catch_up();
+    ask(&relay, "snapshot", &["app.member"]).stopped_with(Kind::Connection, &["no fkrelay is running"]);
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    for (arguments, mention) in [
+        (&["app.nothing"][..], "no table"),
+        (&["member"], "DATABASE.TABLE"),
+        (&["app.hidden"], "not published"),
+        (&["app.keyless", "--where", "id > 1"], "no key"),
+        (&["app.member", "--where", "no_such_column = 1"], "no_such_column"),
+        (&["app.member", "--where", "id = "], "--where"),
+        (&["app.member", "--where", "TRUE) OR (TRUE"], "--where"),
+        (&["app.member", "--where", "TRUE; DELETE FROM app.member"], "--where"),
+    ] {
+        ask(&relay, "snapshot", arguments).stopped_with(Kind::Config, &[mention]);
+    }
+    sql.run("DELETE FROM member WHERE id = 1");
+    wait_for_change(&mut running, "d member 1");
+    assert_eq!((running.events().len(), sql.value("SELECT COUNT(*) FROM member")), (1, "29".into()));
+}
+
+#[test]
+fn a_requested_snapshot_goes_on_after_a_restart_and_withholds_no_change() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = many_members(&server, 200);
+    let relay = Relay::with_config(&server, "output.format = 'maxwell'");
+    relay.catch_up();
+    relay.set_config(&format!("{SLOW_SNAPSHOT}output.format = 'maxwell'"));
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    let _request = Running::start(relay.command("snapshot").arg("app.member"));
+    running.wait_until("some rows", |running| running.events().len() > 20);
+    sql.run("DELETE FROM member WHERE id = 200");
+    let mut events = running.terminate().succeeded().events();
+    assert!(events.len() < 200);
+    events.extend(relay.catch_up());
+    let of_type =
+        |name: &str| Vec::from_iter(events.iter().filter(|it| it["type"] == name).map(|it| it["data"]["id"].clone()));
+    assert_eq!(of_type("bootstrap-insert"), Vec::from_iter((1..200).map(Value::from)));
+    assert_eq!(of_type("delete"), [200]);
+    assert_eq!([of_type("bootstrap-start").len(), of_type("bootstrap-complete").len()], [1, 1]);
+}
+
+#[test]
+fn verify_compares_and_repairs_only_the_tables_that_are_named() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    let relay = Relay::new(&server);
+    let mut events = relay.catch_up();
+    sql.run("SET sql_log_bin = 0; DELETE FROM member WHERE id = 1; SET sql_log_bin = 1");
+    for is_running in [false, true] {
+        let mut running = is_running.then(|| relay.start(&[]));
+        running.iter_mut().for_each(Running::wait_until_following);
+        assert!(ask(&relay, "verify", &["APP.t.*"]).succeeded().stdout.contains("Compared 1 tables"));
+        let found = ask(&relay, "verify", &["app.member", "other.*"]);
+        assert!(found.code == Some(1) && found.stdout.contains("1 gone from the source"), "{found:?}");
+        ask(&relay, "verify", &["app.("]).stopped_with(Kind::Config, &["app.("]);
+        ask(&relay, "verify", &["app.membr"]).stopped_with(Kind::Config, &["no table"]);
+    }
+    ask(&relay, "verify", &["app.member", "--repair"]).succeeded();
+    events.extend(relay.catch_up());
+    assert_mirrors(&events, &mut sql, &["team", "member"]);
+}
+
+#[test]
+fn a_scheduled_verification_counts_the_rows_that_differ() {
+    let server = Server::start(Brand::MariaDb);
+    let (mut sql, port) = (many_members(&server, 50), free_port());
+    let relay =
+        Relay::with_config(&server, "verify = { every = '200ms', tables = ['app.member'] }\nsnapshot.chunk_rows = 7");
+    let mut running = relay.start(&["--metrics", &port.to_string()]);
+    running.wait_for_log("verified 1 tables: none differs");
+    assert!(metric(port, "fkrelay_verify_finished_timestamp_seconds") > 0.0);
+    sql.run("SET sql_log_bin = 0; INSERT INTO team VALUES (99); UPDATE member SET name = 'x' WHERE id <= 3");
+    wait_until("the difference", || metric(port, "fkrelay_verify_differing_rows") == 3.0);
+    running.wait_for_log("the shadow differs from the source in `app`.`member`");
+    ask(&relay, "verify", &["--repair"]).succeeded();
+    wait_for_change(&mut running, "u member 3");
+    wait_until("the difference to go", || metric(port, "fkrelay_verify_differing_rows") == 0.0);
+}
