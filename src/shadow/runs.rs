@@ -32,7 +32,8 @@ struct Run {
 #[inline]
 fn head_of(key: &[u8]) -> u128 {
     let mut head = [0; 16];
-    head.iter_mut().zip(key).for_each(|(place, byte)| *place = *byte);
+    let length = key.len().min(head.len());
+    head[..length].copy_from_slice(&key[..length]);
     u128::from_be_bytes(head)
 }
 

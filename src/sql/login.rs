@@ -1,9 +1,11 @@
 //! Opening a session on a server.
 
+use std::sync::LazyLock;
+
 use mysql_async::prelude::Queryable;
 use mysql_async::{ClientIdentity, Conn, DriverError, OptsBuilder, SslOpts, Value};
 
-use super::endpoint::{Endpoint, TlsMode};
+use super::endpoint::{Endpoint, TlsMode, TlsSettings};
 use super::failure::describe_failure;
 use crate::binlog::event::MAX_EVENT_BYTES;
 use crate::error::Result;
@@ -14,8 +16,18 @@ const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, ti
     autocommit = 1, sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, \
     net_write_timeout = 3600, wait_timeout = 604800";
 
+/// Making a TLS context loads the system's certificates, which takes longer than all else in a login. Clones of this share one.
+static UNVERIFIED: LazyLock<OptsBuilder> =
+    LazyLock::new(|| OptsBuilder::default().ssl_opts(tls_options(&TlsSettings::default())));
+
 pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)> {
-    let options = OptsBuilder::default()
+    let tls = &endpoint.tls;
+    let options = match (tls.mode(), &tls.ca_file, &tls.identity_file) {
+        (TlsMode::Preferred | TlsMode::Required, None, None) => UNVERIFIED.clone(),
+        // Certificates may have been renewed since the last connection.
+        _ => OptsBuilder::default().ssl_opts(tls_options(tls)),
+    };
+    let options = options
         .ip_or_hostname(endpoint.host.as_str())
         .tcp_port(endpoint.port)
         .user(Some(&endpoint.user))
@@ -24,11 +36,9 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
         .tcp_keepalive(Some(endpoint.timeout))
         .max_allowed_packet(Some(MAX_EVENT_BYTES))
         .wait_timeout(Some(604_800));
-    let mut conn = match Conn::new(options.clone().ssl_opts(tls_options(endpoint))).await {
-        Err(mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer))
-            if endpoint.tls.mode() == TlsMode::Preferred =>
-        {
-            Conn::new(options).await
+    let mut conn = match Conn::new(options.clone()).await {
+        Err(mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer)) if tls.mode() == TlsMode::Preferred => {
+            Conn::new(options.ssl_opts(None)).await
         }
         other => other,
     }
@@ -44,8 +54,7 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
     Ok((conn, ServerVersion::parse(&text)))
 }
 
-fn tls_options(endpoint: &Endpoint) -> Option<SslOpts> {
-    let tls = &endpoint.tls;
+fn tls_options(tls: &TlsSettings) -> Option<SslOpts> {
     let identity = tls.identity_file.clone().map(|file| {
         ClientIdentity::new(file.into()).with_password(tls.identity_password.clone().unwrap_or_default().0)
     });
