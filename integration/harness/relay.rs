@@ -171,13 +171,18 @@ impl Running {
         self.wait_for_log("following the binlog");
     }
 
-    pub fn wait(mut self) -> Finished {
+    pub fn wait(self) -> Finished {
+        self.try_wait().unwrap_or_else(|stderr| panic!("the program does not end:\n{stderr}"))
+    }
+
+    /// Fails with the program's messages if it does not end.
+    pub fn try_wait(mut self) -> Result<Finished, String> {
         let deadline = std::time::Instant::now() + super::patience() - std::time::Duration::from_secs(1);
         let status = wait_for("the program to end", || {
-            assert!(std::time::Instant::now() < deadline, "the program does not end:\n{}", self.stderr());
-            self.process.try_wait().unwrap()
+            let status = self.process.try_wait().unwrap();
+            (status.is_some() || std::time::Instant::now() >= deadline).then_some(status)
         });
-        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+        Ok(Finished { code: status.ok_or_else(|| self.stderr())?.code(), stdout: self.stdout(), stderr: self.stderr() })
     }
 
     pub fn terminate(self) -> Finished {

@@ -223,3 +223,26 @@ fn a_table_that_joins_the_output_survives_a_new_primary_key() {
     assert!(!summary(&events).contains(&"d member 290".to_owned()));
     assert_mirrors(&events, &mut sql, &["team", "member"]);
 }
+
+#[test]
+fn a_table_that_awaits_its_one_transaction_may_be_emptied_dropped_or_given_a_key() {
+    let server = Server::start(Brand::MariaDb);
+    for statement in
+        ["TRUNCATE loose", "DROP TABLE loose", "ALTER TABLE loose ADD PRIMARY KEY (id)", "RENAME TABLE loose TO lax"]
+    {
+        let mut sql = many_members(&server, 30);
+        sql.run("CREATE TABLE loose (id INT, team INT, FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE)");
+        sql.run("INSERT INTO loose SELECT id, team FROM member");
+        let relay = Relay::with_config(&server, "snapshot.chunk_rows = 5");
+        let mut running = relay.start_held("reread-starting", &[]);
+        running.wait_for_log("will be read in one transaction");
+        wait_for_change(&mut running, "r member 30");
+        // Longer than a plan of chunks is left alone.
+        std::thread::sleep(Duration::from_millis(2500));
+        sql.run(&format!("{statement}; DELETE FROM member WHERE id = 1"));
+        wait_for_change(&mut running, "d member 1");
+        relay.release();
+        running.wait_until_following();
+        assert_replays(&running.terminate().succeeded().events(), &mut sql);
+    }
+}

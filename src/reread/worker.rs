@@ -93,6 +93,7 @@ impl Worker {
     }
 
     fn work(&self, scope: Scope, workshop: Workshop, orders: &Receiver<Vec<Order>>) -> Result<Message> {
+        crash::point("reread-starting");
         let (mut too_large, mut later_tables) = (None, None);
         let reading = match scope {
             Scope::Tables { names, later } => {

@@ -49,7 +49,7 @@ pub(crate) struct Loader {
     /// Whether it never gives up on a failure that may pass.
     is_patient: bool,
     readers: Option<Readers>,
-    started_at: Instant,
+    planned_at: Instant,
     /// The next round, while the stream has not passed it or has no room for it.
     round: Option<Round>,
     /// The state's revision that the last plan was made for, and when a new one is due without a change.
@@ -74,7 +74,7 @@ impl Loader {
             pace: Arc::new(Pace::new(settings, options.memory_bytes)),
             is_patient,
             readers: None,
-            started_at: Instant::now(),
+            planned_at: Instant::now(),
             round: None,
             planned: None,
             troubles: BTreeMap::new(),
@@ -129,10 +129,13 @@ impl Loader {
 
     /// Takes at most one round.
     pub fn tend(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
+        // Much can free a table that waits for another, such as the budget giving that one up. So it is looked at again unasked.
+        let is_idle = self.readers.is_none() && state.has_loads();
+        let is_old = || self.planned_at.elapsed() >= REPLAN_AFTER;
         let is_due = |(revision, due): (u64, Option<Instant>)| {
-            revision != state.loads_revision || due.is_some_and(|due| due <= Instant::now())
+            revision != state.loads_revision || due.map_or_else(|| is_idle && is_old(), |due| due <= Instant::now())
         };
-        if self.planned.is_none_or(is_due) && (self.readers.is_none() || self.started_at.elapsed() >= REPLAN_AFTER) {
+        if self.planned.is_none_or(is_due) && (self.readers.is_none() || is_old()) {
             self.plan(state, writer)?;
         }
         if let Some(readers) = self.readers.as_mut().filter(|_| self.round.is_none()) {
@@ -164,6 +167,7 @@ impl Loader {
     fn plan(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         self.start_over();
         let now = Instant::now();
+        self.planned_at = now;
         self.troubles.retain(|name, _| state.catalog.table(name).is_some());
         let until = |table: &Table| Some(self.troubles.get(&table.name)?.postponed.as_ref()?.0).filter(|at| *at > now);
         let Plan { mut items, mut to_freeze, .. } = Plan::of(state, |table| until(table).is_some());
@@ -193,7 +197,7 @@ impl Loader {
             self.troubles.retain(|_, trouble| trouble.postponed.as_ref().is_some_and(|(at, _)| *at > now));
         } else {
             self.watch.start(items.iter().map(|item| &item.table), &writer.committed().source.position);
-            (self.readers, self.started_at) = (Some(Readers::start(items, &self.source, &self.pace)?), now);
+            self.readers = Some(Readers::start(items, &self.source, &self.pace)?);
         }
         Ok(())
     }

@@ -239,6 +239,8 @@ impl State {
         self.planner.forget();
         for table in &change.tables {
             let load = self.load_after(table);
+            let was_unread = table.before.as_ref().is_some_and(|before| self.shadow.extent(before.version).is_some());
+            self.loads_revision += u64::from(load.is_some() || was_unread);
             self.shadow.follow_statement(table, session, &statement)?;
             // Rows that came with no event are published as a difference, if there are rows to differ from.
             let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. })

@@ -107,7 +107,10 @@ impl Trial {
                 })?;
             }
             // The first snapshot ends before this begins.
-            let verified = self.write(rng.fork(), &mut schema, |_| Running::start(&mut relay.command("verify")).wait());
+            let verified =
+                self.write(rng.fork(), &mut schema, |_| Running::start(&mut relay.command("verify")).try_wait());
+            let verified =
+                verified.map_err(|_| format!("verify does not end: {}\n{}", relay.status(), running.stderr()))?;
             let stopped = running.terminate();
             messages += &stopped.stderr;
             succeeded(stopped)?;
