@@ -194,8 +194,21 @@ def measure_tenfold(run: Run) -> None:
                 run.record_timing(
                     f"{label} {workload}/fkrelay/pipe", relay.catch_up_into_pipe(source, int(work["rows"]))
                 )
-                if workload == "bulk":
-                    timing = Fkrelay(run.binary, home / "snapshot").catch_up_into_pipe(source, count_rows(source))
-                    run.record_timing(f"{label} snapshot/fkrelay/pipe", timing)
-                    shutil.rmtree(home / "snapshot")
         shutil.rmtree(home)
+
+
+def measure_large_snapshot(run: Run) -> None:
+    """The snapshot at the usual size and at ten times that. A source that `--work` has kept is used again."""
+    for label, scale in [("onefold", run.scale), ("tenfold", run.scale * 10)]:
+        home = run.work / f"{label}-snapshot-{run.scale}"
+        if not (loaded := home / "loaded").exists():
+            shutil.rmtree(home, ignore_errors=True)
+            with mariadb(home / "source") as source:
+                source.load_shop()
+                perform(source, "bulk", scale)
+            loaded.touch()
+        with mariadb(home / "source") as source:
+            shutil.rmtree(home / "fkrelay", ignore_errors=True)
+            timing = Fkrelay(run.binary, home / "fkrelay").catch_up_into_pipe(source, count_rows(source))
+            run.record_timing(f"{label} snapshot/fkrelay/pipe", timing)
+        shutil.rmtree(home / "fkrelay")

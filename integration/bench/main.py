@@ -20,6 +20,7 @@ from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
+LONG_SECTIONS = ["tenfold", "large-snapshot"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -34,7 +35,7 @@ def some_of(choices: list[str]) -> Callable[[str], set[str]]:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="integration/bench/run.sh", description=__doc__)
     lists = [
-        ("--only", USUAL_SECTIONS, ["tenfold"], "sections to run, and `tenfold`, which is not among them by default"),
+        ("--only", USUAL_SECTIONS, LONG_SECTIONS, f"sections to run; the long ones are {' and '.join(LONG_SECTIONS)}"),
         ("--readers", ["fkrelay", "debezium", "maxwell"], [], "whom to time; fkrelay always is"),
         ("--targets", ["stdout", "kafka"], [], "where events go"),
     ]
@@ -108,6 +109,7 @@ def main() -> int:
             ("latency", latency.measure),
             ("schema", wide.measure),
             ("tenfold", backlog.measure_tenfold),
+            ("large-snapshot", backlog.measure_large_snapshot),
         ]:
             if section in run.sections:
                 measure(run)
