@@ -4,6 +4,7 @@
 #   integration/setup.sh build      the compiler and libraries
 #   integration/setup.sh demo       those, and MariaDB
 #   integration/setup.sh test       those, and MySQL, MariaDB 11.4, Kafka and the replication peers
+#   integration/setup.sh bench      those, and kcat
 #
 # Servers and peers that Debian lacks go to $TEST_TOOLS (default ~/.cache/fkrelay-test).
 set -euo pipefail
@@ -62,6 +63,7 @@ install_packages mariadb-server mariadb-client
 [ "$level" != demo ] || exit 0
 
 install_packages default-jdk-headless maven unzip openssl libaio1 libnuma1 percona-toolkit graphviz python3-venv shellcheck
+[ "$level" != bench ] || install_packages kcat
 once mysql-8.0 unpack_mysql
 once mariadb-11.4 unpack_mariadb_11
 # A folder's name holds a checksum of its recipe, so that a changed recipe is followed.
