@@ -75,6 +75,6 @@ impl VerifySettings {
     /// The pause between verifications, and their tables. `None` if they run only on request.
     pub fn schedule(&self) -> Result<Option<(Duration, TablePatterns)>> {
         let tables = TablePatterns::new("verify.tables", &self.tables)?;
-        Ok(self.every.map(|every| (every.0, tables)))
+        Ok(self.every.filter(|every| !every.0.is_zero()).map(|every| (every.0, tables)))
     }
 }
