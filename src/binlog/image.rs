@@ -197,7 +197,7 @@ impl RowLayout {
             match *format {
                 CellFormat::Fixed(fixed) if length == u64::from(fixed) => {}
                 CellFormat::Prefixed(width) if length >> (8 * width) == 0 => {
-                    out.extend_from_slice(&length.to_le_bytes()[..width.into()]);
+                    out.extend(length.to_le_bytes().into_iter().take(width.into()));
                 }
                 _ => return Err(Error::unreadable(format!("{length} bytes do not fit column {}", column + 1))),
             }

@@ -6,6 +6,7 @@
 use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
 
 use tempfile::NamedTempFile;
 
@@ -14,6 +15,7 @@ use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
 use crate::data_dir::sync_folder;
 use crate::error::{Error, OnDisk, Result};
 use crate::flavor::Flavor;
+use crate::threads;
 
 const EVENT_BYTES: usize = 64 << 10;
 
@@ -83,6 +85,13 @@ impl BatchWriter {
     /// Spares whoever puts the file into the log the wait for what is in it so far.
     pub(crate) fn sync(&self) -> Result<()> {
         self.file.as_file().sync_data().on(self.file.path())
+    }
+
+    /// The same on a thread of its own. Only that thread learns of a failure, so it must be joined.
+    pub(crate) fn sync_beside(&self) -> Result<JoinHandle<Result<()>>> {
+        let path = self.file.path().to_owned();
+        let file = self.file.as_file().try_clone().on(&path)?;
+        threads::spawn("rows-sync", move || file.sync_data().on(&path))
     }
 
     pub(super) fn persist(self, path: PathBuf) -> Result<()> {

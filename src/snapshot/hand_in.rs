@@ -10,12 +10,12 @@ use super::reader::{ReadChunk, Round};
 use super::watch::Watch;
 use crate::binlog::{Operation, RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::crash;
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::log::{Batch, BatchWriter, Chunk, LogWriter, Part, PartRole, Piece, ShadowUse};
 use crate::shadow::row_hash;
 use crate::state::State;
+use crate::{crash, threads};
 
 /// Why a chunk was not taken. The readers must then start again, from what has been.
 pub(super) enum Refusal {
@@ -34,12 +34,11 @@ pub(super) fn hand_in(
     (writer, scratch): (&mut LogWriter, &Path),
 ) -> Result<Option<(usize, Refusal)>> {
     let refusal = bring_up_to_date(round, items, watch, state)?;
-    let (mut parts, mut file) = (Vec::new(), None);
+    let (mut stored, mut file) = (Vec::new(), None);
     for (place, chunk) in round.chunks.iter().enumerate() {
         let item = &items[chunk.item];
-        let (table, layout) = (&item.table, item.table.layout(state.version.flavor)?);
         if let Some(checksums) = checksums.as_mut().filter(|_| item.is_for_checksum()) {
-            add_to_checksum((table, &layout), chunk, watch, checksums, state)?;
+            add_to_checksum((&item.table, &item.table.layout(state.version.flavor)?), chunk, watch, checksums, state)?;
             continue;
         }
         let file = match &mut file {
@@ -50,19 +49,25 @@ pub(super) fn hand_in(
         let may_be_last = refusal.is_none()
             && !round.sink_has_more
             && round.chunks[place + 1..].iter().all(|later| !items[later.item].for_sink || later.rows.count() == 0);
-        let part = Part { bytes: file.end_part()?.0, ..describe(chunk, items, may_be_last, state) };
+        stored.push((chunk, file.end_part()?.0, may_be_last));
+    }
+    let Some(file) = file else { return Ok(refusal) };
+    // The disk takes the rows while the shadow does.
+    let syncing = file.sync_beside()?;
+    let mut parts = Vec::new();
+    for (chunk, bytes, may_be_last) in stored {
+        let (table, part) = (&items[chunk.item].table, Part { bytes, ..describe(chunk, items, may_be_last, state) });
         if let Some(step) = &part.chunk {
             state.begin_chunk(&part, step, table)?;
             if step.shadow != ShadowUse::None {
+                let layout = table.layout(state.version.flavor)?;
                 state.shadow.apply_read(table, &layout, Operation::Insert, &chunk.rows.images, &[])?;
             }
         }
         parts.push(part);
     }
-    if let Some(file) = file {
-        append(parts, file, state, writer)?;
-    }
-    Ok(refusal)
+    threads::join(syncing)?;
+    append(parts, file, state, writer).map(|()| refusal)
 }
 
 /// Leaves the rest of each table to a reading of all of it.

@@ -254,6 +254,8 @@ impl Reader {
             *turn = None;
         }
         let (mut rows, most_bytes) = (Rows::default(), BYTE_LIMIT_FACTOR * pace.chunk_bytes);
+        // A table that has filled one chunk is likely to fill the next, and growing would copy it.
+        rows.images.reserve(if after.is_some() { pace.chunk_bytes + pace.chunk_bytes / 8 } else { 0 });
         let is_whole =
             query.read(connection, (condition.as_ref(), up_to.as_ref()), (size + 1, most_bytes), &mut rows)?;
         if !is_whole || rows.count() > size {

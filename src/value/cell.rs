@@ -12,7 +12,11 @@ pub fn malformed(what: &str) -> Error {
 /// The first eight bytes at most.
 #[inline]
 pub fn little_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+    match *bytes {
+        [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+        [a, b, c, d, e, f, g, h] => u64::from_le_bytes([a, b, c, d, e, f, g, h]),
+        _ => bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)),
+    }
 }
 
 /// The last eight bytes at most.
@@ -23,12 +27,14 @@ pub fn big_endian(bytes: &[u8]) -> u64 {
 
 #[inline]
 pub fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
-    out.extend_from_slice(&value.to_le_bytes()[..length.min(8)]);
+    // A copy of fixed size is one instruction, and any other is a call.
+    out.extend_from_slice(&value.to_le_bytes());
+    out.truncate(out.len() - 8 + length.min(8));
 }
 
 #[inline]
 pub fn put_big_endian(value: u64, length: usize, out: &mut Vec<u8>) {
-    out.extend_from_slice(&value.to_be_bytes()[8 - length.min(8)..]);
+    put_little_endian(value.swap_bytes().unbounded_shr(64 - 8 * length.min(8) as u32), length, out);
 }
 
 #[inline]

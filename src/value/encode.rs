@@ -8,7 +8,8 @@ use flate2::Compression;
 use flate2::bufread::DeflateEncoder;
 
 use super::cell::{
-    big_endian, content, fixed, put_big_endian, put_little_endian, split_number, trim_end, zero_padded_length,
+    big_endian, content, fixed, parse_digits, put_big_endian, put_little_endian, split_number, trim_end,
+    zero_padded_length,
 };
 use super::charset::padding;
 use super::decimal;
@@ -128,6 +129,9 @@ pub fn integer_range(bytes: u8, unsigned: bool) -> std::ops::RangeInclusive<i128
 
 #[inline]
 pub fn parse_integer(text: &[u8]) -> Option<i128> {
+    if let Some(value) = parse_digits(text).filter(|_| !text.is_empty()) {
+        return Some(value.into());
+    }
     let (negative, digits @ [_, ..], []) = split_number(text) else { return None };
     let magnitude = digits
         .iter()
