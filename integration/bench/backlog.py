@@ -141,11 +141,15 @@ class Track:
         if not (self.is_shadowed and workload == "bulk" and "snapshot" in self.run.sections):
             return
         home, rows = self.home / "snapshot", count_rows(source)
-        shutil.rmtree(home, ignore_errors=True)
-        self.run.record_timing("snapshot/fkrelay/stdout", Fkrelay(self.run.binary, home).catch_up(source, None, rows))
+
+        def emptied() -> Path:
+            shutil.rmtree(home, ignore_errors=True)
+            return home
+
+        timers = {"snapshot/fkrelay/stdout": lambda: Fkrelay(self.run.binary, emptied()).catch_up(source, None, rows)}
         if self.uses("debezium"):
-            timing = Debezium(home / "debezium").catch_up(source, None, rows, snapshot=True)
-            self.run.record_timing("snapshot/debezium/stdout", timing)
+            timers["snapshot/debezium/stdout"] = lambda: Debezium(emptied()).catch_up(source, None, rows, snapshot=True)
+        self.run.record_medians(timers)
         shutil.rmtree(home)
 
     @contextmanager

@@ -1,13 +1,15 @@
 """The settings of a run, and the figures that it has measured."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from programs import say
 from readers import Timing
 
 Figures = dict[str, dict[str, float]]
+TURNS = 3
 
 
 @dataclass
@@ -34,6 +36,17 @@ class Run:
 
     def record_timing(self, name: str, timing: Timing) -> None:
         self.record(name, **asdict(timing))
+
+    def record_medians(self, timers: dict[str, Callable[[], Timing]]) -> None:
+        """The programs take turns, since a shared machine's speed drifts."""
+        timings: dict[str, list[Timing]] = {name: [] for name in timers}
+        for _ in range(TURNS):
+            for name, timer in timers.items():
+                timings[name].append(timing := timer())
+                say(f"{name} took {timing.seconds:.2f} s")
+        for name, taken in timings.items():
+            median = sorted(taken, key=lambda timing: timing.seconds)[TURNS // 2]
+            self.record_timing(name, replace(median, peak_mib=max(timing.peak_mib for timing in taken)))
 
     def open(self) -> None:
         """Takes up the figures that earlier runs of the same scale left in the work folder."""
