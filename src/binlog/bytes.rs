@@ -83,6 +83,13 @@ fn ends_early() -> Error {
     Error::unreadable("the data ends in the middle of a field")
 }
 
+#[inline]
+pub(crate) fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
+    // A copy of fixed size is one instruction, and any other is a call.
+    out.extend_from_slice(&value.to_le_bytes());
+    out.truncate(out.len() - 8 + length.min(8));
+}
+
 pub fn put_packed(out: &mut Vec<u8>, value: u64) {
     let (marker, width) = match value {
         0..=250 => return out.push(value as u8),
@@ -91,7 +98,7 @@ pub fn put_packed(out: &mut Vec<u8>, value: u64) {
         _ => (254, 8),
     };
     out.push(marker);
-    out.extend_from_slice(&value.to_le_bytes()[..width]);
+    put_little_endian(value, width, out);
 }
 
 /// Appends the content of MariaDB's compression frame, as used by events and compressed columns.

@@ -1,6 +1,6 @@
 //! Row images: a bitmap of NULLs, then each other column's bytes.
 
-use super::bytes::Bytes;
+use super::bytes::{Bytes, put_little_endian};
 use crate::error::{Error, Result};
 
 /// Type codes as table maps hold them.
@@ -197,7 +197,7 @@ impl RowLayout {
             match *format {
                 CellFormat::Fixed(fixed) if length == u64::from(fixed) => {}
                 CellFormat::Prefixed(width) if length >> (8 * width) == 0 => {
-                    out.extend(length.to_le_bytes().into_iter().take(width.into()));
+                    put_little_endian(length, width.into(), out);
                 }
                 _ => return Err(Error::unreadable(format!("{length} bytes do not fit column {}", column + 1))),
             }

@@ -1,6 +1,6 @@
 //! Readings of a cell that several types share.
 
-use crate::binlog::inflate;
+use crate::binlog::{inflate, put_little_endian};
 use crate::catalog::{Column, ColumnType};
 use crate::error::{Error, Result};
 
@@ -23,13 +23,6 @@ pub fn little_endian(bytes: &[u8]) -> u64 {
 #[inline]
 pub fn big_endian(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
-#[inline]
-pub fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
-    // A copy of fixed size is one instruction, and any other is a call.
-    out.extend_from_slice(&value.to_le_bytes());
-    out.truncate(out.len() - 8 + length.min(8));
 }
 
 #[inline]

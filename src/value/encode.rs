@@ -8,14 +8,13 @@ use flate2::Compression;
 use flate2::bufread::DeflateEncoder;
 
 use super::cell::{
-    big_endian, content, fixed, parse_digits, put_big_endian, put_little_endian, split_number, trim_end,
-    zero_padded_length,
+    big_endian, content, fixed, parse_digits, put_big_endian, split_number, trim_end, zero_padded_length,
 };
 use super::charset::padding;
 use super::decimal;
 use super::json::{self, Document};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
-use crate::binlog::RowLayout;
+use crate::binlog::{RowLayout, put_little_endian};
 use crate::catalog::{Column, ColumnType, Table};
 use crate::error::{Error, Result};
 use crate::flavor::{Flavor, ServerVersion};

@@ -1,9 +1,9 @@
 //! Dates and times, in the current formats and in those from before MySQL 5.6 and MariaDB 10.1.
 
 use super::cell::{
-    big_endian, integer, little_endian, malformed, parse_digits, put_big_endian, put_digits, put_little_endian,
-    split_number,
+    big_endian, integer, little_endian, malformed, parse_digits, put_big_endian, put_digits, split_number,
 };
+use crate::binlog::put_little_endian;
 use crate::catalog::{Column, ColumnType};
 use crate::error::Result;
 

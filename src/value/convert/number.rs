@@ -1,7 +1,8 @@
 //! Values for numeric columns, and numbers as text.
 
+use crate::binlog::put_little_endian;
 use crate::catalog::{Column, ColumnType, Zerofill};
-use crate::value::cell::{put_little_endian, split_number};
+use crate::value::cell::split_number;
 use crate::value::encode::{cell_of, integer_range, parse_integer};
 use crate::value::literal::may_fill_zeros;
 
