@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::fixtures::{SLOW_SNAPSHOT, many_members, purge, reader_url, summary, wait_for_change};
 use crate::harness::{
-    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, wait_until,
+    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, patience, wait_until,
 };
 
 fn read_rows(events: &[Value]) -> Vec<String> {
@@ -74,15 +74,19 @@ fn ddl_neither_waits_for_a_snapshot_nor_restarts_it() {
 
 #[test]
 fn the_catalog_is_loaded_while_ddl_never_pauses() {
-    for brand in [Brand::MariaDb, Brand::MySql] {
+    // InnoDB's DDL is slow enough to leave a pause now and then.
+    for (brand, engine) in [(Brand::MariaDb, "InnoDB"), (Brand::MariaDb, "MEMORY"), (Brand::MySql, "InnoDB")] {
+        let churn =
+            format!("CREATE TABLE scratch (id INT PRIMARY KEY) ENGINE = {engine}; DROP TABLE scratch;").repeat(50);
         let server = Server::start(brand);
         let mut sql = many_members(&server, 10);
         (0..150).for_each(|n| sql.run(&format!("CREATE TABLE t{n} (id INT PRIMARY KEY)")));
         let (relay, is_over) = (Relay::new(&server), AtomicBool::new(false));
         let first = std::thread::scope(|scope| {
             scope.spawn(|| {
-                while !is_over.load(Ordering::Relaxed) {
-                    sql.run("CREATE TABLE scratch (id INT PRIMARY KEY); DROP TABLE scratch");
+                let began = Instant::now();
+                while !is_over.load(Ordering::Relaxed) && began.elapsed() < patience() {
+                    sql.run(&churn);
                 }
             });
             let first = relay.try_catch_up();

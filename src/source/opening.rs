@@ -91,10 +91,24 @@ impl Round<'_> {
         }
         let (database, session) = (String::from_utf8_lossy(query.database), query.session()?);
         let statement = Statement { sql: &query.sql, database: &database, session: &session };
-        let mut subjects = Subjects::of(self.dialect, &statement, self.oracle).map_err(|error| {
+        let (mut subjects, is_drop) = Subjects::of(self.dialect, &statement, self.oracle).map_err(|error| {
             Error::passing(Setback::SourceChanged, format!("a statement was not understood: {}", error.cause()))
         })?;
         if subjects.is_empty() {
+            return Ok(());
+        }
+        // A dropped table is gone whatever it was, so its later statements can be followed. Loading
+        // alone would never catch up with a table that is made and dropped without pause.
+        if let Some((loaded, shown_up_to)) = &mut self.loaded
+            && is_drop
+            && query.error_code == 0
+            && end > shown_up_to
+        {
+            for name in &subjects.tables {
+                self.catalog.remove(name);
+                self.stale.tables.remove(name);
+                loaded.tables.remove(name);
+            }
             return Ok(());
         }
         // A child's keys follow the names of its parent and of the parent's columns.

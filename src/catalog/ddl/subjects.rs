@@ -18,14 +18,16 @@ pub(crate) struct Subjects {
 }
 
 impl Subjects {
-    /// Empty for a statement that defines nothing.
-    pub fn of(dialect: &Dialect, statement: &Statement<'_>, oracle: &mut Oracle) -> Result<Self> {
+    /// Empty for a statement that defines nothing. Also says whether it is a DROP TABLE.
+    pub fn of(dialect: &Dialect, statement: &Statement<'_>, oracle: &mut Oracle) -> Result<(Self, bool)> {
         let context = Context::new(dialect, statement, Some(oracle));
         let mut parser = Parser::new(&context, statement.sql);
         let mut subjects = Self::default();
-        let Verb::Define(definition) = parser.verb()? else { return Ok(subjects) };
+        let Verb::Define(definition) = parser.verb()? else { return Ok((subjects, false)) };
         let Self { tables, databases } = &mut subjects;
-        match parser.ddl(definition)? {
+        let ddl = parser.ddl(definition)?;
+        let is_drop = matches!(ddl, Ddl::Drop(_));
+        match ddl {
             Ddl::CreateDatabase { name, .. } | Ddl::AlterDatabase { name, .. } | Ddl::DropDatabase(name) => {
                 databases.extend([name]);
             }
@@ -38,7 +40,7 @@ impl Subjects {
             Ddl::Drop(names) | Ddl::DropSequences(names) | Ddl::Rebuild(names) => tables.extend(names),
         }
         tables.retain(|name| !name.is_system());
-        Ok(subjects)
+        Ok((subjects, is_drop))
     }
 
     pub fn is_empty(&self) -> bool {
