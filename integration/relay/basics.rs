@@ -161,11 +161,11 @@ fn retention_removes_old_files_but_not_what_a_sink_lacks() {
     let mut sql = teams(&server);
     let limits = "[log]\nfile_size = '2KiB'\nretain_size = '8KiB'\n";
     let relay = Relay::with_config(&server, limits);
-    let first_file = relay.data_dir().join("log/fkrelay-bin.000001");
+    // Rows inserted during the snapshot could be published as reads.
+    relay.catch_up();
     // Nobody reads this pipe, so the sink stalls once it is full.
     let mut stalled =
         relay.command("run").stdout(std::process::Stdio::piped()).stderr(std::process::Stdio::null()).spawn().unwrap();
-    wait_until("the snapshot", || first_file.exists());
     for id in 10..60 {
         sql.run(&format!("INSERT INTO member SELECT {id} * 1000 + seq, 2, REPEAT('x', 200) FROM seq_1_to_200"));
     }

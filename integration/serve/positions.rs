@@ -50,6 +50,10 @@ fn positions_that_cannot_be_served_get_error_1236() {
         let mut stage = Stage::new(brand, SMALL_FILES);
         let (first, first_gtids) = (stage.position(), stage.gtids());
         churn_times(&mut stage.app(), 60);
+        // A full file is about to be followed by the next, so its end is not the log's for long.
+        while stage.position().offset > 16 << 10 {
+            churn_times(&mut stage.app(), 1);
+        }
         let (end, port) = (stage.position(), stage.port);
         let from = |position| Wire::reader(port).dump_from(position);
         let after = |gtids: &str| Wire::reader(port).request_after(gtids, NON_BLOCKING).events();

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::broker::Broker;
 use super::{
-    SLOW, TEAMS, assert_exactly_once, crash_at, kafka_config, kafka_relay, values, wait_for_record, write_step,
+    SLOW, TEAMS, assert_exactly_once, crash_after_a_split, crash_at, kafka_config, kafka_relay, values,
+    wait_for_record, write_step,
 };
 use crate::harness::{Brand, Relay, Server, free_port, http_get, scale};
 
@@ -75,7 +76,7 @@ fn a_transaction_is_split_only_when_it_outlasts_the_timeout() {
     crash_at(&relay, &format!("kafka-after-send:{ROWS}"));
     assert_eq!(broker.records("split.app.member").len(), 1);
     relay.set_config(&config(SLOW));
-    crash_at(&relay, "kafka-after-commit:2");
+    crash_after_a_split(&relay);
     relay.set_config(&config(""));
     crash_at(&relay, "kafka-after-commit:1");
     assert!((2..ROWS).contains(&broker.records("split.app.member").len()));
@@ -101,7 +102,7 @@ fn maxwells_markers_and_offsets_hold_across_a_split_inside_one_event() {
     let deliver_in_two_parts = || {
         let before = broker.records("narrow.rows").len();
         relay.set_config(&config(SLOW));
-        crash_at(&relay, "kafka-after-commit:2");
+        crash_after_a_split(&relay);
         relay.set_config(&config(""));
         crash_at(&relay, "kafka-after-commit:1");
         assert!((2..ROWS as usize).contains(&(broker.records("narrow.rows").len() - before)));

@@ -33,8 +33,8 @@ const TEAMS: &str = "
     CREATE TABLE member (id INT PRIMARY KEY, team INT, note MEDIUMTEXT,
         CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE ON UPDATE CASCADE)";
 
-/// One record at a time, each lingering for a millisecond, makes a few thousand outlast half of this time-out.
-const SLOW: &str = "transaction_timeout = '2s'\nproperties = { 'queue.buffering.max.messages' = 1 }";
+/// For `crash_after_a_split`. A split comes after half of this, and up to 32 slowed rows later.
+const SLOW: &str = "transaction_timeout = '12s'";
 
 /// `output` and `kafka` are added to the config's tables of those names.
 fn kafka_config(broker: &Broker, name: &str, output: &str, kafka: &str) -> String {
@@ -84,7 +84,20 @@ fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usi
 }
 
 fn crash_at(relay: &Relay, point: &str) {
-    let crashed = Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", point)).wait();
+    crash_slowed_at(relay, point, "");
+}
+
+/// Each record is held up, so that a few hundred outlast half of `SLOW`'s time-out on any broker.
+#[track_caller]
+fn crash_after_a_split(relay: &Relay) {
+    // The first commit holds only the cursor.
+    crash_slowed_at(relay, "kafka-after-commit:2", "kafka-after-send");
+}
+
+#[track_caller]
+fn crash_slowed_at(relay: &Relay, point: &str, slow_points: &str) {
+    let variables = [("CRASH_POINT", point), ("SLOW_POINTS", slow_points)];
+    let crashed = Running::start(relay.command("run").args(["--until", "caught-up"]).envs(variables)).wait();
     assert!(crashed.code.is_none() && crashed.stderr.contains("crash point"), "{point}: {}", crashed.stderr);
 }
 

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::broker::Broker;
 use super::{
-    SLOW, TEAMS, assert_exactly_once, copy_folder, crash_at, kafka_config, status, values, wait_for_record,
-    wait_seconds, within, write_step,
+    SLOW, TEAMS, assert_exactly_once, copy_folder, crash_after_a_split, crash_at, kafka_config, status, values,
+    wait_for_record, wait_seconds, within, write_step,
 };
 use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, is_row_change, wait_until};
 
@@ -123,7 +123,7 @@ fn a_split_transaction_goes_on_after_a_restore_and_a_failover() {
         // The topic is made beforehand, so that the time goes into sending.
         broker.create_topic(&format!("{name}.app.member"));
         relay.set_config(&config(SLOW));
-        crash_at(&relay, "kafka-after-commit:2");
+        crash_after_a_split(&relay);
 
         let replica = promote_replica(&primary);
         assert!((1..ROWS).contains(&broker.records(&format!("{name}.app.member")).len()));
