@@ -1,49 +1,21 @@
 """Catching up: each workload runs with the readers stopped, and then each reader is timed alone."""
 
 import shutil
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from programs import BenchError, Program, copy_folder, disk_bytes, say
-from readers import Debezium, Fkrelay, Maxwell
-from results import Run
+from programs import BenchError, Program, copy_folder, disk_bytes
+from readers import Debezium, Fkrelay, Maxwell, Timing
+from results import TURNS, Run
 from servers import Kafka, MariaDb, kafka, mariadb
+from workloads import analyze, count_rows, median_on_copies, perform
 
 WORKLOADS = ["bulk", "oltp", "cascades"]
-TABLES = ["customer", "orders", "product", "item", "thousand"]
 CONSTRAINTS = [("orders", "orders_ibfk_1"), ("item", "item_ibfk_1"), ("item", "item_ibfk_2")]
 UNSHADOWED_CONFIG = '[shadow]\nsmall_table_size = "0B"\n'
-
-
-def count_rows(source: MariaDb, tables: list[str] = TABLES) -> int:
-    return sum(source.number(f"SELECT COUNT(*) FROM shop.{table}") for table in tables)
-
-
-def analyze(source: MariaDb) -> None:
-    source.sql("ANALYZE LOCAL TABLE " + ", ".join(f"shop.{table}" for table in TABLES))
-
-
-def perform(source: MariaDb, workload: str, scale: float) -> dict[str, float]:
-    """Runs a workload on a warm source. Returns its time, the rows that it changed, and those logged."""
-    # There are only so many customers: a larger scale gives each of them more orders.
-    size = max(1, round({"bulk": 500 * scale, "oltp": 100_000 * scale, "cascades": 500 * min(scale, 1)}[workload]))
-    # Stale statistics would give the source a bad plan, and fkrelay an easy target.
-    analyze(source)
-    for table in ["orders", "item"]:
-        for index in {row[2] for row in source.sql(f"SHOW INDEX FROM shop.{table}")}:
-            source.sql(f"SELECT COUNT(*) FROM shop.{table} FORCE INDEX (`{index}`)")
-    before, customers = count_rows(source), count_rows(source, ["customer"])
-    say(f"CALL {workload}({size})")
-    started = time.monotonic()
-    source.sql(f"CALL shop.{workload}({size})")
-    seconds = time.monotonic() - started
-    # Each oltp transaction also updates one row.
-    rows = abs(count_rows(source) - before) + (size if workload == "oltp" else 0)
-    logged = customers - count_rows(source, ["customer"]) if workload == "cascades" else rows
-    return {"seconds": seconds, "rows": rows, "logged_rows": logged}
 
 
 @dataclass
@@ -65,8 +37,14 @@ class Track:
         stdout: dict[str, Kafka | None] = {"stdout": None} if "stdout" in self.run.targets else {}
         return stdout | ({"kafka": self.broker} if self.broker else {})
 
-    def fkrelay(self, target: str) -> Fkrelay:
-        return Fkrelay(self.run.binary, self.home / f"fkrelay-{target}", "" if self.is_shadowed else UNSHADOWED_CONFIG)
+    def relay_names(self) -> list[str]:
+        return [f"fkrelay-{target}-{turn}" for target in self.targets() for turn in range(TURNS)]
+
+    def relays(self, target: str) -> Iterator[Fkrelay]:
+        """One for each turn, since Kafka remembers what it has of each."""
+        for turn in range(TURNS):
+            config = f'output.name = "fkrelay{turn}"\n' + ("" if self.is_shadowed else UNSHADOWED_CONFIG)
+            yield Fkrelay(self.run.binary, self.home / f"fkrelay-{target}-{turn}", config)
 
     def uses(self, reader: str) -> bool:
         return self.is_shadowed and reader in self.run.readers
@@ -78,64 +56,85 @@ class Track:
             for table, constraint in [] if self.is_shadowed else CONSTRAINTS:
                 source.sql(f"ALTER TABLE shop.{table} DROP FOREIGN KEY {constraint}")
             for target, broker in self.targets().items():
-                self.fkrelay(target).catch_up(source, broker, count_rows(source))
+                for relay in self.relays(target):
+                    relay.catch_up(source, broker, count_rows(source))
             if maxwell:
-                with self.optional("maxwell"):
-                    maxwell.park(source)
+                maxwell.park(source)
         for workload in workloads:
             with mariadb(self.home / "source") as source:
                 if self.uses("debezium"):
                     shutil.rmtree(self.home / "debezium", ignore_errors=True)
                     Debezium(self.home / "debezium").park(source)
                 start = source.position()
-                self.run.record(f"{self.name(workload)}/source", **perform(source, workload, self.run.scale))
+            # Only the cascades have a target against the source.
+            turns = TURNS if workload == "cascades" else 1
+            work = median_on_copies(
+                self.home / "source", partial(perform, workload=workload, scale=self.run.scale), turns
+            )
+            self.run.record(f"{self.name(workload)}/source", **work)
             if self.run.keep:
                 (self.home / workload).mkdir()
-                for part in ["source", *(f"fkrelay-{target}" for target in self.targets())]:
+                for part in ["source", *self.relay_names()]:
                     copy_folder(self.home / part, self.home / workload / part)
             with mariadb(self.home / "source") as source:
-                self.time_fkrelay(source, workload)
-                if self.is_shadowed and workload in self.run.sections:
-                    self.time_others(source, workload, start, maxwell)
+                has_peers = self.is_shadowed and workload in self.run.sections
+                self.time_readers(
+                    source, workload, self.peer_timers(source, workload, start, maxwell) if has_peers else {}
+                )
+                if has_peers:
+                    self.time_raw_pull(source, workload, start)
                 self.time_snapshot(source, workload)
 
     def retime(self, workloads: list[str]) -> None:
         for workload in workloads:
-            if not all((self.home / workload / f"fkrelay-{target}").exists() for target in self.targets()):
+            if not all((self.home / workload / name).exists() for name in self.relay_names()):
                 raise BenchError(f"{self.home / workload} is not prepared for these targets: run without --retime")
             with mariadb(self.home / workload / "source") as source:
                 if workload in self.run.sections or not self.is_shadowed:
-                    for target in self.targets():
-                        copy_folder(self.home / workload / f"fkrelay-{target}", self.home / f"fkrelay-{target}")
-                    self.time_fkrelay(source, workload)
+                    for name in self.relay_names():
+                        copy_folder(self.home / workload / name, self.home / name)
+                    self.time_readers(source, workload, {})
                 self.time_snapshot(source, workload)
 
-    def time_fkrelay(self, source: MariaDb, workload: str) -> None:
+    def time_readers(self, source: MariaDb, workload: str, peers: dict[str, Callable[[], Timing]]) -> None:
         rows = int(self.run.figures[f"{self.name(workload)}/source"]["rows"])
+
+        def timer(relays: Iterator[Fkrelay], broker: Kafka | None) -> Timing:
+            return next(relays).catch_up(source, broker, rows)
+
         for target, broker in self.targets().items():
-            relay = self.fkrelay(target)
-            self.run.record_timing(f"{self.name(workload)}/fkrelay/{target}", relay.catch_up(source, broker, rows))
+            own = {f"{self.name(workload)}/fkrelay/{target}": partial(timer, self.relays(target), broker)}
+            self.run.record_medians(own | {name: it for name, it in peers.items() if name.endswith(target)})
         if self.is_shadowed and workload != "cascades":
             analyze(source)
             sizes = "SELECT SUM(DATA_LENGTH + INDEX_LENGTH) FROM information_schema.TABLES WHERE TABLE_SCHEMA = 'shop'"
-            shadow = disk_bytes(relay.data_dir / "shadow")
+            shadow = max(disk_bytes(self.home / name / "data/shadow") for name in self.relay_names())
             self.run.record(f"{workload}/size", shadow_mib=shadow / 2**20, innodb_mib=source.number(sizes) / 2**20)
 
-    def time_others(self, source: MariaDb, workload: str, start: tuple[str, int], maxwell: Maxwell | None) -> None:
-        rows = int(self.run.figures[f"{workload}/source"]["logged_rows"])
+    def time_raw_pull(self, source: MariaDb, workload: str, start: tuple[str, int]) -> None:
         (pulled := self.home / "pulled").mkdir()
         flags = ["--read-from-remote-server", "--raw", "--to-last-log", f"--start-position={start[1]}", start[0]]
         with Program(["mariadb-binlog", *source.client_flags, *flags], pulled / "pull.log") as program:
             self.run.record(f"{workload}/raw pull", seconds=program.finish(), mib=disk_bytes(pulled) / 2**20)
         shutil.rmtree(pulled)
-        for target, broker in self.targets().items():
+
+    def peer_timers(
+        self, source: MariaDb, workload: str, start: tuple[str, int], maxwell: Maxwell | None
+    ) -> dict[str, Callable[[], Timing]]:
+        rows = int(self.run.figures[f"{workload}/source"]["logged_rows"])
+
+        def debezium(broker: Kafka | None) -> Timing:
+            copy_folder(self.home / "debezium", self.home / "debezium-timed")
+            return Debezium(self.home / "debezium-timed").catch_up(source, broker, rows)
+
+        timers: dict[str, Callable[[], Timing]] = {}
+        # The peers see only the parents of the cascades, which takes them no time worth measuring.
+        for target, broker in self.targets().items() if workload != "cascades" else []:
             if self.uses("debezium"):
-                copy_folder(self.home / "debezium", self.home / "debezium-timed")
-                timing = Debezium(self.home / "debezium-timed").catch_up(source, broker, rows)
-                self.run.record_timing(f"{workload}/debezium/{target}", timing)
-            if maxwell and "maxwell" not in self.run.failures:
-                with self.optional(name := f"{workload}/maxwell/{target}"):
-                    self.run.record_timing(name, maxwell.catch_up(source, broker, rows, start))
+                timers[f"{workload}/debezium/{target}"] = partial(debezium, broker)
+            if maxwell:
+                timers[f"{workload}/maxwell/{target}"] = partial(maxwell.catch_up, source, broker, rows, start)
+        return timers
 
     def time_snapshot(self, source: MariaDb, workload: str) -> None:
         if not (self.is_shadowed and workload == "bulk" and "snapshot" in self.run.sections):
@@ -151,15 +150,6 @@ class Track:
             timers["snapshot/debezium/stdout"] = lambda: Debezium(emptied()).catch_up(source, None, rows, snapshot=True)
         self.run.record_medians(timers)
         shutil.rmtree(home)
-
-    @contextmanager
-    def optional(self, name: str) -> Iterator[None]:
-        """No target depends on Maxwell, so its failure is reported and the run goes on."""
-        try:
-            yield
-        except BenchError as error:
-            say(f"{name} is left out: {error}")
-            self.run.failures[name] = str(error).splitlines()[0].partition(";")[0]
 
 
 def measure(run: Run) -> None:
@@ -181,38 +171,3 @@ def measure(run: Run) -> None:
             track.retime(["bulk", "oltp"])
         else:
             track.prepare_and_time(["bulk", "oltp"], None)
-
-
-def measure_tenfold(run: Run) -> None:
-    """Both sizes are timed here, in the same way."""
-    for label, scale in [("onefold", run.scale), ("tenfold", run.scale * 10)]:
-        shutil.rmtree(home := run.work / label, ignore_errors=True)
-        relay = Fkrelay(run.binary, home / "fkrelay")
-        with mariadb(home / "source") as source:
-            source.load_shop()
-            relay.catch_up_into_pipe(source, count_rows(source))
-        for workload in ["bulk", "cascades"]:
-            with mariadb(home / "source") as source:
-                run.record(f"{label} {workload}/source", **(work := perform(source, workload, scale)))
-            with mariadb(home / "source") as source:
-                run.record_timing(
-                    f"{label} {workload}/fkrelay/pipe", relay.catch_up_into_pipe(source, int(work["rows"]))
-                )
-        shutil.rmtree(home)
-
-
-def measure_large_snapshot(run: Run) -> None:
-    """The snapshot at the usual size and at ten times that. A source that `--work` has kept is used again."""
-    for label, scale in [("onefold", run.scale), ("tenfold", run.scale * 10)]:
-        home = run.work / f"{label}-snapshot-{run.scale}"
-        if not (loaded := home / "loaded").exists():
-            shutil.rmtree(home, ignore_errors=True)
-            with mariadb(home / "source") as source:
-                source.load_shop()
-                perform(source, "bulk", scale)
-            loaded.touch()
-        with mariadb(home / "source") as source:
-            shutil.rmtree(home / "fkrelay", ignore_errors=True)
-            timing = Fkrelay(run.binary, home / "fkrelay").catch_up_into_pipe(source, count_rows(source))
-            run.record_timing(f"{label} snapshot/fkrelay/pipe", timing)
-        shutil.rmtree(home / "fkrelay")

@@ -13,18 +13,22 @@ from collections.abc import Callable
 from pathlib import Path
 
 import backlog
+import large
 import latency
 import report
+import shapes
 import wide
 from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = ["tenfold", "large-snapshot"]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
     def parse(text: str) -> set[str]:
+        if text == "all":
+            return set(choices)
         if not set(text.split(",")) <= set(choices):
             raise argparse.ArgumentTypeError(f"choose from {','.join(choices)}")
         return set(text.split(","))
@@ -35,7 +39,12 @@ def some_of(choices: list[str]) -> Callable[[str], set[str]]:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="integration/bench/run.sh", description=__doc__)
     lists = [
-        ("--only", USUAL_SECTIONS, LONG_SECTIONS, f"sections to run; the long ones are {' and '.join(LONG_SECTIONS)}"),
+        (
+            "--only",
+            USUAL_SECTIONS,
+            LONG_SECTIONS,
+            f"sections to run, or all; the long ones are {', '.join(LONG_SECTIONS)}",
+        ),
         ("--readers", ["fkrelay", "debezium", "maxwell"], [], "whom to time; fkrelay always is"),
         ("--targets", ["stdout", "kafka"], [], "where events go"),
     ]
@@ -105,14 +114,11 @@ def main() -> int:
     run.open()
     try:
         backlog.measure(run)
-        for section, measure in [
-            ("latency", latency.measure),
-            ("schema", wide.measure),
-            ("tenfold", backlog.measure_tenfold),
-            ("large-snapshot", backlog.measure_large_snapshot),
-        ]:
+        for section, measure in [("latency", latency.measure), ("schema", wide.measure)]:
             if section in run.sections:
                 measure(run)
+        shapes.measure(run)
+        large.measure(run)
     except BenchError as error:
         say(f"failed: {error}")
         return 1

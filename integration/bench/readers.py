@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -57,14 +58,15 @@ def checked(program: Program, seconds: float, rows: int, expected: int) -> Timin
 class Fkrelay:
     """With default settings but for `config`. Its time is the whole process's, start and exit included."""
 
-    def __init__(self, binary: Path, home: Path, config: str = "") -> None:
-        self.binary, self.home, self.data_dir = binary, home, home / "data"
+    def __init__(self, binary: Path, home: Path, config: str = "", wrapper: Sequence[str] = ()) -> None:
+        self.command: list[str | Path] = [*wrapper, binary]
+        self.home, self.data_dir = home, home / "data"
         home.mkdir(parents=True, exist_ok=True)
         (home / "fkrelay.toml").write_text(config)
 
     def start(self, source: MariaDb, *flags: str, stdout: IO[bytes] | int = subprocess.DEVNULL) -> Program:
         settings = ["--source", source.url, "--data-dir", str(self.data_dir), "--config", "fkrelay.toml"]
-        return Program([self.binary, "run", *settings, *flags], self.home / "fkrelay.log", stdout)
+        return Program([*self.command, "run", *settings, *flags], self.home / "fkrelay.log", stdout)
 
     def catch_up(self, source: MariaDb, broker: Kafka | None, rows: int) -> Timing:
         delivery = Delivery(self.home, broker)

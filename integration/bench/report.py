@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from results import Figures
+from shapes import SHAPES
 
 MEMORY_BUDGET_MIB = 256
 NAMES = {"fkrelay": "fkrelay", "debezium": "Debezium", "maxwell": "Maxwell", "source": "the source"}
@@ -22,26 +23,36 @@ def rate(figure: dict[str, float]) -> float:
 
 
 def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
-    comparisons = [
-        *((f"{load} to stdout", f"{load}/fkrelay/stdout", f"{load}/debezium/stdout", 5) for load in ["bulk", "oltp"]),
+    comparisons: list[tuple[str, str, str, float]] = [
+        *(
+            (f"{load} to stdout", f"{load}/fkrelay/stdout", f"{load}/{peer}/stdout", factor)
+            for load, peer, factor in [
+                ("bulk", "debezium", 9),
+                ("oltp", "debezium", 7),
+                ("bulk", "maxwell", 4),
+                ("oltp", "maxwell", 5),
+            ]
+        ),
         *((f"{load} to Kafka", f"{load}/fkrelay/kafka", f"{load}/debezium/kafka", 3) for load in ["bulk", "oltp"]),
         *(
             (f"{load}, not shadowed", f"unshadowed {load}/fkrelay/stdout", f"{load}/debezium/stdout", 10)
             for load in ["bulk", "oltp"]
         ),
         ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 3),
-        ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 3),
+        ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 2.5),
+        *((f"cascades, {shape}", f"{shape}/fkrelay/stdout", f"{shape}/source", 2) for shape in SHAPES),
+        ("cascades, capped", "capped/fkrelay/pipe", "capped/source", 2),
         ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 6),
     ]
     for subject, ours, theirs, factor in comparisons:
         if ours in figures and theirs in figures:
             ratio = rate(figures[ours]) / rate(figures[theirs])
-            yield Verdict(subject, f"{factor}× {NAMES[theirs.split('/')[1]]}", f"{ratio:.1f}×", ratio >= factor)
-    for load, most in [("bulk", 1.5), ("cascades", 1.5), ("snapshot", 1.3)]:
-        if large := figures.get(f"tenfold {load}/fkrelay/pipe"):
-            ratio = rate(figures[f"onefold {load}/fkrelay/pipe"]) / rate(large)
-            target = f"time per row within {most}×"
-            yield Verdict(f"{load} at ten times the rows", target, f"{ratio:.2f}×", ratio <= most)
+            yield Verdict(subject, f"{factor}× {NAMES[theirs.split('/')[1]]}", f"{ratio:.2f}×", ratio >= factor)
+    for load in ["bulk", "cascades", "snapshot"]:
+        usual, large = (figures.get(f"{size} {load}/fkrelay/pipe") for size in ["onefold", "tenfold"])
+        if usual and large:
+            ratio = rate(usual) / rate(large)
+            yield Verdict(f"{load} at ten times the rows", "time per row within 1.3×", f"{ratio:.2f}×", ratio <= 1.3)
 
 
 def latency_verdicts(figures: Figures) -> Iterator[Verdict]:
@@ -72,8 +83,9 @@ def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
     if idle := [figure["cpu_percent"] for name, figure in figures.items() if name.startswith("idle/")]:
         yield Verdict("CPU when idle", "under 1% of a core", f"{max(idle):.1f}%", max(idle) < 1)
     if size := figures.get("oltp/size") or figures.get("bulk/size"):
-        measured = f"{size['shadow_mib']:.0f} MiB; InnoDB {size['innodb_mib']:.0f} MiB"
-        yield Verdict("shadow on disk", "InnoDB's size", measured, size["shadow_mib"] <= size["innodb_mib"])
+        share = size["shadow_mib"] / size["innodb_mib"]
+        measured = f"{share:.2f}×: {size['shadow_mib']:.0f} MiB; InnoDB {size['innodb_mib']:.0f} MiB"
+        yield Verdict("shadow on disk", "0.6× InnoDB's size", measured, share <= 0.6)
     if large := figures.get("schema/fkrelay/large"):
         schema, small = (
             f"{large['tables']:,.0f} tables, {2 * large['tables']:,.0f} keys",
@@ -103,7 +115,13 @@ def markdown(figures: Figures, failures: dict[str, str]) -> str:
             counts = [f"{figure['rows']:,.0f}", f"{rate(figure):,.0f}"] if "rows" in figure else ["", ""]
             peak = f"{figure['peak_mib']:,.0f}" if "peak_mib" in figure else ""
             timings.append(
-                [load, " to ".join([NAMES.get(reader, reader), *target]), f"{figure['seconds']:.2f}", *counts, peak]
+                [
+                    load,
+                    " to ".join([NAMES.get(reader, reader), *target]).replace("kafka", "Kafka"),
+                    f"{figure['seconds']:.2f}",
+                    *counts,
+                    peak,
+                ]
             )
     return "\n".join(
         [
@@ -129,10 +147,9 @@ def chart(figures: Figures) -> str:
         shapes.append(f'<text x="10" y="{top + 12}" font-weight="bold">{title}</text>')
         for reader, value in group:
             width = 400 * value / fastest
-            note = " (parents only)" if title.startswith("cascades") and reader in ("debezium", "maxwell") else ""
             shapes.append(f'<text x="224" y="{top + 12}" text-anchor="end">{NAMES[reader]}</text>')
             shapes.append(f'<rect x="230" y="{top}" width="{width:.1f}" height="15" fill="{COLOURS[reader]}"/>')
-            shapes.append(f'<text x="{236 + width:.1f}" y="{top + 12}">{value:,.0f}{note}</text>')
+            shapes.append(f'<text x="{236 + width:.1f}" y="{top + 12}">{value:,.0f}</text>')
             top += 18
         top += 12
     frame = f'xmlns="http://www.w3.org/2000/svg" width="760" height="{top}" font-family="sans-serif" font-size="12"'

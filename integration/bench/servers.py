@@ -56,8 +56,11 @@ class MariaDb:
         return int(self.sql(query)[0][0])
 
     def load_shop(self) -> None:
-        with Path(__file__).with_name("load.sql").open("rb") as script:
-            output_of(["mariadb", *self.client_flags], stdin=script)
+        self.load(Path(__file__).with_name("load.sql"))
+
+    def load(self, file: Path, *database: str) -> None:
+        with file.open("rb") as script:
+            output_of(["mariadb", *self.client_flags, *database], stdin=script)
 
     def position(self) -> tuple[str, int]:
         file, offset, *_ = self.sql("SHOW MASTER STATUS")[0]
@@ -65,7 +68,7 @@ class MariaDb:
 
 
 @contextmanager
-def mariadb(home: Path, *flags: str) -> Iterator[MariaDb]:
+def mariadb(home: Path, *flags: str, is_thrown_away: bool = False) -> Iterator[MariaDb]:
     """Runs the server whose files are in `home`, which is made if it is new."""
     common = ["--no-defaults", f"--datadir={home}/data", f"--user={getpass.getuser()}", "--innodb-log-file-size=256M"]
     if not home.exists():
@@ -76,7 +79,8 @@ def mariadb(home: Path, *flags: str) -> Iterator[MariaDb]:
     with Program(command, home / "server.log") as program:
         program.wait_until("MariaDB", server.try_connect)
         yield server
-        program.stop()
+        if not is_thrown_away:
+            program.stop()
 
 
 class Kafka:
