@@ -50,9 +50,16 @@ impl<'a> Bytes<'a> {
     }
 
     /// The protocol's length-encoded integer.
+    #[inline]
     pub fn packed(&mut self) -> Result<u64> {
         match self.u8()? {
             small @ 0..=250 => Ok(small.into()),
+            marker => self.long_packed(marker),
+        }
+    }
+
+    fn long_packed(&mut self, marker: u8) -> Result<u64> {
+        match marker {
             252 => self.uint(2),
             253 => self.uint(3),
             254 => self.u64(),
@@ -68,11 +75,13 @@ impl<'a> Bytes<'a> {
     }
 
     /// Bytes preceded by their length as a packed integer.
+    #[inline]
     pub fn packed_bytes(&mut self) -> Result<&'a [u8]> {
         let length = self.packed()?;
         self.take(usize::try_from(length).unwrap_or(usize::MAX))
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -90,6 +99,7 @@ pub(crate) fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
     out.truncate(out.len() - 8 + length.min(8));
 }
 
+#[inline]
 pub fn put_packed(out: &mut Vec<u8>, value: u64) {
     let (marker, width) = match value {
         0..=250 => return out.push(value as u8),

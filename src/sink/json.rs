@@ -36,23 +36,51 @@ fn needs_escape(byte: u8) -> bool {
     !(0x20..0xf0).contains(&byte) | (byte == b'"') | (byte == b'\\')
 }
 
-fn escape(mut text: &str, out: &mut Vec<u8>) {
-    while let Some(at) = text.bytes().position(needs_escape) {
-        let (plain, rest) = text.split_at(at);
-        let mut characters = rest.chars();
-        let Some(character) = characters.next() else { break };
-        out.raw(plain);
-        match "\"\\\u{8}\t\n\u{c}\r".find(character) {
-            Some(place) => out.extend([b'\\', b"\"\\btnfr"[place]]),
-            None => {
-                for unit in character.encode_utf16(&mut [0; 2]) {
-                    let _ = write!(out, "\\u{unit:04X}");
-                }
+/// `needs_escape` for eight bytes at once. The top bit of each byte is the answer.
+#[inline]
+fn escapes_in(bytes: u64) -> u64 {
+    let each = |byte: u8| u64::from_ne_bytes([byte; 8]);
+    let is_below = |bytes: u64, limit: u8| !(((bytes & each(0x7f)) + each(0x80 - limit)) | bytes);
+    let is = |byte: u8| is_below(bytes ^ each(byte), 1);
+    (is_below(bytes, 0x20) | is_below(!bytes, 0x10) | is(b'"') | is(b'\\')) & each(0x80)
+}
+
+/// JSON in a column has a quote every few bytes, so this makes no call for the text between them.
+fn escape(text: &str, out: &mut Vec<u8>) {
+    let mut rest = text.as_bytes();
+    out.reserve(rest.len() + rest.len() / 4);
+    while let Some(&first) = rest.first() {
+        let plain = match rest.first_chunk() {
+            Some(bytes) => {
+                let plain = escapes_in(u64::from_le_bytes(*bytes)).trailing_zeros() as usize / 8;
+                out.extend_from_slice(bytes);
+                out.truncate(out.len() - 8 + plain);
+                plain
             }
-        }
-        text = characters.as_str();
+            None => {
+                out.extend((!needs_escape(first)).then_some(first));
+                usize::from(!needs_escape(first))
+            }
+        };
+        rest = &rest[plain..];
+        let short = match rest.first() {
+            Some(&byte @ (b'"' | b'\\')) => byte,
+            Some(8) => b'b',
+            Some(b'\t') => b't',
+            Some(b'\n') => b'n',
+            Some(12) => b'f',
+            Some(b'\r') => b'r',
+            Some(&byte) if needs_escape(byte) => {
+                let Some(character) = text[text.len() - rest.len()..].chars().next() else { break };
+                character.encode_utf16(&mut [0; 2]).iter().for_each(|unit| _ = write!(out, "\\u{unit:04X}"));
+                rest = &rest[character.len_utf8()..];
+                continue;
+            }
+            _ => continue,
+        };
+        out.extend_from_slice(&[b'\\', short]);
+        rest = &rest[1..];
     }
-    out.raw(text);
 }
 
 impl JsonBuffer for Vec<u8> {
@@ -128,6 +156,14 @@ mod tests {
         let text: String = ('\0'..='\u{11000}').collect();
         assert_eq!(serde_json::from_slice::<String>(&fragment(|out| out.string(&text))).unwrap(), text);
         assert_eq!(fragment(|out| out.string("é😀\u{1f}\n/")), r#""é\uD83D\uDE00\u001F\n/""#.as_bytes());
+    }
+
+    #[test]
+    fn eight_bytes_at_once_are_judged_as_one_by_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for bytes in (0..20_000).map(|_| random.u64(..)) {
+            assert_eq!(escapes_in(bytes).to_le_bytes(), bytes.to_le_bytes().map(|it| u8::from(needs_escape(it)) << 7));
+        }
     }
 
     #[test]
