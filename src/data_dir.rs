@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::crash;
 use crate::error::{Error, Kind, OnDisk, Result};
 
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 /// The names of the tables that the shadow does not keep, for `status`.
 pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
 const FORMAT_FILE: &str = "format.json";
@@ -66,8 +66,8 @@ impl DataDir {
         Ok(read_format(path)?.map(|found| found.id))
     }
 
-    /// Shuts older fkrelays out, before anything is written that they would misread. Their files are
-    /// read as they are. It is not part of `open`, since a full disk must get its room back first.
+    /// Shuts older fkrelays out, before anything is written that they would misread.
+    /// It is not part of `open`, since a full disk must get its room back first.
     pub(crate) fn upgrade_format(&self) -> Result<()> {
         if self.is_of_older_format.load(Ordering::Relaxed) {
             let format = Format { format: FORMAT_VERSION, id: self.id.clone() };

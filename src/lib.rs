@@ -19,6 +19,7 @@ pub mod binlog;
 pub mod data_dir;
 mod room;
 pub mod sql;
+mod store;
 
 pub mod catalog;
 

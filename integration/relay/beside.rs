@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::fixtures::{Writers, summary, teams, wait_for_change};
+use super::fixtures::{Writers, incompressible, summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, assert_replays, is_row_change, run};
 
 const NO_SPARE_TABLES: &str = "shadow.spare_size = '0'\n";
@@ -235,7 +235,7 @@ fn verify_leaves_the_stream_flowing() {
 }
 
 fn folder_bytes(path: &Path) -> u64 {
-    run(std::process::Command::new("sh").args(["-c", "du -sb \"$0\"/keyspaces 2>/dev/null; true"]).arg(path))
+    run(std::process::Command::new("sh").args(["-c", "du -sb \"$0\" 2>/dev/null; true"]).arg(path))
         .split('\t')
         .next()
         .unwrap()
@@ -247,7 +247,8 @@ fn folder_bytes(path: &Path) -> u64 {
 fn the_rows_of_a_dropped_table_give_their_room_back() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
-    sql.run("CREATE TABLE photo (id INT PRIMARY KEY, body LONGTEXT); INSERT INTO photo SELECT seq, REPEAT('x', 500000) FROM seq_1_to_200");
+    sql.run("CREATE TABLE photo (id INT PRIMARY KEY, body LONGBLOB)");
+    sql.run(&format!("INSERT INTO photo SELECT seq, {} FROM seq_1_to_200", incompressible("seq", 500_000)));
     let relay = Relay::with_config(&server, "memory = '64MiB'\noutput.mode = 'changes-only'");
     relay.catch_up();
     let shadow = relay.data_dir().join("shadow");

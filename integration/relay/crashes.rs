@@ -9,7 +9,7 @@ use std::process::Command;
 use fkrelay::Kind;
 use serde_json::Value;
 
-use super::fixtures::{summary, teams};
+use super::fixtures::{incompressible, summary, teams};
 use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, assert_replays, is_row_change};
 
 /// Each with the visit that crashes, during the first run.
@@ -50,7 +50,7 @@ const STREAM_POINTS: &[&str] = &[
 
 fn crash(relay: &Relay, point: &str) -> Finished {
     // A run that ends by itself is over before its periodic work.
-    let until: &[&str] = if ["sink-after-save:1", "shadow-removing-garbage:1"].contains(&point) {
+    let until: &[&str] = if ["sink-after-save:1", "shadow-removing-garbage:1", "shadow-merged:3"].contains(&point) {
         &[]
     } else {
         &["--until", "caught-up"]
@@ -115,6 +115,27 @@ fn a_crash_at_any_step_loses_and_repeats_nothing() {
 }
 
 #[test]
+fn a_crash_in_the_middle_of_a_merge_loses_no_row_and_brings_none_back() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = teams(&server);
+    sql.run("CREATE TABLE photo (id INT PRIMARY KEY, team INT, body BLOB, FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE)");
+    let relay = Relay::with_config(&server, "memory = '64MiB'\noutput.exclude_columns = ['app.photo.body']");
+    let body = incompressible("seq", 4000);
+    sql.run(&format!("INSERT INTO photo SELECT seq, 1 + seq % 3, {body} FROM seq_1_to_3000"));
+    relay.catch_up();
+    // Most of the shadow is then waste, and is merged in steps of a megabyte. The first run must not take one.
+    sql.run("DELETE FROM photo WHERE id % 5 < 3");
+    Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", "shadow-merged:1")).wait();
+    crash(&relay, "shadow-merged:3");
+    relay.catch_up();
+    let ids = sql.column("SELECT CONCAT('d photo ', id) FROM photo ORDER BY team, id");
+    sql.run("DELETE FROM team");
+    let mut deleted = summary(&relay.catch_up());
+    deleted.retain(|change| change.starts_with("d photo"));
+    assert_eq!(deleted, ids);
+}
+
+#[test]
 fn a_torn_tail_is_cut_off_and_damage_is_reported_by_file_and_offset() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
@@ -150,7 +171,8 @@ fn a_full_disk_stops_the_run_which_goes_on_once_there_is_room() {
     for (room, stage) in [("300k", "snapshot"), ("1500k", "log"), ("3000k", "shadow")] {
         let mut sql = teams(&server);
         let relay = Relay::new(&server);
-        let fill = "INSERT INTO member SELECT 10 + seq, 2, REPEAT('x', 200) FROM seq_1_to_10000";
+        // Hashes, since the shadow would compress anything more regular.
+        let fill = "INSERT INTO member SELECT 10 + seq, 2, CONCAT(SHA2(seq, 512), SHA2(seq, 256)) FROM seq_1_to_10000";
         let mut printed = Vec::new();
         if stage != "snapshot" {
             printed = relay.catch_up();

@@ -101,3 +101,8 @@ pub fn reader_url(server: &Server) -> String {
     server.sql().run("SET sql_log_bin = 0; CREATE USER reader@'127.0.0.1'; GRANT SELECT, REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO reader@'127.0.0.1'");
     server.url().replace("root", "reader")
 }
+
+/// SQL for `bytes` bytes that the shadow cannot compress, and that differ with `seed`.
+pub fn incompressible(seed: &str, bytes: usize) -> String {
+    format!("ENCODE(REPEAT('x', {bytes}), {seed})")
+}

@@ -7,6 +7,7 @@
 use std::fs;
 use std::process::Command;
 
+use fkrelay::Kind;
 use serde_json::Value;
 
 use super::fixtures::{summary, teams};
@@ -70,8 +71,30 @@ fn without_publishing_times(mut events: Vec<Value>) -> Vec<Value> {
 
 #[test]
 fn a_killed_format_1_goes_on_with_the_same_events_and_no_snapshot() {
-    for crash_point in [None, Some("format-upgraded:1"), Some("shadow-before-flush:1"), Some("shadow-after-flush:1")] {
-        let (_server, relay) = unpack("format-1-killed", &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
+    goes_on_after_any_crash("format-1-killed");
+}
+
+#[test]
+fn a_killed_format_2_goes_on_with_the_same_events_and_no_snapshot() {
+    goes_on_after_any_crash("format-2-killed");
+}
+
+#[test]
+fn a_damaged_shadow_of_an_older_format_is_reported_and_left_as_it_is() {
+    let (_server, relay) = unpack("format-1", &[MORE_TABLES, UNREAD]);
+    let (format, version) = (relay.data_dir().join("format.json"), relay.data_dir().join("shadow/version"));
+    let before = [&format, &version].map(|file| fs::read(file).unwrap());
+    fs::write(&version, "rubbish").unwrap();
+    relay.try_catch_up().stopped_with(Kind::Damage, &["shadow"]);
+    assert_eq!(fs::read(&format).unwrap(), before[0]);
+    fs::write(&version, &before[1]).unwrap();
+    assert_eq!(relay.catch_up().len(), 7);
+}
+
+fn goes_on_after_any_crash(archive: &str) {
+    let points = ["format-upgraded:1", "shadow-converted:1", "shadow-before-flush:1", "shadow-after-flush:1"];
+    for crash_point in points.map(Some).into_iter().chain([None]) {
+        let (_server, relay) = unpack(archive, &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
         let cursors = relay.status()["readers"].clone();
         if let Some(point) = crash_point {
             // Without a sink, so that nothing is delivered before the crash.
@@ -83,6 +106,7 @@ fn a_killed_format_1_goes_on_with_the_same_events_and_no_snapshot() {
         assert_eq!(without_publishing_times(relay.catch_up()), without_publishing_times(expected));
         assert_eq!(relay.status()["readers"]["kafka"], cursors["kafka"]);
         assert!(run(&mut relay.command("verify")).contains("Compared 6 tables"));
+        assert!(!relay.data_dir().join("shadow/keyspaces").exists());
     }
 }
 

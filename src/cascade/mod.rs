@@ -5,6 +5,7 @@
 //! order decides the outcome when two paths reach one row, so it is followed here.
 
 mod plan;
+mod read_ahead;
 mod walk;
 
 pub use plan::{Edge, Planner};

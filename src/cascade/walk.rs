@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::plan::{Edge, Plan, Planner};
+use super::read_ahead;
 use crate::binlog::{Cell, RowChange};
 use crate::catalog::{Action, Catalog, Table, Visibility};
 use crate::error::{Error, Kind, Result};
 use crate::log::{CascadeAction, Cause, Lacks};
-use crate::shadow::{Child, Shadow};
+use crate::shadow::{Child, ReadAhead, Shadow};
 use crate::stop::Stop;
 use crate::value::{self, PartialRow, VirtualColumns};
 
@@ -220,7 +221,12 @@ impl<L: Listener> Walk<'_, L> {
                 Some(effect) => effect,
                 none => none.insert(self.effect(edge, &child, action, before, after, this.depth)?),
             };
-            for (row, copies) in &rows {
+            let mut ahead = ReadAhead::default();
+            for (at, (row, copies)) in rows.iter().enumerate() {
+                if !child.edges.is_empty() {
+                    let count = ahead.rows_to_tell(self.shadow);
+                    let _ = rows[at..].iter().take(count).try_for_each(|(row, _)| self.read_ahead(effect, row));
+                }
                 for _ in 0..*copies {
                     let again = if is_disturbed { self.shadow.child_again(&scan, row)? } else { None };
                     let Some(row) = again.as_ref().or((!is_disturbed).then_some(row)) else { break };
@@ -232,6 +238,12 @@ impl<L: Listener> Walk<'_, L> {
                 }
             }
         }
+    }
+
+    fn read_ahead(&mut self, effect: &Effect<'_>, row: &Child) -> Result<()> {
+        let is_assigned = |column: usize| effect.assignments.iter().any(|(assigned, _)| *assigned == column);
+        let is_update = effect.group.cause.action != CascadeAction::Delete;
+        read_ahead::tell(self.shadow, effect.child, row.image(), is_update.then_some(&is_assigned))
     }
 
     /// Why the children of the row `parent`, which lacks the cells `unknown`, are not known, if they are not.

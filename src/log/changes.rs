@@ -90,6 +90,11 @@ impl ChangeReader {
         Ok(Self { log: log.clone(), events: EventReader::open(log, position)?, tables: TableCache::default() })
     }
 
+    /// For a reader that is most likely the last to need what it reads.
+    pub(crate) fn leave_no_cache(&mut self) {
+        self.events.leave_no_cache();
+    }
+
     /// The end of the last entry read.
     pub fn position(&self) -> LogPosition {
         self.events.position()

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,9 @@ use crate::data_dir::damage;
 use crate::error::{Error, Kind, OnDisk, Result};
 
 const READ_BYTES: usize = 128 << 10;
+/// A reader that gives up cached pages does it in steps, and leaves the latest ones to readers that are a little behind.
+const UNCACHED_AT_ONCE: u64 = 2 << 20;
+const LEFT_CACHED: u64 = 8 << 20;
 
 #[derive(Clone, Copy)]
 pub struct FramedEvent<'a> {
@@ -29,11 +33,14 @@ pub(super) struct EventFile {
     buffer: Vec<u8>,
     /// The part of `buffer` that holds the file from `offset` on.
     unread: Range<usize>,
+    /// Set if the system is to drop what has been read from its cache. It has been told so up to here.
+    uncached: Option<u64>,
 }
 
 impl EventFile {
     pub fn open(path: &Path, offset: u64) -> Result<Self> {
-        Ok(Self { path: path.to_owned(), file: File::open(path).on(path)?, offset, buffer: Vec::new(), unread: 0..0 })
+        let file = File::open(path).on(path)?;
+        Ok(Self { path: path.to_owned(), file, offset, buffer: Vec::new(), unread: 0..0, uncached: None })
     }
 
     pub fn offset(&self) -> u64 {
@@ -87,7 +94,18 @@ impl EventFile {
             outcome => outcome.on(&self.path)?,
         }
         self.unread.end = end;
+        if self.uncached.is_some_and(|uncached| self.offset >= uncached + LEFT_CACHED + UNCACHED_AT_ONCE) {
+            self.uncache_before(self.offset - LEFT_CACHED);
+        }
         Ok(())
+    }
+
+    fn uncache_before(&mut self, end: u64) {
+        // The system drops only whole pages, and may keep them in larger units, so the last step's end is named again.
+        let start = self.uncached.replace(end).unwrap_or(0).saturating_sub(UNCACHED_AT_ONCE);
+        let [start, length] = [start, end - start].map(|it| it as libc::off_t);
+        // SAFETY: the descriptor is open for the length of the call. If it fails, the pages only stay longer.
+        unsafe { libc::posix_fadvise(self.file.as_raw_fd(), start, length, libc::POSIX_FADV_DONTNEED) };
     }
 
     pub fn damage(&self, cause: &str) -> Error {
@@ -116,6 +134,11 @@ impl EventReader {
         Ok(Self { log: log.clone(), number: position.file, file, limit: 0 })
     }
 
+    /// Has the system drop what has been read from its cache, where it would push the shadow out.
+    pub(super) fn leave_no_cache(&mut self) {
+        self.file.uncached = Some(0);
+    }
+
     /// Where the next event begins. After a rotate event it is still the old file's end.
     pub fn position(&self) -> LogPosition {
         LogPosition { file: self.number, offset: self.file.offset() }
@@ -136,7 +159,9 @@ impl EventReader {
             }
             self.limit = self.file.length()?;
             if self.file.offset() >= self.limit {
-                *self = Self::open(&self.log, LogPosition::start_of(self.number + 1))?;
+                let mut next = Self::open(&self.log, LogPosition::start_of(self.number + 1))?;
+                next.file.uncached = self.file.uncached.map(|_| 0);
+                *self = next;
             }
         }
         Ok(true)

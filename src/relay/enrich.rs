@@ -20,6 +20,7 @@ use crate::binlog::{
 use crate::cascade::Walk;
 use crate::error::{Error, Result};
 use crate::log::{Annotation, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
+use crate::shadow::ReadAhead;
 use crate::snapshot::Watch;
 use crate::source::{SpooledEvent, Transaction};
 use crate::state::State;
@@ -204,8 +205,13 @@ impl<'a> Enricher<'a> {
     fn write_cascading(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
         let version = target.table.version;
         self.state.shadow.prepare(version, operation, images)?;
+        let (mut ahead, mut untold) =
+            (ReadAhead::default(), (0..).zip(RowChanges::new(&target.layout, operation, images)));
         for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
             let mut change = change.map_err(|error| error.at(&target.table.name))?;
+            let State { catalog, planner, shadow, .. } = &mut *self.state;
+            let mut coming = untold.by_ref().skip_while(|(at, _)| *at < row).take(ahead.rows_to_tell(shadow));
+            let _ = coming.try_for_each(|(_, change)| planner.read_ahead(catalog, shadow, &target.table, change?));
             // MySQL can log a multi-table delete's child after its parent, as it was before the cascade.
             let current;
             if let RowChange { before: Some(logged), after: None } = change

@@ -103,7 +103,6 @@ impl<'a> Relay<'a> {
     /// connected and the first snapshot over.
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
-        state.shadow.leave_open();
         let outcome = Stream::new(&mut self.workings, state, goal, requests).run(on_ready);
         // Nobody will answer these.
         (self.requests, self.workings.requests) = mpsc::channel();

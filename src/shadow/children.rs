@@ -1,28 +1,28 @@
 //! Finding one parent's children.
 
-use fjall::Slice;
-
 use super::formats::Value;
 use super::kept::Kept;
 use super::keying::{append_group, slot_prefix};
+use super::read_ahead::ReadAhead;
 use super::tables::Shadow;
 use crate::binlog::Cell;
 use crate::catalog::Column;
 use crate::error::{Error, Result};
+use crate::store::Key;
 
 /// A scan of one parent's children.
 pub struct Children {
     version: u64,
     slot: usize,
     prefix: Vec<u8>,
-    after: Option<Slice>,
+    after: Option<Vec<u8>>,
     is_finished: bool,
     has_keys: bool,
 }
 
 pub struct Child {
-    entry: Slice,
-    value: Slice,
+    entry: Vec<u8>,
+    value: Vec<u8>,
     image_start: usize,
     unknown: Vec<usize>,
 }
@@ -47,6 +47,10 @@ impl Children {
     /// Whether the rows come in the order of their primary key, and stay in place when other columns change.
     pub(crate) fn has_keys(&self) -> bool {
         self.has_keys
+    }
+
+    fn group(&self) -> Key<'_> {
+        Key::grouped(&self.prefix, self.prefix.len())
     }
 
     pub fn rewind(&mut self) {
@@ -100,6 +104,26 @@ impl Shadow {
         })
     }
 
+    /// Whether reads have lately waited for the disk, so that `expect_children` is worth calling.
+    #[inline]
+    pub(crate) fn waits_for_disk(&self) -> bool {
+        self.access.store.waits_for_disk()
+    }
+
+    /// Begins to fetch what `children` would read, if that is kept. It does not wait.
+    pub(crate) fn expect_children<'a>(
+        &mut self,
+        version: u64,
+        columns: &[usize],
+        parent_key: impl Iterator<Item = (&'a Column, Cell<'a>)>,
+    ) -> Result<()> {
+        let segment = self.tables.get(&version).map(|kept| &kept.segment);
+        let prefix = segment.and_then(|segment| Some(slot_prefix(segment.id, segment.keying.slot_of(columns)?)));
+        let Some(mut prefix) = prefix else { return Ok(()) };
+        let has_parent = append_group(parent_key, &mut self.access.keys, &mut prefix)?;
+        if has_parent { self.access.store.expect(Key::grouped(&prefix, prefix.len())) } else { Ok(()) }
+    }
+
     /// The scan's next rows, about `most_bytes` of them. Duplicates come once each.
     pub fn next_children(&self, scan: &mut Children, most_bytes: usize) -> Result<Vec<(Child, u64)>> {
         let (mut found, mut bytes) = (Vec::new(), 0);
@@ -107,33 +131,53 @@ impl Shadow {
             return Ok(Vec::new());
         }
         let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
-        for entry in self.access.store.scan(&scan.prefix, scan.after.as_deref()) {
-            let (entry, value) = entry?;
+        let mut entries = self.access.store.scan(scan.group(), scan.after.as_deref())?;
+        let mut read_ahead = ReadAhead::default();
+        while let Some((entry, value)) = entries.next_row()? {
             if bytes >= most_bytes {
                 scan.is_finished = false;
                 break;
             }
-            if let Some(value) = self.row_of(kept, scan, &entry, value)? {
+            if let Some(value) = self.row_of(kept, scan, entry, value)? {
                 bytes += 128 + value.len();
-                found.push((entry, value));
+                found.push((entry.to_vec(), value));
+            }
+            if scan.slot != 0 {
+                self.expect_rows(kept, scan, entry, read_ahead.rows_to_tell(self))?;
             }
         }
-        scan.after = found.last().map(|(entry, _)| entry.clone());
-        self.as_children(kept, &found)
+        scan.after = found.last().filter(|_| !scan.is_finished).map(|(entry, _)| entry.clone());
+        self.as_children(kept, found)
+    }
+
+    /// Begins to fetch the rows that the scan's `count` entries after `entry` point to.
+    fn expect_rows(&self, kept: &Kept, scan: &Children, entry: &[u8], count: usize) -> Result<()> {
+        if count == 0 {
+            return Ok(());
+        }
+        let mut coming = self.access.store.scan(scan.group(), Some(entry))?;
+        for _ in 0..count {
+            let Some((entry, value)) = coming.next_row()? else { break };
+            let (home, group_length) = kept.segment.home_of(scan.prefix.len(), entry, value);
+            self.access.store.expect(Key::grouped(&home, group_length))?;
+        }
+        Ok(())
     }
 
     /// The row as it is now, or `None` if it has left the scan's range.
     pub fn child_again(&self, scan: &Children, child: &Child) -> Result<Option<Child>> {
         let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
-        let Some(value) = self.access.store.get(&child.entry)? else { return Ok(None) };
-        let Some(value) = self.row_of(kept, scan, &child.entry, value)? else { return Ok(None) };
-        Ok(self.as_children(kept, &[(child.entry.clone(), value)])?.pop().map(|(child, _)| child))
+        let Some(value) = self.access.store.get(Key::grouped(&child.entry, scan.prefix.len()))? else {
+            return Ok(None);
+        };
+        let Some(value) = self.row_of(kept, scan, &child.entry, &value)? else { return Ok(None) };
+        Ok(self.as_children(kept, vec![(child.entry.clone(), value)])?.pop().map(|(child, _)| child))
     }
 
     #[inline]
-    fn row_of(&self, kept: &Kept, scan: &Children, entry: &[u8], value: Slice) -> Result<Option<Slice>> {
+    fn row_of(&self, kept: &Kept, scan: &Children, entry: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
         if scan.slot == 0 {
-            return Ok(Some(value));
+            return Ok(Some(value.to_vec()));
         }
         Ok(kept
             .segment
@@ -142,31 +186,22 @@ impl Shadow {
     }
 
     /// `found` has each row's entry in the scan and its stored value.
-    fn as_children(&self, kept: &Kept, found: &[(Slice, Slice)]) -> Result<Vec<(Child, u64)>> {
+    fn as_children(&self, kept: &Kept, found: Vec<(Vec<u8>, Vec<u8>)>) -> Result<Vec<(Child, u64)>> {
         let formats = &kept.segment.formats;
-        let values = found.iter().map(|(_, value)| formats.decode(value)).collect::<Result<Vec<_>>>()?;
-        if values.iter().all(|value| value.format == formats.current()) {
-            let child = |((entry, stored), Value { copies, unknown, image, .. }): (&(Slice, Slice), Value<'_>)| {
-                (
-                    Child {
-                        entry: entry.clone(),
-                        value: stored.clone(),
-                        image_start: stored.len() - image.len(),
-                        unknown,
-                    },
-                    copies,
-                )
-            };
-            return Ok(found.iter().zip(values).map(child).collect());
+        let (mut children, mut is_current) = (Vec::with_capacity(found.len()), true);
+        for (entry, value) in found {
+            let Value { format, copies, unknown, image, .. } = formats.decode(&value)?;
+            is_current &= format == formats.current();
+            children.push((Child { entry, image_start: value.len() - image.len(), value, unknown }, copies));
         }
-        let rows = formats.current_rows(&values, &mut self.access.oracle.borrow_mut())?;
-        let children = found.iter().zip(rows).map(|((entry, _), row)| Child {
-            entry: entry.clone(),
-            value: row.image.into(),
-            image_start: 0,
-            unknown: row.unknown,
-        });
-        Ok(children.zip(values.iter().map(|value| value.copies)).collect())
+        if !is_current {
+            let values = children.iter().map(|(child, _)| formats.decode(&child.value)).collect::<Result<Vec<_>>>()?;
+            let rows = formats.current_rows(&values, &mut self.access.oracle.borrow_mut())?;
+            for ((child, _), row) in children.iter_mut().zip(rows) {
+                (child.value, child.image_start, child.unknown) = (row.image, 0, row.unknown);
+            }
+        }
+        Ok(children)
     }
 
     /// Appends what orders `cell` as the server does. NULL comes first.

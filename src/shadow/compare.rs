@@ -2,17 +2,16 @@
 
 use std::collections::HashSet;
 
-use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
 use super::formats::{put_columns, take_columns};
 use super::keying::{Identity, agree, known_content, row_hash};
-use super::store::Store;
 use super::tables::Shadow;
 use super::workshop::{CountedRow, FrozenRows, Workshop};
 use crate::binlog::{Bytes, Cell, RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::error::{Error, Result};
+use crate::store::{Key, Store};
 use crate::value::PartialRow;
 
 /// After a row's identity, a sorting key has its side and a serial number.
@@ -86,7 +85,7 @@ impl Workshop {
             key.extend_from_slice(&serial.to_be_bytes());
             put_columns(&mut value, unknown);
             value.extend_from_slice(image);
-            sorted.write(&key, Some(&value))
+            sorted.write(Key::plain(&key), Some(&value))
         };
         self.each_row(second, false, |it| (0..it.copies).try_for_each(|_| add(OURS, &it.row.image, &it.row.unknown)))?;
         read_source(&mut |image| add(THEIRS, image, &[]))?;
@@ -170,16 +169,16 @@ impl Workshop {
     fn each_pair(&self, sorted: &Store, mut visit: impl FnMut([Side; 2]) -> Result<()>) -> Result<()> {
         let mut identity = Vec::new();
         let mut sides = <[Side; 2]>::default();
-        for entry in sorted.scan(&[], None) {
+        let mut scan = sorted.frozen_scan(&[]);
+        while let Some((key, value)) = scan.next_row()? {
             self.stop.check()?;
-            let (key, value) = entry?;
             let (next_identity, suffix) = key.split_at(key.len() - SUFFIX_BYTES);
             if next_identity != identity {
                 visit(std::mem::take(&mut sides))?;
                 identity = next_identity.to_vec();
             }
             let side = &mut sides[usize::from(suffix[0])];
-            *side = Side { count: side.count + 1, value: Some(value) };
+            *side = Side { count: side.count + 1, value: Some(value.to_vec()) };
         }
         visit(sides)
     }
@@ -188,7 +187,7 @@ impl Workshop {
 #[derive(Default)]
 struct Side {
     count: u64,
-    value: Option<Slice>,
+    value: Option<Vec<u8>>,
 }
 
 impl Side {

@@ -3,7 +3,6 @@
 //! A marker in the store names each prefix whose keys are garbage. An id that is only on loan has
 //! one too, so whatever a crash interrupts is swept up after the next start.
 
-use std::ops::Bound;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
@@ -11,16 +10,14 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 use super::keying::id_prefix;
-use super::store::{Store, successor};
-use super::tree::Tree;
 use crate::binlog::Bytes;
-use crate::crash;
 use crate::error::Result;
+use crate::store::{Key, Store, Tree};
 use crate::threads;
 
 /// No table has the id 0. The checkpoint's key is this byte alone.
 const MARKERS: &[u8] = &[0];
-/// From this size on, garbage is worth a checkpoint, and dropping whole files.
+/// From this size on, garbage is worth a checkpoint.
 const LARGE_BYTES: u64 = 16 << 20;
 
 fn marker(prefix: &[u8]) -> Vec<u8> {
@@ -63,14 +60,14 @@ pub(super) struct Loan {
 impl Loan {
     pub fn new(store: &mut Store, returns: &Returns) -> Result<Self> {
         let id = new_id(store);
-        store.write(&marker(&id_prefix(id)), Some(&[]))?;
+        store.write(Key::plain(&marker(&id_prefix(id))), Some(&[]))?;
         Ok(Self { id, bytes: 0, returns: Some(returns.clone()) })
     }
 
     /// Makes the keys a lasting part of the shadow, from the next checkpoint on.
     pub fn keep(mut self, store: &mut Store) -> Result<()> {
         self.returns = None;
-        store.write(&marker(&id_prefix(self.id)), None)
+        store.write(Key::plain(&marker(&id_prefix(self.id))), None)
     }
 }
 
@@ -85,11 +82,13 @@ impl Drop for Loan {
 #[derive(Default)]
 pub(super) struct Garbage {
     pub returns: Returns,
-    /// Each prefix, and whether much lies under it. It may go only when no checkpoint on disk needs it,
+    /// A prefix may go only when no checkpoint on disk needs it,
     /// so it moves from `fresh` to `checkpointed` to `removable`.
-    fresh: Vec<(Vec<u8>, bool)>,
-    checkpointed: Vec<(Vec<u8>, bool)>,
-    removable: Vec<(Vec<u8>, bool)>,
+    fresh: Vec<Vec<u8>>,
+    checkpointed: Vec<Vec<u8>>,
+    removable: Vec<Vec<u8>>,
+    /// Whether much lies under one of `fresh`.
+    is_much: bool,
     remover: Option<JoinHandle<Result<()>>>,
 }
 
@@ -97,27 +96,30 @@ impl Garbage {
     /// Finds what an earlier run left. Its ids are not given out again.
     pub fn find(store: &Store) -> Result<Self> {
         let mut garbage = Self::default();
-        for entry in store.scan(MARKERS, Some(MARKERS)) {
-            let prefix = entry?.0[MARKERS.len()..].to_vec();
+        let mut markers = store.scan(Key::plain(MARKERS), Some(MARKERS))?;
+        while let Some((marker, _)) = markers.next_row()? {
+            let prefix = marker[MARKERS.len()..].to_vec();
             store.tree().last_id.fetch_max(Bytes(&prefix).packed()?, Ordering::SeqCst);
-            garbage.removable.push((prefix, true));
+            garbage.removable.push(prefix);
         }
         Ok(garbage)
     }
 
     /// `bytes` is about how much lies under `prefix`. Nothing may be written there afterwards.
     pub fn retire(&mut self, store: &mut Store, prefix: Vec<u8>, bytes: u64) -> Result<()> {
-        store.write(&marker(&prefix), Some(&[]))?;
-        self.fresh.push((prefix, bytes >= LARGE_BYTES));
+        store.write(Key::plain(&marker(&prefix)), Some(&[]))?;
+        self.fresh.push(prefix);
+        self.is_much |= bytes >= LARGE_BYTES;
         Ok(())
     }
 
     pub fn wants_checkpoint(&self) -> bool {
-        self.fresh.len() > 1000 || self.fresh.iter().any(|(_, is_large)| *is_large)
+        self.fresh.len() > 1000 || self.is_much
     }
 
     pub fn note_checkpoint_begun(&mut self) {
         self.checkpointed.append(&mut self.fresh);
+        self.is_much = false;
     }
 
     pub fn note_checkpoint_settled(&mut self) {
@@ -131,30 +133,18 @@ impl Garbage {
         ended.into_iter().try_for_each(|loan| self.retire(store, id_prefix(loan.id), loan.bytes))?;
         self.remover.take_if(|thread| thread.is_finished()).map(threads::join).transpose()?;
         if self.remover.is_none() && !self.removable.is_empty() {
-            let (tree, prefixes) = (store.tree().clone(), std::mem::take(&mut self.removable));
+            let (tree, prefixes) = (Arc::clone(store.tree()), std::mem::take(&mut self.removable));
             self.remover = Some(threads::spawn("shadow-garbage", move || remove(&tree, prefixes))?);
         }
         Ok(())
     }
 }
 
-fn remove(tree: &Tree, mut prefixes: Vec<(Vec<u8>, bool)>) -> Result<()> {
-    fn range<'a>(prefix: &'a [u8], end: &'a Option<Vec<u8>>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
-        (Bound::Included(prefix), end.as_deref().map_or(Bound::Unbounded, Bound::Excluded))
-    }
+fn remove(tree: &Tree, mut prefixes: Vec<Vec<u8>>) -> Result<()> {
     prefixes.sort();
-    let mut markers: Vec<Vec<u8>> = prefixes.iter().map(|(prefix, _)| marker(prefix)).collect();
-    markers.dedup();
+    prefixes.dedup();
+    let markers: Vec<Vec<u8>> = prefixes.iter().map(|prefix| marker(prefix)).collect();
     // A slot's prefix lies within its table's.
-    prefixes.dedup_by(|(inner, _), (outer, _)| inner.starts_with(outer));
-    for (prefix, _) in prefixes.iter().filter(|(_, is_large)| *is_large) {
-        tree.drop_files_within(range(prefix, &successor(prefix)))?;
-    }
-    crash::point("shadow-removing-garbage");
-    let rows = prefixes.iter().flat_map(|(prefix, _)| tree.range(range(prefix, &successor(prefix))));
-    let deletions = markers.iter().map(|key| Ok((key[..].into(), None)));
-    tree.ingest(deletions.chain(rows.map(|entry| entry.map(|(key, _)| (key, None)))))?;
-    // The room comes back only when the deletions meet their rows.
-    let is_much = prefixes.iter().any(|(_, is_large)| *is_large);
-    markers.first().filter(|_| is_much).map_or(Ok(()), |removed| tree.provoke_merge(removed))
+    prefixes.dedup_by(|inner, outer| inner.starts_with(outer));
+    tree.remove(&markers, &prefixes)
 }

@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::formats::{Formats, Value, put_columns, take_columns};
 use super::keying::id_prefix;
-use super::store::Store;
 use crate::binlog::{Bytes, RowChange, put_packed};
 use crate::error::Result;
 use crate::sql::Oracle;
+use crate::store::{Key, Store};
 use crate::value::PartialRow;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Journal {
         }
         self.written += 1;
         self.bytes += value.len() as u64;
-        store.write(&self.key(self.written), Some(&value))
+        store.write(Key::plain(&self.key(self.written)), Some(&value))
     }
 
     /// The next changes, about `most_bytes` of them.
@@ -68,12 +68,12 @@ impl Journal {
         most_bytes: usize,
     ) -> Result<Vec<Change>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        for entry in
-            store.scan(&id_prefix(self.id), Some(&self.key(self.read))).take((self.written - self.read) as usize)
+        let mut scan = store.scan(Key::plain(&id_prefix(self.id)), Some(&self.key(self.read)))?;
+        while self.read + (entries.len() as u64) < self.written
+            && let Some((_, value)) = scan.next_row()?
         {
-            let (_, value) = entry?;
             bytes += 64 + value.len();
-            entries.push(value);
+            entries.push(value.to_vec());
             if bytes >= most_bytes {
                 break;
             }

@@ -8,7 +8,6 @@
 //! takes a whole table is done in a `Workshop` on another thread, under an id of its own.
 
 mod budget;
-mod buffer;
 mod changes;
 mod children;
 mod compare;
@@ -18,15 +17,13 @@ mod journal;
 mod kept;
 mod keying;
 mod migrate;
+mod read_ahead;
 mod recording;
-mod runs;
 mod segment;
 mod settings;
 mod sort_job;
 mod sorting;
-mod store;
 mod tables;
-mod tree;
 mod unread;
 mod workshop;
 
@@ -35,6 +32,7 @@ pub use compare::Differences;
 pub(crate) use journal::Change;
 pub use kept::KeptTable;
 pub(crate) use keying::{Identity, row_hash};
+pub(crate) use read_ahead::ReadAhead;
 pub(crate) use recording::Notepad;
 pub(crate) use settings::UnavailablePolicy;
 pub use settings::{GapPolicy, Settings};

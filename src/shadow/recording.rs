@@ -17,6 +17,7 @@ use super::workshop::{FrozenRows, Replacement, Unflushed};
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::error::Result;
+use crate::store::Key;
 
 /// What reading a table would put right.
 #[derive(Clone, Copy, Default)]
@@ -146,11 +147,11 @@ impl Shadow {
 
     pub(crate) fn write_note(&mut self, notepad: &mut Notepad, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         notepad.0.bytes += (key.len() + value.map_or(0, <[u8]>::len)) as u64;
-        self.access.store.write(&[&id_prefix(notepad.0.id), key].concat(), value)
+        self.access.store.write(Key::plain(&[&id_prefix(notepad.0.id), key].concat()), value)
     }
 
     pub(crate) fn read_note(&self, notepad: &Notepad, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.access.store.get(&[&id_prefix(notepad.0.id), key].concat())?.map(|value| value.to_vec()))
+        self.access.store.get(Key::plain(&[&id_prefix(notepad.0.id), key].concat()))
     }
 
     /// The notes whose keys come after `after`, in order.
@@ -160,7 +161,10 @@ impl Shadow {
         after: &[u8],
     ) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + use<'a> {
         let prefix = id_prefix(notepad.0.id);
-        let entries = self.access.store.scan(&prefix, Some(&[&prefix, after].concat()));
-        entries.map(move |entry| entry.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec())))
+        let mut scan = self.access.store.scan(Key::plain(&prefix), Some(&[&prefix, after].concat()));
+        std::iter::from_fn(move || {
+            let row = scan.as_mut().map_err(|error| error.clone()).and_then(|scan| scan.next_row());
+            Some(row.transpose()?.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec())))
+        })
     }
 }

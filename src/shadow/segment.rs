@@ -3,21 +3,16 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use fjall::Slice;
-
 use super::formats::{Formats, Value};
 use super::journal::Change;
 use super::keying::{Identity, Keying, agree, append_group, begin_key, known_content, overlap, slot_prefix};
-use super::store::Store;
 use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
+use crate::store::{Key, Store};
 use crate::value::{Keys, PartialRow};
-
-/// Fewer rows than this are not worth a sorted run of their own.
-const SMALLEST_RUN_BYTES: usize = 128 << 10;
 
 /// What one thread needs to read and write rows.
 pub(super) struct Access {
@@ -64,7 +59,7 @@ pub(super) struct Segment {
 pub(super) struct Found {
     pub key: Vec<u8>,
     pub identity_start: usize,
-    pub value: Slice,
+    pub value: Vec<u8>,
 }
 
 impl Segment {
@@ -126,18 +121,13 @@ impl Segment {
     /// Adds a run of whole images, of rows that have a key and have never been stored under this id.
     pub fn add_new_rows(&self, access: &mut Access, images: &[u8]) -> Result<()> {
         self.prefetch(&mut access.keys, Operation::Insert, images)?;
-        if images.len() >= SMALLEST_RUN_BYTES {
-            access.store.begin_run(2 * images.len());
-        }
         let (mut rest, mut cells) = (Bytes(images), Vec::new());
-        let mut outcome = Ok(());
-        while !rest.is_empty() && outcome.is_ok() {
+        while !rest.is_empty() {
             cells.clear();
-            let image = self.layout.walk(&mut rest, |cell| cells.push(cell));
-            outcome = image.and_then(|image| self.write_keyed(access, &cells, Some(image), true));
+            let image = self.layout.walk(&mut rest, |cell| cells.push(cell))?;
+            self.write_keyed(access, &cells, Some(image), true)?;
         }
-        access.store.end_run();
-        outcome
+        Ok(())
     }
 
     /// Applies a change whose rows lack cells. After a cascade, which leaves those cells as they
@@ -191,7 +181,7 @@ impl Segment {
             self.keying.append_anonymous(set, &self.table, &cells, home)?;
         }
         if !(is_identified && self.keying.identity.is_key())
-            && let Some(stored) = store.get(home)?
+            && let Some(stored) = store.get(Key::grouped(home, identity_start))?
         {
             let stored = self.formats.decode(&stored)?;
             (copies, is_owed) = (copies + stored.copies, is_owed || stored.is_owed);
@@ -200,12 +190,12 @@ impl Segment {
             &Value { format: self.formats.current(), copies, is_owed, unknown: unknown.to_vec(), image },
             value,
         );
-        store.write(home, Some(value))?;
+        store.write(Key::grouped(home, identity_start), Some(value))?;
         self.write_pointers(store, keys, &cells, home.split_at(identity_start), true, other)
     }
 
     /// Removes one copy of a row, and returns what was stored of it.
-    fn remove(&self, access: &mut Access, cells: &[Cell<'_>], unknown: &[usize]) -> Result<Option<Slice>> {
+    fn remove(&self, access: &mut Access, cells: &[Cell<'_>], unknown: &[usize]) -> Result<Option<Vec<u8>>> {
         let Some(Found { key, identity_start, value: stored }) = self.find(access, cells, unknown)? else {
             return Ok(None);
         };
@@ -213,9 +203,9 @@ impl Segment {
         let old = self.formats.decode(&stored)?;
         if old.copies > 1 {
             self.formats.encode(&Value { copies: old.copies - 1, ..old }, value);
-            store.write(&key, Some(value))?;
+            store.write(Key::grouped(&key, identity_start), Some(value))?;
         } else {
-            store.write(&key, None)?;
+            store.write(Key::grouped(&key, identity_start), None)?;
             self.write_pointers(store, keys, cells, key.split_at(identity_start), false, other)?;
         }
         Ok(Some(stored))
@@ -233,7 +223,7 @@ impl Segment {
                 None => self.keying.identity.append(&self.table, cells, &mut key)?,
                 Some(set) => self.keying.append_anonymous(set, &self.table, cells, &mut key)?,
             }
-            if let Some(value) = access.store.get(&key)? {
+            if let Some(value) = access.store.get(Key::grouped(&key, identity_start))? {
                 return Ok(Some(Found { key, identity_start, value }));
             }
         }
@@ -249,9 +239,9 @@ impl Segment {
             if !self.append_group(columns, cells, &mut access.keys, &mut prefix)? {
                 continue;
             }
-            for entry in access.store.scan(&prefix, None) {
-                let (entry, value) = entry?;
-                let Some(found) = self.follow_entry(&access.store, slot, prefix.len(), &entry, value)? else {
+            let mut siblings = access.store.scan(Key::grouped(&prefix, prefix.len()), None)?;
+            while let Some((entry, value)) = siblings.next_row()? {
+                let Some(found) = self.follow_entry(&access.store, slot, prefix.len(), entry, value)? else {
                     continue;
                 };
                 let row =
@@ -272,17 +262,24 @@ impl Segment {
         slot: usize,
         identity_start: usize,
         entry: &[u8],
-        value: Slice,
+        value: &[u8],
     ) -> Result<Option<Found>> {
         if slot == 0 {
-            return Ok(Some(Found { key: entry.to_vec(), identity_start, value }));
+            return Ok(Some(Found { key: entry.to_vec(), identity_start, value: value.to_vec() }));
         }
+        let (key, group_end) = self.home_of(identity_start, entry, value);
+        // After a write that bypassed the binlog, a row may have left this entry behind.
+        Ok(store.get(Key::grouped(&key, group_end))?.map(|value| Found { key, identity_start: group_end, value }))
+    }
+
+    /// The key in the first slot that an entry of another points to, and where its group ends.
+    #[inline]
+    pub fn home_of(&self, identity_start: usize, entry: &[u8], value: &[u8]) -> (Vec<u8>, usize) {
         let mut key = slot_prefix(self.id, 0);
-        key.extend_from_slice(&value);
+        key.extend_from_slice(value);
         let group_end = key.len();
         key.extend_from_slice(&entry[identity_start..]);
-        // After a write that bypassed the binlog, a row may have left this entry behind.
-        Ok(store.get(&key)?.map(|value| Found { key, identity_start: group_end, value }))
+        (key, group_end)
     }
 
     /// Stores a whole row under its key, or removes it if there is no `image`.
@@ -292,13 +289,13 @@ impl Segment {
         let identity_start = self.begin_home(cells, keys, home)?;
         self.keying.identity.append(&self.table, cells, home)?;
         match image.filter(|_| !self.formats.stores_images()) {
-            None => store.write(home, image)?,
+            None => store.write(Key::grouped(home, identity_start), image)?,
             Some(image) => {
                 self.formats.encode(
                     &Value { format: self.formats.current(), copies: 1, is_owed: false, unknown: Vec::new(), image },
                     value,
                 );
-                store.write(home, Some(value))?;
+                store.write(Key::grouped(home, identity_start), Some(value))?;
             }
         }
         if moves {
@@ -324,8 +321,9 @@ impl Segment {
             let group = &home[key.len()..];
             begin_key(self.id, slot, key);
             if self.append_group(columns, cells, keys, key)? {
+                let group_length = key.len();
                 key.extend_from_slice(identity);
-                store.write(key, adds.then_some(group))?;
+                store.write(Key::grouped(key, group_length), adds.then_some(group))?;
             }
         }
         Ok(())

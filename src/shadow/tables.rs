@@ -14,7 +14,6 @@ use super::keying::id_prefix;
 use super::segment::{Access, Segment};
 use super::settings::Settings;
 use super::sort_job::SortJob;
-use super::store::Store;
 use super::workshop::{Replacement, Workshop};
 use crate::catalog::{Table, TableName};
 use crate::data_dir::DataDir;
@@ -22,6 +21,7 @@ use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
 use crate::stop::Stop;
+use crate::store::{self, Store};
 
 /// What a checkpoint holds of the shadow besides its rows. Each map is by table version.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -65,7 +65,9 @@ impl Shadow {
         oracle: Oracle,
         stop: &Stop,
     ) -> Result<(Self, Option<Vec<u8>>)> {
-        let (store, checkpoint) = Store::open(&dir.path().join("shadow"), &dir.scratch()?, memory_bytes)?;
+        let path = dir.path().join("shadow");
+        store::upgrade(dir, &path, stop)?;
+        let (store, checkpoint) = Store::open(&path, &dir.scratch()?, memory_bytes)?;
         let shadow = Self {
             garbage: Garbage::find(&store)?,
             access: Access::new(store, oracle, version),
@@ -80,7 +82,7 @@ impl Shadow {
             stop: stop.clone(),
             settings: settings.clone(),
         };
-        Ok((shadow, checkpoint.map(|bytes| bytes.to_vec())))
+        Ok((shadow, checkpoint))
     }
 
     /// `tables` are the catalog's at the checkpoint. It fails if rows are stored under earlier definitions.
@@ -140,7 +142,6 @@ impl Shadow {
     pub fn checkpoint(&mut self, checkpoint: &[u8]) -> Result<()> {
         self.has_unlogged_work = false;
         self.garbage.note_checkpoint_begun();
-        self.access.store.tree().set_loading(self.has_unread_tables());
         self.access.store.checkpoint(checkpoint)
     }
 
@@ -153,7 +154,7 @@ impl Shadow {
         self.access.store.finish_flush()?;
         self.garbage.note_checkpoint_settled();
         self.garbage.tend(&mut self.access.store)?;
-        self.access.store.tree().release_old_files()
+        self.access.store.tree().check_merging()
     }
 
     /// Whether work beside the stream can hand in more without making the stream wait for the disk.
@@ -161,10 +162,8 @@ impl Shadow {
         self.access.store.has_room()
     }
 
-    /// For the process's exit, which then does not wait for the store's upkeep.
-    pub fn leave_open(&self) {
-        self.access.store.tree().leave_open();
-    }
+    #[deprecated = "dropping the shadow does not wait for its upkeep, so this does nothing"]
+    pub fn leave_open(&self) {}
 
     pub fn disk_bytes(&self) -> u64 {
         self.access.store.tree().disk_bytes()

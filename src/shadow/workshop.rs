@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
-use super::buffer::Buffer;
 use super::formats::Formats;
 use super::garbage::{Loan, Returns};
 use super::journal::Change;
 use super::keying::slot_prefix;
 use super::segment::{Access, Segment};
-use super::store::{FrozenScan, Store};
 use crate::binlog::{Operation, RowChange, RowChanges};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::sql::Oracle;
 use crate::stop::Stop;
+use crate::store::{Buffer, FrozenScan, Store};
 use crate::value::PartialRow;
 
 /// Rows are converted in batches of about this size.
@@ -40,12 +39,12 @@ impl FrozenRows {
     pub(super) fn next_batch(&mut self, oracle: &mut Oracle, stop: &Stop, only_owed: bool) -> Result<Vec<CountedRow>> {
         let (mut stored, mut bytes) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
-            && let Some((_, value)) = self.entries.next().transpose()?
+            && let Some((_, value)) = self.entries.next_row()?
         {
             stop.check()?;
-            if !only_owed || self.formats.decode(&value)?.is_owed {
+            if !only_owed || self.formats.decode(value)?.is_owed {
                 bytes += 64 + value.len();
-                stored.push(value);
+                stored.push(value.to_vec());
             }
         }
         let values = stored.iter().map(|value| self.formats.decode(value)).collect::<Result<Vec<_>>>()?;

@@ -38,6 +38,7 @@ impl<'a> Pump<'a> {
     pub fn run<E: Encoder>(mut self, mut publisher: Publisher<'_, E>) -> Result<()> {
         let mut cursor = self.lag.cursor();
         let mut reader = ChangeReader::open(self.log, cursor.position)?;
+        reader.leave_no_cache();
         loop {
             // Asked first, since the log may grow and close right after its tip is reached.
             let is_closed = self.log.is_closed();

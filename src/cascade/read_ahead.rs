@@ -1,0 +1,47 @@
+//! Telling the shadow whose children will be needed next, while its reads wait for the disk.
+//!
+//! Callers pass over any failure here. If the cascade does need those rows, it meets the failure itself.
+
+use std::sync::Arc;
+
+use super::plan::{Plan, Planner};
+use crate::binlog::RowChange;
+use crate::catalog::{Action, Catalog, Table};
+use crate::error::Result;
+use crate::shadow::Shadow;
+
+impl Planner {
+    /// Tells of the children that a logged change will reach.
+    pub(crate) fn read_ahead(
+        &self,
+        catalog: &Catalog,
+        shadow: &mut Shadow,
+        table: &Arc<Table>,
+        change: RowChange<'_>,
+    ) -> Result<()> {
+        let (plan, Some(image)) = (self.plan(catalog, table)?, change.before) else { return Ok(()) };
+        let Some(after) = change.after else { return tell(shadow, &plan, image, None) };
+        let (before, after) = (plan.layout.split(image)?, plan.layout.split(after)?);
+        tell(shadow, &plan, image, Some(&|column| before[column] != after[column]))
+    }
+}
+
+/// Tells of the children of the row `image`. `changes` says which columns an update changes, and is `None` for a delete.
+pub(super) fn tell(
+    shadow: &mut Shadow,
+    plan: &Plan,
+    image: &[u8],
+    changes: Option<&dyn Fn(usize) -> bool>,
+) -> Result<()> {
+    let cells = plan.layout.split(image)?;
+    for edge in &plan.edges {
+        let fires = changes.map_or(edge.key().on_delete != Action::Restrict, |changes| {
+            edge.key().on_update != Action::Restrict && edge.parent_columns.iter().any(|&column| changes(column))
+        });
+        if fires {
+            let parent_key = edge.parent_columns.iter().map(|&column| (&edge.parent.columns[column], cells[column]));
+            shadow.expect_children(edge.child.version, &edge.key().columns, parent_key)?;
+        }
+    }
+    Ok(())
+}

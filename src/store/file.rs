@@ -1,0 +1,234 @@
+//! Reading one sorted file, through caches that keep memory and descriptors bounded however many there are.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use quick_cache::Weighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use rustc_hash::FxBuildHasher;
+use serde::{Deserialize, Serialize};
+
+use super::block::Trailer;
+use super::directory::{Directory, Place};
+use super::disk_waits::DiskWaits;
+use crate::data_dir::damage;
+use crate::error::{Error, OnDisk, Result};
+
+const MOST_OPEN_FILES: usize = 400;
+/// Blocks are cached only for the next few looks, such as those for a parent's neighbours. The system caches the rest.
+const BLOCK_CACHE_BYTES: u64 = 256 << 10;
+/// LZ4 cannot shrink anything more than this.
+const LARGEST_RATIO: usize = 255;
+
+#[derive(Clone)]
+struct ByLength;
+
+impl ByLength {
+    /// The allocator rounds up, and the cache has its own entry.
+    fn of(bytes: usize) -> u64 {
+        (bytes + bytes / 8 + 128) as u64
+    }
+}
+
+impl Weighter<(u64, u64), Arc<Vec<u8>>> for ByLength {
+    fn weight(&self, _: &(u64, u64), block: &Arc<Vec<u8>>) -> u64 {
+        Self::of(block.capacity())
+    }
+}
+
+impl Weighter<(u64, u64), Directory> for ByLength {
+    fn weight(&self, _: &(u64, u64), directory: &Directory) -> u64 {
+        Self::of(directory.bytes())
+    }
+}
+
+/// By a file's id and an offset in it.
+type PartCache<T> = Cache<(u64, u64), T, ByLength, FxBuildHasher>;
+
+fn part_cache<T: Clone>(bytes: u64) -> PartCache<T>
+where
+    ByLength: Weighter<(u64, u64), T>,
+{
+    Cache::with((bytes >> 12) as usize + 1, bytes, ByLength, FxBuildHasher, DefaultLifecycle::default())
+}
+
+/// The folder of a tree's files, with their caches.
+pub(super) struct Folder {
+    pub path: PathBuf,
+    /// Nothing in it needs to survive a crash.
+    pub is_temporary: bool,
+    pub disk_waits: DiskWaits,
+    descriptors: Cache<u64, Arc<File>>,
+    directories: PartCache<Directory>,
+    blocks: PartCache<Arc<Vec<u8>>>,
+}
+
+impl Folder {
+    pub fn new(path: PathBuf, cache_bytes: u64, is_temporary: bool) -> Arc<Self> {
+        let block_bytes = BLOCK_CACHE_BYTES.min(cache_bytes / 2);
+        let (directories, blocks) = (part_cache(cache_bytes - block_bytes), part_cache(block_bytes));
+        let (disk_waits, descriptors) = (DiskWaits::default(), Cache::new(MOST_OPEN_FILES));
+        Arc::new(Self { path, is_temporary, disk_waits, descriptors, directories, blocks })
+    }
+
+    pub fn path_of(&self, id: u64) -> PathBuf {
+        self.path.join(format!("{id:016x}.rows"))
+    }
+}
+
+/// Whether what is read is worth keeping. A pass over a whole table would push everything else out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caching {
+    Keep,
+    Bypass,
+}
+
+/// What the manifest says of a file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct FileFacts {
+    pub id: u64,
+    /// Its directory of directories, with which it ends.
+    pub root: Place,
+    #[serde(with = "hex")]
+    pub first_key: Vec<u8>,
+    #[serde(with = "hex")]
+    pub last_key: Vec<u8>,
+}
+
+/// A file's name in the folder. Dropping it removes the file, unless the tree still lists it.
+pub(super) struct Claim {
+    pub folder: Arc<Folder>,
+    pub id: u64,
+    is_listed: AtomicBool,
+}
+
+impl Claim {
+    pub fn new(folder: &Arc<Folder>, id: u64, is_listed: bool) -> Self {
+        Self { folder: Arc::clone(folder), id, is_listed: AtomicBool::new(is_listed) }
+    }
+
+    pub fn set_listed(&self, is_listed: bool) {
+        self.is_listed.store(is_listed, Ordering::Relaxed);
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.path_of(self.id)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if !*self.is_listed.get_mut() {
+            self.folder.descriptors.remove(&self.id);
+            // The next start removes what is left.
+            let _ = std::fs::remove_file(self.path());
+        }
+    }
+}
+
+pub(super) struct SortedFile {
+    pub facts: FileFacts,
+    pub claim: Claim,
+}
+
+impl SortedFile {
+    pub fn bytes(&self) -> u64 {
+        self.facts.root.offset.saturating_add(self.facts.root.length)
+    }
+
+    #[inline]
+    pub fn directory(&self, place: Place, caching: Caching) -> Result<Directory> {
+        self.cached(&self.claim.folder.directories, place, caching, |bytes| Directory::parse(&bytes))
+    }
+
+    /// The block's entries.
+    #[inline]
+    pub fn block(&self, place: Place, caching: Caching) -> Result<Arc<Vec<u8>>> {
+        self.cached(&self.claim.folder.blocks, place, caching, |bytes| expand(bytes).map(Arc::new))
+    }
+
+    /// Has the system begin to fetch a block, and does not wait.
+    pub fn expect_block(&self, place: Place) -> Result<()> {
+        let (file, [offset, length]) = (self.descriptor()?, [place.offset, place.length].map(|it| it as libc::off_t));
+        // SAFETY: the descriptor is open for the length of the call. If it fails, the read is only slower.
+        unsafe { libc::posix_fadvise(file.as_raw_fd(), offset, length, libc::POSIX_FADV_WILLNEED) };
+        Ok(())
+    }
+
+    #[cold]
+    pub fn malformed(&self, place: Place) -> Error {
+        damage(&self.claim.path(), place.offset, "its content cannot be read")
+    }
+
+    #[inline]
+    fn cached<T: Clone>(
+        &self,
+        cache: &PartCache<T>,
+        place: Place,
+        caching: Caching,
+        parse: impl FnOnce(Vec<u8>) -> Option<T>,
+    ) -> Result<T>
+    where
+        ByLength: Weighter<(u64, u64), T>,
+    {
+        if caching == Caching::Bypass {
+            return parse(self.read(place)?).ok_or_else(|| self.malformed(place));
+        }
+        let key = (self.facts.id, place.offset);
+        if let Some(part) = cache.get(&key) {
+            return Ok(part);
+        }
+        let bytes = self.read_by(place, |file, bytes| self.claim.folder.disk_waits.read(file, bytes, place.offset))?;
+        parse(bytes).inspect(|part| cache.insert(key, part.clone())).ok_or_else(|| self.malformed(place))
+    }
+
+    fn descriptor(&self) -> Result<Arc<File>> {
+        let descriptors = &self.claim.folder.descriptors;
+        if let Some(file) = descriptors.get(&self.facts.id) {
+            return Ok(file);
+        }
+        let file = Arc::new(File::open(self.claim.path()).on(&self.claim.path())?);
+        descriptors.insert(self.facts.id, Arc::clone(&file));
+        Ok(file)
+    }
+
+    /// The part as it is stored, without its checksum.
+    pub fn read(&self, place: Place) -> Result<Vec<u8>> {
+        self.read_by(place, |file, bytes| file.read_exact_at(bytes, place.offset))
+    }
+
+    #[inline]
+    fn read_by(&self, place: Place, fill: impl FnOnce(&File, &mut [u8]) -> std::io::Result<()>) -> Result<Vec<u8>> {
+        if place.offset.saturating_add(place.length) > self.bytes() {
+            return Err(self.malformed(place));
+        }
+        let mut bytes = vec![0; place.length as usize];
+        if let Err(error) = fill(&*self.descriptor()?, &mut bytes) {
+            return Err(match error.kind() {
+                std::io::ErrorKind::UnexpectedEof => damage(&self.claim.path(), place.offset, "the file is cut short"),
+                _ => Error::disk(&self.claim.path(), &error),
+            });
+        }
+        match bytes.split_last_chunk() {
+            Some((content, &sum)) if crc32fast::hash(content) == u32::from_le_bytes(sum) => {
+                bytes.truncate(content.len());
+                Ok(bytes)
+            }
+            _ => Err(damage(&self.claim.path(), place.offset, "its checksum is wrong")),
+        }
+    }
+}
+
+fn expand(mut stored: Vec<u8>) -> Option<Vec<u8>> {
+    let (content, Trailer { expanded_length: length, .. }) = Trailer::split(&stored)?;
+    if length == 0 {
+        stored.truncate(content.len());
+        return Some(stored);
+    }
+    let entries = (length / LARGEST_RATIO <= content.len()).then(|| lz4_flex::block::decompress(content, length))?;
+    entries.ok().filter(|entries| entries.len() == length)
+}

@@ -1,0 +1,87 @@
+//! The list of the runs that a start finds. It is replaced whole, which is the store's one atomic step.
+
+use std::collections::HashSet;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::file::{Claim, FileFacts, Folder, SortedFile};
+use super::run::Run;
+use crate::data_dir::{damage, sync_folder, to_json, write_atomically};
+use crate::error::{OnDisk, Result};
+
+const FILE: &str = "manifest";
+
+#[derive(Serialize, Deserialize)]
+struct ListedRun {
+    #[serde(with = "hex")]
+    from: Vec<u8>,
+    files: Vec<FileFacts>,
+}
+
+pub(super) fn exists(folder: &Path) -> Result<bool> {
+    folder.join(FILE).try_exists().on(folder)
+}
+
+/// The file is a checksum in hexadecimal, a line's end, and JSON.
+pub(super) fn write(folder: &Folder, runs: &[Arc<Run>]) -> Result<()> {
+    let listed = |run: &Arc<Run>| ListedRun {
+        from: run.from.clone(),
+        files: run.files.iter().map(|file| file.facts.clone()).collect(),
+    };
+    let json = to_json(&runs.iter().map(listed).collect::<Vec<_>>())?;
+    // The new files' names must be on disk before the list that has them.
+    sync_folder(&folder.path)?;
+    write_atomically(&folder.path.join(FILE), &[checksum_line(&json).as_bytes(), &json].concat())
+}
+
+fn checksum_line(json: &[u8]) -> String {
+    format!("{:08x}\n", crc32fast::hash(json))
+}
+
+/// The runs, oldest first. A folder without a manifest has none.
+pub(super) fn read(folder: &Arc<Folder>) -> Result<Vec<Arc<Run>>> {
+    let path = folder.path.join(FILE);
+    let bytes = match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        other => other.on(&path)?,
+    };
+    let checked = bytes.split_at_checked(9).filter(|(line, json)| *line == checksum_line(json).as_bytes());
+    let (_, json) = checked.ok_or_else(|| damage(&path, 0, "its checksum is wrong"))?;
+    let listed: Vec<ListedRun> = serde_json::from_slice(json).map_err(|error| damage(&path, 0, error))?;
+    let run = |ListedRun { from, files }| {
+        let files = files.into_iter().map(|facts| open_file(folder, facts)).collect::<Result<_>>()?;
+        Ok(Arc::new(Run { from, ..Run::new(files) }))
+    };
+    listed.into_iter().map(run).collect()
+}
+
+fn open_file(folder: &Arc<Folder>, facts: FileFacts) -> Result<Arc<SortedFile>> {
+    let file = SortedFile { claim: Claim::new(folder, facts.id, true), facts };
+    let path = file.claim.path();
+    let length = match fs::metadata(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Err(damage(&path, 0, "the file is missing")),
+        other => other.on(&path)?.len(),
+    };
+    if length < file.bytes() { Err(damage(&path, length, "the file is cut short")) } else { Ok(Arc::new(file)) }
+}
+
+/// Removes what a crash or an older format has left in the folder.
+pub(super) fn remove_unlisted(folder: &Folder, runs: &[Arc<Run>]) -> Result<()> {
+    let files = runs.iter().flat_map(|run| &run.files).map(|file| file.claim.path());
+    let listed: HashSet<_> = files.chain([folder.path.join(FILE)]).collect();
+    for entry in fs::read_dir(&folder.path).on(&folder.path)? {
+        let path = entry.on(&folder.path)?.path();
+        if !listed.contains(&path) {
+            match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
+                // A thread of an earlier opening may have removed its own file meanwhile.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                outcome => outcome.on(&path)?,
+            }
+        }
+    }
+    Ok(())
+}

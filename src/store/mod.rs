@@ -1,0 +1,35 @@
+//! A sorted map on disk that becomes durable only at checkpoints. It knows nothing of tables.
+//!
+//! Writes gather in a buffer, and each full buffer becomes a **run**: sorted files that never change.
+//! A thread merges runs of about one size. A key may begin with a **group**, such as a parent's key,
+//! and a look for a group reads only the blocks that hold some of it.
+//!
+//! There is no journal, since the log is one already. `docs/store.md` has the format and the reasons.
+
+mod block;
+mod buffer;
+mod buffered;
+mod directory;
+mod disk_waits;
+mod entry;
+mod file;
+mod file_writer;
+mod filter;
+mod frozen;
+mod manifest;
+mod merger;
+mod policy;
+mod run;
+mod scan;
+mod tree;
+mod upgrade;
+
+#[cfg(test)]
+mod tests;
+
+pub(crate) use buffer::Buffer;
+pub(crate) use buffered::Store;
+pub(crate) use entry::Key;
+pub(crate) use frozen::FrozenScan;
+pub(crate) use tree::Tree;
+pub(crate) use upgrade::upgrade;

@@ -1,0 +1,192 @@
+//! Files that together are in order, and reading through them.
+
+use std::sync::Arc;
+
+use super::block::{self, BlockCursor, Trailer};
+use super::directory::{Directory, Place};
+use super::entry::{Entry, Span, begins_with, is_before};
+use super::file::{Caching, SortedFile};
+use super::file_writer::RunWriter;
+use crate::error::Result;
+
+#[derive(Clone)]
+pub(super) struct Run {
+    /// It stays the same while a merge adds files or takes them away.
+    pub id: u64,
+    pub files: Vec<Arc<SortedFile>>,
+    /// Earlier keys do not count: a merge has taken them over.
+    pub from: Vec<u8>,
+}
+
+impl Run {
+    pub fn new(files: Vec<Arc<SortedFile>>) -> Self {
+        Self { id: fastrand::u64(..), files, from: Vec::new() }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.bytes()).sum()
+    }
+
+    /// Gives up the keys before `key`.
+    pub fn cut_before(&mut self, key: &[u8]) {
+        self.files.retain(|file| *file.facts.last_key >= *key);
+        self.from = key.max(&self.from).to_vec();
+    }
+
+    /// The run without the files that have no key that begins with `prefix`.
+    pub fn files_with(&self, prefix: &[u8]) -> Self {
+        let from = &self.files[self.files.partition_point(|file| *file.facts.last_key < *prefix)..];
+        let files =
+            from.iter().take_while(|it| *it.facts.first_key < *prefix || it.facts.first_key.starts_with(prefix));
+        Self { id: self.id, files: files.cloned().collect(), from: self.from.clone() }
+    }
+
+    /// A cursor on the first key from the span's start on. `None` if the run has nothing of the span.
+    #[inline]
+    pub fn seek(self: &Arc<Self>, span: &Span<'_>, caching: Caching) -> Result<Option<RunCursor>> {
+        let Some(route) = self.route(span, caching)? else { return Ok(None) };
+        let (file, mut block) = (&self.files[route.file_at], BlockCursor::default());
+        block.enter(file.block(route.place, caching)?);
+        if !matches!(block.advance_to(self.start_of(span)), Ok(true)) {
+            return Err(file.malformed(route.place));
+        }
+        let is_in_span = begins_with(block.entry().key.bytes, span.prefix);
+        Ok(is_in_span.then(|| RunCursor { run: Arc::clone(self), route, block, group_hash: span.group_hash, caching }))
+    }
+
+    /// Has the system begin to fetch the block that `seek` would read.
+    pub fn expect(&self, span: &Span<'_>) -> Result<()> {
+        self.route(span, Caching::Keep)?.map_or(Ok(()), |route| self.files[route.file_at].expect_block(route.place))
+    }
+
+    #[inline]
+    fn start_of<'a>(&'a self, span: &'a Span<'_>) -> &'a [u8] {
+        if is_before(&span.start, &self.from) { &self.from } else { &span.start }
+    }
+
+    /// The way to the one block in which the span's first key can be.
+    #[inline]
+    fn route(&self, span: &Span<'_>, caching: Caching) -> Result<Option<Route>> {
+        let start = self.start_of(span);
+        let file_at = self.files.partition_point(|file| is_before(&file.facts.last_key, start));
+        let Some(file) = self.files.get(file_at) else { return Ok(None) };
+        let first_key = &file.facts.first_key;
+        if is_before(start, first_key) && !begins_with(first_key, span.prefix) {
+            return Ok(None);
+        }
+        let root = file.directory(file.facts.root, caching)?;
+        let directory_at = root.find(start);
+        let directory = file.directory(item(file, &root, directory_at)?.0, caching)?;
+        let block_at = directory.find(start);
+        let (place, filter) = item(file, &directory, block_at)?;
+        let may_hold = span.group_hash.is_none_or(|hash| block::may_hold(filter, hash));
+        Ok(may_hold.then_some(Route { file_at, root, directory_at, directory, block_at, place }))
+    }
+
+    /// A cursor on some entry, which is likelier the more room it takes. It may be one that does not count.
+    pub fn sample(&self) -> Result<Option<BlockCursor>> {
+        let Some(file) = pick(&self.files, |file| file.bytes()) else { return Ok(None) };
+        let mut place = file.facts.root;
+        for _ in 0..2 {
+            let directory = file.directory(place, Caching::Bypass)?;
+            place = item(file, &directory, fastrand::usize(..directory.count()))?.0;
+        }
+        let mut block = BlockCursor::default();
+        block.enter(file.block(place, Caching::Bypass)?);
+        Ok(block.advance().map_err(|_| file.malformed(place))?.then_some(block))
+    }
+}
+
+/// One of `items` at random, by weight.
+pub(super) fn pick<T>(items: &[T], weight: impl Fn(&T) -> u64) -> Option<&T> {
+    let mut left = fastrand::u64(..items.iter().map(&weight).sum::<u64>().max(1));
+    items.iter().find(|item| left.checked_sub(weight(item)).map(|rest| left = rest).is_none())
+}
+
+#[inline]
+fn item<'a>(file: &SortedFile, directory: &'a Directory, at: usize) -> Result<(Place, &'a [u8])> {
+    directory.item(at).ok_or_else(|| file.malformed(file.facts.root))
+}
+
+/// The way from a run to one of its blocks.
+struct Route {
+    file_at: usize,
+    root: Directory,
+    directory_at: usize,
+    directory: Directory,
+    block_at: usize,
+    place: Place,
+}
+
+/// Stands on one entry of a run, and keeps the run's files on disk.
+pub(super) struct RunCursor {
+    run: Arc<Run>,
+    route: Route,
+    block: BlockCursor,
+    /// The cursor ends at a block that has nothing of this group.
+    group_hash: Option<u64>,
+    caching: Caching,
+}
+
+impl RunCursor {
+    #[inline]
+    pub fn entry(&self) -> Entry<'_> {
+        self.block.entry()
+    }
+
+    /// Returns false at the end.
+    #[inline]
+    pub fn advance(&mut self) -> Result<bool> {
+        match self.block.advance() {
+            Ok(true) => Ok(true),
+            Ok(false) => self.next_block(),
+            Err(_) => Err(self.run.files[self.route.file_at].malformed(self.route.place)),
+        }
+    }
+
+    #[inline]
+    pub fn is_at_end_of_block(&self) -> bool {
+        self.block.is_at_last()
+    }
+
+    /// From the end of a block, passes the next ones to `writer` unopened, as long as they lie before `limit`.
+    pub fn copy_blocks(&mut self, limit: Option<&[u8]>, keeps_deletions: bool, writer: &mut RunWriter) -> Result<()> {
+        let Route { file_at, directory, block_at, .. } = &mut self.route;
+        let file = &self.run.files[*file_at];
+        while let Some(last_key) = directory.last_key(*block_at + 1)
+            && limit.is_none_or(|limit| is_before(&last_key, limit))
+        {
+            let (place, filter) = item(file, directory, *block_at + 1)?;
+            let stored = file.read(place)?;
+            let (_, trailer) = Trailer::split(&stored).ok_or_else(|| file.malformed(place))?;
+            if (trailer.has_deletions && !keeps_deletions) || !writer.add_stored(&stored, last_key, filter)? {
+                break;
+            }
+            *block_at += 1;
+        }
+        Ok(())
+    }
+
+    fn next_block(&mut self) -> Result<bool> {
+        let route = &mut self.route;
+        route.block_at += 1;
+        if route.block_at >= route.directory.count() {
+            (route.block_at, route.directory_at) = (0, route.directory_at + 1);
+            if route.directory_at >= route.root.count() {
+                let Some(file) = self.run.files.get(route.file_at + 1) else { return Ok(false) };
+                route.root = file.directory(file.facts.root, self.caching)?;
+                (route.directory_at, route.file_at) = (0, route.file_at + 1);
+            }
+            let file = &self.run.files[route.file_at];
+            route.directory = file.directory(item(file, &route.root, route.directory_at)?.0, self.caching)?;
+        }
+        let file = &self.run.files[route.file_at];
+        let (place, filter) = item(file, &route.directory, route.block_at)?;
+        if self.group_hash.is_some_and(|hash| !block::may_hold(filter, hash)) {
+            return Ok(false);
+        }
+        route.place = place;
+        self.block.enter(file.block(place, self.caching)?);
+        if matches!(self.block.advance(), Ok(true)) { Ok(true) } else { Err(file.malformed(place)) }
+    }
+}
