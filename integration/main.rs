@@ -4,6 +4,7 @@ mod harness;
 
 mod catalog;
 mod commands;
+mod migrate;
 mod relay;
 mod serve;
 mod sink;

@@ -14,6 +14,8 @@ use crate::error::{Error, Kind, OnDisk, Result};
 pub const FORMAT_VERSION: u32 = 3;
 /// The names of the tables that the shadow does not keep, for `status`.
 pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
+/// The journals of `fkrelay migrate`, which may be there before any relay has been.
+pub(crate) const MIGRATIONS_FOLDER: &str = "migrations";
 const FORMAT_FILE: &str = "format.json";
 
 #[derive(Serialize, Deserialize)]
@@ -124,7 +126,7 @@ fn read_format(path: &Path) -> Result<Option<Format>> {
 fn initialize(path: &Path) -> Result<Format> {
     for entry in fs::read_dir(path).on(path)? {
         let name = entry.on(path)?.file_name();
-        if name != "lost+found" && name != "format.new" {
+        if name != "lost+found" && name != "format.new" && name != MIGRATIONS_FOLDER {
             let cause = format!("{} holds {name:?} and is not an fkrelay data directory", path.display());
             return Err(Error::new(Kind::DataDir, cause).remedy("give --data-dir an empty or new directory"));
         }

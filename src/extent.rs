@@ -166,7 +166,8 @@ impl ChunkKey {
     }
 }
 
-fn has_order(column: &Column) -> bool {
+/// Whether a table can be read in ranges of this column.
+pub(crate) fn has_order(column: &Column) -> bool {
     use ColumnType as T;
     match &column.kind {
         T::Integer { .. } | T::Decimal { .. } | T::Char { .. } | T::VarChar { .. } => true,

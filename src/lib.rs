@@ -43,6 +43,8 @@ mod reread;
 mod snapshot;
 mod state;
 
+mod migrate;
+
 pub mod config;
 
 pub mod cli;

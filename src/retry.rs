@@ -12,6 +12,7 @@ pub(crate) enum Work {
     /// A query that reads no table.
     AskingSource,
     ReadingTables,
+    Migrating,
     Delivering,
 }
 
@@ -21,7 +22,7 @@ impl Work {
         use Setback::{KafkaAway, LockWait, SourceAway, SourceChanged};
         let retried: &[Setback] = match self {
             Self::FollowingBinlog | Self::AskingSource => &[SourceAway],
-            Self::ReadingTables => &[SourceAway, LockWait, SourceChanged],
+            Self::ReadingTables | Self::Migrating => &[SourceAway, LockWait, SourceChanged],
             Self::Delivering => &[KafkaAway],
         };
         error.setback().is_some_and(|setback| retried.contains(&setback))

@@ -55,11 +55,13 @@ impl<'de> Deserialize<'de> for Size {
     }
 }
 
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    let duration = scaled(text, MILLISECOND_UNITS).map(Duration::from_millis);
+    duration.ok_or_else(|| format!("{text:?} is not a duration such as \"500ms\", \"30s\", \"12h\" or \"7d\""))
+}
+
 impl<'de> Deserialize<'de> for Period {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        scaled(&text, MILLISECOND_UNITS).map(|millis| Self(Duration::from_millis(millis))).ok_or_else(|| {
-            de::Error::custom(format!("{text:?} is not a duration such as \"500ms\", \"30s\", \"12h\" or \"7d\""))
-        })
+        parse_duration(&String::deserialize(deserializer)?).map(Self).map_err(de::Error::custom)
     }
 }

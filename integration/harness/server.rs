@@ -130,6 +130,13 @@ impl Server {
         process.wait().unwrap();
     }
 
+    /// `kill -9`.
+    pub fn kill(&mut self) {
+        let mut process = self.process.take().unwrap();
+        process.kill().unwrap();
+        process.wait().unwrap();
+    }
+
     /// Makes this server a replica of `primary`, by GTID.
     pub fn replicate(&self, primary: &Self) {
         let by_gtid = if self.brand.is_mariadb() {

@@ -1,7 +1,6 @@
 //! Online schema changes of a child table while its parents are deleted.
 
 use std::collections::BTreeSet;
-use std::io::Write;
 use std::process::Command;
 
 use super::load::Load;
@@ -39,10 +38,6 @@ fn migrate_with_gh_ost(stage: &Stage, port: u16) {
 }
 
 fn gh_ost_keeps_cascades(brand: Brand) {
-    if Command::new("gh-ost").arg("--version").output().is_err() {
-        // Written past the test runner's capture, so that it is seen.
-        return std::io::stderr().write_all(b"SKIPPED: gh-ost is not on PATH\n").unwrap();
-    }
     let stage = Stage::new(brand, "");
     let replica = Replica::start(brand);
     replica.follow(&stage, Mode::Gtid, true);
@@ -78,11 +73,13 @@ fn gh_ost_keeps_cascades(brand: Brand) {
 }
 
 #[test]
+#[ignore = "needs gh-ost on PATH"]
 fn gh_ost_keeps_mariadb_cascades_only_through_fkrelay() {
     gh_ost_keeps_cascades(Brand::MariaDb);
 }
 
 #[test]
+#[ignore = "needs gh-ost on PATH"]
 fn gh_ost_keeps_mysql_cascades_only_through_fkrelay() {
     gh_ost_keeps_cascades(Brand::MySql);
 }

@@ -11,6 +11,7 @@ use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Action, Catalog, ForeignKey, Table};
 use crate::error::Result;
 use crate::flavor::ServerVersion;
+use crate::shadow::Scope;
 use crate::sql::quote_name;
 use crate::value;
 
@@ -32,6 +33,13 @@ impl Edge {
     pub fn key(&self) -> &ForeignKey {
         &self.child.foreign_keys[self.key_index]
     }
+
+    /// Whether a change of the parent reaches its children. `changes` says which columns an update changes, and is `None` for a delete.
+    pub(super) fn fires(&self, changes: Option<impl Fn(usize) -> bool>) -> bool {
+        changes.map_or(self.key().on_delete != Action::Restrict, |changes| {
+            self.key().on_update != Action::Restrict && self.parent_columns.iter().any(|&column| changes(column))
+        })
+    }
 }
 
 /// Tables by version, key, and whether the rows are deleted or have the key's columns set.
@@ -46,12 +54,18 @@ pub(super) struct Plan {
 /// Makes plans on first use, so that a schema change costs nothing for tables that stay idle.
 pub struct Planner {
     pub(super) version: ServerVersion,
+    scope: Scope,
     plans: RefCell<FxHashMap<u64, Rc<Plan>>>,
 }
 
 impl Planner {
     pub fn new(version: ServerVersion) -> Self {
-        Self { version, plans: RefCell::default() }
+        Self { version, scope: Scope::default(), plans: RefCell::default() }
+    }
+
+    /// Leaves out the keys of other tables.
+    pub(crate) fn within(self, scope: Scope) -> Self {
+        Self { scope, ..self }
     }
 
     /// To be called whenever the catalog changes.
@@ -97,14 +111,7 @@ impl Planner {
         };
         let (before, after) = (plan.layout.split(before)?, after.map(|image| plan.layout.split(image)).transpose()?);
         for edge in &plan.edges {
-            let fires = match &after {
-                None => edge.key().on_delete != Action::Restrict,
-                Some(after) => {
-                    edge.key().on_update != Action::Restrict
-                        && edge.parent_columns.iter().any(|&column| before[column] != after[column])
-                }
-            };
-            if fires {
+            if edge.fires(after.as_ref().map(|after| |column: usize| before[column] != after[column])) {
                 reached.extend(self.reach(catalog, &edge.child)?);
             }
         }
@@ -167,7 +174,7 @@ impl Planner {
         let plan = Rc::new(Plan {
             table: Arc::clone(table),
             layout: table.layout(self.version.flavor)?,
-            edges: edges(catalog, table),
+            edges: edges(catalog, table).into_iter().filter(|edge| self.scope.covers(&edge.child.name)).collect(),
         });
         self.plans.borrow_mut().insert(table.version, Rc::clone(&plan));
         Ok(plan)

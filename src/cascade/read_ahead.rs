@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::plan::{Plan, Planner};
 use crate::binlog::RowChange;
-use crate::catalog::{Action, Catalog, Table};
+use crate::catalog::{Catalog, Table};
 use crate::error::Result;
 use crate::shadow::Shadow;
 
@@ -35,10 +35,7 @@ pub(super) fn tell(
 ) -> Result<()> {
     let cells = plan.layout.split(image)?;
     for edge in &plan.edges {
-        let fires = changes.map_or(edge.key().on_delete != Action::Restrict, |changes| {
-            edge.key().on_update != Action::Restrict && edge.parent_columns.iter().any(|&column| changes(column))
-        });
-        if fires {
+        if edge.fires(changes) {
             let parent_key = edge.parent_columns.iter().map(|&column| (&edge.parent.columns[column], cells[column]));
             shadow.expect_children(edge.child.version, &edge.key().columns, parent_key)?;
         }

@@ -12,6 +12,7 @@ mod graph;
 mod load;
 mod table;
 mod wire;
+pub(crate) mod working;
 
 pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChange};
 pub use column::{Collation, Column, ColumnDefault, ColumnType, Generated, Visibility, Zerofill};

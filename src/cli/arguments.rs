@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand, ValueEnum, ValueHint};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use crate::config::Flag;
+use crate::migrate::Pacing;
 
 const SHARED: &str = "Options of every command";
 
@@ -116,6 +117,14 @@ Examples:
         #[arg(long)]
         release: bool,
     },
+    /// Change a table online and keep its foreign keys; the only command that writes to the source
+    #[command(after_help = "Without --execute it prints the plan. After a kill, run the same command again.
+
+Examples:
+  fkrelay migrate shop.orders --alter 'MODIFY note TEXT' --config fkrelay.toml
+  fkrelay migrate shop.orders --widen id=BIGINT --config fkrelay.toml --execute
+  fkrelay migrate shop.orders --drop-old --config fkrelay.toml")]
+    Migrate(Migration),
     /// Draw the foreign keys, with their rules and hazards
     #[command(after_help = "Examples:
   fkrelay graph --source mysql://fkrelay:secret@db:3306
@@ -172,6 +181,30 @@ Examples:
   fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
   fkrelay completions fish > ~/.config/fish/completions/fkrelay.fish")]
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("task").args(["alter", "widen", "abort", "drop_old"]).required(true).multiple(true))]
+pub(super) struct Migration {
+    #[arg(value_name = "DB.TABLE")]
+    pub table: String,
+    /// What would follow the table's name in an ALTER TABLE
+    #[arg(long, value_name = "CLAUSES", conflicts_with = "widen")]
+    pub alter: Option<String>,
+    /// Give a column this type, and every column that refers to it
+    #[arg(long, value_name = "COLUMN=TYPE")]
+    pub widen: Option<String>,
+    /// Make the change, or go on with it
+    #[arg(long)]
+    pub execute: bool,
+    /// Undo an unfinished migration of the table
+    #[arg(long, conflicts_with = "drop_old")]
+    pub abort: bool,
+    /// Drop the tables that finished migrations have replaced
+    #[arg(long)]
+    pub drop_old: bool,
+    #[command(flatten)]
+    pub pacing: Pacing,
 }
 
 #[derive(Clone, Copy, Default, ValueEnum)]

@@ -6,6 +6,7 @@ mod arguments;
 mod check;
 mod keep;
 mod logging;
+mod migrate;
 mod output;
 mod progress_bar;
 mod run;
@@ -49,6 +50,7 @@ fn execute(command: Command, config: Config) -> Result<u8> {
         Command::Verify { repair, tables } => verify::verify(config, repair, tables).map(code),
         Command::Snapshot { table, condition } => snapshot::snapshot(&config, &table, condition).map(|()| 0),
         Command::Keep { table, release } => keep::keep(&config, &table, !release).map(|()| 0),
+        Command::Migrate(arguments) => migrate::migrate(&config, arguments),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
         Command::Check { format } => check::check(&config, format).map(|()| 0),
         Command::Graph { table, depth, format } => {

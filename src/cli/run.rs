@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use serde::Serialize;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -16,7 +17,7 @@ use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
 use crate::ops::{Errand, ErrandHandler, Health, Monitor, VerifyHandler};
-use crate::relay::{Goal, KeepRequest, Options, Relay, Report, Request, SnapshotRequest, VerifyRequest};
+use crate::relay::{Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
 use crate::sink::{Selection, Sink, TablePatterns};
 use crate::source::{self, Source};
@@ -42,7 +43,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let runtime = start_runtime(&stop)?;
     let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
     let (handler, requests) = verify_channel();
-    let monitor = monitor.with_errand_handler(errand_handler(relay.requests()));
+    let monitor = monitor.with_errand_handler(errand_handler(relay.requests(), log.clone()));
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
@@ -112,7 +113,7 @@ fn open_relay<'a>(
     selection: Option<Selection>,
     stop: &Stop,
 ) -> Result<(Relay<'a>, Source, Log)> {
-    let memory_bytes = usize::try_from(config.memory.0).unwrap_or(usize::MAX);
+    let memory_bytes = config.memory_bytes();
     let source = Source::new(&config.source, dir, memory_bytes / 32, stop)?;
     let writer = LogWriter::open(dir, &config.log)?;
     let log = writer.log().clone();
@@ -122,7 +123,7 @@ fn open_relay<'a>(
 }
 
 /// The first SIGTERM or SIGINT asks for a clean stop. A second one ends the process, which is safe too.
-fn start_runtime(stop: &Stop) -> Result<Runtime> {
+pub(super) fn start_runtime(stop: &Stop) -> Result<Runtime> {
     let failed = |error: std::io::Error| Error::internal(format!("cannot start a runtime: {error}"));
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(failed)?;
     let _context = runtime.enter();
@@ -186,7 +187,7 @@ fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
     (Arc::new(handler), requests)
 }
 
-fn errand_handler(sender: Sender<Request>) -> ErrandHandler {
+fn errand_handler(sender: Sender<Request>, log: Log) -> ErrandHandler {
     Arc::new(move |errand| match errand {
         Errand::Keep { table, keeps } => {
             ask_relay(&sender, |reply| Request::Keep(KeepRequest { table, keeps, reply })).map(Value::from)
@@ -198,11 +199,12 @@ fn errand_handler(sender: Sender<Request>) -> ErrandHandler {
             let tables = TablePatterns::new("the command", &tables)?;
             ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, reply }, tables)).and_then(as_json)
         }
+        Errand::ChangedKeys(question) => log.changed_keys(&question).and_then(as_json),
     })
 }
 
-fn as_json(report: Report) -> Result<Value> {
-    serde_json::to_value(report).map_err(|error| Error::internal(error.to_string()))
+fn as_json(answer: impl Serialize) -> Result<Value> {
+    serde_json::to_value(answer).map_err(|error| Error::internal(error.to_string()))
 }
 
 fn ask_relay<R, T>(requests: &Sender<R>, request: impl FnOnce(Sender<Result<T>>) -> R) -> Result<T> {

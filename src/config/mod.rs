@@ -97,6 +97,10 @@ impl Config {
         Ok(config)
     }
 
+    pub(crate) fn memory_bytes(&self) -> usize {
+        usize::try_from(self.memory.0).unwrap_or(usize::MAX)
+    }
+
     pub fn data_dir(&self) -> Result<&Path> {
         self.data_dir
             .as_deref()

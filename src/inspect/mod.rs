@@ -14,7 +14,7 @@ mod summary;
 pub use graph::Graph;
 pub use impact::{Impact, Statement};
 pub use names::in_units;
-pub(crate) use names::{first_few, parse_table, table_label};
+pub(crate) use names::{counted, first_few, label, parse_table, printable, table_label, unquote};
 pub use orphans::{Orphans, Pace};
 pub use relation::{ParentServer, Relation};
 pub use schema::Schema;

@@ -9,6 +9,7 @@
 
 mod annotation;
 mod batch;
+mod changed_keys;
 mod changes;
 mod cursor;
 mod handle;
@@ -26,6 +27,7 @@ mod writer;
 pub(crate) use annotation::Unread;
 pub use annotation::{Annotation, CascadeAction, Cause};
 pub use batch::{BatchFile, BatchWriter};
+pub(crate) use changed_keys::{ChangedKeys, KeysQuestion, ReadingPlace, RowKey, row_key};
 pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
 pub(crate) use cursor::sink_names;
 pub use cursor::{Cursor, has_cursor};

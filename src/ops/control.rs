@@ -19,6 +19,7 @@ use super::status::Status;
 use crate::catalog::TableName;
 use crate::data_dir::{DataDir, to_json};
 use crate::error::{Error, Kind, OnDisk, Result};
+use crate::log::{ChangedKeys, KeysQuestion};
 use crate::threads;
 
 const SOCKET: &str = "control.sock";
@@ -32,7 +33,7 @@ enum Request {
     Errand(Errand),
 }
 
-/// Work for the relay's thread.
+/// Work for the running fkrelay.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Errand {
     Keep {
@@ -48,6 +49,7 @@ pub(crate) enum Errand {
         repair: bool,
         tables: Vec<String>,
     },
+    ChangedKeys(KeysQuestion),
 }
 
 pub struct ControlSocket {
@@ -128,6 +130,19 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
 /// Gives the fkrelay that runs in `data_dir` an errand, and waits for its answer. `None` if none runs.
 pub(crate) fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<Value>> {
     ask(data_dir, &Request::Errand(errand), None)
+}
+
+/// The same for one that only reads its log, and must not take much longer than the question allows.
+pub(crate) fn request_changed_keys(
+    data_dir: &Path,
+    question: &KeysQuestion,
+    patience: Duration,
+) -> Result<Option<ChangedKeys>> {
+    ask(data_dir, &Request::Errand(Errand::ChangedKeys(question.clone())), Some(patience))
+}
+
+pub(crate) fn is_running(data_dir: &Path) -> bool {
+    at_socket(data_dir, UnixStream::connect_addr).is_ok()
 }
 
 /// Asks the fkrelay that runs in `data_dir` to verify, and waits for its report. `None` if none runs.

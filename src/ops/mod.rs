@@ -1,5 +1,5 @@
 //! What operators see of a running fkrelay: metrics, probes, and the control socket behind
-//! `status`, `verify`, `snapshot` and `keep`.
+//! `status`, `verify`, `snapshot`, `keep` and `migrate`.
 //!
 //! Nothing here is needed to resume. A crash leaves a dead socket, which the next start replaces.
 
@@ -12,7 +12,7 @@ mod snapshot_progress;
 mod status;
 
 pub use control::request_verify;
-pub(crate) use control::{Errand, request_errand};
+pub(crate) use control::{Errand, is_running, request_changed_keys, request_errand};
 pub use health::Health;
 pub(crate) use monitor::ErrandHandler;
 pub use monitor::{Monitor, VerifyHandler};

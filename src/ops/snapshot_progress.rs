@@ -1,4 +1,4 @@
-//! How far a snapshot or a verification has got, as `status` and the progress bar show it.
+//! How far a snapshot, a verification or a copy has got, as `status` and the progress bar show it.
 
 use std::fmt;
 
@@ -25,15 +25,14 @@ impl SnapshotProgress {
     /// `None` unless one is under way.
     pub fn of(metrics: &[MetricFamily]) -> Option<Self> {
         let figure = |name: &str| gauge(metrics, &format!("fkrelay_snapshot_{name}"));
-        let (rows_done, rows_left) = (figure("rows_done")?, figure("rows_left"));
-        Some(Self {
-            rows_done,
-            rows_left,
-            // An estimate can be too low.
-            percent: rows_left.map(|left| (100 * rows_done / (rows_done + left).max(1)).min(99)),
-            seconds_left: figure("seconds_left"),
-            tables_left: figure("tables_left").filter(|&tables| tables > 0)?,
-        })
+        let tables_left = figure("tables_left").filter(|&tables| tables > 0)?;
+        Some(Self::new(figure("rows_done")?, figure("rows_left"), figure("seconds_left"), tables_left))
+    }
+
+    pub fn new(rows_done: u64, rows_left: Option<u64>, seconds_left: Option<u64>, tables_left: u64) -> Self {
+        // An estimate can be too low.
+        let percent = rows_left.map(|left| (100 * rows_done / (rows_done + left).max(1)).min(99));
+        Self { rows_done, rows_left, percent, seconds_left, tables_left }
     }
 }
 

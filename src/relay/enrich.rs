@@ -164,6 +164,9 @@ impl<'a> Enricher<'a> {
         }
         let Some(target) = &binding.target else { return self.pass_unread(spooled, rows, &binding) };
         let table = &target.table;
+        if !self.state.shadow.settings().scope.covers(&table.name) {
+            return Ok(());
+        }
         if !rows.has_columns(table.columns.len()) {
             if self.state.matters(table)? {
                 return Err(Error::unreadable(format!(

@@ -459,8 +459,8 @@ fn other_loads(state: &State, names: &[TableName]) -> Vec<TableName> {
 /// The tables that the budget may have room for. Only InnoDB has cascades, and reading other engines would take a lock.
 fn spare_scope(state: &State) -> Option<Scope> {
     let (shadow, room) = (&state.shadow, state.shadow.spare_room());
-    let unkept =
-        state.catalog.tables().filter(|table| table.engine == "innodb" && shadow.kept(table.version).is_none());
+    let may_get_key = state.catalog.tables().filter(|table| table.engine == "innodb" && !table.name.is_working());
+    let unkept = may_get_key.filter(|table| shadow.kept(table.version).is_none());
     let sizes = unkept.map(|table| (shadow.least_size(table.version), table.name.clone()));
     let candidates: Vec<_> =
         sizes.filter(|(bytes, _)| *bytes < room.min(shadow.settings().largest_spare_table())).collect();

@@ -85,6 +85,18 @@ impl Shadow {
         self.tables.get(&table.version).map_or_else(|| self.settings.requires(table), |kept| kept.is_required)
     }
 
+    pub(crate) fn is_pinned(&self, version: u64) -> bool {
+        self.tables.get(&version).is_some_and(|kept| kept.facts.is_pinned)
+    }
+
+    /// A table that is kept stays so, at any size, while it `is_migrating`.
+    pub(crate) fn set_migrating(&mut self, table: &Table, is_migrating: bool) {
+        if let Some(kept) = self.tables.get_mut(&table.version) {
+            kept.facts.is_migrating = is_migrating;
+            kept.is_required = kept.facts.has_claim() || self.settings.requires(table);
+        }
+    }
+
     /// Keeps the table at any size from now on, or leaves it to the budget again.
     pub(crate) fn set_pinned(&mut self, table: &Arc<Table>, is_pinned: bool) -> Result<()> {
         self.has_unlogged_work = true;

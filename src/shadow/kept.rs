@@ -41,6 +41,8 @@ pub(super) struct Facts {
     pub rank: Rank,
     /// `fkrelay keep` asked for it.
     pub is_pinned: bool,
+    /// `fkrelay migrate` is about to give it cascading keys, or to give them back.
+    pub is_migrating: bool,
     /// No row has ever been stored under its id.
     pub is_untouched: bool,
     /// Set if only some rows are stored. All others have NULL in each of these columns.
@@ -61,7 +63,7 @@ pub(super) struct Facts {
 impl Facts {
     /// Whether it is kept at any size, key or no key. A frozen table's rows are the record of what consumers hold.
     pub fn has_claim(&self) -> bool {
-        self.is_pinned || self.extent == Some(Extent::Frozen)
+        self.is_pinned || self.is_migrating || self.extent == Some(Extent::Frozen)
     }
 }
 

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::garbage::new_id;
 use super::journal::Journal;
 use super::kept::{Facts, Kept, Rank};
-use super::keying::{Identity, follow_key, overlap, slot_prefix};
+use super::keying::{Identity, Keying, follow_key, overlap, slot_prefix};
 use super::tables::Shadow;
 use crate::binlog::Session;
-use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, RowFate, Table, TableChange};
+use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, ForeignKey, RowFate, Table, TableChange};
 use crate::clock::since_epoch;
 use crate::error::Result;
 use crate::extent::Extent;
@@ -24,7 +24,9 @@ impl Shadow {
         let old_version = change.before.as_ref().map(|before| before.version);
         let mut old = old_version.and_then(|version| self.take(version));
         let size = old_version.and_then(|version| self.too_large.remove(&version));
-        let Some(after) = &change.after else { return old.map_or(Ok(()), |old| self.retire(old)) };
+        let Some(after) = change.after.as_ref().filter(|after| self.settings.scope.covers(&after.name)) else {
+            return old.map_or(Ok(()), |old| self.retire(old));
+        };
         if let Some(Kept { facts: Facts { extent: Some(extent), .. }, segment, .. }) = &mut old {
             *extent = extent.follow(&segment.table, after, &change.rows).unwrap_or(Extent::Frozen);
         }
@@ -59,6 +61,20 @@ impl Shadow {
             }
         }
         self.note_doubts(after.version, &change.rows, statement)
+    }
+
+    /// Has an empty `copy` store its rows as the keys of `original` need them, so that no cascade waits when it gets those.
+    pub(crate) fn expect_keys_of(&mut self, copy: &Table, original: &Table) -> Result<()> {
+        let moved = |key: &ForeignKey| {
+            let columns = key.columns.iter().map(|&column| copy.column_index(&original.columns[column].name));
+            Some(ForeignKey { columns: columns.collect::<Option<_>>()?, ..key.clone() })
+        };
+        let is_bare = |kept: &&mut Kept| kept.facts.is_untouched && copy.foreign_keys.is_empty();
+        if let Some(kept) = self.tables.get_mut(&copy.version).filter(is_bare) {
+            let foreign_keys = original.foreign_keys.iter().filter_map(moved).collect();
+            kept.segment.keying = Keying::of(&Table { foreign_keys, ..copy.clone() })?;
+        }
+        Ok(())
     }
 
     fn carry(&mut self, mut kept: Kept, after: &Arc<Table>, origins: &[ColumnOrigin], session: &Session) -> Result<()> {

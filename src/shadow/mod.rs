@@ -34,7 +34,7 @@ pub use kept::KeptTable;
 pub(crate) use keying::{Identity, row_hash};
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use recording::Notepad;
-pub(crate) use settings::UnavailablePolicy;
 pub use settings::{GapPolicy, Settings};
+pub(crate) use settings::{Scope, UnavailablePolicy};
 pub use tables::{Shadow, ShadowState};
 pub(crate) use workshop::{FrozenRows, Replacement, Unflushed, Workshop};

@@ -130,7 +130,8 @@ impl Shadow {
         self.has_unlogged_work = true;
         self.replace(replacement, |kept| {
             kept.state.is_doubtful = false;
-            kept.facts = Facts { rank: kept.facts.rank, is_pinned: kept.facts.is_pinned, ..Default::default() };
+            let Facts { rank, is_pinned, is_migrating, .. } = kept.facts;
+            kept.facts = Facts { rank, is_pinned, is_migrating, ..Default::default() };
         })
     }
 

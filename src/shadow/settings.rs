@@ -1,3 +1,6 @@
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use serde::Deserialize;
 
 use crate::catalog::{Table, TableName};
@@ -24,6 +27,21 @@ pub(crate) enum UnavailablePolicy {
     Stop,
 }
 
+/// The only tables that a relay looks at. By default it looks at all.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Scope(Option<Arc<BTreeSet<TableName>>>);
+
+impl Scope {
+    pub fn names(&self, table: &TableName) -> bool {
+        self.0.as_ref().is_some_and(|tables| tables.contains(table))
+    }
+
+    #[inline]
+    pub fn covers(&self, table: &TableName) -> bool {
+        self.0.is_none() || self.names(table)
+    }
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
@@ -39,6 +57,8 @@ pub struct Settings {
     pub(crate) partition_deletes: bool,
     #[serde(skip)]
     default_spare_size: Option<Size>,
+    #[serde(skip)]
+    pub(crate) scope: Scope,
 }
 
 impl Default for Settings {
@@ -51,11 +71,17 @@ impl Default for Settings {
             on_unavailable: UnavailablePolicy::Publish,
             partition_deletes: false,
             default_spare_size: None,
+            scope: Scope::default(),
         }
     }
 }
 
 impl Settings {
+    /// For a relay that knows the changes of `tables`, and keeps no more than that takes. They must include all that cascade into them.
+    pub(crate) fn only_for(tables: BTreeSet<TableName>) -> Self {
+        Self { spare_size: Some(Size(0)), scope: Scope(Some(Arc::new(tables))), ..Self::default() }
+    }
+
     /// The room for the tables that nothing requires.
     pub(crate) fn spare_bytes(&self) -> u64 {
         let default = if self.limits_each_table() { NOT_SET } else { self.default_spare_size.unwrap_or(SPARE_SIZE) };
@@ -98,6 +124,6 @@ impl Settings {
 
     /// Whether `table` is kept at any size.
     pub fn requires(&self, table: &Table) -> bool {
-        table.cascading_keys().next().is_some() || self.names(table)
+        (table.cascading_keys().next().is_some() || self.names(table)) && self.scope.covers(&table.name)
     }
 }

@@ -121,7 +121,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
 
     fn schema_change(&mut self, entry: &Entry, change: &SchemaChange, pump: &mut Pump<'_>) -> Result<()> {
         if !change.truncates {
-            return self.encoder.statement(entry, &Statement::resolve(change, &self.planner)?, &mut pump.outlet);
+            return Statement::resolve(change, &self.planner, |it| self.encoder.statement(entry, it, &mut pump.outlet));
         }
         for version in change.change.tables.iter().filter_map(|step| step.after) {
             if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {

@@ -120,14 +120,17 @@ impl Selection {
     }
 
     pub fn publishes(&self, name: &TableName) -> bool {
-        !name.is_system()
-            && self.tables.passes(&dotted(name))
+        self.passes(name)
             && self.originals(name).is_some_and(|it| self.tables.passes_originals(&it, self.is_named(name)))
     }
 
     /// Whether all that keeps the table back is that its name is a working copy's.
     pub(super) fn withholds_as_copy(&self, name: &TableName) -> bool {
-        !name.is_system() && self.tables.passes(&dotted(name)) && !self.publishes(name)
+        self.passes(name) && !self.publishes(name)
+    }
+
+    fn passes(&self, name: &TableName) -> bool {
+        !name.is_system() && !name.is_working() && self.tables.passes(&dotted(name))
     }
 
     /// Whether `include_tables` spells the table's name out.

@@ -1,6 +1,9 @@
 //! A DDL statement as consumers may see it.
 
+use std::sync::Arc;
+
 use super::plan::{Planner, Shape};
+use crate::catalog::working::{self, Swap};
 use crate::catalog::{Column, ColumnType, DatabaseChange, Table};
 use crate::error::Result;
 use crate::log::SchemaChange;
@@ -19,27 +22,48 @@ fn only_follows_parent(before: &Table, after: &Table) -> bool {
         && before.foreign_keys != after.foreign_keys
 }
 
+/// A table before and after a statement.
+type Sides = [Option<Arc<Table>>; 2];
+
 impl<'a> Statement<'a> {
-    pub fn resolve(change: &'a SchemaChange, planner: &Planner<'_>) -> Result<Self> {
-        let (steps, selection) = (&change.change.tables, planner.selection);
-        let mut statement = Self { sql: Some(&change.sql), databases: &change.change.databases, tables: Vec::new() };
+    /// Shows `publish` what consumers get for `change`. Of a whole migration, that is one ALTER for each table.
+    pub fn resolve(
+        change: &'a SchemaChange,
+        planner: &Planner<'_>,
+        mut publish: impl FnMut(&Statement<'_>) -> Result<()>,
+    ) -> Result<()> {
         let load = |version: Option<u64>| version.map(|version| planner.log.table(version)).transpose();
-        for step in steps {
-            let sides = [load(step.before)?, load(step.after)?];
-            if matches!(&sides, [Some(before), Some(after)] if steps.len() > 1 && only_follows_parent(before, after)) {
-                continue;
-            }
-            let is_secret = |table: &Table| !selection.publishes(&table.name) || selection.guards_columns_of(table);
-            if sides.iter().flatten().any(|table| is_secret(table)) {
-                statement.sql = None;
-            }
-            let [before, after] =
-                sides.map(|side| side.filter(|it| selection.publishes(&it.name)).map(|it| planner.shape(&it)));
-            if before.is_some() || after.is_some() {
-                statement.tables.push((before, after));
-            }
+        let steps = change.change.tables.iter().map(|step| Ok([load(step.before)?, load(step.after)?]));
+        let mut steps = steps.collect::<Result<Vec<Sides>>>()?;
+        let pairs = Vec::from_iter(steps.iter().filter_map(|[before, after]| before.as_deref().zip(after.as_deref())));
+        let swaps = Swap::all(&change.sql, &pairs);
+        if !swaps.is_empty() {
+            return swaps.iter().try_for_each(|swap| {
+                let sides = [swap.original, swap.successor].map(|table| Some(Arc::new(table.clone())));
+                publish(&Statement::of(&swap.sql, &[], vec![sides], planner))
+            });
         }
-        Ok(statement)
+        let (is_marked, has_several) = (working::is_marked(&change.sql), steps.len() > 1);
+        steps.retain(|sides| match sides {
+            [Some(before), Some(after)] if is_marked => {
+                (&before.name, &before.columns) != (&after.name, &after.columns)
+            }
+            [Some(before), Some(after)] => !(has_several && only_follows_parent(before, after)),
+            _ => true,
+        });
+        let databases = &change.change.databases[..];
+        let is_hidden = databases.iter().all(|database| working::is_working(&database.name));
+        publish(&Self::of(&change.sql, if is_hidden { &[] } else { databases }, steps, planner))
+    }
+
+    fn of(sql: &'a str, databases: &'a [DatabaseChange], steps: Vec<Sides>, planner: &Planner<'_>) -> Self {
+        let selection = planner.selection;
+        let is_secret = |table: &Arc<Table>| !selection.publishes(&table.name) || selection.guards_columns_of(table);
+        let sql = (!steps.iter().flatten().flatten().any(is_secret)).then_some(sql);
+        let shape =
+            |side: Option<Arc<Table>>| side.filter(|it| selection.publishes(&it.name)).map(|it| planner.shape(&it));
+        let shapes = steps.into_iter().map(|[before, after]| (shape(before), shape(after)));
+        Self { sql, databases, tables: shapes.filter(|(before, after)| before.is_some() || after.is_some()).collect() }
     }
 }
 

@@ -69,7 +69,7 @@ impl Pace {
         let paid_at = *self.paid_at.lock();
         stop.sleep(paid_at.saturating_duration_since(Instant::now()))?;
         let (limit, mut waiting) = (self.settings.max_threads_running, None);
-        while limit > 0 && connection.row("SHOW GLOBAL STATUS LIKE 'Threads\\_running'")?.number::<u32>(1)? > limit {
+        while limit > 0 && connection.threads_running()? > limit {
             waiting.get_or_insert_with(|| {
                 Waiting::on(Peer::Source, format!("Threads_running to fall to {limit}, before more rows are read"))
             });

@@ -8,7 +8,7 @@ use super::dump::REPORTED_HOST;
 use super::replica::{self, Logging};
 use super::server::Source;
 use crate::error::{Error, Kind, Result};
-use crate::sql::{Connection, Row, quote_text};
+use crate::sql::{Connection, Grants, Row};
 
 const SERVER_ID: &str = "source.server_id";
 
@@ -56,13 +56,13 @@ impl Checks {
             variables.expect("binlog_format", "ROW", "SET GLOBAL binlog_format = 'ROW';"),
             variables.expect("binlog_row_image", "FULL", "SET GLOBAL binlog_row_image = 'FULL';"),
         ]);
-        let account = quoted_account(connection)?;
+        let grants = Grants::load(connection)?;
         let status = connection.rows_unless_denied(connection.version().show_binlog_status())?;
-        checks.findings.extend(privileges(connection, &account, status.is_some())?);
+        checks.findings.extend(privileges(&grants, status.is_some()));
         checks.findings.extend(status.iter().flatten().flat_map(database_filters));
-        checks.check_replica_logging(connection, &account)?;
+        checks.check_replica_logging(connection, &grants.account)?;
         if let Some(server_id) = server_id {
-            checks.check_server_id(connection, &variables, &account, server_id)?;
+            checks.check_server_id(connection, &variables, &grants.account, server_id)?;
         }
         Ok(checks)
     }
@@ -162,23 +162,10 @@ impl Variables {
     }
 }
 
-fn quoted_account(connection: &mut Connection) -> Result<String> {
-    let account = connection.row("SELECT CURRENT_USER()")?.text(0);
-    let (user, host) = account.rsplit_once('@').unwrap_or((&account, "%"));
-    Ok(format!("{}@{}", quote_text(user), quote_text(host)))
-}
-
 /// SELECT must be global: a child table that fkrelay cannot see would be missed in silence.
-fn privileges(connection: &mut Connection, account: &str, sees_binlog_status: bool) -> Result<Vec<Finding>> {
-    let grants: Vec<String> = connection.rows("SHOW GRANTS")?.iter().map(|row| row.text(0)).collect();
-    let listed = |verb: &str, privilege: &str| {
-        let lists = grants.iter().filter_map(|grant| grant.strip_prefix(verb)?.split_once(" ON "));
-        lists
-            .filter(|(_, target)| verb == "REVOKE " || target.starts_with("*.* "))
-            .any(|(list, _)| list.split(", ").any(|name| name == privilege || name == "ALL PRIVILEGES"))
-    };
+fn privileges(grants: &Grants, sees_binlog_status: bool) -> [Finding; 3] {
     let finding = |privilege: &str, granted: bool| {
-        let mend = format!("GRANT {privilege} ON *.* TO {account};");
+        let mend = format!("GRANT {privilege} ON *.* TO {};", grants.account);
         Finding::new(
             &format!("the {privilege} privilege"),
             if granted { "granted" } else { "missing" },
@@ -187,11 +174,11 @@ fn privileges(connection: &mut Connection, account: &str, sees_binlog_status: bo
             granted,
         )
     };
-    Ok(vec![
-        finding("SELECT", listed("GRANT ", "SELECT") && !listed("REVOKE ", "SELECT")),
-        finding("REPLICATION SLAVE", listed("GRANT ", "REPLICATION SLAVE")),
+    [
+        finding("SELECT", grants.is_global("SELECT") && !grants.is_partly_revoked("SELECT")),
+        finding("REPLICATION SLAVE", grants.is_global("REPLICATION SLAVE")),
         finding("REPLICATION CLIENT", sees_binlog_status),
-    ])
+    ]
 }
 
 fn database_filters(status: &Row) -> [Finding; 2] {

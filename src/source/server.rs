@@ -29,19 +29,32 @@ pub struct Source {
 impl Source {
     /// A transaction that takes more than `spool_bytes` waits on disk.
     pub fn new(settings: &Settings, dir: &DataDir, spool_bytes: usize, stop: &Stop) -> Result<Self> {
+        Self::known_as(
+            dir.id(),
+            settings,
+            SpoolLimits { memory_bytes: spool_bytes, folder: dir.scratch()?.into() },
+            stop,
+        )
+    }
+
+    /// For queries alone: it has no data directory, and is not to be followed.
+    pub(crate) fn for_queries(settings: &Settings) -> Result<Self> {
+        Self::known_as("", settings, SpoolLimits { memory_bytes: 0, folder: PathBuf::new().into() }, &Stop::default())
+    }
+
+    fn known_as(id: &str, settings: &Settings, spool: SpoolLimits, stop: &Stop) -> Result<Self> {
         if settings.timeout.0.as_millis() < 100 {
             return Err(Error::config("source.timeout is below 100ms").remedy("give it a duration such as \"30s\""));
         }
         // Far above the ids that people give servers, and within a signed 32-bit number.
-        let derived_id = 0x4000_0000 | crc32fast::hash(dir.id().as_bytes()) >> 2;
-        let folder: PathBuf = dir.scratch()?;
+        let derived_id = 0x4000_0000 | crc32fast::hash(id.as_bytes()) >> 2;
         Ok(Self {
             settings: settings.clone(),
             endpoints: settings.endpoints()?,
             current: Arc::new(watch::Sender::new(settings.endpoint()?)),
             replica_id: settings.server_id.unwrap_or(derived_id),
             must_rejoin: Arc::default(),
-            spool: SpoolLimits { memory_bytes: spool_bytes, folder: folder.into() },
+            spool,
             stop: stop.clone(),
         })
     }

@@ -61,6 +61,10 @@ impl Row {
         text.parse().map_err(|_| Error::new(Kind::Source, format!("the server sent {text:?} where a number belongs")))
     }
 
+    pub(crate) fn column_that_begins_with(&self, start: &str) -> Option<usize> {
+        self.0.columns_ref().iter().position(|column| column.name_ref().starts_with(start.as_bytes()))
+    }
+
     pub fn columns(&self) -> usize {
         self.0.len()
     }
@@ -166,6 +170,10 @@ impl Connection {
         let row = self.row(self.version.show_binlog_status())?;
         let executed = if self.version.is_mariadb() { GtidState::default() } else { GtidState::parse(&row.text(4))? };
         Ok(BinlogStatus { position: SourcePosition::new(&row.text(0), row.number(1)?), executed })
+    }
+
+    pub(crate) fn threads_running(&mut self) -> Result<u32> {
+        self.row("SHOW GLOBAL STATUS LIKE 'Threads\\_running'")?.number(1)
     }
 
     /// Each binlog file's end, oldest first.

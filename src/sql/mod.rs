@@ -4,6 +4,7 @@ mod connection;
 mod endpoint;
 mod failure;
 mod fragment;
+mod grants;
 mod login;
 mod oracle;
 mod silence;
@@ -12,6 +13,7 @@ pub use connection::{BinlogStatus, Connection, Row};
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
 pub use failure::describe_failure;
 pub(crate) use fragment::enclose;
+pub(crate) use grants::Grants;
 pub use oracle::Oracle;
 pub(crate) use silence::silent;
 

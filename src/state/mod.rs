@@ -3,6 +3,7 @@
 mod drift;
 mod loading;
 mod loads;
+mod migration;
 mod options;
 mod published;
 
@@ -108,7 +109,7 @@ impl State {
         let mut state = Self {
             catalog,
             shadow,
-            planner: Planner::new(version),
+            planner: Planner::new(version).within(options.shadow.scope.clone()),
             version,
             selection: options.selection.clone(),
             sink: sink.map(str::to_owned),
@@ -237,7 +238,9 @@ impl State {
         let statement = sql.map_or_else(|| "a jump".to_owned(), |sql| format!("{:?}", one_line(sql)));
         self.catalog.apply(change);
         self.planner.forget();
+        self.hand_over_to_copies(change, sql.unwrap_or_default())?;
         for table in &change.tables {
+            let was_required = table.before.as_ref().is_some_and(|before| self.shadow.is_required(before));
             let load = self.load_after(table);
             let was_unread = table.before.as_ref().is_some_and(|before| self.shadow.extent(before.version).is_some());
             self.loads_revision += u64::from(load.is_some() || was_unread);
@@ -251,6 +254,7 @@ impl State {
                 knows_filters && wants_snapshot(self.selection.as_ref(), table)
             });
             if let Some(after) = &table.after {
+                self.keep_through_migration(after, was_required)?;
                 self.resume_load(after, load)?;
                 self.unsettled.insert(after.name.clone());
             }
@@ -297,6 +301,7 @@ impl State {
     /// Whether a change to the table that the binlog does not spell out would make the stream wrong.
     pub fn matters(&self, table: &Arc<Table>) -> Result<bool> {
         Ok(self.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name))
+            || self.shadow.settings().scope.names(&table.name)
             || self.shadow.is_required(table)
             || self.planner.is_parent(&self.catalog, table)?)
     }

@@ -72,6 +72,16 @@ impl Published {
         }
     }
 
+    /// The sinks that have the table `from`, and no others, count as having `to`.
+    pub fn hand_over(&mut self, from: u64, to: u64) {
+        for versions in self.by_sink.values_mut() {
+            versions.remove(&to);
+            if versions.remove(&from) {
+                versions.insert(to);
+            }
+        }
+    }
+
     pub fn remove(&mut self, version: u64) {
         self.by_sink.values_mut().for_each(|versions| _ = versions.remove(&version));
     }

@@ -102,6 +102,12 @@ pub fn may_change_tables(dialect: &Dialect, statement: &Statement<'_>) -> bool {
     !matches!(Parser::new(&context, statement.sql).verb(), Ok(Verb::Harmless | Verb::Write(_)))
 }
 
+/// Whether the server would run `statement` as one, and not as several.
+pub(crate) fn is_single(dialect: &Dialect, statement: &Statement<'_>) -> bool {
+    let tokens = lexer::tokenize(statement.sql, Context::new(dialect, statement, None).rules());
+    tokens.iter().all(|token| !matches!(token.kind, lexer::Kind::Symbol(b';') | lexer::Kind::Broken(_)))
+}
+
 /// Reads the text of `SHOW CREATE TABLE`.
 pub(super) fn read_definition(dialect: &Dialect, name: &TableName, sql: &[u8]) -> Result<Table> {
     let session = Session::default();

@@ -1,0 +1,144 @@
+//! The tool, or the server, killed in the middle of a migration while writers go on.
+
+use std::process::Command;
+
+use fkrelay::Kind as ErrorKind;
+
+use super::club::{Club, Kind, assert_same, definitions, rows};
+use super::writers::{Expect, Writers};
+use crate::harness::{Brand, Running, Server, assert_replays, scale};
+
+/// Between them they have every statement of a cut-over: keys above, below and within, triggers, a counter and a check.
+const KINDS: [Kind; 3] =
+    [Kind::Widen("team"), Kind::Alter("topic", "MODIFY note TEXT"), Kind::Alter("player", "MODIFY note TEXT")];
+
+fn crashing(club: &Club, point: &str) -> Command {
+    let mut command = club.command(&["--execute"]);
+    command.env("CRASH_POINT", point);
+    command
+}
+
+/// Returns whether the cut-over has that many steps.
+fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
+    let club = Club::new(server, kind);
+    let before = definitions(&mut server.sql(), "app");
+    let running = step.is_multiple_of(3).then(|| club.start_relay());
+    let writers = Writers::start(server, Expect::Refusals);
+    let killed = Running::start(&mut crashing(&club, &format!("migrate-step:{step}"))).wait();
+    assert!(killed.code.is_none_or(|code| code == 0), "step {step}: {}", killed.stderr);
+    writers.advance(150);
+    writers.finish();
+    assert_same(&rows(&mut server.sql(), "app"), &rows(&mut server.sql(), "control"), (kind, step));
+
+    let writers = Writers::start(server, Expect::Refusals);
+    let advice = club.migrate(&[]).stdout;
+    if step.is_multiple_of(2) && advice.contains("--abort") {
+        club.migrate(&["--abort"]).succeeded();
+        assert_same(&definitions(&mut server.sql(), "app"), &before, (kind, step));
+    } else if advice.contains("no return") {
+        club.migrate(&["--abort"]).stopped_with(ErrorKind::Config, &["too late", "--execute"]);
+    }
+    let second = club.migrate(&["--execute"]);
+    assert_eq!(second.code, Some(0), "step {step}: {}", second.stderr);
+    writers.finish();
+    let writers = Writers::start(server, Expect::SameOutcome);
+    writers.advance(50);
+    writers.finish();
+    club.assert_changed(server);
+    if let Some(running) = running {
+        assert_replays(&[running.terminate().succeeded().events(), club.relay.catch_up()].concat(), &mut server.sql());
+    }
+    killed.code.is_none()
+}
+
+/// `EVERY_STEP=1` takes all kinds, and each of their steps. Otherwise it is one kind, and every `stride`th step.
+fn killed_after_each_step(brand: Brand, kind: usize, stride: usize) {
+    let server = Server::start(brand);
+    let (kinds, stride) = if scale("EVERY_STEP", 0) == 1 { (&KINDS[..], 1) } else { (&KINDS[kind..=kind], stride) };
+    for &kind in kinds {
+        let kills = (1..).step_by(stride).take_while(|&step| kill_after_step(&server, kind, step)).count();
+        println!("{brand:?}, {kind:?}: killed after {kills} steps");
+        assert!(kills * stride >= 8);
+    }
+}
+
+#[test]
+fn the_tool_after_each_step_on_mariadb() {
+    killed_after_each_step(Brand::MariaDb, 0, 7);
+}
+
+#[test]
+fn the_tool_after_each_step_on_mariadb_11() {
+    killed_after_each_step(Brand::MariaDb11, 1, 5);
+}
+
+#[test]
+fn the_tool_after_each_step_on_mysql() {
+    killed_after_each_step(Brand::MySql, 0, 7);
+}
+
+#[test]
+fn the_copy_goes_on_from_where_it_was_killed() {
+    let server = Server::start(Brand::MariaDb);
+    let club = Club::new(&server, Kind::Widen("team"));
+    let writers = Writers::start(&server, Expect::SameOutcome);
+    // The first of the four tables takes about four rounds.
+    for point in ["migrate-copy-made:2", "migrate-chunk-copied:7", "migrate-chunk-copied:2", "migrate-chunk-compared:3"]
+    {
+        let killed = Running::start(&mut crashing(&club, point)).wait();
+        assert_eq!(killed.code, None, "{}", killed.stderr);
+        assert_eq!(killed.stderr.contains("from row"), point.ends_with("copied:2") || point.ends_with("compared:3"));
+        assert!(club.migrate(&[]).stdout.contains("tables are unchanged"));
+        writers.advance(200);
+    }
+    let finished = club.migrate(&["--execute"]).succeeded();
+    assert!(!finished.stderr.contains("differed") && !finished.stderr.contains("lacks"), "{}", finished.stderr);
+    writers.finish();
+    club.assert_changed(&server);
+}
+
+/// The server dies with the tool at each point: making the copies, filling them, comparing, before and after the point of no return.
+fn server_killed_in_each_phase(brand: Brand) {
+    let mut server = Server::start_with(brand, &["--innodb-flush-log-at-trx-commit=2"]);
+    let points = [
+        "migrate-copy-made",
+        "migrate-chunk-copied",
+        "migrate-chunk-compared",
+        "migrate-keys-added",
+        "migrate-committed",
+    ];
+    for (point, outlives) in points.into_iter().zip([true, false].into_iter().cycle()) {
+        let club = Club::new(&server, Kind::Widen("team"));
+        let (hold, writers) = (club.relay.home().join("hold"), Writers::start(&server, Expect::Outages));
+        std::fs::write(&hold, "").unwrap();
+        let mut migration =
+            Running::start(club.command(&["--execute"]).env("HOLD_POINT", format!("{point}:{}", hold.display())));
+        migration.wait_for_log("holding at");
+        server.kill();
+        // It tries again by itself, unless it is killed too.
+        let survivor = if outlives { Some(migration) } else { migration.kill().code.and(None) };
+        server.start_again();
+        writers.advance(100);
+        std::fs::remove_file(hold).unwrap();
+        let finished = survivor.map_or_else(|| club.migrate(&["--execute"]), Running::wait);
+        assert_eq!(finished.code, Some(0), "{point}: {}", finished.stderr);
+        writers.advance(100);
+        writers.finish();
+        club.assert_changed(&server);
+    }
+}
+
+#[test]
+fn the_server_in_each_phase_on_mariadb() {
+    server_killed_in_each_phase(Brand::MariaDb);
+}
+
+#[test]
+fn the_server_in_each_phase_on_mariadb_11() {
+    server_killed_in_each_phase(Brand::MariaDb11);
+}
+
+#[test]
+fn the_server_in_each_phase_on_mysql() {
+    server_killed_in_each_phase(Brand::MySql);
+}

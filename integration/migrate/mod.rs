@@ -1,0 +1,10 @@
+//! `fkrelay migrate`, held against a control schema that gets the same writes and the server's own ALTER.
+
+mod club;
+mod kills;
+mod kinds;
+mod pacing;
+mod refusals;
+mod rows;
+mod stream;
+mod writers;

@@ -1,0 +1,102 @@
+//! How the tables, keys and statements of `fkrelay migrate` are told from the user's.
+//!
+//! Every fkrelay that follows the server must know them, so the binlog itself has to show which they are.
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use super::table::{Table, TableName};
+
+const PREFIX: &str = "~fkrelay_";
+const COMMENT: &str = "/* fkrelay migrate";
+/// MySQL makes the names of checks from their table's, and those too must fit into 64 characters.
+const LONGEST_NAME: usize = 54;
+/// The role of the table that is filled, and then takes the original's place.
+pub(crate) const COPY: &str = "new";
+
+/// For the name of a database, table, key or trigger.
+pub(crate) fn is_working(name: &str) -> bool {
+    name.starts_with(PREFIX)
+}
+
+/// The name of a key or trigger that exists only during a cut-over of `table`.
+pub(crate) fn stand_in(table: &TableName, purpose: &str) -> String {
+    format!("{PREFIX}{}_{purpose}", table.short_id())
+}
+
+impl TableName {
+    pub(crate) fn is_working(&self) -> bool {
+        is_working(&self.table) || is_working(&self.database)
+    }
+
+    /// Fit for any kind of name, whatever characters this one has.
+    pub(crate) fn short_id(&self) -> String {
+        format!("{:012x}", xxhash_rust::xxh3::xxh3_64(self.to_string().as_bytes()) >> 16)
+    }
+
+    /// A working table beside this one, or with `is_apart` in a database of its own.
+    pub(crate) fn working(&self, role: &str, is_apart: bool) -> Self {
+        let (by_name, by_id) =
+            (format!("{PREFIX}{role}_{}", self.table), format!("{PREFIX}{role}_{}", self.short_id()));
+        if is_apart {
+            Self::new(&by_id, &self.table)
+        } else {
+            Self::new(&self.database, if by_name.len() <= LONGEST_NAME { &by_name } else { &by_id })
+        }
+    }
+
+    pub(crate) fn is_copy_of(&self, original: &Self) -> bool {
+        *self == original.working(COPY, is_working(&self.database))
+    }
+}
+
+impl Table {
+    pub(crate) fn has_stand_in_keys(&self) -> bool {
+        self.foreign_keys.iter().any(|key| is_working(&key.name))
+    }
+}
+
+/// `sql` as a step of a migration. The RENAME that ends one carries the ALTERs that it `stands_for`.
+pub(crate) fn marked(sql: &str, stands_for: &[String]) -> String {
+    let encoded = stands_for.iter().map(|alter| format!(" {}", utf8_percent_encode(alter, NON_ALPHANUMERIC)));
+    format!("{COMMENT}{} */ {sql}", encoded.collect::<String>())
+}
+
+pub(crate) fn is_marked(sql: &str) -> bool {
+    sql.starts_with(COMMENT)
+}
+
+pub(crate) fn alter_statement(table: &TableName, clauses: &str) -> String {
+    format!("ALTER TABLE {table} {clauses}")
+}
+
+/// One table whose copy has taken its place.
+pub(crate) struct Swap<'a> {
+    /// Both as they were before the statement.
+    pub original: &'a Table,
+    pub copy: &'a Table,
+    /// The copy under the original's name.
+    pub successor: &'a Table,
+    /// The ALTER that would have had the same effect.
+    pub sql: String,
+}
+
+impl<'a> Swap<'a> {
+    /// `steps` are the tables before and after the statement `sql`.
+    pub fn all(sql: &str, steps: &[(&'a Table, &'a Table)]) -> Vec<Self> {
+        let Some((words, _)) = sql.strip_prefix(COMMENT).and_then(|rest| rest.split_once("*/")) else {
+            return Vec::new();
+        };
+        let alters = || words.split_whitespace().map(|word| percent_decode_str(word).decode_utf8_lossy());
+        let swap = |&(original, old): &(&'a Table, &'a Table)| {
+            let &(copy, successor) = steps.iter().find(|(_, after)| after.name == original.name)?;
+            let sql = alters().find(|alter| alter.starts_with(&alter_statement(&original.name, "")))?.into_owned();
+            (old.name.is_working() && copy.name.is_copy_of(&original.name)).then_some(Self {
+                original,
+                copy,
+                successor,
+                sql,
+            })
+        };
+        steps.iter().filter_map(swap).collect()
+    }
+}

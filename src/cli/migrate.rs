@@ -1,0 +1,46 @@
+//! `fkrelay migrate`.
+
+use super::arguments::Migration;
+use super::run::start_runtime;
+use super::{output, progress_bar};
+use crate::config::Config;
+use crate::error::{Kind, Result};
+use crate::inspect::parse_table;
+use crate::migrate::{Change, Job, Meter, Settings};
+use crate::stop::Stop;
+
+/// As a shell reports a process that a signal has ended. Zero would say that the table has changed.
+const INTERRUPTED: u8 = 130;
+
+pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
+    let Migration { table, alter, widen, execute, abort, drop_old, pacing } = arguments;
+    let change = widen.as_deref().map(Change::widen).transpose()?.or(alter.as_deref().map(Change::alter));
+    let settings = Settings {
+        pacing,
+        data_dir: config.data_dir()?.to_owned(),
+        source: config.source.clone(),
+        log: config.log.clone(),
+        snapshot: config.snapshot.clone(),
+        memory_bytes: config.memory_bytes(),
+    };
+    let (stop, meter) = (Stop::default(), Meter::default());
+    let _signals = start_runtime(&stop)?;
+    let mut job = Job::new(&settings, &parse_table(&table)?, &output::print, &stop)?;
+    let outcome = match change {
+        _ if abort => job.abort(),
+        Some(change) if execute => {
+            let shown = meter.clone();
+            let changed = progress_bar::during(config, move || shown.progress(), || job.execute(&change, &meter));
+            changed.and_then(|()| if drop_old { job.drop_old() } else { Ok(()) })
+        }
+        Some(change) if !drop_old => job.plan(&change),
+        _ => job.drop_old(),
+    };
+    match outcome {
+        Err(error) if error.kind() == Kind::Stopped => {
+            tracing::warn!("{error}");
+            Ok(INTERRUPTED)
+        }
+        outcome => outcome.map(|()| 0),
+    }
+}

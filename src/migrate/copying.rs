@@ -1,0 +1,336 @@
+//! Filling the copies, and keeping them up with their tables.
+//!
+//! Work goes in rounds: a few chunks at once, and then the rows that the log has named. The two never
+//! overlap, so a chunk cannot bring back a row that the log has taken out.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::feed::Feed;
+use super::journal::{Progress, TableProgress};
+use super::mapping::Mapping;
+use super::meter::Meter;
+use super::pending::{Pending, as_misfit};
+use super::plan::Plan;
+use super::queries::Range;
+use super::session::{Seat, Session};
+use super::settings::Settings;
+use super::throttle::Throttle;
+use crate::binlog::SourcePosition;
+use crate::crash;
+use crate::error::{Error, Result};
+use crate::extent::Bound;
+use crate::log::{KeysQuestion, Origin, ReadingPlace, RowKey};
+use crate::source::identify;
+use crate::sql::Connection;
+use crate::stop::Stop;
+
+const FIRST_CHUNK_ROWS: u64 = 1_000;
+const CHUNK_TIME: Duration = Duration::from_millis(250);
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// How long one question waits for the log. A longer wait is reported.
+const LOG_PATIENCE: Duration = Duration::from_secs(2);
+const REPORT_EVERY: Duration = Duration::from_secs(30);
+
+pub(super) struct Copy {
+    pub mapping: Mapping,
+    pub pending: Pending,
+    /// Rows that differed in a comparison, and that the log has not named since.
+    pub unexplained: BTreeSet<RowKey>,
+    /// By the source's estimate.
+    pub rows: u64,
+    bound: Option<Bound>,
+    is_whole: bool,
+}
+
+pub(super) struct Copying<'a> {
+    pub copies: Vec<Copy>,
+    /// Changes may have been missed, which only a comparison can find.
+    pub is_in_doubt: bool,
+    /// The plan may be out of date.
+    pub has_schema_change: bool,
+    pub throttle: Throttle,
+    pub meter: &'a Meter,
+    pub stop: &'a Stop,
+    pub workers: Vec<Connection>,
+    settings: &'a Settings,
+    feed: Feed,
+    place: Option<ReadingPlace>,
+    server: Origin,
+}
+
+/// A walk through one table, a round at a time.
+pub(super) struct Walk {
+    pub bound: Option<Bound>,
+    pub is_over: bool,
+    chunk_rows: u64,
+    /// The ranges of the next round.
+    ahead: Vec<Range>,
+}
+
+impl Walk {
+    pub fn from(bound: Option<Bound>) -> Self {
+        Self { bound, is_over: false, chunk_rows: FIRST_CHUNK_ROWS, ahead: Vec::new() }
+    }
+
+    pub fn rows_done(&self) -> u64 {
+        self.bound.as_ref().map_or(0, |bound| bound.rows)
+    }
+}
+
+impl<'a> Copying<'a> {
+    pub fn new(
+        session: &mut Session,
+        (settings, meter, stop): (&'a Settings, &'a Meter, &'a Stop),
+        feed: Feed,
+        mappings: Vec<(Mapping, u64)>,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let copy = |(at, (mapping, rows))| {
+            let TableProgress { bound, is_whole, pending: keys } = progress.tables.get(at).cloned().unwrap_or_default();
+            let mut pending = Pending::default();
+            pending.add(keys);
+            Copy { mapping, pending, unexplained: BTreeSet::new(), rows, bound, is_whole }
+        };
+        let copies: Vec<Copy> = mappings.into_iter().enumerate().map(copy).collect();
+        let seats = (0..settings.pacing.connections).map(Seat::Worker);
+        let workers = seats.map(|seat| session.connect(seat)).collect::<Result<_>>()?;
+        Ok(Self {
+            copies,
+            is_in_doubt: progress.is_in_doubt,
+            has_schema_change: true,
+            throttle: Throttle::new(settings)?,
+            meter,
+            stop,
+            workers,
+            settings,
+            feed,
+            place: progress.place.clone(),
+            server: identify(&mut session.main)?,
+        })
+    }
+
+    pub fn progress(&self) -> Progress {
+        let of = |copy: &Copy| TableProgress {
+            bound: copy.bound.clone(),
+            is_whole: copy.is_whole,
+            pending: copy.pending.keys(),
+        };
+        Progress {
+            tables: self.copies.iter().map(of).collect(),
+            place: self.place.clone(),
+            is_in_doubt: self.is_in_doubt,
+        }
+    }
+
+    pub fn has_own_relay(&self) -> bool {
+        matches!(self.feed, Feed::Own(_))
+    }
+
+    pub fn close(self) -> Feed {
+        self.workers.into_iter().for_each(Connection::close);
+        self.feed
+    }
+
+    /// Copies all that is not copied yet.
+    pub fn fill(
+        &mut self,
+        session: &mut Session,
+        plan: &Plan,
+        save: &mut dyn FnMut(Progress) -> Result<()>,
+    ) -> Result<()> {
+        self.catch_up(session, plan)?;
+        // Rows that get into a copy must be newer than the journal's place in the log.
+        save(self.progress())?;
+        let done =
+            |copy: &Copy| if copy.is_whole { copy.rows } else { copy.bound.as_ref().map_or(0, |bound| bound.rows) };
+        let rows_done = |copies: &[Copy]| copies.iter().map(done).sum();
+        let mut pass =
+            self.meter.begin("copying", rows_done(&self.copies), self.copies.iter().map(|copy| copy.rows).sum());
+        let mut saved_at = Instant::now();
+        for at in 0..self.copies.len() {
+            let mut walk = Walk::from(self.copies[at].bound.clone());
+            while !self.copies[at].is_whole {
+                let left_over = self.round(session, at, &mut walk, copy_chunk)?;
+                let copy = &mut self.copies[at];
+                copy.pending.add(left_over);
+                (copy.bound, copy.is_whole) = (walk.bound.clone(), walk.is_over);
+                crash::point("migrate-chunk-copied");
+                self.catch_up(session, plan)?;
+                pass.show(rows_done(&self.copies), self.copies.len() - at);
+                if walk.is_over || saved_at.elapsed() >= SAVE_EVERY {
+                    save(self.progress())?;
+                    saved_at = Instant::now();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Has each worker do `work` on a chunk of the table `at`, and returns the keys that they find.
+    pub fn round(
+        &mut self,
+        session: &mut Session,
+        at: usize,
+        walk: &mut Walk,
+        work: fn(&mut Connection, &Mapping, &Range) -> Result<Vec<RowKey>>,
+    ) -> Result<Vec<RowKey>> {
+        self.throttle.wait(&mut session.main, self.stop)?;
+        let (mapping, count) = (&self.copies[at].mapping, self.workers.len());
+        let rows = walk.chunk_rows.min(self.settings.pacing.chunk_rows);
+        let mut ranges = std::mem::take(&mut walk.ahead);
+        if ranges.is_empty() {
+            ranges = ranges_after(&mut session.main, mapping, walk.bound.clone(), rows, count)?;
+        }
+        let (began, end) = (Instant::now(), ranges.last().and_then(|range| range.up_to.clone()));
+        let (ahead, found) = std::thread::scope(|scope| {
+            let chunks = self.workers.iter_mut().zip(&ranges);
+            let threads = Vec::from_iter(chunks.map(|(worker, range)| {
+                scope.spawn(move || set_time_zone(worker, mapping).and_then(|()| work(worker, mapping, range)))
+            }));
+            let ahead =
+                end.as_ref().map(|end| ranges_after(&mut session.main, mapping, Some(end.clone()), rows, count));
+            let panicked = |_| Err(Error::internal("a worker panicked"));
+            (
+                ahead,
+                threads.into_iter().map(|thread| thread.join().unwrap_or_else(panicked)).collect::<Result<Vec<_>>>(),
+            )
+        });
+        let rows_each = end.as_ref().map_or(0, |end| end.rows - walk.rows_done()) / count as u64;
+        let fitting = rows_each as f64 * (CHUNK_TIME.as_secs_f64() / began.elapsed().as_secs_f64()).min(4.0);
+        let found = found?.concat();
+        *walk = Walk {
+            is_over: end.is_none(),
+            bound: end,
+            chunk_rows: (fitting as u64).max(1),
+            ahead: ahead.transpose()?.unwrap_or_default(),
+        };
+        Ok(found)
+    }
+
+    /// Brings the copies up to the source's present, but for rows that are being written just now.
+    pub fn catch_up(&mut self, session: &mut Session, plan: &Plan) -> Result<()> {
+        let mut until = session.source.await_commits(&mut session.watcher, &[])?;
+        let mut reported_at: Option<Instant> = None;
+        loop {
+            let (began, had_place) = (Instant::now(), self.place.is_some());
+            let has_arrived = self.read_log(session, plan, &until, LOG_PATIENCE, self.settings.source.timeout.0)?;
+            if has_arrived && had_place {
+                break;
+            }
+            self.stop.check()?;
+            if !had_place {
+                // The place is the log's end, which can be ahead of what the source shows.
+                until = session.source.await_commits(&mut session.watcher, &[])?;
+            } else if self.place.is_some() {
+                self.apply(&mut session.main)?;
+            }
+            if began.elapsed() >= LOG_PATIENCE && reported_at.is_none_or(|at| at.elapsed() >= REPORT_EVERY) {
+                tracing::info!("waiting for the relay to read its tables, and to reach {until} in the binlog");
+                reported_at = Some(Instant::now());
+            }
+        }
+        self.copies.iter().try_for_each(|copy| copy.pending.require_that_rows_fit(&copy.mapping))?;
+        self.apply(&mut session.main)
+    }
+
+    /// The same with the tables locked. Returns whether the copies equal them, which must not take longer than the lock may.
+    pub fn drain(&mut self, session: &mut Session, plan: &Plan) -> Result<bool> {
+        let (until, patience) = (session.main.binlog_status()?.position, session.lock_timeout);
+        let has_arrived = self.read_log(session, plan, &until, patience, patience)?;
+        let is_short = self.copies.iter().all(|copy| copy.pending.is_short());
+        if !has_arrived || !is_short || self.is_in_doubt || self.has_schema_change {
+            return Ok(false);
+        }
+        self.apply(&mut session.main)?;
+        Ok(self.copies.iter().all(|copy| copy.pending.is_empty()))
+    }
+
+    /// Returns whether all up to `until` has been read.
+    fn read_log(
+        &mut self,
+        session: &mut Session,
+        plan: &Plan,
+        until: &SourcePosition,
+        patience: Duration,
+        timeout: Duration,
+    ) -> Result<bool> {
+        let key_of = |Copy { mapping, .. }: &Copy| {
+            (mapping.keys.name.clone(), mapping.keys.columns.iter().map(|column| column.name.clone()).collect())
+        };
+        let (tables, from) = (self.copies.iter().map(key_of).collect(), self.place.clone());
+        let question = KeysQuestion { tables, from, until: until.clone(), server: self.server.clone(), patience };
+        let answer = self.feed.ask(&question, timeout)?;
+        if answer.has_schema_change {
+            plan.require_same_tables(session)?;
+        }
+        if answer.is_incomplete && !std::mem::replace(&mut self.is_in_doubt, true) {
+            tracing::warn!("the log lacks some changes; a comparison will find those rows");
+        }
+        self.has_schema_change |= answer.has_schema_change || answer.is_incomplete;
+        for (copy, keys) in self.copies.iter_mut().zip(answer.keys) {
+            copy.unexplained.retain(|key| !keys.contains(key));
+            copy.pending.add_changed(keys);
+        }
+        self.place = answer.place;
+        Ok(answer.has_arrived)
+    }
+
+    fn apply(&mut self, connection: &mut Connection) -> Result<()> {
+        for Copy { mapping, pending, bound, is_whole, .. } in
+            self.copies.iter_mut().filter(|copy| !copy.pending.is_empty())
+        {
+            let is_copied = match bound {
+                _ if *is_whole => "TRUE".to_owned(),
+                Some(bound) => bound.condition(&mapping.keys, true)?,
+                None => "FALSE".to_owned(),
+            };
+            set_time_zone(connection, mapping)?;
+            pending.apply(connection, mapping, &is_copied)?;
+            connection.execute("SET time_zone = '+00:00'")?;
+            if self.is_in_doubt {
+                // A stale row may be in their way, so the failure proves nothing. The comparison finds them again.
+                pending.clear();
+            }
+        }
+        Ok(())
+    }
+}
+
+fn set_time_zone(connection: &mut Connection, mapping: &Mapping) -> Result<()> {
+    connection.execute(if mapping.needs_local_time {
+        "SET time_zone = @@global.time_zone"
+    } else {
+        "SET time_zone = '+00:00'"
+    })
+}
+
+fn ranges_after(
+    connection: &mut Connection,
+    mapping: &Mapping,
+    mut after: Option<Bound>,
+    rows: u64,
+    count: usize,
+) -> Result<Vec<Range>> {
+    let mut ranges = Vec::new();
+    while ranges.len() < count && (ranges.is_empty() || after.is_some()) {
+        let up_to = mapping.bound_after(connection, after.as_ref(), rows)?;
+        ranges.push(Range { after: std::mem::replace(&mut after, up_to.clone()), up_to });
+    }
+    Ok(ranges)
+}
+
+/// Returns the keys of the chunk's rows if they are to be copied by key instead.
+fn copy_chunk(connection: &mut Connection, mapping: &Mapping, range: &Range) -> Result<Vec<RowKey>> {
+    let condition = mapping.in_range(range)?;
+    // Rows that go by key are compared at once, so a change that mangles every row fails at the start.
+    if range.after.is_some() {
+        match mapping.insert(connection, &condition) {
+            Ok(()) => return Ok(Vec::new()),
+            // A stale row, one from before a kill, or another worker is in the way.
+            Err(error) if matches!(error.server_code(), Some(1062 | 1205 | 1213)) => {}
+            Err(error) => return Err(as_misfit(mapping, error)),
+        }
+    }
+    mapping.keys_where(connection, &condition)
+}

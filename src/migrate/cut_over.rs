@@ -1,0 +1,193 @@
+//! The statements that put the copies in their tables' places, and those that undo or finish a part of them.
+//!
+//! A connection can die after any of them, and its lock with it. So in each state between two, the server
+//! may refuse a write that it should take, but never takes one that it should refuse, nor misses a cascade.
+
+use super::definition::Definition;
+use super::gates::Gates;
+use super::journal::{Folder, Journal, Phase};
+use super::key_moves::{self, replace, restore_names};
+use super::plan::{Changing, Key, Plan};
+use super::session::Session;
+use super::triggers;
+use crate::crash;
+use crate::error::{Error, Kind, Result};
+use crate::stop::Stop;
+
+/// With the tables locked and the copies equal to them. `gates` are given on MariaDB.
+pub(super) fn cut_over(
+    session: &mut Session,
+    folder: &Folder,
+    journal: &mut Journal,
+    gates: Option<&mut Gates>,
+) -> Result<()> {
+    folder.enter(journal, Phase::CuttingOver)?;
+    let plan = journal.plan.clone();
+    let prepared = carry_counters(session, &plan).and_then(|()| {
+        if gates.is_some() { fence_originals(session, &plan) } else { double_keys_and_swap(session, &plan) }
+    });
+    if let Err(error) = prepared {
+        // While the lock is still held, no writer meets the keys and triggers that are left.
+        if error.kind() == Kind::Source && roll_back(session, &plan).is_ok() {
+            folder.enter(journal, Phase::Copying)?;
+        }
+        return Err(error);
+    }
+    folder.enter(journal, Phase::Committed)?;
+    crash::point("migrate-committed");
+    match gates {
+        Some(gates) => move_keys_and_swap(session, &plan, gates),
+        None => settle_on_mysql(session, &plan),
+    }
+}
+
+/// Finishes a cut-over that is committed, from wherever it stands.
+pub(super) fn finish(session: &mut Session, plan: &Plan, is_settled_on_mysql: bool) -> Result<()> {
+    // Writes may be refused until this is done, so a signal does not end it.
+    let (stop, with_old) = (&Stop::default(), plan.locks(|table| Some(&table.old)));
+    if !session.is_mariadb() {
+        return if is_settled_on_mysql {
+            Ok(())
+        } else {
+            session.locked(&with_old, stop, |it| settle_on_mysql(it, plan))
+        };
+    }
+    if !is_swapped(session, plan)? {
+        let with_copies = plan.locks(|table| Some(&table.copy));
+        let mut gates = Gates::connect(session, &with_copies)?;
+        session.locked(&with_copies, stop, |session| {
+            plan.tables.iter().try_for_each(|table| require_fence(session, table))?;
+            move_keys_and_swap(session, plan, &mut gates)
+        })?;
+        gates.close();
+    }
+    for table in &plan.tables {
+        if !key_moves::keys_on(session, &table.old)?.is_empty() {
+            session.locked(&with_old, stop, |it| {
+                plan.tables.iter().try_for_each(|table| key_moves::drop_all(it, &table.old))
+            })?;
+        }
+        triggers::take_down_fence(session, &table.old)?;
+    }
+    Ok(())
+}
+
+/// One statement renames all tables, so one of them tells.
+pub(super) fn is_swapped(session: &mut Session, plan: &Plan) -> Result<bool> {
+    let Some(table) = plan.tables.first() else { return Ok(false) };
+    Ok(!session.exists(&table.copy)? && session.exists(&table.old)?)
+}
+
+/// Undoes a cut-over that is not committed. The tables must be locked.
+pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
+    for child in plan.other_children() {
+        replace(session, child, |shown| {
+            plan.keys_of(child).any(|key| key.name_for_copy == shown.name).then_some(None)
+        })?;
+    }
+    for table in &plan.tables {
+        key_moves::drop_all(session, &table.copy)?;
+        triggers::take_down_fence(session, &table.copy)?;
+    }
+    for table in &plan.tables {
+        let original =
+            |name: &str| plan.keys_of(&table.name).find(|key| key.name_for_original == name).map(Key::original);
+        replace(session, &table.name, |shown| original(&shown.name).map(Some))?;
+        triggers::take_down_fence(session, &table.name)?;
+    }
+    Ok(())
+}
+
+/// A table may have given out numbers that no row has any more.
+fn carry_counters(session: &mut Session, plan: &Plan) -> Result<()> {
+    for table in &plan.tables {
+        let next = Definition::of(&mut session.main, &table.name)?.auto_increment();
+        if next > Definition::of(&mut session.main, &table.copy)?.auto_increment() {
+            session.alter(&table.copy, &[format!("AUTO_INCREMENT = {next}")])?;
+        }
+    }
+    Ok(())
+}
+
+/// MySQL, up to its point of no return. Every key holds for both a table and its copy, and no cascade enters
+/// either from outside, since it would go on through the stale one into live children.
+fn double_keys_and_swap(session: &mut Session, plan: &Plan) -> Result<()> {
+    let is_from_outside = |key: &Key| plan.changing(&key.parent).is_none();
+    for Changing { name, copy, triggers, .. } in &plan.tables {
+        let forms = plan.keys_of(name).map(|key| {
+            let form = key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent));
+            if is_from_outside(key) { form.restricting() } else { form }
+        });
+        session.alter(copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
+        replace(session, name, |shown| {
+            plan.keys_of(name).find(|key| key.name == shown.name && is_from_outside(key)).map(|key| Some(key.frozen()))
+        })?;
+        if !triggers.is_empty() {
+            // They can move only after the swap, and no write may pass them by.
+            triggers::put_up_fence(session, copy)?;
+        }
+    }
+    for child in plan.other_children() {
+        let forms = plan.keys_of(child).map(|key| key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent)));
+        session.alter(child, &Vec::from_iter(forms.map(|form| form.adding())))?;
+    }
+    crash::point("migrate-keys-added");
+    session.main.execute(&plan.swap_sql()).inspect(|()| crash::point("migrate-step"))
+}
+
+/// MySQL, after the swap. The tables must be locked.
+fn settle_on_mysql(session: &mut Session, plan: &Plan) -> Result<()> {
+    for child in plan.other_children() {
+        let is_on_old = |name: &str| plan.keys_of(child).any(|key| key.name == name);
+        replace(session, child, |shown| (shown.has_working_parent && is_on_old(&shown.name)).then_some(None))?;
+    }
+    plan.tables.iter().try_for_each(|table| key_moves::drop_all(session, &table.old))?;
+    for child in plan.other_children().into_iter().chain(plan.tables.iter().map(|table| &table.name)) {
+        restore_names(session, plan, (child, child), |parent| parent)?;
+    }
+    for table in plan.tables.iter().filter(|table| !table.triggers.is_empty()) {
+        triggers::move_all(session, &table.triggers, &table.old, &table.name)?;
+        triggers::take_down_fence(session, &table.name)?;
+    }
+    Ok(())
+}
+
+/// MariaDB, up to its point of no return. From here on only cascades change a table, and they change its copy alike.
+fn fence_originals(session: &mut Session, plan: &Plan) -> Result<()> {
+    for table in &plan.tables {
+        let forms =
+            plan.keys_of(&table.name).map(|key| key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent)));
+        session.alter(&table.copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
+    }
+    crash::point("migrate-keys-added");
+    plan.tables.iter().try_for_each(|table| triggers::put_up_fence(session, &table.name))
+}
+
+fn require_fence(session: &mut Session, table: &Changing) -> Result<()> {
+    if triggers::is_fenced(session, &table.name)? {
+        return Ok(());
+    }
+    let cause = format!("the triggers that kept writes out of {} are gone, so it may differ from its copy", table.name);
+    Err(Error::new(Kind::Drift, cause).remedy("see \"Without the journal\" in docs/migrate.md"))
+}
+
+/// MariaDB, with the tables fenced and locked. It gives the lock up.
+fn move_keys_and_swap(session: &mut Session, plan: &Plan, gates: &mut Gates) -> Result<()> {
+    for child in plan.other_children() {
+        replace(session, child, |shown| {
+            let key = plan.keys_of(child).find(|key| key.name == shown.name && !shown.has_working_parent)?;
+            Some(Some(key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent))))
+        })?;
+        restore_names(session, plan, (child, child), |parent| plan.copy_or_itself(parent))?;
+    }
+    for Changing { name, .. } in &plan.tables {
+        replace(session, name, |shown| plan.keys_of(name).find(|key| key.name == shown.name).map(Key::yielding))?;
+    }
+    for Changing { name, copy, triggers, .. } in &plan.tables {
+        restore_names(session, plan, (name, copy), |parent| plan.copy_or_itself(parent))?;
+        triggers::move_all(session, triggers, name, copy)?;
+    }
+    gates.rename(session, &plan.swap_sql(), &Vec::from_iter(plan.tables.iter().map(|table| &table.name)))?;
+    crash::point("migrate-step");
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! The text of `SHOW CREATE TABLE`, for what the catalog does not keep: the exact spelling of rules, checks and columns.
+
+use crate::catalog::{TableName, working};
+use crate::error::Result;
+use crate::sql::{Connection, quote_name};
+
+const CONSTRAINT: &str = "\n  CONSTRAINT ";
+const COUNTER: &str = " AUTO_INCREMENT=";
+
+pub(super) struct Definition {
+    table: TableName,
+    text: String,
+}
+
+/// A foreign key as the server has it now.
+pub(super) struct ShownKey {
+    pub name: String,
+    /// Its parent is a copy, or an original that has been replaced.
+    pub has_working_parent: bool,
+    /// Such as ` ON DELETE CASCADE`. Each server leaves another rule out as its default.
+    pub rules: String,
+}
+
+impl Definition {
+    pub fn of(connection: &mut Connection, table: &TableName) -> Result<Self> {
+        Ok(Self { table: table.clone(), text: connection.row(&format!("SHOW CREATE TABLE {table}"))?.text(1) })
+    }
+
+    /// Each constraint's name, and the text from there on.
+    fn constraints(&self) -> impl Iterator<Item = (String, &str)> {
+        self.text.match_indices(CONSTRAINT).filter_map(|(at, _)| take_name(&self.text[at + CONSTRAINT.len()..]))
+    }
+
+    pub fn keys(&self) -> Vec<ShownKey> {
+        let key = |(name, rest): (String, &str)| {
+            let rest = after_list(rest.strip_prefix(" FOREIGN KEY ")?)?.strip_prefix(" REFERENCES ")?;
+            let (first, rest) = take_name(rest)?;
+            let (second, rest) = rest.strip_prefix('.').and_then(take_name).unwrap_or((String::new(), rest));
+            let rules = rest_of_element(after_list(rest.trim_start())?).to_owned();
+            Some(ShownKey {
+                name,
+                has_working_parent: working::is_working(&first) || working::is_working(&second),
+                rules,
+            })
+        };
+        self.constraints().filter_map(key).collect()
+    }
+
+    /// Each table-level check's name, and what follows it.
+    pub fn checks(&self) -> Vec<(String, &str)> {
+        let checks = self.constraints().filter(|(_, rest)| rest.starts_with(" CHECK "));
+        checks.map(|(name, rest)| (name, rest_of_element(rest))).collect()
+    }
+
+    fn options(&self) -> &str {
+        self.text.split_once("\n) ENGINE=").map_or("", |(_, options)| options)
+    }
+
+    /// The next value that the table gives out.
+    pub fn auto_increment(&self) -> u64 {
+        let before_comment = self.options().split('\'').next().unwrap_or_default();
+        let digits = before_comment.split_once(COUNTER).and_then(|(_, rest)| rest.split(' ').next());
+        digits.and_then(|digits| digits.parse().ok()).unwrap_or(1)
+    }
+
+    pub fn is_partitioned(&self) -> bool {
+        self.options().lines().skip(1).any(|line| line.contains("PARTITION BY"))
+    }
+
+    /// The column's whole definition, with `new_type` in place of its type and sign.
+    pub fn retyped(&self, column: &str, new_type: &str) -> Option<String> {
+        let (_, rest) = self.text.split_once(&format!("\n  {} ", quote_name(column)))?;
+        let rest = rest_of_element(rest);
+        let attributes = rest.find(' ').map_or("", |at| &rest[at..]);
+        let attributes = attributes.strip_prefix(" unsigned").unwrap_or(attributes);
+        Some(format!("{} {new_type}{attributes}", quote_name(column)))
+    }
+
+    /// All but the table's name, foreign keys and counter: the same for a table and a faithful copy of it.
+    pub fn outline(&self) -> String {
+        let text = self.text.replacen(&format!("{COUNTER}{}", self.auto_increment()), "", 1);
+        let text = text.replace(quote_name(&format!("{}_chk_", self.table.table)).trim_end_matches('`'), "`_chk_");
+        let is_key = |line: &str| line.starts_with(&CONSTRAINT[1..]) && line.contains("` FOREIGN KEY (`");
+        let lines = text.lines().skip(1).filter(|line| !is_key(line));
+        lines.map(|line| without_implied_charset(line.trim_end_matches(','))).collect::<Vec<_>>().join("\n")
+    }
+}
+
+/// MySQL names a column's character set beside its collation in one table, and not in an equal one.
+fn without_implied_charset(line: &str) -> String {
+    let parts = line.split_once(" CHARACTER SET ").and_then(|(start, rest)| Some((start, rest.split_once(' ')?.1)));
+    match parts {
+        Some((start, rest)) if rest.starts_with("COLLATE ") => format!("{start} {rest}"),
+        _ => line.to_owned(),
+    }
+}
+
+fn rest_of_element(text: &str) -> &str {
+    text.lines().next().unwrap_or_default().trim_end_matches(',')
+}
+
+/// Splits off the quoted name that `text` begins with.
+fn take_name(text: &str) -> Option<(String, &str)> {
+    let (mut name, mut rest) = (String::new(), text);
+    while let Some((part, after)) = rest.strip_prefix('`').and_then(|rest| rest.split_once('`')) {
+        name += part;
+        if !after.starts_with('`') {
+            return Some((name, after));
+        }
+        name.push('`');
+        rest = after;
+    }
+    None
+}
+
+/// What follows the list of names in parentheses that `text` begins with.
+fn after_list(text: &str) -> Option<&str> {
+    let mut rest = text.strip_prefix('(')?;
+    while let Some((_, after)) = take_name(rest) {
+        rest = after.trim_start_matches([',', ' ']);
+    }
+    rest.strip_prefix(')')
+}

@@ -1,0 +1,107 @@
+//! MariaDB's RENAME, which it refuses under LOCK TABLES.
+//!
+//! So the RENAME waits behind the lock, and beside it a *gate* for each table: a read lock on a connection
+//! of its own. The server grants those before any writer's, so the lock passes to them without a gap.
+
+use std::collections::BTreeSet;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use super::locks::{expect_no_silence, is_granted};
+use super::session::{Seat, Session};
+use crate::catalog::TableName;
+use crate::crash;
+use crate::error::{Error, Result};
+use crate::sql::{Connection, quote_text};
+
+const LOOK_EVERY: Duration = Duration::from_millis(1);
+const LONGEST_LINING_UP: Duration = Duration::from_millis(500);
+const RENAME_TRIES: u32 = 3;
+
+pub(super) struct Gates {
+    renamer: Connection,
+    gates: Vec<(TableName, Connection)>,
+}
+
+impl Gates {
+    /// Before the lock, since logins take time and can be refused.
+    pub fn connect(session: &Session, tables: &BTreeSet<TableName>) -> Result<Self> {
+        let gate = |table: &TableName| {
+            let mut connection = session.source.connect().map_err(|error| {
+                error.at(format!("the cut-over needs a connection for each of {} tables", tables.len()))
+            })?;
+            connection.execute("SET lock_wait_timeout = 5, max_statement_time = 0")?;
+            Ok((table.clone(), connection))
+        };
+        let gates = tables.iter().filter(|table| !table.is_working()).map(gate).collect::<Result<_>>()?;
+        Ok(Self { renamer: session.connect(Seat::Renamer)?, gates })
+    }
+
+    /// Gives up the session's lock, and runs `sql` before any writer. It renames the tables `renamed`.
+    pub fn rename(&mut self, session: &mut Session, sql: &str, renamed: &[&TableName]) -> Result<()> {
+        let Self { renamer, gates } = self;
+        let ids: Vec<u32> = gates.iter().map(|(_, gate)| gate.id()).chain([renamer.id()]).collect();
+        let lock_timeout = session.lock_timeout;
+        std::thread::scope(|scope| {
+            // A gate opens when its sender is dropped.
+            let mut shut = Vec::new();
+            for (table, gate) in gates {
+                let (sender, opening) = mpsc::channel::<()>();
+                shut.push((&*table, sender));
+                let lock = format!("FLUSH NO_WRITE_TO_BINLOG TABLES {table} WITH READ LOCK");
+                scope.spawn(move || {
+                    expect_no_silence(gate, lock_timeout)?;
+                    gate.execute(&lock)?;
+                    let _ = opening.recv();
+                    gate.execute("UNLOCK TABLES")
+                });
+            }
+            // It is never killed: that can leave the table's triggers unreadable.
+            let renaming = scope.spawn(|| rename_with_retries(renamer, sql));
+            // The RENAME is under way whatever fails here, and must get the tables.
+            let _ = await_queue(&mut session.watcher, &ids);
+            crash::point("migrate-step");
+            let _ = session.main.execute("UNLOCK TABLES");
+            crash::point("migrate-step");
+            while !renaming.is_finished() {
+                shut.retain(|(table, _)| !(renamed.contains(table) && is_awaited(&mut session.watcher, table)));
+                std::thread::sleep(LOOK_EVERY);
+            }
+            renaming.join().unwrap_or_else(|_| Err(Error::internal("the RENAME panicked")))
+        })
+    }
+
+    pub fn close(self) {
+        self.renamer.close();
+        self.gates.into_iter().for_each(|(_, gate)| gate.close());
+    }
+}
+
+fn rename_with_retries(connection: &mut Connection, sql: &str) -> Result<()> {
+    for _ in 1..RENAME_TRIES {
+        if is_granted(connection.execute(sql))? {
+            return Ok(());
+        }
+    }
+    connection.execute(sql)
+}
+
+/// Returns when each of the connections `ids` is waiting for its lock.
+fn await_queue(watcher: &mut Connection, ids: &[u32]) -> Result<()> {
+    let list = ids.iter().map(u32::to_string).collect::<Vec<_>>().join(", ");
+    let query = format!(
+        "SELECT COUNT(*) FROM information_schema.processlist WHERE id IN ({list}) AND state LIKE 'Waiting for%metadata lock'"
+    );
+    let began = Instant::now();
+    while watcher.row(&query)?.number::<usize>(0)? < ids.len() && began.elapsed() < LONGEST_LINING_UP {
+        std::thread::sleep(LOOK_EVERY);
+    }
+    Ok(())
+}
+
+/// Whether the RENAME has asked for `table`, which it does for one after another. A gate does not keep PREPARE
+/// from a table, and such a request does.
+fn is_awaited(watcher: &mut Connection, table: &TableName) -> bool {
+    let query = quote_text(&format!("SELECT 1 FROM {table}"));
+    watcher.execute(&format!("SET lock_wait_timeout = 0; PREPARE fkrelay_probe FROM {query}")).is_err()
+}

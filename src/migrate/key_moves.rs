@@ -1,0 +1,117 @@
+//! The ALTERs that move foreign keys. Each looks at the keys that the table has now, so each can be run again.
+//!
+//! A name cannot be dropped and added in one statement, so a key takes its own name back in a second one.
+
+use super::definition::{Definition, ShownKey};
+use super::plan::{Key, KeyColumns, Plan};
+use super::session::Session;
+use crate::catalog::{Action, Catalog, IndexKind, Table, TableName};
+use crate::error::Result;
+use crate::sql::quote_name;
+
+/// What a key is to be.
+pub(super) struct Form<'a> {
+    name: &'a str,
+    parent: &'a TableName,
+    columns: &'a KeyColumns,
+    rules: String,
+}
+
+impl Key {
+    /// As it was before the migration.
+    pub fn original(&self) -> Form<'_> {
+        Form { name: &self.name, parent: &self.parent, columns: &self.before, rules: self.rules.clone() }
+    }
+
+    /// With the columns and rules that it is to have in the end.
+    pub fn renewed<'a>(&'a self, name: &'a str, parent: &'a TableName) -> Form<'a> {
+        Form { name, parent, columns: &self.after, rules: self.rules.clone() }
+    }
+
+    /// For an original on MariaDB, which cascades must still reach while it can be read, and which must refuse nothing once
+    /// it is stale. `None` if the key has no cascade.
+    pub fn yielding(&self) -> Option<Form<'_>> {
+        let rule = |action| if action == Action::SetNull { "SET NULL" } else { "CASCADE" };
+        let rules = format!(" ON DELETE {} ON UPDATE {}", rule(self.on_delete), rule(self.on_update));
+        let cascades = [self.on_delete, self.on_update] != [Action::Restrict; 2];
+        cascades.then(|| Form { name: &self.name_for_original, rules, ..self.original() })
+    }
+
+    /// For an original on MySQL, which must not change behind its copy's back.
+    pub fn frozen(&self) -> Form<'_> {
+        Form { name: &self.name_for_original, ..self.original() }.restricting()
+    }
+}
+
+impl Form<'_> {
+    /// It refuses whatever would cascade.
+    pub fn restricting(self) -> Self {
+        Self { rules: String::new(), ..self }
+    }
+
+    pub fn adding(&self) -> String {
+        let list = |names: &[String]| Vec::from_iter(names.iter().map(|name| quote_name(name))).join(", ");
+        let (name, own, others) = (quote_name(self.name), list(&self.columns.child), list(&self.columns.parent));
+        format!("ADD CONSTRAINT {name} FOREIGN KEY ({own}) REFERENCES {} ({others}){}", self.parent, self.rules)
+    }
+}
+
+pub(super) fn keys_on(session: &mut Session, table: &TableName) -> Result<Vec<ShownKey>> {
+    Ok(Definition::of(&mut session.main, table)?.keys())
+}
+
+/// In one statement, drops each key of `table` that `choose` picks, and adds the form that it gives, if any.
+pub(super) fn replace<'a>(
+    session: &mut Session,
+    table: &TableName,
+    choose: impl Fn(&ShownKey) -> Option<Option<Form<'a>>>,
+) -> Result<()> {
+    let mut clauses = Vec::new();
+    for shown in keys_on(session, table)? {
+        if let Some(form) = choose(&shown) {
+            clauses.push(format!("DROP FOREIGN KEY {}", quote_name(&shown.name)));
+            clauses.extend(form.map(|form| form.adding()));
+        }
+    }
+    session.alter(table, &clauses)
+}
+
+pub(super) fn drop_all(session: &mut Session, table: &TableName) -> Result<()> {
+    replace(session, table, |_| Some(None))
+}
+
+/// Gives the keys of `table` that go by their names for the copies their own. They are the keys of `child`.
+pub(super) fn restore_names<'a>(
+    session: &mut Session,
+    plan: &'a Plan,
+    (child, table): (&'a TableName, &TableName),
+    parent: impl Fn(&'a TableName) -> &'a TableName,
+) -> Result<()> {
+    replace(session, table, |shown| {
+        let key = plan.keys_of(child).find(|key| key.name_for_copy == shown.name)?;
+        Some(Some(key.renewed(&key.name, parent(&key.parent))))
+    })
+}
+
+/// For each table, the clauses that make its keys' indexes ordinary ones. An index that the server made for a
+/// key is otherwise built anew, and may be renamed, each time that the key is added.
+pub(super) fn pins(plan: &Plan, catalog: &Catalog) -> Vec<(TableName, Vec<String>)> {
+    let pins_of = |table: &Table, lists: Vec<&Vec<String>>| {
+        let columns =
+            |names: &&Vec<String>| names.iter().map(|name| table.column_index(name)).collect::<Option<Vec<_>>>();
+        let keys: Vec<Vec<usize>> = lists.iter().filter_map(columns).collect();
+        let plain = table.indexes.iter().filter(|index| index.kind == IndexKind::Plain);
+        // One may have been made for a shorter or a longer key that is gone.
+        let overlapping =
+            plain.filter(|index| keys.iter().any(|key| index.begins_with(&key[..key.len().min(index.parts.len())])));
+        let clauses = overlapping.map(|index| format!("RENAME INDEX {0} TO {0}", quote_name(&index.name)));
+        (table.name.clone(), clauses.collect())
+    };
+    let mut pins = Vec::new();
+    for child in plan.tables.iter().map(|table| &table.name).chain(plan.other_children()) {
+        let (before, after) = plan.keys_of(child).map(|key| (&key.before.child, &key.after.child)).unzip();
+        pins.extend(catalog.table(child).map(|table| pins_of(table, before)));
+        pins.extend(plan.changing(child).and_then(|table| catalog.table(&table.copy)).map(|copy| pins_of(copy, after)));
+    }
+    pins
+}

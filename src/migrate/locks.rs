@@ -1,0 +1,111 @@
+//! Locking tables without keeping their writers waiting for long.
+
+use std::collections::BTreeSet;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use super::session::Session;
+use crate::catalog::TableName;
+use crate::error::Result;
+use crate::sql::Connection;
+use crate::stop::Stop;
+
+const TRIES_WITHOUT_WAITING: u32 = 100;
+const BETWEEN_TRIES: Duration = Duration::from_millis(2);
+/// If this host vanishes, the server ends a session that holds locks after so long.
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
+impl Session {
+    /// Runs `work` with `tables` locked for writing. `None` if the lock was not had in time.
+    pub fn try_locked<T>(
+        &mut self,
+        tables: &BTreeSet<TableName>,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let list: Vec<String> = tables.iter().map(|table| format!("{table} WRITE")).collect();
+        let sql = format!("LOCK TABLES {}", list.join(", "));
+        expect_no_silence(&mut self.main, self.lock_timeout)?;
+        let is_locked = (self.is_mariadb() && self.lock_in_a_gap(&sql)?) || self.queue_for_lock(&sql)?;
+        let outcome = is_locked.then(|| work(self)).transpose();
+        let unlocked = self.main.execute("UNLOCK TABLES; SET wait_timeout = 604800");
+        outcome.and_then(|outcome| unlocked.map(|()| outcome))
+    }
+
+    /// The same, tried until the lock is had.
+    pub fn locked<T>(
+        &mut self,
+        tables: &BTreeSet<TableName>,
+        stop: &Stop,
+        mut work: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut retries = Retries::default();
+        loop {
+            match self.try_locked(tables, &mut work)? {
+                Some(outcome) => return Ok(outcome),
+                None => retries.pause(NOT_LOCKED, self.lock_timeout, stop)?,
+            }
+        }
+    }
+
+    /// A lock that does not wait cannot deadlock with anybody's transaction.
+    fn lock_in_a_gap(&mut self, sql: &str) -> Result<bool> {
+        for _ in 0..TRIES_WITHOUT_WAITING {
+            if is_granted(self.main.execute(&format!("{sql} NOWAIT")))? {
+                return Ok(true);
+            }
+            std::thread::sleep(BETWEEN_TRIES);
+        }
+        Ok(false)
+    }
+
+    /// The servers' own time-out counts whole seconds, and each table by itself.
+    fn queue_for_lock(&mut self, sql: &str) -> Result<bool> {
+        let Self { main, watcher, lock_timeout, .. } = self;
+        let (kill, (has_ended, end)) = (format!("KILL QUERY {}", main.id()), mpsc::channel::<()>());
+        main.execute(&format!("SET lock_wait_timeout = {}", lock_timeout.as_secs() + 1))?;
+        let outcome = std::thread::scope(|scope| {
+            scope.spawn(move || end.recv_timeout(*lock_timeout).or_else(|_| watcher.execute(&kill)));
+            let outcome = main.execute(sql);
+            let _ = has_ended.send(());
+            outcome
+        });
+        // A KILL that came late ends this statement, and no other.
+        is_granted(main.execute("DO 0"))?;
+        main.execute("SET lock_wait_timeout = 1")?;
+        is_granted(outcome)
+    }
+}
+
+pub(super) const NOT_LOCKED: &str =
+    "the lock was not granted in time, as when a long transaction or query uses the tables";
+
+pub(super) fn expect_no_silence(connection: &mut Connection, lock_timeout: Duration) -> Result<()> {
+    connection.execute(&format!("SET wait_timeout = {}", (LONGEST_SILENCE + lock_timeout).as_secs()))
+}
+
+pub(super) fn is_granted(outcome: Result<()>) -> Result<bool> {
+    match outcome {
+        // A time-out, a deadlock, or a KILL QUERY.
+        Err(error) if matches!(error.server_code(), Some(1205 | 1213 | 1317)) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Retries {
+    count: u32,
+    warned_at: Option<Instant>,
+}
+
+impl Retries {
+    /// Leaves the tables to their writers for longer than the last try may have held them up.
+    pub fn pause(&mut self, reason: &str, lock_timeout: Duration, stop: &Stop) -> Result<()> {
+        if self.warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY) {
+            tracing::warn!("trying again: {reason}");
+            self.warned_at = Some(Instant::now());
+        }
+        self.count += 1;
+        stop.sleep(lock_timeout * self.count.min(10))
+    }
+}

@@ -1,0 +1,60 @@
+//! How far a pass over the tables has got, for the progress bar and the log.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::ops::SnapshotProgress;
+
+const LOG_EVERY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Default)]
+pub(crate) struct Meter(Arc<Mutex<Option<SnapshotProgress>>>);
+
+impl Meter {
+    pub fn progress(&self) -> Option<SnapshotProgress> {
+        *self.0.lock()
+    }
+
+    /// Begins a pass over about `rows` rows, of which `rows_done` are done.
+    pub(super) fn begin(&self, doing: &'static str, rows_done: u64, rows: u64) -> Pass {
+        tracing::info!(
+            "{doing} about {rows} rows{}",
+            if rows_done > 0 { format!(", from row {rows_done} on") } else { String::new() }
+        );
+        let now = Instant::now();
+        Pass { meter: self.clone(), doing, rows, rows_at_start: rows_done, began: now, logged_at: now }
+    }
+}
+
+pub(super) struct Pass {
+    meter: Meter,
+    doing: &'static str,
+    rows: u64,
+    rows_at_start: u64,
+    began: Instant,
+    logged_at: Instant,
+}
+
+impl Pass {
+    pub fn show(&mut self, rows_done: u64, tables_left: usize) {
+        let (left, speed) = (
+            self.rows.saturating_sub(rows_done),
+            rows_done.saturating_sub(self.rows_at_start) as f64 / self.began.elapsed().as_secs_f64(),
+        );
+        let seconds_left = (speed > 0.0 && left > 0).then(|| (left as f64 / speed).ceil() as u64);
+        let progress = SnapshotProgress::new(rows_done, Some(left), seconds_left, tables_left as u64);
+        *self.meter.0.lock() = Some(progress);
+        if self.logged_at.elapsed() >= LOG_EVERY {
+            tracing::info!("{}: {progress}", self.doing);
+            self.logged_at = Instant::now();
+        }
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        *self.meter.0.lock() = None;
+    }
+}

@@ -1,0 +1,40 @@
+//! `fkrelay migrate`: changing tables online, with their foreign keys. Nothing else writes to the source.
+//!
+//! Each table gets a *copy* in the new form, without keys. The copy is filled in chunks, and each row that
+//! the enriched log names is read again, so the server makes every conversion. The copy is compared
+//! with its table, and takes the table's place and keys in a *cut-over* under a short lock.
+//!
+//! The journal says which phase has begun, and the source shows how far it got. So each phase can be run again after a kill.
+//! `docs/migrate.md` has the cut-over's steps, and the reasons for their order.
+
+mod alteration;
+mod comparison;
+mod copy_table;
+mod copying;
+mod cut_over;
+mod definition;
+mod feed;
+mod fitness;
+mod gates;
+mod job;
+mod journal;
+mod key_moves;
+mod locks;
+mod mapping;
+mod meter;
+mod own_relay;
+mod pending;
+mod phases;
+mod plan;
+mod proposal;
+mod queries;
+mod session;
+mod settings;
+mod surroundings;
+mod throttle;
+mod triggers;
+
+pub(crate) use alteration::Change;
+pub(crate) use job::Job;
+pub(crate) use meter::Meter;
+pub(crate) use settings::{Pacing, Settings};

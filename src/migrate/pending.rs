@@ -1,0 +1,132 @@
+//! The rows of one table that must be copied again, by key.
+//!
+//! A row can fail to go in, or differ once it is in, only because writers have been at it or at another
+//! row meanwhile. The log then names one of them. A row that keeps failing without that does not fit the copy.
+
+use std::collections::BTreeMap;
+
+use super::mapping::Mapping;
+use crate::error::{Error, Kind, Result};
+use crate::log::RowKey;
+use crate::sql::Connection;
+
+/// MariaDB plans a longer list of values in another way.
+const KEYS_AT_ONCE: usize = 500;
+const FAILURES_THAT_COUNT: u32 = 2;
+/// Finding a duplicate takes several statements, so the rest is left for the next time.
+const MOST_DUPLICATES_SOUGHT: usize = 20;
+const DUPLICATE: u16 = 1062;
+
+#[derive(Default)]
+struct Failures {
+    count: u32,
+    last: String,
+}
+
+#[derive(Default)]
+pub(super) struct Pending(BTreeMap<RowKey, Failures>);
+
+impl Pending {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether they can be copied while writers wait.
+    pub fn is_short(&self) -> bool {
+        self.0.len() <= 10 * KEYS_AT_ONCE
+    }
+
+    pub fn contains(&self, key: &RowKey) -> bool {
+        self.0.contains_key(key)
+    }
+
+    pub fn keys(&self) -> Vec<RowKey> {
+        self.0.keys().cloned().collect()
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    pub fn add(&mut self, keys: impl IntoIterator<Item = RowKey>) {
+        keys.into_iter().for_each(|key| _ = self.0.entry(key).or_default());
+    }
+
+    /// For rows that the log names, whose failures so far prove nothing.
+    pub fn add_changed(&mut self, keys: impl IntoIterator<Item = RowKey>) {
+        self.0.extend(keys.into_iter().map(|key| (key, Failures::default())));
+    }
+
+    /// To be called when the log has been read up to the present.
+    pub fn require_that_rows_fit(&self, mapping: &Mapping) -> Result<()> {
+        let Some((key, failures)) = self.0.iter().find(|(_, it)| it.count >= FAILURES_THAT_COUNT) else {
+            return Ok(());
+        };
+        let row = mapping.with_keys(std::slice::from_ref(key));
+        Err(misfit(mapping, &format!("{}, for the row where {row:.500}", failures.last)))
+    }
+
+    /// Copies the rows that meet `is_copied` again, and takes the others out of the copy. Those that fail stay.
+    pub fn apply(&mut self, connection: &mut Connection, mapping: &Mapping, is_copied: &str) -> Result<()> {
+        // All go first, so that none is in the way of another's unique value.
+        let keys = self.keys();
+        keys.chunks(KEYS_AT_ONCE).try_for_each(|batch| mapping.delete(connection, batch))?;
+        let mut earlier = std::mem::take(&mut self.0);
+        let mut duplicates = 0;
+        let mut batches: Vec<&[RowKey]> = keys.chunks(KEYS_AT_ONCE).rev().collect();
+        while let Some(batch) = batches.pop() {
+            if duplicates >= MOST_DUPLICATES_SOUGHT {
+                self.0.extend(batch.iter().filter_map(|key| earlier.remove_entry(key)));
+                continue;
+            }
+            let condition = format!("{} AND {is_copied}", mapping.with_keys(batch));
+            let mut inserted = mapping.insert(connection, &condition);
+            if batch.len() == 1 && inserted.as_ref().is_err_and(is_duplicate) {
+                // Two spellings of one key, such as 'a' and 'A', have both found this row.
+                mapping.delete(connection, batch)?;
+                inserted = mapping.insert(connection, &condition);
+            }
+            let failed: Vec<(RowKey, String)> = match (inserted, batch) {
+                (Ok(()), _) => {
+                    let differing = mapping.differing(connection, &condition)?.into_iter();
+                    differing.map(|(key, _)| (key, "a value is rounded, cut or otherwise changed".to_owned())).collect()
+                }
+                (Err(error), _) if !is_duplicate(&error) => return Err(as_misfit(mapping, error)),
+                (Err(error), [key]) => {
+                    duplicates += 1;
+                    vec![(key.clone(), error.cause().to_owned())]
+                }
+                (Err(_), _) => {
+                    let (first, second) = batch.split_at(batch.len() / 2);
+                    batches.extend([second, first]);
+                    continue;
+                }
+            };
+            for (key, last) in failed {
+                let count = earlier.get(&key).map_or(0, |failures| failures.count) + 1;
+                self.0.insert(key, Failures { count, last });
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_duplicate(error: &Error) -> bool {
+    error.server_code() == Some(DUPLICATE)
+}
+
+/// Says what an error of an INSERT means, if it is about a value.
+pub(super) fn as_misfit(mapping: &Mapping, error: Error) -> Error {
+    match error.server_code() {
+        // NULL, out of range, cut short, not of the type, no geometry, no JSON, or against a check.
+        Some(1048 | 1264 | 1265 | 1292 | 1364..=1367 | 1406 | 1416 | 1526 | 1690 | 3140 | 3144 | 3819 | 4025) => {
+            misfit(mapping, error.cause())
+        }
+        _ => error,
+    }
+}
+
+fn misfit(mapping: &Mapping, cause: &str) -> Error {
+    Error::new(Kind::Source, format!("the change would lose or mangle rows of {}: {cause}", mapping.keys.name))
+        .remedy("mend those rows, and run the same command again")
+}

@@ -1,0 +1,101 @@
+//! What a migration is to do. It is stored in the journal, so fields may only be added.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::triggers::Trigger;
+use crate::catalog::{Action, ColumnOrigin, TableName, working};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Plan {
+    /// Sorted by name.
+    pub tables: Vec<Changing>,
+    /// Every foreign key that begins or ends at one of them.
+    pub keys: Vec<Key>,
+    /// The other tables that the cut-over locks.
+    pub neighbours: BTreeSet<TableName>,
+    /// The changing tables, and all that can cascade into them.
+    pub followed: BTreeSet<TableName>,
+}
+
+/// A table that is replaced by its copy.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Changing {
+    pub name: TableName,
+    pub copy: TableName,
+    /// What the table is called once it has been replaced.
+    pub old: TableName,
+    pub clauses: String,
+    /// For each column of the copy.
+    pub origins: Vec<ColumnOrigin>,
+    /// The table's definition when the migration began.
+    pub outline: String,
+    pub triggers: Vec<Trigger>,
+    /// By the source's estimate, as are the bytes.
+    pub rows: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Key {
+    pub name: String,
+    pub child: TableName,
+    pub parent: TableName,
+    pub before: KeyColumns,
+    pub after: KeyColumns,
+    pub on_delete: Action,
+    pub on_update: Action,
+    /// The same two as the server spells them.
+    pub rules: String,
+    /// Names are unique in a database, so the key goes by these on the copies and on the originals while both have it.
+    pub name_for_copy: String,
+    pub name_for_original: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct KeyColumns {
+    pub child: Vec<String>,
+    pub parent: Vec<String>,
+}
+
+impl Plan {
+    pub fn changing(&self, name: &TableName) -> Option<&Changing> {
+        self.tables.iter().find(|table| table.name == *name)
+    }
+
+    /// The name of the table's copy, or its own if it does not change.
+    pub fn copy_or_itself<'a>(&'a self, name: &'a TableName) -> &'a TableName {
+        self.changing(name).map_or(name, |table| &table.copy)
+    }
+
+    pub fn keys_of<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a Key> {
+        self.keys.iter().filter(move |key| key.child == *child)
+    }
+
+    /// The tables that refer to a changing one, and do not change themselves.
+    pub fn other_children(&self) -> BTreeSet<&TableName> {
+        self.keys.iter().map(|key| &key.child).filter(|child| self.changing(child).is_none()).collect()
+    }
+
+    /// The user's tables that the cut-over locks, and one working table of each that changes, if `working` gives one.
+    pub fn locks(&self, working: impl Fn(&Changing) -> Option<&TableName>) -> BTreeSet<TableName> {
+        let changing = self.tables.iter().flat_map(|table| [Some(&table.name), working(table)]).flatten();
+        changing.chain(&self.neighbours).cloned().collect()
+    }
+
+    /// The statement that puts every copy in its table's place.
+    pub fn swap_sql(&self) -> String {
+        let pair = |Changing { name, copy, old, .. }: &Changing| format!("{name} TO {old}, {copy} TO {name}");
+        let alters =
+            Vec::from_iter(self.tables.iter().map(|table| working::alter_statement(&table.name, &table.clauses)));
+        working::marked(&format!("RENAME TABLE {}", Vec::from_iter(self.tables.iter().map(pair)).join(", ")), &alters)
+    }
+}
+
+impl Changing {
+    /// The place in the copy of the table's column `old`. `None` if it is dropped, or no longer holds its own values.
+    pub fn heir_of(&self, old: usize) -> Option<usize> {
+        self.origins.iter().position(|origin| *origin == ColumnOrigin::Old(old))
+    }
+}

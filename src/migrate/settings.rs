@@ -1,0 +1,49 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueHint};
+
+use crate::units::parse_duration;
+use crate::{log, snapshot, source};
+
+pub(super) const MOST_CONNECTIONS: u32 = 16;
+const HEADING: &str = "Pacing";
+
+/// How hard a migration may press the source, and when it may cut over.
+#[derive(Args, Clone)]
+pub(crate) struct Pacing {
+    /// How many chunks are copied or compared at once
+    #[arg(long, value_name = "N", default_value_t = 2, help_heading = HEADING)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MOST_CONNECTIONS)))]
+    pub connections: u32,
+    /// The most rows in one chunk; a chunk takes about a quarter of a second otherwise
+    #[arg(long, value_name = "ROWS", default_value_t = 100_000, help_heading = HEADING)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    pub chunk_rows: u64,
+    /// Pause while the source's Threads_running is above this
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(3..), help_heading = HEADING)]
+    pub max_threads_running: Option<u32>,
+    /// Pause while this replica lags, given as host:port or as a URL; once for each
+    #[arg(long = "replica", value_name = "ADDR", help_heading = HEADING)]
+    pub replicas: Vec<String>,
+    /// The most lag that a replica may have
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration, help_heading = HEADING)]
+    pub max_lag: Duration,
+    /// Do not cut over while this file exists
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = HEADING)]
+    pub postpone_file: Option<PathBuf>,
+    /// How long writers may queue behind the wait for the lock, before it is given up and tried again
+    #[arg(long, value_name = "TIME", default_value = "300ms", value_parser = parse_duration, help_heading = HEADING)]
+    pub lock_timeout: Duration,
+}
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub pacing: Pacing,
+    pub data_dir: PathBuf,
+    pub source: source::Settings,
+    /// This and the next two are for the relay that a migration runs when it finds none.
+    pub log: log::Settings,
+    pub snapshot: snapshot::Settings,
+    pub memory_bytes: usize,
+}
