@@ -15,6 +15,7 @@ from pathlib import Path
 import backlog
 import large
 import latency
+import online_alter
 import report
 import shapes
 import wide
@@ -22,7 +23,7 @@ from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -114,7 +115,11 @@ def main() -> int:
     run.open()
     try:
         backlog.measure(run)
-        for section, measure in [("latency", latency.measure), ("schema", wide.measure)]:
+        for section, measure in [
+            ("latency", latency.measure),
+            ("schema", wide.measure),
+            ("migrate", online_alter.measure),
+        ]:
             if section in run.sections:
                 measure(run)
         shapes.measure(run)

@@ -98,8 +98,20 @@ def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
         yield Verdict("one ALTER there", "as in a small schema, within 1.5×", measured, is_met)
 
 
+def migration_verdicts(figures: Figures) -> Iterator[Verdict]:
+    if not (ours := figures.get("migrate/fkrelay")):
+        return
+    for peer in ["pt-online-schema-change", "gh-ost"]:
+        if theirs := figures.get(f"migrate/{peer}"):
+            ratio = rate(ours) / rate(theirs)
+            yield Verdict("migrate", f"faster than {peer}", f"{ratio:.2f}×", ratio > 1)
+    wait = ours["longest_write_ms"]
+    yield Verdict("longest write during migrate", "1 s", f"{wait:.0f} ms", wait < 1000)
+
+
 def verdicts(figures: Figures) -> list[Verdict]:
-    return [*speed_verdicts(figures), *latency_verdicts(figures), *footprint_verdicts(figures)]
+    kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts]
+    return [verdict for kind in kinds for verdict in kind(figures)]
 
 
 def table(heading: list[str], rows: list[list[str]]) -> str:

@@ -103,7 +103,7 @@ pub fn assert_same(ours: &[String], theirs: &[String], context: impl std::fmt::D
 
 fn tables(sql: &mut Sql, schema: &str) -> Vec<String> {
     sql.column(&format!(
-        "SELECT CONCAT('`', table_schema, '`.`', table_name, '`') FROM information_schema.tables
+        "SELECT CONCAT('`', table_schema, '`.`', REPLACE(table_name, '`', '``'), '`') FROM information_schema.tables
          WHERE table_schema IN ('{schema}', '{schema}_far') ORDER BY table_name"
     ))
 }

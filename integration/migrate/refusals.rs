@@ -3,7 +3,7 @@
 use fkrelay::Kind as ErrorKind;
 
 use super::club::{Club, Kind, assert_same, describe};
-use crate::harness::{Brand, Relay, Running, Server};
+use crate::harness::{Brand, Relay, Running, Server, free_port, wait_until};
 
 const REFUSED: &[(&str, &str, &str)] = &[
     ("app.nothing", "--alter=FORCE", "has no table"),
@@ -31,7 +31,9 @@ const REFUSED: &[(&str, &str, &str)] = &[
 fn refuses_before_it_starts(brand: Brand) {
     let server = Server::start(brand);
     let club = Club::new(&server, Kind::Widen("team"));
-    server.sql().run("CREATE TABLE app.heap (a INT); CREATE TABLE app.flat (a INT PRIMARY KEY) ENGINE = MyISAM");
+    server
+        .sql()
+        .run("CREATE TABLE app.heap (a INT, b INT); CREATE TABLE app.flat (a INT PRIMARY KEY, b INT) ENGINE = MyISAM");
     let before = describe(&mut server.sql(), "app");
     for (table, change, cause) in REFUSED {
         let refused = Running::start(club.relay.command("migrate").args([table, change, "--execute"])).wait();
@@ -79,8 +81,32 @@ fn the_grants_that_the_plan_asks_for_are_enough() {
             assert!(plan.stdout.contains("Tables to copy") && plan.stdout.contains("Keys to move"), "{plan:?}");
             plan.stdout.lines().filter(|line| line.starts_with("  GRANT ")).for_each(|grant| server.sql().run(grant));
         }
+        if brand == Brand::MySql {
+            // The triggers are root's.
+            club.migrate(&["--execute"]).stopped_with(ErrorKind::Source, &["SYSTEM_USER if that account has it"]);
+            server.sql().run("GRANT SYSTEM_USER ON *.* TO dba@'127.0.0.1'");
+        }
         club.migrate(&["--execute"]).succeeded();
         club.assert_changed(&server);
+    }
+}
+
+#[test]
+fn a_galera_node_and_an_old_server_are_refused() {
+    let galera = [
+        "--wsrep-on=ON",
+        "--wsrep-provider=/usr/lib/galera/libgalera_smm.so",
+        "--wsrep-cluster-address=gcomm://",
+        "--wsrep-node-address=127.0.0.1",
+        "--innodb-autoinc-lock-mode=2",
+        &format!("--wsrep-provider-options=gmcast.listen_addr=tcp://127.0.0.1:{};gcache.size=4M", free_port()),
+    ];
+    for (flags, cause) in [(&galera[..], "Galera node"), (&["--version=10.5.9-MariaDB"], "too old")] {
+        let server = Server::start_with(Brand::MariaDb, flags);
+        wait_until("the node", || server.sql().0.execute("CREATE DATABASE app").is_ok());
+        server.sql().run("CREATE TABLE app.t (id INT PRIMARY KEY)");
+        let refused = Running::start(Relay::new(&server).command("migrate").args(["app.t", "--alter=FORCE"])).wait();
+        refused.stopped_with(ErrorKind::Source, &[cause]);
     }
 }
 

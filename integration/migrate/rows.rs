@@ -64,7 +64,7 @@ const REFUSED: &[(Case, &str)] = &[
     (Case(PLAIN, "(1, 1, 'x'), (2, 2, 'y'), (3, 3, 'z'), (4, 4, 'X')", "ADD UNIQUE (b)", ""), "Duplicate entry"),
     (Case(PLAIN, PLAIN_ROWS, "ADD UNIQUE (b)", "INSERT INTO t VALUES (6, 6, 'x')"), "Duplicate entry"),
     (Case(PLAIN, "(1, 1, 'x'), (2, 2, 'y'), (3, 300, 'z')", "MODIFY a TINYINT", ""), "Out of range"),
-    (Case(PLAIN, PLAIN_ROWS, "MODIFY b VARCHAR(2)", "UPDATE t SET b = 'long' WHERE id = 2"), "too long"),
+    (Case(PLAIN, PLAIN_ROWS, "MODIFY b VARCHAR(2)", "UPDATE t SET b = 'long' WHERE id = 2"), "column 'b'"),
     (Case(PLAIN, PLAIN_ROWS, "MODIFY a INT NOT NULL", ""), "cannot be null"),
     (Case(PLAIN, PLAIN_ROWS, "MODIFY b VARCHAR(20) CHARSET ascii", ""), "Incorrect string"),
     (Case(PLAIN, PLAIN_ROWS, "MODIFY b CHAR(20)", "UPDATE t SET b = 'x ' WHERE id = 1"), "`id` IN (1)"),

@@ -18,7 +18,7 @@ fn is_one_change_and_replicas_end_equal(brand: Brand) {
     let direct = Server::start_with(brand, &["--server-id=3"]);
     direct.replicate(server);
     let club = Club::new(server, Kind::Widen("team"));
-    club.relay.set_config(NO_SPARE_ROOM);
+    club.relay.set_config(&format!("{NO_SPARE_ROOM}[output]\nschema_changes = true\n"));
     let snapshot = club.relay.catch_up();
     let running = club.start_relay();
 

@@ -55,7 +55,8 @@ pub(super) fn try_triggers(session: &mut Session, table: &Changing, copy: &Table
         session.run(&drop)?;
         trigger.create(session, &name, copy).map_err(|error| {
             error.remedy(
-                "it must fit the table's new form, and another account's trigger needs SET USER on MariaDB or SET_USER_ID on MySQL",
+                "it must fit the table's new form. Another account's trigger needs SET USER on MariaDB, and on MySQL \
+                 SET_USER_ID, with SYSTEM_USER if that account has it",
             )
         })?;
     }

@@ -6,7 +6,7 @@
 use super::definition::Definition;
 use super::gates::Gates;
 use super::journal::{Folder, Journal, Phase};
-use super::key_moves::{self, replace, restore_names};
+use super::key_moves::{self, replace};
 use super::plan::{Changing, Key, Plan};
 use super::session::Session;
 use super::triggers;
@@ -23,21 +23,22 @@ pub(super) fn cut_over(
 ) -> Result<()> {
     folder.enter(journal, Phase::CuttingOver)?;
     let plan = journal.plan.clone();
-    let prepared = carry_counters(session, &plan).and_then(|()| {
-        if gates.is_some() { fence_originals(session, &plan) } else { double_keys_and_swap(session, &plan) }
+    let prepared = carry_counters(session, &plan).and_then(|()| match gates {
+        Some(_) => fence_originals(session, &plan).and_then(|()| folder.enter(journal, Phase::Committed)),
+        None => double_keys_and_swap(session, &plan),
     });
     if let Err(error) = prepared {
         // While the lock is still held, no writer meets the keys and triggers that are left.
-        if error.kind() == Kind::Source && roll_back(session, &plan).is_ok() {
+        if error.kind() != Kind::Connection && roll_back(session, &plan).is_ok() {
             folder.enter(journal, Phase::Copying)?;
         }
         return Err(error);
     }
-    folder.enter(journal, Phase::Committed)?;
     crash::point("migrate-committed");
     match gates {
         Some(gates) => move_keys_and_swap(session, &plan, gates),
-        None => settle_on_mysql(session, &plan),
+        // The source shows that the swap is done, so the rest does not depend on the journal.
+        None => folder.enter(journal, Phase::Committed).and(settle_on_mysql(session, &plan)),
     }
 }
 
@@ -89,13 +90,10 @@ pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
         key_moves::drop_all(session, &table.copy)?;
         triggers::take_down_fence(session, &table.copy)?;
     }
-    for table in &plan.tables {
-        let original =
-            |name: &str| plan.keys_of(&table.name).find(|key| key.name_for_original == name).map(Key::original);
-        replace(session, &table.name, |shown| original(&shown.name).map(Some))?;
-        triggers::take_down_fence(session, &table.name)?;
+    for child in plan.children() {
+        replace(session, child, |shown| plan.set_aside(child, &shown.name).map(|key| Some(key.original())))?;
     }
-    Ok(())
+    plan.tables.iter().try_for_each(|table| triggers::take_down_fence(session, &table.name))
 }
 
 /// A table may have given out numbers that no row has any more.
@@ -120,7 +118,9 @@ fn double_keys_and_swap(session: &mut Session, plan: &Plan) -> Result<()> {
         });
         session.alter(copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
         replace(session, name, |shown| {
-            plan.keys_of(name).find(|key| key.name == shown.name && is_from_outside(key)).map(|key| Some(key.frozen()))
+            plan.keys_of(name)
+                .find(|key| key.name == shown.name && is_from_outside(key))
+                .map(|key| Some(key.set_aside().restricting()))
         })?;
         if !triggers.is_empty() {
             // They can move only after the swap, and no write may pass them by.
@@ -142,8 +142,11 @@ fn settle_on_mysql(session: &mut Session, plan: &Plan) -> Result<()> {
         replace(session, child, |shown| (shown.has_working_parent && is_on_old(&shown.name)).then_some(None))?;
     }
     plan.tables.iter().try_for_each(|table| key_moves::drop_all(session, &table.old))?;
-    for child in plan.other_children().into_iter().chain(plan.tables.iter().map(|table| &table.name)) {
-        restore_names(session, plan, (child, child), |parent| parent)?;
+    for child in plan.children() {
+        replace(session, child, |shown| {
+            let key = plan.keys_of(child).find(|key| key.name_for_copy == shown.name)?;
+            Some(Some(key.renewed(&key.name, &key.parent)))
+        })?;
     }
     for table in plan.tables.iter().filter(|table| !table.triggers.is_empty()) {
         triggers::move_all(session, &table.triggers, &table.old, &table.name)?;
@@ -154,9 +157,14 @@ fn settle_on_mysql(session: &mut Session, plan: &Plan) -> Result<()> {
 
 /// MariaDB, up to its point of no return. From here on only cascades change a table, and they change its copy alike.
 fn fence_originals(session: &mut Session, plan: &Plan) -> Result<()> {
+    // This frees the names, and shows that the server can alter each table's keys instantly while there is still a way back.
+    for child in plan.children() {
+        replace(session, child, |shown| {
+            plan.keys_of(child).find(|key| key.name == shown.name).map(|key| Some(key.set_aside()))
+        })?;
+    }
     for table in &plan.tables {
-        let forms =
-            plan.keys_of(&table.name).map(|key| key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent)));
+        let forms = plan.keys_of(&table.name).map(|key| key.renewed(&key.name, plan.copy_or_itself(&key.parent)));
         session.alter(&table.copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
     }
     crash::point("migrate-keys-added");
@@ -175,16 +183,11 @@ fn require_fence(session: &mut Session, table: &Changing) -> Result<()> {
 fn move_keys_and_swap(session: &mut Session, plan: &Plan, gates: &mut Gates) -> Result<()> {
     for child in plan.other_children() {
         replace(session, child, |shown| {
-            let key = plan.keys_of(child).find(|key| key.name == shown.name && !shown.has_working_parent)?;
-            Some(Some(key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent))))
+            plan.set_aside(child, &shown.name).map(|key| Some(key.renewed(&key.name, plan.copy_or_itself(&key.parent))))
         })?;
-        restore_names(session, plan, (child, child), |parent| plan.copy_or_itself(parent))?;
-    }
-    for Changing { name, .. } in &plan.tables {
-        replace(session, name, |shown| plan.keys_of(name).find(|key| key.name == shown.name).map(Key::yielding))?;
     }
     for Changing { name, copy, triggers, .. } in &plan.tables {
-        restore_names(session, plan, (name, copy), |parent| plan.copy_or_itself(parent))?;
+        replace(session, name, |shown| plan.set_aside(name, &shown.name).map(Key::yielding))?;
         triggers::move_all(session, triggers, name, copy)?;
     }
     gates.rename(session, &plan.swap_sql(), &Vec::from_iter(plan.tables.iter().map(|table| &table.name)))?;

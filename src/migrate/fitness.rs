@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use super::plan::{Key, Plan};
 use super::surroundings::NewForms;
-use crate::catalog::{Action, Catalog, Column, ColumnType, Table, TableName};
+use crate::catalog::{Action, Catalog, Column, ColumnType, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
+use crate::flavor::ServerVersion;
 use crate::source::preflight;
 use crate::sql::{Connection, Grants, quote_name};
 
@@ -15,22 +16,24 @@ const OLDEST_MYSQL: u32 = 80_013;
 const OLDEST_MARIADB: u32 = 100_600;
 const ON_CHANGING_TABLES: [&str; 6] = ["ALTER", "CREATE", "DROP", "INSERT", "DELETE", "TRIGGER"];
 
+pub(super) fn check_version(version: ServerVersion) -> Result<()> {
+    if version.number < if version.is_mariadb() { OLDEST_MARIADB } else { OLDEST_MYSQL } {
+        return Err(Error::new(Kind::Source, "this server is too old for a safe cut-over")
+            .remedy("migrate needs MySQL 8.0.13 or MariaDB 10.6"));
+    }
+    Ok(())
+}
+
 pub(super) fn check_server(connection: &mut Connection) -> Result<()> {
     let rows =
         connection.rows("SHOW GLOBAL VARIABLES WHERE Variable_name IN ('wsrep_on', 'read_only') AND Value <> 'OFF'")?;
-    let (is_on, version) = (|name: &str| rows.iter().any(|row| row.text(0) == name), connection.version());
-    let failed = preflight(connection, None)?.into_iter().find(|finding| !finding.passed);
-    let (cause, remedy) = if version.number < if version.is_mariadb() { OLDEST_MARIADB } else { OLDEST_MYSQL } {
-        (
-            "this server is too old for a safe cut-over".to_owned(),
-            "migrate needs MySQL 8.0.13 or MariaDB 10.6".to_owned(),
-        )
-    } else if is_on("wsrep_on") {
+    let is_on = |name: &str| rows.iter().any(|row| row.text(0) == name);
+    let (cause, remedy) = if is_on("wsrep_on") {
         let cause = "this is a Galera node, and a lock here does not stop writes on the others";
         (cause.to_owned(), "use the cluster's own ALTER".to_owned())
     } else if is_on("read_only") {
         ("this server is read-only".to_owned(), "give --source the primary".to_owned())
-    } else if let Some(finding) = failed {
+    } else if let Some(finding) = preflight(connection, None)?.into_iter().find(|finding| !finding.passed) {
         (format!("{} is {}, and must be {}", finding.setting, finding.value, finding.expected), finding.mend)
     } else {
         return Ok(());
@@ -148,5 +151,5 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result
 
 /// A working table's own database does not exist yet.
 fn level_of(table: &TableName) -> Option<&str> {
-    Some(table.database.as_str()).filter(|database| !crate::catalog::working::is_working(database))
+    Some(table.database.as_str()).filter(|database| !working::is_working(database))
 }

@@ -103,5 +103,7 @@ fn await_queue(watcher: &mut Connection, ids: &[u32]) -> Result<()> {
 /// from a table, and such a request does.
 fn is_awaited(watcher: &mut Connection, table: &TableName) -> bool {
     let query = quote_text(&format!("SELECT 1 FROM {table}"));
-    watcher.execute(&format!("SET lock_wait_timeout = 0; PREPARE fkrelay_probe FROM {query}")).is_err()
+    let probe =
+        format!("SET @patience = @@lock_wait_timeout, lock_wait_timeout = 0; PREPARE fkrelay_probe FROM {query}");
+    watcher.execute(&probe).and(watcher.execute("SET lock_wait_timeout = @patience")).is_err()
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::alteration::Change;
 use super::copy_table::{self, is_refusal};
 use super::cut_over;
+use super::fitness;
 use super::journal::{Folder, Journal, Phase};
 use super::meter::Meter;
 use super::phases::{Attempt, undo_unfinished_cut_over};
@@ -21,6 +22,7 @@ use crate::stop::{Backoff, Stop};
 
 /// An attempt that lasts this long has got somewhere, so the failures before it no longer count.
 const LONG_ATTEMPT: Duration = Duration::from_secs(60);
+const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
 
 /// Is given each piece of the command's output.
 pub(crate) type Print<'a> = &'a dyn Fn(&str) -> Result<()>;
@@ -36,7 +38,11 @@ pub(crate) struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(settings: &'a Settings, table: &TableName, print: Print<'a>, stop: &'a Stop) -> Result<Self> {
         Throttle::new(settings)?;
+        if settings.pacing.lock_timeout < SHORTEST_LOCK_TIMEOUT {
+            return Err(Error::config("--lock-timeout is below 10ms").remedy("give it a duration such as 300ms"));
+        }
         let mut connection = Source::for_queries(&settings.source)?.connect()?;
+        fitness::check_version(connection.version())?;
         let table = Dialect::load(&mut connection)?.table_name(&table.database, &table.table);
         connection.close();
         Ok(Self { settings, folder: Folder::of(&settings.data_dir, &table), table, print, stop })
@@ -139,8 +145,10 @@ impl<'a> Job<'a> {
             if journal.phase >= Phase::Committed {
                 return Err(Error::config("it is too late for --abort").remedy(self.what_is_needed(&journal)));
             }
-            let mut working = journal.plan.tables.iter().flat_map(|table| [&table.copy, &table.old]);
-            working.try_for_each(|table| session.drop_working_table(table))
+            journal.plan.tables.iter().try_for_each(|table| {
+                session.drop_working_table(&table.copy)?;
+                session.drop_room_for(&table.old)
+            })
         })?;
         if journal.older_tables.is_empty() {
             self.folder.remove()?;

@@ -151,3 +151,10 @@ impl Folder {
         fs::remove_dir_all(&self.path).on(&self.path)
     }
 }
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        // It goes only if it is empty, as after a refusal or an instant change.
+        let _ = self.lock.as_ref().map(|_| fs::remove_dir(&self.path));
+    }
+}

@@ -34,12 +34,12 @@ impl Key {
         let rule = |action| if action == Action::SetNull { "SET NULL" } else { "CASCADE" };
         let rules = format!(" ON DELETE {} ON UPDATE {}", rule(self.on_delete), rule(self.on_update));
         let cascades = [self.on_delete, self.on_update] != [Action::Restrict; 2];
-        cascades.then(|| Form { name: &self.name_for_original, rules, ..self.original() })
+        cascades.then(|| Form { name: &self.name_for_copy, rules, ..self.original() })
     }
 
-    /// For an original on MySQL, which must not change behind its copy's back.
-    pub fn frozen(&self) -> Form<'_> {
-        Form { name: &self.name_for_original, ..self.original() }.restricting()
+    /// The same under another name.
+    pub fn set_aside(&self) -> Form<'_> {
+        Form { name: &self.name_for_original, ..self.original() }
     }
 }
 
@@ -80,19 +80,6 @@ pub(super) fn drop_all(session: &mut Session, table: &TableName) -> Result<()> {
     replace(session, table, |_| Some(None))
 }
 
-/// Gives the keys of `table` that go by their names for the copies their own. They are the keys of `child`.
-pub(super) fn restore_names<'a>(
-    session: &mut Session,
-    plan: &'a Plan,
-    (child, table): (&'a TableName, &TableName),
-    parent: impl Fn(&'a TableName) -> &'a TableName,
-) -> Result<()> {
-    replace(session, table, |shown| {
-        let key = plan.keys_of(child).find(|key| key.name_for_copy == shown.name)?;
-        Some(Some(key.renewed(&key.name, parent(&key.parent))))
-    })
-}
-
 /// For each table, the clauses that make its keys' indexes ordinary ones. An index that the server made for a
 /// key is otherwise built anew, and may be renamed, each time that the key is added.
 pub(super) fn pins(plan: &Plan, catalog: &Catalog) -> Vec<(TableName, Vec<String>)> {
@@ -108,7 +95,7 @@ pub(super) fn pins(plan: &Plan, catalog: &Catalog) -> Vec<(TableName, Vec<String
         (table.name.clone(), clauses.collect())
     };
     let mut pins = Vec::new();
-    for child in plan.tables.iter().map(|table| &table.name).chain(plan.other_children()) {
+    for child in plan.children() {
         let (before, after) = plan.keys_of(child).map(|key| (&key.before.child, &key.after.child)).unzip();
         pins.extend(catalog.table(child).map(|table| pins_of(table, before)));
         pins.extend(plan.changing(child).and_then(|table| catalog.table(&table.copy)).map(|copy| pins_of(copy, after)));

@@ -142,7 +142,12 @@ impl Attempt<'_> {
             }
             journal.plan.require_same_tables(session)?;
             journal.progress = copying.progress();
-            cut_over::cut_over(session, folder, journal, gates.as_mut())?;
+            match cut_over::cut_over(session, folder, journal, gates.as_mut()) {
+                Err(error) if journal.phase == Phase::Copying && matches!(error.server_code(), Some(1205 | 1213)) => {
+                    return Ok(Some("a statement of the cut-over met a lock, and those before it were undone"));
+                }
+                outcome => outcome?,
+            }
             tracing::info!("the cut-over held the lock for {} ms", began.elapsed().as_millis());
             Ok(None)
         });

@@ -48,7 +48,7 @@ pub(super) struct Key {
     pub on_update: Action,
     /// The same two as the server spells them.
     pub rules: String,
-    /// Names are unique in a database, so the key goes by these on the copies and on the originals while both have it.
+    /// Names are unique in a database, so the key goes by these while it exists twice.
     pub name_for_copy: String,
     pub name_for_original: String,
 }
@@ -76,6 +76,16 @@ impl Plan {
     /// The tables that refer to a changing one, and do not change themselves.
     pub fn other_children(&self) -> BTreeSet<&TableName> {
         self.keys.iter().map(|key| &key.child).filter(|child| self.changing(child).is_none()).collect()
+    }
+
+    /// Those, and the changing tables.
+    pub fn children(&self) -> impl Iterator<Item = &TableName> {
+        self.other_children().into_iter().chain(self.tables.iter().map(|table| &table.name))
+    }
+
+    /// The key of `child` that has been set aside under `name`.
+    pub fn set_aside<'a>(&'a self, child: &'a TableName, name: &str) -> Option<&'a Key> {
+        self.keys_of(child).find(|key| key.name_for_original == name)
     }
 
     /// The user's tables that the cut-over locks, and one working table of each that changes, if `working` gives one.

@@ -10,6 +10,7 @@ use super::mapping::Mapping;
 use super::plan::{Changing, Plan};
 use super::session::Session;
 use super::surroundings::NewForms;
+use super::triggers::Trigger;
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{counted, in_units, label, printable, table_label};
@@ -38,9 +39,8 @@ impl Proposal {
         let missing_grants = fitness::missing_grants(&mut session.main, &plan)?;
         let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
         let mut new_forms = NewForms::new();
-        for table in
-            proposal.plan.tables.clone().iter().filter(|_| proposal.missing_grants.is_empty()).collect::<Vec<_>>()
-        {
+        let to_try = if proposal.missing_grants.is_empty() { proposal.plan.tables.clone() } else { Vec::new() };
+        for table in &to_try {
             let trial = table.name.working("try", working::is_working(&table.copy.database));
             let outcome = proposal.try_out(session, &dialect, (find(&catalog, &table.name)?, table), &trial);
             let dropped = session.drop_working_table(&trial);
@@ -116,7 +116,7 @@ fn changing(
     let name = table.name.clone();
     let origins = alteration::origins(catalog, dialect, &mut session.source.oracle(), table, &clauses)?;
     let definition = Definition::of(&mut session.main, &name)?;
-    let triggers = super::triggers::Trigger::all_on(&mut session.main, &name)?;
+    let triggers = Trigger::all_on(&mut session.main, &name)?;
     // On MySQL two tables of one database cannot have a check of the same name, and a table with triggers cannot leave its database.
     let is_apart = !session.is_mariadb() && !definition.checks().is_empty() && triggers.is_empty();
     let copy = name.working(working::COPY, is_apart);

@@ -1,6 +1,6 @@
 //! The statements that fill a copy and compare it. None of them locks a row of the user's.
 //!
-//! They give no table an alias, which LOCK TABLES would forbid.
+//! They give no table an alias, which LOCK TABLES would forbid, and do not say IS NULL, which is true of a zero date too.
 
 use super::mapping::{Mapping, Pair, collated_as};
 use crate::error::Result;
@@ -146,7 +146,7 @@ impl Mapping {
         );
         let (source, joins, tests) = (self.source(), joins.join(" AND "), tests.join(" AND "));
         let rest = format!(
-            ", `~0` IS NULL FROM {source} LEFT JOIN ({copy}) `~copy` ON {joins} WHERE {condition} AND (`~0` IS NULL OR NOT ({tests}))"
+            ", `~0` <=> NULL FROM {source} LEFT JOIN ({copy}) `~copy` ON {joins} WHERE {condition} AND (`~0` <=> NULL OR NOT ({tests}))"
         );
         self.keys_from(connection, &rest)
     }
@@ -178,7 +178,7 @@ impl Mapping {
         let joins = Vec::from_iter(names().map(|(at, name)| format!("`~{at}` = {name}"))).join(" AND ");
         let (copy, source) = (self.copy_as_table(), self.source());
         let rest = format!(
-            "FROM {copy} LEFT JOIN (SELECT {columns} FROM {source}) `~table` ON {joins} WHERE {condition} AND `~0` IS NULL"
+            "FROM {copy} LEFT JOIN (SELECT {columns} FROM {source}) `~table` ON {joins} WHERE {condition} AND `~0` <=> NULL"
         );
         Ok(self.keys_from(connection, &rest)?.into_iter().map(|(key, _)| key).collect())
     }

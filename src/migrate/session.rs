@@ -6,7 +6,7 @@ use super::settings::{MOST_CONNECTIONS, Settings};
 use crate::catalog::{TableName, working};
 use crate::crash;
 use crate::error::{Error, Result, Setback};
-use crate::source::Source;
+use crate::source::{Source, impatient_connection};
 use crate::sql::{Connection, quote_name, quote_text};
 
 /// Strict, so that a value which does not fit is an error. Zero dates and a zero id pass, as they do in an ALTER.
@@ -37,7 +37,7 @@ impl Session {
     /// For the migration that was asked of `table`.
     pub fn open(settings: &Settings, table: &TableName) -> Result<Self> {
         let source = Source::for_queries(&settings.source)?;
-        let (mut main, watcher) = (source.connect()?, source.connect()?);
+        let (mut main, watcher) = (source.connect()?, impatient_connection(&source)?);
         prepare(&mut main, table, Seat::Main)?;
         for seat in (0..MOST_CONNECTIONS).map(Seat::Worker).chain([Seat::Renamer]) {
             take_seat(&mut main, table, seat)?;
@@ -89,7 +89,12 @@ impl Session {
             let dropped = self.run(&format!("DROP TABLE {table}"));
             self.main.execute("SET foreign_key_checks = 0").and(dropped)?;
         }
-        if working::is_working(&table.database) {
+        self.drop_room_for(table)
+    }
+
+    /// Drops the database of a working table that has one of its own, unless the table is there.
+    pub fn drop_room_for(&mut self, table: &TableName) -> Result<()> {
+        if working::is_working(&table.database) && !self.exists(table)? {
             self.run(&format!("DROP DATABASE IF EXISTS {}", quote_name(&table.database)))?;
         }
         Ok(())

@@ -17,7 +17,7 @@ pub(super) struct Trigger {
     /// Such as `BEFORE INSERT`.
     moment: String,
     /// As SQL.
-    pub definer: String,
+    definer: String,
     /// The statement that brings back the session in which it was made.
     session: String,
     /// In that session's character set.

@@ -107,7 +107,7 @@ impl Overtaken {
     /// Takes out about `most_bytes` of the rows that are to be published. Also says whether they are the last.
     pub fn take_pending(&mut self, shadow: &mut Shadow, most_bytes: usize) -> Result<(Vec<Vec<u8>>, bool)> {
         let (mut notes, mut bytes, mut is_last) = (Vec::new(), 0, true);
-        for note in shadow.notes_after(&self.pending, &self.published_up_to) {
+        for note in shadow.notes_after(&self.pending, &self.published_up_to)? {
             if bytes > most_bytes {
                 is_last = false;
                 break;

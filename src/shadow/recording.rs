@@ -38,6 +38,9 @@ pub(crate) struct Condition {
 /// Keys and values that live as long as this value, and spill to disk as the shadow's rows do.
 pub(crate) struct Notepad(Loan);
 
+/// A key and its value.
+type Note = (Vec<u8>, Vec<u8>);
+
 impl Shadow {
     pub(crate) fn condition(&self, table: &Table) -> Condition {
         let Some(kept) = self.tables.get(&table.version) else {
@@ -160,12 +163,11 @@ impl Shadow {
         &'a self,
         notepad: &Notepad,
         after: &[u8],
-    ) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + use<'a> {
+    ) -> Result<impl Iterator<Item = Result<Note>> + use<'a>> {
         let prefix = id_prefix(notepad.0.id);
-        let mut scan = self.access.store.scan(Key::plain(&prefix), Some(&[&prefix, after].concat()));
-        std::iter::from_fn(move || {
-            let row = scan.as_mut().map_err(|error| error.clone()).and_then(|scan| scan.next_row());
-            Some(row.transpose()?.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec())))
-        })
+        let mut scan = self.access.store.scan(Key::plain(&prefix), Some(&[&prefix, after].concat()))?;
+        Ok(std::iter::from_fn(move || {
+            Some(scan.next_row().transpose()?.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec())))
+        }))
     }
 }
