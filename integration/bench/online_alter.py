@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import pymysql
 from programs import BenchError, Command, Program, copy_folder, say
 from results import TURNS, Run
 from servers import MariaDb, connect, mariadb
@@ -63,12 +64,15 @@ def commands(run: Run, home: Path) -> dict[str, Callable[[MariaDb], Command]]:
     return tools
 
 
-def write(port: int, rows: int, is_over: threading.Event, waits: list[float]) -> None:
+def write(port: int, rows: int, is_over: threading.Event, waits: list[float], errors: list[str]) -> None:
     choice = random.Random(1)
     with connect(port) as connection, connection.cursor() as cursor:
         while not is_over.wait(1 / WRITES_A_SECOND):
             began = time.monotonic()
-            cursor.execute(f"UPDATE shop.orders SET total = total + 1 WHERE id = {choice.randint(1, rows)}")
+            try:
+                cursor.execute(f"UPDATE shop.orders SET total = total + 1 WHERE id = {choice.randint(1, rows)}")
+            except pymysql.MySQLError as error:
+                errors.append(str(error))
             waits.append(time.monotonic() - began)
 
 
@@ -78,21 +82,21 @@ def time_once(home: Path, command: Callable[[MariaDb], Command], rows: int) -> d
     with mariadb(home / "source", is_thrown_away=True) as source:
         # This also brings the table into the buffer pool.
         total = source.number("SELECT 100 * SUM(total) FROM shop.orders")
-        is_over, waits = threading.Event(), list[float]()
-        writer = threading.Thread(target=write, args=(source.port, rows, is_over, waits))
+        is_over, waits, errors = threading.Event(), list[float](), list[str]()
+        writer = threading.Thread(target=write, args=(source.port, rows, is_over, waits, errors))
         writer.start()
         try:
             with Program(command(source), home / "tool.log") as program:
                 seconds = program.finish()
-            has_written_throughout = writer.is_alive()
         finally:
             is_over.set()
             writer.join()
         is_changed = "`note` text" in source.sql("SHOW CREATE TABLE shop.orders")[0][1]
-        has_all_writes = source.number("SELECT 100 * SUM(total) FROM shop.orders") == total + 100 * len(waits)
-        if not (is_changed and has_all_writes and has_written_throughout):
-            raise BenchError(f"the table is unchanged, or a write failed or is lost; see {home / 'tool.log'}")
-    return {"rows": rows, "seconds": seconds, "peak_mib": program.peak_mib, "longest_write_ms": 1000 * max(waits)}
+        added = source.number("SELECT 100 * SUM(total) FROM shop.orders") - total
+        if not is_changed or added != 100 * (len(waits) - len(errors)):
+            raise BenchError(f"the table is unchanged, or a write is lost; see {home / 'tool.log'}")
+    of_writer = {"longest_write_ms": 1000 * max(waits), "failed_writes": len(errors)}
+    return {"rows": rows, "seconds": seconds, "peak_mib": program.peak_mib} | of_writer
 
 
 def measure(run: Run) -> None:
@@ -107,6 +111,6 @@ def measure(run: Run) -> None:
             turns[name].append(figure := timer())
             say(f"migrate/{name} took {figure['seconds']:.2f} s")
     for name, figures in turns.items():
-        worst = {key: max(figure[key] for figure in figures) for key in ["peak_mib", "longest_write_ms"]}
+        worst = {key: max(figure[key] for figure in figures) for key in ["peak_mib", "longest_write_ms", "failed_writes"]}
         run.record(f"migrate/{name}", **sorted(figures, key=lambda figure: figure["seconds"])[TURNS // 2] | worst)
     shutil.rmtree(home)

@@ -105,8 +105,9 @@ def migration_verdicts(figures: Figures) -> Iterator[Verdict]:
         if theirs := figures.get(f"migrate/{peer}"):
             ratio = rate(ours) / rate(theirs)
             yield Verdict("migrate", f"faster than {peer}", f"{ratio:.2f}×", ratio > 1)
-    wait = ours["longest_write_ms"]
-    yield Verdict("longest write during migrate", "1 s", f"{wait:.0f} ms", wait < 1000)
+    wait, failed = ours["longest_write_ms"], ours["failed_writes"]
+    measured = f"{wait:.0f} ms at most, {failed:.0f} failed"
+    yield Verdict("writes during migrate", "under 1 s, none fails", measured, wait < 1000 and not failed)
 
 
 def verdicts(figures: Figures) -> list[Verdict]:

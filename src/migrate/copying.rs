@@ -127,6 +127,13 @@ impl<'a> Copying<'a> {
         matches!(self.feed, Feed::Own(_))
     }
 
+    /// For when the log is needed no more. Our own relay would begin to read the new tables.
+    pub fn let_relay_go(&self) {
+        if let Feed::Own(relay) = &self.feed {
+            relay.stop.request();
+        }
+    }
+
     pub fn close(self) -> Feed {
         self.workers.into_iter().for_each(Connection::close);
         self.feed

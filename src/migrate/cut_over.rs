@@ -20,6 +20,7 @@ pub(super) fn cut_over(
     folder: &Folder,
     journal: &mut Journal,
     gates: Option<&mut Gates>,
+    on_commit: impl FnOnce(),
 ) -> Result<()> {
     folder.enter(journal, Phase::CuttingOver)?;
     let plan = journal.plan.clone();
@@ -34,6 +35,7 @@ pub(super) fn cut_over(
         }
         return Err(error);
     }
+    on_commit();
     crash::point("migrate-committed");
     match gates {
         Some(gates) => move_keys_and_swap(session, &plan, gates),
@@ -176,7 +178,7 @@ fn require_fence(session: &mut Session, table: &Changing) -> Result<()> {
         return Ok(());
     }
     let cause = format!("the triggers that kept writes out of {} are gone, so it may differ from its copy", table.name);
-    Err(Error::new(Kind::Drift, cause).remedy("see \"Without the journal\" in docs/migrate.md"))
+    Err(Error::new(Kind::Drift, cause).remedy("see \"Without the journal\" in docs/online-changes.md"))
 }
 
 /// MariaDB, with the tables fenced and locked. It gives the lock up.

@@ -26,9 +26,9 @@ impl Definition {
         Ok(Self { table: table.clone(), text: connection.row(&format!("SHOW CREATE TABLE {table}"))?.text(1) })
     }
 
-    /// Each constraint's name, and the text from there on.
-    fn constraints(&self) -> impl Iterator<Item = (String, &str)> {
-        self.text.match_indices(CONSTRAINT).filter_map(|(at, _)| take_name(&self.text[at + CONSTRAINT.len()..]))
+    /// The name that follows each `start`, and the text from there on.
+    fn elements(&self, start: &'static str) -> impl Iterator<Item = (String, &str)> {
+        self.text.match_indices(start).filter_map(move |(at, _)| take_name(&self.text[at + start.len()..]))
     }
 
     pub fn keys(&self) -> Vec<ShownKey> {
@@ -43,13 +43,18 @@ impl Definition {
                 rules,
             })
         };
-        self.constraints().filter_map(key).collect()
+        self.elements(CONSTRAINT).filter_map(key).collect()
     }
 
     /// Each table-level check's name, and what follows it.
     pub fn checks(&self) -> Vec<(String, &str)> {
-        let checks = self.constraints().filter(|(_, rest)| rest.starts_with(" CHECK "));
+        let checks = self.elements(CONSTRAINT).filter(|(_, rest)| rest.starts_with(" CHECK "));
         checks.map(|(name, rest)| (name, rest_of_element(rest))).collect()
+    }
+
+    /// Each plain index's name, and what follows it.
+    pub fn plain_indexes(&self) -> Vec<(String, String)> {
+        self.elements("\n  KEY ").map(|(name, rest)| (name, rest_of_element(rest).to_owned())).collect()
     }
 
     fn options(&self) -> &str {

@@ -23,6 +23,21 @@ pub(super) struct Gates {
     gates: Vec<(TableName, Connection)>,
 }
 
+/// A gate that holds its lock, or waits for it.
+struct Shut<'a> {
+    table: &'a TableName,
+    id: u32,
+    /// The gate's thread gives the lock up when this is dropped.
+    _opener: mpsc::Sender<()>,
+}
+
+impl Shut<'_> {
+    /// Once it has its lock, a gate goes on to write the table's changed pages to disk. Writers must not wait for that.
+    fn open(self, watcher: &mut Connection) {
+        let _ = watcher.execute(&format!("KILL QUERY {}", self.id));
+    }
+}
+
 impl Gates {
     /// Before the lock, since logins take time and can be refused.
     pub fn connect(session: &Session, tables: &BTreeSet<TableName>) -> Result<Self> {
@@ -43,17 +58,16 @@ impl Gates {
         let ids: Vec<u32> = gates.iter().map(|(_, gate)| gate.id()).chain([renamer.id()]).collect();
         let lock_timeout = session.lock_timeout;
         std::thread::scope(|scope| {
-            // A gate opens when its sender is dropped.
             let mut shut = Vec::new();
             for (table, gate) in gates {
-                let (sender, opening) = mpsc::channel::<()>();
-                shut.push((&*table, sender));
+                let (id, (opener, opening)) = (gate.id(), mpsc::channel::<()>());
                 let lock = format!("FLUSH NO_WRITE_TO_BINLOG TABLES {table} WITH READ LOCK");
+                shut.push(Shut { table, id, _opener: opener });
                 scope.spawn(move || {
-                    expect_no_silence(gate, lock_timeout)?;
-                    gate.execute(&lock)?;
+                    let _ = expect_no_silence(gate, lock_timeout).and_then(|()| gate.execute(&lock));
                     let _ = opening.recv();
-                    gate.execute("UNLOCK TABLES")
+                    // The first may be ended by a KILL that came late.
+                    gate.execute("UNLOCK TABLES").or_else(|_| gate.execute("UNLOCK TABLES"))
                 });
             }
             // It is never killed: that can leave the table's triggers unreadable.
@@ -64,9 +78,15 @@ impl Gates {
             let _ = session.main.execute("UNLOCK TABLES");
             crash::point("migrate-step");
             while !renaming.is_finished() {
-                shut.retain(|(table, _)| !(renamed.contains(table) && is_awaited(&mut session.watcher, table)));
+                if let Some(at) = shut
+                    .iter()
+                    .position(|gate| renamed.contains(&gate.table) && is_awaited(&mut session.watcher, gate.table))
+                {
+                    shut.swap_remove(at).open(&mut session.watcher);
+                }
                 std::thread::sleep(LOOK_EVERY);
             }
+            shut.into_iter().for_each(|gate| gate.open(&mut session.watcher));
             renaming.join().unwrap_or_else(|_| Err(Error::internal("the RENAME panicked")))
         })
     }

@@ -55,12 +55,16 @@ impl<'a> Job<'a> {
         outcome
     }
 
+    fn propose(&self, session: &mut Session, change: &Change) -> Result<Proposal> {
+        Proposal::make(session, &self.table, change, !self.settings.pacing.replicas.is_empty())
+    }
+
     /// Prints what `execute` would do.
     pub fn plan(&self, change: &Change) -> Result<()> {
         if let Some(journal) = self.folder.read()?.filter(|journal| journal.phase != Phase::Done) {
             return (self.print)(&format!("{}.\n", self.what_is_needed(&journal)));
         }
-        let proposal = self.with_session(|session| Proposal::make(session, &self.table, change))?;
+        let proposal = self.with_session(|session| self.propose(session, change))?;
         (self.print)(&proposal.to_string())?;
         proposal.require_feasible()?;
         (self.print)("No table of yours was changed. Add --execute to make the change.\n")
@@ -109,7 +113,7 @@ impl<'a> Job<'a> {
             return (self.print)("That change has been made. To make it once more, use --drop-old first.\n")
                 .map(|()| None);
         }
-        let mut proposal = Proposal::make(session, &self.table, change)?;
+        let mut proposal = self.propose(session, change)?;
         (self.print)(&proposal.to_string())?;
         proposal.require_feasible()?;
         if let (true, [table]) = (proposal.is_instant, &proposal.plan.tables[..]) {

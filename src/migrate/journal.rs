@@ -109,7 +109,7 @@ impl Folder {
         };
         let damaged = |error: serde_json::Error| {
             Error::new(Kind::Damage, format!("{} is damaged: {error}", path.display()))
-                .remedy("restore it from a copy, or see \"Without the journal\" in docs/migrate.md")
+                .remedy("restore it from a copy, or see \"Without the journal\" in docs/online-changes.md")
         };
         let value: serde_json::Value = serde_json::from_slice(&json).map_err(damaged)?;
         if let Some(format) = value["format"].as_u64().filter(|&format| format > FORMAT.into()) {

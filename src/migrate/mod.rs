@@ -5,7 +5,7 @@
 //! with its table, and takes the table's place and keys in a *cut-over* under a short lock.
 //!
 //! The journal says which phase has begun, and the source shows how far it got. So each phase can be run again after a kill.
-//! `docs/migrate.md` has the cut-over's steps, and the reasons for their order.
+//! `docs/online-changes.md` has the cut-over's steps, and the reasons for their order.
 
 mod alteration;
 mod comparison;
@@ -19,6 +19,7 @@ mod gates;
 mod job;
 mod journal;
 mod key_moves;
+mod late_indexes;
 mod locks;
 mod mapping;
 mod meter;

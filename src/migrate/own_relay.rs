@@ -18,8 +18,8 @@ use crate::{shadow, threads};
 
 pub(super) struct OwnRelay {
     pub log: Log,
+    pub stop: Stop,
     path: PathBuf,
-    stop: Stop,
     thread: Option<JoinHandle<Result<()>>>,
 }
 

@@ -10,6 +10,7 @@ use super::feed::Feed;
 use super::gates::Gates;
 use super::journal::{Folder, Journal, Phase, Progress};
 use super::key_moves;
+use super::late_indexes;
 use super::locks::{NOT_LOCKED, Retries};
 use super::mapping::Mapping;
 use super::meter::Meter;
@@ -74,6 +75,7 @@ impl Attempt<'_> {
             folder.write(self.journal)
         })?;
         for table in &plan.tables {
+            late_indexes::build(&mut copying.workers[0], table)?;
             // The optimizer must not meet a full table with the statistics of an empty one.
             self.session.run(&format!("ANALYZE TABLE {}", table.copy))?;
         }
@@ -101,6 +103,7 @@ impl Attempt<'_> {
             copy_table::create_like(self.session, table, &table.copy)?;
             crash::point("migrate-copy-made");
             copy_table::alter(self.session, &table.copy, &table.clauses, false)?;
+            late_indexes::drop_all(self.session, &table.copy, &table.late_indexes)?;
             self.session.make_room_for(&table.old)?;
         }
         self.folder.enter(self.journal, Phase::Copying)
@@ -142,7 +145,7 @@ impl Attempt<'_> {
             }
             journal.plan.require_same_tables(session)?;
             journal.progress = copying.progress();
-            match cut_over::cut_over(session, folder, journal, gates.as_mut()) {
+            match cut_over::cut_over(session, folder, journal, gates.as_mut(), || copying.let_relay_go()) {
                 Err(error) if journal.phase == Phase::Copying && matches!(error.server_code(), Some(1205 | 1213)) => {
                     return Ok(Some("a statement of the cut-over met a lock, and those before it were undone"));
                 }

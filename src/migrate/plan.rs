@@ -31,6 +31,8 @@ pub(super) struct Changing {
     pub origins: Vec<ColumnOrigin>,
     /// The table's definition when the migration began.
     pub outline: String,
+    /// The indexes that the copy gets after its rows, each by its name and the rest of its definition.
+    pub late_indexes: Vec<(String, String)>,
     pub triggers: Vec<Trigger>,
     /// By the source's estimate, as are the bytes.
     pub rows: u64,

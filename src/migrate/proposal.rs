@@ -6,6 +6,7 @@ use super::alteration::{self, Change};
 use super::copy_table::{self, is_refusal};
 use super::definition::Definition;
 use super::fitness;
+use super::late_indexes;
 use super::mapping::Mapping;
 use super::plan::{Changing, Plan};
 use super::session::Session;
@@ -14,6 +15,7 @@ use super::triggers::Trigger;
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{counted, in_units, label, printable, table_label};
+use crate::source;
 use crate::sql::quote_text;
 
 pub(super) struct Proposal {
@@ -27,7 +29,7 @@ pub(super) struct Proposal {
 }
 
 impl Proposal {
-    pub fn make(session: &mut Session, name: &TableName, change: &Change) -> Result<Self> {
+    pub fn make(session: &mut Session, name: &TableName, change: &Change, names_replicas: bool) -> Result<Self> {
         fitness::check_server(&mut session.main)?;
         let dialect = Dialect::load(&mut session.watcher)?;
         let catalog = catalog::load(&mut session.watcher, &dialect)?;
@@ -39,12 +41,17 @@ impl Proposal {
         let missing_grants = fitness::missing_grants(&mut session.main, &plan)?;
         let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
         let mut new_forms = NewForms::new();
-        let to_try = if proposal.missing_grants.is_empty() { proposal.plan.tables.clone() } else { Vec::new() };
-        for table in &to_try {
+        let builds_indexes_last = !names_replicas && !source::may_have_replicas(&mut session.main)?;
+        for at in 0..if proposal.missing_grants.is_empty() { proposal.plan.tables.len() } else { 0 } {
+            let table = proposal.plan.tables[at].clone();
             let trial = table.name.working("try", working::is_working(&table.copy.database));
-            let outcome = proposal.try_out(session, &dialect, (find(&catalog, &table.name)?, table), &trial);
+            let tried =
+                proposal.try_out(session, &dialect, (find(&catalog, &table.name)?, &table), &trial).and_then(|after| {
+                    new_forms.insert(table.name.clone(), after);
+                    if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
+                });
             let dropped = session.drop_working_table(&trial);
-            new_forms.insert(table.name.clone(), outcome?);
+            proposal.plan.tables[at].late_indexes = tried?;
             dropped?;
         }
         proposal.plan.find_keys(session, &catalog, &new_forms)?;
@@ -136,7 +143,18 @@ fn changing(
     ))?;
     let old = old.ok_or_else(|| Error::internal("no name is free for the old table"))?;
     let (rows, bytes) = (size.number(0)?, size.number(1)?);
-    Ok(Changing { name, copy, old, clauses, origins, outline: definition.outline(), triggers, rows, bytes })
+    Ok(Changing {
+        name,
+        copy,
+        old,
+        clauses,
+        origins,
+        outline: definition.outline(),
+        late_indexes: Vec::new(),
+        triggers,
+        rows,
+        bytes,
+    })
 }
 
 impl fmt::Display for Proposal {
@@ -162,6 +180,10 @@ impl fmt::Display for Proposal {
                     key.rules
                 )
             });
+            let late = tables.iter().flat_map(|table| {
+                table.late_indexes.iter().map(|(name, _)| format!("{} of {}", label(name), table_label(&table.name)))
+            });
+            section("Indexes to build after the rows, since the server has no replica", late.collect())?;
             section("Keys to move", keys.collect())?;
             section(
                 "Triggers to move",

@@ -57,6 +57,7 @@ impl Session {
 
     /// Runs DDL that consumers are not to see.
     pub fn run(&mut self, sql: &str) -> Result<()> {
+        tracing::debug!("{sql}");
         self.main.execute(&working::marked(sql, &[])).map_err(|error| error.at(format!("{sql:.200}")))
     }
 

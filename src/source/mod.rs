@@ -27,6 +27,7 @@ pub(crate) use locks::{LockProbe, START, impatient_connection, retry_if_blocked}
 pub(crate) use opening::Opening;
 pub(crate) use preflight::{Checks, Warning};
 pub use preflight::{Finding, preflight};
+pub(crate) use replica::may_have_replicas;
 pub(crate) use resume::identify;
 pub use server::Source;
 pub use settings::Settings;

@@ -1,5 +1,6 @@
 //! Whether the server is a replica that keeps what it applies out of its binlog, and so shows fkrelay nothing.
 
+use super::dump::REPORTED_HOST;
 use crate::binlog::{Gtid, GtidState};
 use crate::error::Result;
 use crate::sql::Connection;
@@ -51,4 +52,10 @@ fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
     };
     let unlogged = applied.latest_by_domain().find(|gtid| !is_overtaken(*gtid));
     Ok(unlogged.map(|gtid| format!("a server that has applied {gtid} and has not logged it")))
+}
+
+/// Whether anything but an fkrelay replicates from this server. True if the user may not ask.
+pub(crate) fn may_have_replicas(connection: &mut Connection) -> Result<bool> {
+    let replicas = connection.rows_unless_denied(connection.version().show_replicas())?;
+    Ok(replicas.is_none_or(|replicas| replicas.iter().any(|row| row.text(1) != REPORTED_HOST)))
 }

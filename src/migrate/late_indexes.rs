@@ -1,0 +1,46 @@
+//! Building a copy's plain indexes after its rows, which is much faster than keeping them up row by row.
+//!
+//! It is one long statement, during which a replica applies nothing else. So it is done only where there is none.
+
+use super::copy_table::is_refusal;
+use super::definition::Definition;
+use super::plan::Changing;
+use super::session::Session;
+use crate::catalog::{TableName, working};
+use crate::error::Result;
+use crate::sql::{Connection, quote_name};
+
+/// The definitions of the indexes that the empty table `trial` can lose and get back without a trace.
+pub(super) fn find(session: &mut Session, trial: &TableName) -> Result<Vec<(String, String)>> {
+    let before = Definition::of(&mut session.main, trial)?;
+    let indexes = before.plain_indexes();
+    match drop_all(session, trial, &indexes).and_then(|()| add_missing(&mut session.main, trial, &indexes)) {
+        // One of them serves the AUTO_INCREMENT column.
+        Err(error) if is_refusal(&error) => return Ok(Vec::new()),
+        outcome => outcome?,
+    }
+    Ok(if Definition::of(&mut session.main, trial)?.outline() == before.outline() { indexes } else { Vec::new() })
+}
+
+pub(super) fn drop_all(session: &mut Session, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
+    let clauses = Vec::from_iter(indexes.iter().map(|(name, _)| format!("DROP INDEX {}", quote_name(name))));
+    if clauses.is_empty() { Ok(()) } else { session.run(&working::alter_statement(table, &clauses.join(", "))) }
+}
+
+pub(super) fn build(connection: &mut Connection, table: &Changing) -> Result<()> {
+    if !table.late_indexes.is_empty() {
+        tracing::info!("building the indexes of {}", table.copy);
+    }
+    add_missing(connection, &table.copy, &table.late_indexes)
+}
+
+fn add_missing(connection: &mut Connection, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
+    let present = Definition::of(connection, table)?.plain_indexes();
+    let missing = indexes.iter().filter(|(name, _)| present.iter().all(|(other, _)| other != name));
+    let clauses = Vec::from_iter(missing.map(|(name, rest)| format!("ADD KEY {}{rest}", quote_name(name)))).join(", ");
+    if clauses.is_empty() {
+        Ok(())
+    } else {
+        connection.execute(&working::marked(&working::alter_statement(table, &clauses), &[]))
+    }
+}
