@@ -2,7 +2,7 @@
 
 use super::club::{Club, Kind};
 use super::writers::{Expect, Writers};
-use crate::harness::{Brand, Server};
+use crate::harness::{Brand, Server, run, scale};
 
 const KINDS: [Kind; 9] = [
     Kind::Alter("clip", "MODIFY note TEXT"),
@@ -18,9 +18,7 @@ const KINDS: [Kind; 9] = [
 
 fn each_kind_ends_equal_to_the_control(brand: Brand) {
     let server = Server::start(brand);
-    for (round, kind) in
-        (0..).zip(KINDS.iter().cycle()).take(KINDS.len() * crate::harness::scale("MIGRATE_ROUNDS", 1) as usize)
-    {
+    for (round, kind) in (0..).zip(KINDS.iter().cycle()).take(KINDS.len() * scale("MIGRATE_ROUNDS", 1) as usize) {
         let club = Club::new(&server, *kind);
         let running = (round % 2 == 1).then(|| club.start_relay());
         let writers = Writers::start(&server, Expect::SameOutcome);
@@ -34,7 +32,7 @@ fn each_kind_ends_equal_to_the_control(brand: Brand) {
         assert!(!finished.stderr.contains("differed"), "{}", finished.stderr);
         club.assert_changed(&server);
         if let Some(running) = running {
-            crate::harness::run(&mut club.relay.command("verify"));
+            run(&mut club.relay.command("verify"));
             running.terminate().succeeded();
         }
     }

@@ -3,7 +3,7 @@
 use fkrelay::Kind as ErrorKind;
 
 use super::club::{Club, Kind, assert_same, describe};
-use crate::harness::{Brand, Relay, Running, Server, free_port, wait_until};
+use crate::harness::{Brand, Relay, Running, Server, free_port, run, wait_until};
 
 const REFUSED: &[(&str, &str, &str)] = &[
     ("app.nothing", "--alter=FORCE", "has no table"),
@@ -41,7 +41,7 @@ fn refuses_before_it_starts(brand: Brand) {
         assert!(refused.stderr.contains("remedy: "), "{change}: {}", refused.stderr);
     }
     let fresh = Relay::new(&server);
-    let plan = crate::harness::run(fresh.command("migrate").args(club.kind.arguments()));
+    let plan = run(fresh.command("migrate").args(club.kind.arguments()));
     for line in [
         "app.team, about ",
         "app_far.wash, about ",
@@ -159,7 +159,8 @@ fn other_ddl_is_taken_in_or_ends_the_migration() {
              CREATE TRIGGER late AFTER DELETE ON goal FOR EACH ROW DO 0;
              CREATE TABLE league (id INT PRIMARY KEY, hits INT); INSERT INTO league VALUES (1, 0);
              ALTER TABLE player ADD league INT, ADD CONSTRAINT in_league FOREIGN KEY (league) REFERENCES league (id) ON DELETE CASCADE;
-             UPDATE player SET league = 1 WHERE id = 1001; DELETE FROM league"
+             UPDATE player SET league = 1 WHERE id = 1001; DELETE FROM league;
+             ALTER TABLE player DROP FOREIGN KEY in_league"
         ));
     }
     club.go_on();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use fkrelay::Kind as ErrorKind;
 
 use super::club::{assert_same, describe};
-use crate::harness::{Brand, Finished, Relay, Running, Server};
+use crate::harness::{Brand, Finished, Relay, Running, Server, run};
 
 /// A table `t`, its rows, a change, and writes between the comparison and the cut-over.
 struct Case(&'static str, &'static str, &'static str, &'static str);
@@ -127,14 +127,14 @@ fn rows_are_carried_or_left_alone(brand: Brand) {
     for case @ Case(_, _, alter, _) in CARRIED {
         let (relay, finished) = migrate(&server, case);
         assert_eq!(finished.code, Some(0), "{alter}: {}", finished.stderr);
-        crate::harness::run(&mut command(&relay, &["--drop-old"]));
+        run(&mut command(&relay, &["--drop-old"]));
         server.sql().run(&format!("{SESSION}; ALTER TABLE control.t {alter}"));
         assert_equal(&server, alter);
     }
     for (case @ Case(_, _, alter, _), cause) in REFUSED {
         let (relay, finished) = migrate(&server, case);
         finished.stopped_with(ErrorKind::Source, &["would lose or mangle rows", cause, "--abort"]);
-        crate::harness::run(&mut command(&relay, &["--abort"]));
+        run(&mut command(&relay, &["--abort"]));
         assert_equal(&server, alter);
     }
 }
@@ -155,7 +155,7 @@ fn a_migration_goes_on_once_the_rows_are_mended() {
     let (relay, finished) = migrate(&server, &REFUSED[0].0);
     assert_ne!(finished.code, Some(0));
     in_both(&server, "DELETE FROM t WHERE id = 1");
-    crate::harness::run(&mut command(&relay, &["--alter", REFUSED[0].0.2, "--execute", "--drop-old"]));
+    run(&mut command(&relay, &["--alter", REFUSED[0].0.2, "--execute", "--drop-old"]));
     server.sql().run("ALTER TABLE control.t ADD UNIQUE (b)");
     assert_equal(&server, "");
 }
@@ -224,7 +224,7 @@ fn names_stay_text() {
         );
         let relay = Relay::new(&server);
         let widen = [&format!("app.{odd}"), &format!("--widen={odd}=BIGINT"), "--execute", "--drop-old"];
-        crate::harness::run(relay.command("migrate").args(widen));
+        run(relay.command("migrate").args(widen));
         let widened = describe(&mut server.sql(), "control").into_iter().map(|it| match it.contains("CREATE TABLE") {
             true => it
                 .replace("c` int(11)", "c` bigint(20)")

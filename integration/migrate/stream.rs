@@ -20,18 +20,21 @@ fn is_one_change_and_replicas_end_equal(brand: Brand) {
     let club = Club::new(server, Kind::Widen("team"));
     club.relay.set_config(&format!("{NO_SPARE_ROOM}[output]\nschema_changes = true\n"));
     let snapshot = club.relay.catch_up();
-    let running = club.start_relay();
+    let mut running = club.relay.start(&["--log-level=debug"]);
+    running.wait_until_following();
 
     let writers = Writers::start(server, Expect::SameOutcome);
     club.migrate(&["--execute", &format!("--replica=127.0.0.1:{}", direct.port)]).succeeded();
     writers.advance(300);
     writers.finish();
     club.assert_changed(server);
+    // No table was read again, and no cascade had to wait for a copy to be sorted.
+    let said = running.stderr();
+    assert!(!["WARN", "snapshot of", "sorting the rows"].iter().any(|sign| said.contains(sign)), "{said}");
     run(&mut club.relay.command("verify"));
     let finished = running.terminate().succeeded();
     let events = [finished.events(), club.relay.catch_up()].concat();
 
-    assert!(!finished.stderr.contains("WARN"), "{}", finished.stderr);
     assert_eq!(events.iter().find(|event| event.to_string().contains("~fkrelay") || event["op"] == "r"), None);
     let changes: Vec<&Value> = events.iter().filter(|event| event.get("tableChanges").is_some()).collect();
     assert_eq!(changes.len(), 4, "{changes:#?}");

@@ -35,6 +35,8 @@ pub(crate) struct ReadingPlace {
 pub(crate) struct KeysQuestion {
     /// Each with the columns of its key.
     pub tables: Vec<(TableName, Vec<String>)>,
+    /// Other tables whose foreign keys matter.
+    pub neighbours: BTreeSet<TableName>,
     /// `None` asks only for a place to start from.
     pub from: Option<ReadingPlace>,
     /// Nothing later is read, since the source may not show it yet.
@@ -54,7 +56,7 @@ pub(crate) struct ChangedKeys {
     pub has_arrived: bool,
     /// Rows may have changed whose keys are not known.
     pub is_incomplete: bool,
-    /// One of the tables, or some foreign key, was redefined.
+    /// One of the tables, or a foreign key of one or of a neighbour, was redefined.
     pub has_schema_change: bool,
 }
 
@@ -168,7 +170,12 @@ impl Reading<'_> {
             let is_asked_for = before.iter().chain(&after).any(|table| self.place_of(table).is_some());
             let [old_keys, new_keys] = [&before, &after].map(|it| it.as_ref().map_or(&[][..], |it| &it.foreign_keys));
             let is_same_table = before.as_ref().map(|it| &it.name) == after.as_ref().map(|it| &it.name);
-            self.answer.has_schema_change |= old_keys != new_keys || (is_asked_for && !working::is_marked(&change.sql));
+            let own = before.iter().chain(&after).map(|table| &table.name);
+            let is_near = own.chain(old_keys.iter().chain(new_keys).map(|key| &key.parent)).any(|name| {
+                self.question.neighbours.contains(name) || self.question.tables.iter().any(|(asked, _)| asked == name)
+            });
+            self.answer.has_schema_change |=
+                (is_near && old_keys != new_keys) || (is_asked_for && !working::is_marked(&change.sql));
             self.answer.is_incomplete |= is_asked_for && !(is_same_table && matches!(step.rows, RowFate::Carried(_)));
         }
         Ok(())

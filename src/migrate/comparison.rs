@@ -3,11 +3,12 @@
 //! A row that is being written differs until the log has named it. One that differs without that was
 //! mangled, or its change was missed. It is copied again either way, and all is compared once more.
 
-use super::copying::{Copying, Walk};
+use super::copying::Copying;
 use super::mapping::Mapping;
 use super::plan::Plan;
 use super::queries::Range;
 use super::session::Session;
+use super::walk::Walk;
 use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::log::RowKey;
@@ -50,7 +51,7 @@ impl Copying<'_> {
         let mut pass = self.meter.begin("comparing", 0, self.copies.iter().map(|copy| copy.rows).sum());
         let (mut found, mut rows_before) = (0, 0);
         for at in 0..self.copies.len() {
-            let mut walk = Walk::from(None);
+            let mut walk = Walk::new(None, &self.settings.pacing);
             while !walk.is_over {
                 let mut differing = self.round(session, at, &mut walk, compare_chunk)?;
                 let copy = &mut self.copies[at];

@@ -16,23 +16,22 @@ use super::queries::Range;
 use super::session::{Seat, Session};
 use super::settings::Settings;
 use super::throttle::Throttle;
+use super::walk::{ChunkWork, Walk};
 use crate::binlog::SourcePosition;
 use crate::crash;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::extent::Bound;
 use crate::log::{KeysQuestion, Origin, ReadingPlace, RowKey};
 use crate::source::identify;
 use crate::sql::Connection;
 use crate::stop::Stop;
 
-const FIRST_CHUNK_ROWS: u64 = 1_000;
-const CHUNK_TIME: Duration = Duration::from_millis(250);
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 /// How long one question waits for the log. A longer wait is reported.
 const LOG_PATIENCE: Duration = Duration::from_secs(2);
 const REPORT_EVERY: Duration = Duration::from_secs(30);
 
-pub(super) struct Copy {
+pub(super) struct TableCopy {
     pub mapping: Mapping,
     pub pending: Pending,
     /// Rows that differed in a comparison, and that the log has not named since.
@@ -44,7 +43,7 @@ pub(super) struct Copy {
 }
 
 pub(super) struct Copying<'a> {
-    pub copies: Vec<Copy>,
+    pub copies: Vec<TableCopy>,
     /// Changes may have been missed, which only a comparison can find.
     pub is_in_doubt: bool,
     /// The plan may be out of date.
@@ -53,29 +52,10 @@ pub(super) struct Copying<'a> {
     pub meter: &'a Meter,
     pub stop: &'a Stop,
     pub workers: Vec<Connection>,
-    settings: &'a Settings,
+    pub settings: &'a Settings,
     feed: Feed,
     place: Option<ReadingPlace>,
     server: Origin,
-}
-
-/// A walk through one table, a round at a time.
-pub(super) struct Walk {
-    pub bound: Option<Bound>,
-    pub is_over: bool,
-    chunk_rows: u64,
-    /// The ranges of the next round.
-    ahead: Vec<Range>,
-}
-
-impl Walk {
-    pub fn from(bound: Option<Bound>) -> Self {
-        Self { bound, is_over: false, chunk_rows: FIRST_CHUNK_ROWS, ahead: Vec::new() }
-    }
-
-    pub fn rows_done(&self) -> u64 {
-        self.bound.as_ref().map_or(0, |bound| bound.rows)
-    }
 }
 
 impl<'a> Copying<'a> {
@@ -90,9 +70,9 @@ impl<'a> Copying<'a> {
             let TableProgress { bound, is_whole, pending: keys } = progress.tables.get(at).cloned().unwrap_or_default();
             let mut pending = Pending::default();
             pending.add(keys);
-            Copy { mapping, pending, unexplained: BTreeSet::new(), rows, bound, is_whole }
+            TableCopy { mapping, pending, unexplained: BTreeSet::new(), rows, bound, is_whole }
         };
-        let copies: Vec<Copy> = mappings.into_iter().enumerate().map(copy).collect();
+        let copies: Vec<TableCopy> = mappings.into_iter().enumerate().map(copy).collect();
         let seats = (0..settings.pacing.connections).map(Seat::Worker);
         let workers = seats.map(|seat| session.connect(seat)).collect::<Result<_>>()?;
         Ok(Self {
@@ -111,7 +91,7 @@ impl<'a> Copying<'a> {
     }
 
     pub fn progress(&self) -> Progress {
-        let of = |copy: &Copy| TableProgress {
+        let of = |copy: &TableCopy| TableProgress {
             bound: copy.bound.clone(),
             is_whole: copy.is_whole,
             pending: copy.pending.keys(),
@@ -149,14 +129,15 @@ impl<'a> Copying<'a> {
         self.catch_up(session, plan)?;
         // Rows that get into a copy must be newer than the journal's place in the log.
         save(self.progress())?;
-        let done =
-            |copy: &Copy| if copy.is_whole { copy.rows } else { copy.bound.as_ref().map_or(0, |bound| bound.rows) };
-        let rows_done = |copies: &[Copy]| copies.iter().map(done).sum();
+        let done = |copy: &TableCopy| {
+            if copy.is_whole { copy.rows } else { copy.bound.as_ref().map_or(0, |bound| bound.rows) }
+        };
+        let rows_done = |copies: &[TableCopy]| copies.iter().map(done).sum();
         let mut pass =
             self.meter.begin("copying", rows_done(&self.copies), self.copies.iter().map(|copy| copy.rows).sum());
         let mut saved_at = Instant::now();
         for at in 0..self.copies.len() {
-            let mut walk = Walk::from(self.copies[at].bound.clone());
+            let mut walk = Walk::new(self.copies[at].bound.clone(), &self.settings.pacing);
             while !self.copies[at].is_whole {
                 let left_over = self.round(session, at, &mut walk, copy_chunk)?;
                 let copy = &mut self.copies[at];
@@ -175,44 +156,9 @@ impl<'a> Copying<'a> {
     }
 
     /// Has each worker do `work` on a chunk of the table `at`, and returns the keys that they find.
-    pub fn round(
-        &mut self,
-        session: &mut Session,
-        at: usize,
-        walk: &mut Walk,
-        work: fn(&mut Connection, &Mapping, &Range) -> Result<Vec<RowKey>>,
-    ) -> Result<Vec<RowKey>> {
+    pub fn round(&mut self, session: &mut Session, at: usize, walk: &mut Walk, work: ChunkWork) -> Result<Vec<RowKey>> {
         self.throttle.wait(&mut session.main, self.stop)?;
-        let (mapping, count) = (&self.copies[at].mapping, self.workers.len());
-        let rows = walk.chunk_rows.min(self.settings.pacing.chunk_rows);
-        let mut ranges = std::mem::take(&mut walk.ahead);
-        if ranges.is_empty() {
-            ranges = ranges_after(&mut session.main, mapping, walk.bound.clone(), rows, count)?;
-        }
-        let (began, end) = (Instant::now(), ranges.last().and_then(|range| range.up_to.clone()));
-        let (ahead, found) = std::thread::scope(|scope| {
-            let chunks = self.workers.iter_mut().zip(&ranges);
-            let threads = Vec::from_iter(chunks.map(|(worker, range)| {
-                scope.spawn(move || set_time_zone(worker, mapping).and_then(|()| work(worker, mapping, range)))
-            }));
-            let ahead =
-                end.as_ref().map(|end| ranges_after(&mut session.main, mapping, Some(end.clone()), rows, count));
-            let panicked = |_| Err(Error::internal("a worker panicked"));
-            (
-                ahead,
-                threads.into_iter().map(|thread| thread.join().unwrap_or_else(panicked)).collect::<Result<Vec<_>>>(),
-            )
-        });
-        let rows_each = end.as_ref().map_or(0, |end| end.rows - walk.rows_done()) / count as u64;
-        let fitting = rows_each as f64 * (CHUNK_TIME.as_secs_f64() / began.elapsed().as_secs_f64()).min(4.0);
-        let found = found?.concat();
-        *walk = Walk {
-            is_over: end.is_none(),
-            bound: end,
-            chunk_rows: (fitting as u64).max(1),
-            ahead: ahead.transpose()?.unwrap_or_default(),
-        };
-        Ok(found)
+        walk.round(&mut session.main, &mut self.workers, &self.copies[at].mapping, work)
     }
 
     /// Brings the copies up to the source's present, but for rows that are being written just now.
@@ -262,11 +208,18 @@ impl<'a> Copying<'a> {
         patience: Duration,
         timeout: Duration,
     ) -> Result<bool> {
-        let key_of = |Copy { mapping, .. }: &Copy| {
+        let key_of = |TableCopy { mapping, .. }: &TableCopy| {
             (mapping.keys.name.clone(), mapping.keys.columns.iter().map(|column| column.name.clone()).collect())
         };
         let (tables, from) = (self.copies.iter().map(key_of).collect(), self.place.clone());
-        let question = KeysQuestion { tables, from, until: until.clone(), server: self.server.clone(), patience };
+        let question = KeysQuestion {
+            tables,
+            neighbours: plan.neighbours.clone(),
+            from,
+            until: until.clone(),
+            server: self.server.clone(),
+            patience,
+        };
         let answer = self.feed.ask(&question, timeout)?;
         if answer.has_schema_change {
             plan.require_same_tables(session)?;
@@ -284,7 +237,7 @@ impl<'a> Copying<'a> {
     }
 
     fn apply(&mut self, connection: &mut Connection) -> Result<()> {
-        for Copy { mapping, pending, bound, is_whole, .. } in
+        for TableCopy { mapping, pending, bound, is_whole, .. } in
             self.copies.iter_mut().filter(|copy| !copy.pending.is_empty())
         {
             let is_copied = match bound {
@@ -292,7 +245,7 @@ impl<'a> Copying<'a> {
                 Some(bound) => bound.condition(&mapping.keys, true)?,
                 None => "FALSE".to_owned(),
             };
-            set_time_zone(connection, mapping)?;
+            mapping.set_time_zone(connection)?;
             pending.apply(connection, mapping, &is_copied)?;
             connection.execute("SET time_zone = '+00:00'")?;
             if self.is_in_doubt {
@@ -302,29 +255,6 @@ impl<'a> Copying<'a> {
         }
         Ok(())
     }
-}
-
-fn set_time_zone(connection: &mut Connection, mapping: &Mapping) -> Result<()> {
-    connection.execute(if mapping.needs_local_time {
-        "SET time_zone = @@global.time_zone"
-    } else {
-        "SET time_zone = '+00:00'"
-    })
-}
-
-fn ranges_after(
-    connection: &mut Connection,
-    mapping: &Mapping,
-    mut after: Option<Bound>,
-    rows: u64,
-    count: usize,
-) -> Result<Vec<Range>> {
-    let mut ranges = Vec::new();
-    while ranges.len() < count && (ranges.is_empty() || after.is_some()) {
-        let up_to = mapping.bound_after(connection, after.as_ref(), rows)?;
-        ranges.push(Range { after: std::mem::replace(&mut after, up_to.clone()), up_to });
-    }
-    Ok(ranges)
 }
 
 /// Returns the keys of the chunk's rows if they are to be copied by key instead.

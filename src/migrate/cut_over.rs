@@ -44,16 +44,12 @@ pub(super) fn cut_over(
     }
 }
 
-/// Finishes a cut-over that is committed, from wherever it stands.
-pub(super) fn finish(session: &mut Session, plan: &Plan, is_settled_on_mysql: bool) -> Result<()> {
+/// Finishes a cut-over that is committed, from wherever it stands. On MySQL, one that `has_just_run` has left nothing to do.
+pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> Result<()> {
     // Writes may be refused until this is done, so a signal does not end it.
     let (stop, with_old) = (&Stop::default(), plan.locks(|table| Some(&table.old)));
     if !session.is_mariadb() {
-        return if is_settled_on_mysql {
-            Ok(())
-        } else {
-            session.locked(&with_old, stop, |it| settle_on_mysql(it, plan))
-        };
+        return if has_just_run { Ok(()) } else { session.locked(&with_old, stop, |it| settle_on_mysql(it, plan)) };
     }
     if !is_swapped(session, plan)? {
         let with_copies = plan.locks(|table| Some(&table.copy));

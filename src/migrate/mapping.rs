@@ -83,12 +83,15 @@ impl Mapping {
     }
 }
 
-/// A unique index of the table and one of the copy, and the columns of both, the former's first, by their old and new places.
+/// Where one column is in the table, and in the copy.
+type Places = (usize, usize);
+
+/// A unique index of the table and one of the copy, and the columns of both, the former's first.
 fn choose_keys<'a>(
     before: &'a Table,
     after: &'a Table,
     table: &Changing,
-) -> Option<(&'a Index, &'a Index, Vec<(usize, usize)>)> {
+) -> Option<(&'a Index, &'a Index, Vec<Places>)> {
     let usable = |old: usize, new: usize| can_match(&before.columns[old], &after.columns[new]).then_some((old, new));
     let own = unique_keys(before).filter_map(|(index, columns)| {
         Some((index, columns.into_iter().map(|old| usable(old, table.heir_of(old)?)).collect::<Option<Vec<_>>>()?))

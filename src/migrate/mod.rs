@@ -34,6 +34,7 @@ mod settings;
 mod surroundings;
 mod throttle;
 mod triggers;
+mod walk;
 
 pub(crate) use alteration::Change;
 pub(crate) use job::Job;

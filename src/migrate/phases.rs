@@ -20,7 +20,7 @@ use super::surroundings::NewForms;
 use super::triggers::Trigger;
 use crate::catalog::{self, Dialect};
 use crate::crash;
-use crate::error::{Error, Kind, Result, Setback};
+use crate::error::{Error, Kind, Result};
 use crate::stop::Stop;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -45,9 +45,9 @@ impl Attempt<'_> {
         undo_unfinished_cut_over(self.session, self.folder, self.journal)?;
         let must_copy = self.journal.phase < Phase::Committed;
         // Stopping a relay takes a moment, which the rest of a cut-over must not wait for.
-        let copying = must_copy.then(|| self.copy_and_cut_over()).transpose()?;
+        let feed = must_copy.then(|| self.copy_and_cut_over()).transpose()?;
         cut_over::finish(self.session, &self.journal.plan, must_copy)?;
-        drop(copying);
+        drop(feed);
         for table in self.journal.plan.tables.clone() {
             self.session.drop_working_table(&table.copy)?;
         }
@@ -66,6 +66,8 @@ impl Attempt<'_> {
             let [before, after] = [&table.name, &table.copy].map(|name| copy_table::load(self.session, &dialect, name));
             mappings.push((Mapping::new(&before?, &after?, table)?, table.rows));
         }
+        let catalog = catalog::load(&mut self.session.watcher, &dialect)?;
+        self.journal.plan.find_neighbours(&catalog, self.session.is_mariadb());
         let feed = Feed::open(settings, folder, &self.journal.plan, *self.has_used_running_relay)?;
         let mut copying = Copying::new(self.session, (settings, meter, stop), feed, mappings, &self.journal.progress)?;
         *self.has_used_running_relay = !copying.has_own_relay();
@@ -116,7 +118,7 @@ impl Attempt<'_> {
             copying.compare(self.session, &self.journal.plan)?;
         }
         while std::mem::take(&mut copying.has_schema_change) {
-            self.renew_plan(dialect, copying.has_own_relay())?;
+            self.renew_plan(dialect)?;
             copying.catch_up(self.session, &self.journal.plan)?;
         }
         let locks = self.journal.plan.locks(|table| Some(&table.copy));
@@ -181,7 +183,7 @@ impl Attempt<'_> {
     }
 
     /// Takes in the keys and triggers that have come or gone, and readies the keys' indexes.
-    fn renew_plan(&mut self, dialect: &Dialect, has_own_relay: bool) -> Result<()> {
+    fn renew_plan(&mut self, dialect: &Dialect) -> Result<()> {
         let (catalog, mut plan) = (catalog::load(&mut self.session.watcher, dialect)?, self.journal.plan.clone());
         plan.require_same_tables(self.session)?;
         let mut new_forms = NewForms::new();
@@ -201,12 +203,8 @@ impl Attempt<'_> {
         }
         plan.find_neighbours(&catalog, self.session.is_mariadb());
         plan.find_keys(self.session, &catalog, &new_forms)?;
-        let lacks_tables = has_own_relay && plan.followed != self.journal.plan.followed;
         self.journal.plan = plan;
         self.folder.write(self.journal)?;
-        if lacks_tables {
-            return Err(Error::passing(Setback::SourceChanged, "other tables now cascade into the changing ones"));
-        }
         let pins = key_moves::pins(&self.journal.plan, &catalog);
         if pins.iter().all(|(_, clauses)| clauses.is_empty()) {
             return Ok(());

@@ -40,22 +40,36 @@ impl Proposal {
         plan.find_neighbours(&catalog, session.is_mariadb());
         let missing_grants = fitness::missing_grants(&mut session.main, &plan)?;
         let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
+        let new_forms = if proposal.missing_grants.is_empty() {
+            let builds_indexes_last = !names_replicas && !source::may_have_replicas(&mut session.main)?;
+            proposal.try_all(session, &dialect, &catalog, builds_indexes_last)?
+        } else {
+            NewForms::new()
+        };
+        proposal.plan.find_keys(session, &catalog, &new_forms)?;
+        Ok(proposal)
+    }
+
+    fn try_all(
+        &mut self,
+        session: &mut Session,
+        dialect: &Dialect,
+        catalog: &Catalog,
+        builds_indexes_last: bool,
+    ) -> Result<NewForms> {
         let mut new_forms = NewForms::new();
-        let builds_indexes_last = !names_replicas && !source::may_have_replicas(&mut session.main)?;
-        for at in 0..if proposal.missing_grants.is_empty() { proposal.plan.tables.len() } else { 0 } {
-            let table = proposal.plan.tables[at].clone();
+        for (at, table) in self.plan.tables.clone().iter().enumerate() {
             let trial = table.name.working("try", working::is_working(&table.copy.database));
             let tried =
-                proposal.try_out(session, &dialect, (find(&catalog, &table.name)?, &table), &trial).and_then(|after| {
+                self.try_out(session, dialect, (find(catalog, &table.name)?, table), &trial).and_then(|after| {
                     new_forms.insert(table.name.clone(), after);
                     if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
                 });
             let dropped = session.drop_working_table(&trial);
-            proposal.plan.tables[at].late_indexes = tried?;
+            self.plan.tables[at].late_indexes = tried?;
             dropped?;
         }
-        proposal.plan.find_keys(session, &catalog, &new_forms)?;
-        Ok(proposal)
+        Ok(new_forms)
     }
 
     /// Returns the table's new form.

@@ -21,6 +21,12 @@ impl Mapping {
         format!("{} FORCE INDEX ({})", self.keys.name, quote_name(&self.keys.indexes[0].name))
     }
 
+    /// To come before rows are copied or compared.
+    pub fn set_time_zone(&self, connection: &mut Connection) -> Result<()> {
+        let zone = if self.needs_local_time { "@@global.time_zone" } else { "'+00:00'" };
+        connection.execute(&format!("SET time_zone = {zone}"))
+    }
+
     pub fn in_range(&self, Range { after, up_to }: &Range) -> Result<String> {
         let side = |bound: &Option<Bound>, is_upper| {
             bound.as_ref().map_or(Ok("TRUE".into()), |it| it.condition(&self.keys, is_upper))

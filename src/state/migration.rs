@@ -6,7 +6,7 @@ use super::State;
 use super::loads::Load;
 use crate::catalog::working::Swap;
 use crate::catalog::{CatalogChange, Table};
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 
 impl State {
     /// Comes before the state follows `change`.
@@ -23,6 +23,16 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    /// A relay that looks at only some tables cannot follow a cascade from another.
+    pub(super) fn require_parents_in_scope(&self, table: &Table) -> Result<()> {
+        let scope = &self.shadow.settings().scope;
+        let mut parents = table.cascading_keys().filter(|_| scope.names(&table.name)).map(|(_, key)| &key.parent);
+        match parents.find(|parent| !scope.covers(parent) && !parent.is_working()) {
+            Some(parent) => Err(Error::new(Kind::Gap, format!("{parent} now cascades into {}", table.name))),
+            None => Ok(()),
+        }
     }
 
     /// Comes after the shadow has followed a change to `table`. A cut-over takes cascading keys away

@@ -254,6 +254,7 @@ impl State {
                 knows_filters && wants_snapshot(self.selection.as_ref(), table)
             });
             if let Some(after) = &table.after {
+                self.require_parents_in_scope(after)?;
                 self.keep_through_migration(after, was_required)?;
                 self.resume_load(after, load)?;
                 self.unsettled.insert(after.name.clone());
