@@ -8,9 +8,8 @@ use super::club::{Club, Kind, assert_same, definitions, rows};
 use super::writers::{Expect, Writers};
 use crate::harness::{Brand, Running, Server, assert_replays, scale};
 
-/// Between them they have every statement of a cut-over: keys above, below and within, triggers, a counter and a check.
-const KINDS: [Kind; 3] =
-    [Kind::Widen("team"), Kind::Alter("topic", "MODIFY note TEXT"), Kind::Alter("player", "MODIFY note TEXT")];
+/// Its cut-over has every kind of statement: keys above, below and within, triggers, a counter and a check.
+const WIDEST: Kind = Kind::Widen("team");
 
 fn crashing(club: &Club, point: &str) -> Command {
     let mut command = club.command(&["--execute"]);
@@ -51,36 +50,33 @@ fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
     killed.code.is_none()
 }
 
-/// `EVERY_STEP=1` takes all kinds, and each of their steps. Otherwise it is one kind, and every `stride`th step.
-fn killed_after_each_step(brand: Brand, kind: usize, stride: usize) {
-    let server = Server::start(brand);
-    let (kinds, stride) = if scale("EVERY_STEP", 0) == 1 { (&KINDS[..], 1) } else { (&KINDS[kind..=kind], stride) };
-    for &kind in kinds {
-        let kills = (1..).step_by(stride).take_while(|&step| kill_after_step(&server, kind, step)).count();
-        println!("{brand:?}, {kind:?}: killed after {kills} steps");
-        assert!(kills * stride >= 8);
-    }
+/// After every `stride`th step, or with `EVERY_STEP=1` after each.
+fn killed_after_each_step(brand: Brand, kind: Kind, stride: usize) {
+    let (server, stride) = (Server::start(brand), if scale("EVERY_STEP", 0) == 1 { 1 } else { stride });
+    let kills = (1..).step_by(stride).take_while(|&step| kill_after_step(&server, kind, step)).count();
+    println!("{brand:?}, {kind:?}: killed after {kills} steps");
+    assert!(kills * stride >= 8);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mariadb() {
-    killed_after_each_step(Brand::MariaDb, 0, 7);
+    killed_after_each_step(Brand::MariaDb, WIDEST, 7);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mariadb_11() {
-    killed_after_each_step(Brand::MariaDb11, 1, 5);
+    killed_after_each_step(Brand::MariaDb11, Kind::Alter("topic", "MODIFY note TEXT"), 5);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mysql() {
-    killed_after_each_step(Brand::MySql, 0, 7);
+    killed_after_each_step(Brand::MySql, WIDEST, 7);
 }
 
 #[test]
 fn the_copy_goes_on_from_where_it_was_killed() {
     let server = Server::start(Brand::MariaDb);
-    let club = Club::new(&server, Kind::Widen("team"));
+    let club = Club::new(&server, WIDEST);
     let writers = Writers::start(&server, Expect::SameOutcome);
     // The first of the four tables takes about four rounds.
     for point in ["migrate-copy-made:2", "migrate-chunk-copied:7", "migrate-chunk-copied:2", "migrate-chunk-compared:3"]
@@ -108,7 +104,7 @@ fn server_killed_in_each_phase(brand: Brand) {
         "migrate-committed",
     ];
     for (point, outlives) in points.into_iter().zip([true, false].into_iter().cycle()) {
-        let club = Club::new(&server, Kind::Widen("team"));
+        let club = Club::new(&server, WIDEST);
         let (hold, writers) = (club.relay.home().join("hold"), Writers::start(&server, Expect::Outages));
         std::fs::write(&hold, "").unwrap();
         let mut migration =

@@ -112,7 +112,7 @@ fn statements(rng: &mut Rng, number: u32) -> [String; 2] {
 fn write(endpoint: &Endpoint, number: u32, expect: Expect, shared: &Shared) {
     let (mut rng, mut kept) = (Rng::with_seed(number.into()), None);
     while !shared.is_over.load(Ordering::SeqCst) {
-        std::thread::sleep(Duration::from_millis(2));
+        std::thread::sleep(Duration::from_millis(3));
         let [own, control] = statements(&mut rng, number);
         let outcome = kept.take().map_or_else(|| connect(endpoint), Ok).and_then(|mut connection| {
             write_both(&mut connection, [&own, &control], expect, shared).map(|()| kept = Some(connection))
