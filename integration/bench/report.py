@@ -75,10 +75,10 @@ def latency_verdicts(figures: Figures) -> Iterator[Verdict]:
 
 def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
     for subject, is_tenfold in [("peak resident memory", False), ("memory at ten times the rows", True)]:
-        ours = {name: it for name, it in figures.items() if "/fkrelay/" in name and ("tenfold" in name) == is_tenfold}
+        ours = {name: it for name, it in figures.items() if "/fkrelay" in name and ("tenfold" in name) == is_tenfold}
         if peaks := [(figure["peak_mib"], name) for name, figure in ours.items() if "peak_mib" in figure]:
             peak, name = max(peaks)
-            measured = f"{peak:.0f} MiB, in {name.replace('/fkrelay/', ', ')}"
+            measured = f"{peak:.0f} MiB, in {name.replace('/fkrelay', '').replace('/', ', ')}"
             yield Verdict(subject, f"{MEMORY_BUDGET_MIB} MiB", measured, peak <= MEMORY_BUDGET_MIB)
     if idle := [figure["cpu_percent"] for name, figure in figures.items() if name.startswith("idle/")]:
         yield Verdict("CPU when idle", "under 1% of a core", f"{max(idle):.1f}%", max(idle) < 1)

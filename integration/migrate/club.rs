@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::harness::{Brand, Finished, Relay, Running, Server, Sql};
+use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, run};
 
 /// A change, and how the control comes by it.
 #[derive(Clone, Copy, Debug)]
@@ -86,7 +86,7 @@ impl Club {
     /// Drops the old tables, gives the control its change, and requires the two schemas to be equal.
     #[track_caller]
     pub fn assert_changed(&self, server: &Server) {
-        self.migrate(&["--drop-old"]).succeeded();
+        run(self.relay.command("migrate").args([&self.kind.arguments()[0], "--drop-old"]));
         let mut sql = server.sql();
         if let Kind::Alter(table, clauses) = self.kind {
             sql.run(&format!("USE control; ALTER TABLE {} {clauses}", qualified("control", table)));

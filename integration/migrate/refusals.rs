@@ -138,6 +138,8 @@ fn one_migration_of_a_table_at_a_time() {
 
     club.migrate(&["--execute"]).succeeded();
     assert!(club.migrate(&["--execute"]).succeeded().stdout.contains("has been made"));
+    let plan = run(club.relay.command("migrate").args(["app.goal", "--alter=FORCE", "--drop-old"]));
+    assert!(plan.contains("Tables to copy"), "{plan}");
     assert!(other(&club.relay).succeeded().stdout.contains("old_goal`, app.`~fkrelay_old2_goal`"));
     club.assert_changed(&server);
 }

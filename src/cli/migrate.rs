@@ -33,7 +33,8 @@ pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
             let changed = progress_bar::during(config, move || shown.progress(), || job.execute(&change, &meter));
             changed.and_then(|()| if drop_old { job.drop_old() } else { Ok(()) })
         }
-        Some(change) if !drop_old => job.plan(&change),
+        // Somebody who reads the plan of a new change must not lose the tables that an earlier one has left.
+        Some(change) if !(drop_old && job.has_begun(&change)?) => job.plan(&change),
         _ => job.drop_old(),
     };
     match outcome {

@@ -59,6 +59,11 @@ impl<'a> Job<'a> {
         Proposal::make(session, &self.table, change, !self.settings.pacing.replicas.is_empty())
     }
 
+    /// Whether the table's latest migration is for `change`.
+    pub fn has_begun(&self, change: &Change) -> Result<bool> {
+        Ok(self.folder.read()?.is_some_and(|journal| journal.change == *change))
+    }
+
     /// Prints what `execute` would do.
     pub fn plan(&self, change: &Change) -> Result<()> {
         if let Some(journal) = self.folder.read()?.filter(|journal| journal.phase != Phase::Done) {
