@@ -17,6 +17,8 @@ PARENTS = 100_000
 CHANGE = "MODIFY note TEXT"
 WRITES_A_SECOND = 100
 
+Tool = Callable[[MariaDb], Command]
+
 
 def fill(source: MariaDb, rows: int) -> None:
     for statement in [
@@ -39,7 +41,7 @@ def fill(source: MariaDb, rows: int) -> None:
         source.sql(statement)
 
 
-def commands(run: Run, home: Path) -> dict[str, Callable[[MariaDb], Command]]:
+def commands(run: Run, home: Path) -> dict[str, Tool]:
     """Each with its defaults, but for what it needs to accept the table."""
 
     def fkrelay(source: MariaDb) -> Command:
@@ -56,7 +58,7 @@ def commands(run: Run, home: Path) -> dict[str, Callable[[MariaDb], Command]]:
         files = [f"--serve-socket-file={home}/gh-ost.sock", f"--throttle-additional-flag-file={home}/throttle"]
         return ["gh-ost", *server, *flags, *files, f"--alter={CHANGE}", "--execute"]
 
-    tools = {"fkrelay": fkrelay, "pt-online-schema-change": percona, "gh-ost": gh_ost}
+    tools: dict[str, Tool] = {"fkrelay": fkrelay, "pt-online-schema-change": percona, "gh-ost": gh_ost}
     if not shutil.which("gh-ost"):
         say("gh-ost is left out: it is not on PATH")
         run.failures["migrate by gh-ost"] = "it is not on PATH"
@@ -76,7 +78,7 @@ def write(port: int, rows: int, is_over: threading.Event, waits: list[float], er
             waits.append(time.monotonic() - began)
 
 
-def time_once(home: Path, command: Callable[[MariaDb], Command], rows: int) -> dict[str, float]:
+def time_once(home: Path, command: Tool, rows: int) -> dict[str, float]:
     shutil.rmtree(home / "fkrelay", ignore_errors=True)
     copy_folder(home / "filled", home / "source")
     with mariadb(home / "source", is_thrown_away=True) as source:

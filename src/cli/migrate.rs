@@ -1,8 +1,8 @@
 //! `fkrelay migrate`.
 
 use super::arguments::Migration;
+use super::progress_bar;
 use super::run::start_runtime;
-use super::{output, progress_bar};
 use crate::config::Config;
 use crate::error::{Kind, Result};
 use crate::inspect::parse_table;
@@ -25,7 +25,7 @@ pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
     };
     let (stop, meter) = (Stop::default(), Meter::default());
     let _signals = start_runtime(&stop)?;
-    let mut job = Job::new(&settings, &parse_table(&table)?, &output::print, &stop)?;
+    let mut job = Job::new(&settings, &parse_table(&table)?, &progress_bar::print_above, &stop)?;
     let outcome = match change {
         _ if abort => job.abort(),
         Some(change) if execute => {

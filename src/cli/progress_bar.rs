@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
+use super::output;
 use crate::config::Config;
+use crate::error::Result;
 use crate::ops::{LogFormat, SnapshotProgress, Status};
 use crate::stop::Stop;
 use crate::threads;
@@ -26,6 +28,11 @@ impl Write for AboveBar {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Prints to standard output, which may be the bar's terminal.
+pub(super) fn print_above(text: &str) -> Result<()> {
+    SCREEN.suspend(|| output::print(text))
 }
 
 /// Runs `work`, and meanwhile shows what `look` finds, if standard error is a terminal for people.

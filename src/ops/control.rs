@@ -49,7 +49,7 @@ pub(crate) enum Errand {
         repair: bool,
         tables: Vec<String>,
     },
-    ChangedKeys(KeysQuestion),
+    ChangedKeys(Box<KeysQuestion>),
 }
 
 pub struct ControlSocket {
@@ -138,7 +138,7 @@ pub(crate) fn request_changed_keys(
     question: &KeysQuestion,
     patience: Duration,
 ) -> Result<Option<ChangedKeys>> {
-    ask(data_dir, &Request::Errand(Errand::ChangedKeys(question.clone())), Some(patience))
+    ask(data_dir, &Request::Errand(Errand::ChangedKeys(question.clone().into())), Some(patience))
 }
 
 pub(crate) fn is_running(data_dir: &Path) -> bool {
