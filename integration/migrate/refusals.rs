@@ -145,6 +145,18 @@ fn one_migration_of_a_table_at_a_time() {
 }
 
 #[test]
+fn an_aborted_change_can_be_made_while_an_earlier_old_table_is_kept() {
+    let server = Server::start(Brand::MariaDb);
+    let club = Club::new(&server, Kind::Alter("goal", "MODIFY note TEXT"));
+    run(club.relay.command("migrate").args(["app.goal", "--alter=FORCE", "--execute"]));
+    club.start_postponed(club.command(&[])).kill();
+    club.migrate(&["--abort"]).succeeded();
+    let finished = club.migrate(&["--execute"]).succeeded();
+    assert!(finished.stdout.contains("Changed app.goal"), "{}", finished.stdout);
+    club.assert_changed(&server);
+}
+
+#[test]
 fn other_ddl_is_taken_in_or_ends_the_migration() {
     let server = Server::start(Brand::MariaDb);
     let club = Club::new(&server, Kind::Alter("goal", "MODIFY note TEXT"));

@@ -61,7 +61,7 @@ impl<'a> Job<'a> {
 
     /// Whether the table's latest migration is for `change`.
     pub fn has_begun(&self, change: &Change) -> Result<bool> {
-        Ok(self.folder.read()?.is_some_and(|journal| journal.change == *change))
+        Ok(self.folder.read()?.is_some_and(|journal| journal.is_for(change)))
     }
 
     /// Prints what `execute` would do.
@@ -112,7 +112,7 @@ impl<'a> Job<'a> {
             older_tables.extend(session.exists(&table)?.then_some(table));
         }
         let is_repeated = |journal: &Journal| {
-            journal.change == *change && journal.plan.tables.iter().all(|table| older_tables.contains(&table.old))
+            journal.is_for(change) && journal.plan.tables.iter().all(|table| older_tables.contains(&table.old))
         };
         if finished.as_ref().is_some_and(is_repeated) {
             return (self.print)("That change has been made. To make it once more, use --drop-old first.\n")

@@ -64,6 +64,11 @@ impl Journal {
         Self { format: FORMAT, change, plan, phase: Phase::Preparing, progress: Progress::default(), older_tables }
     }
 
+    /// An aborted migration has no tables. Its journal stays only to list the older ones.
+    pub fn is_for(&self, change: &Change) -> bool {
+        self.change == *change && !self.plan.tables.is_empty()
+    }
+
     pub fn old_tables(&self) -> Vec<TableName> {
         let latest = self.plan.tables.iter().filter(|_| self.phase == Phase::Done).map(|table| &table.old);
         self.older_tables.iter().chain(latest).cloned().collect()

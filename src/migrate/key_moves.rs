@@ -1,6 +1,6 @@
 //! The ALTERs that move foreign keys. Each looks at the keys that the table has now, so each can be run again.
 //!
-//! A name cannot be dropped and added in one statement, so a key takes its own name back in a second one.
+//! A name cannot be dropped and added in one statement, so a key goes by another for a while.
 
 use super::definition::{Definition, ShownKey};
 use super::plan::{Key, KeyColumns, Plan};
