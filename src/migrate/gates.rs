@@ -31,13 +31,6 @@ struct Shut<'a> {
     _opener: mpsc::Sender<()>,
 }
 
-impl Shut<'_> {
-    /// Once it has its lock, a gate goes on to write the table's changed pages to disk. Writers must not wait for that.
-    fn open(self, watcher: &mut Connection) {
-        let _ = watcher.execute(&format!("KILL QUERY {}", self.id));
-    }
-}
-
 impl Gates {
     /// Before the lock, since logins take time and can be refused.
     pub fn connect(session: &Session, tables: &BTreeSet<TableName>) -> Result<Self> {
@@ -77,16 +70,18 @@ impl Gates {
             crash::point("migrate-step");
             let _ = session.main.execute("UNLOCK TABLES");
             crash::point("migrate-step");
-            while !renaming.is_finished() {
-                if let Some(at) = shut
-                    .iter()
-                    .position(|gate| renamed.contains(&gate.table) && is_awaited(&mut session.watcher, gate.table))
-                {
-                    shut.swap_remove(at).open(&mut session.watcher);
+            let mut opened = Vec::new();
+            loop {
+                let is_renamed = renaming.is_finished();
+                let opens = |gate: &mut Shut<'_>| {
+                    is_renamed || (renamed.contains(&gate.table) && is_awaited(&mut session.watcher, gate.table))
+                };
+                opened.extend(shut.extract_if(.., opens).map(|gate| gate.id));
+                if !interrupt_flushes(&mut session.watcher, &opened).unwrap_or(false) && is_renamed {
+                    break;
                 }
                 std::thread::sleep(LOOK_EVERY);
             }
-            shut.into_iter().for_each(|gate| gate.open(&mut session.watcher));
             renaming.join().unwrap_or_else(|_| Err(Error::internal("the RENAME panicked")))
         })
     }
@@ -106,9 +101,31 @@ fn rename_with_retries(connection: &mut Connection, sql: &str) -> Result<()> {
     connection.execute(sql)
 }
 
+fn id_list(ids: &[u32]) -> String {
+    ids.iter().map(u32::to_string).collect::<Vec<_>>().join(", ")
+}
+
+/// Once it has its lock, a gate goes on to write the table's changed pages to disk, which writers must not wait for.
+/// Returns whether any of the gates `ids` is still in its FLUSH.
+fn interrupt_flushes(watcher: &mut Connection, ids: &[u32]) -> Result<bool> {
+    if ids.is_empty() {
+        return Ok(false);
+    }
+    // Only after it has opened its table: a KILL during that leaves the table's triggers broken for writers.
+    let flushing = watcher.rows(&format!(
+        "SELECT id, state IN ('System lock', 'Table lock') FROM information_schema.processlist \
+         WHERE id IN ({}) AND info LIKE 'FLUSH%'",
+        id_list(ids)
+    ))?;
+    for gate in flushing.iter().filter(|gate| gate.text(1) == "1") {
+        watcher.execute(&format!("KILL QUERY {}", gate.number::<u32>(0)?))?;
+    }
+    Ok(!flushing.is_empty())
+}
+
 /// Returns when each of the connections `ids` is waiting for its lock.
 fn await_queue(watcher: &mut Connection, ids: &[u32]) -> Result<()> {
-    let list = ids.iter().map(u32::to_string).collect::<Vec<_>>().join(", ");
+    let list = id_list(ids);
     let query = format!(
         "SELECT COUNT(*) FROM information_schema.processlist WHERE id IN ({list}) AND state LIKE 'Waiting for%metadata lock'"
     );
