@@ -3,12 +3,19 @@
 use super::formats::Value;
 use super::kept::Kept;
 use super::keying::{append_group, slot_prefix};
-use super::read_ahead::ReadAhead;
 use super::tables::Shadow;
 use crate::binlog::Cell;
 use crate::catalog::Column;
 use crate::error::{Error, Result};
-use crate::store::Key;
+use crate::store::{Key, Scan};
+
+/// What a child costs in memory beside its row.
+const CHILD_OVERHEAD: usize = 128;
+/// The entries of a table's second key are followed about 250 at a time.
+const POINTER_BYTES: usize = 32 << 10;
+
+/// An entry's key in a scan, and a value.
+type Stored = (Vec<u8>, Vec<u8>);
 
 /// A scan of one parent's children.
 pub struct Children {
@@ -126,42 +133,56 @@ impl Shadow {
 
     /// The scan's next rows, about `most_bytes` of them. Duplicates come once each.
     pub fn next_children(&self, scan: &mut Children, most_bytes: usize) -> Result<Vec<(Child, u64)>> {
-        let (mut found, mut bytes) = (Vec::new(), 0);
         if std::mem::replace(&mut scan.is_finished, true) {
             return Ok(Vec::new());
         }
         let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
         let mut entries = self.access.store.scan(scan.group(), scan.after.as_deref())?;
-        let mut read_ahead = ReadAhead::default();
-        while let Some((entry, value)) = entries.next_row()? {
-            if bytes >= most_bytes {
-                scan.is_finished = false;
-                break;
+        let (found, is_finished) = match scan.slot {
+            0 => {
+                let (found, is_last) = take_entries(&mut entries, most_bytes)?;
+                (found, is_last || entries.next_row()?.is_none())
             }
-            if let Some(value) = self.row_of(kept, scan, entry, value)? {
-                bytes += 128 + value.len();
-                found.push((entry.to_vec(), value));
-            }
-            if scan.slot != 0 {
-                self.expect_rows(kept, scan, entry, read_ahead.rows_to_tell(self))?;
-            }
-        }
-        scan.after = found.last().filter(|_| !scan.is_finished).map(|(entry, _)| entry.clone());
+            _ => self.follow_pointers(kept, scan, &mut entries, most_bytes)?,
+        };
+        scan.is_finished = is_finished;
+        scan.after = found.last().filter(|_| !is_finished).map(|(entry, _)| entry.clone());
         self.as_children(kept, found)
     }
 
-    /// Begins to fetch the rows that the scan's `count` entries after `entry` point to.
-    fn expect_rows(&self, kept: &Kept, scan: &Children, entry: &[u8], count: usize) -> Result<()> {
-        if count == 0 {
-            return Ok(());
+    /// As `take_entries`, with the rows that the entries point to in place of their values.
+    fn follow_pointers(
+        &self,
+        kept: &Kept,
+        scan: &Children,
+        entries: &mut Scan<'_>,
+        most_bytes: usize,
+    ) -> Result<(Vec<Stored>, bool)> {
+        let (store, mut found, mut bytes) = (&self.access.store, Vec::new(), 0);
+        loop {
+            let (pointers, is_last) = take_entries(entries, POINTER_BYTES)?;
+            let home_of = |(entry, value): &Stored| kept.segment.home_of(scan.prefix.len(), entry, value);
+            let homes: Vec<_> = pointers.iter().map(home_of).collect();
+            let homes: Vec<_> = homes.iter().map(|(home, group_length)| Key::grouped(home, *group_length)).collect();
+            if store.waits_for_disk() {
+                homes.iter().try_for_each(|&home| store.expect(home))?;
+            }
+            let mut pointers = pointers.into_iter();
+            while pointers.len() > 0 {
+                if bytes >= most_bytes {
+                    return Ok((found, false));
+                }
+                let rows = store.get_several(&homes[homes.len() - pointers.len()..], most_bytes)?;
+                // After a write that bypassed the binlog, a row may have left its entry behind.
+                for (entry, row) in rows.into_iter().zip(&mut pointers).filter_map(|(row, it)| Some((it.0, row?))) {
+                    bytes += CHILD_OVERHEAD + row.len();
+                    found.push((entry, row));
+                }
+            }
+            if is_last {
+                return Ok((found, true));
+            }
         }
-        let mut coming = self.access.store.scan(scan.group(), Some(entry))?;
-        for _ in 0..count {
-            let Some((entry, value)) = coming.next_row()? else { break };
-            let (home, group_length) = kept.segment.home_of(scan.prefix.len(), entry, value);
-            self.access.store.expect(Key::grouped(&home, group_length))?;
-        }
-        Ok(())
     }
 
     /// The row as it is now, or `None` if it has left the scan's range.
@@ -186,7 +207,7 @@ impl Shadow {
     }
 
     /// `found` has each row's entry in the scan and its stored value.
-    fn as_children(&self, kept: &Kept, found: Vec<(Vec<u8>, Vec<u8>)>) -> Result<Vec<(Child, u64)>> {
+    fn as_children(&self, kept: &Kept, found: Vec<Stored>) -> Result<Vec<(Child, u64)>> {
         let formats = &kept.segment.formats;
         let (mut children, mut is_current) = (Vec::with_capacity(found.len()), true);
         for (entry, value) in found {
@@ -208,6 +229,18 @@ impl Shadow {
     pub fn append_sort_key(&mut self, column: &Column, cell: Cell<'_>, out: &mut Vec<u8>) -> Result<()> {
         append_group(std::iter::once((column, cell)), &mut self.access.keys, out).map(drop)
     }
+}
+
+/// The next entries, about `most_bytes` of them, and whether the scan ended before it had that many.
+#[inline]
+fn take_entries(entries: &mut Scan<'_>, most_bytes: usize) -> Result<(Vec<Stored>, bool)> {
+    let (mut found, mut bytes) = (Vec::new(), 0);
+    while bytes < most_bytes {
+        let Some((entry, value)) = entries.next_row()? else { return Ok((found, true)) };
+        bytes += CHILD_OVERHEAD + value.len();
+        found.push((entry.to_vec(), value.to_vec()));
+    }
+    Ok((found, false))
 }
 
 fn not_kept() -> Error {

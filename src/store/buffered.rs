@@ -25,6 +25,8 @@ const LARGEST_BUFFER: usize = Buffer::LARGEST / 8;
 /// A store beside the stream hands over a buffer of up to this size in memory.
 const HANDED_OVER_BYTES: usize = 1 << 20;
 const TEMPORARY_CACHE_BYTES: u64 = 2 << 20;
+/// So many lookups take several times as long as starting a thread.
+const WORTH_A_THREAD: usize = 48;
 
 /// The margin lets most transactions end, and a checkpoint take the buffer, before it must be written out.
 #[inline]
@@ -131,6 +133,33 @@ impl Store {
             }
         }
         Ok(None)
+    }
+
+    /// The values of `keys`, or of as many of the first as take about `most_bytes`. Many are shared with a second thread.
+    pub fn get_several(&self, keys: &[Key<'_>], most_bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
+        let get = |keys: &[Key<'_>], most_bytes: usize| -> Result<Vec<_>> {
+            let (mut values, mut bytes) = (Vec::with_capacity(keys.len()), 0);
+            for &key in keys {
+                let value = self.get(key)?;
+                bytes += value.as_ref().map_or(0, Vec::len);
+                values.push(value);
+                if bytes >= most_bytes {
+                    break;
+                }
+            }
+            Ok(values)
+        };
+        if keys.len() < WORTH_A_THREAD {
+            return get(keys, most_bytes);
+        }
+        // The second thread starts a little later.
+        let (first, second) = keys.split_at(keys.len().midpoint(WORTH_A_THREAD / 4));
+        let (mut values, more) =
+            threads::both("shadow-read", || get(first, most_bytes / 2), || get(second, most_bytes / 2))?;
+        if values.len() == first.len() {
+            values.extend(more);
+        }
+        Ok(values)
     }
 
     /// The entries that begin with `prefix` and come after the key `after`.

@@ -1,11 +1,12 @@
 //! Reading one sorted file, through caches that keep memory and descriptors bounded however many there are.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::block::Trailer;
 use super::directory::{Directory, Place};
 use super::disk_waits::DiskWaits;
+use super::pinned::{PinBudget, PinnedRoot};
 use crate::data_dir::damage;
 use crate::error::{Error, OnDisk, Result};
 
@@ -63,6 +65,7 @@ pub(super) struct Folder {
     pub is_temporary: bool,
     pub disk_waits: DiskWaits,
     descriptors: Cache<u64, Arc<File>>,
+    pin_budget: Arc<PinBudget>,
     directories: PartCache<Directory>,
     blocks: PartCache<Arc<Vec<u8>>>,
 }
@@ -70,9 +73,10 @@ pub(super) struct Folder {
 impl Folder {
     pub fn new(path: PathBuf, cache_bytes: u64, is_temporary: bool) -> Arc<Self> {
         let block_bytes = BLOCK_CACHE_BYTES.min(cache_bytes / 2);
-        let (directories, blocks) = (part_cache(cache_bytes - block_bytes), part_cache(block_bytes));
+        let half = (cache_bytes - block_bytes) / 2;
+        let (pin_budget, directories, blocks) = (PinBudget::new(half), part_cache(half), part_cache(block_bytes));
         let (disk_waits, descriptors) = (DiskWaits::default(), Cache::new(MOST_OPEN_FILES));
-        Arc::new(Self { path, is_temporary, disk_waits, descriptors, directories, blocks })
+        Arc::new(Self { path, is_temporary, disk_waits, descriptors, pin_budget, directories, blocks })
     }
 
     pub fn path_of(&self, id: u64) -> PathBuf {
@@ -133,9 +137,14 @@ impl Drop for Claim {
 pub(super) struct SortedFile {
     pub facts: FileFacts,
     pub claim: Claim,
+    pinned: OnceLock<PinnedRoot>,
 }
 
 impl SortedFile {
+    pub fn new(facts: FileFacts, claim: Claim) -> Self {
+        Self { facts, claim, pinned: OnceLock::new() }
+    }
+
     pub fn bytes(&self) -> u64 {
         self.facts.root.offset.saturating_add(self.facts.root.length)
     }
@@ -143,6 +152,39 @@ impl SortedFile {
     #[inline]
     pub fn directory(&self, place: Place, caching: Caching) -> Result<Directory> {
         self.cached(&self.claim.folder.directories, place, caching, |bytes| Directory::parse(&bytes))
+    }
+
+    pub fn root(&self, caching: Caching) -> Result<Directory> {
+        self.pinned.get().map_or_else(|| self.directory(self.facts.root, caching), |pinned| Ok(pinned.root.clone()))
+    }
+
+    /// The directory of the block in which `key` can be, and its number in the root.
+    #[inline]
+    pub fn directory_for(&self, key: &[u8], caching: Caching) -> Result<(usize, Cow<'_, Directory>)> {
+        let Some(pinned) = self.pinned.get() else {
+            let root = self.directory(self.facts.root, caching)?;
+            if caching == Caching::Keep {
+                PinnedRoot::new(&root, &self.claim.folder.pin_budget).map(|pinned| self.pinned.set(pinned));
+            }
+            let at = root.find(key);
+            return Ok((at, Cow::Owned(self.directory(self.item(&root, at)?.0, caching)?)));
+        };
+        let at = pinned.find(key);
+        if let Some(directory) = pinned.directory(at) {
+            return Ok((at, Cow::Borrowed(directory)));
+        }
+        let (place, _) = self.item(&pinned.root, at)?;
+        if caching == Caching::Keep {
+            pinned.pin(at, place.length as usize, || self.directory(place, Caching::Bypass))?;
+        }
+        let cached = || self.directory(place, caching).map(Cow::Owned);
+        Ok((at, pinned.directory(at).map_or_else(cached, |directory| Ok(Cow::Borrowed(directory)))?))
+    }
+
+    /// The place and the filter of an item in one of this file's directories.
+    #[inline]
+    pub fn item<'a>(&self, directory: &'a Directory, at: usize) -> Result<(Place, &'a [u8])> {
+        directory.item(at).ok_or_else(|| self.malformed(self.facts.root))
     }
 
     /// The block's entries.

@@ -81,7 +81,7 @@ impl FileWriter {
             self.file.sync_data().on(&self.claim.path())?;
         }
         let facts = FileFacts { id: self.claim.id, root, first_key, last_key: self.block.last_key };
-        Ok(Some(Arc::new(SortedFile { facts, claim: self.claim })))
+        Ok(Some(Arc::new(SortedFile::new(facts, self.claim))))
     }
 
     fn end_block(&mut self) -> Result<()> {

@@ -60,7 +60,8 @@ pub(super) fn read(folder: &Arc<Folder>) -> Result<Vec<Arc<Run>>> {
 }
 
 fn open_file(folder: &Arc<Folder>, facts: FileFacts) -> Result<Arc<SortedFile>> {
-    let file = SortedFile { claim: Claim::new(folder, facts.id, true), facts };
+    let claim = Claim::new(folder, facts.id, true);
+    let file = SortedFile::new(facts, claim);
     let path = file.claim.path();
     let length = match fs::metadata(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Err(damage(&path, 0, "the file is missing")),

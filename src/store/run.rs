@@ -74,13 +74,18 @@ impl Run {
         if is_before(start, first_key) && !begins_with(first_key, span.prefix) {
             return Ok(None);
         }
-        let root = file.directory(file.facts.root, caching)?;
-        let directory_at = root.find(start);
-        let directory = file.directory(item(file, &root, directory_at)?.0, caching)?;
+        let (directory_at, directory) = file.directory_for(start, caching)?;
         let block_at = directory.find(start);
-        let (place, filter) = item(file, &directory, block_at)?;
+        let (place, filter) = file.item(&directory, block_at)?;
         let may_hold = span.group_hash.is_none_or(|hash| block::may_hold(filter, hash));
-        Ok(may_hold.then_some(Route { file_at, root, directory_at, directory, block_at, place }))
+        Ok(may_hold.then(|| Route {
+            file_at,
+            root: None,
+            directory_at,
+            directory: directory.into_owned(),
+            block_at,
+            place,
+        }))
     }
 
     /// A cursor on some entry, which is likelier the more room it takes. It may be one that does not count.
@@ -89,7 +94,7 @@ impl Run {
         let mut place = file.facts.root;
         for _ in 0..2 {
             let directory = file.directory(place, Caching::Bypass)?;
-            place = item(file, &directory, fastrand::usize(..directory.count()))?.0;
+            place = file.item(&directory, fastrand::usize(..directory.count()))?.0;
         }
         let mut block = BlockCursor::default();
         block.enter(file.block(place, Caching::Bypass)?);
@@ -103,15 +108,11 @@ pub(super) fn pick<T>(items: &[T], weight: impl Fn(&T) -> u64) -> Option<&T> {
     items.iter().find(|item| left.checked_sub(weight(item)).map(|rest| left = rest).is_none())
 }
 
-#[inline]
-fn item<'a>(file: &SortedFile, directory: &'a Directory, at: usize) -> Result<(Place, &'a [u8])> {
-    directory.item(at).ok_or_else(|| file.malformed(file.facts.root))
-}
-
 /// The way from a run to one of its blocks.
 struct Route {
     file_at: usize,
-    root: Directory,
+    /// Fetched when a cursor first leaves `directory`.
+    root: Option<Directory>,
     directory_at: usize,
     directory: Directory,
     block_at: usize,
@@ -156,7 +157,7 @@ impl RunCursor {
         while let Some(last_key) = directory.last_key(*block_at + 1)
             && limit.is_none_or(|limit| is_before(&last_key, limit))
         {
-            let (place, filter) = item(file, directory, *block_at + 1)?;
+            let (place, filter) = file.item(directory, *block_at + 1)?;
             let stored = file.read(place)?;
             let (_, trailer) = Trailer::split(&stored).ok_or_else(|| file.malformed(place))?;
             if (trailer.has_deletions && !keeps_deletions) || !writer.add_stored(&stored, last_key, filter)? {
@@ -172,16 +173,18 @@ impl RunCursor {
         route.block_at += 1;
         if route.block_at >= route.directory.count() {
             (route.block_at, route.directory_at) = (0, route.directory_at + 1);
-            if route.directory_at >= route.root.count() {
-                let Some(file) = self.run.files.get(route.file_at + 1) else { return Ok(false) };
-                route.root = file.directory(file.facts.root, self.caching)?;
+            let mut file = &self.run.files[route.file_at];
+            let mut root = route.root.take().map_or_else(|| file.root(self.caching), Ok)?;
+            if route.directory_at >= root.count() {
+                let Some(next) = self.run.files.get(route.file_at + 1) else { return Ok(false) };
+                (file, root) = (next, next.root(self.caching)?);
                 (route.directory_at, route.file_at) = (0, route.file_at + 1);
             }
-            let file = &self.run.files[route.file_at];
-            route.directory = file.directory(item(file, &route.root, route.directory_at)?.0, self.caching)?;
+            route.directory = file.directory(file.item(&root, route.directory_at)?.0, self.caching)?;
+            route.root = Some(root);
         }
         let file = &self.run.files[route.file_at];
-        let (place, filter) = item(file, &route.directory, route.block_at)?;
+        let (place, filter) = file.item(&route.directory, route.block_at)?;
         if self.group_hash.is_some_and(|hash| !block::may_hold(filter, hash)) {
             return Ok(false);
         }

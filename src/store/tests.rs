@@ -2,7 +2,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::scan::Scan;
 use super::*;
 use crate::error::Kind;
 
@@ -80,6 +79,13 @@ fn it_agrees_with_a_map_and_reopens_at_its_last_checkpoint() {
                     model.keys().nth(random.usize(..=model.len())).inspect(|bytes| look_at(&store, &model, bytes));
                 }
             }
+            let wanted: Vec<Vec<u8>> = (0..random.usize(1..200)).map(|_| draw_key(&mut random)).collect();
+            let most_bytes = [1, 3000, usize::MAX][random.usize(..3)];
+            let values = store.get_several(&Vec::from_iter(wanted.iter().map(|it| key(it))), most_bytes).unwrap();
+            assert!(values.len() == wanted.len() || values.iter().flatten().flatten().count() >= most_bytes / 2);
+            assert!(
+                !values.is_empty() && values.iter().zip(&wanted).all(|(value, it)| value.as_ref() == model.get(it))
+            );
             for (key, value) in &then {
                 assert_eq!(frozen.next_row().unwrap(), Some((&key[..], &value[..])), "seed {seed}, round {round}");
             }
