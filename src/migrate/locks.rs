@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::session::Session;
 use crate::catalog::TableName;
 use crate::error::Result;
+use crate::flavor::Flavor;
 use crate::sql::Connection;
 use crate::stop::Stop;
 
@@ -62,10 +63,15 @@ impl Session {
     /// The servers' own time-out counts whole seconds, and each table by itself.
     fn queue_for_lock(&mut self, sql: &str) -> Result<bool> {
         let Self { main, watcher, lock_timeout, .. } = self;
-        let (kill, (has_ended, end)) = (format!("KILL QUERY {}", main.id()), mpsc::channel::<()>());
+        let (id, (has_ended, end)) = (main.id(), mpsc::channel::<()>());
         main.execute(&format!("SET lock_wait_timeout = {}", lock_timeout.as_secs() + 1))?;
         let outcome = std::thread::scope(|scope| {
-            scope.spawn(move || end.recv_timeout(*lock_timeout).or_else(|_| watcher.execute(&kill)));
+            scope.spawn(move || {
+                let mut patience = *lock_timeout;
+                while end.recv_timeout(patience).is_err() && !kill_if_waiting(watcher, id).unwrap_or(true) {
+                    patience = BETWEEN_TRIES;
+                }
+            });
             let outcome = main.execute(sql);
             let _ = has_ended.send(());
             outcome
@@ -75,6 +81,13 @@ impl Session {
         main.execute("SET lock_wait_timeout = 1")?;
         is_granted(outcome)
     }
+}
+
+/// A KILL that meets MariaDB while it opens a table leaves the table's triggers broken for writers.
+fn kill_if_waiting(watcher: &mut Connection, id: u32) -> Result<bool> {
+    let waiting = format!("SELECT 1 FROM information_schema.processlist WHERE id = {id} AND state LIKE 'Waiting for%'");
+    let is_waiting = watcher.version().flavor == Flavor::MySql || !watcher.rows(&waiting)?.is_empty();
+    if is_waiting { watcher.execute(&format!("KILL QUERY {id}")).map(|()| true) } else { Ok(false) }
 }
 
 pub(super) const NOT_LOCKED: &str =
