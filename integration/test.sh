@@ -3,7 +3,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 integration/setup.sh test
-cargo test --locked "$@"
+skipped=()
+if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
+  echo "SKIPPED: the tests of MySQL 8.4 and 9, which need micromamba on the PATH" >&2
+  skipped=(-- --skip mysql_8_4 --skip mysql_9)
+fi
+cargo test --locked "$@" "${skipped[@]}"
 # Without it, its tests are listed as ignored.
 if [ $# = 0 ] && command -v gh-ost >/dev/null; then
   cargo test --locked --test integration gh_ost_keeps -- --ignored

@@ -11,9 +11,11 @@ use serde::{Deserialize, Serialize};
 use crate::crash;
 use crate::error::{Error, Kind, OnDisk, Result};
 
-pub const FORMAT_VERSION: u32 = 3;
+pub const FORMAT_VERSION: u32 = 4;
 /// The names of the tables that the shadow does not keep, for `status`.
 pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
+/// The tables that are set aside, each with the reason, for `status`.
+pub(crate) const SET_ASIDE_FILE: &str = "set-aside.json";
 /// The journals of `fkrelay migrate`, which may be there before any relay has been.
 pub(crate) const MIGRATIONS_FOLDER: &str = "migrations";
 const FORMAT_FILE: &str = "format.json";

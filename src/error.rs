@@ -173,6 +173,16 @@ impl Error {
         &self.0.cause
     }
 
+    /// Empty if there is none.
+    pub(crate) fn remedy_text(&self) -> &str {
+        self.0.remedy.as_deref().unwrap_or_default()
+    }
+
+    /// The cause and the remedy, for a warning.
+    pub(crate) fn in_one_line(&self) -> String {
+        [&self.0.cause].into_iter().chain(&self.0.remedy).cloned().collect::<Vec<_>>().join("; ")
+    }
+
     /// The server's error number, if the server reported this failure.
     pub fn server_code(&self) -> Option<u16> {
         self.0.server_code

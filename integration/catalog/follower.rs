@@ -226,7 +226,7 @@ fn describe_indexes(table: &Table) -> Vec<String> {
 
 /// The server rewrites defaults and expressions, and does not show which indexes are implicit.
 fn without_spelling(table: &Table) -> Table {
-    let mut table = table.clone();
+    let mut table = Table { engine_doubt: None, ..table.clone() };
     for column in &mut table.columns {
         column.default = ColumnDefault::None;
         column.generated.iter_mut().for_each(|generated| generated.expression.clear());

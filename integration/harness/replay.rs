@@ -90,6 +90,11 @@ impl Tables {
         tables
     }
 
+    pub fn without(mut self, tables: &[&str]) -> Self {
+        self.0.retain(|name, _| !tables.contains(&&*name.table));
+        self
+    }
+
     pub fn row_count(&self) -> usize {
         self.0.values().flat_map(|table| table.rows.values()).sum()
     }

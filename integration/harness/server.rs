@@ -13,29 +13,61 @@ use super::{free_port, run, signal, tool, tools_folder, wait_for};
 pub enum Brand {
     /// Debian's, 10.11.
     MariaDb,
+    /// 11.4.
     MariaDb11,
-    /// 8.0, with GTIDs on.
+    MariaDb118,
+    /// 8.0. Every MySQL has GTIDs on.
     MySql,
+    MySql57,
+    MySql84,
+    /// 9.6, which logs its own cascades unless it is started with `--innodb-native-foreign-keys`.
+    MySql9,
 }
 
 impl Brand {
     pub fn is_mariadb(self) -> bool {
-        self != Self::MySql
+        matches!(self, Self::MariaDb | Self::MariaDb11 | Self::MariaDb118)
+    }
+
+    /// Where its programs are installed.
+    pub fn base(self) -> PathBuf {
+        match self {
+            Self::MariaDb => PathBuf::from("/usr"),
+            Self::MariaDb11 => tool("mariadb-11.4"),
+            Self::MariaDb118 => tool("mariadb-11.8/usr"),
+            Self::MySql => tool("mysql-8.0"),
+            Self::MySql57 => tool("mysql-5.7"),
+            Self::MySql84 => tool("mysql-8.4/env"),
+            Self::MySql9 => tool("mysql-9.6/env"),
+        }
+    }
+
+    /// `statements` in the words that MySQL has had alone since 8.4.
+    pub fn reworded(self, statements: &str) -> String {
+        let words = [
+            ("CHANGE MASTER TO", "CHANGE REPLICATION SOURCE TO"),
+            ("RESET MASTER", "RESET BINARY LOGS AND GTIDS"),
+            ("SHOW MASTER STATUS", "SHOW BINARY LOG STATUS"),
+            ("MASTER_", "SOURCE_"),
+            ("SLAVE", "REPLICA"),
+        ];
+        let words = words.iter().filter(|_| matches!(self, Self::MySql84 | Self::MySql9));
+        words.fold(statements.to_owned(), |text, (old, new)| text.replace(old, new))
     }
 
     fn daemon(self) -> Command {
-        let (program, base) = match self {
-            Self::MariaDb => (PathBuf::from("/usr/sbin/mariadbd"), PathBuf::from("/usr")),
-            Self::MariaDb11 => (tool("mariadb-11.4/bin/mariadbd"), tool("mariadb-11.4")),
-            Self::MySql => (tool("mysql-8.0/bin/mysqld"), tool("mysql-8.0")),
-        };
-        let mut command = Command::new(program);
-        command.arg("--no-defaults").arg(format!("--basedir={}", base.display()));
+        let mut command = Command::new(self.base().join(match self {
+            Self::MariaDb | Self::MariaDb118 => "sbin/mariadbd",
+            Self::MariaDb11 => "bin/mariadbd",
+            _ => "bin/mysqld",
+        }));
+        command.arg("--no-defaults").arg(format!("--basedir={}", self.base().display()));
         command
     }
 
     fn small_footprint(self) -> Vec<String> {
-        let redo = if self.is_mariadb() { "--innodb-log-file-size=16M" } else { "--innodb-redo-log-capacity=16M" };
+        let has_log_files = self.is_mariadb() || self == Self::MySql57;
+        let redo = if has_log_files { "--innodb-log-file-size=16M" } else { "--innodb-redo-log-capacity=16M" };
         let user = run(Command::new("id").arg("-un"));
         vec![redo.into(), "--innodb-use-native-aio=0".into(), format!("--user={}", user.trim())]
     }
@@ -50,17 +82,17 @@ impl Brand {
             let staged = template.with_extension("new");
             let _ = fs::remove_dir_all(&staged);
             let mut command = match self {
-                Self::MySql => self.daemon(),
-                Self::MariaDb => Command::new("mariadb-install-db"),
-                Self::MariaDb11 => Command::new(tool("mariadb-11.4/scripts/mariadb-install-db")),
+                Self::MariaDb | Self::MariaDb118 => Command::new(self.base().join("bin/mariadb-install-db")),
+                Self::MariaDb11 => Command::new(self.base().join("scripts/mariadb-install-db")),
+                _ => self.daemon(),
             };
             if self.is_mariadb() {
                 command.args(["--no-defaults", "--skip-test-db", "--auth-root-authentication-method=normal"]);
             } else {
                 command.args(["--initialize-insecure", "--skip-log-bin", "--innodb-doublewrite=OFF"]);
             }
-            if self == Self::MariaDb11 {
-                command.arg(format!("--basedir={}", tool("mariadb-11.4").display()));
+            if matches!(self, Self::MariaDb11 | Self::MariaDb118) {
+                command.arg(format!("--basedir={}", self.base().display()));
             }
             run(command.args(self.small_footprint()).arg(format!("--datadir={}", staged.display())));
             // Each server must make up its own UUID.
@@ -111,7 +143,8 @@ impl Server {
         command.args(["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=0", "--sync-binlog=0"]);
         command.args(["--innodb-doublewrite=0", "--max-allowed-packet=1G", "--performance-schema=OFF"]);
         if !self.brand.is_mariadb() {
-            command.args(["--mysqlx=OFF", "--gtid-mode=ON", "--enforce-gtid-consistency=ON", "--secure-file-priv="]);
+            command.args(["--loose-mysqlx=OFF", "--gtid-mode=ON", "--enforce-gtid-consistency=ON"]);
+            command.arg("--secure-file-priv=");
         }
         let log = self.home.path().join("server.log");
         let mut process =
@@ -144,10 +177,10 @@ impl Server {
         } else {
             "MASTER_AUTO_POSITION = 1"
         };
-        self.sql().run(&format!(
+        self.sql().run(&self.brand.reworded(&format!(
             "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root', {by_gtid}; START SLAVE",
             primary.port
-        ));
+        )));
     }
 
     /// Waits until this replica has applied all that `primary` has logged.

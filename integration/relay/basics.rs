@@ -76,8 +76,8 @@ fn the_data_directory_is_private_and_a_newer_or_foreign_one_is_refused() {
 
     relay.catch_up();
     assert_eq!(fs::metadata(relay.data_dir()).unwrap().permissions().mode() & 0o777, 0o700);
-    fs::write(relay.data_dir().join("format.json"), r#"{"format":4}"#).unwrap();
-    relay.try_catch_up().stopped_with(Kind::DataDir, &["format version 4", "up to version 3"]);
+    fs::write(relay.data_dir().join("format.json"), r#"{"format":5}"#).unwrap();
+    relay.try_catch_up().stopped_with(Kind::DataDir, &["format version 5", "up to version 4"]);
 }
 
 #[test]

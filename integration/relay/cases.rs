@@ -8,7 +8,9 @@ use std::fs;
 use fkrelay::binlog::SourcePosition;
 use serde_json::Value;
 
-use crate::harness::{Brand, Relay, Server, Sql, Tables, is_row_change, position_of, project_file, unavailable};
+use crate::harness::{
+    Brand, Relay, Server, Sql, Tables, is_row_change, position_of, project_file, table_of, unavailable,
+};
 
 struct Case {
     name: String,
@@ -42,10 +44,10 @@ fn all_cases() -> Vec<Case> {
     cases
 }
 
-fn checkpoint(reader: &mut Sql, statement: &str) -> Checkpoint {
+fn checkpoint(reader: &mut Sql, statement: &str, ignored: &[&str]) -> Checkpoint {
     Checkpoint {
         statement: statement.to_owned(),
-        tables: Tables::read(reader),
+        tables: Tables::read(reader).without(ignored),
         end: reader.0.binlog_status().unwrap().position,
     }
 }
@@ -55,15 +57,17 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
     let relay = Relay::new(server);
     let (mut points, mut events, mut rereads) = (Vec::new(), Vec::new(), Vec::new());
     let may_lack: Vec<&str> = case.option("may-lack").unwrap_or_default().split_whitespace().collect();
+    let ignored: Vec<&str> = case.option("ignore").unwrap_or_default().split_whitespace().collect();
+    let is_compared = |event: &Value| is_row_change(event) && !ignored.contains(&&*table_of(event).table);
     let (mut has_stopped, mut must_fail) = (false, false);
     for line in case.lines.iter().map(String::as_str).chain(["-- @sync"]) {
         if line == "-- @sync" && !has_stopped {
             let is_first = points.is_empty();
             if is_first {
-                points.push(checkpoint(&mut reader, "the snapshot"));
+                points.push(checkpoint(&mut reader, "the snapshot", &ignored));
             }
             let finished = relay.try_catch_up();
-            for event in finished.events().into_iter().filter(is_row_change) {
+            for event in finished.events().into_iter().filter(is_compared) {
                 if let Some(column) = unavailable(&event).iter().find(|column| !may_lack.contains(column)) {
                     return Err(format!("{column} can be known, and is called unavailable: {event}"));
                 }
@@ -84,7 +88,7 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
                 (Ok(()), false) => {}
             }
             if !points.is_empty() && !writer.0.in_transaction() {
-                points.push(checkpoint(&mut reader, line));
+                points.push(checkpoint(&mut reader, line, &ignored));
             }
         }
     }
@@ -126,14 +130,16 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
     events.next().map_or(Ok(()), |event| Err(format!("an event past the source's position: {event}")))
 }
 
-fn run_all(brand: Brand) {
+fn run_all(brand: Brand, flags: &[&str]) {
     // With GTIDs, MySQL refuses a transaction that also writes a MyISAM table.
     let without_gtids = ["--gtid-mode=OFF", "--enforce-gtid-consistency=OFF"];
-    let server = Server::start_with(brand, if brand.is_mariadb() { &[] } else { &without_gtids });
+    let server =
+        Server::start_with(brand, &[if brand.is_mariadb() { &[] } else { &without_gtids[..] }, flags].concat());
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = all_cases();
     cases.retain(|case| case.name.contains(&wanted) && case.option("only").is_none_or(|only| only == flavor));
+    cases.retain(|case| case.option("not").is_none_or(|brands| !brands.contains(&format!("{brand:?}"))));
     let failures: Vec<String> = cases
         .iter()
         .filter_map(|case| run_case(case, &server).err().map(|why| format!("{}: {why}", case.name)))
@@ -144,15 +150,40 @@ fn run_all(brand: Brand) {
 
 #[test]
 fn on_mariadb() {
-    run_all(Brand::MariaDb);
+    run_all(Brand::MariaDb, &[]);
 }
 
 #[test]
 fn on_mariadb_11() {
-    run_all(Brand::MariaDb11);
+    run_all(Brand::MariaDb11, &[]);
+}
+
+#[test]
+fn on_mariadb_11_8() {
+    run_all(Brand::MariaDb118, &[]);
 }
 
 #[test]
 fn on_mysql() {
-    run_all(Brand::MySql);
+    run_all(Brand::MySql, &[]);
+}
+
+#[test]
+fn on_mysql_5_7() {
+    run_all(Brand::MySql57, &[]);
+}
+
+#[test]
+fn on_mysql_8_4() {
+    run_all(Brand::MySql84, &[]);
+}
+
+#[test]
+fn on_mysql_9() {
+    run_all(Brand::MySql9, &[]);
+}
+
+#[test]
+fn on_mysql_9_with_cascades_in_innodb() {
+    run_all(Brand::MySql9, &["--innodb-native-foreign-keys"]);
 }

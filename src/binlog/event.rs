@@ -40,6 +40,7 @@ pub mod kind {
     pub const PARTIAL_UPDATE_ROWS: u8 = 39;
     pub const TRANSACTION_PAYLOAD: u8 = 40;
     pub const HEARTBEAT_V2: u8 = 41;
+    pub const TAGGED_GTID: u8 = 42;
     pub const ANNOTATE_ROWS: u8 = 160;
     pub const BINLOG_CHECKPOINT: u8 = 161;
     pub const MARIADB_GTID: u8 = 162;
@@ -50,9 +51,12 @@ pub mod kind {
     pub const COMPRESSED_DELETE_ROWS_V1: u8 = 168;
     pub const COMPRESSED_WRITE_ROWS: u8 = 169;
     pub const COMPRESSED_DELETE_ROWS: u8 = 171;
+    pub const ROWS_FRAGMENT: u8 = 172;
 }
 
 pub mod flag {
+    /// The statement used a temporary table, or its connection's id.
+    pub const THREAD_SPECIFIC: u16 = 0x04;
     pub const SUPPRESS_USE: u16 = 0x08;
     pub const ARTIFICIAL: u16 = 0x20;
     pub const IGNORABLE: u16 = 0x80;
@@ -68,6 +72,13 @@ pub struct Header {
 }
 
 impl Header {
+    #[inline]
+    pub(crate) fn parse(bytes: &mut Bytes<'_>) -> Result<Self> {
+        let (timestamp, kind, server_id) = (bytes.u32()?, bytes.u8()?, bytes.u32()?);
+        bytes.take(8)?;
+        Ok(Self { timestamp, kind, server_id, flags: bytes.u16()? })
+    }
+
     /// The header for another event of the same time and origin.
     #[must_use]
     pub fn sibling(self, kind: u8) -> Self {
@@ -113,10 +124,7 @@ impl<'a> Event<'a> {
             return Err(Error::unreadable("an event fails its checksum"));
         }
         let mut bytes = Bytes(content);
-        let (timestamp, kind, server_id) = (bytes.u32()?, bytes.u8()?, bytes.u32()?);
-        bytes.take(8)?;
-        let flags = bytes.u16()?;
-        Ok(Self { header: Header { timestamp, kind, server_id, flags }, body: bytes.0 })
+        Ok(Self { header: Header::parse(&mut bytes)?, body: bytes.0 })
     }
 
     /// The file and offset that a rotate event points to.

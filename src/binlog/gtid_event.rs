@@ -3,6 +3,7 @@
 use super::bytes::Bytes;
 use super::event::{Event, kind};
 use super::gtid::Gtid;
+use super::gtid_tag::TaggedEvent;
 use crate::error::Result;
 
 const STANDALONE: u8 = 0x01;
@@ -16,6 +17,8 @@ const MARIADB_BODY_BYTES: usize = 19;
 /// MySQL's flags, server UUID and transaction number.
 const MYSQL_ID_BYTES: usize = 25;
 const LOGICAL_CLOCK: u8 = 2;
+/// The first flag of MySQL's event. Without it, a replica refuses a statement in the transaction.
+const MAY_HAVE_STATEMENTS: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GtidEvent {
@@ -31,11 +34,17 @@ pub struct GtidEvent {
 
 impl GtidEvent {
     pub fn is_kind(kind: u8) -> bool {
-        matches!(kind, kind::GTID | kind::ANONYMOUS_GTID | kind::MARIADB_GTID)
+        matches!(kind, kind::GTID | kind::TAGGED_GTID | kind::ANONYMOUS_GTID | kind::MARIADB_GTID)
     }
 
     pub fn parse(event: &Event<'_>) -> Result<Self> {
         let mut bytes = Bytes(event.body);
+        if event.header.kind == kind::TAGGED_GTID {
+            let tagged = TaggedEvent::parse(event.body)?;
+            let gtid = Some(Gtid::Tagged { server: tagged.server, tag: tagged.tag, number: tagged.number() });
+            let commit_micros = tagged.commit_micros();
+            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
+        }
         if event.header.kind != kind::MARIADB_GTID {
             bytes.u8()?;
             let (server, number) = (bytes.array()?, bytes.u64()?);
@@ -75,6 +84,13 @@ impl GtidEvent {
             }
             return Ok(());
         }
+        if event.header.kind == kind::TAGGED_GTID {
+            let mut tagged = TaggedEvent::parse(event.body)?;
+            tagged.set_clock(clock);
+            *tagged.length() = length;
+            tagged.encode(out);
+            return Ok(());
+        }
         out.extend_from_slice(bytes.take(MYSQL_ID_BYTES)?);
         if bytes.is_empty() {
             return Ok(());
@@ -94,5 +110,41 @@ impl GtidEvent {
             out.extend_from_slice(bytes.0);
         }
         Ok(())
+    }
+
+    /// Says in the body of an event of this `kind` that its transaction has a statement beside its rows.
+    pub(crate) fn allow_statements(kind: u8, body: &mut Vec<u8>) -> Result<()> {
+        if kind == kind::TAGGED_GTID {
+            let mut tagged = TaggedEvent::parse(body)?;
+            *tagged.flags() |= u64::from(MAY_HAVE_STATEMENTS);
+            body.clear();
+            tagged.encode(body);
+        } else if let Some(flags) = body.first_mut().filter(|_| kind != kind::MARIADB_GTID) {
+            *flags |= MAY_HAVE_STATEMENTS;
+        }
+        Ok(())
+    }
+
+    /// The body of a relocated MySQL event with `padding` more bytes, which readers take for fields that are not set.
+    pub(crate) fn padded(event: &Event<'_>, padding: usize) -> Result<Vec<u8>> {
+        /// Flags, the GTID and the logical clock.
+        const BEFORE_TIMES: usize = 42;
+        let mut padded = Vec::new();
+        if event.header.kind == kind::TAGGED_GTID {
+            let mut tagged = TaggedEvent::parse(event.body)?;
+            *tagged.length() += padding as u64;
+            tagged.encode(&mut padded);
+        } else {
+            padded.extend_from_slice(event.body);
+            let has_original_time = padded.get(BEFORE_TIMES + 6).is_some_and(|byte| byte & 0x80 != 0);
+            // The log stores the transaction's length at full width, behind a marker byte.
+            let length_at = BEFORE_TIMES + if has_original_time { 14 } else { 7 } + 1;
+            if let Some(field) = padded.get_mut(length_at..length_at + 8) {
+                let length = Bytes(field).u64()? + padding as u64;
+                field.copy_from_slice(&length.to_le_bytes());
+            }
+        }
+        padded.resize(event.body.len() + padding, 0);
+        Ok(padded)
     }
 }

@@ -12,6 +12,12 @@ pub struct SourcePosition {
 }
 
 impl SourcePosition {
+    /// How much of the binlog lies after this position, given the end of each file.
+    pub(crate) fn bytes_up_to(&self, ends: &[Self]) -> u64 {
+        let ahead = ends.iter().filter(|end| *end > self);
+        ahead.map(|end| end.offset - if end.file == self.file { self.offset } else { 0 }).sum()
+    }
+
     pub fn new(file: &str, offset: u64) -> Self {
         Self { file: file.into(), offset }
     }

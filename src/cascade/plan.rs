@@ -171,17 +171,18 @@ impl Planner {
         if let Some(plan) = self.plans.borrow().get(&table.version) {
             return Ok(Rc::clone(plan));
         }
+        let is_in_scope = |edge: &Edge| self.scope.covers(&edge.child.name);
         let plan = Rc::new(Plan {
             table: Arc::clone(table),
             layout: table.layout(self.version.flavor)?,
-            edges: edges(catalog, table).into_iter().filter(|edge| self.scope.covers(&edge.child.name)).collect(),
+            edges: Vec::from_iter(edges(catalog, table, self.version).into_iter().filter(is_in_scope)),
         });
         self.plans.borrow_mut().insert(table.version, Rc::clone(&plan));
         Ok(plan)
     }
 }
 
-fn edges(catalog: &Catalog, parent: &Arc<Table>) -> Vec<Edge> {
+fn edges(catalog: &Catalog, parent: &Arc<Table>, server: ServerVersion) -> Vec<Edge> {
     let mut edges: Vec<Edge> = catalog
         .references_to(&parent.name)
         .filter(|reference| {
@@ -206,10 +207,25 @@ fn edges(catalog: &Catalog, parent: &Arc<Table>) -> Vec<Edge> {
             })
         })
         .collect();
-    edges.sort_by_cached_key(|edge| {
-        (index_rank(parent, &edge.parent_columns), format!("{}/{}", edge.child.name.database, edge.key().name))
-    });
+    edges.sort_by_cached_key(|edge| (index_rank(parent, &edge.parent_columns), innodb_name(edge, server)));
     edges
+}
+
+/// What InnoDB calls the key, and orders a parent's keys by. Since MariaDB 12.1 a name is unique only within its table.
+fn innodb_name(edge: &Edge, server: ServerVersion) -> Vec<u8> {
+    let (child, key) = (&edge.child.name, edge.key().name.as_bytes());
+    let database = as_file_name(&child.database);
+    if server.is_mariadb() && server.number >= 120_100 {
+        [database.as_bytes(), b"/", as_file_name(&child.table).as_bytes(), b"\xff", key].concat()
+    } else {
+        [database.as_bytes(), b"/", key].concat()
+    }
+}
+
+/// The servers give letters outside ASCII shorter codes, which also begin with `@`.
+fn as_file_name(name: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
+    name.chars().map(|it| if is_plain(it) { it.to_string() } else { format!("@{:04x}", u32::from(it)) }).collect()
 }
 
 /// The place in InnoDB's order of the first index that serves `columns`.

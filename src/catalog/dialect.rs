@@ -7,7 +7,7 @@ use super::column::{Collation, lower_case};
 use super::table::TableName;
 use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
-use crate::sql::Connection;
+use crate::sql::{Connection, Grants, Reach};
 
 #[derive(Clone, Debug)]
 pub struct Dialect {
@@ -24,6 +24,8 @@ pub struct Dialect {
     /// The character set that `utf8` stands for.
     utf8: &'static str,
     collations: Arc<Collations>,
+    /// The databases that are followed. `None` for all.
+    readable: Option<Reach>,
 }
 
 #[derive(Debug, Default)]
@@ -55,7 +57,18 @@ impl Dialect {
             creates_legacy_temporals: variable("mysql56_temporal_format") == "off",
             utf8: if utf8_is_full { "utf8mb4" } else { "utf8mb3" },
             collations: Arc::new(load_collations(connection)?),
+            readable: None,
         })
+    }
+
+    /// For the stream, which follows only the databases that the user may read whole.
+    pub(crate) fn load_for_stream(connection: &mut Connection) -> Result<Self> {
+        Ok(Self { readable: Some(Grants::load(connection)?.reach("SELECT")), ..Self::load(connection)? })
+    }
+
+    /// Whether the table belongs in the catalog.
+    pub(crate) fn follows(&self, name: &TableName) -> bool {
+        !name.is_system() && self.readable.as_ref().is_none_or(|readable| readable.covers(&name.database))
     }
 
     /// Every collation of the server, by id.

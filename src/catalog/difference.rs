@@ -23,6 +23,15 @@ impl Table {
             .or_else(|| keys.find_map(|(ours, theirs)| key_difference(self, ours, theirs)))
     }
 
+    /// Whether the server made this table in another engine, or has settled a doubt about it. Keys come and go with the engine.
+    pub(crate) fn differs_only_in_engine(&self, server: &Table) -> bool {
+        let mut ours = Table { engine: server.engine.clone(), ..self.clone() };
+        if self.engine != server.engine {
+            ours.foreign_keys.clone_from(&server.foreign_keys);
+        }
+        ours.difference(server).is_none()
+    }
+
     fn primary_key_names(&self) -> Vec<&str> {
         self.column_names(&self.primary_key().unwrap_or_default())
     }

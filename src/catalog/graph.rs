@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::change::CatalogChange;
 use super::column::Collation;
+use super::opaque::Opaque;
 use super::table::{ForeignKey, Table, TableName};
 
 #[derive(Clone, Debug, Default)]
@@ -12,6 +13,8 @@ pub struct Catalog {
     databases: BTreeMap<String, Collation>,
     tables: BTreeMap<TableName, Arc<Table>>,
     children: BTreeMap<TableName, BTreeSet<TableName>>,
+    /// Only a catalog that was loaded has any.
+    opaque: BTreeMap<TableName, Opaque>,
 }
 
 /// One foreign key, seen from its parent.
@@ -74,7 +77,21 @@ impl Catalog {
         self.tables.insert(table.name.clone(), table);
     }
 
+    pub(crate) fn opaque(&self, name: &TableName) -> Option<&Opaque> {
+        self.opaque.get(name)
+    }
+
+    pub(crate) fn opaque_tables(&self) -> impl Iterator<Item = (&TableName, &Opaque)> {
+        self.opaque.iter()
+    }
+
+    pub(super) fn insert_opaque(&mut self, name: &TableName, opaque: Opaque) {
+        self.remove(name);
+        self.opaque.insert(name.clone(), opaque);
+    }
+
     pub fn remove(&mut self, name: &TableName) {
+        self.opaque.remove(name);
         let Some(table) = self.tables.remove(name) else { return };
         for key in &table.foreign_keys {
             if let Some(children) = self.children.get_mut(&key.parent) {

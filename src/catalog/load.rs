@@ -6,12 +6,14 @@
 use std::sync::Arc;
 
 use super::column::{ColumnType, Visibility, printable};
-use super::ddl;
+use super::ddl::{self, Statement};
 use super::dialect::Dialect;
 use super::graph::Catalog;
+use super::opaque::{KeyWords, Opaque};
 use super::table::{Table, TableName};
+use crate::binlog::Session;
 use crate::error::{Error, Kind, Result};
-use crate::sql::{Connection, quote_name};
+use crate::sql::{Connection, blame_remote_table, is_of_remote_table, quote_name};
 
 /// The server's codes for a missing database and a missing table.
 const GONE: [u16; 2] = [1049, 1146];
@@ -20,13 +22,23 @@ const UNUSABLE: [u16; 4] = [1932, 1286, 1168, 1472];
 const DENIED: u16 = 1142;
 const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
 
-/// Every database but the server's own, with its tables and sequences.
+/// Every database but the server's own, with its tables and sequences. A table whose definition
+/// cannot be read is left out with a warning, if no foreign key has to do with it.
 pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
-    let (mut catalog, names) = load_names(connection, dialect)?;
-    for table in load_tables(connection, dialect, &names)? {
-        catalog.insert(Arc::new(table));
+    let catalog = load_with_opaque(connection, dialect)?;
+    for (name, Opaque { error, keys }) in catalog.opaque_tables() {
+        if *keys != KeyWords::NoKey || catalog.references_to(name).next().is_some() {
+            return Err(error.clone());
+        }
+        tracing::warn!("leaving a table out: {}", error.cause());
     }
     Ok(catalog)
+}
+
+/// The same, for a caller that judges those tables itself.
+pub(crate) fn load_with_opaque(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
+    let (mut catalog, names) = load_names(connection, dialect)?;
+    load_into(&mut catalog, connection, dialect, &names).map(|()| catalog)
 }
 
 /// A catalog with the databases alone, and the names of their tables.
@@ -34,7 +46,7 @@ pub(crate) fn load_names(connection: &mut Connection, dialect: &Dialect) -> Resu
     let mut catalog = Catalog::default();
     for row in connection.rows("SELECT schema_name, default_collation_name FROM information_schema.schemata")? {
         let name = dialect.table_name(&row.text(0), "");
-        if !name.is_system() {
+        if dialect.follows(&name) {
             catalog.set_database(&name.database, Some(dialect.collation(&row.text(1))?.clone()));
         }
     }
@@ -43,39 +55,70 @@ pub(crate) fn load_names(connection: &mut Connection, dialect: &Dialect) -> Resu
          WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED', 'SEQUENCE')",
     )?;
     let names = listed.iter().map(|row| dialect.table_name(&row.text(0), &row.text(1)));
-    Ok((catalog, names.filter(|name| !name.is_system()).collect()))
+    Ok((catalog, names.filter(|name| dialect.follows(name)).collect()))
 }
 
 /// Those of `names` that exist and are not views, in the order given.
 pub fn load_tables(connection: &mut Connection, dialect: &Dialect, names: &[TableName]) -> Result<Vec<Table>> {
+    let mut catalog = Catalog::default();
+    load_into(&mut catalog, connection, dialect, names)?;
+    if let Some((_, opaque)) = catalog.opaque_tables().next() {
+        return Err(opaque.error.clone());
+    }
+    Ok(names.iter().filter_map(|name| catalog.table(name)).map(|table| Table::clone(table)).collect())
+}
+
+/// Adds those of `names` that exist and are not views, as tables or as opaque ones.
+pub(crate) fn load_into(
+    catalog: &mut Catalog,
+    connection: &mut Connection,
+    dialect: &Dialect,
+    names: &[TableName],
+) -> Result<()> {
     if dialect.is_mysql_since(80_030) {
         connection.execute("SET show_gipk_in_create_table_and_information_schema = ON")?;
     } else if !dialect.version.is_mariadb() && dialect.version.number < 80_000 {
         connection.execute("SET show_old_temporals = ON")?;
     }
-    let mut tables = Vec::with_capacity(names.len());
     for name in names {
-        let loaded = load_table(connection, dialect, name);
-        tables.extend(loaded.map_err(|error| error.at(format!("cannot read the definition of {name}")))?);
+        let place = |error: Error| error.at(format!("cannot read the definition of {name}"));
+        match load_table(connection, dialect, name).map_err(place)? {
+            Some(Ok(table)) => catalog.insert(Arc::new(table)),
+            Some(Err(Opaque { error, keys })) => catalog.insert_opaque(name, Opaque { error: place(error), keys }),
+            None => {}
+        }
     }
-    Ok(tables)
+    Ok(())
 }
 
-fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) -> Result<Option<Table>> {
-    let row = match connection.row(&format!("SHOW CREATE TABLE {name}")) {
+fn load_table(
+    connection: &mut Connection,
+    dialect: &Dialect,
+    name: &TableName,
+) -> Result<Option<Result<Table, Opaque>>> {
+    let row = match connection.row(&format!("SHOW CREATE TABLE {name}")).map_err(blame_remote_table) {
         Err(error) if error.server_code().is_some_and(|code| GONE.contains(&code)) => return Ok(None),
         Err(error) if error.server_code() == Some(DENIED) && error.cause().contains("SHOW VIEW") => return Ok(None),
         Err(error) if error.server_code().is_some_and(|code| UNUSABLE.contains(&code)) => {
             tracing::warn!("leaving out {name}, which the source cannot open: {}", error.cause());
             return Ok(None);
         }
-        row => row.map_err(|error| error.remedy("grant SELECT on *.*, and repair or drop a damaged table"))?,
+        // Only InnoDB has keys.
+        Err(error) if is_of_remote_table(&error) => return Ok(Some(Err(Opaque { error, keys: KeyWords::NoKey }))),
+        row => row.map_err(|error| error.remedy("grant SELECT on its database, and repair or drop a damaged table"))?,
     };
-    let is_view = row.columns() > 2;
+    let (is_view, sql) = (row.columns() > 2, row.bytes(1).unwrap_or_default());
     if is_view {
         return Ok(None);
     }
-    let mut table = ddl::read_definition(dialect, name, row.bytes(1).unwrap_or_default())?;
+    let mut table = match ddl::read_definition(dialect, name, sql) {
+        Err(error) if error.kind() == Kind::Unreadable => {
+            let keys = ddl::key_words(dialect, &Statement { sql, database: "", session: &Session::default() });
+            let error = error.remedy("give the table a type that fkrelay knows, or report the message");
+            return Ok(Some(Err(Opaque { error, keys })));
+        }
+        table => table?,
+    };
     for column in &mut table.columns {
         if column.visibility == Visibility::Hidden && is_integer(connection, name, &column.name)? {
             column.kind = ColumnType::Integer { bytes: 8, unsigned: true };
@@ -87,7 +130,7 @@ fn load_table(connection: &mut Connection, dialect: &Dialect, name: &TableName) 
             recover_labels(connection, name, &column.name, labels, is_set)?;
         }
     }
-    Ok(Some(table))
+    Ok(Some(Ok(table)))
 }
 
 /// A hidden period column holds transaction ids if it did so before it was dropped.

@@ -10,6 +10,7 @@ mod dialect;
 mod difference;
 mod graph;
 mod load;
+mod opaque;
 mod table;
 mod wire;
 pub(crate) mod working;
@@ -18,6 +19,7 @@ pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChan
 pub use column::{Collation, Column, ColumnDefault, ColumnType, Generated, Visibility, Zerofill};
 pub use dialect::Dialect;
 pub use graph::{Catalog, Reference};
-pub(crate) use load::load_names;
 pub use load::{load, load_tables};
-pub use table::{Action, ForeignKey, Index, IndexKind, IndexPart, Period, Table, TableName, Versioning};
+pub(crate) use load::{load_into, load_names, load_with_opaque};
+pub(crate) use opaque::{KeyWords, unseen};
+pub use table::{Action, EngineDoubt, ForeignKey, Index, IndexKind, IndexPart, Period, Table, TableName, Versioning};

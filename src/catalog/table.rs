@@ -128,6 +128,15 @@ pub struct Period {
     pub end: usize,
 }
 
+/// The binlog does not show a session's default or enforced engine, so the server may have chosen another than a statement says.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EngineDoubt {
+    /// The keys that its CREATE declared. They hold if the server made an InnoDB table after all.
+    IgnoredKeys(Vec<ForeignKey>),
+    /// Its first write was not logged as its engine's are. The table maps of each statement tell whether its keys hold.
+    Contested,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     /// Names this definition in the log, which assigns it. Zero until then.
@@ -148,6 +157,8 @@ pub struct Table {
     pub versioning: Option<Versioning>,
     #[serde(default)]
     pub period: Option<Period>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub engine_doubt: Option<EngineDoubt>,
 }
 
 impl Table {
@@ -163,6 +174,7 @@ impl Table {
             foreign_keys: Vec::new(),
             versioning: None,
             period: None,
+            engine_doubt: None,
         }
     }
 
@@ -195,6 +207,15 @@ impl Table {
     /// NDB logs its own.
     pub fn cascading_keys(&self) -> impl Iterator<Item = (usize, &ForeignKey)> {
         self.foreign_keys.iter().enumerate().filter(|(_, key)| self.engine == "innodb" && key.cascades())
+    }
+
+    pub(crate) fn has_contested_engine(&self) -> bool {
+        self.engine_doubt == Some(EngineDoubt::Contested)
+    }
+
+    /// Whether its rows are nowhere, or belong to other tables.
+    pub(crate) fn is_rowless(&self) -> bool {
+        ["blackhole", "mrg_myisam", "federated", "connect", "spider", "sphinx"].contains(&self.engine.as_str())
     }
 
     pub(crate) fn is_sequence(&self) -> bool {

@@ -1,4 +1,4 @@
-//! `fkrelay check`: the preflight alone, and what running would involve.
+//! `fkrelay check`: the preflight, a trial of the first steps, and what running would involve.
 
 use std::fmt;
 
@@ -6,11 +6,14 @@ use serde::Serialize;
 
 use super::arguments::ReportFormat;
 use super::output;
+use super::run::checked_sink;
+use crate::catalog::{self, Dialect};
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{Schema, Summary};
-use crate::source::{Checks, Finding, Warning};
-use crate::sql::Connection;
+use crate::shadow::UnknownPolicy;
+use crate::source::{Checks, Finding, Intent, Source, Warning};
+use crate::state::wants_snapshot;
 
 #[derive(Serialize)]
 struct Report {
@@ -22,10 +25,23 @@ struct Report {
 }
 
 pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
-    let mut connection = Connection::open(&config.source.endpoint()?)?;
-    let Checks { findings, warnings } = Checks::run(&mut connection, config.source.server_id)?;
+    let selection = checked_sink(config)?.map(|(_, selection)| selection);
+    let source = Source::for_queries(&config.source)?;
+    let mut connection = source.connect()?;
+    let mut checks = Checks::run(&mut connection, config.source.server_id, config.source.needs_all_databases)?;
+    let loaded = Dialect::load_for_stream(&mut connection)
+        .and_then(|dialect| Ok((catalog::load_with_opaque(&mut connection, &dialect)?, dialect)));
+    if let Some((catalog, dialect)) = loaded.as_ref().ok().filter(|_| checks.findings.iter().all(|it| it.passed)) {
+        let intent = Intent {
+            reads: &|table| config.shadow.requires(table) || wants_snapshot(selection.as_ref(), table),
+            sets_aside: config.shadow.on_unknown == UnknownPolicy::SetAside,
+            chunk: config.snapshot.largest_chunk_without_key(config.memory_bytes()),
+        };
+        checks.try_running(&source, &mut connection, (catalog, dialect), &intent)?;
+    }
+    let Checks { findings, warnings } = checks;
     let failures = findings.iter().filter(|finding| !finding.passed).count();
-    let summary = Schema::load(connection).and_then(|mut schema| {
+    let summary = loaded.and_then(|(catalog, _)| Schema::of(connection, catalog)).and_then(|mut schema| {
         let summary = Summary::of(&mut schema, &config.relations, &config.shadow);
         schema.close();
         summary

@@ -7,6 +7,7 @@ use crate::config::Config;
 use crate::error::{Kind, Result};
 use crate::inspect::parse_table;
 use crate::migrate::{Change, Job, Meter, Settings};
+use crate::source;
 use crate::stop::Stop;
 
 /// As a shell reports a process that a signal has ended. Zero would say that the table has changed.
@@ -18,7 +19,7 @@ pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
     let settings = Settings {
         pacing,
         data_dir: config.data_dir()?.to_owned(),
-        source: config.source.clone(),
+        source: source::Settings { needs_all_databases: true, ..config.source.clone() },
         log: config.log.clone(),
         snapshot: config.snapshot.clone(),
         memory_bytes: config.memory_bytes(),

@@ -32,9 +32,8 @@ const LONGEST_STOP: Duration = Duration::from_secs(30);
 pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     // Mistakes in the config show before anything is created or read.
     config.source.endpoints()?;
-    let has_sink = config.kafka.brokers.is_some() || config.serve.listen.is_none();
-    let sink = has_sink.then(|| Sink::new(&config.output, &config.kafka)).transpose()?;
-    let selection = has_sink.then(|| Selection::new(&config.output)).transpose()?;
+    let (sink, selection) = checked_sink(&config)?.unzip();
+    let has_sink = sink.is_some();
     let dir = DataDir::open(config.data_dir()?)?;
     let listener = Listener::bind(&config.serve)?;
     let monitor = Monitor::bind(&config.ops, &dir)?;
@@ -91,6 +90,12 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         .try_for_each(|task| runtime.block_on(task).unwrap_or_else(|error| Err(Error::internal(error.to_string()))));
     runtime.shutdown_background();
     unless_stopped(outcome).and(served)
+}
+
+/// `None` if only replication clients are fed. It connects to nothing.
+pub(super) fn checked_sink(config: &Config) -> Result<Option<(Sink, Selection)>> {
+    let has_sink = config.kafka.brokers.is_some() || config.serve.listen.is_none();
+    has_sink.then(|| Ok((Sink::new(&config.output, &config.kafka)?, Selection::new(&config.output)?))).transpose()
 }
 
 pub(super) fn existing_data_dir(config: &Config) -> Result<&Path> {

@@ -87,6 +87,7 @@ impl Config {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));
         }
+        config.source.needs_all_databases = config.serve.listen.is_some();
         config.snapshot.check()?;
         config.verify.schedule()?;
         fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;

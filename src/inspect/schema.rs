@@ -19,10 +19,14 @@ impl Schema {
     pub fn load(mut connection: Connection) -> Result<Self> {
         let dialect = Dialect::load(&mut connection)?;
         let catalog = catalog::load(&mut connection, &dialect)?;
-        connection.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
         if connection.execute("SELECT 1 FROM mysql.db LIMIT 0").is_err_and(|error| error.kind() == Kind::Source) {
             tracing::warn!("this user has no SELECT ON *.*: tables that it cannot see are left out, with their keys");
         }
+        Self::of(connection, catalog)
+    }
+
+    pub(crate) fn of(mut connection: Connection, catalog: Catalog) -> Result<Self> {
+        connection.execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")?;
         Ok(Self { connection, catalog })
     }
 

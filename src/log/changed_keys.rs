@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
 use super::cursor::Cursor;
 use super::handle::Log;
-use super::note::{Detail, Origin, PartRole, Remark, SchemaChange};
+use super::note::{Detail, Doubt, Origin, PartRole, Remark, SchemaChange};
 use crate::binlog::{Cell, SourcePosition};
 use crate::catalog::{RowFate, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
@@ -187,6 +187,14 @@ impl Reading<'_> {
                 (version, &others[..])
             }
             Remark::Unknown { version } => (version, &[][..]),
+            Remark::SetAside { doubt: Doubt::Reading, .. } => return Ok(()),
+            Remark::SetAside { table, .. } | Remark::Redefined { table, .. } => {
+                let is_asked_for = self.question.tables.iter().any(|(name, _)| name == table);
+                self.answer.is_incomplete |= is_asked_for;
+                self.answer.has_schema_change |=
+                    is_asked_for && !matches!(remark, Remark::SetAside { doubt: Doubt::Changes, .. });
+                return Ok(());
+            }
         };
         for &version in others.iter().chain([version]) {
             self.answer.is_incomplete |= self.place_of(&*self.log.table(version)?).is_some();

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::annotation::Annotation;
 use super::batch::BatchFile;
 use super::handle::Log;
-use super::note::{Batch, Lacks, Note, Part, Remark};
+use super::note::{Batch, Detail, Lacks, Note, Part, Remark};
 use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::reader::EventReader;
@@ -107,6 +107,9 @@ impl ChangeReader {
         visit(&entry, Item::Begin)?;
         if let Some(batch) = entry.note.batch() {
             self.read_batch(&entry, batch, &mut visit)?;
+        }
+        if let Detail::Remarks(remarks) = &entry.note.detail {
+            remarks.iter().try_for_each(|remark| visit(&entry, Item::Remark(remark.clone())))?;
         }
         let mut annotation = Annotation::default();
         while self.events.position() < entry.end() {

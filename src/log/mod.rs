@@ -33,7 +33,8 @@ pub(crate) use cursor::sink_names;
 pub use cursor::{Cursor, has_cursor};
 pub use handle::{Log, LogFile, Tip};
 pub use note::{
-    Batch, Detail, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState, TableStep,
+    Batch, Detail, Doubt, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState,
+    TableStep,
 };
 pub(crate) use note::{Chunk, Lacks, Piece, ShadowUse};
 pub(crate) use partial::PartialRows;

@@ -24,11 +24,18 @@ pub struct Origin {
     pub file_created: u32,
     /// After a failover, transactions past the position may be in the log already.
     pub resume_by_gtid: bool,
+    /// Tells a Galera node from the others, which share its server id.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub node: String,
 }
 
 impl Origin {
-    /// MySQL servers are known by their UUID, and MariaDB servers by their id.
     pub fn is_same_server(&self, other: &Self) -> bool {
+        self.has_same_id(other) && (self.node == other.node || self.node.is_empty() || other.node.is_empty())
+    }
+
+    /// MySQL servers are known by their UUID, and MariaDB servers by their id.
+    pub(crate) fn has_same_id(&self, other: &Self) -> bool {
         self.server_uuid == other.server_uuid && (!self.server_uuid.is_empty() || self.server_id == other.server_id)
     }
 }
@@ -72,6 +79,8 @@ pub enum Detail {
     Restart(Box<Restart>),
     /// Rows read from the source's tables, for sinks and the shadow only.
     Batch(Box<Batch>),
+    /// No transaction: what fkrelay has found out between two.
+    Remarks(Vec<Remark>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -195,7 +204,7 @@ pub enum PartRole {
     Fill,
 }
 
-/// Something that happened in the middle of an entry.
+/// Something that happened in the middle of an entry, or between two transactions.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Remark {
     /// A cascade through `constraint` reached rows that are not known, and is missing.
@@ -206,6 +215,21 @@ pub enum Remark {
     /// During the first snapshot, a cascade through `constraint` may have reached rows that are not read yet.
     /// It may have gone on through them, to rows of the `frozen` table versions that are.
     Unread { version: u64, constraint: String, frozen: Vec<u64> },
+    /// A table that is in no cascade is not known well enough. `is_news` unless an earlier remark still stands for that.
+    SetAside { table: TableName, doubt: Doubt, reason: String, is_news: bool },
+    /// The table's definition was corrected without a statement, or is no longer in doubt.
+    Redefined { table: TableName, change: LoggedChange },
+}
+
+/// What is not known of a table that is set aside. Each is graver than the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Doubt {
+    /// Some of its changes. Later ones are published as usual.
+    Changes,
+    /// Its rows, which the source refuses to give.
+    Reading,
+    /// Its columns, so its changes reach replication clients alone.
+    Definition,
 }
 
 pub(super) fn own_header(like: Header) -> Header {
@@ -289,7 +313,7 @@ impl SourceState {
             Detail::Progress(origin) => self.origin.clone_from(origin),
             Detail::FileStart(state) => self.clone_from(state),
             Detail::Restart(restart) => self.clone_from(&restart.state),
-            Detail::Transaction | Detail::Schema(_) | Detail::Batch(_) => {}
+            Detail::Transaction | Detail::Schema(_) | Detail::Batch(_) | Detail::Remarks(_) => {}
         }
         self.position.clone_from(&note.end);
     }

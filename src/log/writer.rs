@@ -163,10 +163,8 @@ impl LogWriter {
 
     /// Appends a statement of fkrelay's own to a transaction of rows.
     pub(crate) fn append_statement(&mut self, like: Header, sql: &str) -> Result<()> {
-        /// The first flag of MySQL's GTID event. Without it, a replica refuses a statement in the transaction.
-        const MAY_HAVE_STATEMENTS: u8 = 1;
-        if let Some(flags) = self.open.gtid_body.first_mut().filter(|_| self.flavor == Flavor::MySql) {
-            *flags |= MAY_HAVE_STATEMENTS;
+        if let Some(gtid) = self.open.gtid_header {
+            GtidEvent::allow_statements(gtid.kind, &mut self.open.gtid_body)?;
         }
         let header = Header { kind: kind::QUERY, flags: flag::SUPPRESS_USE, ..like };
         self.append(header, &[&QueryEvent::unchecked(0, sql.as_bytes()).encode()])
@@ -224,6 +222,15 @@ impl LogWriter {
             self.own_time(),
             None,
         )?;
+        self.commit()
+    }
+
+    /// Appends an entry of its own, if there are any.
+    pub(crate) fn append_remarks(&mut self, remarks: Vec<Remark>) -> Result<()> {
+        if remarks.is_empty() {
+            return Ok(());
+        }
+        self.begin(Note::at(self.committed.source.position.clone(), Detail::Remarks(remarks)), self.own_time(), None)?;
         self.commit()
     }
 

@@ -132,6 +132,11 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result
         needs.extend((!is_mariadb).then_some((level_of(name), "REFERENCES")));
     }
     needs.extend(is_mariadb.then_some((None, "RELOAD")));
+    // A child in a database that it cannot see would keep its key on the old table.
+    needs.insert((None, "SELECT"));
+    let hidden = grants.reach("SELECT").revoked;
+    needs
+        .extend(hidden.iter().filter(|it| !TableName::new(it, "").is_system()).map(|it| (Some(it.as_str()), "SELECT")));
     let triggers = Vec::from_iter(plan.tables.iter().flat_map(|table| &table.triggers));
     // With a binlog, both servers keep triggers for the privileged.
     if (is_mariadb || !triggers.is_empty())

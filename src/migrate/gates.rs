@@ -38,7 +38,7 @@ impl Gates {
             let mut connection = session.source.connect().map_err(|error| {
                 error.at(format!("the cut-over needs a connection for each of {} tables", tables.len()))
             })?;
-            connection.execute("SET lock_wait_timeout = 5, max_statement_time = 0")?;
+            connection.execute("SET lock_wait_timeout = 5")?;
             Ok((table.clone(), connection))
         };
         let gates = tables.iter().filter(|table| !table.is_working()).map(gate).collect::<Result<_>>()?;

@@ -118,11 +118,10 @@ impl Session {
 fn prepare(connection: &mut Connection, table: &TableName, seat: Seat) -> Result<()> {
     // Writers may be queued behind any but a worker.
     let patience = if matches!(seat, Seat::Worker(_)) { 50 } else { 1 };
-    let time_limit = if connection.version().is_mariadb() { "max_statement_time" } else { "max_execution_time" };
     // Under READ COMMITTED, INSERT ... SELECT locks none of the rows that it reads.
     connection.execute(&format!(
-        "{TEXT_AND_MODE}; SET foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, sql_big_selects = 1, \
-         lock_wait_timeout = {patience}, innodb_lock_wait_timeout = {patience}, {time_limit} = 0, \
+        "{TEXT_AND_MODE}; SET foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, \
+         lock_wait_timeout = {patience}, innodb_lock_wait_timeout = {patience}, \
          optimizer_switch = 'derived_merge=on'; SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED"
     ))?;
     // Replicas that filter by database go by the default one.

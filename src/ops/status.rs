@@ -10,7 +10,7 @@ use super::control::request_status;
 use super::health::Health;
 use super::monitor::Subject;
 use super::snapshot_progress::{SnapshotProgress, gauge};
-use crate::data_dir::{DataDir, NOT_KEPT_FILE, to_json, write_atomically};
+use crate::data_dir::{DataDir, NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
@@ -38,6 +38,9 @@ pub struct Status {
     /// InnoDB tables whose rows a new foreign key would not find.
     #[serde(default)]
     tables_not_kept: Vec<String>,
+    /// Tables whose events are incomplete until they are read again, each with the reason.
+    #[serde(default)]
+    tables_set_aside: BTreeMap<String, String>,
     /// For each peer that has held work up for a second or more, the longest wait.
     #[serde(default)]
     waits: BTreeMap<String, Wait>,
@@ -138,6 +141,7 @@ impl Status {
             log_bytes: log.disk_bytes()?,
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
             tables_not_kept: read_json(&subject.data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
+            tables_set_aside: read_json(&subject.data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
             waits: present_waits(),
             failures,
         })
@@ -165,6 +169,7 @@ impl Status {
             log_bytes,
             readers,
             tables_not_kept: read_json(&data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
+            tables_set_aside: read_json(&data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
             waits: BTreeMap::new(),
             failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
         }
@@ -244,6 +249,9 @@ impl fmt::Display for Status {
         }
         if !self.tables_not_kept.is_empty() {
             line("not kept", &first_few(&self.tables_not_kept))?;
+        }
+        for (table, reason) in &self.tables_set_aside {
+            line("set aside", &format!("{table}: {reason}"))?;
         }
         for (peer, Wait { seconds, what }) in &self.waits {
             line("waiting", &format!("{seconds} s on {peer}: {what}"))?;

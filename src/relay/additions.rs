@@ -99,9 +99,13 @@ impl Listener for Additions<'_> {
     }
 
     fn is_in_force(&mut self, edge: &Edge) -> Result<bool> {
-        let early_drops = self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version));
-        let is_dropped =
-            early_drops.map_or(Ok(false), |drops| drops.is_dropped(self.catalog, edge, self.snapshots.end))?;
+        let Some(early_drops) = self.early_drops.as_mut().filter(|_| !self.mapped.contains(&edge.child.version)) else {
+            return Ok(true);
+        };
+        if edge.child.has_contested_engine() {
+            return Ok(false);
+        }
+        let is_dropped = early_drops.is_dropped(self.catalog, edge, self.snapshots.end)?;
         self.has_passed_key |= is_dropped;
         Ok(!is_dropped)
     }

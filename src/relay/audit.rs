@@ -1,15 +1,16 @@
 //! Holding the catalog against the source's definitions when the log has caught up.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crate::binlog::SourcePosition;
-use crate::catalog::{self, Catalog, CatalogChange, Dialect, TableName};
+use crate::catalog::{self, Catalog, CatalogChange, Dialect, Table, TableName};
 use crate::error::{Kind, Result};
+use crate::log::LogWriter;
 use crate::source::{Source, impatient_connection};
-use crate::state::{all_names, require_same};
+use crate::state::State;
 use crate::threads;
 
 const PAUSE: Duration = Duration::from_secs(1);
@@ -18,37 +19,48 @@ const PAUSE: Duration = Duration::from_secs(1);
 struct Loaded {
     position: SourcePosition,
     catalog: Catalog,
+    /// `None` for all.
+    names: Option<BTreeSet<TableName>>,
 }
 
 pub(super) struct Audit {
     covers_all: bool,
+    /// The tables for the next look.
+    due: BTreeSet<TableName>,
+    /// Those that have changed since the present look began.
     changed: BTreeSet<TableName>,
     /// Loading takes a round trip for each table and can wait for locks, so it has a thread.
     loader: Option<JoinHandle<Result<Loaded>>>,
     loaded: Option<Loaded>,
     not_before: Instant,
-    /// A statement shows in the definitions a moment before or after it is logged, so a
-    /// difference counts only when it is seen twice.
-    has_seen_difference: bool,
+    /// A statement shows in the definitions a moment before or after it is logged, so a difference
+    /// counts only when it is seen twice. These are the source's definitions at the first sight.
+    seen_once: BTreeMap<TableName, Option<Arc<Table>>>,
 }
 
 impl Audit {
     pub fn new(covers_all: bool) -> Self {
-        Self {
-            covers_all,
-            changed: BTreeSet::new(),
-            loader: None,
-            loaded: None,
-            not_before: Instant::now(),
-            has_seen_difference: false,
-        }
+        let (due, changed, seen_once) = Default::default();
+        Self { covers_all, due, changed, loader: None, loaded: None, not_before: Instant::now(), seen_once }
     }
 
     pub fn note_change(&mut self, change: &CatalogChange) {
         let tables = change.tables.iter().flat_map(|table| table.before.iter().chain(&table.after));
-        self.changed.extend(tables.map(|table| table.name.clone()));
-        self.abandon();
-        self.not_before = Instant::now() + PAUSE;
+        tables.for_each(|table| self.note_statement(&table.name));
+    }
+
+    /// For a table that a statement may have changed.
+    pub fn note_statement(&mut self, name: &TableName) {
+        if self.due.is_empty() {
+            self.not_before = Instant::now() + PAUSE;
+        }
+        self.due.insert(name.clone());
+        self.changed.insert(name.clone());
+        self.seen_once.remove(name);
+    }
+
+    pub fn ask_for(&mut self, names: BTreeSet<TableName>) {
+        self.due.extend(names);
     }
 
     pub fn is_due(&self) -> bool {
@@ -56,7 +68,7 @@ impl Audit {
     }
 
     pub fn is_wanted(&self) -> bool {
-        !self.is_looking() && (self.covers_all || !self.changed.is_empty())
+        !self.is_looking() && (self.covers_all || !self.due.is_empty())
     }
 
     pub fn is_looking(&self) -> bool {
@@ -64,23 +76,27 @@ impl Audit {
     }
 
     pub fn is_under_way(&self) -> bool {
-        self.is_looking() || self.has_seen_difference
+        self.is_looking() || !self.seen_once.is_empty()
     }
 
     pub fn abandon(&mut self) {
-        (self.loader, self.loaded, self.has_seen_difference) = (None, None, false);
+        (self.loader, self.loaded) = (None, None);
+        self.seen_once.clear();
     }
 
-    pub fn look(&mut self, source: &Source, dialect: Arc<Dialect>) -> Result<()> {
+    pub fn look(&mut self, source: &Source, state: &State, dialect: Arc<Dialect>) -> Result<()> {
         self.not_before = Instant::now() + PAUSE;
-        let (source, names) =
-            (source.clone(), (!self.covers_all).then(|| self.changed.iter().cloned().collect::<Vec<_>>()));
-        self.loader = Some(threads::spawn("audit", move || load(&source, &dialect, names.as_deref()))?);
+        self.changed.clear();
+        self.due.extend(state.aside.without_definitions().cloned());
+        let (source, names) = (source.clone(), (!self.covers_all).then(|| self.due.clone()));
+        // A statement that was not followed may have given a table a name that the catalog has never had.
+        let known = state.aside.without_definitions().next().map(|_| state.catalog.clone());
+        self.loader = Some(threads::spawn("audit", move || load(&source, &dialect, names, known))?);
         Ok(())
     }
 
-    /// Compares once the log has reached what was loaded, with no DDL on the way.
-    pub fn conclude(&mut self, ours: &Catalog, position: &SourcePosition) -> Result<()> {
+    /// Compares once the log has reached what was loaded, but for the tables with DDL on the way.
+    pub fn conclude(&mut self, state: &mut State, writer: &mut LogWriter, position: &SourcePosition) -> Result<()> {
         match self.loader.take_if(|loader| loader.is_finished()).map(threads::join).transpose() {
             // A table can vanish while it is being looked at. The stream does not depend on this.
             Err(error) if matches!(error.kind(), Kind::Connection | Kind::Source) => {
@@ -89,34 +105,48 @@ impl Audit {
             }
             loaded => self.loaded = loaded?.or(self.loaded.take()),
         }
-        let Some(Loaded { catalog: theirs, .. }) = self.loaded.take_if(|loaded| *position >= loaded.position) else {
+        let Some(Loaded { catalog: theirs, names, .. }) = self.loaded.take_if(|it| *position >= it.position) else {
             return Ok(());
         };
-        let outcome = if self.covers_all {
-            require_same(ours, &theirs, all_names([ours, &theirs]))
-        } else {
-            require_same(ours, &theirs, &self.changed)
-        };
-        match outcome {
-            Ok(()) => *self = Self::new(false),
-            Err(error) if self.has_seen_difference => return Err(error),
-            Err(_) => self.has_seen_difference = true,
+        self.covers_all = false;
+        let (names, mut seen_once) = (names.unwrap_or_else(|| state.all_names(&theirs)), BTreeMap::new());
+        for name in names.iter().filter(|name| !self.changed.contains(name)) {
+            let (Some(difference), table) = (state.difference(&theirs, name), theirs.table(name).cloned()) else {
+                self.due.remove(name);
+                continue;
+            };
+            if self.seen_once.get(name) == Some(&table) {
+                let remarks = state.reconciling(writer, &theirs, name, &difference)?;
+                state.log_remarks(writer, remarks)?;
+            } else {
+                self.due.insert(name.clone());
+                seen_once.insert(name.clone(), table);
+            }
         }
+        self.seen_once = seen_once;
         Ok(())
     }
 }
 
-/// Without `names`, all tables.
-fn load(source: &Source, dialect: &Dialect, names: Option<&[TableName]>) -> Result<Loaded> {
+/// Without `names`, all tables. With `known`, also those that it lacks.
+fn load(
+    source: &Source,
+    dialect: &Dialect,
+    mut names: Option<BTreeSet<TableName>>,
+    known: Option<Catalog>,
+) -> Result<Loaded> {
     let mut connection = impatient_connection(source)?;
     let mut catalog = Catalog::default();
-    match names {
-        None => catalog = catalog::load(&mut connection, dialect)?,
-        Some(names) => catalog::load_tables(&mut connection, dialect, names)?
-            .into_iter()
-            .for_each(|table| catalog.insert(table.into())),
+    if let Some(names) = &mut names {
+        if let Some(known) = known {
+            let (_, listed) = catalog::load_names(&mut connection, dialect)?;
+            names.extend(listed.into_iter().filter(|name| known.table(name).is_none()));
+        }
+        catalog::load_into(&mut catalog, &mut connection, dialect, &Vec::from_iter(names.iter().cloned()))?;
+    } else {
+        catalog = catalog::load_with_opaque(&mut connection, dialect)?;
     }
     let position = connection.binlog_status()?.position;
     connection.close();
-    Ok(Loaded { position, catalog })
+    Ok(Loaded { position, catalog, names })
 }

@@ -10,10 +10,10 @@ use rustc_hash::FxHashMap;
 use super::counters;
 use super::metadata::{self, Richness};
 use crate::binlog::{Operation, RowLayout, TableMap};
-use crate::catalog::{Catalog, Table, TableName};
+use crate::catalog::{Table, TableName};
 use crate::error::{Error, Result};
 use crate::flavor::Flavor;
-use crate::state::drift;
+use crate::state::{State, drift};
 
 /// A server with a small table cache uses a new id each time it reopens a table.
 const MOST_IDS: usize = 100_000;
@@ -21,8 +21,10 @@ const MOST_IDS: usize = 100_000;
 /// One of the source's table maps.
 pub(super) struct Binding {
     pub description: Vec<u8>,
-    /// `None` for the server's own tables.
+    /// `None` for a table that is not followed, or has no definition.
     pub target: Option<Rc<Target>>,
+    /// Set in the second case.
+    pub set_aside: Option<TableName>,
     /// Of the images as logged, if they have hidden columns that the catalog leaves out.
     pub wider_layout: Option<RowLayout>,
 }
@@ -66,8 +68,24 @@ impl Bindings {
         }
     }
 
-    /// Returns the version of the map's table, unless it is one of the server's own.
-    pub fn bind(&mut self, catalog: &Catalog, table_map: &[u8]) -> Result<Option<u64>> {
+    /// To be called when one table's definition changes in the middle of a statement.
+    pub fn forget_table(&mut self, name: &TableName) {
+        let is_of_table = |binding: &Binding| {
+            binding.target.as_ref().map(|target| &target.table.name).or(binding.set_aside.as_ref()) == Some(name)
+        };
+        self.by_id.retain(|_, binding| !is_of_table(binding));
+    }
+
+    /// Has the rows under this map passed on unread. `set_aside` is their table, if it is followed.
+    pub fn bind_unread(&mut self, table_map: &[u8], set_aside: Option<TableName>) -> Result<()> {
+        let (id, description) = TableMap::split_id(table_map)?;
+        let binding = Binding { description: description.to_vec(), target: None, set_aside, wider_layout: None };
+        self.by_id.insert(id, Rc::new(binding));
+        Ok(())
+    }
+
+    /// Returns the version of the map's table, unless its rows are passed on unread. Fails with `Kind::Drift` if the map does not fit.
+    pub fn bind(&mut self, state: &State, table_map: &[u8]) -> Result<Option<u64>> {
         let (id, description) = TableMap::split_id(table_map)?;
         let version_of = |binding: &Binding| binding.target.as_ref().map(|target| target.table.version);
         if let Some(known) = self.by_id.get(&id).filter(|known| known.description == description) {
@@ -75,17 +93,21 @@ impl Bindings {
         }
         let map = TableMap::parse(description)?;
         let name = TableName::new(map.database, map.table);
-        let mut binding = Binding { description: description.to_vec(), target: None, wider_layout: None };
-        if !name.is_system() {
-            let table = catalog
+        let mut binding =
+            Binding { description: description.to_vec(), target: None, set_aside: None, wider_layout: None };
+        if state.aside.lacks_definition(&name) {
+            return Err(drift(&name, "its definition is not known"));
+        } else if !name.is_system() {
+            let table = state
+                .catalog
                 .table(&name)
                 .ok_or_else(|| drift(&name, "the binlog has rows for it, and no statement created it"))?;
+            check(table, &map, self.flavor)?;
             let richness = Richness::of(map.optional_metadata);
             if std::mem::replace(&mut self.richness, richness) != richness {
                 self.by_version.clear();
             }
             let mut columns = table.wire_columns(self.flavor);
-            check(table, &columns, &map, self.flavor)?;
             binding.target = Some(if map.columns.len() == columns.len() {
                 self.add_target(table, binding.description.clone())?
             } else {
@@ -124,7 +146,8 @@ impl Bindings {
     }
 }
 
-fn check(table: &Table, expected: &[crate::binlog::WireColumn], map: &TableMap<'_>, flavor: Flavor) -> Result<()> {
+pub(super) fn check(table: &Table, map: &TableMap<'_>, flavor: Flavor) -> Result<()> {
+    let expected = table.wire_columns(flavor);
     let hidden = match flavor {
         Flavor::MariaDb => table.indexes.iter().filter(|index| index.hashed).count(),
         Flavor::MySql => {

@@ -58,7 +58,7 @@ impl EarlyDrops {
         }
         let dialect = match &self.dialect {
             Some(dialect) => Arc::clone(dialect),
-            None => Arc::clone(self.dialect.insert(Arc::new(self.oracle.ask(Dialect::load)?))),
+            None => Arc::clone(self.dialect.insert(Arc::new(self.oracle.ask(Dialect::load_for_stream)?))),
         };
         let mut backoff = Backoff::default();
         let is_dropped = loop {

@@ -12,18 +12,20 @@ use super::early_drops::EarlyDrops;
 use super::output::{Output, Place};
 use super::reshape::plain_images;
 use super::statements::Statements;
+use super::surprises::{self, Surprises};
 use super::unread::Snapshots;
 use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
 use crate::cascade::Walk;
-use crate::error::{Error, Result};
-use crate::log::{Annotation, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
+use crate::catalog::TableName;
+use crate::error::{Error, Kind, Result};
+use crate::log::{Annotation, ChangeReader, Detail, Doubt, LogWriter, Note, Remark, SchemaChange};
 use crate::shadow::ReadAhead;
 use crate::snapshot::Watch;
 use crate::source::{SpooledEvent, Transaction};
-use crate::state::State;
+use crate::state::{SET_ASIDE, State};
 use crate::stop::Stop;
 use crate::{crash, metrics};
 
@@ -41,6 +43,7 @@ static WITHOUT_CASCADES: LazyLock<bool> =
 pub(super) fn declare_metrics() {
     LazyLock::force(&LARGEST_CASCADE);
     GAPS.with_label_values::<&str>(&[]);
+    SET_ASIDE.with_label_values::<&str>(&[]);
     PARTIAL_ROWS.with_label_values::<&str>(&[]);
 }
 
@@ -50,8 +53,11 @@ pub(super) struct Enricher<'a> {
     writer: &'a mut LogWriter,
     output: &'a mut Output,
     early_drops: &'a mut EarlyDrops,
+    surprises: &'a mut Surprises,
     watch: &'a mut Watch,
     stop: &'a Stop,
+    /// See `Transaction::has_xid`.
+    has_xid: Option<bool>,
     /// Where the transaction ends in the source.
     end: SourcePosition,
     /// The versions of the tables that the current statement has maps of.
@@ -68,6 +74,7 @@ impl<'a> Enricher<'a> {
         writer: &'a mut LogWriter,
         output: &'a mut Output,
         early_drops: &'a mut EarlyDrops,
+        surprises: &'a mut Surprises,
         watch: &'a mut Watch,
         stop: &'a Stop,
     ) -> Self {
@@ -76,8 +83,10 @@ impl<'a> Enricher<'a> {
             writer,
             output,
             early_drops,
+            surprises,
             watch,
             stop,
+            has_xid: None,
             end: SourcePosition::default(),
             mapped: Vec::new(),
             reached: Vec::new(),
@@ -86,7 +95,7 @@ impl<'a> Enricher<'a> {
     }
 
     pub fn write(mut self, transaction: &Transaction, statements: Statements) -> Result<()> {
-        self.end = transaction.end.clone();
+        (self.end, self.has_xid) = (transaction.end.clone(), transaction.has_xid());
         let mut detail = Detail::Transaction;
         if let Some(mut ddl) = statements.ddl {
             let change = self.writer.register(&mut ddl.change)?;
@@ -114,9 +123,7 @@ impl<'a> Enricher<'a> {
         if let Some(begin) = transaction.begin.as_ref().map(|owned| owned.event()) {
             self.writer.append(begin.header, &[begin.body])?;
         }
-        for version in statements.written {
-            self.lose_track_of(version)?;
-        }
+        statements.within.into_iter().try_for_each(|remark| self.remark(remark))?;
         self.output.bindings.trim();
         transaction.read(|spooled| {
             self.stop.check()?;
@@ -134,9 +141,7 @@ impl<'a> Enricher<'a> {
     fn write_event(&mut self, spooled: &SpooledEvent<'_>) -> Result<()> {
         let event = spooled.event;
         match event.header.kind {
-            kind::TABLE_MAP => {
-                self.output.bindings.bind(&self.state.catalog, event.body).map(|version| self.mapped.extend(version))
-            }
+            kind::TABLE_MAP => self.bind(event.body),
             other if RowsEvent::is_kind(other) => {
                 let rows = RowsEvent::parse(&event)?;
                 self.output.place = Place { header: event.header, flags: rows.flags, offset: spooled.offset, row: 0 };
@@ -157,8 +162,44 @@ impl<'a> Enricher<'a> {
         }
     }
 
-    fn write_rows(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>) -> Result<()> {
+    fn bind(&mut self, table_map: &[u8]) -> Result<()> {
+        let misfit = match self.output.bindings.bind(self.state, table_map) {
+            Err(error) if error.kind() == Kind::Drift => error,
+            version => return version.map(|version| self.mapped.extend(version)),
+        };
+        let map = TableMap::parse(TableMap::split_id(table_map)?.1)?;
+        let (name, remarks) = (
+            TableName::new(map.database, map.table),
+            self.surprises.explain((self.state, self.writer), &map, misfit, &self.end)?,
+        );
+        let is_followed = !remarks.is_empty();
+        remarks.into_iter().try_for_each(|remark| self.remark(remark))?;
+        if is_followed && !self.state.aside.lacks_definition(&name) {
+            return self.output.bindings.bind(self.state, table_map).map(|version| self.mapped.extend(version));
+        }
+        self.output.bindings.bind_unread(table_map, is_followed.then_some(name))
+    }
+
+    /// The binding of the rows, after the catalog has been corrected by what their transaction shows of their engine.
+    #[inline]
+    fn binding_of(&mut self, rows: &RowsEvent<'_>) -> Result<Rc<Binding>> {
         let binding = self.output.bindings.binding(rows.table_id)?;
+        let corrected = binding.target.as_ref().zip(self.has_xid).and_then(|(target, has_xid)| {
+            let is_unexpected = has_xid != target.table.is_transactional() && self.state.is_known_empty(&target.table);
+            is_unexpected.then(|| surprises::by_first_write(&target.table, has_xid, self.state.version.is_mariadb()))?
+        });
+        let Some(table) = corrected else { return Ok(binding) };
+        let remark = self.state.changing_engine(self.writer, table.into())?;
+        self.remark(remark)?;
+        self.bind(&[&TableMap::encode_id(rows.table_id)[..], &binding.description].concat())?;
+        self.output.bindings.binding(rows.table_id)
+    }
+
+    fn write_rows(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>) -> Result<()> {
+        let binding = self.binding_of(rows)?;
+        if let Some(name) = &binding.set_aside {
+            self.remark(self.state.setting_aside(name, Doubt::Definition, ""))?;
+        }
         if spooled.is_undone && binding.target.as_ref().is_none_or(|target| target.table.is_transactional()) {
             return Ok(());
         }
@@ -168,14 +209,15 @@ impl<'a> Enricher<'a> {
             return Ok(());
         }
         if !rows.has_columns(table.columns.len()) {
-            if self.state.matters(table)? {
-                return Err(Error::unreadable(format!(
-                    "rows of {} lack columns: binlog_row_image was not FULL",
-                    table.name
-                ))
-                .remedy("set binlog_row_image = 'FULL' in every session, then run `fkrelay verify --repair`"));
+            let cause = format!("rows of {} lack columns: binlog_row_image was not FULL", table.name);
+            if !self.state.matters(table)? {
+                self.remark(Remark::Unknown { version: table.version })?;
+            } else if self.state.may_set_aside(&table.name) {
+                self.remark(self.state.setting_aside(&table.name, Doubt::Changes, &cause))?;
+            } else {
+                return Err(Error::unreadable(cause)
+                    .remedy("set binlog_row_image = 'FULL' in every session, then run `fkrelay verify --repair`"));
             }
-            self.lose_track_of(table.version)?;
             return self.pass_unread(spooled, rows, &binding);
         }
         let images =
@@ -274,21 +316,37 @@ impl<'a> Enricher<'a> {
         self.writer.append(event.header, &[&TableMap::encode_id(id), &flags, &after_id[flags.len()..]])
     }
 
-    fn lose_track_of(&mut self, version: u64) -> Result<()> {
-        self.watch.note_unknown(&self.end, version);
-        if self.state.shadow.follows(version) { self.remark(Remark::Unknown { version }) } else { Ok(()) }
-    }
-
     fn remark(&mut self, remark: Remark) -> Result<()> {
-        if self.remarks.contains(&remark) {
+        let is_repeated = |earlier: &Remark| match (earlier, &remark) {
+            // A definition that was taken in between is in doubt anew.
+            (_, Remark::SetAside { is_news: true, .. }) => false,
+            _ => *earlier == remark,
+        };
+        if self.remarks.iter().any(is_repeated) {
             return Ok(());
         }
-        if let Remark::Gap { table, constraint, doubtful, .. } = &remark {
-            doubtful.iter().for_each(|&version| self.watch.note_unknown(&self.end, version));
-            tracing::warn!(
-                "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
-            );
-            GAPS.with_label_values::<&str>(&[]).inc();
+        match &remark {
+            Remark::Gap { table, constraint, doubtful, .. } => {
+                doubtful.iter().for_each(|&version| self.watch.note_unknown(&self.end, version));
+                tracing::warn!(
+                    "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
+                );
+                GAPS.with_label_values::<&str>(&[]).inc();
+            }
+            Remark::Unknown { version } => {
+                self.watch.note_unknown(&self.end, *version);
+                if !self.state.shadow.follows(*version) {
+                    return Ok(());
+                }
+            }
+            Remark::SetAside { table, doubt, .. } => {
+                self.state.catalog.table(table).inspect(|table| self.watch.note_unknown(&self.end, table.version));
+                if *doubt == Doubt::Definition && !self.state.aside.lacks_definition(table) {
+                    self.output.bindings.forget_table(table);
+                }
+            }
+            Remark::Redefined { table, .. } => self.output.bindings.forget_table(table),
+            Remark::Unread { .. } => {}
         }
         self.output.finish(self.writer)?;
         self.writer.remark(&remark)?;

@@ -1,8 +1,8 @@
 //! The main loop, and the work that it does between transactions.
 
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::sync::mpsc::Receiver;
-use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use prometheus::IntGauge;
@@ -10,15 +10,16 @@ use prometheus::IntGauge;
 use super::audit::Audit;
 use super::early_drops::EarlyDrops;
 use super::enrich::{self, Enricher};
-use super::footprint;
-use super::not_kept::NotKept;
+use super::listings::Listings;
 use super::output::Output;
+use super::statement_writes::StatementWrites;
 use super::statements::{self, Statements};
+use super::surprises::Surprises;
 use super::upkeep::Upkeep;
+use super::{counters, footprint};
 use crate::binlog::SourcePosition;
-use crate::catalog::Dialect;
 use crate::error::{Error, Kind, Result};
-use crate::log::LogWriter;
+use crate::log::{LogWriter, Remark};
 use crate::reread::{Mode, Request, Rereads, VerifyRequest};
 use crate::retry::Work;
 use crate::room::Room;
@@ -71,12 +72,12 @@ pub(super) struct Stream<'a> {
     follower: Follower,
     output: Output,
     early_drops: EarlyDrops,
-    /// Loaded at first need, and again when the server changes.
-    dialect: Option<Arc<Dialect>>,
+    surprises: Surprises,
+    statement_writes: StatementWrites,
     audit: Audit,
     rereads: Rereads,
     upkeep: Upkeep,
-    not_kept: NotKept,
+    listings: Listings,
     verify_requests: &'a Receiver<VerifyRequest>,
     has_had_request: bool,
     has_audited_at_goal: bool,
@@ -105,11 +106,12 @@ impl<'a> Stream<'a> {
             follower: Follower::new(source),
             output: Output::new(state.version.flavor),
             early_drops: EarlyDrops::new(source, &options.stop),
-            dialect: None,
+            surprises: Surprises::new(source),
+            statement_writes: StatementWrites::default(),
             audit: Audit::new(!has_fresh_catalog),
             rereads: Rereads::new(source, scratch, &options.stop, mode, loader, verify_schedule.clone()),
             upkeep: Upkeep::new(&options.log),
-            not_kept: NotKept::new(data_dir),
+            listings: Listings::new(data_dir),
             verify_requests,
             has_had_request: false,
             has_audited_at_goal: false,
@@ -161,7 +163,7 @@ impl<'a> Stream<'a> {
             };
         }
         self.state.shadow.enforce_budget()?;
-        self.not_kept.update(&self.state);
+        self.listings.update(&self.state);
         self.upkeep.checkpoint(&mut self.state, &mut self.workings.writer)?;
         self.state.settle()
     }
@@ -172,8 +174,9 @@ impl<'a> Stream<'a> {
             Arrival::Idle => return Ok(()),
             Arrival::Transaction(transaction) => {
                 let start = SourcePosition { offset: transaction.start, ..transaction.end.clone() };
-                self.audit.conclude(&self.state.catalog, &start)?;
-                let bindings = &mut self.output.bindings;
+                self.audit.conclude(&mut self.state, writer, &start)?;
+                self.follow_corrections();
+                let (writer, bindings) = (&mut self.workings.writer, &mut self.output.bindings);
                 self.rereads.prepare_for(&mut self.state, writer, &start, |state| {
                     footprint::of(&transaction, state, bindings)
                 })?;
@@ -188,7 +191,7 @@ impl<'a> Stream<'a> {
                     self.rereads.give_up_readings();
                     self.audit.abandon();
                 }
-                self.dialect.take_if(|dialect| dialect.version != format.version());
+                self.surprises.dialect.take_if(|dialect| dialect.version != format.version());
                 writer.progress(position, origin, &format)?;
             }
         }
@@ -196,21 +199,44 @@ impl<'a> Stream<'a> {
         Ok(())
     }
 
+    /// Tells all parts of the changes to the catalog that no statement made.
+    fn follow_corrections(&mut self) {
+        for change in std::mem::take(&mut self.state.corrections) {
+            self.audit.note_change(&change);
+            self.rereads.note_ddl(&change, &self.workings.writer.committed().source.position);
+            self.early_drops.forget();
+            self.output.forget();
+            counters::remove_dropped(&change, &self.state.catalog);
+        }
+    }
+
     fn write(&mut self, transaction: &Transaction) -> Result<()> {
-        let Workings { source, writer, options, .. } = &mut *self.workings;
         let mut statements = Statements::default();
         if transaction.has_statements {
-            let dialect = dialect(&mut self.dialect, &mut self.state)?;
-            statements = statements::read(transaction, &mut self.state, &dialect, &source.settings().skip_statements)?;
+            let dialect = self.surprises.dialect(&mut self.state)?;
+            let (readers, skipped) =
+                ((&mut self.state, &mut self.statement_writes), &self.workings.source.settings().skip_statements);
+            statements = statements::read(transaction, readers, &dialect, skipped)?;
+            for remark in &statements.before {
+                if let Remark::SetAside { table, .. } | Remark::Redefined { table, .. } = remark {
+                    self.audit.note_statement(table);
+                    self.rereads.note_statement(table, &transaction.end);
+                    self.surprises.forget(table);
+                    self.output.forget();
+                }
+            }
+            self.state.log_remarks(&mut self.workings.writer, std::mem::take(&mut statements.before))?;
         }
+        self.follow_corrections();
         if let Some(ddl) = &statements.ddl {
             self.audit.note_change(&ddl.change);
             self.rereads.note_ddl(&ddl.change, &transaction.end);
             // A table that must be read again is in danger until its reading has begun.
             self.side_work_at = Instant::now();
         }
-        let watch = &mut self.rereads.loader.watch;
-        Enricher::new(&mut self.state, writer, &mut self.output, &mut self.early_drops, watch, &options.stop)
+        let Self { state, output, early_drops, surprises, rereads, workings: Workings { writer, options, .. }, .. } =
+            self;
+        Enricher::new(state, writer, output, early_drops, surprises, &mut rereads.loader.watch, &options.stop)
             .write(transaction, statements)
     }
 
@@ -224,7 +250,7 @@ impl<'a> Stream<'a> {
         if now >= self.chores_at && self.goal != Goal::Verified {
             self.chores_at = now + CHORES_EVERY;
             self.upkeep.do_chores(&mut self.state, &mut self.workings.writer)?;
-            self.not_kept.update(&self.state);
+            self.listings.update(&self.state);
             SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
         }
         if is_idle || now >= self.side_work_at {
@@ -240,6 +266,8 @@ impl<'a> Stream<'a> {
 
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
+        self.follow_corrections();
+        self.audit.ask_for(std::mem::take(&mut self.state.unaudited));
         let Workings { source, writer, requests, .. } = &mut *self.workings;
         let verify_all = self.verify_requests.try_recv().map(|it| Request::Verify(it, TablePatterns::default()));
         for request in verify_all.into_iter().chain(requests.try_iter()) {
@@ -255,11 +283,13 @@ impl<'a> Stream<'a> {
             }
             return Ok(());
         }
-        self.rereads.tend(&mut self.state, writer, &mut |state| dialect(&mut self.dialect, state))?;
+        self.rereads.tend(&mut self.state, writer, &mut |state| self.surprises.dialect(state))?;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
-            self.audit.look(source, dialect(&mut self.dialect, &mut self.state)?)?;
+            let dialect = self.surprises.dialect(&mut self.state)?;
+            self.audit.look(source, &self.state, dialect)?;
         }
-        self.audit.conclude(&self.state.catalog, &writer.committed().source.position)
+        let position = writer.committed().source.position.clone();
+        self.audit.conclude(&mut self.state, writer, &position)
     }
 
     fn has_reached_goal(&mut self, is_idle: bool) -> Result<bool> {
@@ -280,7 +310,8 @@ impl<'a> Stream<'a> {
         // Once, and again only to confirm a difference: DDL may never pause.
         let is_first_look = !std::mem::replace(&mut self.has_audited_at_goal, true);
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
-            self.audit.look(&self.workings.source, dialect(&mut self.dialect, &mut self.state)?)?;
+            let dialect = self.surprises.dialect(&mut self.state)?;
+            self.audit.look(&self.workings.source, &self.state, dialect)?;
         }
         Ok(!self.audit.is_under_way())
     }
@@ -289,12 +320,4 @@ impl<'a> Stream<'a> {
         let Workings { room, writer, options, .. } = &mut *self.workings;
         self.upkeep.require_room(room, &mut self.state, writer, &options.stop)
     }
-}
-
-fn dialect(cached: &mut Option<Arc<Dialect>>, state: &mut State) -> Result<Arc<Dialect>> {
-    let dialect = match cached.take() {
-        Some(dialect) => dialect,
-        None => Arc::new(state.shadow.oracle().ask(Dialect::load)?),
-    };
-    Ok(Arc::clone(cached.insert(dialect)))
 }

@@ -17,7 +17,7 @@ pub(super) fn of(transaction: &Transaction, state: &State, bindings: &mut Bindin
     let mut footprint = Footprint::default();
     let outcome = transaction.read(|spooled| {
         if spooled.event.header.kind == kind::TABLE_MAP {
-            return bindings.bind(&state.catalog, spooled.event.body).map(drop);
+            return bindings.bind(state, spooled.event.body).map(drop);
         }
         if !RowsEvent::is_kind(spooled.event.header.kind) {
             return Ok(());

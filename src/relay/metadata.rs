@@ -13,6 +13,7 @@ const GEOMETRY_TYPE: u8 = 7;
 const PRIMARY_KEY_WITH_PREFIX: u8 = 9;
 const SIMPLE_PRIMARY_KEY: u8 = 8;
 const LABEL_CHARSET: u8 = 11;
+const VECTOR_DIMENSIONS: u8 = 13;
 /// The catalog holds labels as UTF-8, so that is what they are declared to be.
 const UTF8MB4: u64 = 45;
 const SHAPES: [&str; 7] =
@@ -41,6 +42,14 @@ pub(super) fn table_map(table: &Table, flavor: Flavor, richness: Richness) -> Ve
     let mut fields = Fields { out: Vec::new(), columns: &table.columns };
     if richness >= Richness::Minimal {
         fields.minimal(flavor);
+    }
+    // A MySQL replica compares them with its own. MariaDB logs a vector as a string of its length.
+    if flavor == Flavor::MySql {
+        fields.push_each(VECTOR_DIMENSIONS, |column, out| {
+            if let ColumnType::Vector { dimensions } = column.kind {
+                put_packed(out, dimensions.into());
+            }
+        });
     }
     if richness == Richness::Full {
         fields.full(table);

@@ -12,13 +12,15 @@ mod early_drops;
 mod enrich;
 mod follow;
 mod footprint;
+mod listings;
 mod metadata;
-mod not_kept;
 mod output;
 mod reshape;
 mod stand_in;
 mod start;
+mod statement_writes;
 mod statements;
+mod surprises;
 mod unread;
 mod upkeep;
 

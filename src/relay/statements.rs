@@ -1,9 +1,12 @@
 //! What the statements in a transaction do: change the schema, write rows unseen, or nothing.
 
+use super::statement_writes::StatementWrites;
+use crate::binlog::event::flag;
 use crate::binlog::{QueryEvent, RowsEvent, Session, SourcePosition};
-use crate::catalog::ddl::{self, Effect, Statement};
-use crate::catalog::{CatalogChange, Dialect, TableName};
-use crate::error::{Error, Result};
+use crate::catalog::ddl::{self, Effect, Statement, Subjects};
+use crate::catalog::{CatalogChange, Dialect, KeyWords, TableName};
+use crate::error::{Error, Kind, Result};
+use crate::log::{Doubt, LoggedChange, Remark};
 use crate::source::Transaction;
 use crate::state::State;
 
@@ -18,14 +21,16 @@ pub(super) struct Ddl {
 #[derive(Default)]
 pub(super) struct Statements {
     pub ddl: Option<Ddl>,
-    /// Versions of tables that do not matter to the stream, and were written by statement.
-    pub written: Vec<u64>,
+    /// What the log must say before the transaction, of DDL that is not followed.
+    pub before: Vec<Remark>,
+    /// What it must say within it, of the tables that were written by statement.
+    pub within: Vec<Remark>,
 }
 
 /// `skipped` names the transactions to pass on unread, by position or GTID.
 pub(super) fn read(
     transaction: &Transaction,
-    state: &mut State,
+    (state, writes): (&mut State, &mut StatementWrites),
     dialect: &Dialect,
     skipped: &[String],
 ) -> Result<Statements> {
@@ -51,15 +56,16 @@ pub(super) fn read(
         let query = QueryEvent::parse(&spooled.event)?;
         let (database, session) = (String::from_utf8_lossy(query.database).into_owned(), query.session()?);
         let statement = Statement { sql: &query.sql, database: &database, session: &session };
-        let interpret = if query.error_code == 0 { ddl::interpret } else { ddl::interpret_failed };
-        let effect = interpret(&state.catalog, dialect, &statement, state.shadow.oracle());
-        match effect.map_err(|error| error.also_remedy(&way_past))? {
+        let effect = interpret(state, dialect, &statement, query.error_code != 0, &mut found.before);
+        let effect = effect.map_err(|error| error.also_remedy(&way_past))?;
+        if !matches!(effect, Effect::Writes(_)) {
+            *writes = StatementWrites::default();
+        }
+        match effect {
             Effect::Nothing => {}
-            Effect::Writes(None) => return Err(logged_as_statement("tables that it does not name")),
-            Effect::Writes(Some(names)) => {
-                for name in names.iter().filter(|name| !name.is_system()) {
-                    found.written.push(unimportant_version(state, name)?);
-                }
+            Effect::Writes(_) => {
+                let uses_session = spooled.event.header.flags & flag::THREAD_SPECIFIC != 0;
+                found.within.extend(writes.remarks(state, dialect, &statement, uses_session)?);
             }
             Effect::Schema { change, sql, truncates } if std::mem::take(&mut is_first) => {
                 found.ddl = Some(Ddl { change, database, sql, session, truncates });
@@ -75,17 +81,50 @@ pub(super) fn read(
     Ok(found)
 }
 
-/// A name that is no table may be a view of any.
-fn unimportant_version(state: &State, name: &TableName) -> Result<u64> {
-    match state.catalog.table(name) {
-        Some(table) if !state.matters(table)? => Ok(table.version),
-        _ => Err(logged_as_statement(&name.to_string())),
+/// DDL that cannot be followed does nothing but set its tables aside, by `remarks`, if no cascade can have to do with them.
+fn interpret(
+    state: &mut State,
+    dialect: &Dialect,
+    statement: &Statement<'_>,
+    has_failed: bool,
+    remarks: &mut Vec<Remark>,
+) -> Result<Effect> {
+    let interpret = if has_failed { ddl::interpret_failed } else { ddl::interpret };
+    let effect = interpret(&state.catalog, dialect, statement, state.shadow.oracle());
+    let is_understood = !effect.as_ref().is_err_and(|error| error.kind() == Kind::Unreadable);
+    if is_understood && state.aside.without_definitions().next().is_none() {
+        return effect;
     }
+    let Ok((subjects, is_drop)) = Subjects::of(dialect, statement, state.shadow.oracle()) else { return effect };
+    let undefined = Vec::from_iter(state.aside.without_definitions().filter(|name| subjects.has_table(name)));
+    let copies_undefined = subjects.copied.as_ref().is_some_and(|name| state.aside.lacks_definition(name));
+    let error = match effect {
+        Err(error) if !is_understood => error,
+        Ok(_) if !is_drop && subjects.databases.is_empty() && (copies_undefined || !undefined.is_empty()) => {
+            Error::unreadable("it changes or copies a table whose definition is not known")
+        }
+        effect => {
+            let is_dropped = |name: &&TableName| is_drop || drops_database(&effect, &name.database);
+            let forget = |name: &TableName| Remark::Redefined { table: name.clone(), change: LoggedChange::default() };
+            remarks.extend(undefined.into_iter().filter(is_dropped).map(forget));
+            return effect;
+        }
+    };
+    if subjects.is_empty() {
+        return Ok(Effect::Nothing);
+    }
+    let are_bystanders = subjects.databases.is_empty()
+        && subjects.tables.iter().all(|name| state.may_set_aside(name))
+        && ddl::key_words(dialect, statement) != KeyWords::MayCascade;
+    if !are_bystanders {
+        return Err(error);
+    }
+    let reason = format!("a statement on it cannot be followed: {}", error.cause());
+    remarks.extend(subjects.tables.iter().map(|name| state.setting_aside(name, Doubt::Definition, &reason)));
+    Ok(Effect::Nothing)
 }
 
-fn logged_as_statement(tables: &str) -> Error {
-    Error::unreadable(format!(
-        "a write to {tables} was logged as a statement, so its rows are not known: binlog_format was not ROW"
-    ))
-    .remedy("set binlog_format = 'ROW' in every session, then run `fkrelay verify --repair`")
+fn drops_database(effect: &Result<Effect>, name: &str) -> bool {
+    let Ok(Effect::Schema { change, .. }) = effect else { return false };
+    change.databases.iter().any(|database| database.name == name && database.collation.is_none())
 }

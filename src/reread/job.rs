@@ -15,10 +15,10 @@ use super::report::Report;
 use super::worker::{Message, Results, Scope, Signals, Worker};
 use crate::binlog::SourcePosition;
 use crate::catalog::{Dialect, Table, TableName};
-use crate::error::{Error, Result, Setback};
+use crate::error::{Error, Kind, Result, Setback};
 use crate::log::LogWriter;
 use crate::source::{Source, View};
-use crate::state::{Load, State, all_names, require_same};
+use crate::state::{Load, State};
 use crate::stop::Stop;
 use crate::threads;
 
@@ -180,30 +180,28 @@ impl Job {
         Ok(())
     }
 
-    /// Gives the worker its orders, if the stream, which stands at `position`, has got to the reading's.
-    pub fn pass(&mut self, state: &mut State, position: &SourcePosition) -> Result<()> {
+    /// Corrects the catalog by what was loaded, where that may be done, and gives the worker its orders, if the stream, which stands at `position`, has got to the reading's.
+    pub fn pass(&mut self, state: &mut State, writer: &mut LogWriter, position: &SourcePosition) -> Result<()> {
         let Stage::Ahead(view) = &self.stage else { return Ok(()) };
         if *position < view.state.position {
             return Ok(());
         }
         // What was loaded of a table may be from before its last DDL.
         let is_settled = |name: &&TableName| self.redefined.get(*name).is_none_or(|end| *end <= view.loaded_after);
-        let same = match self.reason {
-            Reason::Verify => require_same(
-                &state.catalog,
-                &view.catalog,
-                all_names([&state.catalog, &view.catalog]).filter(is_settled),
-            ),
-            Reason::Spare => require_same(&state.catalog, &view.catalog, view.tables.iter().filter(is_settled)),
-            _ => require_same(
-                &state.catalog,
-                &view.catalog,
-                self.names.iter().filter(|name| !self.locked.contains(name)).filter(is_settled),
-            ),
+        let compared = match self.reason {
+            Reason::Verify => state.all_names(&view.catalog),
+            Reason::Spare => view.tables.iter().cloned().collect(),
+            _ => self.names.iter().filter(|name| !self.locked.contains(name)).cloned().collect(),
         };
-        if let Err(drift) = same {
-            self.end(Ending::Failed(drift));
-            return Ok(());
+        for name in compared.iter().filter(is_settled) {
+            let Some(difference) = state.difference(&view.catalog, name) else { continue };
+            match state.reconciling(writer, &view.catalog, name, &difference) {
+                Err(drift) if matches!(drift.kind(), Kind::Drift | Kind::Unreadable) => {
+                    self.end(Ending::Failed(drift));
+                    return Ok(());
+                }
+                remarks => state.log_remarks(writer, remarks?)?,
+            }
         }
         let mut orders = Vec::new();
         for name in view.tables.iter().filter(is_settled) {
@@ -213,6 +211,7 @@ impl Job {
                 continue;
             };
             let plan = match self.reason {
+                _ if state.aside.rests(name) => None,
                 Reason::Verify => Plan::to_verify(state, &table),
                 // Another reading has it.
                 _ if state.shadow.is_being_read(table.version) => None,

@@ -26,8 +26,11 @@ pub(super) enum Reason {
 }
 
 impl Reason {
-    /// `None` also while the table is being read in chunks.
+    /// `None` also while the table is being read in chunks, or is set aside and resting.
     pub fn of(state: &State, table: &Table) -> Option<Self> {
+        if state.aside.rests(&table.name) {
+            return None;
+        }
         if let Some(extent) = state.shadow.extent(table.version) {
             return (*extent == Extent::Frozen).then_some(Self::Frozen);
         }

@@ -13,16 +13,18 @@ use crate::catalog::{
     Catalog, CatalogChange, ColumnOrigin, DatabaseChange, Dialect, RowFate, Table, TableChange, TableName,
 };
 use crate::error::{Error, Result};
-use crate::log::{Batch, BatchWriter, LogWriter, Part, PartRole, Restart};
+use crate::log::{Batch, BatchWriter, Doubt, LogWriter, Part, PartRole, Remark, Restart};
 use crate::retry::{MOST_ATTEMPTS, Work};
-use crate::source::{Opening, Snapshot, Source, estimates};
-use crate::state::{Options, State, wants_snapshot};
+use crate::shadow::UnknownPolicy;
+use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
+use crate::state::{Options, State, newly_set_aside, wants_snapshot};
 use crate::stop::Backoff;
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
 pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
     let (Opening { state, format, catalog }, kept) = with_retries(source, options, |dialect| {
         let opening = Opening::find(source, dialect)?;
+        opening.catalog.require_whole_cascades(dialect, sets_aside(options))?;
         let is_read_anyway = |table: &Table| wants_snapshot(options.selection.as_ref(), table);
         let kept =
             with_spare_tables(&opening.catalog, source, options, |it| options.shadow.requires(it), is_read_anyway)?;
@@ -38,7 +40,16 @@ pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path,
         Restart { state, change: logged, batch: Batch::default(), unread },
         BatchWriter::create(scratch)?,
         &format,
-    )
+    )?;
+    writer.append_remarks(opaque_set_aside(&catalog).collect())
+}
+
+fn sets_aside(options: &Options) -> bool {
+    options.shadow.on_unknown == UnknownPolicy::SetAside
+}
+
+fn opaque_set_aside(catalog: &Catalog) -> impl Iterator<Item = Remark> {
+    catalog.opaque_tables().map(|(name, opaque)| newly_set_aside(name, Doubt::Definition, opaque.error.cause()))
 }
 
 /// Reads all tables at one position, and puts them into the log at once. Those that `state` keeps are mended by their difference.
@@ -53,7 +64,7 @@ pub(crate) fn restart(
     let followed =
         catalog.tables().filter(|table| state.as_ref().is_some_and(|state| state.shadow.follows(table.version)));
     let followed: BTreeSet<TableName> = followed.map(|table| table.name.clone()).collect();
-    let Reading { state: source_state, format, catalog: theirs, tables, file } =
+    let (Reading { state: source_state, format, catalog: theirs, tables, file }, unread) =
         read(source, scratch, options, &followed)?;
     let mut change = catalog_change(&catalog, &theirs);
     let logged = writer.register(&mut change)?;
@@ -114,26 +125,43 @@ pub(crate) fn restart(
         .map(|table| table.name.to_string())
         .collect();
     writer.restart(Restart { state: source_state, change: logged, batch, unread: Vec::new() }, out, &format)?;
+    // They may have changed in the stretch that was jumped over.
+    let unread = unread.iter().map(|(name, error)| newly_set_aside(name, Doubt::Changes, &error.in_one_line()));
+    writer.append_remarks(opaque_set_aside(&theirs).chain(unread).collect())?;
     Ok(report)
 }
 
-/// Reads the tables that a sink or the shadow wants.
-fn read(source: &Source, scratch: &Path, options: &Options, followed: &BTreeSet<TableName>) -> Result<Reading> {
+/// Reads the tables that a sink or the shadow wants. Also returns those that are left to the stream, each with the reason.
+fn read(
+    source: &Source,
+    scratch: &Path,
+    options: &Options,
+    followed: &BTreeSet<TableName>,
+) -> Result<(Reading, Vec<(TableName, Error)>)> {
     let is_needed = |table: &Table| {
         wants_snapshot(options.selection.as_ref(), table)
             || options.shadow.requires(table)
             || followed.contains(&table.name)
     };
     with_retries(source, options, |dialect| {
-        let choose = |catalog: &Catalog| with_spare_tables(catalog, source, options, is_needed, |_| false);
-        Reading::of(Snapshot::begin_beside(source, dialect, None, choose, None)?, scratch, |_, _| options.stop.check())
+        let mut unread = Vec::new();
+        let choose = |catalog: &Catalog| {
+            catalog.require_whole_cascades(dialect, sets_aside(options))?;
+            let mut wanted = with_spare_tables(catalog, source, options, is_needed, |_| false)?;
+            let bystanders = wanted.iter().filter(|name| sets_aside(options) && !catalog.is_in_cascade(name));
+            unread = unreadable_at_one_position(source, bystanders.filter_map(|name| Some(&**catalog.table(name)?)))?;
+            unread.iter().for_each(|(name, _)| _ = wanted.remove(name));
+            Ok(wanted)
+        };
+        let snapshot = Snapshot::begin_beside(source, dialect, None, choose, None)?;
+        Ok((Reading::of(snapshot, scratch, |_, _| options.stop.check())?, unread))
     })
 }
 
 /// Checks the source, and makes `attempt` again after a failure that may pass.
 fn with_retries<T>(source: &Source, options: &Options, attempt: impl Fn(&Dialect) -> Result<T>) -> Result<T> {
     let mut connection = source.connect_checked()?;
-    let dialect = Dialect::load(&mut connection)?;
+    let dialect = Dialect::load_for_stream(&mut connection)?;
     connection.close();
     let mut backoff = Backoff::default();
     loop {
@@ -142,10 +170,7 @@ fn with_retries<T>(source: &Source, options: &Options, attempt: impl Fn(&Dialect
                 tracing::warn!("starting the snapshot again: {}", error.cause());
                 backoff.pause(&options.stop)?;
             }
-            outcome => {
-                return outcome
-                    .map_err(|error| error.remedy("try again when no long query or stream of DDL is running"));
-            }
+            outcome => return outcome.map_err(with_reading_remedy),
         }
     }
 }

@@ -16,12 +16,12 @@ use super::worker::Scope;
 use crate::binlog::SourcePosition;
 use crate::catalog::{CatalogChange, Dialect, TableName};
 use crate::error::{Error, Kind, Result, Setback};
-use crate::log::LogWriter;
+use crate::log::{Doubt, LogWriter};
 use crate::metrics;
 use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::sink::TablePatterns;
 use crate::snapshot::Loader;
-use crate::source::Source;
+use crate::source::{Source, with_reading_remedy};
 use crate::state::State;
 use crate::stop::Stop;
 use crate::waits::{Peer, Waiting};
@@ -118,7 +118,7 @@ impl Rereads {
 
     /// Whether nothing is left to read, as of the last call to `tend`.
     pub fn is_settled(&self, state: &State) -> bool {
-        !self.is_busy() && !self.has_needs && !state.has_loads()
+        !self.is_busy() && !self.has_needs && !state.has_loads() && !state.aside.is_mending()
     }
 
     /// Whoever asked may have gone, so no reply need arrive.
@@ -167,9 +167,14 @@ impl Rereads {
 
     pub fn note_ddl(&mut self, change: &CatalogChange, end: &SourcePosition) {
         for table in change.tables.iter().flat_map(|table| table.before.iter().chain(&table.after)) {
-            self.jobs.iter_mut().for_each(|job| job.note_ddl(&table.name, end));
+            self.note_statement(&table.name, end);
             self.loader.watch.note_unknown(end, table.version);
         }
+    }
+
+    /// For DDL that ends at `end`, whether or not it was followed.
+    pub fn note_statement(&mut self, name: &TableName, end: &SourcePosition) {
+        self.jobs.iter_mut().for_each(|job| job.note_ddl(name, end));
     }
 
     /// Makes ready for the transaction at `start`. `footprint` is called only if it matters, and gives `None` for DDL.
@@ -196,7 +201,7 @@ impl Rereads {
                     }
                 }
             }
-            job.pass(state, start)?;
+            job.pass(state, writer, start)?;
             if job.holds(state, |_| true)
                 && let Some(Footprint { reached, .. }) = footprint(state)?
                 && job.holds(state, |version| reached.contains(&version))
@@ -226,12 +231,13 @@ impl Rereads {
         writer: &mut LogWriter,
         dialect: &mut dyn FnMut(&mut State) -> Result<Arc<Dialect>>,
     ) -> Result<()> {
+        state.tend_aside();
         self.loader.tend(state, writer)?;
         self.advance_verification(state, writer)?;
         let mut endings = Vec::new();
         for job in &mut self.jobs {
             job.listen(state, writer, Duration::ZERO)?;
-            job.pass(state, &writer.committed().source.position)?;
+            job.pass(state, writer, &writer.committed().source.position.clone())?;
             job.end_if_useless(state);
             job.step(state, writer, &self.scratch, false)?;
             endings.extend(job.take_ending(state).map(|ending| (job.reason, std::mem::take(&mut job.names), ending)));
@@ -242,7 +248,9 @@ impl Rereads {
             || Instant::now() >= self.plan_at
             || news.iter().any(|name| !state.unsettled.contains(name));
         state.unsettled.extend(news);
-        endings.into_iter().try_for_each(|(reason, names, ending)| self.conclude(state, reason, names, ending))?;
+        endings
+            .into_iter()
+            .try_for_each(|(reason, names, ending)| self.conclude(state, writer, reason, names, ending))?;
         if is_due || state.unsettled.len() != AWAITING.get() as usize {
             self.plan_at = Instant::now() + PLAN_EVERY;
             for (reason, scope) in self.plan(state, writer.log().is_in_first_snapshot()) {
@@ -347,6 +355,7 @@ impl Rereads {
     fn conclude(
         &mut self,
         state: &mut State,
+        writer: &mut LogWriter,
         reason: Reason,
         mut names: BTreeSet<TableName>,
         ending: Ending,
@@ -360,7 +369,7 @@ impl Rereads {
                 }
                 if tables.is_empty() || (reason != Reason::Spare && !names.is_empty()) {
                     let error = Error::passing(Setback::SourceChanged, "a table was locked, changed or gone");
-                    return self.note_failure(state, reason, &names, error);
+                    return self.note_failure(state, writer, reason, &names, error);
                 }
             }
             Ending::Verified(report, differing) => {
@@ -373,13 +382,20 @@ impl Rereads {
             Ending::TooLarge(name, bytes) => {
                 state.catalog.table(&name).into_iter().for_each(|table| state.shadow.note_size(table.version, bytes))
             }
-            Ending::Failed(error) => return self.note_failure(state, reason, &names, error),
+            Ending::Failed(error) => return self.note_failure(state, writer, reason, &names, error),
         }
         Ok(())
     }
 
     /// Fails if the run cannot do its job without the reading. One that goes on for good keeps trying.
-    fn note_failure(&mut self, state: &State, reason: Reason, names: &BTreeSet<TableName>, error: Error) -> Result<()> {
+    fn note_failure(
+        &mut self,
+        state: &mut State,
+        writer: &mut LogWriter,
+        reason: Reason,
+        names: &BTreeSet<TableName>,
+        error: Error,
+    ) -> Result<()> {
         let subjects: Vec<Subject> = match reason {
             Reason::Verify | Reason::Spare => vec![(reason, None)],
             _ => names.iter().map(|name| (reason, Some(name.clone()))).collect(),
@@ -399,11 +415,15 @@ impl Rereads {
             }
             return Ok(());
         }
-        let error =
-            if may_pass { error.remedy("try again when no long query or stream of DDL is running") } else { error };
+        let error = with_reading_remedy(error);
         if reason == Reason::Verify || names.iter().any(|name| self.is_requested(name)) {
             self.retries.forget(&VERIFY);
             self.refuse_requests(&error);
+        }
+        if reason.is_pressing() && error.kind() == Kind::Source && names.iter().all(|name| state.may_set_aside(name)) {
+            subjects.iter().for_each(|subject| self.retries.forget(subject));
+            let remarks = names.iter().map(|name| state.setting_aside(name, Doubt::Reading, &error.in_one_line()));
+            return state.log_remarks(writer, Vec::from_iter(remarks));
         }
         let is_required = |name: &TableName| {
             state
@@ -451,7 +471,10 @@ impl Rereads {
 
 /// The tables beside `names` that the sink waits for.
 fn other_loads(state: &State, names: &[TableName]) -> Vec<TableName> {
-    let waiting = state.catalog.tables().filter(|table| state.loads.tables.contains_key(&table.version));
+    let waiting = state
+        .catalog
+        .tables()
+        .filter(|table| state.loads.tables.contains_key(&table.version) && !state.aside.rests(&table.name));
     let names: BTreeSet<&TableName> = names.iter().collect();
     waiting.map(|table| &table.name).filter(|name| !names.contains(name)).cloned().collect()
 }
@@ -460,7 +483,7 @@ fn other_loads(state: &State, names: &[TableName]) -> Vec<TableName> {
 fn spare_scope(state: &State) -> Option<Scope> {
     let (shadow, room) = (&state.shadow, state.shadow.spare_room());
     let may_get_key = state.catalog.tables().filter(|table| table.engine == "innodb" && !table.name.is_working());
-    let unkept = may_get_key.filter(|table| shadow.kept(table.version).is_none());
+    let unkept = may_get_key.filter(|table| shadow.kept(table.version).is_none() && !state.aside.rests(&table.name));
     let sizes = unkept.map(|table| (shadow.least_size(table.version), table.name.clone()));
     let candidates: Vec<_> =
         sizes.filter(|(bytes, _)| *bytes < room.min(shadow.settings().largest_spare_table())).collect();

@@ -51,7 +51,7 @@ impl Verification {
     pub fn scope(&self, state: &State) -> BTreeSet<TableName> {
         let tables = state.catalog.tables().filter(|table| state.shadow.kept(table.version).is_some());
         tables
-            .filter(|table| self.tables.matches(&table.name))
+            .filter(|table| self.tables.matches(&table.name) && !state.aside.rests(&table.name))
             .filter(|table| table.is_transactional() || state.shadow.is_required(table))
             .map(|table| table.name.clone())
             .collect()

@@ -15,7 +15,7 @@ use crate::error::{Error, Result, Setback};
 use crate::log::BatchWriter;
 use crate::shadow::{self, Unflushed, Workshop};
 use crate::snapshot::first_with_rows;
-use crate::source::{LockProbe, Onlooker, Snapshot, Source, View, estimates, impatient_connection};
+use crate::source::{LockProbe, Onlooker, Snapshot, Source, View, estimates, impatient_connection, unreadable};
 use crate::stop::Stop;
 
 const PROBE_EVERY: Duration = Duration::from_millis(200);
@@ -115,7 +115,10 @@ impl Worker {
                     total += bytes;
                     is_first || total <= SPARE_GROUP_BYTES
                 });
-                let names: Vec<TableName> = group.map(|(_, name)| name).collect();
+                let mut names: Vec<TableName> = group.map(|(_, name)| name).collect();
+                // One table that cannot be read must not keep the others from being kept.
+                let refused = unreadable(&self.source, &names)?;
+                names.retain(|name| refused.iter().all(|(refused, _)| refused != name));
                 if names.is_empty() {
                     return Ok(Message::NothingToRead);
                 }
@@ -145,7 +148,7 @@ impl Worker {
         mut names: Vec<TableName>,
         mut watch: impl FnMut(&Table, u64) -> Result<()>,
     ) -> Result<Reading> {
-        let mut probe = LockProbe::new(&self.source)?;
+        let probe = LockProbe::new(&self.source);
         let locked: Vec<TableName> = probe.locked(&names)?.into_iter().cloned().collect();
         names.retain(|name| !locked.contains(name));
         if let ([], [first, ..]) = (&names[..], &locked[..]) {

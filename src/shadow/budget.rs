@@ -89,6 +89,10 @@ impl Shadow {
         self.tables.get(&version).is_some_and(|kept| kept.facts.is_pinned)
     }
 
+    pub(crate) fn is_migrating(&self, version: u64) -> bool {
+        self.tables.get(&version).is_some_and(|kept| kept.facts.is_migrating)
+    }
+
     /// A table that is kept stays so, at any size, while it `is_migrating`.
     pub(crate) fn set_migrating(&mut self, table: &Table, is_migrating: bool) {
         if let Some(kept) = self.tables.get_mut(&table.version) {

@@ -35,6 +35,6 @@ pub(crate) use keying::{Identity, row_hash};
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use recording::Notepad;
 pub use settings::{GapPolicy, Settings};
-pub(crate) use settings::{Scope, UnavailablePolicy};
+pub(crate) use settings::{Scope, UnavailablePolicy, UnknownPolicy};
 pub use tables::{Shadow, ShadowState};
 pub(crate) use workshop::{FrozenRows, Replacement, Unflushed, Workshop};

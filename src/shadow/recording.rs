@@ -138,6 +138,22 @@ impl Shadow {
         })
     }
 
+    /// For a table that has changed without rows in the binlog. A key that it gets later must not rely on the stored ones.
+    pub(crate) fn put_in_doubt(&mut self, version: u64, why: &str) {
+        self.set_doubtful(version, true);
+        if let Some(kept) = self.tables.get_mut(&version) {
+            kept.facts.gap_reason = Some(format!("its rows are not known since {why}"));
+            kept.facts.always_null.clear();
+        }
+    }
+
+    /// Forgets the table's rows, but not that `fkrelay keep` asked for them.
+    pub(crate) fn give_up_rows(&mut self, table: &Arc<Table>) -> Result<()> {
+        let is_pinned = self.is_pinned(table.version);
+        self.forget(table.version)?;
+        if is_pinned { self.set_pinned(table, true) } else { Ok(()) }
+    }
+
     /// For a table that was compared with the source, and found equal.
     pub(crate) fn confirm(&mut self, table: &Arc<Table>) {
         self.has_unlogged_work = true;

@@ -27,6 +27,14 @@ pub(crate) enum UnavailablePolicy {
     Stop,
 }
 
+/// What to do when a table that is in no cascade cannot be followed or read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum UnknownPolicy {
+    SetAside,
+    Stop,
+}
+
 /// The only tables that a relay looks at. By default it looks at all.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Scope(Option<Arc<BTreeSet<TableName>>>);
@@ -53,6 +61,7 @@ pub struct Settings {
     pub(crate) spare_size: Option<Size>,
     pub on_gap: GapPolicy,
     pub(crate) on_unavailable: UnavailablePolicy,
+    pub(crate) on_unknown: UnknownPolicy,
     /// Whether rows that a partition statement removes are published as deletes.
     pub(crate) partition_deletes: bool,
     #[serde(skip)]
@@ -69,6 +78,7 @@ impl Default for Settings {
             spare_size: None,
             on_gap: GapPolicy::Stop,
             on_unavailable: UnavailablePolicy::Publish,
+            on_unknown: UnknownPolicy::SetAside,
             partition_deletes: false,
             default_spare_size: None,
             scope: Scope::default(),

@@ -6,9 +6,9 @@ use super::debezium;
 use super::output::{Destination, Outlet, Record};
 use super::plan::Planner;
 use super::settings::{Format, Mode, Settings};
-use crate::catalog::RowFate;
+use crate::catalog::{RowFate, TableName};
 use crate::error::Result;
-use crate::log::{Entry, LoggedChange, Remark};
+use crate::log::{Doubt, Entry, LoggedChange, Remark};
 
 pub fn destination(settings: &Settings) -> Destination {
     Destination::new(format!("__fkrelay-notice.{}", settings.name), None)
@@ -25,8 +25,13 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
         // A consumer of the snapshot does not have those rows yet.
         Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
         Remark::Unread { version, constraint, .. } => ("not_ready", Some(constraint), vec![version]),
+        Remark::SetAside { is_news: false, .. } | Remark::Redefined { .. } => return Ok(()),
+        Remark::SetAside { table, doubt, .. } => {
+            let kind = if *doubt == Doubt::Reading { "not_read" } else { "unknown_change" };
+            return send(entry, kind, None, table, planner, out);
+        }
     };
-    versions.into_iter().try_for_each(|&version| send(entry, kind, constraint, version, planner, out))
+    versions.into_iter().try_for_each(|&it| send(entry, kind, constraint, &planner.log.table(it)?.name, planner, out))
 }
 
 /// Sends a notice for each published table whose rows a statement has changed without events.
@@ -38,9 +43,11 @@ pub fn publish_for_statement(
 ) -> Result<()> {
     change.tables.iter().try_for_each(|step| match (step.after, &step.rows) {
         (Some(version), RowFate::Moved { has_lost: true, .. }) => {
-            send(entry, "rows_removed", None, version, planner, out)
+            send(entry, "rows_removed", None, &planner.log.table(version)?.name, planner, out)
         }
-        (Some(version), RowFate::Unknown(_)) => send(entry, "unknown_change", None, version, planner, out),
+        (Some(version), RowFate::Unknown(_)) => {
+            send(entry, "unknown_change", None, &planner.log.table(version)?.name, planner, out)
+        }
         _ => Ok(()),
     })
 }
@@ -49,11 +56,10 @@ fn send(
     entry: &Entry,
     kind: &str,
     constraint: Option<&String>,
-    version: u64,
+    name: &TableName,
     planner: &Planner<'_>,
     out: &mut Outlet,
 ) -> Result<()> {
-    let name = &planner.log.table(version)?.name;
     if !planner.selection.publishes(name) {
         return Ok(());
     }

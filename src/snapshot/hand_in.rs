@@ -146,6 +146,7 @@ fn is_next(item: &Item, chunk: &ReadChunk, watch: &Watch, state: &State) -> bool
     let (version, start) = (item.table.version, chunk.after.clone().map_or(Extent::Nothing, Extent::UpTo));
     let load = state.loads.tables.get(&version).filter(|load| load.condition() == item.condition.as_ref());
     state.catalog.table(&item.table.name).is_some_and(|table| table.version == version)
+        && !state.aside.rests(&item.table.name)
         && state.shadow.extent(version) == item.for_shadow.then_some(&start)
         && (!item.for_sink || load.is_some_and(|load| load.extent == start))
         && (!item.is_for_checksum() || watch.sums.get(&version).is_some_and(|sum| sum.extent == start))
@@ -162,7 +163,7 @@ fn describe(chunk: &ReadChunk, items: &[Item], may_be_last: bool, state: &State)
         // The readers have looked at the tables of their plan, and know nothing of others.
         let has_unplanned = || {
             let planned = items[chunk.item..].iter().filter(|item| item.for_sink && item.condition.is_none()).count();
-            state.loads.tables.values().filter(|load| load.condition().is_none()).count() > planned
+            state.due_loads().filter(|(_, load)| load.condition().is_none()).count() > planned
         };
         (part.role, part.only_for) = (PartRole::Snapshot, Some(state.loads.sink.to_string()));
         part.piece = Some(Piece {

@@ -19,7 +19,7 @@ use crate::error::{Error, Result, Setback};
 use crate::extent::Extent;
 use crate::log::{LogPosition, LogWriter};
 use crate::retry::{MOST_ATTEMPTS, Work};
-use crate::source::Source;
+use crate::source::{Source, with_reading_remedy};
 use crate::state::{Options, State};
 use crate::stop::Backoff;
 use crate::waits::{Peer, Waiting};
@@ -180,9 +180,8 @@ impl Loader {
         }
         if let Some(checksums) = &mut self.checksums {
             // A table that is redefined meanwhile is summed anew.
-            checksums
-                .unread
-                .retain(|name| state.catalog.table(name).is_some_and(|it| state.shadow.kept(it.version).is_some()));
+            let is_kept = |table: &Arc<Table>| state.shadow.kept(table.version).is_some();
+            checksums.unread.retain(|name| state.catalog.table(name).is_some_and(is_kept) && !state.aside.rests(name));
             let tables: Vec<_> = checksums.unread.iter().filter_map(|name| state.catalog.table(name)).collect();
             let mut sums = std::mem::take(&mut self.watch.sums);
             for table in tables {
@@ -205,7 +204,7 @@ impl Loader {
     /// For a failure that is not one table's.
     fn note_outage(&mut self, error: Error, state: &State) -> Result<()> {
         if !Work::ReadingTables.retries(&error) || (!self.is_patient && self.outage.failures() >= MOST_ATTEMPTS) {
-            return Err(error);
+            return Err(with_reading_remedy(error));
         }
         tracing::warn!("cannot read the source's tables now: {}", error.cause());
         self.start_over();
@@ -281,7 +280,7 @@ impl Loader {
         let (pause, failures) = (trouble.failures.next_pause(), trouble.failures.failures());
         let has_caller = item.condition.is_some() || item.is_for_checksum();
         if is_locked && failures > MOST_ATTEMPTS && !is_patient && !has_caller {
-            return Err(error.remedy("try again when no long query or stream of DDL is running"));
+            return Err(with_reading_remedy(error));
         }
         if (!is_locked && failures >= MOST_FAILURES) || (has_caller && failures > MOST_ATTEMPTS) {
             return self.give_up(item, error, state, writer);

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::settings::Settings;
+use super::reader::BYTE_LIMIT_FACTOR;
+use super::settings::{Mode, Settings};
 use crate::error::Result;
 use crate::sql::Connection;
 use crate::stop::Stop;
@@ -24,6 +25,14 @@ pub(super) struct Pace {
     next_size: Mutex<(u64, u64)>,
     /// When the rows read so far have been paid for, under `rows_per_second`.
     paid_at: Mutex<Instant>,
+}
+
+impl Settings {
+    /// The rows and bytes up to which a table without a usable key is still read as one chunk. `None` if there are no chunks.
+    pub fn largest_chunk_without_key(&self, memory_bytes: usize) -> Option<(u64, u64)> {
+        let pace = Pace::new(self, memory_bytes);
+        (self.mode == Mode::Chunked).then(|| (pace.most_rows(), (BYTE_LIMIT_FACTOR * pace.chunk_bytes) as u64))
+    }
 }
 
 impl Pace {

@@ -8,7 +8,7 @@ use crate::catalog::{Table, TableName};
 use crate::crash;
 use crate::error::{Error, Result};
 use crate::extent::{Bound, ChunkKey};
-use crate::source::ROWS_READ;
+use crate::source::{ROWS_READ, retry_if_blocked};
 use crate::sql::{Connection, quote_name};
 use crate::value::{Keys, RowEncoder};
 
@@ -168,6 +168,8 @@ pub(crate) fn first_with_rows<'a>(
         match connection.rows(&format!("SELECT 1 FROM {name} LIMIT 1")) {
             Ok(rows) if rows.is_empty() => {}
             Err(error) if error.server_code().is_none() => return Err(error),
+            // It will be set aside.
+            Err(error) if retry_if_blocked(error.clone()).setback().is_none() => {}
             _ => return Ok(Some(at)),
         }
     }

@@ -24,7 +24,7 @@ const MOST_TABLES_IN_ROUND: usize = 200;
 /// A query may take so many times `chunk_time` where it has a time limit.
 const TIME_LIMIT_FACTOR: u32 = 3;
 /// A chunk is broken off at so many times the bytes that it should have.
-const BYTE_LIMIT_FACTOR: usize = 3;
+pub(super) const BYTE_LIMIT_FACTOR: usize = 3;
 /// MariaDB's and MySQL's codes for a statement that reached its time limit.
 const TIMED_OUT: [u16; 2] = [1969, 3024];
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::fragments::Fragments;
 use super::savepoints::Savepoints;
 use super::spool::{Spool, SpoolLimits, SpooledEvent};
 use crate::binlog::event::{flag, kind};
@@ -52,13 +53,20 @@ pub struct Transaction {
     pub is_xa_commit: bool,
     events: Spool,
     is_open: bool,
+    is_closed_plainly: bool,
     savepoints: Savepoints,
+    fragments: Fragments,
     xa_id: Vec<u8>,
 }
 
 impl Transaction {
     pub fn id(&self) -> Option<Gtid> {
         self.gtid?.gtid
+    }
+
+    /// Whether a storage engine committed it, and not the binlog alone. `None` for XA and rollbacks, whose ends are made here.
+    pub(crate) fn has_xid(&self) -> Option<bool> {
+        self.commit.as_ref().filter(|_| !self.is_closed_plainly).map(|commit| commit.header.kind == kind::XID)
     }
 
     /// Shows `visit` the events between the begin and the commit.
@@ -77,6 +85,7 @@ impl Transaction {
             self.begin = Some(OwnedEvent::statement(self.header, self.thread, b"BEGIN"));
         }
         self.commit = Some(OwnedEvent::statement(like, self.thread, b"COMMIT"));
+        self.is_closed_plainly = true;
     }
 }
 
@@ -121,6 +130,17 @@ impl Assembler {
             None => self.open(event.header, offset),
         };
         match event_kind {
+            // Only a crash ends a file inside a transaction, and the source then rolls it back.
+            kind::ROTATE if event.header.timestamp == 0 && !self.is_compressed => return Ok(Step::Between),
+            kind::HEARTBEAT | kind::HEARTBEAT_V2 => {}
+            kind::ROWS_FRAGMENT => {
+                if let Some(joined) = transaction.fragments.push(event, offset)? {
+                    transaction.events.push(joined.event(), joined.offset)?;
+                }
+            }
+            _ if !transaction.fragments.is_empty() => {
+                return Err(Error::unreadable("a rows event lacks its last piece"));
+            }
             kind::XID => {
                 transaction.xid = Bytes(event.body).u64()?;
                 transaction.commit = Some(OwnedEvent::copy(event));
@@ -128,10 +148,8 @@ impl Assembler {
             }
             kind::XA_PREPARE => return Ok(self.prepare(transaction, event, position)),
             _ if QueryEvent::is_kind(event_kind) => return self.push_query(transaction, event, offset, position),
-            // Only a crash ends a file inside a transaction, and the source then rolls it back.
-            kind::ROTATE if event.header.timestamp == 0 && !self.is_compressed => return Ok(Step::Between),
             kind::TRANSACTION_PAYLOAD => self.is_compressed = true,
-            kind::HEARTBEAT | kind::HEARTBEAT_V2 | kind::ANNOTATE_ROWS | kind::ROWS_QUERY | kind::VIEW_CHANGE => {}
+            kind::ANNOTATE_ROWS | kind::ROWS_QUERY | kind::VIEW_CHANGE => {}
             kind::TABLE_MAP | kind::INTVAR | kind::RAND | kind::USER_VAR => transaction.events.push(event, offset)?,
             kind::BEGIN_LOAD_QUERY | kind::APPEND_BLOCK | kind::DELETE_FILE => {
                 transaction.events.push(event, offset)?
@@ -160,7 +178,9 @@ impl Assembler {
             is_xa_commit: false,
             events: Spool::new(&self.limits),
             is_open: false,
+            is_closed_plainly: false,
             savepoints: Savepoints::default(),
+            fragments: Fragments::default(),
             xa_id: Vec::new(),
         })
     }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use futures_util::{FutureExt, StreamExt};
 use mysql_async::binlog::events::Event as DriverEvent;
 use mysql_async::{BinlogStream, BinlogStreamRequest, GnoInterval, Sid};
+use mysql_common::packets::Tag;
 use tokio::runtime::Runtime;
 
 use super::server::Source;
@@ -93,10 +94,10 @@ impl Dump {
                 (request.with_pos(4), SourcePosition::default())
             }
             Start::After(gtids) => {
-                let sids = gtids.intervals().map(|(server, intervals)| {
-                    Sid::new(*server).with_intervals(
-                        intervals.iter().map(|range| GnoInterval::new(range.start, range.end)).collect(),
-                    )
+                let sids = gtids.series().map(|((server, tag), intervals)| {
+                    let intervals = intervals.iter().map(|range| GnoInterval::new(range.start, range.end));
+                    let sid = Sid::new(*server).with_intervals(intervals.collect());
+                    Tag::new(tag.to_string()).into_iter().fold(sid, Sid::with_tag)
                 });
                 (request.with_gtid().with_pos(4).with_gtid_set(sids), SourcePosition::default())
             }

@@ -8,7 +8,7 @@ use prometheus::{IntCounterVec, IntGauge};
 
 use super::assembler::{Assembler, Prepared, Step, Transaction};
 use super::dump::Dump;
-use super::preflight;
+use super::repeats::Repeats;
 use super::resume::{Resumed, explain_refusal, purged, resume};
 use super::server::Source;
 use crate::binlog::event::kind;
@@ -16,7 +16,6 @@ use crate::binlog::{FormatDescription, Gtid, SourcePosition};
 use crate::error::{Error, Result, Setback};
 use crate::log::{Origin, SourceState};
 use crate::retry::Work;
-use crate::sql::{Connection, Endpoint};
 use crate::stop::Backoff;
 use crate::waits::{Peer, Waiting};
 use crate::{crash, metrics, progress};
@@ -40,6 +39,7 @@ pub struct Follower {
     assembler: Assembler,
     link: Option<Resumed>,
     backoff: Backoff,
+    repeats: Repeats,
     /// Set from the loss of the source until it is joined again.
     waiting: Option<Waiting>,
     is_in_first_snapshot: bool,
@@ -54,6 +54,7 @@ impl Follower {
             assembler: Assembler::new(&source.spool),
             link: None,
             backoff: Backoff::default(),
+            repeats: Repeats::default(),
             waiting: None,
             is_in_first_snapshot: false,
         }
@@ -87,6 +88,10 @@ impl Follower {
         let outcome = if self.link.is_some() { self.read(state, wait) } else { self.reconnect(state) };
         match outcome {
             Err(error) if Work::FollowingBinlog.retries(&error) => {
+                match &self.link {
+                    Some(link) => self.repeats.count(&link.dump.position, &error)?,
+                    None => self.repeats.forget(),
+                }
                 tracing::warn!("reconnecting to the source: {}", error.cause());
                 let waiting = self.waiting.get_or_insert_with(|| Waiting::on(Peer::Source, ""));
                 waiting.describe(format!("a server to follow ({})", error.cause()));
@@ -112,7 +117,7 @@ impl Follower {
         let others = self.source.endpoints.iter().filter(|other| !other.has_address_of(&current));
         let mut failure: Option<Error> = None;
         for endpoint in std::iter::once(&current).chain(others) {
-            match self.join(endpoint, state) {
+            match resume(&self.source, endpoint, state) {
                 Ok(link) => {
                     self.source.current.send_replace(endpoint.clone());
                     self.assembler.forget_unfinished();
@@ -137,12 +142,6 @@ impl Follower {
         Err(failure.unwrap_or_else(|| Error::internal("there is no address to try")))
     }
 
-    fn join(&self, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
-        let mut connection = Connection::open_until(endpoint, &self.source.stop)?;
-        preflight::require(&mut connection, &self.source)?;
-        resume(&self.source, connection, state)
-    }
-
     fn read(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
         let Some(link) = &mut self.link else { return Ok(Arrival::Idle) };
         if self.source.must_rejoin.swap(false, Ordering::Relaxed) {
@@ -163,6 +162,9 @@ impl Follower {
                 Step::Between if received.event().header.kind == kind::ROTATE => continue,
                 Step::Between => {
                     self.backoff = Backoff::default();
+                    if matches!(received.event().header.kind, kind::HEARTBEAT | kind::HEARTBEAT_V2) {
+                        self.repeats.forget();
+                    }
                     return Ok(movement(link, state).unwrap_or(Arrival::Idle));
                 }
                 Step::Complete(transaction) => transaction,
@@ -173,8 +175,9 @@ impl Follower {
                 }
             };
             self.backoff = Backoff::default();
+            self.repeats.forget();
             // A MySQL replica may have logged transactions in another order than its source.
-            if !transaction.id().is_some_and(|id| matches!(id, Gtid::MySql { .. }) && state.gtids.contains(id)) {
+            if !transaction.id().is_some_and(|id| !matches!(id, Gtid::MariaDb { .. }) && state.gtids.contains(id)) {
                 return Ok(Arrival::Transaction(transaction));
             }
         }

@@ -13,6 +13,7 @@ use crate::clock::since_epoch;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::metrics;
+use crate::sql::Parked;
 
 static LAG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| {
     metrics::gauge("fkrelay_source_lag_bytes", "Bytes of the source's binlog that are not in the log yet.")
@@ -56,28 +57,15 @@ fn keep_asking(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<(
     }
 }
 
-/// Returns when the log follows another server, whose positions are not this one's.
+/// Returns when the log follows another server, whose positions are not this one's, or when the connection was needed elsewhere.
 fn ask_one_server(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<()> {
     let mut followed = source.watch_endpoint();
     followed.mark_unchanged();
     let mut connection = source.connect()?.for_quick_calls();
     let (server, mut checked_at) = (identify(&mut connection)?, Instant::now());
+    let parked = Parked::default();
     loop {
         let ends = connection.binlog_files()?;
-        source.stop.sleep(IN_FLIGHT)?;
-        let tip = log.tip();
-        if followed.has_changed().unwrap_or(true) || !server.is_same_server(&tip.source.origin) {
-            connection.close();
-            return Ok(());
-        }
-        let position = &tip.source.position;
-        let ahead = ends.iter().filter(|end| *end > position);
-        let bytes: u64 =
-            ahead.map(|end| end.offset - if end.file == position.file { position.offset } else { 0 }).sum();
-        LAG_BYTES.set(bytes as i64);
-        if bytes == 0 {
-            was_level_at.store(now(), Ordering::Relaxed);
-        }
         // A primary can be made a replica without a connection being lost. Its binlog then falls silent.
         if checked_at.elapsed() >= source.settings.timeout.0 {
             checked_at = Instant::now();
@@ -85,6 +73,20 @@ fn ask_one_server(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Resul
                 source.must_rejoin.store(true, Ordering::Relaxed);
             }
         }
+        parked.put(connection);
+        source.stop.sleep(IN_FLIGHT)?;
+        let tip = log.tip();
+        if followed.has_changed().unwrap_or(true) || !server.is_same_server(&tip.source.origin) {
+            parked.close();
+            return Ok(());
+        }
+        let bytes = tip.source.position.bytes_up_to(&ends);
+        LAG_BYTES.set(bytes as i64);
+        if bytes == 0 {
+            was_level_at.store(now(), Ordering::Relaxed);
+        }
         source.stop.sleep(ASK_EVERY - IN_FLIGHT)?;
+        let Some(same) = parked.take() else { return Ok(()) };
+        connection = same;
     }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::resume::gtids_at;
 use super::server::Source;
 use crate::binlog::{GtidState, SourcePosition};
-use crate::catalog::TableName;
+use crate::catalog::{Table, TableName};
 use crate::error::{Error, Kind, Result, Setback};
-use crate::sql::Connection;
+use crate::sql::{Connection, Grants, Parked, blame_remote_table};
 
 pub(crate) const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
 pub(super) const TABLES_PER_ROUND_TRIP: usize = 200;
@@ -120,25 +120,37 @@ pub(super) fn lock_tables(locker: &mut Connection, tables: &[&TableName]) -> Res
     let list: Vec<String> = tables.iter().map(|name| format!("{name} READ")).collect();
     match locker.rows_unless_denied(&format!("LOCK TABLES {}", list.join(", "))).map_err(retry_if_blocked)? {
         Some(_) => Ok(()),
-        None => Err(Error::new(
-            Kind::Source,
-            format!("the snapshot must lock {} and others for a moment, and may not", tables[0]),
-        )
-        .remedy("GRANT LOCK TABLES ON *.* to fkrelay's user")),
+        None => Err(may_not_lock(tables[0])),
     }
+}
+
+pub(super) fn may_not_lock(table: &TableName) -> Error {
+    Error::new(Kind::Source, format!("a reading in one transaction must lock {table}, and may not"))
+        .remedy("GRANT LOCK TABLES ON *.* to fkrelay's user")
 }
 
 /// Statements that read no row, and take each table's metadata lock.
 pub(super) fn touch<'a>(names: impl Iterator<Item = &'a TableName>) -> String {
-    names.map(|name| format!("SELECT 1 FROM {name} LIMIT 0")).collect::<Vec<_>>().join(";")
+    select_from_each(names, 0)
+}
+
+fn select_from_each<'a>(names: impl Iterator<Item = &'a TableName>, rows: u8) -> String {
+    names.map(|name| format!("SELECT 1 FROM {name} LIMIT {rows}")).collect::<Vec<_>>().join(";")
 }
 
 /// Finds the tables that somebody has locked or is waiting to lock, as DDL does. It needs no grant to see that somebody.
-pub(crate) struct LockProbe(Connection);
+pub(crate) struct LockProbe {
+    source: Source,
+    connection: Parked,
+}
 
 impl LockProbe {
-    pub fn new(source: &Source) -> Result<Self> {
-        let mut connection = source.connect()?;
+    pub fn new(source: &Source) -> Self {
+        Self { source: source.clone(), connection: Parked::default() }
+    }
+
+    fn connect(&self) -> Result<Connection> {
+        let mut connection = self.source.connect()?;
         let is_mariadb = connection.version().is_mariadb();
         // MySQL's shortest wait for a lock is a second.
         connection.execute(if is_mariadb {
@@ -146,38 +158,67 @@ impl LockProbe {
         } else {
             "SET lock_wait_timeout = 1, max_execution_time = 100"
         })?;
-        Ok(Self(connection))
+        Ok(connection)
     }
 
-    pub fn locked<'a>(&mut self, names: &'a [TableName]) -> Result<Vec<&'a TableName>> {
-        let mut locked = Vec::new();
-        for names in names.chunks(TABLES_PER_ROUND_TRIP) {
-            if self.0.execute(&touch(names.iter())).is_ok() {
-                continue;
-            }
-            for name in names {
-                match self.0.execute(&touch([name].into_iter())) {
-                    Err(error) if matches!(error.server_code(), Some(1205 | 3024)) => locked.push(name),
-                    // What else the server has against the table is for its reading to report.
-                    Err(error) if error.server_code().is_none() => return Err(error),
-                    _ => {}
-                }
+    pub fn locked<'a>(&self, names: &'a [TableName]) -> Result<Vec<&'a TableName>> {
+        let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
+        let refusals = refusals(&mut connection, names, 0)?;
+        self.connection.put(connection);
+        // What else the server has against a table is for its reading to report.
+        let locked = refusals.into_iter().filter(|(_, error)| matches!(error.server_code(), Some(1205 | 3024)));
+        Ok(locked.map(|(name, _)| name).collect())
+    }
+
+    pub fn close(&self) {
+        self.connection.close();
+    }
+}
+
+/// Those of `names` that the server cannot read however long one waits, each with its error.
+pub(crate) fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(TableName, Error)>> {
+    let mut connection = impatient_connection(source)?;
+    let refusals = refusals(&mut connection, names, 1)?.into_iter();
+    connection.close();
+    let sorted = refusals.map(|(name, error)| (name.clone(), retry_if_blocked(error).at(format!("reading {name}"))));
+    Ok(sorted.filter(|(_, error)| error.setback().is_none()).collect())
+}
+
+/// The same for a reading in one transaction, which must lock the tables that have no transactions.
+pub(crate) fn unreadable_at_one_position<'a>(
+    source: &Source,
+    tables: impl Iterator<Item = &'a Table> + Clone,
+) -> Result<Vec<(TableName, Error)>> {
+    let mut refused = unreadable(source, &Vec::from_iter(tables.clone().map(|table| table.name.clone())))?;
+    let mut connection = source.connect()?;
+    let may_lock = Grants::load(&mut connection)?.reach("LOCK TABLES");
+    connection.close();
+    let unlockable = tables.filter(|table| !table.is_transactional() && !may_lock.covers(&table.name.database));
+    refused.extend(unlockable.map(|table| (table.name.clone(), may_not_lock(&table.name))));
+    Ok(refused)
+}
+
+/// The tables of which the server refuses to read so many `rows`.
+fn refusals<'a>(connection: &mut Connection, names: &'a [TableName], rows: u8) -> Result<Vec<(&'a TableName, Error)>> {
+    let mut refusals = Vec::new();
+    for names in names.chunks(TABLES_PER_ROUND_TRIP) {
+        if connection.execute(&select_from_each(names.iter(), rows)).is_ok() {
+            continue;
+        }
+        for name in names {
+            match connection.execute(&select_from_each([name].into_iter(), rows)) {
+                Err(error) if error.server_code().is_none() => return Err(error),
+                outcome => refusals.extend(outcome.err().map(|error| (name, error))),
             }
         }
-        Ok(locked)
     }
-
-    pub fn close(self) {
-        self.0.close();
-    }
+    Ok(refusals)
 }
 
 /// A connection that gives up waiting for a lock, so that the queue behind it moves again.
 pub(crate) fn impatient_connection(source: &Source) -> Result<Connection> {
     let mut connection = source.connect()?;
-    let limit = if connection.version().is_mariadb() { "max_statement_time" } else { "max_execution_time" };
-    connection
-        .execute(&format!("SET lock_wait_timeout = {}, {limit} = 0", whole_seconds(source.settings.lock_wait.0)))?;
+    connection.execute(&format!("SET lock_wait_timeout = {}", whole_seconds(source.settings.lock_wait.0)))?;
     Ok(connection)
 }
 
@@ -190,8 +231,31 @@ pub(crate) fn retry_if_blocked(error: Error) -> Error {
         Some(1049 | 1146 | 1412) => {
             Error::passing(Setback::SourceChanged, format!("the schema changed meanwhile: {}", error.cause()))
         }
-        _ => error,
+        _ => blame_remote_table(error),
     }
+}
+
+/// Gives a reading of tables that has been given up the remedy for its cause.
+pub(crate) fn with_reading_remedy(error: Error) -> Error {
+    let remedy = match (error.setback(), error.server_code()) {
+        (Some(Setback::LockWait), _) => "try again when no long query, transaction or LOCK TABLES holds the table",
+        (Some(Setback::SourceChanged), _) => "try again when no stream of DDL is running",
+        (Some(_), _) => "check that the source is up and has connections to spare, and try again",
+        (None, Some(1044 | 1142 | 1143)) => "grant fkrelay's user SELECT on the table's database",
+        (None, Some(1812 | 1814)) => "import the table's tablespace, or drop the table",
+        (None, Some(126 | 144 | 145 | 1034 | 1194 | 1195 | 1712 | 1877)) => {
+            "repair the table, or restore it from a backup"
+        }
+        (None, Some(3 | 1021 | 1030 | 1037 | 1038 | 1114)) => {
+            "see the source's error log, and check its disk and memory"
+        }
+        (None, Some(1105)) if error.cause().contains("pxc_strict_mode") => {
+            "XtraDB Cluster refuses table locks: set gtid_mode = ON, and give every large table a primary key"
+        }
+        (None, Some(_)) => "select from the table as fkrelay's user, and mend what the server reports",
+        (None, None) => return error,
+    };
+    error.remedy(remedy)
 }
 
 fn whole_seconds(duration: Duration) -> u64 {

@@ -5,9 +5,11 @@ use super::locks::{impatient_connection, touch};
 use super::server::Source;
 use crate::binlog::event::kind;
 use crate::binlog::{QueryEvent, SourcePosition, TableMap};
-use crate::catalog::TableName;
+use crate::catalog::ddl::{Statement, Subjects};
+use crate::catalog::{Dialect, TableName};
 use crate::error::Result;
 use crate::progress;
+use crate::sql::Oracle;
 
 /// DDL is logged moments after it takes effect, and no server writes this much in between.
 const MOST_BYTES: usize = 64 << 20;
@@ -56,5 +58,39 @@ impl Source {
         }
         connection.close();
         Ok(false)
+    }
+
+    /// Whether no DDL on `table` has been logged after `from`. False also where that is too far to look, or the looking fails.
+    pub(crate) fn is_unchanged_since(
+        &self,
+        from: &SourcePosition,
+        table: &TableName,
+        dialect: &Dialect,
+        oracle: &mut Oracle,
+    ) -> bool {
+        let mut look = || -> Result<bool> {
+            let mut connection = self.connect()?;
+            let ends = connection.binlog_files()?;
+            connection.close();
+            let Some(end) = ends.last().filter(|end| *end > from) else { return Ok(true) };
+            if from.bytes_up_to(&ends) > MOST_BYTES as u64 {
+                return Ok(false);
+            }
+            let mut dump = Dump::look_back(self, from)?;
+            while dump.position < *end {
+                let received = dump.expect()?;
+                progress::note();
+                if QueryEvent::is_kind(received.event().header.kind) {
+                    let query = QueryEvent::parse(&received.event())?;
+                    let database = &String::from_utf8_lossy(query.database);
+                    let statement = Statement { sql: &query.sql, database, session: &query.session()? };
+                    if Subjects::of(dialect, &statement, oracle)?.0.has_table(table) {
+                        return Ok(false);
+                    }
+                }
+            }
+            Ok(true)
+        };
+        look().unwrap_or(false)
     }
 }

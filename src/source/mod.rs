@@ -6,11 +6,14 @@
 mod assembler;
 mod dump;
 mod follower;
+mod fragments;
+mod hosting;
 mod lag;
 mod locks;
 mod lookahead;
 mod opening;
 mod preflight;
+mod repeats;
 mod replica;
 mod resume;
 mod savepoints;
@@ -18,12 +21,17 @@ mod server;
 mod settings;
 mod snapshot;
 mod spool;
+mod trial;
+mod variables;
 mod visibility;
 
 pub use assembler::{OwnedEvent, Transaction};
 pub use follower::{Arrival, Follower};
 pub use lag::watch_lag;
-pub(crate) use locks::{LockProbe, START, impatient_connection, retry_if_blocked};
+pub(crate) use locks::{
+    LockProbe, START, impatient_connection, retry_if_blocked, unreadable, unreadable_at_one_position,
+    with_reading_remedy,
+};
 pub(crate) use opening::Opening;
 pub(crate) use preflight::{Checks, Warning};
 pub use preflight::{Finding, preflight};
@@ -34,3 +42,4 @@ pub use settings::Settings;
 pub use snapshot::Snapshot;
 pub(crate) use snapshot::{Onlooker, ROWS_READ, View, estimates};
 pub use spool::SpooledEvent;
+pub(crate) use trial::Intent;

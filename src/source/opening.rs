@@ -4,8 +4,6 @@
 //! that DDL has touched meanwhile are loaded again. Statements on other tables are followed as the
 //! stream would follow them. Each round is shorter than the one before.
 
-use std::sync::Arc;
-
 use super::dump::Dump;
 use super::locks::{impatient_connection, retry_if_blocked};
 use super::resume::{gtids_at, identify};
@@ -46,7 +44,8 @@ impl Opening {
         let mut position = source.await_commits(&mut connection, &[])?;
         // MySQL's set can be ahead of `position`, but not of the end of the first round.
         let mut gtids = connection.binlog_status()?.executed;
-        let (mut catalog, mut loaded) = (catalog::load(&mut connection, dialect).map_err(retry_if_blocked)?, None);
+        let (mut catalog, mut loaded) =
+            (catalog::load_with_opaque(&mut connection, dialect).map_err(retry_if_blocked)?, None);
         for _ in 0..MOST_ROUNDS {
             let end = connection.binlog_status()?.position;
             let (oracle, stale) = (&mut oracle, Subjects::default());
@@ -111,12 +110,14 @@ impl Round<'_> {
             }
             return Ok(());
         }
+        subjects.tables.extend(subjects.copied.take());
         // A child's keys follow the names of its parent and of the parent's columns.
         let children = subjects.tables.iter().flat_map(|name| self.catalog.references_to(name));
         let children: Vec<_> = children.map(|reference| reference.child.name.clone()).collect();
         subjects.tables.extend(children);
         let is_settled = match &self.loaded {
             _ if self.stale.overlaps(&subjects) => false,
+            _ if subjects.tables.iter().any(|name| self.catalog.opaque(name).is_some()) => false,
             None => false,
             Some((loaded, shown_up_to)) if loaded.overlaps(&subjects) => {
                 end <= shown_up_to && loaded.has_all(&subjects)
@@ -156,11 +157,10 @@ fn load_again(connection: &mut Connection, dialect: &Dialect, stale: &Subjects, 
         names.extend(listed.into_iter().filter(|name| stale.has_table(name)));
         for database in &stale.databases {
             names.extend(catalog.tables_in(database).map(|table| table.name.clone()));
+            names.extend(catalog.opaque_tables().map(|(name, _)| name.clone()).filter(|it| it.database == *database));
             catalog.set_database(database, databases.databases().get(database).cloned());
         }
     }
     names.iter().for_each(|name| catalog.remove(name));
-    let tables = catalog::load_tables(connection, dialect, &Vec::from_iter(names))?;
-    tables.into_iter().for_each(|table| catalog.insert(Arc::new(table)));
-    Ok(())
+    catalog::load_into(catalog, connection, dialect, &Vec::from_iter(names))
 }

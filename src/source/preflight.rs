@@ -1,14 +1,15 @@
 //! What the source must offer, one small check for each setting and grant.
 
-use std::collections::HashMap;
-
 use serde::Serialize;
 
 use super::dump::REPORTED_HOST;
+use super::hosting::Hosting;
 use super::replica::{self, Logging};
 use super::server::Source;
+use super::variables::Variables;
+use crate::catalog::TableName;
 use crate::error::{Error, Kind, Result};
-use crate::sql::{Connection, Grants, Row};
+use crate::sql::{Connection, Grants, Reach, Row, quote_name};
 
 const SERVER_ID: &str = "source.server_id";
 
@@ -23,12 +24,12 @@ pub struct Finding {
 }
 
 impl Finding {
-    fn new(setting: &str, value: &str, expected: &str, mend: &str, passed: bool) -> Self {
+    pub(super) fn new(setting: &str, value: &str, expected: &str, mend: &str, passed: bool) -> Self {
         Self { setting: setting.into(), value: value.into(), expected: expected.into(), mend: mend.into(), passed }
     }
 }
 
-/// A check that could be neither passed nor failed.
+/// What does not keep fkrelay from running, and is worth knowing.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Warning {
     pub setting: String,
@@ -44,21 +45,30 @@ pub(crate) struct Checks {
 
 /// `server_id` is fkrelay's own id as a replica, if it is known. Checks that cannot be made are left out.
 pub fn preflight(connection: &mut Connection, server_id: Option<u32>) -> Result<Vec<Finding>> {
-    Checks::run(connection, server_id).map(|checks| checks.findings)
+    Checks::run(connection, server_id, false).map(|checks| checks.findings)
 }
 
 impl Checks {
-    pub fn run(connection: &mut Connection, server_id: Option<u32>) -> Result<Self> {
+    pub fn run(connection: &mut Connection, server_id: Option<u32>, needs_all_databases: bool) -> Result<Self> {
         let variables = Variables::load(connection)?;
+        let hosting = Hosting::find(connection, &variables)?;
+        let expect = |name: &str, expected: &str, mend: &str| {
+            Finding::new(name, variables.get(name), expected, mend, variables.get(name) == expected)
+        };
         let mut checks = Self::default();
         checks.findings.extend([
-            variables.expect("log_bin", "ON", "add log_bin under [mysqld] in the server's config, and restart it"),
-            variables.expect("binlog_format", "ROW", "SET GLOBAL binlog_format = 'ROW';"),
-            variables.expect("binlog_row_image", "FULL", "SET GLOBAL binlog_row_image = 'FULL';"),
+            expect("log_bin", "ON", &hosting.how_to_log()),
+            expect("binlog_format", "ROW", &hosting.how_to_set("binlog_format", "ROW")),
+            expect("binlog_row_image", "FULL", &hosting.how_to_set("binlog_row_image", "FULL")),
         ]);
+        if let Some(engine) = variables.find("binlog_storage_engine").filter(|engine| !engine.is_empty()) {
+            let mend = "remove binlog_storage_engine from the server's config, and restart it: fkrelay cannot read \
+                        the binlog inside InnoDB, which has no offsets";
+            checks.findings.push(Finding::new("binlog_storage_engine", engine, "unset", mend, false));
+        }
         let grants = Grants::load(connection)?;
         let status = connection.rows_unless_denied(connection.version().show_binlog_status())?;
-        checks.findings.extend(privileges(&grants, status.is_some()));
+        checks.findings.extend(privileges(&grants, status.is_some(), needs_all_databases));
         checks.findings.extend(status.iter().flatten().flat_map(database_filters));
         checks.check_replica_logging(connection, &grants.account)?;
         if let Some(server_id) = server_id {
@@ -78,6 +88,10 @@ impl Checks {
                      if it is a replica no longer: RESET SLAVE ALL; {grant}"
                 );
                 self.findings.push(Finding::new(&setting, &format!("OFF on {evidence}"), "ON", &mend, false));
+            }
+            Logging::OfOneNode { setting } => {
+                let mend = format!("add {setting} under [mysqld] in each node's config, and restart the nodes in turn");
+                self.findings.push(Finding::new(&setting, "OFF on a Galera node", "ON", &mend, false));
             }
             Logging::Unknown { setting } => self.warnings.push(Warning {
                 setting,
@@ -125,11 +139,15 @@ impl Checks {
 }
 
 pub(super) fn require(connection: &mut Connection, source: &Source) -> Result<()> {
-    let Checks { findings, mut warnings } = Checks::run(connection, Some(source.replica_id))?;
+    let Checks { findings, mut warnings } =
+        Checks::run(connection, Some(source.replica_id), source.settings.needs_all_databases)?;
     // A derived id is far from those that people give.
     warnings.retain(|warning| warning.setting != SERVER_ID || source.settings.server_id.is_some());
     for Warning { setting, doubt, mend } in warnings {
         tracing::warn!("{setting} cannot be checked: {doubt}; to be sure: {mend}");
+    }
+    for finding in findings.iter().filter(|it| it.passed && it.value.starts_with("granted ")) {
+        tracing::info!("{} is {}", finding.setting, finding.value);
     }
     let failed: Vec<Finding> = findings.into_iter().filter(|finding| !finding.passed).collect();
     if failed.is_empty() {
@@ -142,28 +160,7 @@ pub(super) fn require(connection: &mut Connection, source: &Source) -> Result<()
         .remedy(mends.join("\n          ")))
 }
 
-struct Variables(HashMap<String, String>);
-
-impl Variables {
-    fn load(connection: &mut Connection) -> Result<Self> {
-        let rows = connection.rows(
-            "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('log_bin', 'binlog_format', 'binlog_row_image', \
-             'server_id')",
-        )?;
-        Ok(Self(rows.iter().map(|row| (row.text(0), row.text(1))).collect()))
-    }
-
-    fn get(&self, name: &str) -> &str {
-        self.0.get(name).map_or("not set", String::as_str)
-    }
-
-    fn expect(&self, name: &str, expected: &str, mend: &str) -> Finding {
-        Finding::new(name, self.get(name), expected, mend, self.get(name) == expected)
-    }
-}
-
-/// SELECT must be global: a child table that fkrelay cannot see would be missed in silence.
-fn privileges(grants: &Grants, sees_binlog_status: bool) -> [Finding; 3] {
+fn privileges(grants: &Grants, sees_binlog_status: bool, needs_all_databases: bool) -> [Finding; 3] {
     let finding = |privilege: &str, granted: bool| {
         let mend = format!("GRANT {privilege} ON *.* TO {};", grants.account);
         Finding::new(
@@ -174,8 +171,29 @@ fn privileges(grants: &Grants, sees_binlog_status: bool) -> [Finding; 3] {
             granted,
         )
     };
+    let mut select = finding("SELECT", false);
+    let Reach { is_global, granted, revoked, .. } = grants.reach("SELECT");
+    let users = |names: &[String]| {
+        let names = names.iter().filter(|name| !TableName::new(name, "").is_system());
+        Vec::from_iter(names.map(|name| quote_name(name))).join(", ")
+    };
+    let (word, names) = if is_global { ("except", users(&revoked)) } else { ("only", users(&granted)) };
+    match (names.is_empty(), needs_all_databases) {
+        (true, _) => select = finding("SELECT", is_global),
+        (false, true) => {
+            select.value = format!("granted {word} on {names}");
+            select.expected = "granted on all databases, since replication clients need the cascades into each".into();
+        }
+        (false, false) => {
+            select.value = format!(
+                "granted {word} on {names}. The other databases are not published. No cascade from them is missed, \
+                 since a child names its parents, and a parent that is out of sight stops fkrelay"
+            );
+            select.passed = true;
+        }
+    }
     [
-        finding("SELECT", grants.is_global("SELECT") && !grants.is_partly_revoked("SELECT")),
+        select,
         finding("REPLICATION SLAVE", grants.is_global("REPLICATION SLAVE")),
         finding("REPLICATION CLIENT", sees_binlog_status),
     ]
@@ -185,7 +203,7 @@ fn database_filters(status: &Row) -> [Finding; 2] {
     [("binlog_do_db", 2), ("binlog_ignore_db", 3)].map(|(name, column)| {
         let value = status.text(column);
         let ignores_only_system =
-            name == "binlog_ignore_db" && value.split(',').all(|db| crate::catalog::TableName::new(db, "").is_system());
+            name == "binlog_ignore_db" && value.split(',').all(|db| TableName::new(db, "").is_system());
         let mend = format!("remove {name} from the server's config, and restart it");
         Finding::new(
             name,

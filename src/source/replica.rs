@@ -1,6 +1,7 @@
 //! Whether the server is a replica that keeps what it applies out of its binlog, and so shows fkrelay nothing.
 
 use super::dump::REPORTED_HOST;
+use super::variables::Variables;
 use crate::binlog::{Gtid, GtidState};
 use crate::error::Result;
 use crate::sql::Connection;
@@ -11,6 +12,10 @@ pub(super) enum Logging {
     Incomplete {
         setting: String,
         evidence: String,
+    },
+    /// A Galera node that leaves the other nodes' writes out.
+    OfOneNode {
+        setting: String,
     },
     /// The user may not ask, and nothing else tells.
     Unknown {
@@ -24,6 +29,9 @@ pub(super) fn logging(connection: &mut Connection) -> Result<Logging> {
     let Some(setting) = settings.first().filter(|row| row.text(1) != "ON").map(|row| row.text(0)) else {
         return Ok(Logging::Complete);
     };
+    if Variables::load(connection)?.is_on("wsrep_on") {
+        return Ok(Logging::OfOneNode { setting });
+    }
     let evidence = match connection.rows_unless_denied(connection.version().show_replica_status())? {
         Some(sources) if sources.is_empty() => return Ok(Logging::Complete),
         Some(_) => Some("a replica".to_owned()),

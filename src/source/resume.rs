@@ -1,11 +1,13 @@
 //! Deciding whether a server can continue the log, and from where.
 
 use super::dump::{Dump, Start};
+use super::preflight;
 use super::server::Source;
+use super::variables::Variables;
 use crate::binlog::{FormatDescription, GtidState, SourcePosition};
 use crate::error::{Error, Kind, Result};
 use crate::log::{Origin, SourceState};
-use crate::sql::{Connection, quote_text};
+use crate::sql::{Connection, Endpoint, quote_text};
 
 pub(super) const BINLOG_UNAVAILABLE: u16 = 1236;
 
@@ -19,9 +21,18 @@ pub(super) struct Resumed {
 
 /// The server's identity. `file_created` is left for the dump to find.
 pub(crate) fn identify(connection: &mut Connection) -> Result<Origin> {
-    let uuid = if connection.version().is_mariadb() { "''" } else { "@@server_uuid" };
-    let row = connection.row(&format!("SELECT @@global.server_id, {uuid}"))?;
-    Ok(Origin { server_id: row.number(0)?, server_uuid: row.text(1), ..Origin::default() })
+    if !connection.version().is_mariadb() {
+        let row = connection.row("SELECT @@global.server_id, @@server_uuid")?;
+        return Ok(Origin { server_id: row.number(0)?, server_uuid: row.text(1), ..Origin::default() });
+    }
+    // A build without Galera lacks its variable.
+    let is_node = connection.rows("SHOW GLOBAL VARIABLES LIKE 'wsrep\\_on'")?.iter().any(|row| row.text(1) == "ON");
+    let row = connection.row("SELECT @@global.server_id, CONCAT(@@hostname, ':', @@port)")?;
+    Ok(Origin {
+        server_id: row.number(0)?,
+        node: if is_node { row.text(1) } else { String::new() },
+        ..Origin::default()
+    })
 }
 
 /// MariaDB's GTID position at a place in its binlog. `None` if no event begins there.
@@ -31,11 +42,41 @@ pub(super) fn gtids_at(connection: &mut Connection, position: &SourcePosition) -
     row.bytes(0).map(|_| GtidState::parse(&row.text(0))).transpose()
 }
 
-pub(super) fn resume(source: &Source, mut connection: Connection, state: &SourceState) -> Result<Resumed> {
-    let mut origin = identify(&mut connection)?;
+pub(super) fn resume(source: &Source, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
+    let connect = || Connection::open_until(endpoint, &source.stop);
+    let mut connection = connect()?;
+    preflight::require(&mut connection, source)?;
+    let origin = identify(&mut connection)?;
+    if origin.node.is_empty() {
+        let is_same_server = origin.is_same_server(&state.origin);
+        return resume_on(source, connection, origin, is_same_server, state);
+    }
+    // A node's host can change its name, so it is first taken for the same, which its binlog must then prove.
+    let has_cluster_gtids = Variables::load(&mut connection)?.is_on("wsrep_gtid_mode");
+    let is_known = !state.origin.node.is_empty() && origin.is_same_server(&state.origin);
+    if origin.has_same_id(&state.origin) && (is_known || !state.origin.resume_by_gtid) {
+        match resume_on(source, connection, origin.clone(), true, state) {
+            Err(error) if error.kind() == Kind::WrongSource && (has_cluster_gtids || !is_known) => {}
+            outcome => return outcome,
+        }
+        connection = connect()?;
+    }
+    if !has_cluster_gtids && (origin.has_same_id(&state.origin) || !state.origin.node.is_empty()) {
+        let cause = "it is another Galera node, and without wsrep_gtid_mode each numbers the transactions by itself";
+        return Err(wrong_source(cause).also_remedy("set wsrep_gtid_mode = ON on all nodes, before the next failover"));
+    }
+    resume_on(source, connection, origin, false, state)
+}
+
+fn resume_on(
+    source: &Source,
+    mut connection: Connection,
+    mut origin: Origin,
+    is_same_server: bool,
+    state: &SourceState,
+) -> Result<Resumed> {
     let status = connection.binlog_status()?;
     let is_mariadb = connection.version().is_mariadb();
-    let is_same_server = origin.is_same_server(&state.origin);
     let by_position = is_same_server && !state.origin.resume_by_gtid && has_position(&mut connection, state)?;
     let (has_gtids, logged) = if is_mariadb {
         (true, GtidState::parse(&connection.row("SELECT @@global.gtid_binlog_state")?.text(0))?)
@@ -53,6 +94,10 @@ pub(super) fn resume(source: &Source, mut connection: Connection, state: &Source
             "{cause}: it has the GTIDs '{logged}', and fkrelay has read '{}'",
             state.gtids
         )));
+    }
+    // Its files may have other names than the node's that the log has followed.
+    if !by_position && !origin.node.is_empty() && origin.node != state.origin.node && is_same_server {
+        return Err(wrong_source("it does not have the position"));
     }
     if !by_position && !has_gtids {
         return Err(purged(state, "it has no GTIDs to find the place by"));

@@ -24,6 +24,9 @@ pub struct Settings {
     pub lock_wait: Period,
     /// Statements to pass on unread, each as `file:offset` or as a GTID.
     pub skip_statements: Vec<String>,
+    /// Set where the log feeds replicas or a table's copy, which need the cascades into every database.
+    #[serde(skip)]
+    pub(crate) needs_all_databases: bool,
 }
 
 impl Default for Settings {
@@ -38,6 +41,7 @@ impl Default for Settings {
             timeout: Period::seconds(30),
             lock_wait: Period::seconds(2),
             skip_statements: Vec::new(),
+            needs_all_databases: false,
         }
     }
 }

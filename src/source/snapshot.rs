@@ -157,17 +157,15 @@ pub(super) fn format_at(source: &Source, position: &SourcePosition) -> Result<(F
 
 /// The tables in `scope` and every table that can cascade into them.
 fn load_scope(connection: &mut Connection, dialect: &Dialect, scope: Option<&[TableName]>) -> Result<Catalog> {
-    let Some(names) = scope else { return catalog::load(connection, dialect) };
+    let Some(names) = scope else { return catalog::load_with_opaque(connection, dialect) };
     let mut catalog = Catalog::default();
     let mut seen: BTreeSet<TableName> = names.iter().cloned().collect();
     let mut next = names.to_vec();
     while !next.is_empty() {
-        for table in catalog::load_tables(connection, dialect, &std::mem::take(&mut next))? {
-            next.extend(
-                table.cascading_keys().map(|(_, key)| key.parent.clone()).filter(|parent| seen.insert(parent.clone())),
-            );
-            catalog.insert(table.into());
-        }
+        catalog::load_into(&mut catalog, connection, dialect, &next)?;
+        let keys = next.iter().filter_map(|name| catalog.table(name)).flat_map(|table| table.cascading_keys());
+        let parents = keys.map(|(_, key)| &key.parent).filter(|parent| dialect.follows(parent));
+        next = parents.filter(|&parent| seen.insert(parent.clone())).cloned().collect();
     }
     Ok(catalog)
 }

@@ -89,10 +89,16 @@ impl Source {
     }
 }
 
-/// The entries of `gtid_owned`, which reads `uuid:7#thread:8#thread,uuid:...`, each with its server.
+/// The entries of `gtid_owned`, which reads `uuid:7#thread:tag:8#thread,uuid:...`, each with its server and tag.
 fn owned_gtids(text: &str) -> Vec<String> {
-    let servers = text.split(',').filter_map(|server| server.trim().split_once(':'));
-    servers.flat_map(|(server, list)| list.split(':').map(move |entry| format!("{server}:{entry}"))).collect()
+    let mut owned = Vec::new();
+    for (server, list) in text.split(',').filter_map(|server| server.trim().split_once(':')) {
+        let mut tag = "";
+        for entry in list.split(':') {
+            if entry.contains('#') { owned.push(format!("{server}:{tag}:{entry}")) } else { tag = entry }
+        }
+    }
+    owned
 }
 
 /// At least so many transactions were logged after `position`.

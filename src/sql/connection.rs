@@ -11,14 +11,18 @@ use mysql_async::{Conn, Value};
 use tokio::runtime::Runtime;
 
 use super::endpoint::Endpoint;
-use super::failure::describe_failure;
+use super::failure::{describe_failure, is_out_of_connections};
 use super::login::connect;
+use super::parked;
 use super::silence::Watchdog;
 use crate::binlog::{GtidState, SourcePosition};
 use crate::error::{Error, Kind, Result, Setback};
 use crate::flavor::ServerVersion;
 use crate::stop::Stop;
 use crate::waits::{Peer, Waiting};
+
+/// Between two tries of an account that has no connection left.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// No call on it waits longer than the endpoint's time-out for a server that is not working on the call.
 pub struct Connection {
@@ -77,6 +81,21 @@ impl Connection {
 
     /// A connection whose calls end with `Kind::Stopped` once `stop` is requested.
     pub fn open_until(endpoint: &Endpoint, stop: &Stop) -> Result<Self> {
+        let mut pause = Duration::from_millis(5);
+        loop {
+            match Self::try_open(endpoint, stop) {
+                // The server counts a connection for a moment after it is closed.
+                Err(error) if is_out_of_connections(&error) && pause < LONGEST_PAUSE => {
+                    parked::close_all();
+                    stop.sleep(pause)?;
+                    pause *= 2;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn try_open(endpoint: &Endpoint, stop: &Stop) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
@@ -87,9 +106,13 @@ impl Connection {
             Error::passing(Setback::SourceAway, "no answer in time")
         };
         let (conn, version) = block_on(&runtime, stop, connect(endpoint), expired).map_err(|error| {
-            error
-                .at(format!("cannot connect to {endpoint}"))
-                .remedy("check that the server is running, and the address, user, password and TLS settings")
+            let remedy = match is_out_of_connections(&error) {
+                true => {
+                    "raise MAX_USER_CONNECTIONS: each fkrelay process needs three, and one more for each further reader"
+                }
+                false => "check that the server is running, and the address, user, password and TLS settings",
+            };
+            error.at(format!("cannot connect to {endpoint}")).remedy(remedy)
         })?;
         let watchdog = Watchdog {
             endpoint: endpoint.clone(),

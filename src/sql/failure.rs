@@ -37,6 +37,33 @@ pub fn describe_failure(error: mysql_async::Error) -> Error {
         mysql_async::Error::Driver(DriverError::ConnectionClosed) => {
             Error::passing(Setback::SourceAway, "the connection closed")
         }
+        mysql_async::Error::Driver(DriverError::UnknownAuthPlugin { name }) => {
+            Error::new(Kind::Source, format!("the account logs in by {name:.64}, which fkrelay does not support"))
+                .remedy(
+                    "ALTER USER ... IDENTIFIED WITH caching_sha2_password BY '...' on MySQL 8 and later, and with \
+                 mysql_native_password on others; MariaDB's ed25519 works too",
+                )
+        }
         other => Error::new(Kind::Source, other.to_string()),
+    }
+}
+
+/// Whether the account has as many connections as it may.
+pub(super) fn is_out_of_connections(error: &Error) -> bool {
+    matches!(error.server_code(), Some(1203 | 1226)) && error.cause().contains("max_user_connections")
+}
+
+/// For a statement on a table: whether the source could not reach another server that has its rows, as under FEDERATED.
+pub(crate) fn is_of_remote_table(error: &Error) -> bool {
+    matches!(error.server_code(), Some(1158..=1161 | 1296 | 1429..=1432))
+}
+
+/// The source reports such a failure of its network as if it were of ours.
+pub(crate) fn blame_remote_table(error: Error) -> Error {
+    match error.server_code().filter(|_| is_of_remote_table(&error)) {
+        Some(code) => Error::new(Kind::Source, error.cause())
+            .with_server_code(code)
+            .remedy("bring back the server that has the table's rows, or drop the table"),
+        None => error,
     }
 }

@@ -32,23 +32,49 @@ impl Grants {
         self.targets("GRANT ", privilege).any(|target| target.starts_with("*.* "))
     }
 
-    /// Whether MySQL takes it back for some database.
-    pub fn is_partly_revoked(&self, privilege: &str) -> bool {
-        self.targets("REVOKE ", privilege).next().is_some()
-    }
-
     /// Whether it holds for every table in `database`.
     pub fn covers(&self, privilege: &str, database: &str) -> bool {
-        let is_listed = |verb| self.targets(verb, privilege).any(|target| is_about(target, database));
-        is_listed("GRANT ") || (self.is_global(privilege) && !is_listed("REVOKE "))
+        self.reach(privilege).covers(database)
+    }
+
+    pub fn reach(&self, privilege: &str) -> Reach {
+        let databases = |verb| self.targets(verb, privilege).filter_map(database_of);
+        let granted: Vec<String> = databases("GRANT ").collect();
+        Reach {
+            is_global: self.is_global(privilege),
+            patterns: granted.iter().filter_map(|pattern| as_regex(pattern)).collect(),
+            granted,
+            revoked: databases("REVOKE ").collect(),
+        }
     }
 }
 
-/// A grant names its databases by a pattern, as LIKE does.
-fn is_about(target: &str, database: &str) -> bool {
-    let Some((pattern, _)) = target.strip_prefix('`').and_then(|rest| rest.split_once("`.* ")) else { return false };
+/// The databases in which a privilege holds for every table.
+#[derive(Clone, Debug)]
+pub(crate) struct Reach {
+    pub is_global: bool,
+    /// As the grants name them, which is by a pattern of LIKE.
+    pub granted: Vec<String>,
+    patterns: Vec<Regex>,
+    /// Where MySQL takes a global privilege back.
+    pub revoked: Vec<String>,
+}
+
+impl Reach {
+    pub fn covers(&self, database: &str) -> bool {
+        (self.is_global && !self.revoked.iter().any(|revoked| revoked == database))
+            || self.patterns.iter().any(|pattern| pattern.is_match(database))
+    }
+}
+
+/// `None` unless `target` is all tables of a database.
+fn database_of(target: &str) -> Option<String> {
+    target.strip_prefix('`')?.split_once("`.* ").map(|(name, _)| name.replace("``", "`"))
+}
+
+fn as_regex(pattern: &str) -> Option<Regex> {
     let (mut expression, mut is_escaped) = (String::new(), false);
-    for letter in pattern.replace("``", "`").chars() {
+    for letter in pattern.chars() {
         match (std::mem::take(&mut is_escaped), letter) {
             (false, '\\') => is_escaped = true,
             (false, '%') => expression += ".*",
@@ -56,5 +82,5 @@ fn is_about(target: &str, database: &str) -> bool {
             _ => expression += &regex::escape(&letter.to_string()),
         }
     }
-    Regex::new(&format!("^{expression}$")).is_ok_and(|pattern| pattern.is_match(database))
+    Regex::new(&format!("^{expression}$")).ok()
 }

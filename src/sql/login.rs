@@ -14,7 +14,9 @@ use crate::flavor::ServerVersion;
 /// Results come unconverted and in UTC, whatever the server's defaults are.
 const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, time_zone = '+00:00', sql_mode = '', \
     autocommit = 1, sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, \
-    net_write_timeout = 3600, wait_timeout = 604800";
+    net_write_timeout = 3600, wait_timeout = 604800, max_join_size = 18446744073709551615, sql_big_selects = 1";
+/// Limits that are meant for an application's queries would break off a snapshot. Each server skips the other's.
+const NO_TIME_LIMIT: &str = "SET /*M! max_statement_time */ /*!50708 max_execution_time */ = 0";
 
 /// Making a TLS context loads the system's certificates, which takes longer than all else in a login. Clones of this share one.
 static UNVERIFIED: LazyLock<OptsBuilder> =
@@ -43,7 +45,7 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
         other => other,
     }
     .map_err(describe_failure)?;
-    conn.query_drop(SESSION).await.map_err(describe_failure)?;
+    conn.query_drop(format!("{NO_TIME_LIMIT}; {SESSION}")).await.map_err(describe_failure)?;
     let row: Option<mysql_async::Row> =
         conn.query_first("SELECT VERSION(), @@version_comment").await.map_err(describe_failure)?;
     let text_at = |column: usize| match row.as_ref().and_then(|row| row.as_ref(column)) {

@@ -7,14 +7,17 @@ mod fragment;
 mod grants;
 mod login;
 mod oracle;
+mod parked;
 mod silence;
 
 pub use connection::{BinlogStatus, Connection, Row};
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
 pub use failure::describe_failure;
+pub(crate) use failure::{blame_remote_table, is_of_remote_table};
 pub(crate) use fragment::enclose;
-pub(crate) use grants::Grants;
+pub(crate) use grants::{Grants, Reach};
 pub use oracle::Oracle;
+pub(crate) use parked::Parked;
 pub(crate) use silence::silent;
 
 /// An identifier, safe under every `sql_mode`.

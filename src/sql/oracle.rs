@@ -4,6 +4,7 @@ use tokio::sync::watch;
 
 use super::connection::{Connection, Row};
 use super::endpoint::Endpoint;
+use super::parked::Parked;
 use crate::error::{Error, Result};
 use crate::retry::Work;
 use crate::stop::{Backoff, Stop};
@@ -15,13 +16,13 @@ pub struct Oracle {
     /// The server whose binlog is being read. It is asked first, also after a failover.
     followed: Option<watch::Receiver<Endpoint>>,
     stop: Stop,
-    connection: Option<Connection>,
+    connection: Parked,
 }
 
 impl Oracle {
     /// Any of `endpoints` will do: the source, or a server that it may fail over to.
     pub fn new(endpoints: Vec<Endpoint>, stop: Stop) -> Self {
-        Self { endpoints, followed: None, stop, connection: None }
+        Self { endpoints, followed: None, stop, connection: Parked::default() }
     }
 
     #[must_use]
@@ -43,11 +44,16 @@ impl Oracle {
     pub fn ask<T>(&mut self, mut question: impl FnMut(&mut Connection) -> Result<T>) -> Result<T> {
         let (mut backoff, mut waiting) = (Backoff::default(), None);
         loop {
-            match self.connected(backoff.failures()).and_then(&mut question) {
+            let outcome = self.connected(backoff.failures()).and_then(|mut connection| {
+                let answer = question(&mut connection);
+                self.connection.put(connection);
+                answer
+            });
+            match outcome {
                 Err(error) if Work::AskingSource.retries(&error) => {
                     tracing::warn!("waiting for the source: {}", error.cause());
                     waiting.get_or_insert_with(|| Waiting::on(Peer::Source, "a server that answers queries"));
-                    self.connection = None;
+                    self.connection.take();
                     backoff.pause(&self.stop)?;
                 }
                 outcome => return outcome,
@@ -55,22 +61,19 @@ impl Oracle {
         }
     }
 
-    fn connected(&mut self, attempt: u32) -> Result<&mut Connection> {
+    fn connected(&mut self, attempt: u32) -> Result<Connection> {
         if let Some(followed) = self.followed.as_mut().filter(|followed| followed.has_changed().unwrap_or(false)) {
             followed.mark_unchanged();
-            self.connection = None;
+            self.connection.take();
         }
-        let connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => {
-                let is_followed =
-                    |endpoint: &Endpoint| self.followed.as_ref().is_some_and(|it| it.borrow().has_address_of(endpoint));
-                let first = self.endpoints.iter().position(is_followed).unwrap_or(0);
-                let endpoint = self.endpoints.iter().cycle().nth(first + attempt as usize);
-                let endpoint = endpoint.ok_or_else(|| Error::config("no source is configured"))?;
-                Connection::open_until(endpoint, &self.stop)?.for_quick_calls()
-            }
-        };
-        Ok(self.connection.insert(connection))
+        if let Some(connection) = self.connection.take() {
+            return Ok(connection);
+        }
+        let is_followed =
+            |endpoint: &Endpoint| self.followed.as_ref().is_some_and(|it| it.borrow().has_address_of(endpoint));
+        let first = self.endpoints.iter().position(is_followed).unwrap_or(0);
+        let endpoint = self.endpoints.iter().cycle().nth(first + attempt as usize);
+        let endpoint = endpoint.ok_or_else(|| Error::config("no source is configured"))?;
+        Ok(Connection::open_until(endpoint, &self.stop)?.for_quick_calls())
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::State;
 use super::loads::{Load, Loads, Purpose};
 use super::published::wants_snapshot;
-use crate::catalog::{RowFate, Table, TableChange};
+use crate::catalog::{RowFate, Table, TableChange, TableName};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::log::{Chunk, Part, PartRole, ShadowUse};
@@ -17,12 +17,22 @@ impl State {
 
     /// Whether the shadow or this run's sink waits for a snapshot.
     pub fn has_loads(&self) -> bool {
-        self.shadow.has_unread_tables() || (self.has_sink() && !self.loads.tables.is_empty())
+        self.shadow.has_unread_tables() || (self.has_sink() && self.due_loads().next().is_some())
+    }
+
+    /// The loads, by table version, but for those of tables that are set aside and resting.
+    pub fn due_loads(&self) -> impl Iterator<Item = (u64, &Load)> {
+        self.loads.tables.iter().map(|(&version, load)| (version, load)).filter(|(version, _)| !self.rests(*version))
+    }
+
+    fn rests(&self, version: u64) -> bool {
+        let has_version = |name: &TableName| self.catalog.table(name).is_some_and(|table| table.version == version);
+        self.aside.tables().any(|(name, _)| self.aside.rests(name) && has_version(name))
     }
 
     /// The table's snapshot for this run's sink, if one is due.
     pub fn active_load(&self, version: u64) -> Option<&Load> {
-        self.loads.tables.get(&version).filter(|_| self.sink.is_some())
+        self.loads.tables.get(&version).filter(|_| self.sink.is_some() && !self.rests(version))
     }
 
     /// Makes the loads those of this run's sink. One that has delivered the whole log has seen no row of a
@@ -57,7 +67,7 @@ impl State {
         self.loads_revision += 1;
     }
 
-    fn load_if_lacking(&mut self, table: &Table) {
+    pub(super) fn load_if_lacking(&mut self, table: &Table) {
         // The filters of another run's sink are not known, and that run's start drops what it does not want.
         let knows_filters = self.sink.as_deref() == Some(&self.loads.sink);
         if self.published.is_lacked_by(&self.loads.sink, table.version)
@@ -171,7 +181,7 @@ impl State {
         if chunk.extent.is_none() {
             self.unsettled.insert(table.name.clone());
         }
-        if self.loads.tables.is_empty() && !self.shadow.has_unread_tables() {
+        if self.due_loads().next().is_none() && !self.shadow.has_unread_tables() {
             (self.loads.has_begun, self.loads.rows_read) = (false, 0);
         }
     }

@@ -1,5 +1,7 @@
 //! The catalog and the shadow at one log position: their checkpoint, and the replay after it.
 
+mod aside;
+mod bystanders;
 mod drift;
 mod loading;
 mod loads;
@@ -12,7 +14,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::drift::{all_names, drift, require_same};
+use self::aside::Aside;
+pub(crate) use self::bystanders::{SET_ASIDE, newly_set_aside};
+pub(crate) use self::drift::drift;
 pub(crate) use self::loads::{Load, Loads, Purpose};
 pub use self::options::Options;
 use self::published::Published;
@@ -48,6 +52,8 @@ struct Checkpoint {
     sinks: Published,
     #[serde(default)]
     loads: Loads,
+    #[serde(default)]
+    aside: Aside,
     shadow: ShadowState,
 }
 
@@ -68,6 +74,11 @@ pub(crate) struct State {
     pub keys: Keys,
     /// Tables that may need to be read from the source.
     pub unsettled: BTreeSet<TableName>,
+    pub aside: Aside,
+    /// What has changed in the catalog, or in which definitions hold, without a statement. The loop takes these.
+    pub corrections: Vec<CatalogChange>,
+    /// Tables whose definitions are to be loaded from the source. The loop takes these too.
+    pub unaudited: BTreeSet<TableName>,
     log: Log,
     position: LogPosition,
     checkpointed: LogPosition,
@@ -118,11 +129,16 @@ impl State {
             loads_revision: 0,
             keys: Keys::new(source.oracle(), version),
             unsettled: BTreeSet::new(),
+            aside: checkpoint.aside,
+            corrections: Vec::new(),
+            unaudited: BTreeSet::new(),
             log: log.clone(),
             position: checkpoint.position,
             checkpointed: checkpoint.position,
         };
         state.replay(options)?;
+        state.corrections.clear();
+        state.aside.end_rests();
         state.unsettled.extend(state.catalog.tables().map(|table| table.name.clone()));
         let before = (state.published.clone(), state.loads.clone());
         let is_wanted = |table: &Table| wants_snapshot(state.selection.as_ref(), table);
@@ -150,6 +166,7 @@ impl State {
                             self.apply_change(&self.resolve(&schema.change)?, &schema.session, Some(&schema.sql))?
                         }
                         Detail::Restart(restart) => {
+                            self.aside = Aside::default();
                             self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?;
                             for &version in &restart.unread {
                                 self.shadow.begin_unread(&self.log.table(version)?)?;
@@ -238,6 +255,7 @@ impl State {
         let statement = sql.map_or_else(|| "a jump".to_owned(), |sql| format!("{:?}", one_line(sql)));
         self.catalog.apply(change);
         self.planner.forget();
+        self.aside.follow(change);
         self.hand_over_to_copies(change, sql.unwrap_or_default())?;
         for table in &change.tables {
             let was_required = table.before.as_ref().is_some_and(|before| self.shadow.is_required(before));
@@ -290,6 +308,8 @@ impl State {
                 self.loads.missed.insert(*version);
                 frozen.iter().try_for_each(|&version| self.log.table(version).map(|table| self.freeze(&table, true)))
             }
+            Remark::SetAside { table, doubt, reason, .. } => self.set_aside(table, *doubt, reason),
+            Remark::Redefined { table, change } => self.redefine(table, change),
         }
     }
 
@@ -305,6 +325,13 @@ impl State {
             || self.shadow.settings().scope.names(&table.name)
             || self.shadow.is_required(table)
             || self.planner.is_parent(&self.catalog, table)?)
+    }
+
+    /// The names of the tables in this catalog, in `theirs`, and of those without a definition in either.
+    pub fn all_names(&self, theirs: &Catalog) -> BTreeSet<TableName> {
+        let defined = self.catalog.tables().chain(theirs.tables()).map(|table| &table.name);
+        let others = self.aside.without_definitions().chain(theirs.opaque_tables().map(|(name, _)| name));
+        defined.chain(others).cloned().collect()
     }
 
     /// The table versions that the log must be able to describe from here on.
@@ -332,6 +359,7 @@ impl State {
             published: BTreeSet::new(),
             sinks: self.published.clone(),
             loads: self.loads.clone(),
+            aside: self.aside.clone(),
             shadow: self.shadow.state(),
         };
         self.shadow.checkpoint(&to_json(&checkpoint)?)?;

@@ -122,9 +122,8 @@ impl<'a> Context<'a> {
 
     /// Reads `bytes` in the character set `from`, and loses what `through` cannot hold.
     pub fn convert(&self, bytes: &[u8], from: &str, through: &str) -> Result<String> {
-        let is_wide = |charset: &str| matches!(charset, "ucs2" | "utf16" | "utf16le" | "utf32");
         let is_lossless = from == through || matches!(through, "utf8mb4" | "utf16" | "utf16le" | "utf32");
-        let is_ascii = bytes.is_ascii() && !is_wide(from) && from != "swe7";
+        let is_ascii = bytes.is_ascii() && extends_ascii(from);
         if is_ascii || (matches!(from, "utf8mb4" | "utf8mb3" | "binary") && is_lossless) {
             return Ok(printable(bytes));
         }
@@ -134,6 +133,17 @@ impl<'a> Context<'a> {
         let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
         // MySQL answers NULL where the bytes are not text, as in a binary literal.
         Ok(printable(row.bytes(0).unwrap_or(bytes)))
+    }
+
+    /// The bytes of `text` in `charset`.
+    pub fn encode(&self, text: &str, charset: &str) -> Result<Vec<u8>> {
+        if charset.starts_with("utf8") || (text.is_ascii() && extends_ascii(charset)) {
+            return Ok(text.as_bytes().to_vec());
+        }
+        let (digits, charset) = (hex::encode(text), quote_name(charset));
+        let query = format!("SELECT CAST(CONVERT(CONVERT(x'{digits}' USING utf8mb4) USING {charset}) AS BINARY)");
+        let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
+        Ok(row.bytes(0).unwrap_or_default().to_vec())
     }
 
     /// The server's own tables are not followed, and change only with its version.
@@ -178,4 +188,9 @@ impl<'a> Context<'a> {
         let mysql = self.session.default_collation_for_utf8mb4.filter(|_| built_in.charset == "utf8mb4");
         mariadb.map(|(_, id)| *id).or(mysql).map_or(Ok(built_in), |id| self.dialect.collation_by_id(id))
     }
+}
+
+/// Whether ASCII text has the same bytes in it.
+fn extends_ascii(charset: &str) -> bool {
+    !matches!(charset, "ucs2" | "utf16" | "utf16le" | "utf32" | "swe7")
 }

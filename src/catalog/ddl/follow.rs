@@ -32,7 +32,7 @@ impl Follower<'_, '_> {
                     self.set_database(name, Some(self.context.collation(charset, &self.context.server_collation()?)?));
                 }
             }
-            Ddl::AlterDatabase { name, .. } if TableName::new(name, "").is_system() => {}
+            Ddl::AlterDatabase { name, .. } if !self.follows(&TableName::new(name, "")) => {}
             Ddl::AlterDatabase { name, charset } => {
                 let current = if charset.inherits { self.context.server_collation()? } else { self.database(name)? };
                 self.set_database(name, Some(self.context.collation(charset, &current)?));
@@ -61,11 +61,15 @@ impl Follower<'_, '_> {
                 let is_sequence = |name: &&TableName| self.catalog.table(name).is_some_and(|table| table.is_sequence());
                 names.iter().filter(is_sequence).for_each(|name| self.edit.remove(name));
             }
-            Ddl::Truncate(name) if name.is_system() => {}
+            Ddl::Truncate(name) if !self.follows(name) => {}
             Ddl::Truncate(name) => self.set_rows(name, RowFate::Emptied)?,
             Ddl::Rebuild(names) => names.iter().for_each(|name| self.rebuild(name)),
         }
         Ok(())
+    }
+
+    fn follows(&self, name: &TableName) -> bool {
+        self.context.dialect.follows(name)
     }
 
     fn database(&self, name: &str) -> Result<Collation> {
@@ -74,7 +78,7 @@ impl Follower<'_, '_> {
     }
 
     fn set_database(&mut self, name: &str, collation: Option<Collation>) {
-        if !TableName::new(name, "").is_system() {
+        if self.follows(&TableName::new(name, "")) {
             self.databases.push(DatabaseChange { name: name.to_owned(), collation });
         }
     }
@@ -90,7 +94,7 @@ impl Follower<'_, '_> {
     /// Whether CREATE makes a table that belongs in the catalog.
     fn creates(&self, name: &TableName, existing: Existing) -> Result<bool> {
         match (self.edit.table(name), existing) {
-            (None, _) | (_, Existing::Replace) => Ok(!name.is_system()),
+            (None, _) | (_, Existing::Replace) => Ok(self.follows(name)),
             (_, Existing::Keep) => Ok(false),
             (_, Existing::Fail) => Err(Error::unreadable(format!("{name} is created, but the catalog has it already"))),
         }
@@ -102,7 +106,8 @@ impl Follower<'_, '_> {
         } else {
             Table::clone(&*self.table(original)?)
         };
-        self.store(Table { version: 0, name: name.clone(), foreign_keys: Vec::new(), ..original }, rows)
+        let engine_doubt = original.engine_doubt.clone().filter(|_| original.has_contested_engine());
+        self.store(Table { version: 0, name: name.clone(), foreign_keys: Vec::new(), engine_doubt, ..original }, rows)
     }
 
     /// Keys name their parents' columns as the parents spell them, where those exist.
@@ -156,11 +161,11 @@ impl Follower<'_, '_> {
                 }
                 self.store(table, rows)?;
             }
-            None if name.is_system() => {}
+            None if !self.follows(name) => {}
             None if if_exists || self.context.implies_if_exists() => return Ok(()),
             None => return Err(no_such_table(name)),
         }
-        if let Some((partner, other)) = clauses.partner.as_ref().filter(|(_, other)| !other.is_system()) {
+        if let Some((partner, other)) = clauses.partner.as_ref().filter(|(_, other)| self.follows(other)) {
             let moved = |has_lost: bool| RowFate::Moved { has_lost, has_gained: true };
             match partner {
                 Partner::Exchanged => self.set_rows(other, moved(true))?,
@@ -197,7 +202,7 @@ impl Follower<'_, '_> {
         };
         // The loss is a fault that other releases may not share.
         let is_known_release = matches!(self.context.dialect.version.number / 100, 1011 | 1104);
-        let is_plain = clauses.foreign_keys.iter().all(|key| key.existing == Existing::Fail) && !to.is_system();
+        let is_plain = clauses.foreign_keys.iter().all(|key| key.existing == Existing::Fail) && self.follows(to);
         if !(copies == Some(true) && is_known_release && is_plain && self.creates(to, Existing::Fail)?) {
             return refuse("and renamed at once, which can break its foreign keys");
         }
@@ -211,13 +216,13 @@ impl Follower<'_, '_> {
 
     fn rename(&mut self, from: &TableName, to: &TableName) -> Result<()> {
         let Some(table) = self.edit.table(from) else {
-            if from.is_system() && !to.is_system() {
-                return Err(Error::unreadable(format!("{from} became {to}, and system tables are not followed")));
+            if !self.follows(from) && self.follows(to) {
+                return Err(Error::unreadable(format!("{from} became {to}, and its database was not being followed")));
             }
             // A view, or a name under IF EXISTS.
             return Ok(());
         };
-        if to.is_system() {
+        if !self.follows(to) {
             self.edit.remove(from);
         } else if self.creates(to, Existing::Fail)? {
             let mut renamed = Table { name: to.clone(), ..Table::clone(&table) };

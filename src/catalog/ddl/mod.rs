@@ -9,12 +9,14 @@ mod context;
 mod edit;
 mod follow;
 mod lexer;
+mod outline;
 mod parse;
 mod resolve;
 mod subjects;
 mod syntax;
 
 use self::context::Context;
+pub(crate) use self::outline::{WriteOutline, key_words};
 use self::parse::{Parser, Verb};
 pub(crate) use self::subjects::Subjects;
 use self::syntax::Ddl;
@@ -83,7 +85,7 @@ fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) 
         Verb::Harmless => return Ok(Effect::Nothing),
         Verb::Write(write) => {
             // A target that is not known may be a view of any table.
-            let is_known = |name: &TableName| name.is_system() || catalog.table(name).is_some();
+            let is_known = |name: &TableName| !context.dialect.follows(name) || catalog.table(name).is_some();
             return Ok(Effect::Writes(parser.targets(write)?.filter(|targets| targets.iter().all(is_known))));
         }
         Verb::Define(definition) if has_failed => parser.failed_ddl(definition)?,

@@ -7,7 +7,7 @@ use super::context::Context;
 use super::parse::{Parser, Verb};
 use super::syntax::Ddl;
 use crate::catalog::{Dialect, TableName};
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::sql::Oracle;
 
 /// Some tables, and some databases with all of theirs.
@@ -15,31 +15,44 @@ use crate::sql::Oracle;
 pub(crate) struct Subjects {
     pub tables: BTreeSet<TableName>,
     pub databases: BTreeSet<String>,
+    /// The original of a CREATE TABLE LIKE, which does not change.
+    pub copied: Option<TableName>,
 }
 
 impl Subjects {
     /// Empty for a statement that defines nothing. Also says whether it is a DROP TABLE.
+    /// Of one that is not understood, they are the table that it begins with.
     pub fn of(dialect: &Dialect, statement: &Statement<'_>, oracle: &mut Oracle) -> Result<(Self, bool)> {
         let context = Context::new(dialect, statement, Some(oracle));
         let mut parser = Parser::new(&context, statement.sql);
         let mut subjects = Self::default();
         let Verb::Define(definition) = parser.verb()? else { return Ok((subjects, false)) };
-        let Self { tables, databases } = &mut subjects;
-        let ddl = parser.ddl(definition)?;
+        let Self { tables, databases, copied } = &mut subjects;
+        let ddl = match parser.ddl(definition) {
+            Err(error) if error.kind() == Kind::Unreadable => {
+                let mut parser = Parser::new(&context, statement.sql);
+                parser.verb()?;
+                Ddl::Rebuild(vec![parser.first_table(definition)?.ok_or(error)?])
+            }
+            ddl => ddl?,
+        };
         let is_drop = matches!(ddl, Ddl::Drop(_));
         match ddl {
             Ddl::CreateDatabase { name, .. } | Ddl::AlterDatabase { name, .. } | Ddl::DropDatabase(name) => {
                 databases.extend([name]);
             }
             Ddl::CreateTable { name, .. } | Ddl::Truncate(name) => tables.extend([name]),
-            Ddl::CreateLike { name, original, .. } => tables.extend([name, original]),
+            Ddl::CreateLike { name, original, .. } => {
+                tables.insert(name);
+                *copied = Some(original).filter(|original| dialect.follows(original));
+            }
             Ddl::AlterTable { name, clauses, .. } => {
                 tables.extend([name].into_iter().chain(clauses.rename).chain(clauses.partner.map(|(_, other)| other)));
             }
             Ddl::Rename(pairs) => tables.extend(pairs.into_iter().flat_map(<[TableName; 2]>::from)),
             Ddl::Drop(names) | Ddl::DropSequences(names) | Ddl::Rebuild(names) => tables.extend(names),
         }
-        tables.retain(|name| !name.is_system());
+        tables.retain(|name| dialect.follows(name));
         Ok((subjects, is_drop))
     }
 

@@ -5,7 +5,7 @@
 
 use super::wishes::Wishes;
 use crate::binlog::event::{self, CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
-use crate::binlog::{Bytes, Event, GtidEvent, GtidState, Header, QueryEvent};
+use crate::binlog::{Event, GtidEvent, GtidState, Header, QueryEvent};
 use crate::error::Result;
 use crate::flavor::Flavor;
 use crate::log::{FramedEvent, LogPosition};
@@ -109,7 +109,7 @@ impl Dialect {
     /// A transaction's note and its first event, which ends at `end`.
     pub fn opening(&mut self, out: &mut Outbox, note: &[u8], first: FramedEvent<'_>, end: LogPosition) -> Result<()> {
         if self.audience == Audience::MySqlReplica && GtidEvent::is_kind(first.event.header.kind) {
-            self.write(out, first.event.header, end.offset, &padded_gtid(first.event.body, note.len())?);
+            self.write(out, first.event.header, end.offset, &GtidEvent::padded(&first.event, note.len())?);
         } else {
             self.note(out, note, LogPosition { offset: end.offset - first.bytes.len() as u64, ..end })?;
             self.event(out, first, end);
@@ -153,22 +153,6 @@ impl Dialect {
             out.push(&[self.prefix, &header, body]);
         }
     }
-}
-
-/// MySQL's GTID event with `padding` more bytes, which readers take for fields that are not set.
-fn padded_gtid(body: &[u8], padding: usize) -> Result<Vec<u8>> {
-    /// Flags, the GTID and the logical clock.
-    const BEFORE_TIMES: usize = 42;
-    let mut padded = body.to_vec();
-    let has_original_time = body.get(BEFORE_TIMES + 6).is_some_and(|byte| byte & 0x80 != 0);
-    // The log stores the transaction's length at full width, behind a marker byte.
-    let length_at = BEFORE_TIMES + if has_original_time { 14 } else { 7 } + 1;
-    if let Some(field) = padded.get_mut(length_at..length_at + 8) {
-        let length = Bytes(field).u64()? + padding as u64;
-        field.copy_from_slice(&length.to_le_bytes());
-    }
-    padded.resize(body.len() + padding, 0);
-    Ok(padded)
 }
 
 /// The body of a BEGIN, stretched by a catalog name, which nobody reads.

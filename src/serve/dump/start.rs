@@ -92,8 +92,8 @@ fn by_mysql_gtids(log: &Log, executed: &GtidState, wishes: &Wishes) -> Result<Lo
     let tip = log.tip();
     let source = GtidState::parse(&format!("{}:1", tip.source.origin.server_uuid))?;
     let is_source = |server| source.intervals().any(|(uuid, _)| uuid == server);
-    for (&server, intervals) in executed.intervals().filter(|(server, _)| is_source(*server)) {
-        let last = Gtid::MySql { server, number: intervals.last().map_or(0, |interval| interval.end - 1) };
+    for (&series, intervals) in executed.series().filter(|((server, _), _)| is_source(server)) {
+        let last = Gtid::in_series(series, intervals.last().map_or(0, |interval| interval.end - 1));
         if !wishes.source_gtids.contains(last) && !tip.source.gtids.contains(last) {
             return Err(unservable(format!("the client has {last}, which the source never logged")));
         }
@@ -106,7 +106,7 @@ fn by_domain(state: &GtidState) -> BTreeMap<u32, Awaited> {
         Gtid::MariaDb { domain, server, sequence } => {
             Some((domain, Awaited { gtid, server, sequence, is_foreign: false }))
         }
-        Gtid::MySql { .. } => None,
+        Gtid::MySql { .. } | Gtid::Tagged { .. } => None,
     });
     entries.collect()
 }

@@ -160,7 +160,7 @@ impl Bookmark for Tracker {
         let is_skipped = match entry.note.detail {
             Detail::Transaction | Detail::Schema(_) => self.has_transaction(entry),
             Detail::Batch(_) | Detail::Restart(_) => !is_split && self.has_batch(entry),
-            Detail::Progress(_) | Detail::FileStart(_) => return Ok(Delivered::NOTHING),
+            Detail::Progress(_) | Detail::FileStart(_) | Detail::Remarks(_) => return Ok(Delivered::NOTHING),
         };
         self.current = Current { is_skipped, ..Current::default() };
         let Some(split) = self.place.split.as_ref().filter(|_| is_split && !is_skipped) else {
@@ -191,7 +191,7 @@ impl Bookmark for Tracker {
             batches.drain(..batches.len().saturating_sub(REMEMBERED_BATCHES));
         }
         // A progress note at a transaction's end has the name that the transaction has without a GTID.
-        if !matches!(entry.note.detail, Detail::Progress(_) | Detail::FileStart(_)) {
+        if !matches!(entry.note.detail, Detail::Progress(_) | Detail::FileStart(_) | Detail::Remarks(_)) {
             split.take_if(|split| split.entry == name_of(entry));
         }
         let Some(ahead) = &mut self.ahead else { return };

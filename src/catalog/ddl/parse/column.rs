@@ -130,7 +130,9 @@ impl Parser<'_, '_> {
 
     fn idle_attribute(&mut self) -> Result<bool> {
         let with_value = ["COMMENT", "COLUMN_FORMAT", "STORAGE", "SRID", "CHECK", "ENGINE_ATTRIBUTE"];
-        if self.eat_any(&with_value) || self.eat("SECONDARY_ENGINE_ATTRIBUTE") {
+        // The second is Percona Server's, whose binlog has the values uncompressed.
+        let others = ["SECONDARY_ENGINE_ATTRIBUTE", "WITH COMPRESSION_DICTIONARY"];
+        if self.eat_any(&with_value) || self.eat_any(&others) {
             self.skip_value()?;
         } else if self.sees("CONSTRAINT") && (self.is_word(1, "CHECK") || self.is_word(2, "CHECK")) {
             self.skip_until(|parser| parser.sees("CHECK"))?;

@@ -124,7 +124,7 @@ fn string_type(name: &str, length: Option<u32>) -> Option<ColumnType> {
         "tinytext" | "tinyblob" => ColumnType::Text { length_bytes: 1, collation },
         "text" | "blob" => ColumnType::Text { length_bytes: 2, collation },
         "mediumtext" | "mediumblob" | "long" => ColumnType::Text { length_bytes: 3, collation },
-        "longtext" | "longblob" | "clob" | "json" => ColumnType::Text { length_bytes: 4, collation },
+        "longtext" | "longblob" | "clob" | "json" | "xmltype" => ColumnType::Text { length_bytes: 4, collation },
         "enum" => ColumnType::Enum { labels: Vec::new(), collation },
         "set" => ColumnType::Set { labels: Vec::new(), collation },
         _ => return None,

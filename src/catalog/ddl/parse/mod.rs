@@ -5,6 +5,7 @@ mod column;
 mod data_type;
 mod expression;
 mod key;
+mod skim;
 mod statement;
 mod table;
 mod writes;

@@ -1,7 +1,7 @@
 //! The rules for one column: its collation, size, labels and default.
 
 use crate::catalog::ddl::context::Context;
-use crate::catalog::ddl::syntax::{ColumnSpec, DefaultSpec};
+use crate::catalog::ddl::syntax::{ColumnSpec, DefaultSpec, Literal};
 use crate::catalog::{Collation, Column, ColumnDefault, ColumnType};
 use crate::error::Result;
 
@@ -103,8 +103,10 @@ pub fn convert(context: &Context<'_>, column: &mut Column, to: &Collation) -> Re
             *length_bytes = length_bytes_for(bytes / u64::from(from.max_bytes.max(1)), to).max(*length_bytes);
         }
         ColumnType::Enum { labels, .. } | ColumnType::Set { labels, .. } => {
+            // Both servers keep a label's bytes, and read them in the new character set.
             for label in labels {
-                *label = context.convert(label.as_bytes(), "utf8mb4", &to.charset)?;
+                let literal = Literal { bytes: context.encode(label, &from.charset)?, charset: None, is_number: false };
+                *label = context.stored_text(&literal, &to.charset)?;
             }
         }
         _ => widen_long_varchar(context, column),

@@ -17,14 +17,11 @@ use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
 use crate::catalog::column::same_name;
 use crate::catalog::table::SEQUENCE;
-use crate::catalog::{Collation, RowFate, Table, TableName};
+use crate::catalog::{Collation, ColumnOrigin, EngineDoubt, RowFate, Table, TableName};
 use crate::error::{Error, Result};
 
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;
-
-/// Engines whose rows are nowhere, or belong to other tables.
-const ROWLESS_ENGINES: &[&str] = &["blackhole", "mrg_myisam", "federated", "connect", "spider", "sphinx"];
 
 pub struct Altered {
     pub table: Table,
@@ -36,11 +33,28 @@ pub struct Altered {
 /// `database` is the default collation of the table's database.
 pub fn create(context: &Context<'_>, name: &TableName, database: &Collation, clauses: &Clauses) -> Result<Table> {
     let empty = Table::new(name.clone(), &context.dialect.default_engine, database.clone(), Vec::new());
-    Ok(alter(context, &empty, database, clauses)?.table)
+    let mut table = alter(context, &empty, database, clauses)?.table;
+    let is_certain = clauses.engine.is_some() && (context.is_shown || context.has_mode(mode::NO_ENGINE_SUBSTITUTION));
+    if !is_certain && table.foreign_keys.len() < clauses.foreign_keys.len() {
+        let keys =
+            alter_in("innodb".to_owned(), context, &empty, database, clauses).map(|altered| altered.table.foreign_keys);
+        table.engine_doubt = keys.ok().filter(|_| !table.is_transactional()).map(EngineDoubt::IgnoredKeys);
+    }
+    Ok(table)
 }
 
 /// The table keeps its name. Parent columns stay as the clauses spell them, or leave them out.
 pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: &Clauses) -> Result<Altered> {
+    alter_in(engine(context, old, clauses)?, context, old, database, clauses)
+}
+
+fn alter_in(
+    engine: String,
+    context: &Context<'_>,
+    old: &Table,
+    database: &Collation,
+    clauses: &Clauses,
+) -> Result<Altered> {
     let counts = [clauses.columns.len(), clauses.column_edits.len(), clauses.keys.len(), clauses.drops.len()];
     if counts.iter().sum::<usize>() > MAX_CLAUSES {
         return Err(Error::unreadable(format!("the statement has more than the limit of {MAX_CLAUSES} clauses")));
@@ -51,7 +65,6 @@ pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: 
     let converted = clauses.convert.as_ref().map(|charset| resolve(charset, &old.collation)).transpose()?;
     let collation = resolve(&clauses.charset, converted.as_ref().unwrap_or(&old.collation))?;
     let mut columns = Columns::resolve(context, old, clauses, &collation, converted.as_ref())?;
-    let engine = engine(context, old, clauses)?;
     // The server does not show a sequence's default, which no column uses.
     let collation = if engine == SEQUENCE { Collation::binary() } else { collation };
     let indexes = indexes::resolve(context, old, clauses, &engine, &mut columns)?;
@@ -59,9 +72,13 @@ pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: 
     let (renames, origins) = (columns.renames(old), columns.origins(context, old));
     let (versioning, period) = (columns.versioning, columns.period.clone());
     let plain = Table::new(old.name.clone(), &engine, collation, columns.into_columns());
-    let table = Table { version: old.version, indexes, foreign_keys, versioning, period, ..plain };
-    let is_rowless = |table: &Table| ROWLESS_ENGINES.contains(&table.engine.as_str());
-    let rows = if old.engine != table.engine && (is_rowless(old) || is_rowless(&table)) {
+    // Ignored keys name their columns by place.
+    let keeps_places =
+        origins.iter().take(old.columns.len()).copied().eq((0..old.columns.len()).map(ColumnOrigin::Old));
+    let keeps_doubt = clauses.engine.is_none() && (old.has_contested_engine() || keeps_places);
+    let engine_doubt = old.engine_doubt.clone().filter(|_| keeps_doubt);
+    let table = Table { version: old.version, indexes, foreign_keys, versioning, period, engine_doubt, ..plain };
+    let rows = if old.engine != table.engine && (old.is_rowless() || table.is_rowless()) {
         RowFate::Unknown("the table moved to or from an engine that keeps no rows of its own".to_owned())
     } else {
         clauses.rows.clone().unwrap_or(RowFate::Carried(origins))

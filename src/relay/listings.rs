@@ -1,0 +1,62 @@
+//! The tables that are not kept and those that are set aside, in files, so that `status` has them with or without a process.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use prometheus::IntGauge;
+
+use crate::data_dir::{NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
+use crate::inspect::table_label;
+use crate::metrics;
+use crate::state::State;
+
+static TABLES_SET_ASIDE: LazyLock<IntGauge> = LazyLock::new(|| {
+    metrics::gauge(
+        "fkrelay_tables_set_aside",
+        "Tables in no cascade whose events are incomplete until they are read again.",
+    )
+});
+
+pub(super) struct Listings {
+    data_dir: PathBuf,
+    /// The table versions that the file names.
+    not_kept: Option<Vec<u64>>,
+    /// The tables that the file names, each with the reason.
+    set_aside: Option<BTreeMap<String, String>>,
+}
+
+impl Listings {
+    pub fn new(data_dir: &Path) -> Self {
+        LazyLock::force(&TABLES_SET_ASIDE);
+        Self { data_dir: data_dir.to_owned(), not_kept: None, set_aside: None }
+    }
+
+    /// A failure only leaves a list out of date, and is tried again.
+    pub fn update(&mut self, state: &State) {
+        let tables = || {
+            state
+                .catalog
+                .tables()
+                .filter(|table| table.engine == "innodb" && state.shadow.kept(table.version).is_none())
+                .filter(|table| state.shadow.extent(table.version).is_none())
+        };
+        let versions: Vec<u64> = tables().map(|table| table.version).collect();
+        if self.not_kept.as_ref() != Some(&versions) {
+            let names: Vec<String> = tables().map(|table| table_label(&table.name)).collect();
+            self.not_kept = self.write(NOT_KEPT_FILE, &names).then_some(versions);
+        }
+        let aside = BTreeMap::from_iter(state.aside.tables().map(|(name, reason)| (table_label(name), reason.into())));
+        TABLES_SET_ASIDE.set(aside.len() as i64);
+        // Most directories never need the file.
+        let is_in_place = self.set_aside.as_ref().map_or_else(
+            || aside.is_empty() && !self.data_dir.join(SET_ASIDE_FILE).exists(),
+            |written| *written == aside,
+        );
+        self.set_aside = (is_in_place || self.write(SET_ASIDE_FILE, &aside)).then_some(aside);
+    }
+
+    fn write(&self, file: &str, content: &impl serde::Serialize) -> bool {
+        to_json(content).and_then(|json| write_atomically(&self.data_dir.join(file), &json)).is_ok()
+    }
+}

@@ -1,0 +1,68 @@
+//! MariaDB 12.3 logs a rows event that exceeds `binlog_row_event_fragment_threshold` in pieces.
+//!
+//! Each has their number, its own from 1, flags, and perhaps the size of the whole. Together they are the
+//! event with its header and without a checksum.
+
+use crate::binlog::event::{HEADER_BYTES, MAX_EVENT_BYTES};
+use crate::binlog::{Bytes, Event, Header, RowsEvent};
+use crate::error::{Error, Result};
+
+const HAS_SIZE: u8 = 1;
+
+/// The pieces so far of one event.
+#[derive(Default)]
+pub(super) struct Fragments {
+    joined: Vec<u8>,
+    taken: u32,
+    /// Where the first began.
+    offset: u64,
+    size: Option<u64>,
+}
+
+/// An event that has all of its pieces.
+pub(super) struct Joined {
+    header: Header,
+    bytes: Vec<u8>,
+    pub offset: u64,
+}
+
+impl Joined {
+    pub fn event(&self) -> Event<'_> {
+        Event { header: self.header, body: &self.bytes[HEADER_BYTES..] }
+    }
+}
+
+impl Fragments {
+    pub fn is_empty(&self) -> bool {
+        self.taken == 0
+    }
+
+    /// Takes the piece that began at `offset`. Returns the event if that was its last.
+    pub fn push(&mut self, piece: Event<'_>, offset: u64) -> Result<Option<Joined>> {
+        let mut bytes = Bytes(piece.body);
+        let (count, number, flags) = (bytes.u32()?, bytes.u32()?, bytes.u8()?);
+        if self.is_empty() {
+            self.offset = offset;
+        }
+        if flags & HAS_SIZE != 0 {
+            self.size = Some(bytes.u64()?);
+        }
+        if Some(number) != self.taken.checked_add(1) || number > count {
+            return Err(Error::unreadable(format!("piece {number} of {count} of a rows event is out of place")));
+        }
+        if self.size.unwrap_or(0).max((self.joined.len() + bytes.0.len()) as u64) > MAX_EVENT_BYTES as u64 {
+            return Err(Error::unreadable("a rows event in pieces is larger than the limit of 1 GiB"));
+        }
+        self.joined.extend_from_slice(bytes.0);
+        self.taken = number;
+        if number < count {
+            return Ok(None);
+        }
+        let Self { joined, offset, size, .. } = std::mem::take(self);
+        let header = Header::parse(&mut Bytes(&joined))?;
+        if size.is_some_and(|size| size != joined.len() as u64) || !RowsEvent::is_kind(header.kind) {
+            return Err(Error::unreadable("the pieces of a rows event do not make one"));
+        }
+        Ok(Some(Joined { header, bytes: joined, offset }))
+    }
+}
