@@ -75,6 +75,8 @@ libraries=$(dirname "$0")/../lib/x86_64-linux-gnu
 exec "$libraries/ld-linux-x86-64.so.2" --library-path "$libraries" "$0.real" "$@"
 END
   chmod +x usr/sbin/mariadbd
+  # The script that makes a data directory wants these beside it, and the machine's own will do.
+  ln -sf /usr/bin/my_print_defaults /usr/bin/resolveip usr/bin/
 }
 
 from_conda() { micromamba create -q -y -p "$PWD/env" -c conda-forge "mysql-server=$1" "mysql-client=$1"; }

@@ -1,6 +1,7 @@
 -- What each server logs in a form of its own.
 
 -- case: partial-json
+-- @rejected-by MySql57
 -- @only mysql
 CREATE TABLE p (id INT PRIMARY KEY);
 CREATE TABLE c (id INT PRIMARY KEY, p INT, other JSON, doc JSON, name VARCHAR(9), FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);
@@ -12,6 +13,7 @@ UPDATE c SET doc=JSON_SET(doc,'$.b',2), name=UPPER(name);
 DELETE FROM p;
 
 -- case: functional-indexes
+-- @rejected-by MySql57
 -- @only mysql
 CREATE TABLE p (id INT PRIMARY KEY);
 CREATE TABLE c (id INT PRIMARY KEY, p INT, name VARCHAR(9), tags JSON, KEY ((LOWER(name))), KEY ((CAST(tags AS CHAR(9) ARRAY))), FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE);

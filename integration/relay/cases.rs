@@ -133,17 +133,18 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
 fn run_all(brand: Brand, flags: &[&str]) {
     // With GTIDs, MySQL refuses a transaction that also writes a MyISAM table.
     let without_gtids = ["--gtid-mode=OFF", "--enforce-gtid-consistency=OFF"];
-    let server =
-        Server::start_with(brand, &[if brand.is_mariadb() { &[] } else { &without_gtids[..] }, flags].concat());
+    let mysql = [&without_gtids[..], &["--loose-restrict-fk-on-non-standard-key=OFF"]].concat();
+    let server = Server::start_with(brand, &[if brand.is_mariadb() { &[] } else { &mysql[..] }, flags].concat());
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = all_cases();
     cases.retain(|case| case.name.contains(&wanted) && case.option("only").is_none_or(|only| only == flavor));
-    cases.retain(|case| case.option("not").is_none_or(|brands| !brands.contains(&format!("{brand:?}"))));
-    let failures: Vec<String> = cases
-        .iter()
-        .filter_map(|case| run_case(case, &server).err().map(|why| format!("{}: {why}", case.name)))
-        .collect();
+    let failure = |case: &Case| {
+        let why = run_case(case, &server).err()?;
+        let may_be_rejected = case.option("rejected-by").is_some_and(|name| name == format!("{brand:?}"));
+        (!may_be_rejected || !why.starts_with("the server rejects")).then(|| format!("{}: {why}", case.name))
+    };
+    let failures: Vec<String> = cases.iter().filter_map(failure).collect();
     assert!(failures.is_empty(), "{} of {} cases fail:\n{}", failures.len(), cases.len(), failures.join("\n"));
     assert!(!cases.is_empty() || !wanted.is_empty());
 }

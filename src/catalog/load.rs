@@ -9,6 +9,7 @@ use super::column::{ColumnType, Visibility, printable};
 use super::ddl::{self, Statement};
 use super::dialect::Dialect;
 use super::graph::Catalog;
+use super::key_quotes;
 use super::opaque::{KeyWords, Opaque};
 use super::table::{Table, TableName};
 use crate::binlog::Session;
@@ -111,6 +112,9 @@ fn load_table(
     if is_view {
         return Ok(None);
     }
+    let needs_mending = dialect.version.is_mariadb() && key_quotes::may_need_mending(sql);
+    let mended = needs_mending.then(|| key_quotes::mended(connection, name, sql)).transpose()?;
+    let sql = mended.as_deref().unwrap_or(sql);
     let mut table = match ddl::read_definition(dialect, name, sql) {
         Err(error) if error.kind() == Kind::Unreadable => {
             let keys = ddl::key_words(dialect, &Statement { sql, database: "", session: &Session::default() });

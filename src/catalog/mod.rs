@@ -9,6 +9,7 @@ pub mod ddl;
 mod dialect;
 mod difference;
 mod graph;
+mod key_quotes;
 mod load;
 mod opaque;
 mod table;

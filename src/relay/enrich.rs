@@ -230,6 +230,15 @@ impl<'a> Enricher<'a> {
         {
             return self.write_cascading(target, rows.operation, &images);
         }
+        if rows.flags & rows_flag::CASCADES_LOGGED != 0 && table.cascading_keys().next().is_some() {
+            // That source logs the rows of a cascade with key checks off.
+            if rows.flags & rows_flag::NO_FOREIGN_KEY_CHECKS != 0 && !self.reached.contains(&table.version) {
+                self.reached.push(table.version);
+            }
+            if rows.operation == Operation::Delete && self.reached.contains(&table.version) {
+                return self.write_deletes_after_logged_cascade(target, &images);
+            }
+        }
         let count = RowChanges::new(&target.layout, rows.operation, &images)
             .try_fold(0, |count, change| change.map(|_| count + 1));
         let count = count.map_err(|error| error.at(&table.name))?;
@@ -302,6 +311,21 @@ impl<'a> Enricher<'a> {
             for gap in gaps {
                 self.remark(gap)?;
             }
+        }
+        self.output.finish(self.writer)
+    }
+
+    /// MySQL 9.6 logs a row that the statement deletes as it was before the statement's cascades, even if they deleted it.
+    fn write_deletes_after_logged_cascade(&mut self, target: &Rc<Target>, images: &[u8]) -> Result<()> {
+        for (row, change) in (0..).zip(RowChanges::new(&target.layout, Operation::Delete, images)) {
+            let logged = change.map_err(|error| error.at(&target.table.name))?.before.unwrap_or_default();
+            let State { shadow, loads, keys, .. } = &mut *self.state;
+            let Some(current) = shadow.find_after_cascade(target.table.version, logged)? else { continue };
+            let change = RowChange { before: Some(&current), after: None };
+            shadow.apply_row(&target.table, &target.layout, change, &[])?;
+            let unread = Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &[])?;
+            self.output.place.row = row;
+            self.output.logged(self.writer, target, change, false, unread)?;
         }
         self.output.finish(self.writer)
     }

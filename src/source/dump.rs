@@ -61,26 +61,34 @@ pub(super) struct Dump {
 impl Dump {
     /// Joins the source as a replica.
     pub fn follow(source: &Source, connection: Connection, start: &Start<'_>) -> Result<Self> {
-        let request = BinlogStreamRequest::new(source.replica_id).with_hostname(REPORTED_HOST.as_bytes());
-        Self::open(source, connection, request, start)
+        Self::open(source, connection, BinlogStreamRequest::new(source.replica_id), 0, start)
     }
 
-    /// Reads what is there already. The id 0 keeps it from displacing the dump that follows.
+    /// Reads what is there already, and displaces no other dump.
     pub fn look_back(source: &Source, from: &SourcePosition) -> Result<Self> {
-        Self::open(source, source.connect()?, BinlogStreamRequest::new(0).with_non_blocking(), &Start::At(from))
+        let connection = source.connect()?;
+        // MariaDB displaces by any id but 0. MySQL goes by the UUID, and would list the id 0 for ever:
+        // an older one then reads freed memory in `SHOW SLAVE HOSTS`.
+        let id = if connection.version().is_mariadb() { 0 } else { (!source.replica_id).max(1) };
+        let request = BinlogStreamRequest::new(id).with_non_blocking();
+        Self::open(source, connection, request, fastrand::u64(1..1 << 48), &Start::At(from))
     }
 
+    /// Dumps with equal values of `serial` and of `source.replica_id` have one UUID.
     fn open<'a>(
         source: &Source,
         mut connection: Connection,
         request: BinlogStreamRequest<'a>,
+        serial: u64,
         start: &Start<'a>,
     ) -> Result<Self> {
         let timeout = source.settings.timeout.0;
         let heartbeat = (timeout / 3).min(LONGEST_HEARTBEAT).as_nanos();
+        let uuid = format!("{:08x}-0000-4000-8000-{serial:012x}", source.replica_id);
+        let request = request.with_hostname(REPORTED_HOST.as_bytes());
         connection.execute(&format!(
             "SET @mariadb_slave_capability = 4, @master_heartbeat_period = {heartbeat}, @source_heartbeat_period = {heartbeat}, \
-             @source_binlog_checksum = 'ALL'"
+             @source_binlog_checksum = 'ALL', @slave_uuid = '{uuid}', @replica_uuid = '{uuid}'"
         ))?;
         let (request, position) = match *start {
             Start::At(position) => {
