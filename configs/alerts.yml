@@ -69,6 +69,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A cascade into a table that has not been read again would be a gap."
+      - alert: FkrelayTableSetAside
+        expr: fkrelay_tables_set_aside > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A table's events are incomplete. `fkrelay status` names it and the reason."
       - alert: FkrelayLargeCascade
         expr: increase(fkrelay_added_rows_total[5m]) > 1000000
         labels: {severity: info}

@@ -48,3 +48,21 @@ fn passwords_with_punctuation_log_in() {
     assert_eq!((&line["level"], &line["exit_code"]), (&json!("ERROR"), &json!(3)));
     assert!(!refused.stderr.contains("hunter2"));
 }
+
+#[test]
+fn check_warns_of_a_short_retention_and_knows_amazons_remedies() {
+    let server = Server::start(Brand::MySql);
+    let mut sql = server.sql();
+    let report = || ask(&server, &["check"]).stdout;
+    assert!(!report().contains("WARN"));
+    sql.run("SET GLOBAL binlog_expire_logs_seconds = 3600");
+    assert!(report().contains("WARN  binlog_expire_logs_seconds") && report().contains("for 1.0 hours"));
+
+    sql.run(
+        "CREATE TABLE mysql.rds_configuration (name VARCHAR(100) PRIMARY KEY, value VARCHAR(100));
+         INSERT INTO mysql.rds_configuration VALUES ('binlog retention hours', NULL)",
+    );
+    assert!(report().contains("CALL mysql.rds_set_configuration('binlog retention hours', 168)"));
+    sql.run("UPDATE mysql.rds_configuration SET value = 72; SET GLOBAL binlog_format = MIXED");
+    assert!(!report().contains("WARN") && report().contains("set binlog_format to ROW in the DB parameter group"));
+}

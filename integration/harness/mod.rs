@@ -1,6 +1,7 @@
 //! Real servers and the real binary, on loopback and in temporary folders.
 
 mod cells;
+mod disguise;
 mod relay;
 mod replay;
 mod server;
@@ -13,6 +14,7 @@ use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use disguise::{disguised_url, edited_url, find};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
 pub use replay::{NamedRow, Tables, assert_mirrors, assert_replays, is_row_change, position_of, table_of, unavailable};
 pub use server::{Brand, Server, Sql};

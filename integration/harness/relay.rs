@@ -73,6 +73,10 @@ impl Relay {
         serde_json::from_str(&run(self.command("status").arg("--format=json"))).unwrap()
     }
 
+    pub fn check(&self) -> Finished {
+        Running::start(&mut self.command("check")).wait()
+    }
+
     pub fn try_catch_up(&self) -> Finished {
         self.start(&["--until", "caught-up"]).wait()
     }

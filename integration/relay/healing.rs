@@ -126,7 +126,7 @@ fn a_table_without_its_tablespace_stops_nothing_and_is_mended_when_it_is_back() 
 
     sql.run("ALTER TABLE memo DISCARD TABLESPACE; DELETE FROM team WHERE id = 1");
     let meanwhile = relay.catch_up();
-    assert_eq!(notices(&meanwhile), ["unknown_change memo"]);
+    assert_eq!(notices(&meanwhile), ["unknown_change memo", "not_read memo"]);
     events.extend(meanwhile);
     let mut running = relay.start(&[]);
     running.wait_for_log("cannot read the source's tables");

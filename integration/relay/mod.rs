@@ -1,10 +1,13 @@
 //! The pipeline from source to log.
 
+mod accounts;
 mod basics;
 mod beside;
 mod budget;
+mod bystanders;
 mod cases;
 mod chunks;
+mod clusters;
 mod crashes;
 pub mod differential;
 mod disk;
@@ -24,3 +27,4 @@ mod snapshots;
 mod source_faults;
 mod stalls;
 mod stored;
+mod versions;

@@ -3,11 +3,7 @@
 use fkrelay::Kind;
 
 use super::fixtures::{reader_url, teams, wait_for_change};
-use crate::harness::{Brand, Finished, Relay, Running, Server};
-
-fn check(relay: &Relay) -> Finished {
-    Running::start(&mut relay.command("check")).wait()
-}
+use crate::harness::{Brand, Relay, Server};
 
 #[test]
 fn a_replica_that_would_show_nothing_is_refused_and_a_promoted_one_is_not() {
@@ -21,15 +17,15 @@ fn a_replica_that_would_show_nothing_is_refused_and_a_promoted_one_is_not() {
         let mut sql = replica.sql();
         for statement in ["DO 0", "STOP SLAVE"] {
             sql.run(statement);
-            assert!(check(&relay).stopped_with(Kind::Source, &[]).stdout.contains("FAIL  log_slave_updates"));
+            assert!(relay.check().stopped_with(Kind::Source, &[]).stdout.contains("FAIL  log_slave_updates"));
             relay.try_catch_up().stopped_with(Kind::Source, &["log_slave_updates"]);
         }
 
         sql.run("RESET SLAVE ALL; DELETE FROM app.team WHERE id = 1");
-        assert!(check(&relay).succeeded().stdout.contains("WARN  log_slave_updates"));
+        assert!(relay.check().succeeded().stdout.contains("WARN  log_slave_updates"));
         assert!(relay.try_catch_up().succeeded().stderr.contains("log_slave_updates cannot be checked"));
         sql.run("GRANT SLAVE MONITOR ON *.* TO reader@'127.0.0.1'");
-        assert!(!check(&relay).succeeded().stdout.contains("WARN"));
+        assert!(!relay.check().succeeded().stdout.contains("WARN"));
     }
 }
 
@@ -51,8 +47,8 @@ fn a_source_that_becomes_such_a_replica_stops_the_stream() {
 fn a_server_id_that_cannot_be_checked_is_not_passed() {
     let server = Server::start_with(Brand::MariaDb, &["--log-slave-updates"]);
     let mut relay = Relay::with_config(&server, "source.server_id = 77");
-    assert!(check(&relay).succeeded().stdout.contains("ok    source.server_id"));
+    assert!(relay.check().succeeded().stdout.contains("ok    source.server_id"));
     relay.source = reader_url(&server);
-    let report = check(&relay).succeeded().stdout;
+    let report = relay.check().succeeded().stdout;
     assert!(report.contains("WARN  source.server_id") && !report.contains("ok    source.server_id"), "{report}");
 }

@@ -68,7 +68,7 @@ fn code_3_the_sql_that_check_gives_mends_the_source() {
         let mut relay = Relay::new(&server);
         relay.source = server.url().replace("root", "weak");
         relay.try_catch_up().stopped_with(Kind::Source, &[]);
-        let report = Running::start(&mut relay.command("check")).wait().stopped_with(Kind::Source, &[]).stdout;
+        let report = relay.check().stopped_with(Kind::Source, &[]).stdout;
         report.lines().filter_map(|line| line.trim().strip_prefix("mend: ")).for_each(|mend| sql.run(mend));
         assert_recovered(&relay, relay.catch_up(), &mut sql);
     }
@@ -203,7 +203,7 @@ fn code_7_a_statement_is_skipped_or_repaired_and_so_is_a_damaged_event() {
 
 #[test]
 fn code_9_a_drifted_schema_is_repaired() {
-    runbook_says("or was skipped. Repair.");
+    runbook_says("and the table is in a cascade. Repair.");
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     let relay = Relay::new(&server);

@@ -25,14 +25,17 @@ impl Replica {
     pub fn follow(&self, stage: &Stage, mode: Mode, keeps_keys: bool) {
         let brand = self.0.brand;
         let mut sql = self.0.sql();
-        sql.run("STOP SLAVE; RESET SLAVE ALL; DROP DATABASE IF EXISTS app; RESET MASTER");
-        sql.run(&format!(
+        sql.run(&brand.reworded("STOP SLAVE; RESET SLAVE ALL; DROP DATABASE IF EXISTS app; RESET MASTER"));
+        sql.run(&brand.reworded(&format!(
             "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root', \
              MASTER_CONNECT_RETRY = 1, MASTER_HEARTBEAT_PERIOD = 0.05",
             stage.port
-        ));
-        if brand == Brand::MariaDb11 {
+        )));
+        if matches!(brand, Brand::MariaDb11 | Brand::MariaDb118) {
             sql.run("CHANGE MASTER TO MASTER_SSL_VERIFY_SERVER_CERT = 0");
+        }
+        if brand == Brand::MySql9 {
+            sql.run("CHANGE REPLICATION SOURCE TO SOURCE_SSL = 0");
         }
         let coordinates: &[&str] = match (brand.is_mariadb(), mode) {
             (true, Mode::Position) => &["--master-data"],
@@ -48,14 +51,20 @@ impl Replica {
         for (table, key) in KEYS.iter().filter(|_| !keeps_keys) {
             sql.run(&format!("ALTER TABLE app.{table} DROP FOREIGN KEY {key}"));
         }
-        if (brand, mode) == (Brand::MySql, Mode::Gtid) {
-            sql.run("CHANGE MASTER TO MASTER_AUTO_POSITION = 1");
+        if !brand.is_mariadb() && mode == Mode::Gtid {
+            sql.run(&brand.reworded("CHANGE MASTER TO MASTER_AUTO_POSITION = 1"));
         }
-        sql.run("START SLAVE");
+        sql.run(&brand.reworded("START SLAVE"));
     }
 
     fn status(&self) -> Vec<String> {
-        self.0.sql().rows("SHOW SLAVE STATUS").remove(0).into_iter().map(Option::unwrap_or_default).collect()
+        self.0
+            .sql()
+            .rows(&self.0.brand.reworded("SHOW SLAVE STATUS"))
+            .remove(0)
+            .into_iter()
+            .map(Option::unwrap_or_default)
+            .collect()
     }
 
     fn is_running(status: &[String]) -> bool {
@@ -71,7 +80,7 @@ impl Replica {
         wait_until("the replica", || {
             let status = self.status();
             assert!(Self::is_running(&status), "the replica stopped before {position}: {status:?}");
-            sql.value(&wait) == "1"
+            sql.value(&self.0.brand.reworded(&wait)) == "1"
         });
     }
 

@@ -45,6 +45,35 @@ fn a_mysql_replica_equals_the_source() {
 }
 
 #[test]
+fn a_mysql_9_replica_follows_tagged_gtids_and_vectors() {
+    let source = Server::start_with(Brand::MySql9, &["--innodb-native-foreign-keys"]);
+    let (mut stage, replica) = (Stage::on(source, SMALL_FILES), Replica::start(Brand::MySql9));
+    let mut app = stage.app();
+    app.run("CREATE TABLE shelf (id INT PRIMARY KEY); SET gtid_next = 'AUTOMATIC:mysqlsh'");
+    app.run(
+        "CREATE TABLE spot (shelf INT, at VECTOR(3), FOREIGN KEY (shelf) REFERENCES shelf (id) ON DELETE SET NULL)",
+    );
+    replica.follow(&stage, Mode::Gtid, false);
+    replica.0.sql().run("SET sql_log_bin = 0; ALTER TABLE app.spot DROP FOREIGN KEY spot_ibfk_1");
+    let load = Load::start(&stage.source);
+    for id in 1..=3 {
+        app.run(&format!(
+            "INSERT INTO shelf VALUES ({id}); INSERT INTO spot VALUES ({id}, TO_VECTOR('[1,2,{id}]')); DELETE FROM shelf"
+        ));
+        load.advance(10);
+        replica.catch_up(&stage);
+        // The replica then asks with a set that has tags.
+        stage.stop();
+        stage.start();
+    }
+    drop(load);
+    replica.assert_equals_source(&stage);
+    for query in ["SELECT shelf, FROM_VECTOR(at) FROM app.spot ORDER BY 2", "SELECT @@global.gtid_executed"] {
+        assert_eq!(replica.0.sql().rows(query), app.rows(query));
+    }
+}
+
+#[test]
 fn a_mysql_replica_follows_a_source_without_gtids() {
     let stage = Stage::on(Server::start_with(Brand::MySql, &["--gtid-mode=OFF"]), SMALL_FILES);
     let replica = Replica(Server::start_with(Brand::MySql, &["--server-id=2", "--gtid-mode=OFF"]));

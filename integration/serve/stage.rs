@@ -6,7 +6,7 @@ use fkrelay::log::LogPosition;
 use fkrelay::sql::{Endpoint, TlsMode};
 
 use super::load;
-use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, http_get, tool};
+use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, http_get};
 
 /// Small files, so that every test crosses many.
 pub const SMALL_FILES: &str = "[log]\nfile_size = \"32KiB\"\n";
@@ -75,7 +75,7 @@ impl Stage {
 
     /// The end of the log, once it holds all that the source has committed.
     pub fn position(&self) -> LogPosition {
-        let status = self.sql().rows("SHOW MASTER STATUS").remove(0);
+        let status = self.sql().rows(&self.source.brand.reworded("SHOW MASTER STATUS")).remove(0);
         let [file, offset] = [0, 1].map(|column| status[column].clone().unwrap());
         LogPosition { file: LogPosition::parse_file_name(&file).unwrap(), offset: offset.parse().unwrap() }
     }
@@ -109,7 +109,7 @@ impl Drop for Stage {
 /// `suffix` is `dump`, `binlog`, or empty for the shell.
 pub fn program(brand: Brand, suffix: &str, port: u16) -> Command {
     let mut command = match brand {
-        Brand::MySql => Command::new(tool(&format!("mysql-8.0/bin/mysql{suffix}"))),
+        Brand::MySql | Brand::MySql84 | Brand::MySql9 => Command::new(brand.base().join(format!("bin/mysql{suffix}"))),
         _ => Command::new(format!("mariadb-{suffix}").trim_end_matches('-')),
     };
     command.args(["--no-defaults", "--protocol=tcp", "--host=127.0.0.1", "--user=root"]).arg(format!("--port={port}"));

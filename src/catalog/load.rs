@@ -98,14 +98,14 @@ fn load_table(
     name: &TableName,
 ) -> Result<Option<Result<Table, Opaque>>> {
     let row = match connection.row(&format!("SHOW CREATE TABLE {name}")).map_err(blame_remote_table) {
+        // Only InnoDB has keys.
+        Err(error) if is_of_remote_table(&error) => return Ok(Some(Err(Opaque { error, keys: KeyWords::NoKey }))),
         Err(error) if error.server_code().is_some_and(|code| GONE.contains(&code)) => return Ok(None),
         Err(error) if error.server_code() == Some(DENIED) && error.cause().contains("SHOW VIEW") => return Ok(None),
         Err(error) if error.server_code().is_some_and(|code| UNUSABLE.contains(&code)) => {
             tracing::warn!("leaving out {name}, which the source cannot open: {}", error.cause());
             return Ok(None);
         }
-        // Only InnoDB has keys.
-        Err(error) if is_of_remote_table(&error) => return Ok(Some(Err(Opaque { error, keys: KeyWords::NoKey }))),
         row => row.map_err(|error| error.remedy("grant SELECT on its database, and repair or drop a damaged table"))?,
     };
     let (is_view, sql) = (row.columns() > 2, row.bytes(1).unwrap_or_default());

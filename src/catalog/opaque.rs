@@ -2,7 +2,7 @@
 
 use super::dialect::Dialect;
 use super::graph::Catalog;
-use super::table::TableName;
+use super::table::{Table, TableName};
 use crate::error::{Error, Kind, Result};
 use crate::sql::quote_name;
 
@@ -37,7 +37,14 @@ impl Catalog {
         if let Some((_, opaque)) = self.opaque_tables().find(|(name, _)| !allows_opaque || self.is_in_cascade(name)) {
             return Err(opaque.error.clone());
         }
-        let mut parents = self.tables().flat_map(|table| table.cascading_keys()).map(|(_, key)| &key.parent);
+        self.tables().try_for_each(|table| table.require_parents_in_sight(dialect))
+    }
+}
+
+impl Table {
+    /// A cascade could pass through a parent that is not followed, and reach this table unseen.
+    pub(crate) fn require_parents_in_sight(&self, dialect: &Dialect) -> Result<()> {
+        let mut parents = self.cascading_keys().map(|(_, key)| &key.parent);
         parents.find(|parent| !parent.is_system() && !dialect.follows(parent)).map_or(Ok(()), |it| Err(unseen(it)))
     }
 }

@@ -64,14 +64,10 @@ impl Summary {
 }
 
 fn estimate(schema: &mut Schema, settings: &shadow::Settings) -> Result<ShadowEstimate> {
-    let statistics = schema.connection.rows(
-        "SELECT TABLE_SCHEMA, TABLE_NAME, IFNULL(TABLE_ROWS, 0), IFNULL(DATA_LENGTH, 0) FROM information_schema.TABLES \
-         WHERE TABLE_SCHEMA NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')",
-    )?;
     let (mut kept, mut spare) = (Vec::new(), Vec::new());
-    for row in statistics {
-        let Some(table) = schema.catalog.table(&TableName::new(&row.text(0), &row.text(1))) else { continue };
-        let size: (u64, (u64, &TableName)) = (row.number(3)?, (row.number(2)?, &table.name));
+    for (name, size) in crate::catalog::table_sizes(&mut schema.connection)? {
+        let Some(table) = schema.catalog.table(&name) else { continue };
+        let size: (u64, (u64, &TableName)) = (size.bytes, (size.rows, &table.name));
         if settings.requires(table) {
             kept.push(size);
         } else if table.engine == "innodb" {

@@ -68,6 +68,8 @@ pub(super) fn read(
                 found.within.extend(writes.remarks(state, dialect, &statement, uses_session)?);
             }
             Effect::Schema { change, sql, truncates } if std::mem::take(&mut is_first) => {
+                let mut tables = change.tables.iter().filter_map(|step| step.after.as_ref());
+                tables.try_for_each(|table| table.require_parents_in_sight(dialect))?;
                 found.ddl = Some(Ddl { change, database, sql, session, truncates });
             }
             Effect::Schema { .. } => {

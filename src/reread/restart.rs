@@ -188,7 +188,7 @@ fn with_spare_tables(
     // Only InnoDB has cascades.
     let spare: Vec<_> = others.into_iter().filter(|table| table.engine == "innodb" || is_read_anyway(table)).collect();
     if !spare.is_empty() {
-        let sizes = estimates(source, "data_length")?;
+        let sizes = estimates(source, |size| size.bytes)?;
         let sizes = spare.iter().map(|table| {
             // InnoDB's pages hold a row in up to several times the bytes of its image. A table is given the
             // benefit of that where it costs the source nothing, or where each table has a limit.

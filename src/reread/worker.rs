@@ -105,7 +105,7 @@ impl Worker {
                 Reading::of(snapshot, &self.scratch, |_, _| self.stop.check())
             }
             Scope::Spare { mut candidates, room, settings } => {
-                let sizes = estimates(&self.source, "data_length")?;
+                let sizes = estimates(&self.source, |size| size.bytes)?;
                 for (bytes, name) in candidates.iter_mut().filter(|(bytes, _)| *bytes == 0) {
                     *bytes = sizes.get(name).map_or(u64::MAX, |&estimate| estimate.max(1));
                 }

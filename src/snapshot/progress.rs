@@ -91,7 +91,7 @@ impl Progress {
             self.estimates = Some(threads::join(estimator).unwrap_or_default());
         } else if self.estimates.is_none() && self.estimator.is_none() && since >= ESTIMATE_AFTER {
             let source = self.source.clone();
-            self.estimator = Some(threads::spawn("estimate", move || estimates(&source, "table_rows"))?);
+            self.estimator = Some(threads::spawn("estimate", move || estimates(&source, |size| size.rows))?);
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use super::server::Source;
 use crate::binlog::{GtidState, SourcePosition};
 use crate::catalog::{Table, TableName};
 use crate::error::{Error, Kind, Result, Setback};
-use crate::sql::{Connection, Grants, Parked, blame_remote_table};
+use crate::sql::{Connection, Grants, Parked, blame_remote_table, is_of_remote_table};
 
 pub(crate) const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
 pub(super) const TABLES_PER_ROUND_TRIP: usize = 200;
@@ -224,7 +224,7 @@ pub(crate) fn impatient_connection(source: &Source) -> Result<Connection> {
 
 /// A lock that was not had, or a table that changed under the snapshot, is worth another try.
 pub(crate) fn retry_if_blocked(error: Error) -> Error {
-    match error.server_code() {
+    match error.server_code().filter(|_| !is_of_remote_table(&error)) {
         Some(1205 | 1213) => {
             Error::passing(Setback::LockWait, "gave up waiting for a lock behind a long query or transaction")
         }
@@ -241,6 +241,7 @@ pub(crate) fn with_reading_remedy(error: Error) -> Error {
         (Some(Setback::LockWait), _) => "try again when no long query, transaction or LOCK TABLES holds the table",
         (Some(Setback::SourceChanged), _) => "try again when no stream of DDL is running",
         (Some(_), _) => "check that the source is up and has connections to spare, and try again",
+        (None, _) if is_of_remote_table(&error) => return error,
         (None, Some(1044 | 1142 | 1143)) => "grant fkrelay's user SELECT on the table's database",
         (None, Some(1812 | 1814)) => "import the table's tablespace, or drop the table",
         (None, Some(126 | 144 | 145 | 1034 | 1194 | 1195 | 1712 | 1877)) => {

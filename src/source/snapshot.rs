@@ -13,7 +13,7 @@ use super::locks::{
 use super::resume::identify;
 use super::server::Source;
 use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
-use crate::catalog::{self, Catalog, Dialect, Table, TableName, ddl};
+use crate::catalog::{self, Catalog, Dialect, Table, TableName, TableSize, ddl, table_sizes};
 use crate::error::{Error, Result, Setback};
 use crate::log::SourceState;
 use crate::sql::Connection;
@@ -194,13 +194,10 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
     Ok(())
 }
 
-/// The server's estimate of each table's `data_length` or `table_rows`.
-pub(crate) fn estimates(source: &Source, column: &str) -> Result<BTreeMap<TableName, u64>> {
+/// One `measure` of each table's size, as the server estimates it.
+pub(crate) fn estimates(source: &Source, measure: fn(&TableSize) -> u64) -> Result<BTreeMap<TableName, u64>> {
     let mut connection = source.connect()?;
-    let rows = connection.rows(&format!(
-        "SELECT table_schema, table_name, IFNULL({column}, 0) FROM information_schema.tables \
-         WHERE table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')"
-    ))?;
+    let sizes = table_sizes(&mut connection)?;
     connection.close();
-    rows.iter().map(|row| Ok((TableName::new(&row.text(0), &row.text(1)), row.number(2)?))).collect()
+    Ok(sizes.into_iter().map(|(name, size)| (name, measure(&size))).collect())
 }

@@ -56,6 +56,8 @@ pub(super) fn is_out_of_connections(error: &Error) -> bool {
 /// For a statement on a table: whether the source could not reach another server that has its rows, as under FEDERATED.
 pub(crate) fn is_of_remote_table(error: &Error) -> bool {
     matches!(error.server_code(), Some(1158..=1161 | 1296 | 1429..=1432))
+        // MariaDB passes the other server's own code on.
+        || (error.server_code().is_some() && error.cause().contains("Received error: "))
 }
 
 /// The source reports such a failure of its network as if it were of ours.
