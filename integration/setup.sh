@@ -4,7 +4,8 @@
 #   integration/setup.sh build      the compiler and libraries
 #   integration/setup.sh demo       those, and MariaDB
 #   integration/setup.sh test       those, and other versions of both servers, Kafka and the replication peers
-#   integration/setup.sh bench      those, and kcat
+#   integration/setup.sh heavy      those, and a schema registry, Kafka Connect with a JDBC sink, and Flink
+#   integration/setup.sh bench      the tests' and the registry, and kcat
 #
 # Servers and peers that Debian lacks go to $TEST_TOOLS (default ~/.cache/fkrelay-test).
 # MySQL 8.4 and 9 come from conda-forge, and only if micromamba is on the PATH.
@@ -83,6 +84,25 @@ from_conda() { micromamba create -q -y -p "$PWD/env" -c conda-forge "mysql-serve
 
 copy_jars() { maven -f "$1" dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory="$PWD"; }
 
+# Apicurio is published as a library, which Quarkus makes a program of.
+build_registry() {
+  local resources=src/main/resources
+  cp "$here/peers/heavy/registry.pom.xml" pom.xml
+  maven dependency:copy -Dartifact=io.apicurio:apicurio-registry-app:2.1.5.Final -DoutputDirectory=.
+  mkdir -p $resources
+  unzip -q ./*.jar application.properties -d $resources
+  rm ./*.jar
+  printf '\nquarkus.index-dependency.app.%s\n' group-id=io.apicurio artifact-id=apicurio-registry-app >>$resources/application.properties
+  maven package
+}
+
+unpack_flink() {
+  "$tools/python/bin/pip" wheel -q --no-deps apache-flink-libraries==2.3.0
+  unzip -q -j ./*.whl 'pyflink/lib/*.jar'
+  rm ./*.whl
+  maven dependency:copy -Dartifact=org.apache.flink:flink-sql-connector-kafka:5.0.0-2.2 -DoutputDirectory=.
+}
+
 make_python_env() { python3 -m venv . && bin/pip install -q -r "$here/peers/requirements.txt"; }
 
 install_packages build-essential pkg-config libssl-dev zlib1g-dev libcurl4-openssl-dev python3
@@ -112,3 +132,9 @@ for recipe in "$here"/peers/*.pom.xml "$here/peers/requirements.txt"; do
   if [ "$name" = python ]; then once "$folder" make_python_env; else once "$folder" copy_jars "$recipe"; fi
   ln -sfn "$folder" "$tools/$name"
 done
+[ "$level" != test ] || exit 0
+
+once registry build_registry
+[ "$level" != bench ] || exit 0
+once connect copy_jars "$here/peers/heavy/connect.pom.xml"
+once flink unpack_flink

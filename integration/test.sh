@@ -9,6 +9,12 @@ if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
   skipped=(-- --skip mysql_8_4 --skip mysql_9)
 fi
 cargo test --locked "$@" "${skipped[@]}"
+if [ $# = 0 ] && [ -n "${HEAVY:-}" ]; then
+  integration/setup.sh heavy
+  cargo test --locked --test integration heavy_ -- --ignored
+elif [ $# = 0 ]; then
+  echo "SKIPPED: the real schema registry, the JDBC sink and Flink, which HEAVY=1 adds" >&2
+fi
 # Without it, its tests are listed as ignored.
 if [ $# = 0 ] && command -v gh-ost >/dev/null; then
   cargo test --locked --test integration gh_ost_keeps -- --ignored

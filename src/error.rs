@@ -75,6 +75,8 @@ pub(crate) enum Setback {
     SourceChanged,
     /// Kafka is unreachable, or reports something that is known to pass.
     KafkaAway,
+    /// The schema registry is unreachable, or failing for now.
+    RegistryAway,
 }
 
 /// Boxed, so that results on the per-row paths stay small.

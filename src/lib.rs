@@ -43,6 +43,7 @@ mod reread;
 mod snapshot;
 mod state;
 
+mod import;
 mod migrate;
 
 pub mod config;

@@ -16,10 +16,15 @@ pub(crate) enum Peer {
     Kafka,
     Stdout,
     Disk,
+    /// The schema registry.
+    Registry,
+    /// A person, who is to give a command.
+    Operator,
 }
 
 impl Peer {
-    pub(crate) const ALL: [Self; 4] = [Self::Source, Self::Kafka, Self::Stdout, Self::Disk];
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Source, Self::Kafka, Self::Stdout, Self::Disk, Self::Registry, Self::Operator];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -27,6 +32,8 @@ impl Peer {
             Self::Kafka => "kafka",
             Self::Stdout => "stdout",
             Self::Disk => "disk",
+            Self::Registry => "registry",
+            Self::Operator => "operator",
         }
     }
 }

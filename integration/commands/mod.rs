@@ -5,6 +5,7 @@ mod config;
 mod graph;
 mod impact;
 mod impact_random;
+mod import;
 mod monitoring;
 mod orphans;
 

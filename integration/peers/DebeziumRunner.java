@@ -1,3 +1,4 @@
+import com.fasterxml.jackson.databind.ObjectMapper;
 import io.debezium.embedded.Connect;
 import io.debezium.engine.ChangeEvent;
 import io.debezium.engine.DebeziumEngine;
@@ -7,6 +8,7 @@ import java.io.IOException;
 import java.io.OutputStream;
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.nio.file.StandardOpenOption;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
@@ -31,6 +33,8 @@ import org.apache.kafka.connect.storage.SimpleHeaderConverter;
  * runner.topics     text to put before the name of each topic
  * runner.schemas    true for the schema block
  * runner.rows       end after this many row changes, printing "rows=N seconds=S" (first to last)
+ * runner.offsets    append ["OP ID" or "ddl", offset] for each record to this file, one a line
+ * runner.last-id    end right after the record of the row with this id, printing "stopped"
  * </pre>
  *
  * It prints "streaming" once the connector has started to poll.
@@ -43,6 +47,8 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
   private final SimpleHeaderConverter headers = new SimpleHeaderConverter();
   private final long wantedRows;
   private final String topics;
+  private final String offsets;
+  private final String lastId;
   private OutputStream file;
   private KafkaProducer<byte[], byte[]> producer;
   private long rows;
@@ -56,6 +62,8 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
     values.configure(converter, false);
     wantedRows = Long.parseLong(settings.getProperty("runner.rows", Long.toString(Long.MAX_VALUE)));
     topics = settings.getProperty("runner.topics", "");
+    offsets = settings.getProperty("runner.offsets");
+    lastId = settings.getProperty("runner.last-id");
     if (settings.containsKey("runner.file")) {
       file = new BufferedOutputStream(new FileOutputStream(settings.getProperty("runner.file"), true), 1 << 18);
       return;
@@ -104,6 +112,9 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
       for (var event : events) {
         send(event.value());
         committer.markProcessed(event);
+        if (offsets != null) {
+          noteOffset(event.value());
+        }
       }
       if (file != null) {
         file.flush();
@@ -117,6 +128,20 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
         producer.flush();
       }
       System.out.println("rows=" + rows + " seconds=" + (System.nanoTime() - firstRowNanos) / 1e9);
+      Runtime.getRuntime().halt(0);
+    }
+  }
+
+  private void noteOffset(SourceRecord record) throws IOException {
+    String name = "ddl";
+    if (record.value() instanceof Struct value && value.schema().field("op") != null) {
+      name = value.get("op") + " " + ((Struct) record.key()).get("id");
+    }
+    String line = new ObjectMapper().writeValueAsString(List.of(name, record.sourceOffset())) + "\n";
+    Files.writeString(Path.of(offsets), line, StandardOpenOption.CREATE, StandardOpenOption.APPEND);
+    if (name.endsWith(" " + lastId)) {
+      producer.flush();
+      System.out.println("stopped");
       Runtime.getRuntime().halt(0);
     }
   }

@@ -3,16 +3,20 @@
 pub mod broker;
 pub mod peers;
 
+mod avro;
 mod connect;
+mod consumers;
 mod delivery;
 mod filters;
 mod parity;
+mod registries;
 mod remedies;
 mod restores;
 mod security;
 mod snapshots;
 mod stalls;
 mod stdout;
+mod swap;
 mod unavailable;
 mod working_copies;
 

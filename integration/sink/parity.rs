@@ -90,6 +90,15 @@ fn debezium_partitions(records: Vec<Record>, brand: Brand) -> (Partitions, usize
         if event["op"] == "r" && record.topic.starts_with("theirs.") {
             respell_snapshot(&mut event["after"], brand);
         }
+        if record.headers.get("__op").is_some_and(|op| op == "r") && record.topic.starts_with("theirs.") {
+            respell_snapshot(event, brand);
+        }
+        // Debezium has no ISO text for a TIME outside one day.
+        for column in ["t", "t3", "t6"] {
+            if event[column].as_str().is_some_and(|time| time.starts_with('-') || time.starts_with("838:")) {
+                event[column] = Value::Null;
+            }
+        }
         if event["tableChanges"][0]["type"] == "DROP" {
             remove(event, &["ddl"]);
         }
@@ -118,19 +127,20 @@ fn compare_with_debezium(brand: Brand, name: &str, output: &str, properties: &st
     let mut debezium = Peer::debezium(brand, server.port, Target::Kafka(&broker), &properties, true);
     let relay = kafka_relay(&server, &broker, name, output);
     relay.catch_up();
-    wait_for_record(&mut debezium.process, &broker, &format!("theirs.{name}.app.zeros"), r#""snapshot":"last""#);
+    wait_for_record(&mut debezium.process, &broker, &format!("theirs.{name}.app.zeros"), r#"snapshot":"last""#);
     run_section(&mut sql, "rows", 100);
     run_section(&mut sql, "changes", 0);
     if brand.is_mariadb() {
         sql.run("INSERT INTO token VALUES (UUID())");
     }
-    let has_cascade = !output.contains("transactions");
+    let is_flat = output.contains("flatten");
+    let has_cascade = !output.contains("transactions") && !is_flat;
     if has_cascade {
         run_section(&mut sql, "cascade", 0);
     }
     run_section(&mut sql, "end", 0);
     relay.catch_up();
-    wait_for_record(&mut debezium.process, &broker, &format!("theirs.{name}.app.finished"), "after");
+    wait_for_record(&mut debezium.process, &broker, &format!("theirs.{name}.app.finished"), "{");
 
     let read = |prefix: &str| {
         [format!("{prefix}{name}"), format!("{prefix}__debezium-heartbeat.{name}")]
@@ -138,7 +148,9 @@ fn compare_with_debezium(brand: Brand, name: &str, output: &str, properties: &st
             .concat()
     };
     let ours = read("");
-    assert_valid("debezium", &values(&ours));
+    if !is_flat {
+        assert_valid("debezium", &values(&ours));
+    }
     let (ours, added) = debezium_partitions(ours, brand);
     assert_eq!(added, if has_cascade { 2 } else { 0 });
     assert_same(&ours, &debezium_partitions(read("theirs."), brand).0);
@@ -185,6 +197,29 @@ fn debezium_with_other_encodings_masks_and_keys() {
             binary.handling.mode=hex"
         );
         compare_with_debezium(Brand::MariaDb, decimals, &output, &properties);
+    }
+}
+
+#[test]
+fn debezium_with_flattened_records_and_iso_dates() {
+    for (name, deletes, dates) in
+        [("flat", "rewrite-with-tombstone", "isostring"), ("thin", "tombstone", "adaptive_time_microseconds")]
+    {
+        let (fields, headers) = ("op,source.table,pos:at,row,snapshot,gtid", "op,db,source.row");
+        let output = format!(
+            "debezium = {{ schemas = true, dates = '{}' }}
+            flatten = {{ enabled = true, deletes = '{deletes}', add_fields = {:?}, add_headers = {:?} }}",
+            if dates == "isostring" { "iso" } else { "number" },
+            Vec::from_iter(fields.split(',')),
+            Vec::from_iter(headers.split(','))
+        );
+        let deletes = if deletes == "tombstone" { "delete-to-tombstone" } else { deletes };
+        let properties = format!(
+            "runner.schemas=true\ntime.precision.mode={dates}\ntransforms=t
+            transforms.t.type=io.debezium.transforms.ExtractNewRecordState\ntransforms.t.replace.null.with.default=false
+            transforms.t.delete.tombstone.handling.mode={deletes}\ntransforms.t.add.fields={fields}\ntransforms.t.add.headers={headers}"
+        );
+        compare_with_debezium(Brand::MySql, name, &output, &properties);
     }
 }
 

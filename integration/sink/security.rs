@@ -12,7 +12,7 @@ use super::{TEAMS, assert_exactly_once, values};
 use crate::harness::{Brand, Relay, Server, assert_replays, free_port, project_file, run};
 
 /// Writes a self-signed `NAME.crt` for the loopback address, and `NAME.pem` with its key too.
-fn make_certificate(folder: &Path, name: &str) {
+pub fn make_certificate(folder: &Path, name: &str) {
     let request =
         "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -addext subjectAltName=IP:127.0.0.1";
     let files = format!("-subj /CN={name} -keyout {name}.key -out {name}.crt");

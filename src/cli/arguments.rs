@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use crate::config::Flag;
+use crate::import::Program;
 use crate::migrate::Pacing;
 
 const SHARED: &str = "Options of every command";
@@ -116,6 +117,35 @@ Examples:
         /// Leave the table to shadow.spare_size again
         #[arg(long)]
         release: bool,
+    },
+    /// Print the config that is equivalent to Debezium's or Maxwell's, and name what has no equivalent
+    #[command(after_help = "Examples:
+  fkrelay import debezium connector.json > fkrelay.toml
+  fkrelay import maxwell config.properties > fkrelay.toml")]
+    Import {
+        #[arg(value_enum)]
+        program: Program,
+        /// A properties file, or a connector's JSON from Kafka Connect
+        #[arg(value_name = "FILE")]
+        file: PathBuf,
+    },
+    /// Have the running fkrelay begin to publish where a stopped Debezium or Maxwell left off
+    #[command(group = ArgGroup::new("place").required(true))]
+    #[command(after_help = "It must be running with output.mode = \"take-over\".
+
+Examples:
+  fkrelay take-over --offset offsets.json --config fkrelay.toml
+  fkrelay take-over --position mysql-bin.000042:1234 --config fkrelay.toml")]
+    TakeOver {
+        /// Debezium's offset, as Kafka Connect answers GET /connectors/NAME/offsets
+        #[arg(long, value_name = "FILE", group = "place")]
+        offset: Option<PathBuf>,
+        /// A position between two transactions, such as Maxwell's
+        #[arg(long, value_name = "FILE:POS", group = "place")]
+        position: Option<String>,
+        /// Debezium ran with include.query, which changes how it counts MariaDB's events
+        #[arg(long, requires = "offset")]
+        include_query: bool,
     },
     /// Change a table online and keep its foreign keys; the only command that writes to the source
     #[command(after_help = "Without --execute it prints the plan. After a kill, run the same command again.

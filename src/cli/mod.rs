@@ -11,6 +11,7 @@ mod output;
 mod progress_bar;
 mod run;
 mod snapshot;
+mod take_over;
 mod verify;
 
 use std::process::ExitCode;
@@ -19,8 +20,9 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
-use crate::config::{CONFIG_VARIABLE, Config};
+use crate::config::{CONFIG_VARIABLE, Config, read_text};
 use crate::error::{Result, catch_panic};
+use crate::import;
 use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
 use crate::ops::Status;
 
@@ -50,6 +52,15 @@ fn execute(command: Command, config: Config) -> Result<u8> {
         Command::Verify { repair, tables } => verify::verify(config, repair, tables).map(code),
         Command::Snapshot { table, condition } => snapshot::snapshot(&config, &table, condition).map(|()| 0),
         Command::Keep { table, release } => keep::keep(&config, &table, !release).map(|()| 0),
+        Command::TakeOver { offset, position, include_query } => {
+            take_over::take_over(&config, offset.as_deref(), position.as_deref(), include_query).map(|()| 0)
+        }
+        Command::Import { program, file } => {
+            let translation =
+                import::translate(program, &read_text(&file)?).map_err(|error| error.at(file.display()))?;
+            translation.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+            output::print(&translation.to_string()).map(|()| 0)
+        }
         Command::Migrate(arguments) => migrate::migrate(&config, arguments),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
         Command::Check { format } => check::check(&config, format).map(|()| 0),

@@ -19,7 +19,7 @@ use crate::log::{Log, LogWriter};
 use crate::ops::{Errand, ErrandHandler, Health, Monitor, VerifyHandler};
 use crate::relay::{Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
-use crate::sink::{Selection, Sink, TablePatterns};
+use crate::sink::{Handover, Selection, Sink, TablePatterns};
 use crate::source::{self, Source};
 use crate::stop::Stop;
 use crate::threads::{self, spawn};
@@ -42,7 +42,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let runtime = start_runtime(&stop)?;
     let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
     let (handler, requests) = verify_channel();
-    let monitor = monitor.with_errand_handler(errand_handler(relay.requests(), log.clone()));
+    let monitor = monitor.with_errand_handler(errand_handler(relay.requests(), &log, &source, sink.as_ref(), &stop));
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
@@ -192,7 +192,15 @@ fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
     (Arc::new(handler), requests)
 }
 
-fn errand_handler(sender: Sender<Request>, log: Log) -> ErrandHandler {
+fn errand_handler(
+    sender: Sender<Request>,
+    log: &Log,
+    source: &Source,
+    sink: Option<&Sink>,
+    stop: &Stop,
+) -> ErrandHandler {
+    let (log, source, stop) = (log.clone(), source.clone(), stop.clone());
+    let successor = sink.filter(|sink| sink.takes_over()).map(Sink::name);
     Arc::new(move |errand| match errand {
         Errand::Keep { table, keeps } => {
             ask_relay(&sender, |reply| Request::Keep(KeepRequest { table, keeps, reply })).map(Value::from)
@@ -205,6 +213,13 @@ fn errand_handler(sender: Sender<Request>, log: Log) -> ErrandHandler {
             ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, reply }, tables)).and_then(as_json)
         }
         Errand::ChangedKeys(question) => log.changed_keys(&question).and_then(as_json),
+        Errand::TakeOver(offset) => {
+            let sink = successor.ok_or_else(|| {
+                Error::config("the running fkrelay is not waiting to take over")
+                    .remedy("start it with output.mode = \"take-over\"")
+            })?;
+            Handover::arrange(&log, sink, &source, offset, &stop).map(Value::from)
+        }
     })
 }
 

@@ -16,6 +16,7 @@ use serde::Deserialize;
 
 use self::layer::Layer;
 pub use self::shape::Shape;
+pub(crate) use self::text::read_text;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::error::{Error, Result};
 use crate::sql::Secret;
@@ -92,6 +93,8 @@ impl Config {
         config.verify.schedule()?;
         fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;
         fill_password(&mut config.kafka.password, config.kafka.password_file.as_deref(), "kafka")?;
+        let registry = &mut config.kafka.registry;
+        fill_password(&mut registry.password, registry.password_file.as_deref(), "kafka.registry")?;
         for server in config.relations.iter_mut().filter_map(|relation| relation.parent_server.as_mut()) {
             fill_password(&mut server.password, server.password_file.as_deref(), "relations.parent_server")?;
         }

@@ -46,6 +46,11 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text)
 }
 
+/// For a file that a command is given.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    read(path, 1 << 20)
+}
+
 pub fn read_password(path: &Path) -> Result<Secret> {
     let text = read(path, MAX_PASSWORD_FILE_BYTES)?;
     let password = text.trim_matches('\n');

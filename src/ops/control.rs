@@ -20,6 +20,7 @@ use crate::catalog::TableName;
 use crate::data_dir::{DataDir, to_json};
 use crate::error::{Error, Kind, OnDisk, Result};
 use crate::log::{ChangedKeys, KeysQuestion};
+use crate::source::ForeignOffset;
 use crate::threads;
 
 const SOCKET: &str = "control.sock";
@@ -50,6 +51,7 @@ pub(crate) enum Errand {
         tables: Vec<String>,
     },
     ChangedKeys(Box<KeysQuestion>),
+    TakeOver(ForeignOffset),
 }
 
 pub struct ControlSocket {

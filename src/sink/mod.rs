@@ -1,41 +1,32 @@
-//! The log as JSON events, in Debezium's format or Maxwell's, delivered to stdout or Kafka.
+//! The log as events in Debezium's format or Maxwell's, delivered to stdout or Kafka.
+//!
+//! `formats` and `delivery` each import only `model`, and `publisher` joins them.
 //!
 //! A sink reads the log at its own pace and owns one cursor. After a crash it goes on from that
 //! cursor: stdout and at-least-once Kafka repeat what they sent since it was saved, and
 //! exactly-once Kafka repeats nothing, as its cursor commits together with its records.
 
-mod cells;
-mod debezium;
-mod encoder;
-mod json;
-mod kafka;
-mod lag;
-mod maxwell;
-mod notice;
-mod output;
-mod plan;
+mod delivery;
+mod formats;
+mod model;
 mod publisher;
-mod pump;
-mod selection;
-mod settings;
-mod snapshot;
-mod statement;
-mod stdout;
-mod working_copy;
 
-pub use kafka::Settings as KafkaSettings;
-pub use selection::Selection;
-pub(crate) use selection::TablePatterns;
-pub use settings::{Format, Settings};
+pub use delivery::kafka::Settings as KafkaSettings;
+pub(crate) use delivery::take_over::Handover;
+pub use model::selection::Selection;
+pub(crate) use model::selection::TablePatterns;
+pub use model::settings::{Format, Settings};
 
-use self::cells::CellWriter;
-use self::debezium::Debezium;
-use self::lag::Lag;
-use self::maxwell::Maxwell;
-use self::output::{Outlet, Output};
-use self::plan::Planner;
+use self::delivery::lag::Lag;
+use self::delivery::pump::Pump;
+use self::delivery::{kafka, stdout};
+use self::formats::cells::CellWriter;
+use self::formats::debezium::{AvroRows, Debezium, Flattening, JsonRows};
+use self::formats::maxwell::Maxwell;
+use self::model::output::{Outlet, Output};
+use self::model::plan::Planner;
+use self::model::settings::Mode;
 use self::publisher::Publisher;
-use self::pump::Pump;
 use crate::error::{Error, Kind, Result};
 use crate::log::{Cursor, Log};
 use crate::sql::Oracle;
@@ -52,6 +43,8 @@ impl Sink {
     /// Checks the settings, without touching the network.
     pub fn new(settings: &Settings, kafka: &KafkaSettings) -> Result<Self> {
         settings.check()?;
+        settings.check_output(kafka.brokers.is_some(), kafka.brokers.is_some() && kafka.registry.url.is_some())?;
+        Flattening::of(settings)?;
         let kafka = kafka.brokers.as_ref().map(|brokers| kafka::Cluster::new(brokers, kafka, &settings.name));
         Ok(Self { settings: settings.clone(), selection: Selection::new(settings)?, kafka: kafka.transpose()? })
     }
@@ -61,13 +54,27 @@ impl Sink {
         if self.kafka.is_some() { kafka::NAME } else { "stdout" }
     }
 
+    /// Whether it publishes nothing until it is given a `Handover`.
+    pub(crate) fn takes_over(&self) -> bool {
+        self.settings.mode == Mode::TakeOver
+    }
+
     /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
     pub fn run(mut self, log: Log, oracle: Oracle, stop: Stop) -> Result<()> {
         let lag = Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?;
+        let handover = match self.takes_over().then(|| Handover::wait(&log, self.name(), &stop)).transpose() {
+            Ok(Some(None)) => return Ok(()),
+            Err(error) if error.kind() == Kind::Stopped => return Ok(()),
+            waited => waited?.map_or_else(|| Handover::load(&log, self.name()), Ok)?,
+        };
+        if let Some(Handover { position, .. }) = handover {
+            lag.advance(lag.cursor().max(Cursor { position, delivered: 0 }), 0);
+            log.save_cursor(self.name(), lag.cursor())?;
+        }
         let mut backoff = Backoff::default();
         let outcome = loop {
             let before = lag.cursor();
-            let Err(error) = self.deliver(&log, &oracle, &stop, &lag) else { break Ok(()) };
+            let Err(error) = self.deliver(&log, &oracle, &stop, &lag, handover.as_ref()) else { break Ok(()) };
             let Some(cluster) = &self.kafka else { break Err(error) };
             if let Err(lasting) = cluster.tolerate(error) {
                 break Err(lasting);
@@ -90,7 +97,14 @@ impl Sink {
     }
 
     /// One connection's worth of work.
-    fn deliver(&mut self, log: &Log, oracle: &Oracle, stop: &Stop, lag: &Lag) -> Result<()> {
+    fn deliver(
+        &mut self,
+        log: &Log,
+        oracle: &Oracle,
+        stop: &Stop,
+        lag: &Lag,
+        handover: Option<&Handover>,
+    ) -> Result<()> {
         let output: Box<dyn Output> = match &mut self.kafka {
             None => Box::new(stdout::Stdout::open(stop)?),
             Some(cluster) => {
@@ -105,8 +119,15 @@ impl Sink {
         let planner = Planner::new(log, settings, &self.selection, is_kafka);
         let pump = Pump::new(self.name(), log, Outlet::new(output), lag, stop);
         match settings.format {
-            Format::Debezium => pump.run(Publisher::new(Debezium::new(settings, flavor, is_kafka), planner, cells)),
-            Format::Maxwell => pump.run(Publisher::new(Maxwell::new(settings, is_kafka), planner, cells)),
+            Format::Debezium if settings.is_avro() => {
+                Publisher::new(Debezium::<AvroRows>::new(settings, flavor, is_kafka)?, planner, cells, handover)
+                    .run(pump)
+            }
+            Format::Debezium => {
+                Publisher::new(Debezium::<JsonRows>::new(settings, flavor, is_kafka)?, planner, cells, handover)
+                    .run(pump)
+            }
+            Format::Maxwell => Publisher::new(Maxwell::new(settings, is_kafka), planner, cells, handover).run(pump),
         }
     }
 }

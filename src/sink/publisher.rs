@@ -4,26 +4,29 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
-use super::cells::CellWriter;
-use super::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
-use super::json::JsonBuffer;
-use super::output::{Delivered, row_starts};
-use super::plan::{Link, Planner, Shape};
-use super::pump::Pump;
-use super::settings::{Format, Mode};
-use super::snapshot::SnapshotPart;
-use super::statement::Statement;
-use super::{debezium, notice};
+use super::delivery::pump::Pump;
+use super::delivery::take_over::Handover;
+use super::formats::cells::CellWriter;
+use super::formats::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
+use super::formats::notice;
+use super::formats::provenance::Provenance;
+use super::formats::snapshot::SnapshotPart;
+use super::model::output::{Delivered, row_starts};
+use super::model::plan::{Plan, Planner};
+use super::model::settings::{Format, Mode};
+use super::model::statement::Statement;
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
 use crate::crash;
 use crate::error::Result;
 use crate::log::{
-    Cause, ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
+    ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
 };
+use crate::source::Passed;
 use crate::value::current_rows;
 
 /// Old versions pile up under constant DDL, and are cheap to compile again.
@@ -32,42 +35,47 @@ const CACHED_TABLES: usize = 20_000;
 const ROWS_BETWEEN_SPLITS: u32 = 32;
 
 pub struct Publisher<'a, E: Encoder> {
-    pub encoder: E,
+    encoder: E,
     planner: Planner<'a>,
     cells: CellWriter,
     /// By version. `None` for tables that are not published.
     tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
-    /// By the child's version, the constraint's place and the parent's version.
-    links: FxHashMap<(u64, usize, u64), Rc<Link>>,
     snapshot: Option<SnapshotPart<E::Fragments>>,
     /// The versions of the entry's first and last tables with snapshot rows to publish.
     snapshot_ends: Option<(u64, u64)>,
-    /// The field that the rows in hand have beyond the format's own, and its schema.
-    extra_field: Vec<u8>,
-    extra_schema: Vec<u8>,
+    provenance: Provenance,
+    handover: Option<&'a Handover>,
     /// How many bytes of the current event's images the output's bookmark has been given.
     passed: usize,
 }
 
 impl<'a, E: Encoder> Publisher<'a, E> {
-    pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter) -> Self {
-        let (tables, links) = Default::default();
-        Self {
-            encoder,
-            planner,
-            cells,
-            tables,
-            links,
-            snapshot: None,
-            snapshot_ends: None,
-            extra_field: Vec::new(),
-            extra_schema: Vec::new(),
-            passed: 0,
+    pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter, handover: Option<&'a Handover>) -> Self {
+        let (tables, provenance) = Default::default();
+        Self { encoder, planner, cells, tables, snapshot: None, snapshot_ends: None, provenance, handover, passed: 0 }
+    }
+
+    /// Publishes until the log is closed and all of it is delivered, or until a stop is requested.
+    pub fn run(mut self, mut pump: Pump<'_>) -> Result<()> {
+        let (log, mut cursor) = (self.planner.log, pump.cursor());
+        let mut reader = ChangeReader::open(log, cursor.position)?;
+        reader.leave_no_cache();
+        loop {
+            // Asked first, since the log may grow and close right after its tip is reached.
+            let is_closed = log.is_closed();
+            let has_read = self.publish_entry(&mut reader, cursor.delivered, &mut pump)?;
+            cursor = cursor.max(Cursor { position: reader.position(), delivered: 0 });
+            if pump.check_stop().is_err() || (is_closed && !has_read) {
+                return pump.commit(cursor);
+            }
+            let now = Instant::now();
+            let next_heartbeat = self.encoder.beat(now, &mut pump.outlet)?;
+            pump.pass_time(cursor, has_read, now, next_heartbeat)?;
         }
     }
 
     /// Publishes the next entry but for its first `delivered` items, or returns false at the log's tip.
-    pub fn publish_entry(&mut self, reader: &mut ChangeReader, delivered: u64, pump: &mut Pump<'_>) -> Result<bool> {
+    fn publish_entry(&mut self, reader: &mut ChangeReader, delivered: u64, pump: &mut Pump<'_>) -> Result<bool> {
         let (mut items, mut delivered) = (0, Delivered { items: delivered, rows: 0 });
         reader.read_entry(|entry, item| {
             if let Item::Begin = item {
@@ -111,6 +119,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             }
         }
         match &entry.note.detail {
+            Detail::Schema(_) if self.passed_by_predecessor(entry).is_some_and(Passed::has_statement) => Ok(()),
             Detail::Schema(change) if self.planner.settings.mode != Mode::CascadesOnly => {
                 self.schema_change(entry, change, pump)?;
                 notice::publish_for_statement(entry, &change.change, &self.planner, &mut pump.outlet)
@@ -126,9 +135,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         for version in change.change.tables.iter().filter_map(|step| step.after) {
             if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {
                 let (header, offset) = (entry.header, entry.note.start);
-                let group =
-                    Group { entry, table, header, offset, is_logged: true, extra_field: &[], extra_schema: &[] };
-                self.encoder.truncate(&group, &mut pump.outlet)?;
+                let group = Group { entry, table, header, offset, is_logged: true, provenance: &Provenance::default() };
+                self.encoder.truncate(&group, &mut self.cells, &mut pump.outlet)?;
             }
         }
         Ok(())
@@ -174,7 +182,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         if self.tables.len() >= CACHED_TABLES {
             self.tables.clear();
-            self.links.clear();
+            self.provenance = Provenance::default();
         }
         if self.planner.selection.withholds_as_copy(&table.name) {
             tracing::warn!(
@@ -184,59 +192,28 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             );
         }
         let plan = self.planner.selection.publishes(&table.name).then(|| self.planner.plan(table)).transpose()?;
-        let compiled = plan.map(|plan| Rc::new(Compiled { fragments: self.encoder.compile(&plan), plan }));
+        let compiled = plan.map(|plan| self.compile(plan)).transpose()?;
         self.tables.insert(table.version, compiled.clone());
         Ok(compiled)
     }
 
     /// The same table under the key that consumers know these rows by.
-    fn keyed_for(&self, table: Rc<Compiled<E::Fragments>>, lacks: &Lacks) -> Rc<Compiled<E::Fragments>> {
+    fn keyed_for(&self, table: Rc<Compiled<E::Fragments>>, lacks: &Lacks) -> Result<Rc<Compiled<E::Fragments>>> {
         if !table.plan.key.iter().any(|field| lacks.columns.contains(&field.column)) {
-            return table;
+            return Ok(table);
         }
         let is_known = lacks.former_key.iter().all(|column| !lacks.columns.contains(column));
         let plan = self.planner.plan_keyed_by(&table.plan.shape.table, if is_known { &lacks.former_key } else { &[] });
-        Rc::new(Compiled { fragments: self.encoder.compile(&plan), plan })
+        self.compile(plan)
     }
 
-    /// Sets `extra_field` and `extra_schema`.
-    fn describe(&mut self, shape: &Shape, cause: Option<&Cause>, lacks: &Lacks) -> Result<()> {
-        self.extra_field.clear();
-        self.extra_schema.clear();
-        if cause.is_none() && lacks.is_empty() {
-            return Ok(());
-        }
-        let lacking = shape.fields.iter().filter(|field| lacks.columns.contains(&field.column));
-        let names: Vec<&str> = lacking.map(|field| shape.table.columns[field.column].name.as_str()).collect();
-        match cause {
-            Some(cause) => {
-                let link = self.open_cascade(&shape.table, cause)?;
-                self.extra_schema.extend(&link.schemas[usize::from(!names.is_empty())]);
-            }
-            None if names.is_empty() => return Ok(()),
-            None => self.extra_schema = debezium::unavailable_schema(&self.planner.settings.debezium),
-        }
-        if !names.is_empty() {
-            self.extra_field.raw(r#","unavailable":"#).raw(serde_json::json!(names).to_string());
-        }
-        self.extra_field.extend(cause.map(|_| b'}'));
-        Ok(())
+    fn compile(&self, plan: Plan) -> Result<Rc<Compiled<E::Fragments>>> {
+        Ok(Rc::new(Compiled { fragments: self.encoder.compile(&plan)?, plan }))
     }
 
-    /// Writes the `cascade` field up to its closing brace.
-    fn open_cascade(&mut self, child: &Table, cause: &Cause) -> Result<Rc<Link>> {
-        let place = (child.version, cause.key_index, cause.parent_version);
-        let link = match self.links.get(&place) {
-            Some(link) => link.clone(),
-            None => self.links.entry(place).insert_entry(Rc::new(self.planner.link(child, cause)?)).get().clone(),
-        };
-        let out = &mut self.extra_field;
-        out.raw(&link.opening).raw(cause.action.name()).raw(r#"","depth":"#).integer(cause.depth).raw(&link.middle);
-        let key =
-            link.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
-        self.cells.fields(&link.parent, key, out)?;
-        out.raw("}}");
-        Ok(link)
+    /// How much of the entry the program that fkrelay took over from has delivered, if it stopped there.
+    fn passed_by_predecessor(&self, entry: &Entry) -> Option<Passed> {
+        self.handover.filter(|handover| handover.position == entry.position).map(|handover| handover.passed)
     }
 
     /// `delivered_rows` is given for an event that was split, and is muted until that row.
@@ -268,10 +245,12 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             return pump.offer_split(entry, cursor);
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
-        let table = &self.keyed_for(table, rows.lacks);
-        self.describe(&table.plan.shape, cause, rows.lacks)?;
-        // A Connect schema may require a value, which the filler is.
-        let has_schemas = self.planner.settings.format == Format::Debezium && self.planner.settings.debezium.schemas;
+        let table = &self.keyed_for(table, rows.lacks)?;
+        self.provenance.describe(&table.plan.shape, (cause, rows.lacks), &self.planner, &mut self.cells)?;
+        // A schema may require a value, which the filler is.
+        let settings = self.planner.settings;
+        let has_schemas = settings.format == Format::Debezium && (settings.debezium.schemas || settings.is_avro());
+        let passed = self.passed_by_predecessor(entry);
         let nulled = if has_schemas { &[] } else { &rows.lacks.columns[..] };
         let is_fill = matches!(rows.origin, RowOrigin::Batch(Part { role: PartRole::Fill, .. }));
         let group = Group {
@@ -280,8 +259,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             header: rows.header,
             offset: annotation.map_or(entry.note.end.offset, |annotation| annotation.source_offset),
             is_logged: annotation.is_some(),
-            extra_field: &self.extra_field,
-            extra_schema: &self.extra_schema,
+            provenance: &self.provenance,
         };
         let (layout, mut before, mut after) = (&rows.table.layout, Vec::new(), Vec::new());
         let mut has_begun = false;
@@ -289,6 +267,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             let snapshot =
                 self.snapshot.as_mut().map(SnapshotPart::next_place).or(is_fill.then_some(SnapshotPlace::Incremental));
             let Some(mut change) = current_rows(&rows.table.table, layout, change?)? else { continue };
+            let number = annotation.map_or(0, |it| it.row.saturating_add(if cause.is_some() { 0 } else { index }));
+            if passed.is_some_and(|passed| passed.has_row(group.offset, number)) {
+                continue;
+            }
             // A row whose key crosses the snapshot's front is new to consumers, or gone until it is read.
             if let Some(unread) = unread {
                 change.before.take_if(|_| unread.before);
@@ -313,7 +295,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             let row = Row {
                 before: split(layout, change.before, nulled, &mut before)?,
                 after: split(layout, change.after, nulled, &mut after)?,
-                number: annotation.map_or(0, |it| it.row.saturating_add(if cause.is_some() { 0 } else { index })),
+                number,
                 snapshot,
             };
             self.encoder.row(&group, &row, &mut self.cells, &mut pump.outlet)?;

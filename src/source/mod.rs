@@ -6,6 +6,7 @@
 mod assembler;
 mod dump;
 mod follower;
+mod foreign_offset;
 mod fragments;
 mod hosting;
 mod lag;
@@ -27,6 +28,7 @@ mod visibility;
 
 pub use assembler::{OwnedEvent, Transaction};
 pub use follower::{Arrival, Follower};
+pub(crate) use foreign_offset::{ForeignOffset, Passed};
 pub use lag::watch_lag;
 pub(crate) use locks::{
     LockProbe, START, impatient_connection, retry_if_blocked, unreadable, unreadable_at_one_position,

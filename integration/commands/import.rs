@@ -1,0 +1,92 @@
+use fkrelay::Kind;
+use fkrelay::catalog::TableName;
+use fkrelay::config::Config;
+use fkrelay::sink::{Selection, Sink};
+use serde_json::json;
+
+use super::finish;
+use crate::harness::{Finished, fkrelay};
+
+fn try_import(program: &str, text: &str) -> Finished {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    finish(fkrelay().args(["import", program]).arg(file.path()))
+}
+
+/// The printed config, which must load and make a sink, and which of `tables` it publishes.
+fn import(program: &str, text: &str, tables: &[&str]) -> (String, Vec<bool>) {
+    let finished = try_import(program, text).succeeded();
+    assert!(!format!("{finished:?}").contains("hunter2"), "{finished:?}");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, &finished.stdout).unwrap();
+    let password =
+        finished.stdout.contains("username").then(|| ("FKRELAY_KAFKA_REGISTRY_PASSWORD".into(), "new".into()));
+    let config = Config::load(Some(file.path()), password, &[]).unwrap();
+    config.source.endpoint().unwrap();
+    Sink::new(&config.output, &config.kafka).unwrap();
+    let selection = Selection::new(&config.output).unwrap();
+    let names = tables.iter().filter_map(|name| name.split_once('.'));
+    (finished.stdout, names.map(|(database, table)| selection.publishes(&TableName::new(database, table))).collect())
+}
+
+#[track_caller]
+fn assert_has(config: &str, lines: &[&str]) {
+    lines.iter().for_each(|line| assert!(config.contains(line), "no {line} in:\n{config}"));
+}
+
+#[test]
+fn a_debezium_connector_is_translated_from_json_or_properties() {
+    let avro = "io.confluent.connect.avro.AvroConverter";
+    let settings = json!({
+        "connector.class": "io.debezium.connector.mysql.MySqlConnector", "tasks.max": 1, "database.server.id": "7",
+        "database.hostname": "db", "database.user": "cdc@eu", "database.password": "hunter2", "topic.prefix": "shop",
+        "table.include.list": r"shop\.größe, shop\.log_\d{1,2}", "time.precision.mode": "isostring",
+        "column.mask.with.3.chars": r"shop\..*\.pin", "column.mask.hash.MD5.with.salt.hunter2": r"shop\..*\.mail",
+        "key.converter": avro, "value.converter": avro, "value.converter.basic.auth.user.info": "me:hunter2",
+        "key.converter.schema.registry.url": "http://registry:8081", "value.converter.schema.registry.url": "http://registry:8081",
+        "transforms": "unwrap,route", "transforms.route.type": "org.apache.kafka.connect.transforms.RegexRouter",
+        "transforms.unwrap.type": "io.debezium.transforms.ExtractNewRecordState", "transforms.unwrap.add.fields": "op,source.ts_ms",
+        "transforms.unwrap.delete.handling.mode": "rewrite", "transforms.unwrap.drop.tombstones": false,
+        "schema.history.internal.kafka.bootstrap.servers": "kafka:9092", "topic.creation.default.cleanup.policy": "compact",
+        "database.ssl.keystore.password": "hunter2", "skipped.operations": "d",
+    });
+    let tables = ["shop.größe", "shop.log_12", "shop.log_123"];
+    let (config, published) = import("debezium", &json!({"name": "n", "config": settings}).to_string(), &tables);
+    assert_eq!(published, [true, true, false]);
+    assert_has(&config, &[r#"url = "mysql://cdc%40eu@db:3306""#, r#"mode = "take-over""#, r#"encoding = "avro""#]);
+    assert_has(&config, &[r#"deletes = "rewrite-with-tombstone""#, r#"dates = "iso""#, r#"mask_text = "***""#, "mail"]);
+    let notes = Vec::from_iter(config.lines().filter_map(|line| line.strip_prefix("# ")?.split(" has no ").next()));
+    assert_eq!(notes[..2], ["database.ssl.keystore.password", "skipped.operations"]);
+    assert!(
+        notes.contains(&"the transform route") && notes.contains(&"column.mask.hash.MD5.with") && notes.len() == 6,
+        "{notes:?}"
+    );
+
+    let text = |value: &serde_json::Value| value.as_str().map_or(value.to_string(), |it| it.replace('\\', r"\\"));
+    let lines =
+        settings.as_object().unwrap().iter().map(|(name, value)| format!("{name} : \\\r\n  {}\r\n", text(value)));
+    assert_eq!(import("debezium", &format!("\u{feff}! comment\n{}", String::from_iter(lines)), &[]).0, config);
+}
+
+#[test]
+fn maxwells_filter_is_translated_where_it_can_be() {
+    let common = "host=db\npassword=hunter2\nproducer=kafka\nkafka.bootstrap.servers=k:9092\nkafka_topic=m_%{table}\n";
+    let tables = ["shop.order", "shop.tmp_1", "hr.boss", "maxwell.positions"];
+    let with = |filter: &str| import("maxwell", &format!("{common}filter={filter}"), &tables);
+    let (config, published) = with("exclude: *.*, include: shop.*, exclude: shop./^tmp_/");
+    assert_eq!(published, [true, false, false, false]);
+    assert_has(&config, &[r#"format = "maxwell""#, r#"topic = "m_{table}""#]);
+    assert_eq!(with("exclude: hr.*").1, [true, true, false, false]);
+    for filter in ["exclude: shop.*, include: shop.order", "exclude: shop.order.state=new"] {
+        assert_has(&with(filter).0, &["# filter has no equivalent"]);
+    }
+}
+
+#[test]
+fn a_file_of_another_kind_is_refused() {
+    try_import("debezium", "host=db").stopped_with(Kind::Config, &["database.hostname"]);
+    try_import("debezium", "{\"config\": ").stopped_with(Kind::Config, &["JSON"]);
+    assert!(
+        !try_import("maxwell", "password=\\uhunter2").stopped_with(Kind::Config, &["line 1"]).stderr.contains("hunt")
+    );
+}

@@ -1,0 +1,51 @@
+//! The config that is equivalent to another program's.
+
+mod debezium;
+mod maxwell;
+mod translation;
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+pub(crate) use self::translation::Translation;
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Program {
+    Debezium,
+    Maxwell,
+}
+
+/// `text` is a properties file, or a connector's JSON as Kafka Connect takes or gives it.
+pub(crate) fn translate(program: Program, text: &str) -> Result<Translation> {
+    let settings = if text.trim_start().starts_with('{') { from_json(text)? } else { from_properties(text)? };
+    let (required, translate): (&str, fn(&mut Translation)) = match program {
+        Program::Debezium => ("database.hostname", debezium::translate),
+        Program::Maxwell => ("host", maxwell::translate),
+    };
+    let mut translation = Translation::new(settings);
+    if translation.peek(required).is_none() {
+        return Err(Error::config(format!("it does not set {required}"))
+            .remedy("give the file that has the program's connection to the source, and name the right program"));
+    }
+    translate(&mut translation);
+    Ok(translation)
+}
+
+fn from_json(text: &str) -> Result<BTreeMap<String, String>> {
+    let json: Value =
+        serde_json::from_str(text).map_err(|error| Error::config(format!("its JSON is not valid: {error}")))?;
+    let settings = json.get("config").unwrap_or(&json).as_object().into_iter().flatten();
+    let as_text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    Ok(settings.filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.clone(), as_text(value))).collect())
+}
+
+fn from_properties(text: &str) -> Result<BTreeMap<String, String>> {
+    // The format is Latin-1, so other characters go through as its escapes.
+    let escape = |unit: u16| if unit < 128 { char::from(unit as u8).to_string() } else { format!("\\u{unit:04x}") };
+    let ascii: String = text.encode_utf16().map(escape).collect();
+    // The parser's own message may quote a password.
+    let wrong = |line: Option<usize>| Error::config(format!("line {} is not a property", line.unwrap_or(0)));
+    Ok(java_properties::read(ascii.as_bytes()).map_err(|error| wrong(error.line_number()))?.into_iter().collect())
+}

@@ -1,0 +1,245 @@
+//! One librdkafka producer, with waits that show, time out, and end on a stop.
+//!
+//! The `rdkafka` crate looks each record's topic up by name, and flushes in steps of 100 ms, so those
+//! two calls go to librdkafka directly.
+
+use std::ffi::{CString, c_void};
+use std::ptr::{self, NonNull};
+use std::time::{Duration, Instant};
+
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeConfig};
+use rdkafka::types::{RDKafkaRespErr, RDKafkaTopic};
+use rdkafka::{ClientConfig, bindings};
+
+use super::failure::{Refusal, Reports, failed, is_consequence, passes};
+use super::settings::Settings;
+use super::stall::Stall;
+use super::window::Window;
+use crate::error::{Error, Result, Setback};
+use crate::sink::model::output::Record;
+use crate::stop::Stop;
+
+/// How long one blocking call may last before reports and the stop are looked at.
+pub const STEP: Duration = Duration::from_secs(1);
+/// How long work in hand may go on after a stop is requested.
+const GRACE: Duration = Duration::from_secs(3);
+const ACKNOWLEDGEMENTS: &str = "the acknowledgement of records; if this lasts, check the brokers, their quota for \
+     fkrelay and the topics' min.insync.replicas";
+
+struct TopicHandle(NonNull<RDKafkaTopic>);
+
+impl Drop for TopicHandle {
+    fn drop(&mut self) {
+        // SAFETY: this is the one reference that `rd_kafka_topic_new` gave, and the producer outlives it.
+        unsafe { bindings::rd_kafka_topic_destroy(self.0.as_ptr()) }
+    }
+}
+
+struct Route {
+    handle: TopicHandle,
+    partitions: u32,
+    /// The topic and table, for errors.
+    subject: String,
+}
+
+pub struct Client {
+    /// Declared before the producer, so that they are dropped first.
+    routes: Vec<Route>,
+    pub producer: BaseProducer<Reports>,
+    window: Window,
+    pub stall: Stall,
+    /// How long one wait may last before the connection is made anew.
+    patience: Duration,
+    stop: Stop,
+    give_up_at: Option<Instant>,
+}
+
+impl Client {
+    pub fn new(config: &ClientConfig, settings: &Settings, stall: &Stall, stop: &Stop) -> Result<Self> {
+        let producer = config.create_with_context(Reports::default()).map_err(|error| {
+            Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]")
+        })?;
+        Ok(Self {
+            routes: Vec::new(),
+            producer,
+            window: Window::new(settings.transaction_timeout.0, stall.halvings()),
+            stall: stall.clone(),
+            patience: settings.patience(),
+            stop: stop.clone(),
+            give_up_at: None,
+        })
+    }
+
+    pub fn add_route(&mut self, topic: &str, partitions: u32, subject: String) -> Result<usize> {
+        let name = CString::new(topic).map_err(|error| Error::internal(error.to_string()))?;
+        // SAFETY: the producer is alive, the name is copied, and no configuration means the producer's.
+        let handle = unsafe {
+            bindings::rd_kafka_topic_new(self.producer.client().native_ptr(), name.as_ptr(), ptr::null_mut())
+        };
+        let handle = NonNull::new(handle).ok_or_else(|| Error::internal(format!("librdkafka refuses {subject}")))?;
+        self.routes.push(Route { handle: TopicHandle(handle), partitions: partitions.max(1), subject });
+        Ok(self.routes.len() - 1)
+    }
+
+    /// Fails with what librdkafka has reported, or once a stop has waited long enough.
+    pub fn check(&mut self) -> Result<()> {
+        // Each poll takes one report. The count is of reports and records, so it stops falling once no report is left.
+        let mut count = i32::MAX;
+        while self.producer.in_flight_count() < count {
+            count = self.producer.in_flight_count();
+            self.producer.poll(Duration::ZERO);
+        }
+        let reports = self.producer.context();
+        if let Some(error) = reports.rejected_login.lock().take() {
+            return Err(error);
+        }
+        if reports.refusal.lock().is_some() {
+            // The report with the cause may come after those of the records that it took down.
+            self.producer.poll(Duration::from_millis(100));
+        }
+        if let Some(refusal) = reports.refusal.lock().take() {
+            return Err(self.refused(refusal));
+        }
+        if self.stop.is_requested() && Instant::now() >= *self.give_up_at.get_or_insert(Instant::now() + GRACE) {
+            return Err(Error::stopped());
+        }
+        Ok(())
+    }
+
+    fn refused(&self, mut refusal: Refusal) -> Error {
+        if is_consequence(refusal.code) {
+            // A producer whose transaction has failed answers any transactional call with the cause.
+            let of_transaction = || self.producer.begin_transaction().err()?.rdkafka_error_code();
+            let cause = self.producer.client().fatal_error().map(|(code, _)| code).or_else(of_transaction);
+            refusal.code = cause.filter(|&it| it != Code::NotConfigured && it != Code::State).unwrap_or(refusal.code);
+        }
+        let subject = self.routes.get(refusal.route).map_or("", |route| &route.subject);
+        refusal.into_error(subject)
+    }
+
+    /// Repeats `attempt`, which blocks for a few steps at most, until it has a value. Every wait on Kafka is one of these.
+    pub fn wait_for<T>(&mut self, what: &str, mut attempt: impl FnMut(&mut Self) -> Result<Option<T>>) -> Result<T> {
+        let began = Instant::now();
+        loop {
+            let complaint = self.producer.context().complaint_since(began);
+            self.stall.show(complaint.map_or_else(|| what.to_owned(), |reason| format!("{what} ({reason})")));
+            if let Some(value) = attempt(self)? {
+                self.stall.answered();
+                return Ok(value);
+            }
+            self.check()?;
+            if began.elapsed() >= self.patience {
+                let cause = format!("connecting again after {} s without {what}", self.patience.as_secs());
+                return Err(Error::passing(Setback::KafkaAway, cause));
+            }
+        }
+    }
+
+    /// Repeats a transactional call for as long as librdkafka says that it may be.
+    pub fn persist(
+        &mut self,
+        doing: &str,
+        awaited: &str,
+        call: impl Fn(&BaseProducer<Reports>, Duration) -> KafkaResult<()>,
+    ) -> Result<()> {
+        self.wait_for(awaited, |client| {
+            let Err(error) = call(&client.producer, STEP) else { return Ok(Some(())) };
+            client.check()?;
+            match error {
+                KafkaError::Transaction(error) if error.is_retriable() && passes(error.code()) => {}
+                error => return Err(failed(doing, &error)),
+            }
+            std::thread::sleep(STEP / 50);
+            Ok(None)
+        })
+    }
+
+    #[inline]
+    pub fn produce(&mut self, route: usize, record: &Record<'_>) -> Result<()> {
+        if let Err(code) = self.enqueue(route, record) {
+            self.enqueue_again(route, record, code)?;
+        }
+        let bytes = record.key.map_or(0, <[u8]>::len) + record.value.map_or(0, <[u8]>::len);
+        if self.window.add(bytes) && !self.has_room() { self.wait_for_room() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn enqueue_again(&mut self, route: usize, record: &Record<'_>, mut code: Code) -> Result<()> {
+        let (mut pause, mut is_empty) = (Duration::from_millis(5), false);
+        self.wait_for(ACKNOWLEDGEMENTS, |client| {
+            if code != Code::QueueFull || is_empty {
+                client.check()?;
+                let code = if code == Code::QueueFull { Code::MessageSizeTooLarge } else { code };
+                let (key, bytes) = (record.key.map(<[u8]>::to_vec), record.value.map_or(0, <[u8]>::len));
+                return Err(client.refused(Refusal { code, route, key, bytes }));
+            }
+            is_empty = client.wait_for_acknowledgements(pause);
+            pause = (pause * 2).min(STEP / 10);
+            Ok(client.enqueue(route, record).map_err(|again| code = again).ok())
+        })
+    }
+
+    fn has_room(&mut self) -> bool {
+        self.window.has_room(self.producer.in_flight_count().max(0) as u64)
+    }
+
+    #[cold]
+    fn wait_for_room(&mut self) -> Result<()> {
+        let mut pause = Duration::from_millis(2);
+        self.wait_for(ACKNOWLEDGEMENTS, |client| {
+            client.wait_for_acknowledgements(pause);
+            pause = (pause * 2).min(STEP / 10);
+            Ok(client.has_room().then_some(()))
+        })
+    }
+
+    #[inline]
+    fn enqueue(&self, number: usize, record: &Record<'_>) -> Result<(), Code> {
+        let route = &self.routes[number];
+        let partition = record.slot.map_or(PARTITION_UA, |slot| (slot % route.partitions) as i32);
+        if !record.headers.is_empty() {
+            let headers = record.headers.iter().map(|(key, value)| Header { key, value: value.as_deref() });
+            let headers = headers.fold(OwnedHeaders::new(), OwnedHeaders::insert);
+            let message =
+                BaseRecord::with_opaque_to(&record.destination.topic, number).partition(partition).headers(headers);
+            let message = BaseRecord { key: record.key, payload: record.value, ..message };
+            return self.producer.send(message).map_err(|(error, _)| error.rdkafka_error_code().unwrap_or(Code::Fail));
+        }
+        let parts =
+            |bytes: Option<&[u8]>| bytes.map_or((ptr::null_mut(), 0), |it| (it.as_ptr() as *mut c_void, it.len()));
+        let ((value, value_bytes), (key, key_bytes)) = (parts(record.value), parts(record.key));
+        let (topic, copy) = (route.handle.0.as_ptr(), bindings::RD_KAFKA_MSG_F_COPY);
+        // SAFETY: the key and value are only read, and are copied before the call returns. The last
+        // argument is not a pointer: `Reports::delivery` gets it back as the number that it is.
+        unsafe {
+            match bindings::rd_kafka_produce(topic, partition, copy, value, value_bytes, key, key_bytes, number as _) {
+                0 => Ok(()),
+                _ => Err(bindings::rd_kafka_last_error().into()),
+            }
+        }
+    }
+
+    /// Whether the queue is empty now. Records do not linger meanwhile.
+    fn wait_for_acknowledgements(&self, timeout: Duration) -> bool {
+        // SAFETY: the producer is alive.
+        let outcome =
+            unsafe { bindings::rd_kafka_flush(self.producer.client().native_ptr(), timeout.as_millis() as i32) };
+        outcome == RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.wait_for(ACKNOWLEDGEMENTS, |client| Ok(client.wait_for_acknowledgements(STEP / 10).then_some(())))
+    }
+
+    /// If it fails, the next connection or the broker's timeout aborts the transaction.
+    pub fn abort(&mut self) {
+        self.producer.purge(PurgeConfig::default().queue());
+        let deadline = Instant::now() + STEP;
+        while !self.wait_for_acknowledgements(STEP / 100) && Instant::now() < deadline {
+            self.producer.poll(STEP / 100);
+        }
+        let _ = self.producer.abort_transaction(STEP);
+    }
+}

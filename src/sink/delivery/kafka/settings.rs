@@ -1,0 +1,258 @@
+//! The config's `[kafka]` table, and librdkafka's properties from it.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rdkafka::ClientConfig;
+use rdkafka::error::KafkaError;
+use serde::{Deserialize, Deserializer};
+
+use super::registry;
+use crate::error::{Error, Result};
+use crate::sql::Secret;
+use crate::units::{Period, Size};
+
+const QUEUE_BYTES: u64 = 32 << 20;
+
+/// Properties that the delivery guarantee rests on, each with the key that decides it.
+const RESERVED: [(&str, &str); 5] = [
+    ("transactional.id", "output.name"),
+    ("transaction.timeout.ms", "kafka.transaction_timeout"),
+    ("enable.idempotence", "kafka.delivery"),
+    ("isolation.level", "kafka.delivery"),
+    ("delivery.report.only.error", "kafka.delivery"),
+];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Delivery {
+    #[default]
+    ExactlyOnce,
+    AtLeastOnce,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Compression {
+    None,
+    Gzip,
+    Snappy,
+    #[default]
+    Lz4,
+    Zstd,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub enum SaslMechanism {
+    #[serde(rename = "plain")]
+    Plain,
+    #[serde(rename = "scram-sha-256")]
+    ScramSha256,
+    #[serde(rename = "scram-sha-512")]
+    ScramSha512,
+}
+
+/// Values by dotted name. TOML and the environment turn a name's dots into nested tables.
+#[derive(Clone, Debug, Default)]
+pub struct Properties(pub BTreeMap<String, Secret>);
+
+impl<'de> Deserialize<'de> for Properties {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut pending: Vec<_> =
+            BTreeMap::<String, serde_json::Value>::deserialize(deserializer)?.into_iter().collect();
+        let mut properties = BTreeMap::new();
+        while let Some((name, value)) = pending.pop() {
+            match value {
+                serde_json::Value::Object(nested) => {
+                    pending.extend(nested.into_iter().map(|(part, value)| (format!("{name}.{part}"), value)));
+                }
+                serde_json::Value::String(text) => _ = properties.insert(name, Secret(text)),
+                other => _ = properties.insert(name, Secret(other.to_string())),
+            }
+        }
+        Ok(Self(properties))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// `host:port`, separated by commas. Without them, events go to stdout.
+    pub brokers: Option<String>,
+    pub delivery: Delivery,
+    /// The least time between two commits.
+    pub commit_interval: Period,
+    /// A source transaction that takes more than half of it to send is split.
+    pub transaction_timeout: Period,
+    pub compression: Compression,
+    pub max_record_size: Size,
+    /// Otherwise a missing topic stops the sink.
+    pub create_topics: bool,
+    /// For new topics, as the next two are. By default the broker's.
+    pub partitions: Option<u16>,
+    pub replication_factor: Option<u16>,
+    pub topic_properties: Properties,
+    /// Implied by any of the three files.
+    pub tls: bool,
+    pub ca_file: Option<PathBuf>,
+    pub certificate_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub sasl: Option<SaslMechanism>,
+    pub username: Option<String>,
+    /// `config` fills it from `password_file`.
+    pub password: Option<Secret>,
+    pub password_file: Option<PathBuf>,
+    /// For librdkafka. They override what the other keys set.
+    pub properties: Properties,
+    pub(crate) registry: registry::Settings,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            brokers: None,
+            delivery: Delivery::default(),
+            commit_interval: Period(Duration::from_millis(50)),
+            transaction_timeout: Period::seconds(60),
+            compression: Compression::default(),
+            max_record_size: Size::mib(1),
+            create_topics: true,
+            partitions: None,
+            replication_factor: None,
+            topic_properties: Properties::default(),
+            tls: false,
+            ca_file: None,
+            certificate_file: None,
+            key_file: None,
+            sasl: None,
+            username: None,
+            password: None,
+            password_file: None,
+            properties: Properties::default(),
+            registry: registry::Settings::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// What the producer shares with the clients that create topics and read the cursor.
+    pub(super) fn client_config(&self, brokers: &str, name: &str) -> Result<ClientConfig> {
+        self.check(brokers)?;
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", brokers).set("client.id", format!("fkrelay-{name}"));
+        config.set("compression.type", format!("{:?}", self.compression).to_lowercase());
+        config.set("message.max.bytes", self.max_record_size.0.to_string());
+        config.set("queue.buffering.max.kbytes", (QUEUE_BYTES.max(2 * self.max_record_size.0) >> 10).to_string());
+        config.set("allow.auto.create.topics", "false");
+        // Java's hash. Unlike `murmur2_random`, it keeps records without a key in one partition, and so in order.
+        config.set("partitioner", "murmur2");
+        config.set("queue.buffering.max.messages", "50000").set("batch.size", "524288");
+        config.set("socket.nagle.disable", "true").set("socket.keepalive.enable", "true");
+        config.set("reconnect.backoff.max.ms", "2000").set("retry.backoff.ms", "20");
+        self.secure(&mut config)?;
+        for (property, value) in &self.properties.0 {
+            config.set(property, &value.0);
+        }
+        match self.producer_config(&config, name).create_native_config() {
+            Ok(_) => Ok(config),
+            // The error's own text quotes the value, which may be a password.
+            Err(KafkaError::ClientConfig(_, why, property, _)) => {
+                Err(Error::config(format!("librdkafka refuses its property {property:?}: {}", why.trim_end()))
+                    .remedy("correct it in [kafka] or [kafka.properties]"))
+            }
+            Err(_) => Err(Error::config("a value in [kafka] holds a NUL character")),
+        }
+    }
+
+    pub(super) fn producer_config(&self, shared: &ClientConfig, name: &str) -> ClientConfig {
+        let mut config = shared.clone();
+        config.set("enable.idempotence", "true").set("delivery.report.only.error", "true");
+        if self.delivery == Delivery::ExactlyOnce {
+            config.set("transactional.id", format!("fkrelay-{name}"));
+            config.set("transaction.timeout.ms", self.transaction_timeout.0.as_millis().to_string());
+        }
+        config
+    }
+
+    /// How long one wait may last. It is a little longer than librdkafka gives a record, whose report says more.
+    pub(super) fn patience(&self) -> Duration {
+        let for_a_record = match self.delivery {
+            Delivery::ExactlyOnce => self.transaction_timeout.0,
+            Delivery::AtLeastOnce => Duration::from_secs(300),
+        };
+        for_a_record.saturating_add(Duration::from_secs(10))
+    }
+
+    fn check(&self, brokers: &str) -> Result<()> {
+        if brokers.trim().is_empty() {
+            return Err(
+                Error::config("kafka.brokers is empty").remedy("give host:port, or several separated by commas")
+            );
+        }
+        if let Some((property, key)) = RESERVED.iter().find(|(property, _)| self.properties.0.contains_key(*property)) {
+            return Err(Error::config(format!("kafka.properties sets {property:?}, on which delivery depends"))
+                .remedy(format!("remove it; {key} decides it")));
+        }
+        if self.commit_interval.0 * 4 > self.transaction_timeout.0 {
+            return Err(Error::config("kafka.commit_interval is more than a quarter of kafka.transaction_timeout")
+                .remedy("shorten the one or lengthen the other"));
+        }
+        if self.sasl.is_some() != self.username.is_some() || self.sasl.is_some() != self.password.is_some() {
+            return Err(Error::config("kafka.sasl, kafka.username and kafka.password go together")
+                .remedy("set all three (kafka.password_file stands for the password), or none"));
+        }
+        Ok(())
+    }
+
+    fn secure(&self, config: &mut ClientConfig) -> Result<()> {
+        let mut has_tls = self.tls;
+        for (key, property, path) in [
+            ("ca_file", "ssl.ca.location", &self.ca_file),
+            ("certificate_file", "ssl.certificate.location", &self.certificate_file),
+            ("key_file", "ssl.key.location", &self.key_file),
+        ] {
+            let Some(path) = path else { continue };
+            path.metadata().map_err(|error| Error::config(format!("kafka.{key}: {}: {error}", path.display())))?;
+            config.set(property, path.to_string_lossy());
+            has_tls = true;
+        }
+        let transport = if has_tls { "ssl" } else { "plaintext" };
+        config.set("security.protocol", transport);
+        if let (Some(mechanism), Some(username), Some(password)) = (self.sasl, &self.username, &self.password) {
+            let mechanism = match mechanism {
+                SaslMechanism::Plain => "PLAIN",
+                SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
+                SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
+            };
+            config.set("security.protocol", format!("sasl_{transport}")).set("sasl.mechanism", mechanism);
+            config.set("sasl.username", username).set("sasl.password", &password.0);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn config(settings: serde_json::Value) -> Result<ClientConfig> {
+        serde_json::from_value::<Settings>(settings).unwrap().client_config("127.0.0.1:1", "test")
+    }
+
+    #[test]
+    fn properties_pass_however_their_names_are_split() {
+        let config = config(json!({"properties": {"linger": {"ms": 7}, "batch.size": "9000"}})).unwrap();
+        assert_eq!((config.get("linger.ms"), config.get("batch.size")), (Some("7"), Some("9000")));
+    }
+
+    #[test]
+    fn a_refused_property_is_named_without_its_value() {
+        for property in ["sasl.pasword", "transactional.id"] {
+            let error = config(json!({"properties": {property: "hunter2"}})).unwrap_err().to_string();
+            assert!(error.contains(property) && !error.contains("hunter2"), "{error}");
+        }
+    }
+}

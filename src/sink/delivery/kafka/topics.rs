@@ -1,0 +1,144 @@
+//! Finding and creating topics.
+
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use rdkafka::ClientConfig;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::error::RDKafkaErrorCode as Code;
+use rdkafka::producer::Producer;
+use rustc_hash::FxHashMap;
+
+use super::client::{Client, STEP};
+use super::failure::{Reports, classify, failed, passes};
+use super::settings::Settings;
+use crate::error::{Error, Kind, Result};
+use crate::sink::model::output::Destination;
+
+/// How long a topic may stay unknown to a broker that answers.
+const PROPAGATION: Duration = Duration::from_secs(10);
+
+pub struct Topics {
+    settings: Settings,
+    config: ClientConfig,
+    /// Each topic's number of partitions when it was first used.
+    partitions: FxHashMap<String, u32>,
+    /// By subject, so that a table's next version takes no new one.
+    routes: FxHashMap<String, usize>,
+    /// With when it was last needed.
+    admin: Option<(AdminClient<Reports>, Instant)>,
+}
+
+/// As errors name a destination.
+fn subject(Destination { topic, table, .. }: &Destination) -> String {
+    table.as_ref().map_or_else(|| format!("topic {topic}"), |table| format!("{table}, topic {topic}"))
+}
+
+impl Topics {
+    pub fn new(settings: &Settings, config: &ClientConfig) -> Self {
+        let (partitions, routes) = Default::default();
+        Self { settings: settings.clone(), config: config.clone(), partitions, routes, admin: None }
+    }
+
+    #[inline]
+    pub fn route(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
+        destination.route.get().map_or_else(|| self.open_data_topic(destination, client), Ok)
+    }
+
+    #[cold]
+    fn open_data_topic(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
+        let Settings { partitions, topic_properties, create_topics, .. } = self.settings.clone();
+        let mut new = self.new_topic(&destination.topic, partitions.map_or(-1, i32::from));
+        // Other topics than the tables' have no keys, or keys that repeat, and must not be compacted.
+        if destination.table.is_some() {
+            new.config.extend(topic_properties.0.iter().map(|(name, value)| (name.as_str(), value.0.as_str())));
+        }
+        self.open(destination, create_topics.then_some(new), client)
+    }
+
+    /// It is created whatever `create_topics` says, since it is fkrelay's own.
+    pub fn open_cursor_topic(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
+        let new =
+            self.new_topic(&destination.topic, 1).set("cleanup.policy", "compact").set("segment.bytes", "52428800");
+        self.open(destination, Some(new), client)
+    }
+
+    fn new_topic<'a>(&self, name: &'a str, partitions: i32) -> NewTopic<'a> {
+        NewTopic::new(name, partitions, TopicReplication::Fixed(self.settings.replication_factor.map_or(-1, i32::from)))
+    }
+
+    fn open(&mut self, destination: &Destination, new: Option<NewTopic<'_>>, client: &mut Client) -> Result<usize> {
+        let (topic, subject) = (&destination.topic, subject(destination));
+        if !self.partitions.contains_key(topic) {
+            let partitions = self.find(topic, new, client).map_err(|error| error.at(&subject))?;
+            self.partitions.insert(topic.clone(), partitions);
+        }
+        if !self.routes.contains_key(&subject) {
+            self.routes.insert(subject.clone(), client.add_route(topic, self.partitions[topic], subject.clone())?);
+        }
+        destination.route.set(Some(self.routes[&subject]));
+        Ok(self.routes[&subject])
+    }
+
+    /// Waits for the topic, and returns its number of partitions.
+    fn find(&mut self, topic: &str, mut new: Option<NewTopic<'_>>, client: &mut Client) -> Result<u32> {
+        let (mut missing_since, mut pause) = (None, Duration::from_millis(5));
+        let awaited = format!("a broker's description of the topic {topic}; if this lasts, check kafka.brokers");
+        client.wait_for(&awaited, |client| {
+            let metadata = client.producer.client().fetch_metadata(Some(topic), 2 * STEP);
+            match metadata.as_ref().map(|metadata| metadata.topics().first()) {
+                Err(error) if !error.rdkafka_error_code().is_some_and(passes) => {
+                    client.check()?;
+                    return Err(failed("looking it up", error));
+                }
+                Err(_) | Ok(None) => missing_since = None,
+                Ok(Some(found)) => match found.error().map(Code::from) {
+                    None if !found.partitions().is_empty() => return Ok(Some(found.partitions().len() as u32)),
+                    Some(Code::UnknownTopicOrPartition) => {
+                        if let Some(new) = new.take() {
+                            self.create(&new, client)?;
+                        } else if missing_since.get_or_insert_with(Instant::now).elapsed() > PROPAGATION {
+                            return Err(Error::new(Kind::Sink, "the topic does not exist")
+                                .remedy("create it, or set kafka.create_topics = true"));
+                        }
+                    }
+                    Some(code) if !passes(code) => return Err(classify(Some(code), code.to_string())),
+                    _ => {}
+                },
+            }
+            std::thread::sleep(pause);
+            pause = (pause * 2).min(STEP / 2);
+            Ok(None)
+        })
+    }
+
+    fn create(&mut self, topic: &NewTopic<'_>, client: &mut Client) -> Result<()> {
+        let admin = match self.admin.take() {
+            Some((admin, _)) => admin,
+            None => {
+                self.config.create_with_context(Reports::default()).map_err(|error| failed("connecting", &error))?
+            }
+        };
+        let options = AdminOptions::new().request_timeout(Some(10 * STEP)).operation_timeout(Some(5 * STEP));
+        let results = {
+            let mut creation = pin!(admin.create_topics([topic], &options));
+            client.wait_for(&format!("the creation of the topic {}", topic.name), |_| {
+                std::thread::sleep(STEP / 500);
+                Ok(creation.as_mut().now_or_never())
+            })?
+        };
+        self.admin = Some((admin, Instant::now()));
+        match results.map_err(|error| failed("creating it", &error))?.pop() {
+            Some(Err((_, code))) if code != Code::TopicAlreadyExists => {
+                Err(classify(Some(code), format!("it cannot be created: {code}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Closes an idle admin client, whose thread wakes ten times a second.
+    pub fn rest(&mut self) {
+        self.admin.take_if(|(_, needed_at)| needed_at.elapsed() > 5 * STEP);
+    }
+}

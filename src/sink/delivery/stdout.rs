@@ -1,0 +1,102 @@
+//! Values on standard output, one a line. Keys and tombstones have no place there.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use crate::crash;
+use crate::error::{Error, Kind, Result};
+use crate::log::Cursor;
+use crate::sink::model::json::{JsonBuffer, reuse};
+use crate::sink::model::output::{Output, Pace, Record};
+use crate::stop::Stop;
+use crate::waits::{Peer, Waiting};
+
+const WRITE_BYTES: usize = 256 << 10;
+const TICK: Duration = Duration::from_millis(100);
+/// How long a write may go on after a stop is requested.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// A thread of its own does the writing, since nothing can interrupt a write to a full pipe.
+pub struct Stdout {
+    lines: Vec<u8>,
+    /// The other buffer. `None` while the thread has it.
+    spare: Option<Vec<u8>>,
+    to_write: Sender<Vec<u8>>,
+    written: Receiver<io::Result<Vec<u8>>>,
+    stop: Stop,
+}
+
+fn failure(error: io::Error) -> Error {
+    Error::new(Kind::Sink, format!("standard output cannot be written: {error}"))
+        .remedy("check the program or file that takes it, and start fkrelay again; it goes on from its cursor")
+}
+
+impl Stdout {
+    pub fn open(stop: &Stop) -> Result<Self> {
+        // The descriptor itself: `io::Stdout` would search each write for its last line.
+        let mut file = File::from(io::stdout().as_fd().try_clone_to_owned().map_err(failure)?);
+        let ((to_write, buffers), (report, written)) = (mpsc::channel::<Vec<u8>>(), mpsc::channel());
+        let write = move || {
+            for lines in buffers {
+                crash::point("stdout-before-write");
+                let outcome = file.write_all(&lines);
+                crash::point("stdout-after-write");
+                let _ = report.send(outcome.map(|()| lines));
+            }
+        };
+        std::thread::Builder::new().name("stdout".into()).spawn(write).map_err(failure)?;
+        Ok(Self { lines: Vec::new(), spare: Some(Vec::new()), to_write, written, stop: stop.clone() })
+    }
+
+    fn start_write(&mut self) -> Result<()> {
+        let mut next = self.take_spare()?;
+        reuse(&mut next);
+        // If the thread is gone, the wait for its report says so.
+        let _ = self.to_write.send(std::mem::replace(&mut self.lines, next));
+        Ok(())
+    }
+
+    /// Waits for the write under way, if there is one.
+    fn take_spare(&mut self) -> Result<Vec<u8>> {
+        if let Some(spare) = self.spare.take() {
+            return Ok(spare);
+        }
+        let (mut waiting, mut give_up_at) = (None, None);
+        loop {
+            match self.written.recv_timeout(TICK) {
+                Ok(outcome) => return outcome.map_err(failure),
+                Err(RecvTimeoutError::Disconnected) => return Err(Error::internal("the writer of stdout panicked")),
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            waiting.get_or_insert_with(|| Waiting::on(Peer::Stdout, "its reader to take more"));
+            if self.stop.is_requested() && Instant::now() >= *give_up_at.get_or_insert(Instant::now() + GRACE) {
+                tracing::warn!(
+                    "standard output is blocked, and may end in half a line; the next run prints its last events again"
+                );
+                return Err(Error::stopped());
+            }
+        }
+    }
+}
+
+impl Output for Stdout {
+    fn pace(&self) -> Pace {
+        Pace::repeatable(Duration::ZERO)
+    }
+
+    fn send(&mut self, record: Record<'_>) -> Result<()> {
+        if let Some(value) = record.value {
+            self.lines.raw(value).push(b'\n');
+        }
+        if self.lines.len() >= WRITE_BYTES { self.start_write() } else { Ok(()) }
+    }
+
+    fn commit(&mut self, _: Cursor) -> Result<()> {
+        self.start_write()?;
+        self.spare = Some(self.take_spare()?);
+        Ok(())
+    }
+}

@@ -1,0 +1,144 @@
+//! Rows as Confluent's `AvroConverter` writes them. The order of the writes is that of the fields in `schema.rs`.
+
+use super::avro_schema::Subject;
+use super::converter::{Converter, Event};
+use super::flatten::{Flattening, Scalar};
+use super::schema::{self, Schema};
+use super::source::{Source, VERSION, snapshot_word};
+use crate::binlog::Cell;
+use crate::catalog::Table;
+use crate::error::Result;
+use crate::sink::formats::avro::{AvroBuffer, Nullability};
+use crate::sink::formats::cells::{CellWriter, of_row};
+use crate::sink::formats::encoder::{Compiled, Group};
+use crate::sink::model::json::reuse;
+use crate::sink::model::output::Outlet;
+use crate::sink::model::plan::{Field, Plan};
+use crate::sink::model::settings::DebeziumSettings;
+
+pub struct AvroTable {
+    key: Subject,
+    value: Subject,
+    /// For each field of the key, and of the row.
+    key_nulls: Vec<Nullability>,
+    row_nulls: Vec<Nullability>,
+}
+
+pub struct AvroRows {
+    settings: DebeziumSettings,
+    flattening: Option<Flattening>,
+    /// Of the group's schemas.
+    key_id: u32,
+    value_id: u32,
+}
+
+#[inline]
+fn write_row(
+    table: &Table,
+    (fields, nulls): (&[Field], &[Nullability]),
+    row: &[Cell<'_>],
+    cells: &mut CellWriter,
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    of_row(fields, row).zip(nulls).try_for_each(|((field, cell), &nulls)| cells.avro(table, field, nulls, cell, out))
+}
+
+fn number(out: &mut Vec<u8>, number: u64) -> &mut Vec<u8> {
+    out.long(number as i64)
+}
+
+/// The envelope's fields after `after`, but for the last.
+#[inline]
+fn write_metadata(Event { row, operation, table, source, order, provenance }: &Event<'_>, out: &mut Vec<u8>) {
+    let (micros, now) = (source.commit_micros, source.now_nanos);
+    number(out.sized(VERSION).sized(source.connector).sized(&source.name), micros / 1_000);
+    // `snapshot` has a default, so its string is the first branch. `sequence` is null, and so is `query` below.
+    out.long(0).sized(snapshot_word(row.snapshot)).sized(&table.database).long(0);
+    out.optional(Some(micros), number).optional(Some(source.commit_nanos()), number);
+    out.optional(Some(&table.table), Vec::sized).long(source.server_id.into()).optional(source.gtid(), Vec::sized);
+    number(out.sized(&source.file), source.offset).long(row.number.into());
+    out.optional(source.thread.map(u64::from), number).long(0);
+    out.optional(*order, |out, it| number(number(out.sized(it.transaction), it.total), it.in_table)).sized(operation);
+    out.optional(Some(now / 1_000_000), number).optional(Some(now / 1_000), number).optional(Some(now), number);
+    out.optional(provenance.cascade.as_ref(), |out, cascade| {
+        let parent = &cascade.link.parent.name;
+        out.sized(&cascade.link.constraint).sized(cascade.action).long(cascade.depth.into());
+        out.sized(&parent.database).sized(&parent.table).sized(provenance.parent_key())
+    });
+}
+
+impl Converter for AvroRows {
+    type Table = AvroTable;
+
+    fn new(settings: DebeziumSettings, flattening: Option<Flattening>) -> Self {
+        Self { settings, flattening, key_id: 0, value_id: 0 }
+    }
+
+    fn compile(&self, plan: &Plan, key: Schema, value: Schema) -> Result<AvroTable> {
+        let own_fields = match &self.flattening {
+            Some(flattening) => vec![schema::unavailable(&flattening.unavailable)],
+            None => vec![schema::cascade_of_any_parent(), schema::unavailable("unavailable")],
+        };
+        Ok(AvroTable {
+            key_nulls: key.nullabilities(),
+            row_nulls: schema::row(&plan.shape.table, &plan.shape.fields, &self.settings).nullabilities(),
+            key: Subject::new(&plan.destination, "key", key)?,
+            value: Subject::new(&plan.destination, "value", value.with_fields(own_fields))?,
+        })
+    }
+
+    fn begin_group(&mut self, group: &Group<'_, AvroTable>, source: &Source, out: &mut Outlet) -> Result<()> {
+        let Compiled { plan, fragments } = &**group.table;
+        let place =
+            |error: crate::Error| error.at(format!("{} at {}:{}", plan.shape.table.name, source.file, source.offset));
+        if !plan.key.is_empty() {
+            self.key_id = fragments.key.id(out).map_err(place)?;
+        }
+        self.value_id = fragments.value.id(out).map_err(place)?;
+        Ok(())
+    }
+
+    #[inline]
+    fn key(
+        &self,
+        table: &Compiled<AvroTable>,
+        row: &[Cell<'_>],
+        cells: &mut CellWriter,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        let Compiled { plan, fragments } = table;
+        write_row(&plan.shape.table, (&plan.key, &fragments.key_nulls), row, cells, reuse(out).framed(self.key_id))
+    }
+
+    #[inline]
+    fn value(
+        &self,
+        table: &Compiled<AvroTable>,
+        event: &Event<'_>,
+        cells: &mut CellWriter,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        let (shape, row) = (&table.plan.shape, event.row);
+        let fields = (&shape.fields[..], &table.fragments.row_nulls[..]);
+        reuse(out).framed(self.value_id);
+        if let Some(flattening) = &self.flattening {
+            write_row(&shape.table, fields, row.after.or(row.before).unwrap_or_default(), cells, out)?;
+            for field in &flattening.fields {
+                match field.value(event) {
+                    Scalar::Null => out.long(0),
+                    Scalar::Text(text) => out.long(1).sized(text),
+                    Scalar::Number(value) => number(out.long(1), value),
+                };
+            }
+        } else {
+            for side in [row.before, row.after] {
+                out.long(side.is_some().into());
+                side.map_or(Ok(()), |side| write_row(&shape.table, fields, side, cells, out))?;
+            }
+            write_metadata(event, out);
+        }
+        let unavailable = Some(&event.provenance.unavailable).filter(|names| !names.is_empty());
+        out.optional(unavailable, |out, names| out.items(names, |out, name| _ = out.sized(name)));
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! Connect's schemas as Avro's, the way Confluent's converter makes them.
+//!
+//! Even the order of the properties is its own. A registry gives an equal schema the same id, the id is part of a key's
+//! bytes, and those decide the partition.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Map, Value, json};
+
+use super::schema::{DECIMAL, Schema};
+use crate::error::Result;
+use crate::sink::model::output::{Destination, Outlet};
+
+/// A schema, and the name under which the registry keeps its versions.
+pub struct Subject {
+    name: String,
+    pub schema: String,
+    /// Known once it is registered.
+    id: Cell<Option<u32>>,
+}
+
+impl Subject {
+    /// `part` is `key` or `value`.
+    pub fn new(destination: &Destination, part: &str, schema: Schema) -> Result<Self> {
+        schema.require_distinct_fields(legal_name)?;
+        let schema = convert(&schema.into(), &mut BTreeSet::new()).to_string();
+        Ok(Self { name: format!("{}-{part}", destination.topic), schema, id: Cell::new(None) })
+    }
+
+    #[inline]
+    pub fn id(&self, out: &mut Outlet) -> Result<u32> {
+        let id = self.id.get().map_or_else(|| out.output.register(&self.name, &self.schema), Ok)?;
+        self.id.set(Some(id));
+        Ok(id)
+    }
+}
+
+/// As Debezium's adjustment mode `avro` has it: an underscore for each UTF-16 unit that Avro forbids, and before a digit.
+fn legal_name(name: &str) -> String {
+    let is_legal = |byte: &u8| byte.is_ascii_alphanumeric();
+    let letters = name.encode_utf16().map(|unit| u8::try_from(unit).ok().filter(is_legal).map_or('_', char::from));
+    let needs_prefix = name.chars().next().is_none_or(|first| first.is_ascii_digit());
+    needs_prefix.then_some('_').into_iter().chain(letters).collect()
+}
+
+/// `defined` has the names of the records so far. A second use of one is by its name.
+fn convert(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
+    let plain = convert_required(schema, defined);
+    match (schema["optional"] == true, schema.get("default")) {
+        (false, _) => plain,
+        (true, None) => json!(["null", plain]),
+        (true, Some(_)) => json!([plain, "null"]),
+    }
+}
+
+fn convert_required(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
+    let (kind, mut avro) = (schema["type"].as_str().unwrap_or_default(), Map::new());
+    let name = schema["name"].as_str().map(|name| Vec::from_iter(name.split('.').map(legal_name)).join("."));
+    let mut set = |member: &str, value: Value| {
+        if !value.is_null() {
+            avro.insert(member.to_owned(), value);
+        }
+    };
+    let avro_kind = match kind {
+        "int8" | "int16" | "int32" => "int",
+        "int64" => "long",
+        "struct" => "record",
+        other => other,
+    };
+    set("type", avro_kind.into());
+    match (kind, &name) {
+        ("struct", Some(name)) if !defined.insert(name.clone()) => return name.as_str().into(),
+        ("struct", Some(name)) => {
+            let (namespace, last) = name.rsplit_once('.').unwrap_or(("", name));
+            set("name", last.into());
+            set("namespace", namespace.into());
+            set("fields", schema["fields"].as_array().into_iter().flatten().map(|it| field(it, defined)).collect());
+        }
+        ("array", _) => set("items", convert(&schema["items"], defined)),
+        ("map", _) => set("values", convert(&schema["values"], defined)),
+        _ => {}
+    }
+    let is_decimal = schema["name"] == DECIMAL;
+    if is_decimal {
+        let parameter = |name: &str| json!(schema["parameters"][name].as_str().and_then(|it| it.parse::<u8>().ok()));
+        set("scale", parameter("scale"));
+        set("precision", parameter("connect.decimal.precision"));
+    }
+    for member in ["doc", "version", "parameters"] {
+        set(&format!("connect.{member}"), schema[member].clone());
+    }
+    set("connect.default", default(schema));
+    set("connect.name", name.into());
+    set("connect.type", matches!(kind, "int8" | "int16").then_some(kind).into());
+    set("logicalType", is_decimal.then_some("decimal").into());
+    if avro.len() == 1 { avro_kind.into() } else { avro.into() }
+}
+
+fn field(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
+    let name = legal_name(schema["field"].as_str().unwrap_or_default());
+    let mut field = json!({"name": name, "type": convert(schema, defined)});
+    if schema["optional"] == true || schema.get("default").is_some() {
+        field["default"] = default(schema);
+    }
+    field
+}
+
+/// Connect has bytes in Base64, and Avro as one character for each.
+fn default(schema: &Value) -> Value {
+    match &schema["default"] {
+        Value::String(text) if schema["type"] == "bytes" => {
+            String::from_iter(STANDARD.decode(text).unwrap_or_default().into_iter().map(char::from)).into()
+        }
+        Value::Number(number) if let Some(number) = number.as_u64() => (number as i64).into(),
+        other => other.clone(),
+    }
+}

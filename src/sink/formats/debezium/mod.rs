@@ -1,0 +1,205 @@
+//! Debezium's format, as its MySQL and MariaDB connectors write it through Kafka Connect.
+//!
+//! This file decides which records there are. A `Converter` spells those of rows, in JSON or in Avro.
+
+mod avro_rows;
+mod avro_schema;
+mod channel;
+mod converter;
+mod flatten;
+mod history;
+mod json_rows;
+mod schema;
+mod source;
+mod transaction;
+
+use std::time::{Duration, Instant};
+
+pub use avro_rows::AvroRows;
+pub use flatten::Flattening;
+pub use json_rows::JsonRows;
+pub use schema::notice as notice_schema;
+use serde_json::json;
+
+use self::channel::Channel;
+use self::converter::{Converter, Event};
+use self::history::History;
+use self::source::{Coordinates, Source};
+use self::transaction::Transactions;
+use super::cells::CellWriter;
+use super::encoder::{Compiled, Encoder, Group, Row};
+use crate::binlog::Cell;
+use crate::clock::since_epoch;
+use crate::error::Result;
+use crate::flavor::Flavor;
+use crate::log::Entry;
+use crate::sink::model::output::{Outlet, Record};
+use crate::sink::model::plan::Plan;
+use crate::sink::model::settings::{DebeziumSettings, Deletes, Settings};
+use crate::sink::model::statement::Statement;
+
+struct Heartbeat {
+    channel: Channel,
+    interval: Duration,
+    due: Instant,
+}
+
+pub struct Debezium<C> {
+    converter: C,
+    settings: DebeziumSettings,
+    flattening: Option<Flattening>,
+    has_keys: bool,
+    source: Source,
+    history: Option<History>,
+    transactions: Option<Transactions>,
+    heartbeat: Option<Heartbeat>,
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+impl<C: Converter> Debezium<C> {
+    pub fn new(settings: &Settings, flavor: Flavor, is_kafka: bool) -> Result<Self> {
+        let (name, own, flattening) = (&settings.name, settings.debezium, Flattening::of(settings)?);
+        let source = Source::new(name, flavor);
+        Ok(Self {
+            converter: C::new(own, flattening.clone()),
+            settings: own,
+            flattening,
+            has_keys: is_kafka,
+            history: settings.schema_changes.unwrap_or(is_kafka).then(|| History::new(&source, &own)),
+            transactions: own.transactions.then(|| Transactions::new(name, &own)),
+            heartbeat: own.heartbeat.filter(|period| !period.0.is_zero()).map(|period| Heartbeat {
+                channel: Channel::new(format!("__debezium-heartbeat.{name}"), schema::heartbeat(), &own),
+                interval: period.0,
+                due: Instant::now(),
+            }),
+            source,
+            key: Vec::new(),
+            value: Vec::new(),
+        })
+    }
+
+    fn prepare(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
+        let Group { entry, header, offset, is_logged, .. } = *group;
+        self.source.go_to(&Coordinates { entry, header, offset, is_logged });
+        self.converter.begin_group(group, &self.source, out)
+    }
+
+    /// Sends one event, and the tombstone of a delete. `moved` is a header's name and the row whose key it holds.
+    fn event(
+        &mut self,
+        group: &Group<'_, C::Table>,
+        row: &Row<'_>,
+        moved: Option<(&str, &[Cell<'_>])>,
+        cells: &mut CellWriter,
+        out: &mut Outlet,
+    ) -> Result<()> {
+        let plan = &group.table.plan;
+        let operation = match (row.before, row.after) {
+            _ if row.snapshot.is_some() => "r",
+            (None, None) => "t",
+            (None, _) => "c",
+            (_, None) => "d",
+            _ => "u",
+        };
+        let order = self.transactions.as_mut().filter(|_| group.is_logged && operation != "t").map(Transactions::count);
+        let (table, provenance) = (&plan.shape.table.name, group.provenance);
+        let event = Event { row, operation, table, source: &self.source, order, provenance };
+        let deletes = self.flattening.as_ref().map(|it| it.deletes).filter(|_| operation == "d");
+        if deletes == Some(Deletes::Drop) {
+            return Ok(());
+        }
+        let (mut record, mut headers) = (Record::new(&plan.destination, None, &[]), Vec::new());
+        record.value = None;
+        if deletes != Some(Deletes::Tombstone) {
+            self.converter.value(group.table, &event, cells, &mut self.value)?;
+            record.value = Some(&self.value);
+        }
+        if let Some(keyed) = row.after.or(row.before).filter(|_| self.has_keys && !plan.key.is_empty()) {
+            self.converter.key(group.table, keyed, cells, &mut self.key)?;
+            record.key = Some(&self.key);
+            if let Some((name, other)) = moved {
+                let mut key = Vec::new();
+                cells.object(&plan.shape.table, &plan.key, Some(other), &mut key)?;
+                headers.push((name, Some(key)));
+            }
+        }
+        if let Some(flattening) = &self.flattening {
+            headers.extend(flattening.headers.iter().map(|header| (&*header.name, header.text(&event))));
+        }
+        out.send(Record { headers: &headers, ..record })?;
+        let keeps_tombstone = deletes.is_none_or(|deletes| deletes == Deletes::RewriteWithTombstone);
+        if operation == "d" && self.has_keys && self.settings.tombstones && keeps_tombstone {
+            out.send(Record { value: None, headers: &headers, ..record })?;
+        }
+        Ok(())
+    }
+}
+
+impl<C: Converter> Encoder for Debezium<C> {
+    type Fragments = C::Table;
+
+    fn compile(&self, plan: &Plan) -> Result<C::Table> {
+        let name = &plan.shape.table.name;
+        let prefix = format!("{}.{}.{}", self.source.name, name.database, name.table);
+        let value = match &self.flattening {
+            Some(flattening) => flattening.schema(&plan.shape, &prefix, &self.settings),
+            None => schema::envelope(&plan.shape, &prefix, self.source.connector, &self.settings),
+        };
+        self.converter.compile(plan, schema::key(plan, &prefix, &self.settings), value).map_err(|error| error.at(name))
+    }
+
+    fn statement(&mut self, entry: &Entry, statement: &Statement, out: &mut Outlet) -> Result<()> {
+        self.history.as_ref().map_or(Ok(()), |history| history.statement(entry, statement, &mut self.source, out))
+    }
+
+    fn truncate(&mut self, group: &Group<'_, C::Table>, cells: &mut CellWriter, out: &mut Outlet) -> Result<()> {
+        if !self.settings.truncates || self.flattening.is_some() {
+            return Ok(());
+        }
+        self.prepare(group, out)?;
+        self.event(group, &Row { before: None, after: None, number: 0, snapshot: None }, None, cells, out)
+    }
+
+    fn begin_snapshot(&mut self, entry: &Entry, table: &Compiled<C::Table>, out: &mut Outlet) -> Result<()> {
+        self.history.as_ref().map_or(Ok(()), |it| it.snapshot(entry, &table.plan.shape, &mut self.source, out))
+    }
+
+    fn begin_group(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
+        self.prepare(group, out)?;
+        match &mut self.transactions {
+            Some(open) if group.is_logged => open.enter(group.entry, &group.table.plan.shape.table.name, out),
+            _ => Ok(()),
+        }
+    }
+
+    fn row(
+        &mut self,
+        group: &Group<'_, C::Table>,
+        row: &Row<'_>,
+        cells: &mut CellWriter,
+        out: &mut Outlet,
+    ) -> Result<()> {
+        if let (Some(before), Some(after)) = (row.before, row.after)
+            && group.table.plan.key.iter().any(|field| before.get(field.column) != after.get(field.column))
+        {
+            self.event(group, &Row { after: None, ..*row }, Some(("__debezium.newkey", after)), cells, out)?;
+            return self.event(group, &Row { before: None, ..*row }, Some(("__debezium.oldkey", before)), cells, out);
+        }
+        self.event(group, row, None, cells, out)
+    }
+
+    fn end_entry(&mut self, entry: &Entry, out: &mut Outlet) -> Result<()> {
+        self.transactions.as_mut().map_or(Ok(()), |transactions| transactions.end(entry, out))
+    }
+
+    fn beat(&mut self, now: Instant, out: &mut Outlet) -> Result<Option<Instant>> {
+        let Some(heartbeat) = &mut self.heartbeat else { return Ok(None) };
+        if now >= heartbeat.due {
+            heartbeat.due = now + heartbeat.interval;
+            let value = json!({"ts_ms": since_epoch().as_millis() as u64});
+            heartbeat.channel.send(json!({"serverName": self.source.name}), value, Some(0), out)?;
+        }
+        Ok(Some(heartbeat.due))
+    }
+}

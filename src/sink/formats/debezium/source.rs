@@ -1,0 +1,95 @@
+//! The values of the `source` block.
+
+use std::fmt::Write;
+
+use serde_json::{Value, json};
+
+use crate::binlog::Header;
+use crate::clock::since_epoch;
+use crate::flavor::Flavor;
+use crate::log::{Detail, Entry, LogPosition};
+use crate::sink::formats::encoder::SnapshotPlace;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+pub struct Coordinates<'a> {
+    pub entry: &'a Entry,
+    pub header: Header,
+    pub offset: u64,
+    /// Rows read from a table come from no server id.
+    pub is_logged: bool,
+}
+
+pub fn commit_micros(entry: &Entry, header: Header) -> u64 {
+    entry.gtid.and_then(|event| event.commit_micros).unwrap_or(u64::from(header.timestamp) * 1_000_000)
+}
+
+/// Those that the rows of one group share.
+#[derive(Default)]
+pub struct Source {
+    pub name: String,
+    pub connector: &'static str,
+    /// The entry that `gtid`, `file` and `thread` are of.
+    pub entry: Option<LogPosition>,
+    gtid: String,
+    pub file: String,
+    pub thread: Option<u32>,
+    pub commit_micros: u64,
+    pub server_id: u32,
+    pub offset: u64,
+    /// When the group was begun, for the envelope's own times.
+    pub now_nanos: u64,
+}
+
+impl Source {
+    pub fn new(name: &str, flavor: Flavor) -> Self {
+        let connector = if flavor == Flavor::MariaDb { "mariadb" } else { "mysql" };
+        Self { name: name.to_owned(), connector, ..Self::default() }
+    }
+
+    pub fn go_to(&mut self, &Coordinates { entry, header, offset, is_logged }: &Coordinates<'_>) {
+        if self.entry.replace(entry.position) != Some(entry.position) {
+            self.gtid.clear();
+            if let Some(gtid) = entry.gtid.and_then(|event| event.gtid) {
+                let _ = write!(self.gtid, "{gtid}");
+            }
+            self.file.replace_range(.., &entry.note.end.file);
+            // Debezium gives no thread for DDL.
+            self.thread = Some(entry.note.thread).filter(|&it| it != 0 && entry.note.detail == Detail::Transaction);
+        }
+        (self.commit_micros, self.offset) = (commit_micros(entry, header), offset);
+        self.server_id = if is_logged { header.server_id } else { 0 };
+        self.now_nanos = since_epoch().as_nanos() as u64;
+    }
+
+    pub fn gtid(&self) -> Option<&str> {
+        Some(self.gtid.as_str()).filter(|gtid| !gtid.is_empty())
+    }
+
+    pub fn commit_nanos(&self) -> u64 {
+        self.commit_micros.saturating_mul(1_000)
+    }
+
+    /// The whole block, for a record that is no row's.
+    pub fn block(&self, database: &str, table: Option<&str>, snapshot: Option<SnapshotPlace>) -> Value {
+        json!({
+            "version": VERSION, "connector": self.connector, "name": self.name, "ts_ms": self.commit_micros / 1_000,
+            "snapshot": snapshot_word(snapshot), "db": database, "sequence": null, "ts_us": self.commit_micros,
+            "ts_ns": self.commit_nanos(), "table": table, "server_id": self.server_id, "gtid": self.gtid(),
+            "file": self.file, "pos": self.offset, "row": 0, "thread": self.thread, "query": null,
+        })
+    }
+}
+
+#[inline]
+pub fn snapshot_word(place: Option<SnapshotPlace>) -> &'static str {
+    match place {
+        None => "false",
+        Some(SnapshotPlace::First) => "first",
+        Some(SnapshotPlace::FirstOfTable) => "first_in_data_collection",
+        Some(SnapshotPlace::Middle) => "true",
+        Some(SnapshotPlace::LastOfTable) => "last_in_data_collection",
+        Some(SnapshotPlace::Last) => "last",
+        Some(SnapshotPlace::Incremental) => "incremental",
+    }
+}

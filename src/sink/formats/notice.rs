@@ -1,0 +1,75 @@
+//! Notices that a table's events are incomplete. They are the same JSON in every format.
+
+use serde_json::json;
+
+use super::debezium;
+use crate::catalog::{RowFate, TableName};
+use crate::error::Result;
+use crate::log::{Doubt, Entry, LoggedChange, Remark};
+use crate::sink::model::output::{Outlet, Record};
+use crate::sink::model::plan::Planner;
+use crate::sink::model::settings::{Format, Mode};
+
+/// Sends one notice for each published table that the remark concerns.
+pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut Outlet) -> Result<()> {
+    let (kind, constraint, versions): (_, _, Vec<&u64>) = match remark {
+        Remark::Gap { version, constraint, doubtful, .. } => {
+            let others = doubtful.iter().filter(|&other| other != version);
+            ("gap", Some(constraint), std::iter::once(version).chain(others).collect())
+        }
+        Remark::Unknown { version } => ("unknown_change", None, vec![version]),
+        // A consumer of the snapshot does not have those rows yet.
+        Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
+        Remark::Unread { version, constraint, .. } => ("not_ready", Some(constraint), vec![version]),
+        Remark::SetAside { is_news: false, .. } | Remark::Redefined { .. } => return Ok(()),
+        Remark::SetAside { table, doubt, .. } => {
+            let kind = if *doubt == Doubt::Reading { "not_read" } else { "unknown_change" };
+            return send(entry, kind, None, table, planner, out);
+        }
+    };
+    versions.into_iter().try_for_each(|&it| send(entry, kind, constraint, &planner.log.table(it)?.name, planner, out))
+}
+
+/// Sends a notice for each published table whose rows a statement has changed without events.
+pub fn publish_for_statement(
+    entry: &Entry,
+    change: &LoggedChange,
+    planner: &Planner<'_>,
+    out: &mut Outlet,
+) -> Result<()> {
+    change.tables.iter().try_for_each(|step| match (step.after, &step.rows) {
+        (Some(version), RowFate::Moved { has_lost: true, .. }) => {
+            send(entry, "rows_removed", None, &planner.log.table(version)?.name, planner, out)
+        }
+        (Some(version), RowFate::Unknown(_)) => {
+            send(entry, "unknown_change", None, &planner.log.table(version)?.name, planner, out)
+        }
+        _ => Ok(()),
+    })
+}
+
+fn send(
+    entry: &Entry,
+    kind: &str,
+    constraint: Option<&String>,
+    name: &TableName,
+    planner: &Planner<'_>,
+    out: &mut Outlet,
+) -> Result<()> {
+    if !planner.selection.publishes(name) {
+        return Ok(());
+    }
+    let mut notice = json!({
+        "notice": kind,
+        "db": name.database,
+        "table": name.table,
+        "constraint": constraint,
+        "file": entry.note.end.file,
+        "pos": entry.note.start,
+        "gtid": entry.gtid.and_then(|event| event.gtid).map(|gtid| gtid.to_string()),
+    });
+    if planner.settings.format == Format::Debezium && planner.settings.debezium.schemas && !planner.settings.is_avro() {
+        notice = json!({"schema": debezium::notice_schema(), "payload": notice});
+    }
+    out.send(Record::new(&planner.notices, None, notice.to_string().as_bytes()).in_slot(0))
+}

@@ -1,0 +1,188 @@
+//! What is published of a table, worked out once for each version of it.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+
+use super::json::{JsonBuffer, fragment};
+use super::output::Destination;
+use super::selection::{Selection, Treatment};
+use super::settings::{Format, Settings};
+use crate::catalog::{Table, Visibility};
+use crate::error::{Error, Result};
+use crate::log::{Cause, Log};
+use crate::sql::quote_name;
+
+#[derive(Clone)]
+pub struct Field {
+    pub column: usize,
+    /// `"name":`.
+    pub label: Vec<u8>,
+    /// Never `Dropped`.
+    pub treatment: Treatment,
+    /// A hash is cut to its column's length, but not in a message key, where it must stay unique.
+    pub is_in_key: bool,
+}
+
+pub fn label(name: &str) -> Vec<u8> {
+    fragment(|out| out.string(name).raw(":"))
+}
+
+impl Field {
+    fn new(table: &Table, column: usize, treatment: Treatment) -> Option<Self> {
+        let definition = table.columns.get(column)?;
+        (treatment != Treatment::Dropped && definition.visibility != Visibility::Hidden).then(|| Self {
+            column,
+            label: label(&definition.name),
+            treatment,
+            is_in_key: false,
+        })
+    }
+}
+
+/// A table as consumers see it.
+pub struct Shape {
+    pub table: Arc<Table>,
+    pub fields: Vec<Field>,
+    /// The published columns of the primary key.
+    pub primary_key: Vec<usize>,
+}
+
+impl Shape {
+    pub fn primary_key_names(&self) -> Vec<&str> {
+        self.primary_key.iter().map(|&column| self.table.columns[column].name.as_str()).collect()
+    }
+}
+
+pub struct Plan {
+    pub shape: Shape,
+    /// Empty if messages have no key.
+    pub key: Vec<Field>,
+    pub destination: Destination,
+}
+
+/// The parts of the `cascade` field that depend only on the constraint.
+pub struct Link {
+    pub constraint: String,
+    pub parent: Arc<Table>,
+    /// For each referenced column. `None` where it is not published.
+    pub key: Vec<Option<Field>>,
+    /// Up to the action's name.
+    pub opening: Vec<u8>,
+    /// From after the depth up to the key.
+    pub middle: Vec<u8>,
+    /// The field's entry in a Connect schema, once it is needed: without `unavailable`, and with it.
+    pub schemas: [OnceCell<Vec<u8>>; 2],
+}
+
+pub struct Planner<'a> {
+    pub log: &'a Log,
+    pub settings: &'a Settings,
+    pub selection: &'a Selection,
+    pub notices: Destination,
+    has_keys: bool,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(log: &'a Log, settings: &'a Settings, selection: &'a Selection, has_keys: bool) -> Self {
+        let notices = Destination::new(format!("__fkrelay-notice.{}", settings.name), None);
+        Self { log, settings, selection, notices, has_keys }
+    }
+
+    fn treatment(&self, table: &Table, column: usize) -> Treatment {
+        let column = table.columns.get(column);
+        column.map_or(Treatment::Dropped, |column| self.selection.treatment(&table.name, &column.name))
+    }
+
+    fn field(&self, table: &Table, column: usize) -> Option<Field> {
+        Field::new(table, column, self.treatment(table, column))
+    }
+
+    /// Debezium takes a unique key for want of a primary one, and Maxwell does not.
+    fn primary_key(&self, table: &Table) -> Vec<usize> {
+        let mut columns = match self.settings.format {
+            Format::Debezium => {
+                table.clustered_index().iter().flat_map(|index| &index.parts).filter_map(|part| part.column).collect()
+            }
+            Format::Maxwell => table.primary_key().unwrap_or_default(),
+        };
+        columns.retain(|&column| table.columns.get(column).is_some_and(|it| it.visibility != Visibility::Hidden));
+        columns
+    }
+
+    pub fn shape(&self, table: &Arc<Table>) -> Shape {
+        let fields: Vec<_> = (0..table.columns.len()).filter_map(|column| self.field(table, column)).collect();
+        let mut primary_key = self.primary_key(table);
+        primary_key.retain(|&column| fields.iter().any(|field| field.column == column));
+        Shape { table: table.clone(), fields, primary_key }
+    }
+
+    pub fn plan(&self, table: &Arc<Table>) -> Result<Plan> {
+        self.warn_of_clear_copies(table);
+        let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
+        Ok(Plan { shape: self.shape(table), key: self.key(table)?, destination })
+    }
+
+    /// For rows that lack a column of the table's key.
+    pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
+        let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
+        Plan { shape: self.shape(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
+    }
+
+    fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
+        let field = |&column: &usize| {
+            let field = self.field(table, column).filter(|field| field.treatment != Treatment::Masked)?;
+            Some(Field { is_in_key: true, ..field })
+        };
+        columns.iter().map(field).collect()
+    }
+
+    /// What is left of a key without one of its columns would merge rows in a compacted topic.
+    fn key(&self, table: &Table) -> Result<Vec<Field>> {
+        let columns = self.selection.chosen_key(table)?.unwrap_or_else(|| self.primary_key(table));
+        let key = self.key_fields(table, &columns);
+        if key.is_none() && self.has_keys {
+            tracing::warn!(
+                "messages of {} have no key, as a column of it is masked or excluded; \
+                 to keep one, use output.hash_columns or output.key_columns",
+                table.name
+            );
+        }
+        Ok(key.unwrap_or_default())
+    }
+
+    fn warn_of_clear_copies(&self, table: &Table) {
+        for key in &table.foreign_keys {
+            for (&column, referenced) in key.columns.iter().zip(&key.parent_columns) {
+                let is_disguised =
+                    matches!(self.selection.treatment(&key.parent, referenced), Treatment::Hashed | Treatment::Masked);
+                if is_disguised && self.treatment(table, column) == Treatment::Clear {
+                    let (name, referenced) = (quote_name(&table.columns[column].name), quote_name(referenced));
+                    tracing::warn!(
+                        "{}.{name} is published in clear, and holds the values of the masked {}.{referenced}",
+                        table.name,
+                        key.parent
+                    );
+                }
+            }
+        }
+    }
+
+    pub fn link(&self, child: &Table, cause: &Cause) -> Result<Link> {
+        let parent = self.log.table(cause.parent_version)?;
+        let mismatch = || Error::internal(format!("added rows of {} name a constraint that it lacks", child.name));
+        let constraint = child.foreign_keys.get(cause.key_index).ok_or_else(mismatch)?;
+        let mut key = Vec::new();
+        for (name, &own) in constraint.parent_columns.iter().zip(&constraint.columns) {
+            let column = parent.column_index(name).ok_or_else(mismatch)?;
+            // The parent's key is also the value of the child's column, so the stricter rule holds.
+            key.push(Field::new(&parent, column, self.treatment(&parent, column).max(self.treatment(child, own))));
+        }
+        let opening =
+            fragment(|out| out.raw(r#","cascade":{"constraint":"#).string(&constraint.name).raw(r#","action":""#));
+        let middle = fragment(|out| {
+            out.raw(r#","parent":{"db":"#).string(&parent.name.database);
+            out.raw(r#","table":"#).string(&parent.name.table).raw(r#","key":"#)
+        });
+        Ok(Link { constraint: constraint.name.clone(), parent, key, opening, middle, schemas: Default::default() })
+    }
+}

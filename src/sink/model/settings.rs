@@ -1,0 +1,291 @@
+//! The config's `[output]` table. `docs/events.md` describes what each key does to events.
+
+use serde::Deserialize;
+
+use crate::catalog::TableName;
+use crate::error::{Error, Result};
+use crate::sql::Secret;
+use crate::units::Period;
+
+const TOPIC_BYTES: usize = 249;
+/// Leaves room for what is put before and after it in topic names.
+const NAME_BYTES: usize = 200;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Format {
+    #[default]
+    Debezium,
+    Maxwell,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// A snapshot of each published table, then its changes.
+    #[default]
+    All,
+    ChangesOnly,
+    /// Only the rows that fkrelay adds.
+    CascadesOnly,
+    /// Changes only, from the offset that `fkrelay take-over` gives.
+    TakeOver,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DecimalMode {
+    #[default]
+    Precise,
+    String,
+    Double,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum UnsignedBigintMode {
+    #[default]
+    Number,
+    /// Wraps round from 2^63, as Java's `long` does.
+    Long,
+    /// As a precise decimal.
+    Precise,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum BinaryMode {
+    #[default]
+    Bytes,
+    /// The same text as `Bytes`, but a string in the schema block.
+    Base64,
+    Hex,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DateMode {
+    /// Days, milliseconds or microseconds.
+    #[default]
+    Number,
+    Iso,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Encoding {
+    #[default]
+    Json,
+    Avro,
+}
+
+/// What a delete becomes among flattened records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Deletes {
+    #[default]
+    Tombstone,
+    Drop,
+    /// The row as it was, marked as deleted.
+    Rewrite,
+    RewriteWithTombstone,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FlattenSettings {
+    pub enabled: bool,
+    pub deletes: Deletes,
+    /// Fields of the envelope, each as `path` or `path:name`.
+    pub add_fields: Vec<String>,
+    pub add_headers: Vec<String>,
+    /// For the names of both.
+    pub prefix: String,
+}
+
+impl Default for FlattenSettings {
+    fn default() -> Self {
+        let (deletes, add_fields, add_headers) = Default::default();
+        Self { enabled: false, deletes, add_fields, add_headers, prefix: "__".into() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DebeziumSettings {
+    pub encoding: Encoding,
+    pub dates: DateMode,
+    /// Wraps keys and values in Kafka Connect's `schema` and `payload`.
+    pub schemas: bool,
+    pub decimals: DecimalMode,
+    pub unsigned_bigints: UnsignedBigintMode,
+    pub binaries: BinaryMode,
+    pub tombstones: bool,
+    pub truncates: bool,
+    pub transactions: bool,
+    pub heartbeat: Option<Period>,
+}
+
+impl Default for DebeziumSettings {
+    fn default() -> Self {
+        Self {
+            encoding: Encoding::default(),
+            dates: DateMode::default(),
+            schemas: false,
+            decimals: DecimalMode::default(),
+            unsigned_bigints: UnsignedBigintMode::default(),
+            binaries: BinaryMode::default(),
+            tombstones: true,
+            truncates: false,
+            transactions: false,
+            heartbeat: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PartitionBy {
+    #[default]
+    Database,
+    Table,
+    PrimaryKey,
+}
+
+/// The booleans add the fields of their names.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MaxwellSettings {
+    pub partition_by: PartitionBy,
+    pub position: bool,
+    pub gtid: bool,
+    pub server_id: bool,
+    pub thread_id: bool,
+}
+
+/// Patterns are regular expressions for a whole `database.table` or `database.table.column`, in any case.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub format: Format,
+    /// Debezium's topic prefix, and this fkrelay's identity in Kafka.
+    pub name: String,
+    /// With `{name}`, `{database}` and `{table}`. By default, what the format's own program uses.
+    pub topic: Option<String>,
+    pub mode: Mode,
+    /// By default only in Debezium's format to Kafka, where they have a topic of their own.
+    pub schema_changes: Option<bool>,
+    pub include_tables: Vec<String>,
+    pub exclude_tables: Vec<String>,
+    pub include_columns: Vec<String>,
+    pub exclude_columns: Vec<String>,
+    pub mask_columns: Vec<String>,
+    pub mask_text: String,
+    pub hash_columns: Vec<String>,
+    pub hash_salt: Secret,
+    /// Each `table pattern:column,column`.
+    pub key_columns: Vec<String>,
+    pub debezium: DebeziumSettings,
+    pub flatten: FlattenSettings,
+    pub maxwell: MaxwellSettings,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            format: Format::default(),
+            name: "fkrelay".into(),
+            topic: None,
+            mode: Mode::default(),
+            schema_changes: None,
+            include_tables: Vec::new(),
+            exclude_tables: Vec::new(),
+            include_columns: Vec::new(),
+            exclude_columns: Vec::new(),
+            mask_columns: Vec::new(),
+            mask_text: "********".into(),
+            hash_columns: Vec::new(),
+            hash_salt: Secret::default(),
+            key_columns: Vec::new(),
+            debezium: DebeziumSettings::default(),
+            flatten: FlattenSettings::default(),
+            maxwell: MaxwellSettings::default(),
+        }
+    }
+}
+
+fn fits_topic(character: char) -> bool {
+    character.is_ascii_alphanumeric() || matches!(character, '.' | '_' | '-')
+}
+
+impl Settings {
+    pub(in crate::sink) fn check(&self) -> Result<()> {
+        let is_topic = |text: &str| !matches!(text, "" | "." | "..") && text.chars().all(fits_topic);
+        if !is_topic(&self.name) || self.name.len() > NAME_BYTES {
+            return Err(Error::config(format!("output.name {:?} cannot be part of a topic's name", self.name))
+                .remedy(format!("use up to {NAME_BYTES} ASCII letters, digits, dots, hyphens and underscores")));
+        }
+        if !is_topic(&self.topic_of(&TableName::new("database", "table"))) {
+            return Err(Error::config(format!("output.topic {:?} gives no valid topic name", self.topic_template()))
+                .remedy("use ASCII letters, digits, dots, hyphens, underscores, {name}, {database} and {table}"));
+        }
+        if !self.hash_columns.is_empty() && self.hash_salt.0.is_empty() {
+            return Err(Error::config("output.hash_columns needs a salt, or short values could be guessed")
+                .remedy("set output.hash_salt to a long secret, and keep it the same from then on"));
+        }
+        Ok(())
+    }
+
+    pub(in crate::sink) fn is_avro(&self) -> bool {
+        self.debezium.encoding == Encoding::Avro
+    }
+
+    /// Refuses what the output could not carry.
+    pub(in crate::sink) fn check_output(&self, is_kafka: bool, has_registry: bool) -> Result<()> {
+        if self.format == Format::Maxwell && (self.is_avro() || self.flatten.enabled) {
+            return Err(Error::config("Maxwell's format has neither Avro nor flattened records")
+                .remedy("remove output.debezium.encoding and output.flatten, or use Debezium's format"));
+        }
+        if self.is_avro() && !has_registry {
+            return Err(Error::config("Avro needs Kafka and a schema registry")
+                .remedy("set kafka.brokers and kafka.registry.url"));
+        }
+        if self.flatten.enabled && self.flatten.deletes == Deletes::Tombstone && !is_kafka {
+            return Err(Error::config("standard output has no tombstones, so flattened deletes would be lost")
+                .remedy("set output.flatten.deletes to \"rewrite\", or to \"drop\""));
+        }
+        Ok(())
+    }
+
+    fn topic_template(&self) -> &str {
+        self.topic.as_deref().unwrap_or(match self.format {
+            Format::Debezium => "{name}.{database}.{table}",
+            Format::Maxwell => "maxwell",
+        })
+    }
+
+    /// Characters that Kafka does not allow become underscores.
+    pub(in crate::sink) fn topic_of(&self, name: &TableName) -> String {
+        let clean = |text: &str| text.replace(|character| !fits_topic(character), "_");
+        let topic = self.topic_template().replace("{name}", &self.name);
+        let topic = topic.replace("{database}", &clean(&name.database)).replace("{table}", &clean(&name.table));
+        topic.chars().take(TOPIC_BYTES).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_text_in_topics() {
+        let topic = Settings::default().topic_of(&TableName::new("{table}", "größe $1"));
+        assert_eq!(topic, "fkrelay._table_.gr__e__1");
+    }
+
+    #[test]
+    fn a_misspelt_placeholder_is_refused() {
+        let settings = Settings { topic: Some("{db}.{table}".into()), ..Settings::default() };
+        assert!(settings.check().unwrap_err().cause().contains("{db}"));
+    }
+}
