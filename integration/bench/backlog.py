@@ -10,7 +10,7 @@ from pathlib import Path
 from programs import BenchError, Program, copy_folder, disk_bytes
 from readers import Debezium, Fkrelay, Maxwell, Timing
 from results import TURNS, Run
-from servers import Kafka, MariaDb, kafka, mariadb
+from servers import Kafka, MariaDb, kafka, mariadb, registry
 from workloads import analyze, count_rows, median_on_copies, perform
 
 WORKLOADS = ["bulk", "oltp", "cascades"]
@@ -25,6 +25,7 @@ class Track:
     run: Run
     is_shadowed: bool
     broker: Kafka | None
+    registry_url: str | None = None
 
     @property
     def home(self) -> Path:
@@ -35,7 +36,8 @@ class Track:
 
     def targets(self) -> dict[str, Kafka | None]:
         stdout: dict[str, Kafka | None] = {"stdout": None} if "stdout" in self.run.targets else {}
-        return stdout | ({"kafka": self.broker} if self.broker else {})
+        avro = {"avro": self.broker} if self.registry_url else {}
+        return stdout | ({"kafka": self.broker} if self.broker else {}) | avro
 
     def relay_names(self) -> list[str]:
         return [f"fkrelay-{target}-{turn}" for target in self.targets() for turn in range(TURNS)]
@@ -43,7 +45,10 @@ class Track:
     def relays(self, target: str) -> Iterator[Fkrelay]:
         """One for each turn, since Kafka remembers what it has of each."""
         for turn in range(TURNS):
-            config = f'output.name = "fkrelay{turn}"\n' + ("" if self.is_shadowed else UNSHADOWED_CONFIG)
+            config = f'output.name = "{target}{turn}"\n'
+            if target == "avro":
+                config += f'output.debezium.encoding = "avro"\nkafka.registry.url = "{self.registry_url}"\n'
+            config += "" if self.is_shadowed else UNSHADOWED_CONFIG
             yield Fkrelay(self.run.binary, self.home / f"fkrelay-{target}-{turn}", config)
 
     def uses(self, reader: str) -> bool:
@@ -130,6 +135,8 @@ class Track:
         timers: dict[str, Callable[[], Timing]] = {}
         # The peers see only the parents of the cascades, which takes them no time worth measuring.
         for target, broker in self.targets().items() if workload != "cascades" else []:
+            if target == "avro":
+                continue
             if self.uses("debezium"):
                 timers[f"{workload}/debezium/{target}"] = partial(debezium, broker)
             if maxwell:
@@ -157,7 +164,8 @@ def measure(run: Run) -> None:
     if wanted:
         with ExitStack() as servers:
             broker = servers.enter_context(kafka(run.work / "kafka")) if "kafka" in run.targets else None
-            track, maxwell = Track(run, True, broker), None
+            url = servers.enter_context(registry(run.work)) if broker and "avro" in run.targets else None
+            track, maxwell = Track(run, True, broker, url), None
             if "maxwell" in run.readers:
                 shutil.rmtree(run.work / "maxwell-store", ignore_errors=True)
                 maxwell = Maxwell(run.work / "maxwell", servers.enter_context(mariadb(run.work / "maxwell-store")))

@@ -47,7 +47,7 @@ def parse_arguments() -> argparse.Namespace:
             f"sections to run, or all; the long ones are {', '.join(LONG_SECTIONS)}",
         ),
         ("--readers", ["fkrelay", "debezium", "maxwell"], [], "whom to time; fkrelay always is"),
-        ("--targets", ["stdout", "kafka"], [], "where events go"),
+        ("--targets", ["stdout", "kafka", "avro"], [], "where events go; avro is to Kafka too"),
     ]
     for flag, usual, others, text in lists:
         parser.add_argument(flag, type=some_of(usual + others), default=",".join(usual), help=f"%(default)s: {text}")

@@ -38,6 +38,10 @@ def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
             (f"{load}, not shadowed", f"unshadowed {load}/fkrelay/stdout", f"{load}/debezium/stdout", 10)
             for load in ["bulk", "oltp"]
         ),
+        *(
+            (f"{load} to Kafka in Avro", f"{load}/fkrelay/avro", f"{load}/fkrelay/kafka", 1)
+            for load in ["bulk", "oltp", "cascades"]
+        ),
         ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 3),
         ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 2.5),
         *((f"cascades, {shape}", f"{shape}/fkrelay/stdout", f"{shape}/source", 2) for shape in SHAPES),
@@ -47,7 +51,8 @@ def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
     for subject, ours, theirs, factor in comparisons:
         if ours in figures and theirs in figures:
             ratio = rate(figures[ours]) / rate(figures[theirs])
-            yield Verdict(subject, f"{factor}× {NAMES[theirs.split('/')[1]]}", f"{ratio:.2f}×", ratio >= factor)
+            yardstick = "JSON" if ours.endswith("/avro") else NAMES[theirs.split("/")[1]]
+            yield Verdict(subject, f"{factor}× {yardstick}", f"{ratio:.2f}×", ratio >= factor)
     for load in ["bulk", "cascades", "snapshot"]:
         usual, large = (figures.get(f"{size} {load}/fkrelay/pipe") for size in ["onefold", "tenfold"])
         if usual and large:
@@ -130,7 +135,7 @@ def markdown(figures: Figures, failures: dict[str, str]) -> str:
             timings.append(
                 [
                     load,
-                    " to ".join([NAMES.get(reader, reader), *target]).replace("kafka", "Kafka"),
+                    " to ".join([NAMES.get(reader, reader), *target]).replace("kafka", "Kafka").replace("avro", "Kafka in Avro"),
                     f"{figure['seconds']:.2f}",
                     *counts,
                     peak,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pymysql
-from programs import Program, free_port, java, output_of, write_properties
+from programs import TOOLS, Program, free_port, java, output_of, write_properties
 
 MARIADB_FLAGS = [
     "--bind-address=127.0.0.1",
@@ -134,3 +134,14 @@ def kafka(home: Path) -> Iterator[Kafka]:
         program.wait_until("Kafka", lambda: f"at {address}" in output_of([*broker.kcat, "-L", "-m", "120"]), pause=0.5)
         yield broker
     shutil.rmtree(home / "data")
+
+
+@contextmanager
+def registry(home: Path) -> Iterator[str]:
+    """Runs an empty schema registry, and gives its URL."""
+    port = free_port()
+    flags = ["-XX:TieredStopAtLevel=1", "-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
+    jar = TOOLS / "registry/target/registry-1-runner.jar"
+    with Program(["java", *flags, "-jar", jar], home / "registry.log") as program:
+        program.wait_for_log("Listening on")
+        yield f"http://127.0.0.1:{port}/apis/ccompat/v6"

@@ -4,6 +4,7 @@ pub mod broker;
 pub mod peers;
 
 mod avro;
+mod cluster;
 mod connect;
 mod consumers;
 mod delivery;

@@ -42,6 +42,8 @@ pub struct Script {
     pub refusal: Option<u16>,
     /// The `Authorization` header that registering needs.
     pub login: Option<&'static str>,
+    /// It is an OIDC provider too, at `/token`, and has given so many.
+    pub tokens: u32,
 }
 
 /// The ports of one stand-in: without TLS, and with the certificate `registry` in `folder`.
@@ -87,6 +89,16 @@ fn serve(mut stream: impl Read + Write, script: &mut Script) {
             }
             let id = script.schemas.iter().position(|known| *known == new);
             id.map_or((script.refusal.unwrap_or(500), json!({"message": "no"})), |at| (200, json!({"id": at + 1})))
+        }
+        ["token"] if header("authorization: ") != script.login => (401, json!({"error": "invalid_client"})),
+        ["token"] => {
+            assert_eq!(body, b"grant_type=client_credentials&scope=kafka");
+            script.tokens += 1;
+            let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+            let parts = [json!({"alg": "none"}), json!({"sub": "relay", "iat": now - 1, "exp": now + 7})];
+            let [header, claims] =
+                parts.map(|it| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, it.to_string()));
+            (200, json!({"access_token": format!("{header}.{claims}."), "expires_in": 6}))
         }
         _ => (404, json!({"error_code": 40401, "message": "not found"})),
     };

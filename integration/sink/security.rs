@@ -1,4 +1,4 @@
-//! SASL over TLS, and the grants that `docs/kafka.md` lists.
+//! SASL over TLS, OAUTHBEARER, client certificates, and the grants that `docs/kafka.md` lists.
 
 use std::fs;
 use std::path::Path;
@@ -8,7 +8,8 @@ use fkrelay::Kind;
 use tempfile::TempDir;
 
 use super::broker::{Broker, java};
-use super::{TEAMS, assert_exactly_once, values};
+use super::registries::start_stand_in;
+use super::{TEAMS, assert_exactly_once, values, wait_for_record};
 use crate::harness::{Brand, Relay, Server, assert_replays, free_port, project_file, run};
 
 /// Writes a self-signed `NAME.crt` for the loopback address, and `NAME.pem` with its key too.
@@ -105,4 +106,49 @@ fn sasl_over_tls_delivers_and_each_refusal_has_its_remedy() {
     run_again().succeeded();
     sql.run("DROP TABLE member");
     assert_replays(&values(&[broker.records("secure.app."), broker.records("forbidden.")].concat()), &mut sql);
+}
+
+#[test]
+fn a_client_certificate_and_tokens_that_expire_log_in() {
+    let (folder, port, server) = (TempDir::new().unwrap(), free_port(), Server::start(Brand::MariaDb));
+    ["broker", "relay", "stranger", "registry"].into_iter().for_each(|name| make_certificate(folder.path(), name));
+    let ((provider, [provider_port, _]), folder) = (start_stand_in(folder.path()), folder.path().display());
+    provider.lock().login = Some("Basic bWU6c2VzYW1l");
+    // The broker ends a session when its token does, so only a client that renews it can go on.
+    let listener = "listener.name.sasl_ssl";
+    let properties = format!(
+        "listeners=PLAINTEXT://127.0.0.1:{{port}},CONTROLLER://127.0.0.1:{{controller}},SASL_SSL://127.0.0.1:{port}
+        ssl.keystore.type=PEM\nssl.keystore.location={folder}/broker.pem
+        ssl.truststore.type=PEM\nssl.truststore.location={folder}/relay.crt\n{listener}.ssl.client.auth=required
+        sasl.enabled.mechanisms=OAUTHBEARER\n{listener}.oauthbearer.connections.max.reauth.ms=60000
+        {listener}.oauthbearer.sasl.jaas.config=org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule \
+        required unsecuredLoginStringClaim_sub=\"broker\";"
+    );
+    let (broker, mut sql, relay) =
+        (Broker::start_with(&properties, &[], true), server.fresh_app(), Relay::new(&server));
+    sql.run(TEAMS);
+    let configure = |identity: &str, secret: &str| {
+        relay.set_config(&format!(
+            "output.name = 'oidc'\n[kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = '{folder}/broker.crt'
+            certificate_file = '{folder}/{identity}.crt'\nkey_file = '{folder}/{identity}.key'
+            sasl = 'oauthbearer'\nusername = 'me'\npassword = '{secret}'
+            token_url = 'http://127.0.0.1:{provider_port}/token'\ntoken_scope = 'kafka'"
+        ));
+    };
+    configure("relay", "barley");
+    relay.try_catch_up().stopped_with(Kind::Sink, &["invalid_client", "kafka.password"]);
+    configure("stranger", "sesame");
+    relay.try_catch_up().stopped_with(Kind::Sink, &["kafka.certificate_file"]);
+    configure("relay", "sesame");
+    sql.run("INSERT INTO team VALUES (1, 'first')");
+    let mut running = relay.start(&[]);
+    wait_for_record(&mut running, &broker, "oidc.app.", "first");
+    let given = provider.lock().tokens;
+    running.wait_until("the first token to be long gone", |_| provider.lock().tokens > given + 2);
+    sql.run("INSERT INTO member VALUES (1, 1, 'later')");
+    wait_for_record(&mut running, &broker, "oidc.app.", "later");
+    running.terminate().succeeded();
+    sql.run("DELETE FROM team");
+    relay.catch_up();
+    assert_exactly_once(&broker, "oidc", &mut sql, 4);
 }

@@ -5,6 +5,7 @@
 
 use std::ffi::{CString, c_void};
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
@@ -16,6 +17,7 @@ use rdkafka::{ClientConfig, bindings};
 use super::failure::{Refusal, Reports, failed, is_consequence, passes};
 use super::settings::Settings;
 use super::stall::Stall;
+use super::tokens::{Token, Tokens};
 use super::window::Window;
 use crate::error::{Error, Result, Setback};
 use crate::sink::model::output::Record;
@@ -54,14 +56,23 @@ pub struct Client {
     patience: Duration,
     stop: Stop,
     give_up_at: Option<Instant>,
+    tokens: Option<Arc<Tokens>>,
+    /// The one that the producer has.
+    token: Option<Arc<Token>>,
 }
 
 impl Client {
-    pub fn new(config: &ClientConfig, settings: &Settings, stall: &Stall, stop: &Stop) -> Result<Self> {
+    pub fn new(
+        config: &ClientConfig,
+        settings: &Settings,
+        stall: &Stall,
+        tokens: Option<Arc<Tokens>>,
+        stop: &Stop,
+    ) -> Result<Self> {
         let producer = config.create_with_context(Reports::default()).map_err(|error| {
             Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]")
         })?;
-        Ok(Self {
+        let mut client = Self {
             routes: Vec::new(),
             producer,
             window: Window::new(settings.transaction_timeout.0, stall.halvings()),
@@ -69,7 +80,24 @@ impl Client {
             patience: settings.patience(),
             stop: stop.clone(),
             give_up_at: None,
-        })
+            tokens,
+            token: None,
+        };
+        client.renew_token().map(|()| client)
+    }
+
+    fn renew_token(&mut self) -> Result<()> {
+        let Some(fresh) = self.tokens.as_ref().map(|tokens| tokens.fresh()).transpose()? else { return Ok(()) };
+        if self.token.as_ref().is_none_or(|token| !Arc::ptr_eq(token, &fresh)) {
+            self.token.insert(fresh).hand_to(self.producer.client())?;
+        }
+        Ok(())
+    }
+
+    /// Lets a short-lived client log in as the producer does.
+    pub fn share_login(&mut self, other: &rdkafka::client::Client<Reports>) -> Result<()> {
+        self.renew_token()?;
+        self.token.as_ref().map_or(Ok(()), |token| token.hand_to(other))
     }
 
     pub fn add_route(&mut self, topic: &str, partitions: u32, subject: String) -> Result<usize> {
@@ -85,6 +113,7 @@ impl Client {
 
     /// Fails with what librdkafka has reported, or once a stop has waited long enough.
     pub fn check(&mut self) -> Result<()> {
+        self.renew_token()?;
         // Each poll takes one report. The count is of reports and records, so it stops falling once no report is left.
         let mut count = i32::MAX;
         while self.producer.in_flight_count() < count {

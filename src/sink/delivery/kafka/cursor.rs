@@ -81,6 +81,7 @@ impl CursorTopic {
         config.set("enable.partition.eof", "true").set("auto.offset.reset", "earliest").set("fetch.wait.max.ms", "10");
         config.set("queued.max.messages.kbytes", "4096").set("fetch.queue.backoff.ms", "10");
         let consumer: BaseConsumer<Reports> = config.create_with_context(Reports::default()).map_err(failure)?;
+        client.share_login(consumer.client())?;
         let mut window = FIRST_WINDOW;
         loop {
             let (start, mut partitions) = (end.saturating_sub(window).max(first), TopicPartitionList::new());

@@ -172,7 +172,14 @@ impl ClientContext for Reports {
             Some(Code::Authentication) if says(&["SASL authentication error", "Unsupported SASL mechanism"]) => {
                 "check kafka.sasl, kafka.username and kafka.password"
             }
-            Some(Code::SSL) if says(&["certificate verify failed", "certificate required", "bad certificate"]) => {
+            Some(Code::SSL)
+                if says(&[
+                    "certificate verify failed",
+                    "certificate required",
+                    "bad certificate",
+                    "certificate unknown",
+                ]) =>
+            {
                 "check kafka.ca_file, kafka.certificate_file and the host name in kafka.brokers"
             }
             // Both come from reading the cursor, and hold nothing up.

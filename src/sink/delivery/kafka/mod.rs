@@ -6,12 +6,14 @@
 mod client;
 mod cursor;
 mod failure;
+mod http;
 mod place;
 mod registry;
 mod resume;
 mod search;
 mod settings;
 mod stall;
+mod tokens;
 mod topics;
 mod window;
 
@@ -28,6 +30,7 @@ use self::registry::Registry;
 use self::resume::Tracker;
 use self::settings::Delivery;
 use self::stall::Stall;
+use self::tokens::Tokens;
 use self::topics::Topics;
 use crate::crash;
 use crate::error::{Error, Kind, Result, Setback};
@@ -55,6 +58,7 @@ pub struct Cluster {
     /// Where the log ended when the sink began.
     first_tip: Option<LogPosition>,
     stall: Stall,
+    tokens: Option<Arc<Tokens>>,
     registry: Option<Arc<Registry>>,
 }
 
@@ -69,6 +73,7 @@ impl Cluster {
             has_claimed: false,
             first_tip: None,
             stall: Stall::default(),
+            tokens: Tokens::new(settings)?.map(Arc::new),
             registry: Registry::new(&settings.registry)?.map(Arc::new),
         })
     }
@@ -99,8 +104,13 @@ impl Cluster {
         let first_tip = *self.first_tip.get_or_insert_with(|| log.tip().position);
         let registry = self.registry.clone();
         registry.as_ref().map_or(Ok(()), |registry| registry.await_return(stop))?;
-        let client =
-            Client::new(&self.settings.producer_config(&self.config, &self.name), &self.settings, &self.stall, stop)?;
+        let client = Client::new(
+            &self.settings.producer_config(&self.config, &self.name),
+            &self.settings,
+            &self.stall,
+            self.tokens.clone(),
+            stop,
+        )?;
         let topics = Topics::new(&self.settings, &self.config);
         let pace = Pace::repeatable(Duration::from_secs(1));
         let mut kafka = Kafka { topics, client, registry, pace, transactions: None };

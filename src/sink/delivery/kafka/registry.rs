@@ -1,24 +1,19 @@
 //! The schema registry, through Confluent's API.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use ureq::Agent;
-use ureq::http::Uri;
-use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 
+use super::http;
 use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::Secret;
 use crate::stop::{Backoff, Stop};
 use crate::waits::{Peer, Waiting};
 
-const TIMEOUT: Duration = Duration::from_secs(10);
 const MOST_IDS: usize = 20_000;
 
 /// The config's `[kafka.registry]` table.
@@ -50,16 +45,9 @@ impl Registry {
     /// `None` if none is configured. It connects to nothing.
     pub fn new(settings: &Settings) -> Result<Option<Self>> {
         let Some(url) = &settings.url else { return Ok(None) };
-        let is_usable = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none();
-        // The text is not quoted, since it may hold a password.
-        if url.contains(['@', ',']) || !url.parse().is_ok_and(is_usable) {
-            return Err(Error::config("kafka.registry.url is not one plain HTTP address")
-                .remedy("write it as https://host:8081, and a login as kafka.registry.username and password"));
-        }
+        http::check_url("kafka.registry.url", url)?;
         let authorization = match (&settings.username, &settings.password) {
-            (Some(name), Some(Secret(password))) => {
-                Some(format!("Basic {}", STANDARD.encode(format!("{name}:{password}"))))
-            }
+            (Some(name), Some(Secret(password))) => Some(http::basic_login(name, password)),
             (None, None) => None,
             _ => {
                 return Err(
@@ -69,8 +57,8 @@ impl Registry {
         };
         Ok(Some(Self {
             url: url.trim_end_matches('/').to_owned(),
-            authorization: authorization.map(Secret),
-            agent: agent(settings.ca_file.as_deref())?,
+            authorization,
+            agent: http::agent(settings.ca_file.as_deref()).map_err(|error| error.at("kafka.registry.ca_file"))?,
             ids: Mutex::default(),
             pending: Mutex::default(),
         }))
@@ -119,7 +107,7 @@ impl Registry {
             |what: String| Error::new(Kind::Sink, format!("the schema registry {what}: {status} {said:.600}"));
         match (status, answer["id"].as_u64().and_then(|id| u32::try_from(id).ok())) {
             (200..300, Some(id)) => Ok(id),
-            (408 | 429 | 500.., _) => Err(away(&self.url, &format!("{status} {said:.200}"))),
+            _ if http::is_passing(status) => Err(away(&self.url, &format!("{status} {said:.200}"))),
             (401 | 403, _) => Err(refusal(format!("denies access to the subject {subject}"))
                 .remedy("check kafka.registry.username and password, and let that login write the subject")),
             (409 | 422, _) => {
@@ -159,7 +147,7 @@ impl Registry {
         let request = request.body(body.map(Value::to_string).unwrap_or_default());
         let request = request.map_err(|error| Error::config(format!("kafka.registry.url cannot be used: {error}")))?;
         let failure = |error: ureq::Error| match error.to_string() {
-            cause if cause.contains("certificate verify failed") => {
+            cause if http::is_untrusted(&error) => {
                 Error::new(Kind::Sink, format!("the schema registry at {} is not trusted: {cause}", self.url))
                     .remedy("check kafka.registry.ca_file, and the host name in kafka.registry.url")
             }
@@ -180,24 +168,4 @@ fn columns(schema: &str) -> Option<Vec<Value>> {
     let schema: Value = serde_json::from_str(schema).ok()?;
     let row = if schema["name"] == "Envelope" { &schema["fields"][0]["type"][1] } else { &schema };
     row["fields"].as_array().cloned()
-}
-
-fn agent(ca_file: Option<&Path>) -> Result<Agent> {
-    let mut roots = RootCerts::PlatformVerifier;
-    if let Some(path) = ca_file {
-        let wrong = |why: &str| Error::config(format!("kafka.registry.ca_file: {}: {why}", path.display()));
-        let pem = std::fs::read(path).map_err(|error| wrong(&error.to_string()))?;
-        let certificates = Vec::from_iter(ureq::tls::parse_pem(&pem).filter_map(|item| match item {
-            Ok(PemItem::Certificate(certificate)) => Some(certificate),
-            _ => None,
-        }));
-        if certificates.is_empty() {
-            return Err(wrong("it holds no certificate in PEM"));
-        }
-        roots = RootCerts::new_with_certs(&certificates);
-    }
-    let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots).build();
-    let config = Agent::config_builder().tls_config(tls).timeout_global(Some(TIMEOUT)).http_status_as_error(false);
-    // The login goes to the address in the config and to no other.
-    Ok(config.proxy(None).max_redirects(0).build().into())
 }

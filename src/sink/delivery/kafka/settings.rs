@@ -51,6 +51,8 @@ pub enum SaslMechanism {
     ScramSha256,
     #[serde(rename = "scram-sha-512")]
     ScramSha512,
+    #[serde(rename = "oauthbearer")]
+    OauthBearer,
 }
 
 /// Values by dotted name. TOML and the environment turn a name's dots into nested tables.
@@ -103,6 +105,9 @@ pub struct Settings {
     /// `config` fills it from `password_file`.
     pub password: Option<Secret>,
     pub password_file: Option<PathBuf>,
+    /// Where OAUTHBEARER's tokens come from.
+    pub(crate) token_url: Option<String>,
+    pub(crate) token_scope: Option<String>,
     /// For librdkafka. They override what the other keys set.
     pub properties: Properties,
     pub(crate) registry: registry::Settings,
@@ -129,6 +134,8 @@ impl Default for Settings {
             username: None,
             password: None,
             password_file: None,
+            token_url: None,
+            token_scope: None,
             properties: Properties::default(),
             registry: registry::Settings::default(),
         }
@@ -202,6 +209,10 @@ impl Settings {
             return Err(Error::config("kafka.sasl, kafka.username and kafka.password go together")
                 .remedy("set all three (kafka.password_file stands for the password), or none"));
         }
+        if matches!(self.sasl, Some(SaslMechanism::OauthBearer)) != self.token_url.is_some() {
+            return Err(Error::config("kafka.token_url and kafka.sasl = \"oauthbearer\" go together")
+                .remedy("set both, or neither"));
+        }
         Ok(())
     }
 
@@ -224,9 +235,12 @@ impl Settings {
                 SaslMechanism::Plain => "PLAIN",
                 SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
                 SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
+                SaslMechanism::OauthBearer => "OAUTHBEARER",
             };
             config.set("security.protocol", format!("sasl_{transport}")).set("sasl.mechanism", mechanism);
-            config.set("sasl.username", username).set("sasl.password", &password.0);
+            if self.token_url.is_none() {
+                config.set("sasl.username", username).set("sasl.password", &password.0);
+            }
         }
         Ok(())
     }

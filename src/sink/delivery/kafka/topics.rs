@@ -59,8 +59,8 @@ impl Topics {
 
     /// It is created whatever `create_topics` says, since it is fkrelay's own.
     pub fn open_cursor_topic(&mut self, destination: &Destination, client: &mut Client) -> Result<usize> {
-        let new =
-            self.new_topic(&destination.topic, 1).set("cleanup.policy", "compact").set("segment.bytes", "52428800");
+        // Smaller segments would be compacted sooner, but managed brokers may forbid that setting.
+        let new = self.new_topic(&destination.topic, 1).set("cleanup.policy", "compact");
         self.open(destination, Some(new), client)
     }
 
@@ -120,6 +120,7 @@ impl Topics {
                 self.config.create_with_context(Reports::default()).map_err(|error| failed("connecting", &error))?
             }
         };
+        client.share_login(admin.inner())?;
         let options = AdminOptions::new().request_timeout(Some(10 * STEP)).operation_timeout(Some(5 * STEP));
         let results = {
             let mut creation = pin!(admin.create_topics([topic], &options));

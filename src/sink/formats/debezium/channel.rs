@@ -15,7 +15,7 @@ use crate::sink::model::settings::{DebeziumSettings, Encoding};
 /// For the keys or for the values.
 enum Writer {
     Json(Wrapping),
-    Avro { part: &'static str, schema: Schema, compiled: OnceCell<Result<(Subject, apache_avro::Schema)>> },
+    Avro { part: &'static str, schema: Schema, compiled: Box<OnceCell<Result<(Subject, apache_avro::Schema)>>> },
 }
 
 fn fault(error: apache_avro::Error) -> Error {
@@ -52,7 +52,7 @@ impl Channel {
     pub fn new(topic: String, [key, value]: [Schema; 2], settings: &DebeziumSettings) -> Self {
         let [key, value] = [("key", key), ("value", value)].map(|(part, schema)| match settings.encoding {
             Encoding::Json => Writer::Json(Wrapping::new(settings.schemas, schema)),
-            Encoding::Avro => Writer::Avro { part, schema, compiled: OnceCell::new() },
+            Encoding::Avro => Writer::Avro { part, schema, compiled: Box::default() },
         });
         Self { destination: Destination::new(topic, None), key, value }
     }
