@@ -13,7 +13,7 @@ if [ $# = 0 ] && [ -n "${HEAVY:-}" ]; then
   integration/setup.sh heavy
   cargo test --locked --test integration heavy_ -- --ignored
 elif [ $# = 0 ]; then
-  echo "SKIPPED: the real schema registry, the JDBC sink and Flink, which HEAVY=1 adds" >&2
+  echo "SKIPPED: the real schema registry, the JDBC sink, Flink and three brokers, which HEAVY=1 adds" >&2
 fi
 # Without it, its tests are listed as ignored.
 if [ $# = 0 ] && command -v gh-ost >/dev/null; then

@@ -95,10 +95,10 @@ fn serve(mut stream: impl Read + Write, script: &mut Script) {
             assert_eq!(body, b"grant_type=client_credentials&scope=kafka");
             script.tokens += 1;
             let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
-            let parts = [json!({"alg": "none"}), json!({"sub": "relay", "iat": now - 1, "exp": now + 7})];
+            let parts = [json!({"alg": "none"}), json!({"sub": "relay", "iat": now - 1, "exp": now + 9})];
             let [header, claims] =
                 parts.map(|it| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, it.to_string()));
-            (200, json!({"access_token": format!("{header}.{claims}."), "expires_in": 6}))
+            (200, json!({"access_token": format!("{header}.{claims}."), "expires_in": 8}))
         }
         _ => (404, json!({"error_code": 40401, "message": "not found"})),
     };

@@ -129,7 +129,7 @@ fn a_client_certificate_and_tokens_that_expire_log_in() {
     sql.run(TEAMS);
     let configure = |identity: &str, secret: &str| {
         relay.set_config(&format!(
-            "output.name = 'oidc'\n[kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = '{folder}/broker.crt'
+            "output.name = 'oidc'\noutput.debezium.heartbeat = '200ms'\n[kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = '{folder}/broker.crt'
             certificate_file = '{folder}/{identity}.crt'\nkey_file = '{folder}/{identity}.key'
             sasl = 'oauthbearer'\nusername = 'me'\npassword = '{secret}'
             token_url = 'http://127.0.0.1:{provider_port}/token'\ntoken_scope = 'kafka'"

@@ -87,6 +87,10 @@ impl Client {
     }
 
     fn renew_token(&mut self) -> Result<()> {
+        // The broker may have refused it by now, which must not pass for a wrong login.
+        if self.token.as_ref().is_some_and(|token| token.has_expired()) {
+            return Err(Error::passing(Setback::KafkaAway, "the token expired before it was renewed"));
+        }
         let Some(fresh) = self.tokens.as_ref().map(|tokens| tokens.fresh()).transpose()? else { return Ok(()) };
         if self.token.as_ref().is_none_or(|token| !Arc::ptr_eq(token, &fresh)) {
             self.token.insert(fresh).hand_to(self.producer.client())?;

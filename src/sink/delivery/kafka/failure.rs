@@ -143,6 +143,16 @@ pub fn name_record(key: Option<&[u8]>) -> String {
     format!("Kafka does not take the record with key {key:.KEY_CHARACTERS$}")
 }
 
+/// In OpenSSL's words.
+const CERTIFICATE_FAULTS: [&str; 6] = [
+    "certificate verify failed",
+    "certificate required",
+    "bad certificate",
+    "certificate unknown",
+    "certificate expired",
+    "unknown ca",
+];
+
 /// Takes librdkafka's reports.
 #[derive(Default)]
 pub struct Reports {
@@ -172,14 +182,8 @@ impl ClientContext for Reports {
             Some(Code::Authentication) if says(&["SASL authentication error", "Unsupported SASL mechanism"]) => {
                 "check kafka.sasl, kafka.username and kafka.password"
             }
-            Some(Code::SSL)
-                if says(&[
-                    "certificate verify failed",
-                    "certificate required",
-                    "bad certificate",
-                    "certificate unknown",
-                ]) =>
-            {
+            // Under TLS 1.3 the broker judges a client's certificate after the handshake, so that code is a broken connection's.
+            _ if says(&CERTIFICATE_FAULTS) => {
                 "check kafka.ca_file, kafka.certificate_file and the host name in kafka.brokers"
             }
             // Both come from reading the cursor, and hold nothing up.

@@ -97,6 +97,10 @@ impl Tokens {
 }
 
 impl Token {
+    pub fn has_expired(&self) -> bool {
+        since_epoch() >= self.expires_at
+    }
+
     /// The client uses it for each login from now on.
     pub fn hand_to<C: ClientContext>(&self, client: &rdkafka::client::Client<C>) -> Result<()> {
         let (mut why, expiry) = ([0_u8; 256], self.expires_at.as_millis() as i64);
