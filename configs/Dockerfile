@@ -8,6 +8,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends libssl-dev zlib
 WORKDIR /fkrelay
 COPY Cargo.toml Cargo.lock ./
 COPY src src
+# Cargo wants every member of the workspace.
+COPY integration/fuzz integration/fuzz
 RUN cargo build --release --locked --bin fkrelay
 
 FROM debian:bookworm-slim

@@ -33,7 +33,7 @@ import org.apache.kafka.connect.storage.SimpleHeaderConverter;
  * runner.topics     text to put before the name of each topic
  * runner.schemas    true for the schema block
  * runner.rows       end after this many row changes, printing "rows=N seconds=S" (first to last)
- * runner.offsets    append ["OP ID" or "ddl", offset] for each record to this file, one a line
+ * runner.offsets    append ["OP ID", "ddl" or "heartbeat", offset] for each record to this file, one a line
  * runner.last-id    end right after the record of the row with this id, printing "stopped"
  * </pre>
  *
@@ -133,7 +133,7 @@ public final class DebeziumRunner implements DebeziumEngine.ChangeConsumer<Chang
   }
 
   private void noteOffset(SourceRecord record) throws IOException {
-    String name = "ddl";
+    String name = record.topic().contains("heartbeat") ? "heartbeat" : "ddl";
     if (record.value() instanceof Struct value && value.schema().field("op") != null) {
       name = value.get("op") + " " + ((Struct) record.key()).get("id");
     }

@@ -80,6 +80,14 @@ fn a_killed_format_2_goes_on_with_the_same_events_and_no_snapshot() {
 }
 
 #[test]
+fn a_killed_format_3_goes_on_with_the_same_events_and_no_snapshot() {
+    let (_server, relay) = unpack("format-3-killed", &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
+    let expected = parse_lines(&fs::read_to_string(relay.home().join(CONTINUATION)).unwrap());
+    assert!(expected.len() > 10 && expected.iter().all(|event| event["op"] != "r"));
+    assert_eq!(without_publishing_times(relay.catch_up()), without_publishing_times(expected));
+}
+
+#[test]
 fn a_damaged_shadow_of_an_older_format_is_reported_and_left_as_it_is() {
     let (_server, relay) = unpack("format-1", &[MORE_TABLES, UNREAD]);
     let (format, version) = (relay.data_dir().join("format.json"), relay.data_dir().join("shadow/version"));

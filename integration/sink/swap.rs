@@ -13,10 +13,10 @@ use crate::relay::fixtures::{summary, teams, wait_for_change};
 
 const WAITING: &str = "mode = 'take-over'";
 
-fn take_over(relay: &Relay, offset: &Value) -> Finished {
+fn take_over(relay: &Relay, flags: &[&str], offset: &Value) -> Finished {
     let file = relay.home().join("offset.json");
     fs::write(&file, json!({"offsets": [{"partition": {"server": "old"}, "offset": offset}]}).to_string()).unwrap();
-    Running::start(relay.command("take-over").arg("--offset").arg(file)).wait()
+    Running::start(relay.command("take-over").arg("--offset").arg(file).args(flags)).wait()
 }
 
 /// Three statements in one transaction, of which the second has two events. It returns their changes.
@@ -36,12 +36,15 @@ fn write_round(sql: &mut crate::harness::Sql, round: u32) -> Vec<String> {
         .collect()
 }
 
-fn swap(brand: Brand) {
-    let (server, broker, name) = (Server::start(brand), Broker::shared(), format!("swap-{brand:?}"));
+/// With `is_talkative`, Debezium asks for each statement's text, and sends heartbeats as often as it can.
+fn swap(brand: Brand, is_talkative: bool) {
+    let (flags, more): (&[&str], _) =
+        if is_talkative { (&["--include-query"], "include.query=true\nheartbeat.interval.ms=1") } else { (&[], "") };
+    let (server, broker, name) = (Server::start(brand), Broker::shared(), format!("swap-{brand:?}-{is_talkative}"));
     let mut sql = teams(&server);
     let relay = kafka_relay(&server, &broker, &name, WAITING);
     let offsets = relay.home().join("offsets");
-    let properties = format!("topic.prefix={name}\nrunner.offsets={}\nrunner.last-id=3020", offsets.display());
+    let properties = format!("topic.prefix={name}\nrunner.offsets={}\nrunner.last-id=3020\n{more}", offsets.display());
     let mut debezium = Peer::debezium(brand, server.port, Target::Kafka(&broker), &properties, true);
     wait_for_record(&mut debezium.process, &broker, &format!("{name}.app.team"), r#""snapshot":"last""#);
     write_round(&mut sql, 1);
@@ -59,15 +62,15 @@ fn swap(brand: Brand) {
     // Each line has an offset after what its record was.
     let offsets = crate::harness::parse_lines(&fs::read_to_string(offsets).unwrap());
     let offset_after = |record: &str| &offsets.iter().rfind(|it| it[0] == record).unwrap()[1];
-    take_over(&relay, &offsets[0][1]).stopped_with(Kind::Config, &["still taking its snapshot"]);
-    take_over(&relay, offset_after("c 1020")).stopped_with(Kind::Config, &["start the old program again"]);
+    take_over(&relay, flags, &offsets[0][1]).stopped_with(Kind::Config, &["still taking its snapshot"]);
+    take_over(&relay, flags, offset_after("c 1020")).stopped_with(Kind::Config, &["start the old program again"]);
     let mut elsewhere = offset_after("c 3020").clone();
     elsewhere["event"] = json!(elsewhere["event"].as_u64().unwrap() - 1);
-    take_over(&relay, &elsewhere).stopped_with(Kind::WrongSource, &["does not fit"]);
+    take_over(&relay, flags, &elsewhere).stopped_with(Kind::WrongSource, &["does not fit"]);
     elsewhere = offset_after("c 3020").clone();
     elsewhere["gtids"] = offset_after("c 1020")["gtids"].clone();
-    take_over(&relay, &elsewhere).stopped_with(Kind::WrongSource, &["its GTIDs"]);
-    take_over(&relay, offset_after("c 3020")).succeeded();
+    take_over(&relay, flags, &elsewhere).stopped_with(Kind::WrongSource, &["its GTIDs"]);
+    take_over(&relay, flags, offset_after("c 3020")).succeeded();
     running.kill();
     write_round(&mut sql, 5);
     relay.catch_up();
@@ -82,35 +85,34 @@ fn swap(brand: Brand) {
 
     // The same from other places: the ends of events, of statements and of transactions, and DDL.
     let places = ["c 102", "c 2000", "c 2037", "c 2038", "c 2039", "c 2049", "u 2000", "u 2001", "ddl", "c 103"];
-    for place in places {
+    let index_of = |record: &str| offsets.iter().rposition(|it| it[0] == record).unwrap();
+    let heartbeats = Vec::from_iter((index_of("c 102")..offsets.len()).filter(|&at| offsets[at][0] == "heartbeat"));
+    assert_eq!(heartbeats.is_empty(), !is_talkative);
+    for at in places.map(index_of).into_iter().chain(heartbeats.into_iter().take(12)) {
         let other = Relay::with_config(&server, &format!("[output]\nschema_changes = true\n{WAITING}"));
         copy_folder(&spare.data_dir(), &other.data_dir());
         fs::rename(other.data_dir().join("log/cursor-kafka.json"), other.data_dir().join("log/cursor-stdout.json"))
             .unwrap();
         let mut running = other.start(&[]);
         running.wait_for_log("ready to take over");
-        take_over(&other, offset_after(place)).succeeded();
+        take_over(&other, flags, &offsets[at][1]).succeeded();
         wait_for_change(&mut running, "u member 4001");
-        let (operation, id) = place.split_once(' ').unwrap_or(("u", "2001"));
-        let last = changes.iter().position(|it| it.starts_with(operation) && it.ends_with(&format!(" {id}"))).unwrap();
-        assert!(
-            summary(&running.events()).starts_with(&changes[last + 1..]),
-            "after {place}: {:?}",
-            summary(&running.events())
-        );
-        let has_ddl = running.events().iter().any(|event| event["ddl"].is_string());
-        assert_eq!(has_ddl, !["ddl", "c 103"].contains(&place), "after {place}");
+        let rows = offsets[index_of("c 102")..=at].iter().filter(|it| it[0] != "ddl" && it[0] != "heartbeat").count();
+        let events = running.events();
+        assert!(summary(&events).starts_with(&changes[rows..]), "after {}: {:?}", offsets[at], summary(&events));
+        assert_eq!(events.iter().any(|event| event["ddl"].is_string()), at < index_of("ddl"), "after {}", offsets[at]);
     }
 }
 
 #[test]
 fn debezium_hands_over_within_a_transaction_on_mariadb() {
-    swap(Brand::MariaDb);
+    swap(Brand::MariaDb, false);
+    swap(Brand::MariaDb, true);
 }
 
 #[test]
 fn debezium_hands_over_within_a_transaction_on_mysql() {
-    swap(Brand::MySql);
+    swap(Brand::MySql, true);
 }
 
 #[test]
