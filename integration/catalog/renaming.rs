@@ -28,6 +28,7 @@ fn copied_and_renamed_on_mariadb() {
 #[test]
 fn copied_and_renamed_on_mariadb_11() {
     check_renaming(Brand::MariaDb11);
+    check_renaming(Brand::MariaDb118);
 }
 
 fn check_renaming(brand: Brand) {

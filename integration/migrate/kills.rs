@@ -120,6 +120,8 @@ fn server_killed_in_each_phase(brand: Brand) {
         assert_eq!(finished.code, Some(0), "{point}: {}", finished.stderr);
         writers.advance(100);
         writers.finish();
+        // Shown if the tables differ.
+        eprintln!("killed at {point}:\n{}", finished.stderr);
         club.assert_changed(&server);
     }
 }

@@ -129,7 +129,8 @@ fn a_table_without_its_tablespace_stops_nothing_and_is_mended_when_it_is_back() 
     assert_eq!(notices(&meanwhile), ["unknown_change memo", "not_read memo"]);
     events.extend(meanwhile);
     let mut running = relay.start(&[]);
-    running.wait_for_log("cannot read the source's tables");
+    running.wait_until_following();
+    assert!(relay.status()["tables_set_aside"]["app.memo"].is_string());
     std::fs::copy(&saved, &file).unwrap();
     sql.run("ALTER TABLE memo IMPORT TABLESPACE");
     wait_for_change(&mut running, "c memo 2");

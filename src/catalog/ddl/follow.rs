@@ -201,7 +201,7 @@ impl Follower<'_, '_> {
             return Ok(None);
         };
         // The loss is a fault that other releases may not share.
-        let is_known_release = matches!(self.context.dialect.version.number / 100, 1011 | 1104);
+        let is_known_release = matches!(self.context.dialect.version.number / 100, 1011 | 1104 | 1108);
         let is_plain = clauses.foreign_keys.iter().all(|key| key.existing == Existing::Fail) && self.follows(to);
         if !(copies == Some(true) && is_known_release && is_plain && self.creates(to, Existing::Fail)?) {
             return refuse("and renamed at once, which can break its foreign keys");
