@@ -113,7 +113,7 @@ fn server_killed_in_each_phase(brand: Brand) {
         server.kill();
         // It tries again by itself, unless it is killed too.
         let survivor = if outlives { Some(migration) } else { migration.kill().code.and(None) };
-        server.start_again();
+        writers.restart(&mut server);
         writers.advance(100);
         std::fs::remove_file(hold).unwrap();
         let finished = survivor.map_or_else(|| club.migrate(&["--execute"]), Running::wait);

@@ -39,6 +39,7 @@ pub enum Expect {
 #[derive(Default)]
 struct Shared {
     is_over: AtomicBool,
+    awaits_recovery: AtomicBool,
     statements: AtomicU64,
     longest_micros: AtomicU64,
 }
@@ -65,6 +66,27 @@ impl Writers {
             assert!(!self.threads.iter().any(JoinHandle::is_finished), "a writer has failed");
             self.shared.statements.load(Ordering::SeqCst) >= goal
         });
+    }
+
+    /// Starts the killed server again. MySQL 8.0.33 can skip a cascade just after a crash, with or without fkrelay,
+    /// so the writers come back only when it has rolled back and has opened the tables.
+    pub fn restart(&self, server: &mut Server) {
+        self.shared.awaits_recovery.store(true, Ordering::SeqCst);
+        server.start_again();
+        let mut sql = server.sql();
+        let recovered = "SELECT 1 FROM information_schema.innodb_trx WHERE trx_mysql_thread_id = 0";
+        wait_until("the rollback", || {
+            // The server renews that table only when it has not been read for a tenth of a second.
+            std::thread::sleep(Duration::from_millis(150));
+            sql.rows(recovered).is_empty()
+        });
+        for (table, _) in TABLES {
+            // A cut-over may have left one under another name.
+            for schema in ["app", "control"] {
+                let _ = sql.0.execute(&format!("SELECT 1 FROM {} LIMIT 1", qualified(schema, table)));
+            }
+        }
+        self.shared.awaits_recovery.store(false, Ordering::SeqCst);
     }
 
     /// Returns the longest that a statement took.
@@ -113,6 +135,9 @@ fn write(endpoint: &Endpoint, number: u32, expect: Expect, shared: &Shared) {
     let (mut rng, mut kept) = (Rng::with_seed(number.into()), None);
     while !shared.is_over.load(Ordering::SeqCst) {
         std::thread::sleep(Duration::from_millis(3));
+        if shared.awaits_recovery.load(Ordering::SeqCst) {
+            continue;
+        }
         let [own, control] = statements(&mut rng, number);
         let outcome = kept.take().map_or_else(|| connect(endpoint), Ok).and_then(|mut connection| {
             write_both(&mut connection, [&own, &control], expect, shared).map(|()| kept = Some(connection))
