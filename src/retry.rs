@@ -19,11 +19,11 @@ pub(crate) enum Work {
 impl Work {
     /// The whole retry policy. Any other error ends the work.
     pub(crate) fn retries(self, error: &Error) -> bool {
-        use Setback::{KafkaAway, LockWait, SourceAway, SourceChanged};
+        use Setback::{KafkaAway, LockWait, RegistryAway, SourceAway, SourceChanged};
         let retried: &[Setback] = match self {
             Self::FollowingBinlog | Self::AskingSource => &[SourceAway],
             Self::ReadingTables | Self::Migrating => &[SourceAway, LockWait, SourceChanged],
-            Self::Delivering => &[KafkaAway],
+            Self::Delivering => &[KafkaAway, RegistryAway],
         };
         error.setback().is_some_and(|setback| retried.contains(&setback))
     }

@@ -80,10 +80,6 @@ impl Cluster {
 
     /// Takes what ended a connection, and gives it back if no other is to be made.
     pub fn tolerate(&self, error: Error) -> Result<()> {
-        if error.setback() == Some(Setback::RegistryAway) {
-            tracing::warn!("waiting for the schema registry: {}", error.cause());
-            return Ok(());
-        }
         if failure::is_unlisted(&error) {
             let (count, period) = self.stall.count_unlisted_failure();
             if count >= UNLISTED_FAILURES && period >= self.settings.transaction_timeout.0 {
@@ -94,8 +90,12 @@ impl Cluster {
         } else if !Work::Delivering.retries(&error) {
             return Err(error);
         }
-        tracing::warn!("waiting for Kafka: {}", error.cause());
-        self.stall.retrying();
+        if error.setback() == Some(Setback::RegistryAway) {
+            tracing::warn!("waiting for the schema registry: {}", error.cause());
+        } else {
+            tracing::warn!("waiting for Kafka: {}", error.cause());
+            self.stall.retrying();
+        }
         Ok(())
     }
 

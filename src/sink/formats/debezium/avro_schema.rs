@@ -10,8 +10,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value, json};
 
-use super::schema::{DECIMAL, Schema};
+use super::schema::{DECIMAL, Schema, nullability};
 use crate::error::Result;
+use crate::sink::formats::avro::Nullability;
 use crate::sink::model::output::{Destination, Outlet};
 
 /// A schema, and the name under which the registry keeps its versions.
@@ -49,10 +50,10 @@ fn legal_name(name: &str) -> String {
 /// `defined` has the names of the records so far. A second use of one is by its name.
 fn convert(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
     let plain = convert_required(schema, defined);
-    match (schema["optional"] == true, schema.get("default")) {
-        (false, _) => plain,
-        (true, None) => json!(["null", plain]),
-        (true, Some(_)) => json!([plain, "null"]),
+    match nullability(schema) {
+        Nullability::Required => plain,
+        Nullability::NullFirst => json!(["null", plain]),
+        Nullability::NullSecond => json!([plain, "null"]),
     }
 }
 

@@ -77,11 +77,6 @@ impl Schema {
 
     /// Of each field of a struct.
     pub fn nullabilities(&self) -> Vec<Nullability> {
-        let nullability = |field: &Value| match (field["optional"] == true, field.get("default")) {
-            (false, _) => Nullability::Required,
-            (true, None) => Nullability::NullFirst,
-            (true, Some(_)) => Nullability::NullSecond,
-        };
         self.members().iter().map(nullability).collect()
     }
 
@@ -110,6 +105,15 @@ impl Schema {
     /// As one more field, to go between those two parts.
     pub fn after_comma(self) -> Vec<u8> {
         format!(",{}", Value::from(self)).into_bytes()
+    }
+}
+
+/// Avro's schemas and its rows must agree on this.
+pub fn nullability(field: &Value) -> Nullability {
+    match (field["optional"] == true, field.get("default")) {
+        (false, _) => Nullability::Required,
+        (true, None) => Nullability::NullFirst,
+        (true, Some(_)) => Nullability::NullSecond,
     }
 }
 
