@@ -10,14 +10,15 @@ if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
   echo "SKIPPED: the tests of MySQL 8.4 and 9, which need micromamba on the PATH" >&2
   skipped=(-- --skip mysql_8_4 --skip mysql_9)
 fi
-cargo test --locked "$@" "${skipped[@]}"
+features=(${HEAVY:+--all-features})
+cargo test --locked "${features[@]}" "$@" "${skipped[@]}"
 if [ $# = 0 ] && [ -n "${HEAVY:-}" ]; then
   integration/setup.sh heavy
-  cargo test --locked --test integration heavy_ -- --ignored
+  cargo test --locked "${features[@]}" --test integration heavy_ -- --ignored
 elif [ $# = 0 ]; then
-  echo "SKIPPED: the real schema registry, the JDBC sink, Flink and three brokers, which HEAVY=1 adds" >&2
+  echo "SKIPPED: the real schema registry, the JDBC sink, Flink, three brokers and MSK's login, which HEAVY=1 adds" >&2
 fi
 # Without it, its tests are listed as ignored.
 if [ $# = 0 ] && command -v gh-ost >/dev/null; then
-  cargo test --locked --test integration gh_ost_keeps -- --ignored
+  cargo test --locked "${features[@]}" --test integration gh_ost_keeps -- --ignored
 fi

@@ -73,6 +73,29 @@ impl Broker {
     /// `properties` are added to the broker's, with `{port}` and `{controller}` filled in.
     /// `format_flags` go to the storage tool. A benchmark does not want a `quick` JVM.
     pub fn start_with(properties: &str, format_flags: &[&str], quick: bool) -> Self {
+        let mut broker = Self::format(properties, format_flags, quick);
+        broker.start_again();
+        broker
+    }
+
+    /// `source` is a file in `integration/peers`, whose class `properties` may name.
+    #[cfg(feature = "msk-iam")]
+    pub fn start_with_plugin(properties: &str, source: &str) -> Self {
+        let (mut broker, source) =
+            (Self::format(properties, &[], true), project_file("integration/peers").join(source));
+        let mut compiler = Command::new("javac");
+        run(compiler
+            .arg("-proc:none")
+            .arg("-cp")
+            .arg(tool("kafka").join("*"))
+            .arg("-d")
+            .arg(broker.home.path())
+            .arg(source));
+        broker.start_again();
+        broker
+    }
+
+    fn format(properties: &str, format_flags: &[&str], quick: bool) -> Self {
         let (home, port) = (TempDir::new().unwrap(), free_port());
         let settings = format!("{SETTINGS}log.dirs={}/data\n{properties}\n", home.path().display())
             .replace("{port}", &port.to_string())
@@ -81,14 +104,14 @@ impl Broker {
         fs::write(&path, settings).unwrap();
         let format = ["kafka.tools.StorageTool", "format", "--cluster-id", "ZmtyZWxheS10ZXN0LTAwMQ", "--config"];
         run(java("kafka", true).args(format).arg(path).args(format_flags));
-        let mut broker = Self { port, quick, home, process: None };
-        broker.start_again();
-        broker
+        Self { port, quick, home, process: None }
     }
 
     pub fn start_again(&mut self) {
         let settings = self.home.path().join("server.properties");
         let mut command = java("kafka", self.quick);
+        // The last class path counts. A plugin's class is in the broker's home.
+        command.arg("-cp").arg(std::env::join_paths([&tool("kafka").join("*"), self.home.path()]).unwrap());
         let mut process = Running::start(command.args([WITHOUT_SNAPPY, "kafka.Kafka"]).arg(settings));
         process.wait_until("Kafka to listen", |_| std::net::TcpStream::connect(("127.0.0.1", self.port)).is_ok());
         let consumer = self.consumer();

@@ -9,6 +9,8 @@ mod connect;
 mod consumers;
 mod delivery;
 mod filters;
+#[cfg(feature = "msk-iam")]
+mod msk;
 mod parity;
 mod registries;
 mod remedies;

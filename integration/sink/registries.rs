@@ -42,8 +42,11 @@ pub struct Script {
     pub refusal: Option<u16>,
     /// The `Authorization` header that registering needs.
     pub login: Option<&'static str>,
-    /// It is an OIDC provider too, at `/token`, and has given so many.
+    /// How many it has given: as an OIDC provider at `/token`, and as AWS's service for containers at `/credentials`.
     pub tokens: u32,
+    pub is_issuer_away: bool,
+    /// In seconds. By default a few.
+    pub token_life: Option<u64>,
 }
 
 /// The ports of one stand-in: without TLS, and with the certificate `registry` in `folder`.
@@ -75,6 +78,7 @@ fn serve(mut stream: impl Read + Write, script: &mut Script) {
     let mut body = vec![0; header("content-length: ").map_or(0, |length| length.parse().unwrap())];
     let Some(request) = head.first().filter(|_| reader.read_exact(&mut body).is_ok()) else { return };
     let path = Vec::from_iter(request.split([' ', '?']).nth(1).unwrap().split('/').skip(1));
+    let (now, life) = (std::time::UNIX_EPOCH.elapsed().unwrap().as_secs(), script.token_life.unwrap_or(8));
     let (status, answer) = match path[..] {
         ["schemas", "ids", id] => (200, json!({"schema": script.schemas[id.parse::<usize>().unwrap() - 1].1})),
         ["subjects", subject, "versions", "latest"] => {
@@ -90,15 +94,22 @@ fn serve(mut stream: impl Read + Write, script: &mut Script) {
             let id = script.schemas.iter().position(|known| *known == new);
             id.map_or((script.refusal.unwrap_or(500), json!({"message": "no"})), |at| (200, json!({"id": at + 1})))
         }
+        ["token" | "credentials"] if script.is_issuer_away => (503, json!({})),
+        ["credentials"] => {
+            script.tokens += 1;
+            let (id, end) = (format!("KEY{}", script.tokens), now + life);
+            let expiry = run(Command::new("date").args(["-u", "+%FT%TZ", &format!("--date=@{end}")]));
+            let (secret, session) = (format!("secret/{id}"), format!("until/{end}"));
+            (200, json!({"AccessKeyId": id, "SecretAccessKey": secret, "Token": session, "Expiration": expiry.trim()}))
+        }
         ["token"] if header("authorization: ") != script.login => (401, json!({"error": "invalid_client"})),
         ["token"] => {
             assert_eq!(body, b"grant_type=client_credentials&scope=kafka");
             script.tokens += 1;
-            let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
-            let parts = [json!({"alg": "none"}), json!({"sub": "relay", "iat": now - 1, "exp": now + 9})];
+            let parts = [json!({"alg": "none"}), json!({"sub": "relay", "iat": now - 1, "exp": now + life + 1})];
             let [header, claims] =
                 parts.map(|it| base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, it.to_string()));
-            (200, json!({"access_token": format!("{header}.{claims}."), "expires_in": 8}))
+            (200, json!({"access_token": format!("{header}.{claims}."), "expires_in": life}))
         }
         _ => (404, json!({"error_code": 40401, "message": "not found"})),
     };

@@ -145,9 +145,16 @@ fn a_client_certificate_and_tokens_that_expire_log_in() {
     wait_for_record(&mut running, &broker, "oidc.app.", "first");
     let given = provider.lock().tokens;
     running.wait_until("the first token to be long gone", |_| provider.lock().tokens > given + 2);
+    // A token that is due for renewal is still good while its provider is away.
+    provider.lock().token_life = Some(40);
+    let given = provider.lock().tokens;
+    running.wait_until("a longer token", |_| provider.lock().tokens > given);
+    provider.lock().is_issuer_away = true;
+    running.wait_for_log("keeping the token");
     sql.run("INSERT INTO member VALUES (1, 1, 'later')");
     wait_for_record(&mut running, &broker, "oidc.app.", "later");
     running.terminate().succeeded();
+    provider.lock().is_issuer_away = false;
     sql.run("DELETE FROM team");
     relay.catch_up();
     assert_exactly_once(&broker, "oidc", &mut sql, 4);

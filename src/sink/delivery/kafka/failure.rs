@@ -153,6 +153,10 @@ const CERTIFICATE_FAULTS: [&str; 6] = [
     "unknown ca",
 ];
 
+/// Refusals of a login that the next connection need not meet. Kafka gives the first when a renewed token names
+/// another session of the same role, and MSK the others when it throttles, or credentials are about to expire.
+const PASSING_REFUSALS: [&str; 3] = ["Cannot change principals", "Too many connects", "Session too short"];
+
 /// Takes librdkafka's reports.
 #[derive(Default)]
 pub struct Reports {
@@ -179,8 +183,10 @@ impl ClientContext for Reports {
         // A connection that breaks during the handshake has the same codes as a refusal.
         let says = |texts: &[&str]| texts.iter().any(|text| reason.contains(text));
         let remedy = match error.rdkafka_error_code() {
-            Some(Code::Authentication) if says(&["SASL authentication error", "Unsupported SASL mechanism"]) => {
-                "check kafka.sasl, kafka.username and kafka.password"
+            Some(Code::Authentication)
+                if says(&["SASL authentication error", "Unsupported SASL mechanism"]) && !says(&PASSING_REFUSALS) =>
+            {
+                "check kafka.sasl, kafka.username and kafka.password; for MSK, the credentials, their IAM policy and the region"
             }
             // Under TLS 1.3 the broker judges a client's certificate after the handshake, so that code is a broken connection's.
             _ if says(&CERTIFICATE_FAULTS) => {

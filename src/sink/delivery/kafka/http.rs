@@ -12,7 +12,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 use crate::error::{Error, Result};
 use crate::sql::Secret;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// `key` is the config's. The address is not quoted, since it may hold a password.
 pub(super) fn check_url(key: &str, url: &str) -> Result<()> {

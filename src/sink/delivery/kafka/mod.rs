@@ -73,7 +73,7 @@ impl Cluster {
             has_claimed: false,
             first_tip: None,
             stall: Stall::default(),
-            tokens: Tokens::new(settings)?.map(Arc::new),
+            tokens: Tokens::new(brokers, settings)?.map(Arc::new),
             registry: Registry::new(&settings.registry)?.map(Arc::new),
         })
     }

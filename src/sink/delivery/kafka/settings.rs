@@ -43,7 +43,7 @@ pub enum Compression {
     Zstd,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum SaslMechanism {
     #[serde(rename = "plain")]
     Plain,
@@ -53,6 +53,9 @@ pub enum SaslMechanism {
     ScramSha512,
     #[serde(rename = "oauthbearer")]
     OauthBearer,
+    /// OAUTHBEARER over TLS, with tokens that AWS's credentials sign.
+    #[serde(rename = "msk-iam")]
+    MskIam,
 }
 
 /// Values by dotted name. TOML and the environment turn a name's dots into nested tables.
@@ -108,6 +111,8 @@ pub struct Settings {
     /// Where OAUTHBEARER's tokens come from.
     pub(crate) token_url: Option<String>,
     pub(crate) token_scope: Option<String>,
+    /// By default the one in the brokers' names.
+    pub(crate) aws_region: Option<String>,
     /// For librdkafka. They override what the other keys set.
     pub properties: Properties,
     pub(crate) registry: registry::Settings,
@@ -136,6 +141,7 @@ impl Default for Settings {
             password_file: None,
             token_url: None,
             token_scope: None,
+            aws_region: None,
             properties: Properties::default(),
             registry: registry::Settings::default(),
         }
@@ -205,19 +211,40 @@ impl Settings {
             return Err(Error::config("kafka.commit_interval is more than a quarter of kafka.transaction_timeout")
                 .remedy("shorten the one or lengthen the other"));
         }
-        if self.sasl.is_some() != self.username.is_some() || self.sasl.is_some() != self.password.is_some() {
-            return Err(Error::config("kafka.sasl, kafka.username and kafka.password go together")
-                .remedy("set all three (kafka.password_file stands for the password), or none"));
+        self.check_login()
+    }
+
+    fn check_login(&self) -> Result<()> {
+        let is_iam = self.sasl == Some(SaslMechanism::MskIam);
+        let needs_password = self.sasl.is_some() && !is_iam;
+        if needs_password != self.username.is_some() || needs_password != self.password.is_some() {
+            return Err(if is_iam {
+                Error::config("kafka.sasl = \"msk-iam\" takes its credentials from AWS's usual places")
+                    .remedy("remove kafka.username and kafka.password")
+            } else {
+                Error::config("kafka.sasl, kafka.username and kafka.password go together")
+                    .remedy("set all three (kafka.password_file stands for the password), or none")
+            });
         }
-        if matches!(self.sasl, Some(SaslMechanism::OauthBearer)) != self.token_url.is_some() {
+        let is_oidc = self.sasl == Some(SaslMechanism::OauthBearer);
+        if is_oidc != self.token_url.is_some() {
             return Err(Error::config("kafka.token_url and kafka.sasl = \"oauthbearer\" go together")
                 .remedy("set both, or neither"));
+        }
+        for (key, is_unused, mechanism) in [
+            ("token_scope", self.token_scope.is_some() && !is_oidc, "oauthbearer"),
+            ("aws_region", self.aws_region.is_some() && !is_iam, "msk-iam"),
+        ] {
+            if is_unused {
+                return Err(Error::config(format!("kafka.{key} is only for kafka.sasl = {mechanism:?}"))
+                    .remedy("set both, or neither"));
+            }
         }
         Ok(())
     }
 
     fn secure(&self, config: &mut ClientConfig) -> Result<()> {
-        let mut has_tls = self.tls;
+        let mut has_tls = self.tls || self.sasl == Some(SaslMechanism::MskIam);
         for (key, property, path) in [
             ("ca_file", "ssl.ca.location", &self.ca_file),
             ("certificate_file", "ssl.certificate.location", &self.certificate_file),
@@ -230,17 +257,16 @@ impl Settings {
         }
         let transport = if has_tls { "ssl" } else { "plaintext" };
         config.set("security.protocol", transport);
-        if let (Some(mechanism), Some(username), Some(password)) = (self.sasl, &self.username, &self.password) {
-            let mechanism = match mechanism {
-                SaslMechanism::Plain => "PLAIN",
-                SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
-                SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
-                SaslMechanism::OauthBearer => "OAUTHBEARER",
-            };
-            config.set("security.protocol", format!("sasl_{transport}")).set("sasl.mechanism", mechanism);
-            if self.token_url.is_none() {
-                config.set("sasl.username", username).set("sasl.password", &password.0);
-            }
+        let mechanism = match self.sasl {
+            None => return Ok(()),
+            Some(SaslMechanism::Plain) => "PLAIN",
+            Some(SaslMechanism::ScramSha256) => "SCRAM-SHA-256",
+            Some(SaslMechanism::ScramSha512) => "SCRAM-SHA-512",
+            Some(SaslMechanism::OauthBearer | SaslMechanism::MskIam) => "OAUTHBEARER",
+        };
+        config.set("security.protocol", format!("sasl_{transport}")).set("sasl.mechanism", mechanism);
+        if let (Some(username), Some(password), None) = (&self.username, &self.password, &self.token_url) {
+            config.set("sasl.username", username).set("sasl.password", &password.0);
         }
         Ok(())
     }
@@ -260,6 +286,18 @@ mod tests {
     fn properties_pass_however_their_names_are_split() {
         let config = config(json!({"properties": {"linger": {"ms": 7}, "batch.size": "9000"}})).unwrap();
         assert_eq!((config.get("linger.ms"), config.get("batch.size")), (Some("7"), Some("9000")));
+    }
+
+    #[test]
+    fn a_key_that_the_login_would_ignore_is_refused() {
+        for (settings, key) in [
+            (json!({"sasl": "msk-iam", "username": "me", "password": "p"}), "kafka.username"),
+            (json!({"sasl": "msk-iam", "token_url": "http://127.0.0.1:1"}), "kafka.token_url"),
+            (json!({"token_scope": "kafka"}), "kafka.token_scope"),
+            (json!({"aws_region": "eu-west-1"}), "kafka.aws_region"),
+        ] {
+            assert!(config(settings).unwrap_err().to_string().contains(key), "{key}");
+        }
     }
 
     #[test]
