@@ -1,6 +1,9 @@
-//! Taking over from a real Debezium.
+//! Taking over from a real Debezium or Maxwell.
 
 use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use fkrelay::Kind;
 use serde_json::{Value, json};
@@ -8,7 +11,7 @@ use serde_json::{Value, json};
 use super::broker::Broker;
 use super::peers::{Peer, Target};
 use super::{copy_folder, kafka_relay, values, wait_for_record};
-use crate::harness::{Brand, Finished, Relay, Running, Server, Tables, is_row_change};
+use crate::harness::{Brand, Finished, Relay, Running, Server, Tables, fkrelay, is_row_change, run};
 use crate::relay::fixtures::{summary, teams, wait_for_change};
 
 const WAITING: &str = "mode = 'take-over'";
@@ -113,6 +116,49 @@ fn debezium_hands_over_within_a_transaction_on_mariadb() {
 #[test]
 fn debezium_hands_over_within_a_transaction_on_mysql() {
     swap(Brand::MySql, true);
+}
+
+#[test]
+fn maxwell_hands_over_under_writes_with_an_imported_config() {
+    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
+    let (mut sql, relay) = (teams(&server), Relay::new(&server));
+    let (settings, brokers) = (relay.home().join("config.properties"), broker.address());
+    let text = format!("host=127.0.0.1\nproducer=kafka\nkafka.bootstrap.servers={brokers}\nkafka_topic=swap-maxwell");
+    fs::write(&settings, text).unwrap();
+    relay.set_config(&run(fkrelay().args(["import", "maxwell"]).arg(settings)));
+    broker.create_topic("swap-maxwell");
+    let mut maxwell =
+        Peer::maxwell(&server, server.port, Target::Kafka(&broker), &["--kafka_topic=swap-maxwell"], true);
+    let mut running = relay.start(&[]);
+    running.wait_for_log("ready to take over");
+
+    let is_done = Arc::new(AtomicBool::new(false));
+    let (mut writer, is_told) = (server.sql(), Arc::clone(&is_done));
+    let writes = std::thread::spawn(move || {
+        let ids = (100..).take_while(|_| !is_told.load(Ordering::Relaxed));
+        Vec::from_iter(ids.inspect(|id| {
+            writer.run(&format!("INSERT INTO app.member VALUES ({id}, 3, 'member {id}')"));
+            std::thread::sleep(Duration::from_millis(10));
+        }))
+    });
+    wait_for_record(&mut maxwell.process, &broker, "swap-maxwell", "member 150");
+    maxwell.process.terminate();
+    let from_maxwell = broker.records("swap-maxwell").len();
+    sql.run("DELETE FROM team WHERE id = 1");
+    let position = sql.value("SELECT CONCAT(binlog_file, ':', binlog_position) FROM maxwell.positions");
+    run(relay.command("take-over").args(["--position", &position]));
+    wait_for_record(&mut running, &broker, "swap-maxwell", &format!("member {}", 200 + from_maxwell));
+    is_done.store(true, Ordering::Relaxed);
+    let written = writes.join().unwrap();
+    running.terminate().succeeded();
+    relay.catch_up();
+
+    let events = values(&broker.records("swap-maxwell"));
+    let ids = |kind: &str| {
+        Vec::from_iter(events.iter().filter(|it| it["type"] == kind).map(|it| it["data"]["id"].as_u64().unwrap()))
+    };
+    assert_eq!(ids("insert"), written);
+    assert_eq!((ids("delete"), events.len()), (vec![1, 2, 1], written.len() + 3));
 }
 
 #[test]

@@ -62,11 +62,10 @@ impl Sink {
     /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
     pub fn run(mut self, log: Log, oracle: Oracle, stop: Stop) -> Result<()> {
         let lag = Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?;
-        let handover = match self.takes_over().then(|| Handover::wait(&log, self.name(), &stop)).transpose() {
-            Ok(Some(None)) => return Ok(()),
-            Err(error) if error.kind() == Kind::Stopped => return Ok(()),
-            waited => waited?.map_or_else(|| Handover::load(&log, self.name()), Ok)?,
-        };
+        if self.takes_over() && !Handover::wait(&log, self.name(), &stop)? {
+            return Ok(());
+        }
+        let handover = Handover::load(&log, self.name())?;
         if let Some(Handover { position, .. }) = handover {
             lag.advance(lag.cursor().max(Cursor { position, delivered: 0 }), 0);
             log.save_cursor(self.name(), lag.cursor())?;

@@ -42,13 +42,13 @@ impl Handover {
         }
     }
 
-    /// `None` if the log is closed first.
-    pub fn wait(log: &Log, sink: &str, stop: &Stop) -> Result<Option<Self>> {
+    /// Waits until there is one to load. Returns false if the log is closed first, or a stop is requested.
+    pub fn wait(log: &Log, sink: &str, stop: &Stop) -> Result<bool> {
         let mut waiting = None;
         loop {
-            let (is_closed, handover) = (log.is_closed(), Self::load(log, sink)?);
-            if is_closed || handover.is_some() {
-                return Ok(handover);
+            let (is_closed, is_arranged) = (log.is_closed(), Self::load(log, sink)?.is_some());
+            if is_closed || is_arranged {
+                return Ok(is_arranged);
             }
             if waiting.is_none() && !log.is_in_first_snapshot() {
                 let position = &log.tip().source.position;
@@ -57,7 +57,9 @@ impl Handover {
             }
             // Work that goes at the sink's pace must not wait with it.
             log.note_delivered(log.tip().position);
-            stop.sleep(TICK)?;
+            if stop.sleep(TICK).is_err() {
+                return Ok(false);
+            }
         }
     }
 
