@@ -65,7 +65,7 @@ pub(super) struct Workings {
 }
 
 /// One run of the loop. After a failure it is dropped with its state, which the log can bring back.
-pub(super) struct Stream<'a> {
+pub(super) struct MainLoop<'a> {
     workings: &'a mut Workings,
     goal: Goal,
     state: State,
@@ -86,7 +86,7 @@ pub(super) struct Stream<'a> {
     side_work_at: Instant,
 }
 
-impl<'a> Stream<'a> {
+impl<'a> MainLoop<'a> {
     pub fn new(
         workings: &'a mut Workings,
         state: State,
@@ -137,13 +137,13 @@ impl<'a> Stream<'a> {
             let is_idle = matches!(arrival, Arrival::Idle);
             self.take(arrival)?;
             let is_connected = self.follower.end_at_connection().is_some();
-            let mut say_if_ready = |stream: &mut Self| {
-                let is_in_first_snapshot = stream.workings.writer.log().is_in_first_snapshot();
+            let mut say_if_ready = |main_loop: &mut Self| {
+                let is_in_first_snapshot = main_loop.workings.writer.log().is_in_first_snapshot();
                 let is_ready = is_connected && !is_in_first_snapshot;
                 if std::mem::replace(&mut was_ready, is_ready) != is_ready {
                     on_ready(is_ready);
                 }
-                stream.follower.set_in_first_snapshot(is_in_first_snapshot);
+                main_loop.follower.set_in_first_snapshot(is_in_first_snapshot);
             };
             say_if_ready(&mut self);
             self.between_transactions(is_idle, is_connected)?;
@@ -283,7 +283,7 @@ impl<'a> Stream<'a> {
             }
             return Ok(());
         }
-        self.rereads.tend(&mut self.state, writer, &mut |state| self.surprises.dialect(state))?;
+        self.rereads.advance(&mut self.state, writer, &mut |state| self.surprises.dialect(state))?;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
             let dialect = self.surprises.dialect(&mut self.state)?;
             self.audit.look(source, &self.state, dialect)?;

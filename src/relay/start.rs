@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::{self, Receiver, Sender};
 
-use super::follow::{Goal, Stream, Workings};
+use super::follow::{Goal, MainLoop, Workings};
 use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result};
@@ -103,7 +103,7 @@ impl<'a> Relay<'a> {
     /// connected and the first snapshot over.
     pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
-        let outcome = Stream::new(&mut self.workings, state, goal, requests).run(on_ready);
+        let outcome = MainLoop::new(&mut self.workings, state, goal, requests).run(on_ready);
         // Nobody will answer these.
         (self.requests, self.workings.requests) = mpsc::channel();
         // What was whole before a failure still reaches the readers.

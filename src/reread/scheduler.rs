@@ -116,7 +116,7 @@ impl Rereads {
         self.verification.is_some() || !self.keeps.is_empty() || !self.snapshots.is_empty()
     }
 
-    /// Whether nothing is left to read, as of the last call to `tend`.
+    /// Whether nothing is left to read, as of the last call to `advance`.
     pub fn is_settled(&self, state: &State) -> bool {
         !self.is_busy() && !self.has_needs && !state.has_loads() && !state.aside.is_mending()
     }
@@ -225,14 +225,14 @@ impl Rereads {
     }
 
     /// Takes one short step with each reading, starts those that are due, and answers requests.
-    pub fn tend(
+    pub fn advance(
         &mut self,
         state: &mut State,
         writer: &mut LogWriter,
         dialect: &mut dyn FnMut(&mut State) -> Result<Arc<Dialect>>,
     ) -> Result<()> {
         state.tend_aside();
-        self.loader.tend(state, writer)?;
+        self.loader.advance(state, writer)?;
         self.advance_verification(state, writer)?;
         let mut endings = Vec::new();
         for job in &mut self.jobs {

@@ -18,13 +18,13 @@ const SNAPSHOT_POSITION: &str = "binlog_snapshot_position";
 
 /// A result that speaks of the binlog.
 #[derive(Clone, Copy)]
-pub enum Shape {
+pub enum BinlogResult {
     Position,
     Files { columns: usize },
     Variables,
 }
 
-impl Shape {
+impl BinlogResult {
     pub fn of(columns: &[&[u8]]) -> Option<Self> {
         match columns {
             [b"File", b"Position", b"Binlog_Do_DB", ..] => Some(Self::Position),
@@ -82,16 +82,16 @@ impl Answers<'_> {
         Ok(out)
     }
 
-    pub async fn translate(&self, shape: Shape, mut rows: Vec<Row>) -> Result<Vec<Row>> {
-        match shape {
-            Shape::Position => {
+    pub async fn translate(&self, kind: BinlogResult, mut rows: Vec<Row>) -> Result<Vec<Row>> {
+        match kind {
+            BinlogResult::Position => {
                 for row in rows.iter_mut().filter(|row| row.len() >= 2) {
                     let position = self.position(&text(row, 0), &text(row, 1)).await?;
                     (row[0], row[1]) = (cell(position.file_name()), cell(position.offset));
                 }
             }
-            Shape::Files { columns } => rows = self.files(columns).await?,
-            Shape::Variables => self.translate_variables(&mut rows).await?,
+            BinlogResult::Files { columns } => rows = self.files(columns).await?,
+            BinlogResult::Variables => self.translate_variables(&mut rows).await?,
         }
         Ok(rows)
     }

@@ -20,9 +20,9 @@ const KEPT_BYTES: usize = 1 << 20;
 const HEAD_BYTES: usize = 24;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 
 #[derive(Clone, Copy)]
 pub enum Direction {
@@ -98,7 +98,7 @@ impl Head {
 }
 
 pub struct Link {
-    stream: BufReader<Box<dyn Stream>>,
+    stream: BufReader<Box<dyn Socket>>,
     pub outbox: Outbox,
     pub is_encrypted: bool,
     peer: SocketAddr,
@@ -147,9 +147,9 @@ impl Link {
     }
 
     /// Bytes that were read ahead go to the TLS layer, and so can never pass for encrypted ones.
-    pub async fn encrypt<S: Stream + 'static, F: Future<Output = Result<S>>>(
+    pub async fn encrypt<S: Socket + 'static, F: Future<Output = Result<S>>>(
         &mut self,
-        handshake: impl FnOnce(Box<dyn Stream>) -> F,
+        handshake: impl FnOnce(Box<dyn Socket>) -> F,
     ) -> Result<()> {
         let plain = std::mem::replace(&mut self.stream, BufReader::new(Box::new(tokio::io::empty())));
         self.stream = BufReader::with_capacity(BUFFER_BYTES, Box::new(handshake(Box::new(plain)).await?));

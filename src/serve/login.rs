@@ -64,7 +64,7 @@ pub struct Identity {
 
 /// What the source is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Owed {
+enum Awaited {
     Nothing,
     Hello,
     Reply,
@@ -74,7 +74,7 @@ pub struct Login<'a> {
     gate: &'a Gate,
     client: &'a mut Link,
     source: &'a mut Link,
-    owed: Owed,
+    awaited: Awaited,
     pub is_greeted: bool,
 }
 
@@ -103,7 +103,7 @@ pub async fn decline(source: &mut Link, greeting: &[u8]) -> Result<()> {
 
 impl<'a> Login<'a> {
     pub fn new(gate: &'a Gate, client: &'a mut Link, source: &'a mut Link) -> Self {
-        Self { gate, client, source, owed: Owed::Nothing, is_greeted: false }
+        Self { gate, client, source, awaited: Awaited::Nothing, is_greeted: false }
     }
 
     /// `None` if the source refused, and the client has its error.
@@ -113,7 +113,7 @@ impl<'a> Login<'a> {
             return self.client.send(&first).await.map(|()| None);
         }
         let greeting = Greeting::parse(&first).map_err(malformed)?;
-        self.owed = Owed::Hello;
+        self.awaited = Awaited::Hello;
         let encrypts = match endpoint.tls.mode() {
             TlsMode::Disabled => false,
             TlsMode::Preferred => greeting.offers_tls(),
@@ -127,7 +127,7 @@ impl<'a> Login<'a> {
         let hello = Hello::parse(&packet).map_err(malformed)?;
         let credentials = Credentials::at_login(hello, &packet[Hello::BYTES..]).map_err(malformed)?;
         let user = self.gate.admit(credentials.user)?;
-        self.owed = Owed::Nothing;
+        self.awaited = Awaited::Nothing;
         if encrypts {
             self.encrypt_source(hello, endpoint).await?;
         }
@@ -150,10 +150,10 @@ impl<'a> Login<'a> {
     /// Ends an unfinished login as a failed one. The source blocks a host after `max_connect_errors`
     /// broken handshakes, so a TCP health check on this port would otherwise lock fkrelay out.
     pub async fn abandon(&mut self) -> Result<()> {
-        match self.owed {
-            Owed::Nothing => Ok(()),
-            Owed::Hello => fail_login(self.source, Hello::passwordless(ABANDONING_USER)).await,
-            Owed::Reply => fail_login(self.source, Vec::new()).await,
+        match self.awaited {
+            Awaited::Nothing => Ok(()),
+            Awaited::Hello => fail_login(self.source, Hello::passwordless(ABANDONING_USER)).await,
+            Awaited::Reply => fail_login(self.source, Vec::new()).await,
         }
     }
 
@@ -199,7 +199,7 @@ impl<'a> Login<'a> {
         let sent = if legs_differ && may_be_password { credentials.withheld() } else { credentials.bytes.to_vec() };
         self.source.send(&[opening, &sent].concat()).await?;
         for _ in 0..MAX_ROUNDS {
-            self.owed = Owed::Nothing;
+            self.awaited = Awaited::Nothing;
             let packet = self.source.read(MAX_PACKET_BYTES).await?;
             if let Some(&verdict @ (OK | ERR)) = packet.first() {
                 if verdict == ERR {
@@ -211,7 +211,7 @@ impl<'a> Login<'a> {
                 self.client.outbox.push(&[&packet]);
                 continue;
             }
-            self.owed = Owed::Reply;
+            self.awaited = Awaited::Reply;
             let switch = AuthSwitch::parse(&packet);
             if let Some(switch) = &switch {
                 (plugin, *nonce) = (switch.plugin.to_vec(), switch.nonce.to_vec());

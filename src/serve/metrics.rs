@@ -17,7 +17,7 @@ static REFUSALS: LazyLock<IntCounterVec> =
 static TIMEOUTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counters("fkrelay_client_timeouts_total", "Waits on or for a client that were given up.", &["reason"])
 });
-static FOLLOWERS: LazyLock<Lags> = LazyLock::new(|| Lags::register().expect("the names and labels are valid"));
+static LAGS: LazyLock<Lags> = LazyLock::new(|| Lags::register().expect("the names and labels are valid"));
 
 pub fn count_refusal(reason: &'static str) {
     REFUSALS.with_label_values(&[reason]).inc();
@@ -28,21 +28,21 @@ pub fn count_timeout(reason: &'static str) {
 }
 
 /// A replication client. It is in the metrics until it is dropped.
-pub struct Follower {
+pub struct ClientProgress {
     log: Log,
     labels: [String; 3],
     /// What it has been sent, and the time of the transaction that it is at. Zero when it has all.
     sent: Mutex<(LogPosition, u32)>,
 }
 
-impl Follower {
+impl ClientProgress {
     pub fn new(log: &Log, user: &str, server_id: u32, connection_id: u32, start: LogPosition) -> Arc<Self> {
         let labels = [user.to_owned(), server_id.to_string(), connection_id.to_string()];
-        let follower = Arc::new(Self { log: log.clone(), labels, sent: Mutex::new((start, 0)) });
-        let mut followers = FOLLOWERS.followers.lock();
-        followers.retain(|other| other.strong_count() > 0);
-        followers.push(Arc::downgrade(&follower));
-        follower
+        let progress = Arc::new(Self { log: log.clone(), labels, sent: Mutex::new((start, 0)) });
+        let mut clients = LAGS.clients.lock();
+        clients.retain(|other| other.strong_count() > 0);
+        clients.push(Arc::downgrade(&progress));
+        progress
     }
 
     pub fn has_reached(&self, position: LogPosition, timestamp: u32) {
@@ -53,7 +53,7 @@ impl Follower {
 /// Works the lag out when it is scraped, so that it grows for a client that is stuck.
 #[derive(Clone)]
 struct Lags {
-    followers: Arc<Mutex<Vec<Weak<Follower>>>>,
+    clients: Arc<Mutex<Vec<Weak<ClientProgress>>>>,
     bytes: IntGaugeVec,
     seconds: IntGaugeVec,
 }
@@ -62,7 +62,7 @@ impl Lags {
     fn register() -> prometheus::Result<Self> {
         let gauges = |name, help| IntGaugeVec::new(Opts::new(name, help), &["user", "server_id", "connection"]);
         let lags = Self {
-            followers: Arc::default(),
+            clients: Arc::default(),
             bytes: gauges("fkrelay_client_lag_bytes", "Bytes of the log not yet sent to a replication client.")?,
             seconds: gauges("fkrelay_client_lag_seconds", "How far a replication client is behind the log.")?,
         };
@@ -76,16 +76,16 @@ impl Collector for Lags {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let followers = self.followers.lock();
+        let clients = self.clients.lock();
         self.bytes.reset();
         self.seconds.reset();
-        for follower in followers.iter().filter_map(Weak::upgrade) {
-            let (position, timestamp) = *follower.sent.lock();
-            let bytes = follower.log.bytes_after(position);
+        for progress in clients.iter().filter_map(Weak::upgrade) {
+            let (position, timestamp) = *progress.sent.lock();
+            let bytes = progress.log.bytes_after(position);
             let is_known = bytes > 0 && timestamp > 0;
-            let seconds = if is_known { follower.log.tip().timestamp.saturating_sub(timestamp) } else { 0 };
-            self.bytes.with_label_values(&follower.labels).set(bytes as i64);
-            self.seconds.with_label_values(&follower.labels).set(seconds.into());
+            let seconds = if is_known { progress.log.tip().timestamp.saturating_sub(timestamp) } else { 0 };
+            self.bytes.with_label_values(&progress.labels).set(bytes as i64);
+            self.seconds.with_label_values(&progress.labels).set(seconds.into());
         }
         [self.bytes.collect(), self.seconds.collect()].concat()
     }

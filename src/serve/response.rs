@@ -5,7 +5,7 @@
 
 use mysql_common::constants::StatusFlags;
 
-use super::answers::{Answers, Shape};
+use super::answers::{Answers, BinlogResult};
 use super::inquiry::{read_rows, read_to_eof};
 use super::link::{Head, Link, out_of_step};
 use super::protocol::{
@@ -136,10 +136,10 @@ impl Response<'_> {
             return Ok(StatusFlags::empty());
         }
         let names = columns.iter().map(|column| column_name(column)).collect::<Result<Vec<_>>>()?;
-        let Some(shape) = Shape::of(&names) else { return status(self.pass_to_eof().await?.bytes()) };
+        let Some(kind) = BinlogResult::of(&names) else { return status(self.pass_to_eof().await?.bytes()) };
         let (rows, end) = read_rows(self.source).await?;
         let flags = status(&end)?;
-        let translated = if is_eof(&end) { answers.translate(shape, rows).await } else { Ok(Vec::new()) };
+        let translated = if is_eof(&end) { answers.translate(kind, rows).await } else { Ok(Vec::new()) };
         match translated {
             Ok(rows) => {
                 rows.iter().for_each(|row| self.client.outbox.push(&[&encode_row(row)]));

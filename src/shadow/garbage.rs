@@ -127,7 +127,7 @@ impl Garbage {
     }
 
     /// Starts removing what may go. It never waits.
-    pub fn tend(&mut self, store: &mut Store) -> Result<()> {
+    pub fn collect(&mut self, store: &mut Store) -> Result<()> {
         let ended: Vec<Ended> =
             self.returns.ended.lock().extract_if(.., |loan| loan.writer.strong_count() == 0).collect();
         ended.into_iter().try_for_each(|loan| self.retire(store, id_prefix(loan.id), loan.bytes))?;

@@ -153,7 +153,7 @@ impl Shadow {
     pub fn settle(&mut self) -> Result<()> {
         self.access.store.finish_flush()?;
         self.garbage.note_checkpoint_settled();
-        self.garbage.tend(&mut self.access.store)?;
+        self.garbage.collect(&mut self.access.store)?;
         self.access.store.tree().check_merging()
     }
 

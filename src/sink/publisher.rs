@@ -203,7 +203,8 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             return Ok(table);
         }
         let is_known = lacks.former_key.iter().all(|column| !lacks.columns.contains(column));
-        let plan = self.planner.plan_keyed_by(&table.plan.shape.table, if is_known { &lacks.former_key } else { &[] });
+        let plan =
+            self.planner.plan_keyed_by(&table.plan.published.table, if is_known { &lacks.former_key } else { &[] });
         self.compile(plan)
     }
 
@@ -246,7 +247,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
         let table = &self.keyed_for(table, rows.lacks)?;
-        self.provenance.describe(&table.plan.shape, (cause, rows.lacks), &self.planner, &mut self.cells)?;
+        self.provenance.describe(&table.plan.published, (cause, rows.lacks), &self.planner, &mut self.cells)?;
         // A schema may require a value, which the filler is.
         let settings = self.planner.settings;
         let has_schemas = settings.format == Format::Debezium && (settings.debezium.schemas || settings.is_avro());

@@ -128,7 +128,7 @@ impl Loader {
     }
 
     /// Takes at most one round.
-    pub fn tend(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
+    pub fn advance(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         // Much can free a table that waits for another, such as the budget giving that one up. So it is looked at again unasked.
         let is_idle = self.readers.is_none() && state.has_loads();
         let is_old = || self.planned_at.elapsed() >= REPLAN_AFTER;

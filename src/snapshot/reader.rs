@@ -87,7 +87,7 @@ impl Readers {
         let cursor = Arc::new(Mutex::new(Cursor { after, ..Cursor::default() }));
         for _ in 0..connections {
             let (items, pace, queue, cursor) = (Arc::clone(&items), Arc::clone(pace), queue.clone(), cursor.clone());
-            let mut reader = Reader { items, pace, source: source.until(&cancel), stop: cancel.clone(), link: None };
+            let mut reader = Reader { items, pace, source: source.until(&cancel), stop: cancel.clone(), session: None };
             threads::spawn("snapshot", move || {
                 reader.run(&cursor, &queue);
                 Ok(())
@@ -123,11 +123,11 @@ struct Reader {
     pace: Arc<Pace>,
     source: Source,
     stop: Stop,
-    link: Option<Link>,
+    session: Option<SourceSession>,
 }
 
 /// A connection, and what goes with its server.
-struct Link {
+struct SourceSession {
     connection: Connection,
     origin: Origin,
     keys: Keys,
@@ -147,55 +147,60 @@ impl Reader {
                 break;
             }
         }
-        self.link.take().into_iter().for_each(|link| link.connection.close());
+        self.session.take().into_iter().for_each(|session| session.connection.close());
     }
 
-    fn connect(&mut self) -> Result<Link> {
-        if let Some(link) = self.link.take() {
-            return Ok(link);
+    fn connect(&mut self) -> Result<SourceSession> {
+        if let Some(session) = self.session.take() {
+            return Ok(session);
         }
         let mut connection = impatient_connection(&self.source)?;
         // A bound may be a date that does not exist.
         connection
             .execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET sql_mode = 'ALLOW_INVALID_DATES'")?;
         let (origin, keys) = (identify(&mut connection)?, Keys::new(self.source.oracle(), connection.version()));
-        Ok(Link { connection, origin, keys })
+        Ok(SourceSession { connection, origin, keys })
     }
 
     fn read_round(&mut self, turn: MutexGuard<'_, Cursor>) -> Result<Round> {
-        let mut link = self.connect()?;
-        self.pace.wait(&mut link.connection, &self.stop)?;
+        let mut session = self.connect()?;
+        self.pace.wait(&mut session.connection, &self.stop)?;
         let began = Instant::now();
         let upcoming = self.items[turn.item..].iter().take(MOST_TABLES_IN_ROUND);
         let from =
-            self.source.await_commits(&mut link.connection, &Vec::from_iter(upcoming.map(|it| &it.table.name)))?;
-        link.connection.execute(START)?;
-        let (origin, to, mut turn) = (link.origin.clone(), from.clone(), Some(turn));
+            self.source.await_commits(&mut session.connection, &Vec::from_iter(upcoming.map(|it| &it.table.name)))?;
+        session.connection.execute(START)?;
+        let (origin, to, mut turn) = (session.origin.clone(), from.clone(), Some(turn));
         let mut round = Round { origin, from, to, chunks: Vec::new(), obstacle: None, sink_has_more: true };
-        if self.read_chunks(&mut link, &mut turn, &mut round) {
-            link.connection.execute("COMMIT")?;
+        if self.read_chunks(&mut session, &mut turn, &mut round) {
+            session.connection.execute("COMMIT")?;
         } else {
-            drop(link);
-            link = self.connect()?;
-            if !link.origin.is_same_server(&round.origin) {
+            drop(session);
+            session = self.connect()?;
+            if !session.origin.is_same_server(&round.origin) {
                 round.origin = Origin::default();
             }
         }
-        round.to = link.connection.binlog_status()?.position;
+        round.to = session.connection.binlog_status()?.position;
         self.pace.count(round.chunks.iter().map(|chunk| chunk.rows.count()).sum(), began);
         if let Some(cursor) = turn.as_mut().filter(|_| round.obstacle.is_none()) {
-            round.sink_has_more = self.sink_has_more(&mut link.connection, cursor, &round)?;
+            round.sink_has_more = self.sink_has_more(&mut session.connection, cursor, &round)?;
         }
-        self.link = Some(link);
+        self.session = Some(session);
         Ok(round)
     }
 
     /// Goes on to further tables while the round is small and quick. Returns whether the connection is still of use.
-    fn read_chunks(&self, link: &mut Link, turn: &mut Option<MutexGuard<'_, Cursor>>, round: &mut Round) -> bool {
+    fn read_chunks(
+        &self,
+        session: &mut SourceSession,
+        turn: &mut Option<MutexGuard<'_, Cursor>>,
+        round: &mut Round,
+    ) -> bool {
         let (began, mut rows, mut bytes) = (Instant::now(), 0, 0);
         while let Some(item) = turn.as_ref().map(|cursor| cursor.item).filter(|&item| item < self.items.len()) {
             let is_first = round.chunks.is_empty();
-            let (chunk, is_usable) = match self.read_chunk(link, turn, is_first) {
+            let (chunk, is_usable) = match self.read_chunk(session, turn, is_first) {
                 Ok(Ok(read)) => read,
                 Ok(Err(reason)) => {
                     round.obstacle = Some((item, Obstacle::NoChunks(reason)));
@@ -229,7 +234,7 @@ impl Reader {
     /// the next reader meanwhile. Also says whether the connection is still of use.
     fn read_chunk(
         &self,
-        Link { connection, keys, .. }: &mut Link,
+        SourceSession { connection, keys, .. }: &mut SourceSession,
         turn: &mut Option<MutexGuard<'_, Cursor>>,
         is_first: bool,
     ) -> Result<Result<(ReadChunk, bool), &'static str>> {

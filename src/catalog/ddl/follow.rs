@@ -11,19 +11,19 @@ use crate::error::{Error, Result};
 use crate::sql::quote_name;
 
 pub fn follow(catalog: &Catalog, context: &Context<'_>, ddl: &Ddl) -> Result<CatalogChange> {
-    let mut follower = Follower { catalog, context, edit: Edit::new(catalog), databases: Vec::new() };
-    follower.statement(ddl)?;
-    Ok(CatalogChange { databases: follower.databases, tables: follower.edit.finish() })
+    let mut applier = DdlApplier { catalog, context, edit: Edit::new(catalog), databases: Vec::new() };
+    applier.statement(ddl)?;
+    Ok(CatalogChange { databases: applier.databases, tables: applier.edit.finish() })
 }
 
-struct Follower<'a, 'c> {
+struct DdlApplier<'a, 'c> {
     catalog: &'a Catalog,
     context: &'a Context<'c>,
     edit: Edit<'a>,
     databases: Vec<DatabaseChange>,
 }
 
-impl Follower<'_, '_> {
+impl DdlApplier<'_, '_> {
     fn statement(&mut self, ddl: &Ddl) -> Result<()> {
         match ddl {
             Ddl::CreateDatabase { name, existing, charset } => {

@@ -10,7 +10,7 @@ use crate::sql::quote_name;
 
 pub struct Layout {
     pub tables: Vec<TableLayout>,
-    pub links: Vec<Link>,
+    pub links: Vec<KeySides>,
     /// The table of the statement.
     pub root: usize,
 }
@@ -55,7 +55,7 @@ pub struct Side {
     pub search: usize,
 }
 
-pub struct Link {
+pub struct KeySides {
     pub key: ForeignKey,
     pub child: Side,
     pub parent: Side,
@@ -82,7 +82,7 @@ impl Layout {
             let (parent, parent_index) = side(&parent.name, &parent_columns);
             tables[child.table].indexes[child_index].parents.push(links.len());
             tables[parent.table].indexes[parent_index].children.push(links.len());
-            links.push(Link { key: key.clone(), child, parent });
+            links.push(KeySides { key: key.clone(), child, parent });
         }
         let root = places[root];
         // Rows without a key are interchangeable only if the condition cannot tell them apart.

@@ -3,7 +3,7 @@
 //! Whatever stands in for a stored event ends at the same offset, and depends only on that event
 //! and on the kind of client, so that positions hold and a replay is identical.
 
-use super::wishes::Wishes;
+use super::options::DumpOptions;
 use crate::binlog::event::{self, CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
 use crate::binlog::{Event, GtidEvent, GtidState, Header, QueryEvent};
 use crate::error::Result;
@@ -41,19 +41,19 @@ pub struct Dialect {
 }
 
 impl Dialect {
-    pub fn new(flavor: Flavor, request: &DumpRequest, wishes: &Wishes, server_id: u32) -> Self {
+    pub fn new(flavor: Flavor, request: &DumpRequest, options: &DumpOptions, server_id: u32) -> Self {
         Self {
             audience: match flavor {
-                Flavor::MySql if wishes.has_uuid => Audience::MySqlReplica,
+                Flavor::MySql if options.has_uuid => Audience::MySqlReplica,
                 Flavor::MySql => Audience::MySqlReader,
-                Flavor::MariaDb if wishes.knows_mariadb_gtids => Audience::MariaDb,
+                Flavor::MariaDb if options.knows_mariadb_gtids => Audience::MariaDb,
                 Flavor::MariaDb => Audience::BeforeMariaDbGtids,
             },
-            prefix: if wishes.is_semi_sync { SEMI_SYNC } else { PLAIN },
+            prefix: if options.is_semi_sync { SEMI_SYNC } else { PLAIN },
             server_id,
             wants_annotations: request.wants_annotations,
-            knows_checksums: wishes.checksum.is_some(),
-            adds_checksums: wishes.checksum.as_deref() == Some("CRC32"),
+            knows_checksums: options.checksum.is_some(),
+            adds_checksums: options.checksum.as_deref() == Some("CRC32"),
         }
     }
 

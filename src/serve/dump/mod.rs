@@ -5,8 +5,8 @@
 
 mod dialect;
 mod feed;
+mod options;
 mod start;
-mod wishes;
 
 use std::time::Duration;
 
@@ -14,12 +14,12 @@ use tokio::time::Instant;
 
 use self::dialect::Dialect;
 use self::feed::Feed;
-use self::wishes::Wishes;
+use self::options::DumpOptions;
 use super::blocking;
 use super::inquiry::{Answer, Inquiry};
 use super::link::{Link, lost};
 use super::locate::{await_tip, unservable};
-use super::metrics::{self, Follower};
+use super::metrics::{self, ClientProgress};
 use super::protocol::{DumpRequest, EOF, code, encode_registration, refusal};
 use super::session::{Service, Session};
 use crate::binlog::Bytes;
@@ -39,21 +39,21 @@ pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()
         let cause = format!("reading the log needs REPLICATION SLAVE on the source: {}", error.cause());
         return Err(refusal(error.server_code().unwrap_or(code::ACCESS_DENIED), cause));
     }
-    let wishes = Wishes::ask(&mut inquiry, flavor).await?;
+    let options = DumpOptions::ask(&mut inquiry, flavor).await?;
     session.is_source_idle = true;
-    let has_all = |tip: &Tip| tip.source.gtids.contains_all(&wishes.source_gtids);
+    let has_all = |tip: &Tip| tip.source.gtids.contains_all(&options.source_gtids);
     if !request.blocks && !await_tip(log, settings.position_timeout.0, has_all).await {
         return Err(refusal(code::TIMED_OUT, "the log has not reached the source within serve.position_timeout"));
     }
 
-    let (server_id, blocks, heartbeat) = (request.server_id, request.blocks, wishes.heartbeat);
-    let feed = open(log.clone(), flavor, request, wishes).await.map_err(explain)?;
+    let (server_id, blocks, heartbeat) = (request.server_id, request.blocks, options.heartbeat);
+    let feed = open(log.clone(), flavor, request, options).await.map_err(explain)?;
     let identity = &session.identity;
     tracing::info!("replication client {server_id} ({:?}) reads from {}", identity.user, feed.position());
-    let follower = Follower::new(log, &identity.user, server_id, identity.connection_id, feed.position());
-    let stream = Stream { client: &mut session.client, log, follower: &follower, blocks, heartbeat };
+    let progress = ClientProgress::new(log, &identity.user, server_id, identity.connection_id, feed.position());
+    let sender = Sender { client: &mut session.client, log, progress: &progress, blocks, heartbeat };
     let outcome = tokio::select! {
-        outcome = stream.run(feed) => outcome,
+        outcome = sender.run(feed) => outcome,
         _ = session.source.listen() => Err(lost("its connection to the source was killed or lost")),
     };
     let reason = outcome.as_ref().map_or_else(Error::cause, |()| "it has read the whole log");
@@ -74,10 +74,10 @@ async fn check_grant(source: &mut Inquiry<'_>, replica_id: u32, registration: Op
     Ok(answer)
 }
 
-async fn open(log: Log, flavor: Flavor, request: DumpRequest, wishes: Wishes) -> Result<Feed> {
+async fn open(log: Log, flavor: Flavor, request: DumpRequest, options: DumpOptions) -> Result<Feed> {
     blocking(move || {
-        let dialect = Dialect::new(flavor, &request, &wishes, log.tip().source.origin.server_id);
-        let (position, filter) = start::find(&log, request, &wishes)?;
+        let dialect = Dialect::new(flavor, &request, &options, log.tip().source.origin.server_id);
+        let (position, filter) = start::find(&log, request, &options)?;
         Feed::open(log, position, filter, dialect)
     })
     .await
@@ -92,15 +92,15 @@ fn explain(error: Error) -> Error {
     }
 }
 
-struct Stream<'a> {
+struct Sender<'a> {
     client: &'a mut Link,
     log: &'a Log,
-    follower: &'a Follower,
+    progress: &'a ClientProgress,
     blocks: bool,
     heartbeat: Option<Duration>,
 }
 
-impl Stream<'_> {
+impl Sender<'_> {
     async fn run(self, mut feed: Feed) -> Result<()> {
         let mut tips = self.log.watch();
         let mut last_sent = Instant::now();
@@ -115,11 +115,11 @@ impl Stream<'_> {
                 feed.heartbeat(&mut self.client.outbox);
             }
             if self.client.outbox.bytes() > 0 {
-                self.follower.has_reached(sent, feed.timestamp());
+                self.progress.has_reached(sent, feed.timestamp());
                 self.client.flush().await?;
                 last_sent = Instant::now();
             }
-            self.follower.has_reached(feed.position(), if is_at_end { 0 } else { feed.timestamp() });
+            self.progress.has_reached(feed.position(), if is_at_end { 0 } else { feed.timestamp() });
             if !is_at_end {
                 continue;
             }

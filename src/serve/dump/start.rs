@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::wishes::Wishes;
+use super::options::DumpOptions;
 use crate::binlog::{Gtid, GtidState};
 use crate::error::Result;
 use crate::flavor::Flavor;
@@ -53,9 +53,9 @@ impl Filter {
     }
 }
 
-pub fn find(log: &Log, request: DumpRequest, wishes: &Wishes) -> Result<(LogPosition, Filter)> {
-    if let Some(state) = &wishes.connect_state {
-        return by_mariadb_gtids(log, state, wishes);
+pub fn find(log: &Log, request: DumpRequest, options: &DumpOptions) -> Result<(LogPosition, Filter)> {
+    if let Some(state) = &options.connect_state {
+        return by_mariadb_gtids(log, state, options);
     }
     match request.executed {
         None => Ok((by_position(log, &request.file, request.offset)?, Filter::Nothing)),
@@ -63,7 +63,7 @@ pub fn find(log: &Log, request: DumpRequest, wishes: &Wishes) -> Result<(LogPosi
             Err(unservable("the source is MariaDB, and has no MySQL GTIDs"))
         }
         Some(executed) if request.file.is_empty() => {
-            Ok((by_mysql_gtids(log, &executed, wishes)?, Filter::MySql { executed }))
+            Ok((by_mysql_gtids(log, &executed, options)?, Filter::MySql { executed }))
         }
         Some(executed) => Ok((by_position(log, &request.file, request.offset)?, Filter::MySql { executed })),
     }
@@ -88,13 +88,13 @@ fn newest_file(log: &Log, has_all_before: impl Fn(&GtidState) -> bool) -> Result
     })
 }
 
-fn by_mysql_gtids(log: &Log, executed: &GtidState, wishes: &Wishes) -> Result<LogPosition> {
+fn by_mysql_gtids(log: &Log, executed: &GtidState, options: &DumpOptions) -> Result<LogPosition> {
     let tip = log.tip();
     let source = GtidState::parse(&format!("{}:1", tip.source.origin.server_uuid))?;
     let is_source = |server| source.intervals().any(|(uuid, _)| uuid == server);
     for (&series, intervals) in executed.series().filter(|((server, _), _)| is_source(server)) {
         let last = Gtid::in_series(series, intervals.last().map_or(0, |interval| interval.end - 1));
-        if !wishes.source_gtids.contains(last) && !tip.source.gtids.contains(last) {
+        if !options.source_gtids.contains(last) && !tip.source.gtids.contains(last) {
             return Err(unservable(format!("the client has {last}, which the source never logged")));
         }
     }
@@ -111,12 +111,12 @@ fn by_domain(state: &GtidState) -> BTreeMap<u32, Awaited> {
     entries.collect()
 }
 
-fn by_mariadb_gtids(log: &Log, state: &GtidState, wishes: &Wishes) -> Result<(LogPosition, Filter)> {
+fn by_mariadb_gtids(log: &Log, state: &GtidState, options: &DumpOptions) -> Result<(LogPosition, Filter)> {
     let tip = log.tip();
-    let known = [&wishes.source_gtids, &tip.source.gtids];
+    let known = [&options.source_gtids, &tip.source.gtids];
     let mut awaited = by_domain(state);
     for (domain, last) in &mut awaited {
-        if wishes.ignores_duplicates || known.iter().any(|state| state.contains(last.gtid)) {
+        if options.ignores_duplicates || known.iter().any(|state| state.contains(last.gtid)) {
             continue;
         }
         if known.iter().any(|state| by_domain(state).contains_key(domain)) {
@@ -132,5 +132,5 @@ fn by_mariadb_gtids(log: &Log, state: &GtidState, wishes: &Wishes) -> Result<(Lo
         })
     })?;
     awaited.retain(|_, last| !file.start.gtids.contains(last.gtid));
-    Ok((LogPosition::start_of(file.number), Filter::MariaDb { awaited, is_strict: wishes.is_strict }))
+    Ok((LogPosition::start_of(file.number), Filter::MariaDb { awaited, is_strict: options.is_strict }))
 }

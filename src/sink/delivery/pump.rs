@@ -48,7 +48,7 @@ impl<'a> Pump<'a> {
             due = if cursor == self.saved { now + LONGEST_WAIT } else { self.saved_at + SAVE_EVERY };
         }
         if !has_read {
-            self.outlet.output.tend()?;
+            self.outlet.output.keep_alive()?;
             let until = wake_at.map_or(due, |wake_at| wake_at.min(due));
             self.log.wait_past(cursor.position, until.saturating_duration_since(Instant::now()));
             if self.outlet.uncommitted == 0 {

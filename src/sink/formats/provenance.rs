@@ -9,10 +9,10 @@ use super::cells::CellWriter;
 use crate::error::Result;
 use crate::log::{Cause, Lacks};
 use crate::sink::model::json::JsonBuffer;
-use crate::sink::model::plan::{Link, Planner, Shape};
+use crate::sink::model::plan::{CascadeTemplate, Planner, PublishedTable};
 
 pub struct Cascade {
-    pub link: Rc<Link>,
+    pub template: Rc<CascadeTemplate>,
     pub action: &'static str,
     pub depth: u8,
     /// Where the parent's key lies in `Provenance::json`.
@@ -28,7 +28,7 @@ pub struct Provenance {
     /// The field that says both, after its comma. Empty for ordinary rows.
     pub json: Vec<u8>,
     /// By the child's version, the constraint's place and the parent's version.
-    links: FxHashMap<(u64, usize, u64), Rc<Link>>,
+    templates: FxHashMap<(u64, usize, u64), Rc<CascadeTemplate>>,
 }
 
 impl Provenance {
@@ -39,17 +39,17 @@ impl Provenance {
 
     pub fn describe(
         &mut self,
-        shape: &Shape,
+        published: &PublishedTable,
         (cause, lacks): (Option<&Cause>, &Lacks),
         planner: &Planner<'_>,
         cells: &mut CellWriter,
     ) -> Result<()> {
         self.json.clear();
         self.unavailable.clear();
-        self.cascade = cause.map(|cause| self.open_cascade(shape, cause, planner, cells)).transpose()?;
+        self.cascade = cause.map(|cause| self.open_cascade(published, cause, planner, cells)).transpose()?;
         if !lacks.is_empty() {
-            let lacking = shape.fields.iter().filter(|field| lacks.columns.contains(&field.column));
-            self.unavailable.extend(lacking.map(|field| shape.table.columns[field.column].name.clone()));
+            let lacking = published.fields.iter().filter(|field| lacks.columns.contains(&field.column));
+            self.unavailable.extend(lacking.map(|field| published.table.columns[field.column].name.clone()));
         }
         if !self.unavailable.is_empty() {
             self.json.raw(r#","unavailable":"#).array(&self.unavailable, |out, name| _ = out.string(name));
@@ -61,23 +61,30 @@ impl Provenance {
     /// Writes the `cascade` field up to its closing brace.
     fn open_cascade(
         &mut self,
-        child: &Shape,
+        child: &PublishedTable,
         cause: &Cause,
         planner: &Planner<'_>,
         cells: &mut CellWriter,
     ) -> Result<Cascade> {
         let place = (child.table.version, cause.key_index, cause.parent_version);
-        let link = match self.links.get(&place) {
-            Some(link) => Rc::clone(link),
-            None => Rc::clone(self.links.entry(place).insert_entry(planner.link(&child.table, cause)?.into()).get()),
+        let template = match self.templates.get(&place) {
+            Some(template) => Rc::clone(template),
+            None => Rc::clone(
+                self.templates.entry(place).insert_entry(planner.cascade_template(&child.table, cause)?.into()).get(),
+            ),
         };
         let (out, action) = (&mut self.json, cause.action.name());
-        let start =
-            out.raw(&link.opening).raw(action).raw(r#"","depth":"#).integer(cause.depth).raw(&link.middle).len();
+        let start = out
+            .raw(&template.opening)
+            .raw(action)
+            .raw(r#"","depth":"#)
+            .integer(cause.depth)
+            .raw(&template.middle)
+            .len();
         let key =
-            link.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
-        cells.fields(&link.parent, key, out.raw("{"))?;
+            template.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
+        cells.fields(&template.parent, key, out.raw("{"))?;
         let key = start..out.raw("}}").len() - 1;
-        Ok(Cascade { link, action, depth: cause.depth, key })
+        Ok(Cascade { template, action, depth: cause.depth, key })
     }
 }

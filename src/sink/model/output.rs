@@ -117,7 +117,7 @@ pub trait Output {
     }
 
     /// Looks after the connection while there is nothing to send.
-    fn tend(&mut self) -> Result<()> {
+    fn keep_alive(&mut self) -> Result<()> {
         Ok(())
     }
 }

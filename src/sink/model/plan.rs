@@ -40,28 +40,28 @@ impl Field {
 }
 
 /// A table as consumers see it.
-pub struct Shape {
+pub struct PublishedTable {
     pub table: Arc<Table>,
     pub fields: Vec<Field>,
     /// The published columns of the primary key.
     pub primary_key: Vec<usize>,
 }
 
-impl Shape {
+impl PublishedTable {
     pub fn primary_key_names(&self) -> Vec<&str> {
         self.primary_key.iter().map(|&column| self.table.columns[column].name.as_str()).collect()
     }
 }
 
 pub struct Plan {
-    pub shape: Shape,
+    pub published: PublishedTable,
     /// Empty if messages have no key.
     pub key: Vec<Field>,
     pub destination: Destination,
 }
 
 /// The parts of the `cascade` field that depend only on the constraint.
-pub struct Link {
+pub struct CascadeTemplate {
     pub constraint: String,
     pub parent: Arc<Table>,
     /// For each referenced column. `None` where it is not published.
@@ -109,23 +109,23 @@ impl<'a> Planner<'a> {
         columns
     }
 
-    pub fn shape(&self, table: &Arc<Table>) -> Shape {
+    pub fn published(&self, table: &Arc<Table>) -> PublishedTable {
         let fields: Vec<_> = (0..table.columns.len()).filter_map(|column| self.field(table, column)).collect();
         let mut primary_key = self.primary_key(table);
         primary_key.retain(|&column| fields.iter().any(|field| field.column == column));
-        Shape { table: table.clone(), fields, primary_key }
+        PublishedTable { table: table.clone(), fields, primary_key }
     }
 
     pub fn plan(&self, table: &Arc<Table>) -> Result<Plan> {
         self.warn_of_clear_copies(table);
         let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
-        Ok(Plan { shape: self.shape(table), key: self.key(table)?, destination })
+        Ok(Plan { published: self.published(table), key: self.key(table)?, destination })
     }
 
     /// For rows that lack a column of the table's key.
     pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
         let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
-        Plan { shape: self.shape(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
+        Plan { published: self.published(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
     }
 
     fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
@@ -167,7 +167,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    pub fn link(&self, child: &Table, cause: &Cause) -> Result<Link> {
+    pub fn cascade_template(&self, child: &Table, cause: &Cause) -> Result<CascadeTemplate> {
         let parent = self.log.table(cause.parent_version)?;
         let mismatch = || Error::internal(format!("added rows of {} name a constraint that it lacks", child.name));
         let constraint = child.foreign_keys.get(cause.key_index).ok_or_else(mismatch)?;
@@ -183,6 +183,13 @@ impl<'a> Planner<'a> {
             out.raw(r#","parent":{"db":"#).string(&parent.name.database);
             out.raw(r#","table":"#).string(&parent.name.table).raw(r#","key":"#)
         });
-        Ok(Link { constraint: constraint.name.clone(), parent, key, opening, middle, schemas: Default::default() })
+        Ok(CascadeTemplate {
+            constraint: constraint.name.clone(),
+            parent,
+            key,
+            opening,
+            middle,
+            schemas: Default::default(),
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::plan::{Planner, Shape};
+use super::plan::{Planner, PublishedTable};
 use crate::catalog::working::{self, Swap};
 use crate::catalog::{Column, ColumnType, DatabaseChange, Table};
 use crate::error::Result;
@@ -13,7 +13,7 @@ pub struct Statement<'a> {
     pub sql: Option<&'a str>,
     pub databases: &'a [DatabaseChange],
     /// Each published table before and after.
-    pub tables: Vec<(Option<Shape>, Option<Shape>)>,
+    pub tables: Vec<(Option<PublishedTable>, Option<PublishedTable>)>,
 }
 
 /// Whether all that changed is the name by which the table knows a parent.
@@ -60,10 +60,10 @@ impl<'a> Statement<'a> {
         let selection = planner.selection;
         let is_secret = |table: &Arc<Table>| !selection.publishes(&table.name) || selection.guards_columns_of(table);
         let sql = (!steps.iter().flatten().flatten().any(is_secret)).then_some(sql);
-        let shape =
-            |side: Option<Arc<Table>>| side.filter(|it| selection.publishes(&it.name)).map(|it| planner.shape(&it));
-        let shapes = steps.into_iter().map(|[before, after]| (shape(before), shape(after)));
-        Self { sql, databases, tables: shapes.filter(|(before, after)| before.is_some() || after.is_some()).collect() }
+        let published =
+            |side: Option<Arc<Table>>| side.filter(|it| selection.publishes(&it.name)).map(|it| planner.published(&it));
+        let sides = steps.into_iter().map(|[before, after]| (published(before), published(after)));
+        Self { sql, databases, tables: sides.filter(|(before, after)| before.is_some() || after.is_some()).collect() }
     }
 }
 

@@ -245,7 +245,7 @@ impl Output for Kafka {
         Some(&mut self.transactions.as_mut()?.tracker)
     }
 
-    fn tend(&mut self) -> Result<()> {
+    fn keep_alive(&mut self) -> Result<()> {
         self.topics.rest();
         self.client.check()?;
         if !self.has_open_transaction() && self.client.producer.in_flight_count() == 0 {

@@ -61,8 +61,8 @@ fn write_metadata(Event { row, operation, table, source, order, provenance }: &E
     out.optional(*order, |out, it| number(number(out.sized(it.transaction), it.total), it.in_table)).sized(operation);
     out.optional(Some(now / 1_000_000), number).optional(Some(now / 1_000), number).optional(Some(now), number);
     out.optional(provenance.cascade.as_ref(), |out, cascade| {
-        let parent = &cascade.link.parent.name;
-        out.sized(&cascade.link.constraint).sized(cascade.action).long(cascade.depth.into());
+        let parent = &cascade.template.parent.name;
+        out.sized(&cascade.template.constraint).sized(cascade.action).long(cascade.depth.into());
         out.sized(&parent.database).sized(&parent.table).sized(provenance.parent_key())
     });
 }
@@ -81,7 +81,7 @@ impl Converter for AvroRows {
         };
         Ok(AvroTable {
             key_nulls: key.nullabilities(),
-            row_nulls: schema::row(&plan.shape.table, &plan.shape.fields, &self.settings).nullabilities(),
+            row_nulls: schema::row(&plan.published.table, &plan.published.fields, &self.settings).nullabilities(),
             key: Subject::new(&plan.destination, "key", key)?,
             value: Subject::new(&plan.destination, "value", value.with_fields(own_fields))?,
         })
@@ -89,8 +89,9 @@ impl Converter for AvroRows {
 
     fn begin_group(&mut self, group: &Group<'_, AvroTable>, source: &Source, out: &mut Outlet) -> Result<()> {
         let Compiled { plan, fragments } = &**group.table;
-        let place =
-            |error: crate::Error| error.at(format!("{} at {}:{}", plan.shape.table.name, source.file, source.offset));
+        let place = |error: crate::Error| {
+            error.at(format!("{} at {}:{}", plan.published.table.name, source.file, source.offset))
+        };
         if !plan.key.is_empty() {
             self.key_id = fragments.key.id(out).map_err(place)?;
         }
@@ -107,7 +108,7 @@ impl Converter for AvroRows {
         out: &mut Vec<u8>,
     ) -> Result<()> {
         let Compiled { plan, fragments } = table;
-        write_row(&plan.shape.table, (&plan.key, &fragments.key_nulls), row, cells, reuse(out).framed(self.key_id))
+        write_row(&plan.published.table, (&plan.key, &fragments.key_nulls), row, cells, reuse(out).framed(self.key_id))
     }
 
     #[inline]
@@ -118,11 +119,11 @@ impl Converter for AvroRows {
         cells: &mut CellWriter,
         out: &mut Vec<u8>,
     ) -> Result<()> {
-        let (shape, row) = (&table.plan.shape, event.row);
-        let fields = (&shape.fields[..], &table.fragments.row_nulls[..]);
+        let (published, row) = (&table.plan.published, event.row);
+        let fields = (&published.fields[..], &table.fragments.row_nulls[..]);
         reuse(out).framed(self.value_id);
         if let Some(flattening) = &self.flattening {
-            write_row(&shape.table, fields, row.after.or(row.before).unwrap_or_default(), cells, out)?;
+            write_row(&published.table, fields, row.after.or(row.before).unwrap_or_default(), cells, out)?;
             for field in &flattening.fields {
                 match field.value(event) {
                     Scalar::Null => out.long(0),
@@ -133,7 +134,7 @@ impl Converter for AvroRows {
         } else {
             for side in [row.before, row.after] {
                 out.long(side.is_some().into());
-                side.map_or(Ok(()), |side| write_row(&shape.table, fields, side, cells, out))?;
+                side.map_or(Ok(()), |side| write_row(&published.table, fields, side, cells, out))?;
             }
             write_metadata(event, out);
         }

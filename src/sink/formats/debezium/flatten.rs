@@ -4,7 +4,7 @@ use super::converter::Event;
 use super::schema::{self, Schema};
 use super::source::{VERSION, snapshot_word};
 use crate::error::{Error, Result};
-use crate::sink::model::plan::Shape;
+use crate::sink::model::plan::PublishedTable;
 use crate::sink::model::settings::{DebeziumSettings, Deletes, Settings};
 
 /// The value of an added field.
@@ -43,7 +43,7 @@ const ADDABLE: &[(&str, &str, Getter)] = {
         ("transaction.total_order", "int64", |it| it.order.map_or(Null, |order| Number(order.total))),
         ("transaction.data_collection_order", "int64", |it| it.order.map_or(Null, |order| Number(order.in_table))),
         ("cascade.constraint", "string", |it| {
-            it.provenance.cascade.as_ref().map_or(Null, |it| Text(&it.link.constraint))
+            it.provenance.cascade.as_ref().map_or(Null, |it| Text(&it.template.constraint))
         }),
         ("cascade.action", "string", |it| it.provenance.cascade.as_ref().map_or(Null, |it| Text(it.action))),
         ("cascade.depth", "int32", |it| it.provenance.cascade.as_ref().map_or(Null, |it| Number(it.depth.into()))),
@@ -116,7 +116,7 @@ impl Flattening {
         Ok(flatten.enabled.then_some(Self { deletes: flatten.deletes, fields, headers, unavailable }))
     }
 
-    pub(super) fn schema(&self, shape: &Shape, prefix: &str, settings: &DebeziumSettings) -> Schema {
-        schema::value(shape, prefix, settings).with_fields(self.fields.iter().map(Addition::schema))
+    pub(super) fn schema(&self, published: &PublishedTable, prefix: &str, settings: &DebeziumSettings) -> Schema {
+        schema::value(published, prefix, settings).with_fields(self.fields.iter().map(Addition::schema))
     }
 }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::log::Entry;
 use crate::sink::formats::encoder::SnapshotPlace;
 use crate::sink::model::output::Outlet;
-use crate::sink::model::plan::{Field, Shape};
+use crate::sink::model::plan::{Field, PublishedTable};
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::DebeziumSettings;
 use crate::sink::model::statement::{Statement, fraction_digits, type_name};
@@ -20,13 +20,13 @@ pub struct History(Channel);
 struct Event<'a> {
     database: &'a str,
     /// The kind of change, and the table after it or before it was dropped.
-    change: Option<(&'a str, &'a Shape)>,
+    change: Option<(&'a str, &'a PublishedTable)>,
     sql: Option<&'a str>,
 }
 
 impl<'a> Event<'a> {
-    fn of_table(kind: &'a str, shape: &'a Shape, sql: Option<&'a str>) -> Self {
-        Self { database: &shape.table.name.database, change: Some((kind, shape)), sql }
+    fn of_table(kind: &'a str, published: &'a PublishedTable, sql: Option<&'a str>) -> Self {
+        Self { database: &published.table.name.database, change: Some((kind, published)), sql }
     }
 }
 
@@ -47,16 +47,23 @@ impl History {
         tables.chain(databases).try_for_each(|event| self.send(&event, &at, source, out))
     }
 
-    pub fn snapshot(&self, entry: &Entry, shape: &Shape, source: &mut Source, out: &mut Outlet) -> Result<()> {
+    pub fn snapshot(
+        &self,
+        entry: &Entry,
+        published: &PublishedTable,
+        source: &mut Source,
+        out: &mut Outlet,
+    ) -> Result<()> {
         let at = Coordinates { entry, header: entry.header, offset: entry.note.end.offset, is_logged: false };
-        self.send(&Event::of_table("CREATE", shape, None), &at, source, out)
+        self.send(&Event::of_table("CREATE", published, None), &at, source, out)
     }
 
     fn send(&self, event: &Event<'_>, at: &Coordinates<'_>, source: &mut Source, out: &mut Outlet) -> Result<()> {
-        let table = event.change.map(|(_, shape)| shape.table.name.table.as_str());
-        let changes = event.change.map(|(kind, shape)| {
-            let id = [event.database, &shape.table.name.table].map(|name| format!("\"{}\"", name.replace('"', "\"\"")));
-            json!({"type": kind, "id": id.join("."), "table": (kind != "DROP").then(|| describe_table(shape))})
+        let table = event.change.map(|(_, published)| published.table.name.table.as_str());
+        let changes = event.change.map(|(kind, published)| {
+            let id =
+                [event.database, &published.table.name.table].map(|name| format!("\"{}\"", name.replace('"', "\"\"")));
+            json!({"type": kind, "id": id.join("."), "table": (kind != "DROP").then(|| describe_table(published))})
         });
         source.go_to(at);
         let value = json!({
@@ -71,11 +78,11 @@ impl History {
     }
 }
 
-fn describe_table(shape: &Shape) -> Value {
-    let columns = shape.fields.iter().map(|field| describe_column(&shape.table.columns[field.column], field));
+fn describe_table(published: &PublishedTable) -> Value {
+    let columns = published.fields.iter().map(|field| describe_column(&published.table.columns[field.column], field));
     json!({
-        "defaultCharsetName": shape.table.collation.charset,
-        "primaryKeyColumnNames": shape.primary_key_names(),
+        "defaultCharsetName": published.table.collation.charset,
+        "primaryKeyColumnNames": published.primary_key_names(),
         "columns": columns.collect::<Value>(),
         "comment": null,
     })

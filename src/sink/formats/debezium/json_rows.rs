@@ -67,7 +67,7 @@ impl JsonRows {
     }
 
     fn write_envelope(&self, plan: &Plan, event: &Event<'_>, cells: &mut CellWriter, out: &mut Vec<u8>) -> Result<()> {
-        let (table, fields, row) = (&plan.shape.table, &plan.shape.fields, event.row);
+        let (table, fields, row) = (&plan.published.table, &plan.published.fields, event.row);
         cells.object(table, fields, row.before, out.raw(r#""before":"#))?;
         cells.object(table, fields, row.after, out.raw(r#","after":"#))?;
         out.raw(&self.head).raw(snapshot_word(row.snapshot)).raw(&self.middle).integer(row.number).raw(&self.tail);
@@ -90,7 +90,7 @@ impl Converter for JsonRows {
     }
 
     fn compile(&self, plan: &Plan, key: Schema, value: Schema) -> Result<JsonTable> {
-        let name = &plan.shape.table.name;
+        let name = &plan.published.table.name;
         value.require_distinct_fields(str::to_owned)?;
         Ok(JsonTable {
             names: [
@@ -110,7 +110,7 @@ impl Converter for JsonRows {
         let name_of_lacks = self.flattening.as_ref().map_or("unavailable", |it| &it.unavailable);
         match provenance.cascade.as_ref().filter(|_| self.flattening.is_none()) {
             _ if !self.settings.schemas => {}
-            Some(cascade) => _ = self.opening.raw(schema::cascade(&cascade.link, lacks_cells, &self.settings)),
+            Some(cascade) => _ = self.opening.raw(schema::cascade(&cascade.template, lacks_cells, &self.settings)),
             None if lacks_cells => _ = self.opening.raw(schema::unavailable(name_of_lacks).after_comma()),
             None => {}
         }
@@ -134,7 +134,7 @@ impl Converter for JsonRows {
         out: &mut Vec<u8>,
     ) -> Result<()> {
         let Compiled { plan, fragments } = table;
-        cells.object(&plan.shape.table, &plan.key, Some(row), fragments.key.open(out))?;
+        cells.object(&plan.published.table, &plan.key, Some(row), fragments.key.open(out))?;
         fragments.key.close(out);
         Ok(())
     }
@@ -147,11 +147,11 @@ impl Converter for JsonRows {
         cells: &mut CellWriter,
         out: &mut Vec<u8>,
     ) -> Result<()> {
-        let shape = &table.plan.shape;
+        let published = &table.plan.published;
         reuse(out).raw(&self.opening);
         if let Some(flattening) = &self.flattening {
             let row = event.row.after.or(event.row.before).unwrap_or_default();
-            cells.fields(&shape.table, of_row(&shape.fields, row), out)?;
+            cells.fields(&published.table, of_row(&published.fields, row), out)?;
             for field in &flattening.fields {
                 out.raw(if out.ends_with(b"{") { "" } else { "," }).string(&field.name).raw(":");
                 match field.value(event) {

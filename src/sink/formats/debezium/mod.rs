@@ -103,7 +103,7 @@ impl<C: Converter> Debezium<C> {
             _ => "u",
         };
         let order = self.transactions.as_mut().filter(|_| group.is_logged && operation != "t").map(Transactions::count);
-        let (table, provenance) = (&plan.shape.table.name, group.provenance);
+        let (table, provenance) = (&plan.published.table.name, group.provenance);
         let event = Event { row, operation, table, source: &self.source, order, provenance };
         let deletes = self.flattening.as_ref().map(|it| it.deletes).filter(|_| operation == "d");
         if deletes == Some(Deletes::Drop) {
@@ -120,7 +120,7 @@ impl<C: Converter> Debezium<C> {
             record.key = Some(&self.key);
             if let Some((name, other)) = moved {
                 let mut key = Vec::new();
-                cells.object(&plan.shape.table, &plan.key, Some(other), &mut key)?;
+                cells.object(&plan.published.table, &plan.key, Some(other), &mut key)?;
                 headers.push((name, Some(key)));
             }
         }
@@ -140,11 +140,11 @@ impl<C: Converter> Encoder for Debezium<C> {
     type Fragments = C::Table;
 
     fn compile(&self, plan: &Plan) -> Result<C::Table> {
-        let name = &plan.shape.table.name;
+        let name = &plan.published.table.name;
         let prefix = format!("{}.{}.{}", self.source.name, name.database, name.table);
         let value = match &self.flattening {
-            Some(flattening) => flattening.schema(&plan.shape, &prefix, &self.settings),
-            None => schema::envelope(&plan.shape, &prefix, self.source.connector, &self.settings),
+            Some(flattening) => flattening.schema(&plan.published, &prefix, &self.settings),
+            None => schema::envelope(&plan.published, &prefix, self.source.connector, &self.settings),
         };
         self.converter.compile(plan, schema::key(plan, &prefix, &self.settings), value).map_err(|error| error.at(name))
     }
@@ -162,13 +162,13 @@ impl<C: Converter> Encoder for Debezium<C> {
     }
 
     fn begin_snapshot(&mut self, entry: &Entry, table: &Compiled<C::Table>, out: &mut Outlet) -> Result<()> {
-        self.history.as_ref().map_or(Ok(()), |it| it.snapshot(entry, &table.plan.shape, &mut self.source, out))
+        self.history.as_ref().map_or(Ok(()), |it| it.snapshot(entry, &table.plan.published, &mut self.source, out))
     }
 
     fn begin_group(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
         self.prepare(group, out)?;
         match &mut self.transactions {
-            Some(open) if group.is_logged => open.enter(group.entry, &group.table.plan.shape.table.name, out),
+            Some(open) if group.is_logged => open.enter(group.entry, &group.table.plan.published.table.name, out),
             _ => Ok(()),
         }
     }

@@ -11,7 +11,7 @@ use crate::sink::formats::values::debezium::{MILLISECOND_DIGITS, try_write, writ
 use crate::sink::formats::values::defaults::with_default;
 use crate::sink::formats::values::primitives::Json;
 use crate::sink::model::json::{JsonBuffer, fragment, reuse};
-use crate::sink::model::plan::{Field, Link, Plan, Shape};
+use crate::sink::model::plan::{CascadeTemplate, Field, Plan, PublishedTable};
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::{BinaryMode, DateMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
 
@@ -266,15 +266,15 @@ fn source(connector: &str) -> Schema {
 }
 
 pub fn key(plan: &Plan, prefix: &str, settings: &DebeziumSettings) -> Schema {
-    row(&plan.shape.table, &plan.key, settings).with("name", format!("{prefix}.Key"))
+    row(&plan.published.table, &plan.key, settings).with("name", format!("{prefix}.Key"))
 }
 
-pub fn value(shape: &Shape, prefix: &str, settings: &DebeziumSettings) -> Schema {
-    row(&shape.table, &shape.fields, settings).with("name", format!("{prefix}.Value"))
+pub fn value(published: &PublishedTable, prefix: &str, settings: &DebeziumSettings) -> Schema {
+    row(&published.table, &published.fields, settings).with("name", format!("{prefix}.Value"))
 }
 
-pub fn envelope(shape: &Shape, prefix: &str, connector: &str, settings: &DebeziumSettings) -> Schema {
-    let row = value(shape, prefix, settings).optional();
+pub fn envelope(published: &PublishedTable, prefix: &str, connector: &str, settings: &DebeziumSettings) -> Schema {
+    let row = value(published, prefix, settings).optional();
     let block = Schema::structure(fields("id:string total_order:int64 data_collection_order:int64"));
     let block = block.optional().named("event.block").field("transaction");
     let all = [row.clone().field("before"), row.field("after"), source(connector), block].into_iter();
@@ -287,10 +287,10 @@ fn cascade_from(parent: Schema) -> Schema {
     Schema::structure(all).optional().named("fkrelay.Cascade").field("cascade")
 }
 
-/// The envelope's extra field for the rows that `link` adds, after its comma.
-pub fn cascade<'a>(link: &'a Link, lacks_cells: bool, settings: &DebeziumSettings) -> &'a [u8] {
-    link.schemas[usize::from(lacks_cells)].get_or_init(|| {
-        let key = row(&link.parent, link.key.iter().flatten(), settings).field("key");
+/// The envelope's extra field for the rows that `template` adds, after its comma.
+pub fn cascade<'a>(template: &'a CascadeTemplate, lacks_cells: bool, settings: &DebeziumSettings) -> &'a [u8] {
+    template.schemas[usize::from(lacks_cells)].get_or_init(|| {
+        let key = row(&template.parent, template.key.iter().flatten(), settings).field("key");
         let parent = Schema::structure(fields("db:string table:string").chain([key]));
         cascade_from(parent).with_fields(lacks_cells.then(|| unavailable("unavailable"))).after_comma()
     })

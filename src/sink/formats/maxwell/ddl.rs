@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::catalog::{Column, ColumnType, DatabaseChange, TableName};
 use crate::log::Entry;
-use crate::sink::model::plan::Shape;
+use crate::sink::model::plan::PublishedTable;
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::statement::{Statement, fraction_digits, type_name};
 
@@ -20,7 +20,7 @@ pub fn events(entry: &Entry, statement: &Statement) -> Vec<(TableName, Value)> {
     tables.chain(databases).map(complete).collect()
 }
 
-fn table_event(before: Option<&Shape>, after: Option<&Shape>) -> Option<(TableName, Value)> {
+fn table_event(before: Option<&PublishedTable>, after: Option<&PublishedTable>) -> Option<(TableName, Value)> {
     let name = &before.or(after)?.table.name;
     let kind = match (before, after) {
         (None, _) => "table-create",
@@ -28,9 +28,9 @@ fn table_event(before: Option<&Shape>, after: Option<&Shape>) -> Option<(TableNa
         _ => "table-alter",
     };
     let mut event = json!({"type": kind, "database": name.database, "table": name.table});
-    for (member, shape) in [("old", before.filter(|_| after.is_some())), ("def", after)] {
-        if let Some(shape) = shape {
-            event[member] = describe_table(shape);
+    for (member, published) in [("old", before.filter(|_| after.is_some())), ("def", after)] {
+        if let Some(published) = published {
+            event[member] = describe_table(published);
         }
     }
     Some((name.clone(), event))
@@ -46,15 +46,15 @@ fn database_event(DatabaseChange { name, collation }: &DatabaseChange, sql: Opti
     (TableName::new(name, name), event)
 }
 
-fn describe_table(shape: &Shape) -> Value {
-    let table = &shape.table;
-    let columns = shape.fields.iter().map(|field| describe_column(&table.columns[field.column], field.treatment));
+fn describe_table(published: &PublishedTable) -> Value {
+    let table = &published.table;
+    let columns = published.fields.iter().map(|field| describe_column(&table.columns[field.column], field.treatment));
     json!({
         "database": table.name.database,
         "charset": table.collation.charset,
         "table": table.name.table,
         "columns": columns.collect::<Value>(),
-        "primary-key": shape.primary_key_names(),
+        "primary-key": published.primary_key_names(),
     })
 }
 

@@ -89,7 +89,7 @@ impl Maxwell {
         let mut joined = (self.settings.maxwell.partition_by == PartitionBy::PrimaryKey).then(String::new);
         for (field, cell) in of_row(key, row) {
             let start = out.raw(&field.label).len();
-            cells.value(&table.plan.shape.table, field, cell, out)?;
+            cells.value(&table.plan.published.table, field, cell, out)?;
             if let Some(joined) = joined.as_mut().filter(|_| cell.is_some()) {
                 let json = &out[start..];
                 joined.push_str(&serde_json::from_slice(json).unwrap_or_else(|_| String::from_utf8_lossy(json)));
@@ -153,7 +153,7 @@ impl Encoder for Maxwell {
     type Fragments = Fragments;
 
     fn compile(&self, plan: &Plan) -> Result<Fragments> {
-        let table = &plan.shape.table;
+        let table = &plan.published.table;
         let relabel = |field: &Field| {
             let name = format!("pk.{}", table.columns[field.column].name.to_lowercase());
             Field { label: label(&name), ..field.clone() }
@@ -227,7 +227,7 @@ impl Encoder for Maxwell {
         out: &mut Outlet,
     ) -> Result<()> {
         self.release(out)?;
-        let (table, shape) = (group.table, &group.table.plan.shape);
+        let (table, published) = (group.table, &group.table.plan.published);
         let data = row.after.or(row.before).unwrap_or_default();
         let slot = if self.has_keys { self.write_key(table, data, cells)? } else { 0 };
         let kind = match (row.before, row.after) {
@@ -237,15 +237,15 @@ impl Encoder for Maxwell {
             _ => "update",
         };
         reuse(&mut self.value).raw(&table.fragments.opening).raw(r#""type":""#).raw(kind).raw(&self.time);
-        cells.fields(&shape.table, of_row(&shape.fields, data), reuse(&mut self.rest).raw(&self.origin))?;
+        cells.fields(&published.table, of_row(&published.fields, data), reuse(&mut self.rest).raw(&self.origin))?;
         if let (Some(before), Some(after)) = (row.before, row.after) {
             // That a masked column changed is not to be seen either.
             let has_changed = |(field, cell): &(&Field, Cell<'_>)| {
                 field.treatment != Treatment::Masked && after.get(field.column) != Some(cell)
             };
-            let mut old = of_row(&shape.fields, before).filter(has_changed).peekable();
+            let mut old = of_row(&published.fields, before).filter(has_changed).peekable();
             if old.peek().is_some() {
-                cells.fields(&shape.table, old, self.rest.raw(r#"},"old":{"#))?;
+                cells.fields(&published.table, old, self.rest.raw(r#"},"old":{"#))?;
             }
         }
         self.rest.raw("}}");

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::defaults::with_default;
-use super::primitives::{Primitives, Shape};
+use super::primitives::{Geometry, Primitives};
 use crate::catalog::{Column, ColumnType};
 use crate::sink::model::settings::{BinaryMode, DateMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
 use crate::sink::model::statement::fraction_digits;
@@ -104,7 +104,7 @@ pub fn try_write(
             // The servers store little-endian WKB: a byte for the order, four for the type, then the coordinates.
             let coordinate = |at| wkb.get(at..).and_then(<[u8]>::first_chunk).map_or(0.0, |it| f64::from_le_bytes(*it));
             let is_point = matches!(&column.kind, ColumnType::Geometry { shape } if shape == "point");
-            out.shape(&Shape {
+            out.geometry(&Geometry {
                 point: is_point.then(|| [5, 13].map(coordinate)),
                 wkb,
                 srid: (srid != 0).then_some(srid),

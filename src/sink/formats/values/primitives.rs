@@ -3,7 +3,7 @@
 use crate::sink::formats::avro::AvroBuffer;
 use crate::sink::model::json::JsonBuffer;
 
-pub struct Shape<'a> {
+pub struct Geometry<'a> {
     /// For a column of points, which also have their coordinates as fields.
     pub point: Option<[f64; 2]>,
     pub wkb: &'a [u8],
@@ -25,7 +25,7 @@ pub trait Primitives {
     /// Bytes as text in Base64.
     fn base64(&mut self, bytes: &[u8]);
     fn floats(&mut self, numbers: impl Iterator<Item = f32>);
-    fn shape(&mut self, shape: &Shape<'_>);
+    fn geometry(&mut self, geometry: &Geometry<'_>);
 }
 
 pub struct Json<'a>(pub &'a mut Vec<u8>);
@@ -86,7 +86,7 @@ impl Primitives for Json<'_> {
         self.0.array(numbers, |out, number| _ = out.float(number));
     }
 
-    fn shape(&mut self, &Shape { point, wkb, srid }: &Shape<'_>) {
+    fn geometry(&mut self, &Geometry { point, wkb, srid }: &Geometry<'_>) {
         let out = self.0.raw("{");
         if let Some([x, y]) = point {
             out.raw(r#""x":"#).float(x).raw(r#","y":"#).float(y).raw(",");
@@ -151,7 +151,7 @@ impl Primitives for Avro<'_> {
         self.0.items(numbers, |out, number| out.extend(number.to_le_bytes()));
     }
 
-    fn shape(&mut self, &Shape { point, wkb, srid }: &Shape<'_>) {
+    fn geometry(&mut self, &Geometry { point, wkb, srid }: &Geometry<'_>) {
         match point {
             Some(coordinates) => {
                 coordinates.into_iter().for_each(|it| self.double(it));

@@ -28,7 +28,7 @@ const VARIABLES: [&str; 13] = [
 ];
 const HEARTBEAT_NANOSECONDS: std::ops::RangeInclusive<f64> = 1e6..=1e16;
 
-pub struct Wishes {
+pub struct DumpOptions {
     /// The algorithm that it expects before the first format description. `None` if it knows of none.
     pub checksum: Option<String>,
     pub heartbeat: Option<Duration>,
@@ -41,11 +41,11 @@ pub struct Wishes {
     pub is_strict: bool,
     /// MariaDB: it has other sources, and may be ahead of this one.
     pub ignores_duplicates: bool,
-    /// Not a wish: what the source had logged when the client asked.
+    /// Not an option: what the source had logged when the client asked.
     pub source_gtids: GtidState,
 }
 
-impl Wishes {
+impl DumpOptions {
     pub async fn ask(source: &mut Inquiry<'_>, flavor: Flavor) -> Result<Self> {
         let source_gtids = match flavor {
             Flavor::MariaDb => "@@global.gtid_binlog_state",
