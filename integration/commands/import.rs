@@ -83,6 +83,14 @@ fn maxwells_filter_is_translated_where_it_can_be() {
 }
 
 #[test]
+fn properties_keep_any_character_and_a_missing_user_is_named() {
+    let (config, _) = import("maxwell", "# 🚀\nhost=db\npassword=🔑\nuser=é\\é\\u00e9𠮷", &[]);
+    assert_has(&config, &["mysql://%C3%A9%C3%A9%C3%A9%F0%A0%AE%B7@db"]);
+    assert!(!config.contains("user is not set"));
+    assert_has(&import("maxwell", "host=db", &[]).0, &["# user is not set", "mysql://fkrelay@db"]);
+}
+
+#[test]
 fn a_file_of_another_kind_is_refused() {
     try_import("debezium", "host=db").stopped_with(Kind::Config, &["database.hostname"]);
     try_import("debezium", "{\"config\": ").stopped_with(Kind::Config, &["JSON"]);

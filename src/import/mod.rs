@@ -6,6 +6,7 @@ mod translation;
 
 use std::collections::BTreeMap;
 
+use java_properties::PropertiesIter;
 use serde_json::Value;
 
 pub(crate) use self::translation::Translation;
@@ -42,10 +43,12 @@ fn from_json(text: &str) -> Result<BTreeMap<String, String>> {
 }
 
 fn from_properties(text: &str) -> Result<BTreeMap<String, String>> {
-    // The format is Latin-1, so other characters go through as its escapes.
-    let escape = |unit: u16| if unit < 128 { char::from(unit as u8).to_string() } else { format!("\\u{unit:04x}") };
-    let ascii: String = text.encode_utf16().map(escape).collect();
-    // The parser's own message may quote a password.
-    let wrong = |line: Option<usize>| Error::config(format!("line {} is not a property", line.unwrap_or(0)));
-    Ok(java_properties::read(ascii.as_bytes()).map_err(|error| wrong(error.line_number()))?.into_iter().collect())
+    let mut settings = BTreeMap::new();
+    let mut lines = PropertiesIter::new_with_encoding(text.as_bytes(), encoding_rs::UTF_8);
+    lines.read_into(|name, value| _ = settings.insert(name, value)).map_err(|error| {
+        // The parser's own message may quote a password.
+        Error::config(format!("line {} is not a property", error.line_number().unwrap_or(0)))
+            .remedy(r"write a backslash as \\, and any other character as itself and not as \uXXXX")
+    })?;
+    Ok(settings)
 }

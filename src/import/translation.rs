@@ -87,8 +87,11 @@ impl Translation {
     /// Takes the names of the settings for the host, the port, the user and the password.
     pub(super) fn source(&mut self, names: [&str; 4]) {
         let [host, port, user, password] = names.map(|name| self.take(name));
+        if user.is_none() {
+            self.note(format!("{} is not set: check the user in source.url", names[2]));
+        }
         let user =
-            utf8_percent_encode(user.as_deref().unwrap_or("root"), NON_ALPHANUMERIC).to_string().replace("%5F", "_");
+            utf8_percent_encode(user.as_deref().unwrap_or("fkrelay"), NON_ALPHANUMERIC).to_string().replace("%5F", "_");
         let host =
             host.map(|host| if host.contains(':') && !host.starts_with('[') { format!("[{host}]") } else { host });
         self.set(
