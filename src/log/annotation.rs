@@ -12,6 +12,7 @@ use crate::flavor::Flavor;
 
 const OPENING: &[u8] = b"/* fkrelay at=";
 
+/// What a cascade did to a child row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CascadeAction {
     Delete,
@@ -48,7 +49,7 @@ impl Cause {
         parent_key.extend_from_slice(cell);
     }
 
-    /// In the order of the constraint's `parent_columns`. None is NULL.
+    /// The parent's referenced cells, in the order of the constraint's `parent_columns`. No cell is NULL.
     pub fn key_cells(&self) -> impl Iterator<Item = &[u8]> {
         let mut bytes = Bytes(&self.parent_key);
         std::iter::from_fn(move || if bytes.is_empty() { None } else { bytes.packed_bytes().ok() })
@@ -64,6 +65,7 @@ pub(crate) struct Unread {
     pub after: bool,
 }
 
+/// Where one rows event's rows came from: their place in the source, and the cascade if they were added.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Annotation {
     /// Where the source's rows event began. For added rows, their logged ancestor's.

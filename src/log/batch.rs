@@ -19,6 +19,7 @@ use crate::threads;
 
 const EVENT_BYTES: usize = 64 << 10;
 
+/// Writes a batch's rows to a scratch file, part by part, for the log to take once it is complete.
 pub struct BatchWriter {
     file: NamedTempFile,
     length: u64,
@@ -87,7 +88,7 @@ impl BatchWriter {
         self.file.as_file().sync_data().on(self.file.path())
     }
 
-    /// The same on a thread of its own. Only that thread learns of a failure, so it must be joined.
+    /// Does what `sync` does on a thread of its own. Only that thread learns of a failure, so it must be joined.
     pub(crate) fn sync_beside(&self) -> Result<JoinHandle<Result<()>>> {
         let path = self.file.path().to_owned();
         let file = self.file.as_file().try_clone().on(&path)?;
@@ -101,6 +102,7 @@ impl BatchWriter {
     }
 }
 
+/// A batch's file of rows, open for reading.
 pub struct BatchFile(EventFile);
 
 impl BatchFile {

@@ -27,13 +27,14 @@ pub(crate) type RowKey = Vec<String>;
 pub(crate) struct ReadingPlace {
     log_id: String,
     server: Origin,
-    /// It counts the items of an entry.
+    /// The place in the log. Its `delivered` counts the items of an entry.
     cursor: Cursor,
 }
 
+/// Asks the log which rows of some tables have changed, from a place in it up to a source position.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct KeysQuestion {
-    /// Each with the columns of its key.
+    /// The tables that are asked about, each with the columns of its key.
     pub tables: Vec<(TableName, Vec<String>)>,
     /// Other tables whose foreign keys matter.
     pub neighbours: BTreeSet<TableName>,
@@ -46,9 +47,10 @@ pub(crate) struct KeysQuestion {
     pub patience: Duration,
 }
 
+/// The log's answer to a `KeysQuestion`.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ChangedKeys {
-    /// For each table of the question.
+    /// The changed rows' keys, for each table of the question.
     pub keys: Vec<BTreeSet<RowKey>>,
     /// Where to go on. `None` if there is no such place.
     pub place: Option<ReadingPlace>,

@@ -18,6 +18,7 @@ use crate::error::{Error, Result};
 /// Old versions pile up under constant DDL, and are cheap to load again.
 const CACHED_TABLES: usize = 50_000;
 
+/// The head of one transaction, batch or note of progress in the log. Its content comes as `Item`s.
 pub struct Entry {
     pub position: LogPosition,
     pub note: Note,
@@ -33,11 +34,13 @@ impl Entry {
     }
 }
 
+/// One version of a table, with the layout of its row images in the log.
 pub struct LoggedTable {
     pub table: Arc<Table>,
     pub layout: RowLayout,
 }
 
+/// Whether rows are a transaction's, or were read from a table into a batch.
 #[derive(Clone, Copy)]
 pub enum RowOrigin<'a> {
     /// Logged by the source, or added if the annotation has a cause.
@@ -61,6 +64,7 @@ impl<'a> Rows<'a> {
     }
 }
 
+/// One step in the reading of an entry, from `Begin` to `End`.
 pub enum Item<'a> {
     Begin,
     /// Comes before the rows of each part of a batch, even an empty one.
@@ -70,6 +74,7 @@ pub enum Item<'a> {
     End,
 }
 
+/// Reads the log entry by entry, and gives each rows event its table's definition.
 pub struct ChangeReader {
     log: Log,
     events: EventReader,

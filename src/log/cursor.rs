@@ -13,6 +13,7 @@ use super::recover::FOLDER;
 use crate::data_dir::{DataDir, damage, to_json, write_atomically};
 use crate::error::{Kind, OnDisk, Result};
 
+/// A reader's place in the log, which may lie in the middle of an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Cursor {
     /// Every entry before this position is delivered.

@@ -26,6 +26,7 @@ pub struct Tip {
     pub timestamp: u32,
 }
 
+/// What is known of one of the log's files from its first events.
 #[derive(Clone, Debug)]
 pub struct LogFile {
     pub number: u32,
@@ -38,9 +39,11 @@ pub struct LogFile {
     pub created: u32,
 }
 
+/// A handle on the log, cheap to clone: its files, its tip, its table definitions and its readers' pins.
 #[derive(Clone)]
 pub struct Log(pub(super) Arc<Shared>);
 
+/// What all clones of a `Log` point to.
 pub(super) struct Shared {
     pub folder: PathBuf,
     pub id: String,
@@ -51,6 +54,7 @@ pub(super) struct Shared {
     tip: watch::Sender<Arc<Tip>>,
 }
 
+/// The part of a `Log` that is behind its lock.
 #[derive(Default)]
 pub(super) struct State {
     pub files: BTreeMap<u32, Arc<LogFile>>,
@@ -94,7 +98,7 @@ impl Log {
         self.0.folder.join(LogPosition::start_of(file).file_name())
     }
 
-    /// Oldest first. Empty until the first snapshot begins the log.
+    /// The log's files, oldest first. Empty until the first snapshot begins the log.
     pub fn files(&self) -> Vec<Arc<LogFile>> {
         self.0.state.lock().files.values().cloned().collect()
     }

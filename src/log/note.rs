@@ -48,10 +48,10 @@ pub struct SourceState {
     pub gtids: GtidState,
 }
 
-/// Opens each entry.
+/// The record that opens each entry, with the entry's length and its place in the source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {
-    /// Of the whole entry, this note included. Zero while the entry is being written.
+    /// The bytes of the whole entry, this note included. Zero while the entry is being written.
     pub length: u64,
     /// Where the transaction began, in the file of `end`.
     pub start: u64,
@@ -64,6 +64,7 @@ pub struct Note {
     pub detail: Detail,
 }
 
+/// Which kind of entry a note opens, and what that kind needs recorded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Detail {
     /// A transaction, or a statement that changed no table.
@@ -83,6 +84,7 @@ pub enum Detail {
     Remarks(Vec<Remark>),
 }
 
+/// A DDL statement, and what it did to the catalog.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SchemaChange {
     /// The statement's default database.
@@ -101,6 +103,7 @@ pub struct LoggedChange {
     pub tables: Vec<TableStep>,
 }
 
+/// One table's versions before and after a catalog change, and what became of its rows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableStep {
     pub before: Option<u64>,
@@ -108,6 +111,7 @@ pub struct TableStep {
     pub rows: RowFate,
 }
 
+/// The log's beginning, or a jump ahead in the source: the position, catalog and rows that it goes on from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Restart {
     pub state: SourceState,
@@ -119,6 +123,7 @@ pub struct Restart {
     pub(crate) unread: Vec<u64>,
 }
 
+/// The list of what a file of rows beside the log holds. The rows were read from the source's tables.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
     pub parts: Vec<Part>,
@@ -145,6 +150,7 @@ pub struct Part {
     pub(crate) chunk: Option<Chunk>,
 }
 
+/// What a part records as a step of a snapshot in chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     /// What has been read of the table with this part. `None` for all of it.
@@ -159,7 +165,7 @@ pub(crate) struct Chunk {
 pub(crate) enum ShadowUse {
     None,
     Applies,
-    /// They take the place of all that it has.
+    /// The chunk's rows take the place of all that the shadow has of the table.
     Replaces,
 }
 
@@ -192,6 +198,7 @@ impl Lacks {
     }
 }
 
+/// What the rows of a part are, and whom they are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PartRole {
     /// All of the table's rows, for sinks to publish as read.
@@ -224,11 +231,11 @@ pub enum Remark {
 /// What is not known of a table that is set aside. Each is graver than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Doubt {
-    /// Some of its changes. Later ones are published as usual.
+    /// Some of the table's changes are not known. Later ones are published as usual.
     Changes,
-    /// Its rows, which the source refuses to give.
+    /// The table's rows are not known: the source refuses to give them.
     Reading,
-    /// Its columns, so its changes reach replication clients alone.
+    /// The table's columns are not known, so its changes reach replication clients alone.
     Definition,
 }
 

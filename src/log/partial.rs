@@ -12,6 +12,7 @@ use crate::flavor::Flavor;
 
 const TAG: &[u8] = b"fkrP";
 
+/// One event's worth of added rows that lack cells, as sinks and the shadow get them.
 pub(crate) struct PartialRows<'a> {
     pub annotation: Annotation,
     pub lacks: Lacks,

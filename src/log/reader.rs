@@ -18,6 +18,7 @@ const READ_BYTES: usize = 128 << 10;
 const UNCACHED_AT_ONCE: u64 = 2 << 20;
 const LEFT_CACHED: u64 = 8 << 20;
 
+/// An event of the log, both parsed and as its stored bytes.
 #[derive(Clone, Copy)]
 pub struct FramedEvent<'a> {
     pub event: Event<'a>,
@@ -172,7 +173,7 @@ impl EventReader {
         if self.has_next()? { self.file.next(self.limit).map(Some) } else { Ok(None) }
     }
 
-    /// For an event that must be there.
+    /// Reads the next event, which must be there.
     pub(super) fn expect_event(&mut self) -> Result<Event<'_>> {
         Ok(self.file.next(self.limit)?.event)
     }

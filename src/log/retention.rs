@@ -12,6 +12,7 @@ use super::position::LogPosition;
 use crate::error::{OnDisk, Result};
 use crate::units::{Period, Size};
 
+/// How large the log's files grow, and how much of the log is kept for how long.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {

@@ -26,7 +26,7 @@ pub(super) fn read_first_served(folder: &Path) -> Result<u32> {
     }
 }
 
-/// For a data directory that is not open.
+/// Whether the first snapshot is unfinished, in a data directory that is not open.
 pub(crate) fn is_in_first_snapshot(data_dir: &Path) -> bool {
     read_first_served(&data_dir.join(FOLDER)).is_ok_and(|file| file == NONE_YET)
 }
@@ -51,7 +51,7 @@ impl Log {
         self.0.first_served.load(Ordering::SeqCst)
     }
 
-    /// Oldest first.
+    /// The files that replication clients get, oldest first.
     pub(crate) fn served_files(&self) -> Vec<Arc<LogFile>> {
         self.files().into_iter().filter(|file| file.number >= self.first_served()).collect()
     }

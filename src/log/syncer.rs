@@ -12,6 +12,7 @@ use super::recover::{MARKER_FILE, Marker};
 use crate::crash;
 use crate::error::{Error, OnDisk, Result, catch_panic};
 
+/// The writer's handle on the thread that syncs the log.
 pub(super) struct Syncer {
     queue: Arc<Queue>,
     thread: Option<JoinHandle<()>>,

@@ -23,6 +23,7 @@ use crate::error::{Error, Kind, OnDisk, Result};
 /// The kind of a record that stands for removed definitions. It holds their number and their bytes.
 const OMISSION: u8 = 1;
 
+/// The file `log/tables`: it gives each new definition its version, and finds a definition by that.
 pub(super) struct TableHistory {
     path: PathBuf,
     records: RwLock<Records>,

@@ -25,6 +25,7 @@ use crate::flavor::Flavor;
 
 const WRITE_BYTES: usize = 256 << 10;
 
+/// The log's only writer. It appends entries, begins new files, and has them synced for readers to see.
 pub struct LogWriter {
     log: Log,
     settings: Settings,
@@ -225,7 +226,7 @@ impl LogWriter {
         self.commit()
     }
 
-    /// Appends an entry of its own, if there are any.
+    /// Appends an entry that holds just `remarks`, if there are any.
     pub(crate) fn append_remarks(&mut self, remarks: Vec<Remark>) -> Result<()> {
         if remarks.is_empty() {
             return Ok(());

@@ -9,6 +9,7 @@ use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, Gtid, GtidEvent, Header, QueryEvent, RowsEvent, SourcePosition};
 use crate::error::{Error, Result};
 
+/// An event that owns its body, and so outlives the buffer that it was read from.
 pub struct OwnedEvent {
     header: Header,
     body: Vec<u8>,
@@ -35,7 +36,7 @@ impl OwnedEvent {
 ///
 /// An XA transaction's rows come with its commit. Its prepare is an empty transaction.
 pub struct Transaction {
-    /// Of its first event.
+    /// The header of the transaction's first event.
     pub header: Header,
     pub start: u64,
     pub end: SourcePosition,
@@ -89,11 +90,13 @@ impl Transaction {
     }
 }
 
+/// The events of an XA transaction that is prepared, kept until its commit or rollback.
 pub(super) struct Prepared {
     events: Spool,
     has_statements: bool,
 }
 
+/// What the assembler made of one event.
 pub(super) enum Step {
     Inside,
     /// The event belongs to no transaction.
@@ -103,6 +106,7 @@ pub(super) enum Step {
     LacksPrepare(Box<Transaction>, Vec<u8>),
 }
 
+/// Gathers a dump's events into whole transactions, and holds the XA transactions that are prepared.
 pub(super) struct Assembler {
     limits: SpoolLimits,
     current: Option<Box<Transaction>>,

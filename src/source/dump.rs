@@ -22,6 +22,7 @@ pub(super) const REPORTED_HOST: &str = "fkrelay";
 
 const LONGEST_HEARTBEAT: Duration = Duration::from_secs(1);
 
+/// Where a dump begins: at a file and offset, or after a set of GTIDs.
 pub(super) enum Start<'a> {
     At(&'a SourcePosition),
     After(&'a GtidState),
@@ -41,6 +42,7 @@ impl Received {
     }
 }
 
+/// A connection on which the source sends its binlog, and the position that it has reached.
 pub(super) struct Dump {
     /// Taken only by `drop`, which needs the runtime around it.
     stream: Option<BinlogStream>,
@@ -54,7 +56,7 @@ pub(super) struct Dump {
     /// The driver is yielding the events inside a compressed payload that began here.
     payload_offset: Option<u64>,
     pub position: SourcePosition,
-    /// Of the current file, with the time of its creation.
+    /// The current file's format, and the time of the file's creation.
     pub format: Option<(FormatDescription, u32)>,
 }
 

@@ -26,6 +26,7 @@ static RECONNECTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     metrics::counters("fkrelay_source_reconnects_total", "Times that the binlog connection was lost.", &[])
 });
 
+/// What one wait on the source's binlog has brought.
 pub enum Arrival {
     Transaction(Box<Transaction>),
     /// The source moved on without a transaction.
@@ -34,6 +35,7 @@ pub enum Arrival {
     Idle,
 }
 
+/// Reads the source's binlog as whole transactions, and joins it or a failover address again after a loss.
 pub struct Follower {
     source: Source,
     assembler: Assembler,
@@ -185,7 +187,7 @@ impl Follower {
     }
 }
 
-/// `None` if `state` says it all already.
+/// The `Progress` that takes `state` to where the dump stands. `None` if `state` says it all already.
 fn movement(link: &mut Resumed, state: &SourceState) -> Option<Arrival> {
     if let Some((format, created)) = &link.dump.format {
         link.format.clone_from(format);

@@ -12,13 +12,14 @@ use crate::binlog::event::kind;
 use crate::binlog::{QueryEvent, RowsEvent, SourcePosition, rows_flag};
 use crate::error::{Error, Kind, Result};
 
+/// Where Debezium or Maxwell has stopped in the source's binlog, for fkrelay to take over from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ForeignOffset {
     pub position: SourcePosition,
     pub gtids: Option<String>,
     events: u64,
     pub rows: u32,
-    /// Whether it asks MariaDB for each statement's text, which is then an event that it counts.
+    /// Whether Debezium asks MariaDB for each statement's text, which is then an event that it counts.
     counts_annotations: bool,
 }
 

@@ -14,7 +14,7 @@ const HAS_SIZE: u8 = 1;
 pub(super) struct Fragments {
     joined: Vec<u8>,
     taken: u32,
-    /// Where the first began.
+    /// The offset at which the first piece began.
     offset: u64,
     size: Option<u64>,
 }

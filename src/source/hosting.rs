@@ -8,6 +8,7 @@ use crate::sql::Connection;
 /// A stop of a night must not cost the position.
 const LEAST_RETENTION_HOURS: u64 = 24;
 
+/// Whether the source is run by its users themselves, or by Amazon.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Hosting {
     Own,

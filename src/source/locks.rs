@@ -184,7 +184,7 @@ pub(crate) fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(Ta
     Ok(sorted.filter(|(_, error)| error.setback().is_none()).collect())
 }
 
-/// The same for a reading in one transaction, which must lock the tables that have no transactions.
+/// Like `unreadable`, for a reading in one transaction, which must lock the tables that have no transactions.
 pub(crate) fn unreadable_at_one_position<'a>(
     source: &Source,
     tables: impl Iterator<Item = &'a Table> + Clone,

@@ -13,6 +13,7 @@ use crate::sql::{Connection, Grants, Reach, Row, quote_name};
 
 const SERVER_ID: &str = "source.server_id";
 
+/// The outcome of one check of the source: what was found, what is needed, and how to mend it.
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub setting: String,
@@ -37,6 +38,7 @@ pub(crate) struct Warning {
     pub mend: String,
 }
 
+/// The findings and warnings that the checks of one source have gathered.
 #[derive(Default)]
 pub(crate) struct Checks {
     pub findings: Vec<Finding>,

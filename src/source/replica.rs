@@ -6,6 +6,7 @@ use crate::binlog::{Gtid, GtidState};
 use crate::error::Result;
 use crate::sql::Connection;
 
+/// Whether a server's binlog has the changes that it applies from other servers.
 pub(super) enum Logging {
     /// It logs what it applies, or is no replica.
     Complete,

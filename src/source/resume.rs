@@ -11,6 +11,7 @@ use crate::sql::{Connection, Endpoint, quote_text};
 
 pub(super) const BINLOG_UNAVAILABLE: u16 = 1236;
 
+/// An open dump from a server that has proved able to continue the log.
 pub(super) struct Resumed {
     pub dump: Dump,
     pub origin: Origin,

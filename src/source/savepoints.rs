@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::error::{Error, Result};
 
+/// Finds how far back in a transaction's spool a `ROLLBACK TO` reaches.
 #[derive(Default)]
 pub(super) struct Savepoints {
     /// Each name and its mark in the spool, oldest first. A name that was set again stays in its old place too.

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::sql::{Connection, Endpoint, Oracle};
 use crate::stop::Stop;
 
+/// The way to connect to the server that fkrelay follows. Its clones all move on together at a failover.
 #[derive(Clone)]
 pub struct Source {
     pub(super) settings: Settings,
@@ -80,7 +81,7 @@ impl Source {
         Oracle::new(self.endpoints.clone(), self.stop.clone()).following(self.watch_endpoint())
     }
 
-    /// Changes on failover.
+    /// Watches the address of the server being followed, which changes on failover.
     pub fn watch_endpoint(&self) -> watch::Receiver<Endpoint> {
         self.current.subscribe()
     }

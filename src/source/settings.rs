@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 use crate::sql::{Endpoint, Secret, TlsSettings};
 use crate::units::Period;
 
+/// The config's `[source]` table.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {

@@ -25,6 +25,7 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 pub(crate) static ROWS_READ: LazyLock<IntCounterVec> =
     LazyLock::new(|| metrics::counters("fkrelay_snapshot_rows_total", "Rows read from the source's tables.", &[]));
 
+/// An open consistent read of the source, with the binlog position and the definitions that it stands for.
 pub struct Snapshot {
     pub state: SourceState,
     pub format: FormatDescription,

@@ -12,12 +12,14 @@ use crate::error::{OnDisk, Result};
 /// The source offset, the body's length and the header's fields.
 const RECORD_HEAD_BYTES: usize = 8 + 4 + 11;
 
+/// How many bytes a spool may hold in memory, and the folder that takes the rest.
 #[derive(Clone)]
 pub(super) struct SpoolLimits {
     pub memory_bytes: usize,
     pub folder: Arc<Path>,
 }
 
+/// One of a transaction's events, as it is read back from the spool.
 pub struct SpooledEvent<'a> {
     pub event: Event<'a>,
     /// Where it began in the source's file.
@@ -26,6 +28,7 @@ pub struct SpooledEvent<'a> {
     pub is_undone: bool,
 }
 
+/// Holds a transaction's events in memory or, past a limit, in a file, and notes which a rollback undid.
 pub(super) struct Spool {
     limits: SpoolLimits,
     /// The first `spilled_bytes` of the records. The rest are in `memory`.

@@ -11,7 +11,7 @@ use crate::error::{Error, Kind, Result};
 use crate::extent::ChunkKey;
 use crate::sql::{Connection, Grants};
 
-/// For the binlog, for a reader of tables, and for a question or a second look at the binlog.
+/// One connection for the binlog, one for a reader of tables, and one for a question or a second look at the binlog.
 const LEAST_CONNECTIONS: u32 = 3;
 
 /// What a run would do with the source's tables.
@@ -23,7 +23,7 @@ pub(crate) struct Intent<'a> {
 }
 
 impl Checks {
-    /// For a source that has passed the preflight. `catalog` was loaded under `dialect`.
+    /// Tries a run's first steps on a source that has passed the preflight. `catalog` was loaded under `dialect`.
     pub fn try_running(
         &mut self,
         source: &Source,

@@ -35,6 +35,7 @@ impl Entry {
     }
 }
 
+/// The tables that are set aside, each with what is in doubt, why, and how long it rests.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(from = "Vec<Entry>", into = "Vec<Entry>")]
 pub(crate) struct Aside(BTreeMap<TableName, Entry>);
@@ -52,7 +53,7 @@ impl From<Aside> for Vec<Entry> {
 }
 
 impl Aside {
-    /// Each with the reason.
+    /// The tables that are set aside, each with the reason.
     pub fn tables(&self) -> impl Iterator<Item = (&TableName, &str)> {
         self.0.iter().map(|(name, entry)| (name, entry.reason.as_str()))
     }
@@ -94,7 +95,7 @@ impl Aside {
         }
     }
 
-    /// For a new start, which is often how somebody says that the cause is gone.
+    /// Ends all rests. It is for a new start, which is often how somebody says that the cause is gone.
     pub(super) fn end_rests(&mut self) {
         self.0.values_mut().for_each(|entry| (entry.rests, entry.rests_until) = (0, None));
     }

@@ -61,7 +61,7 @@ impl State {
         Ok(Remark::Redefined { table: name.clone(), change })
     }
 
-    /// The same for a table of which only the engine was mistaken.
+    /// The remark that redefines a table of which only the engine was mistaken.
     pub fn changing_engine(&self, writer: &mut LogWriter, table: Arc<Table>) -> Result<Remark> {
         let rows = RowFate::Carried((0..table.columns.len()).map(ColumnOrigin::Old).collect());
         self.redefining(writer, &table.name.clone(), Some(table), rows)

@@ -155,7 +155,7 @@ impl State {
         Ok(())
     }
 
-    /// The same, where the shadow has been given its rows in another way.
+    /// Does what `begin_chunk` does, where the shadow has been given the chunk's rows in another way.
     pub fn note_chunk(&mut self, part: &Part, chunk: &Chunk, table: &Table) {
         if chunk.shadow != ShadowUse::None {
             self.shadow.set_extent(part.version, chunk.extent.clone());

@@ -25,6 +25,7 @@ pub(crate) struct Load {
     pub purpose: Purpose,
 }
 
+/// Why a sink is to get a table's snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Purpose {
     /// The sink lacks the table.
@@ -36,7 +37,7 @@ pub(crate) enum Purpose {
 }
 
 impl Load {
-    /// For a sink that may hold some of the rows already.
+    /// A load with nothing read yet, for a sink that may hold some of the rows already.
     pub fn new(purpose: Purpose) -> Self {
         Self { extent: Extent::Nothing, withholds: false, has_rows: true, is_open: false, purpose }
     }
@@ -50,11 +51,12 @@ impl Load {
     }
 }
 
+/// One sink's unfinished snapshots, and how far the reading has got as a whole.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Loads {
     /// The sink of the last run that had one. Its loads go on in a run without a sink, as far as the shadow's do.
     pub sink: Arc<str>,
-    /// That sink's, by table version.
+    /// The loads of `sink`, by table version.
     pub tables: BTreeMap<u64, Load>,
     /// The sink has had a snapshot's first row, and not yet its last.
     pub has_begun: bool,
@@ -82,7 +84,7 @@ impl Loads {
         Ok([before, after].contains(&Some(false)).then(unread))
     }
 
-    /// For a table of which the sink is about to get rows by another way.
+    /// Lets all of a table's changes reach the sink, which is about to get rows of it by another way.
     pub fn stop_withholding(&mut self, version: u64) {
         if let Some(load) = self.tables.get_mut(&version) {
             (load.withholds, load.has_rows) = (false, true);

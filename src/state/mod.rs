@@ -57,6 +57,7 @@ struct Checkpoint {
     shadow: ShadowState,
 }
 
+/// What fkrelay knows at one log position: the catalog, the shadow, and what each sink has been given.
 pub(crate) struct State {
     pub catalog: Catalog,
     pub shadow: Shadow,
@@ -209,7 +210,7 @@ impl State {
         Ok(())
     }
 
-    /// Of the tables that `batch` holds whole and nothing requires, those that the budget has room for.
+    /// Picks those that the budget has room for, of the tables that `batch` holds whole and nothing requires.
     fn spare_tables_that_fit(&self, batch: &Batch) -> Result<BTreeSet<u64>> {
         let mut sizes = Vec::new();
         for part in batch.parts.iter().filter(|part| part.holds_table()) {

@@ -15,6 +15,7 @@ pub(crate) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bo
     !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
 }
 
+/// For each sink, the table versions of which it needs no snapshot.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Published {
     /// Table versions, by the sink's name.
@@ -31,7 +32,7 @@ impl Published {
         }
     }
 
-    /// For a sink that starts anew.
+    /// Empties the list of a sink that starts anew.
     pub fn clear(&mut self, sink: &str) {
         self.by_sink.insert(sink.to_owned(), BTreeSet::new());
     }
