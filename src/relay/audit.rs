@@ -19,15 +19,16 @@ const PAUSE: Duration = Duration::from_secs(1);
 struct Loaded {
     position: SourcePosition,
     catalog: Catalog,
-    /// `None` for all.
+    /// The tables that were loaded. `None` for all.
     names: Option<BTreeSet<TableName>>,
 }
 
+/// Loads definitions from the source in the background, and finds those that differ from the catalog's.
 pub(super) struct Audit {
     covers_all: bool,
     /// The tables for the next look.
     due: BTreeSet<TableName>,
-    /// Those that have changed since the present look began.
+    /// The tables that have changed since the present look began.
     changed: BTreeSet<TableName>,
     /// Loading takes a round trip for each table and can wait for locks, so it has a thread.
     loader: Option<JoinHandle<Result<Loaded>>>,
@@ -49,7 +50,7 @@ impl Audit {
         tables.for_each(|table| self.note_statement(&table.name));
     }
 
-    /// For a table that a statement may have changed.
+    /// Has the next look cover a table that a statement may have changed.
     pub fn note_statement(&mut self, name: &TableName) {
         if self.due.is_empty() {
             self.not_before = Instant::now() + PAUSE;
@@ -128,7 +129,7 @@ impl Audit {
     }
 }
 
-/// Without `names`, all tables. With `known`, also those that it lacks.
+/// Loads the definitions of `names`, or else of all tables. With `known`, also those that this catalog lacks.
 fn load(
     source: &Source,
     dialect: &Dialect,

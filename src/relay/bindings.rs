@@ -21,11 +21,11 @@ const MOST_IDS: usize = 100_000;
 /// One of the source's table maps.
 pub(super) struct Binding {
     pub description: Vec<u8>,
-    /// `None` for a table that is not followed, or has no definition.
+    /// The table that its rows are written as. `None` for a table that is not followed, or has no definition.
     pub target: Option<Rc<Target>>,
-    /// Set in the second case.
+    /// The table's name, if it is followed and has no definition.
     pub set_aside: Option<TableName>,
-    /// Of the images as logged, if they have hidden columns that the catalog leaves out.
+    /// The layout of the images as logged, if they have hidden columns that the catalog leaves out.
     pub wider_layout: Option<RowLayout>,
 }
 
@@ -43,11 +43,12 @@ impl Target {
     }
 }
 
+/// Finds the catalog's table for each of the source's table ids, and the table map that the log gets for it.
 pub(super) struct Bindings {
     flavor: Flavor,
     by_id: FxHashMap<u64, Rc<Binding>>,
     by_version: FxHashMap<u64, Rc<Target>>,
-    /// Of the source's latest map. Maps for added rows follow it.
+    /// How much metadata the source's latest map had. Maps for added rows follow it.
     richness: Richness,
 }
 
@@ -126,7 +127,7 @@ impl Bindings {
             .ok_or_else(|| Error::unreadable(format!("rows for table id {id} have no table map")))
     }
 
-    /// With the source's own map if it has logged one that fits.
+    /// The table as it is written to the log, with the source's own map if it has logged one that fits.
     pub fn target(&mut self, table: &Arc<Table>) -> Result<Rc<Target>> {
         match self.by_version.get(&table.version) {
             Some(target) => Ok(Rc::clone(target)),

@@ -23,6 +23,7 @@ use crate::stop::{Backoff, Stop};
 /// Where a key's child is missing from the maps all the time, the binlog ahead is read no more often than this.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
+/// Looks ahead in the binlog for whether a foreign key was gone already, and remembers the answers.
 pub(super) struct EarlyDrops {
     source: Source,
     oracle: Oracle,
@@ -48,7 +49,8 @@ impl EarlyDrops {
         self.verdicts.clear();
     }
 
-    /// For a statement without a map of the edge's child, in the transaction that ends at `end`.
+    /// Whether the edge's key was gone already, for a statement without a map of its child, in the transaction that
+    /// ends at `end`.
     pub fn is_dropped(&mut self, catalog: &Catalog, edge: &Edge, end: &SourcePosition) -> Result<bool> {
         let place = (edge.child.version, edge.key_index);
         if let Some(&(is_dropped, _)) =
@@ -86,7 +88,7 @@ impl EarlyDrops {
     }
 }
 
-/// `None` if the statement does not change the edge's child.
+/// Whether the statement drops the edge's key. `None` if it does not change the edge's child.
 fn drops(
     query: &QueryEvent<'_>,
     catalog: &Catalog,

@@ -330,7 +330,7 @@ impl<'a> Enricher<'a> {
         self.output.finish(self.writer)
     }
 
-    /// For replication clients only: sinks and the shadow pass over these table ids.
+    /// Writes a rows event for replication clients only: sinks and the shadow pass over its table id.
     fn pass_unread(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>, binding: &Binding) -> Result<()> {
         let (event, id) = (spooled.event, ChangeReader::id_for_clients(rows.table_id));
         let annotation = Annotation { source_offset: spooled.offset, ..Annotation::default() };

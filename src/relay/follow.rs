@@ -39,6 +39,7 @@ const CHORES_EVERY: Duration = Duration::from_secs(1);
 static SHADOW_BYTES: LazyLock<IntGauge> =
     LazyLock::new(|| metrics::gauge("fkrelay_shadow_bytes", "The shadow's size on disk."));
 
+/// How long the main loop runs, unless it is stopped.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
     Forever,

@@ -9,7 +9,8 @@ use crate::reread::Footprint;
 use crate::source::Transaction;
 use crate::state::State;
 
-/// `None` if it has statements, which can do anything, or rows that cannot be read, which its writing will report.
+/// The tables that the transaction writes or may cascade into. `None` if it has statements, which can do anything, or
+/// rows that cannot be read, which its writing will report.
 pub(super) fn of(transaction: &Transaction, state: &State, bindings: &mut Bindings) -> Result<Option<Footprint>> {
     if transaction.has_statements {
         return Ok(None);

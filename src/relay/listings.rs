@@ -18,6 +18,7 @@ static TABLES_SET_ASIDE: LazyLock<IntGauge> = LazyLock::new(|| {
     )
 });
 
+/// Keeps `not-kept.json` and `set-aside.json` up to date, and writes each only when it changes.
 pub(super) struct Listings {
     data_dir: PathBuf,
     /// The table versions that the file names.

@@ -19,6 +19,7 @@ const UTF8MB4: u64 = 45;
 const SHAPES: [&str; 7] =
     ["geometry", "point", "linestring", "polygon", "multipoint", "multilinestring", "multipolygon"];
 
+/// How much optional metadata a table map has.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
 pub(super) enum Richness {
     None,

@@ -25,7 +25,8 @@ pub(super) struct Place {
     pub row: u32,
 }
 
-/// Each event is a statement of its own, so that its annotation is its alone.
+/// Gathers rows, and writes them to the log as events. Each event is a statement of its own, so that its annotation is
+/// its alone.
 pub(super) struct Output {
     pub bindings: Bindings,
     pub place: Place,
@@ -36,7 +37,7 @@ pub(super) struct Output {
     names: String,
     /// The versions of the tables that a statement has stood in for, in the cascade of the row at `place`.
     by_statement: Vec<u64>,
-    /// By the child's version and the key's place in it.
+    /// The counters of added rows, by the child's version and the key's place in it.
     added_counters: FxHashMap<(u64, usize), IntCounter>,
 }
 

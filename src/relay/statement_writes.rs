@@ -16,7 +16,7 @@ const MOST_ANSWERS: usize = 10_000;
 /// What the source has said of views, triggers and functions. It holds until a statement other than a write is logged.
 #[derive(Default)]
 pub(super) struct StatementWrites {
-    /// In lower case.
+    /// The names of the source's stored functions, in lower case.
     functions: Option<BTreeSet<String>>,
     /// By name: whether a write to it can reach other tables, as one to a view or to a table with triggers does.
     leads_further: BTreeMap<TableName, bool>,

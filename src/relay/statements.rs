@@ -10,6 +10,7 @@ use crate::log::{Doubt, LoggedChange, Remark};
 use crate::source::Transaction;
 use crate::state::State;
 
+/// A statement that changes the catalog, and the change that it makes.
 pub(super) struct Ddl {
     pub change: CatalogChange,
     pub database: String,
@@ -18,12 +19,13 @@ pub(super) struct Ddl {
     pub truncates: bool,
 }
 
+/// What one transaction's statements come to: a schema change at most, and remarks for the log.
 #[derive(Default)]
 pub(super) struct Statements {
     pub ddl: Option<Ddl>,
     /// What the log must say before the transaction, of DDL that is not followed.
     pub before: Vec<Remark>,
-    /// What it must say within it, of the tables that were written by statement.
+    /// What the log must say within the transaction, of the tables that were written by statement.
     pub within: Vec<Remark>,
 }
 

@@ -18,6 +18,8 @@ const ASK_EVERY: Duration = Duration::from_secs(10);
 /// What the catalog has for the engine of a table that is only known to have no transactions.
 const UNKNOWN_ENGINE: &str = "unknown";
 
+/// Decides what to do when a table map does not fit the catalog: take the source's definition, set the table aside, or
+/// stop.
 pub(super) struct Surprises {
     source: Source,
     /// Loaded at first need, and again when the server changes.

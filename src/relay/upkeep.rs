@@ -13,6 +13,7 @@ use crate::waits::{Peer, Waiting};
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(300);
 const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(200);
 
+/// The main loop's housekeeping in the data directory.
 pub(super) struct Upkeep {
     settings: log::Settings,
     checkpointed_at: Instant,

@@ -24,6 +24,7 @@ struct Member {
     only_for: Option<String>,
 }
 
+/// The batch that ends the snapshots of some frozen tables, while the changes since their reading are added.
 pub(super) struct Completion {
     members: Vec<Member>,
     parts: Vec<Part>,

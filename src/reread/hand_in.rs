@@ -30,7 +30,7 @@ pub(super) struct Delivery {
     snapshot: Option<(String, Piece)>,
     replacement: Option<Replacement>,
     was_compared: bool,
-    /// Made at the first change.
+    /// The rows that the stream has changed since the reading. Made at the first change.
     overtaken: Option<Overtaken>,
 }
 
@@ -214,12 +214,13 @@ impl Slice<'_> {
     }
 }
 
+/// The tables of one finished reading, on their way into the log and the shadow.
 pub(super) struct HandIn {
     deliveries: VecDeque<Delivery>,
     file: BatchFile,
     /// Where the last slice began in the log, and when it was written.
     last_slice: Option<(LogPosition, Instant)>,
-    /// The tables that are in.
+    /// The tables that are wholly handed in.
     pub finished: Vec<Arc<Table>>,
 }
 

@@ -24,7 +24,7 @@ use crate::threads;
 
 /// How a reading ended.
 pub(super) enum Ending {
-    /// With the tables that it has put right.
+    /// The reading has put these tables right.
     Mended(Vec<Arc<Table>>),
     Verified(Report, Vec<TableName>),
     NothingToRead,
@@ -40,7 +40,7 @@ enum Stage {
     /// The worker has its orders.
     Working(SourcePosition),
     HandingIn(Box<HandIn>),
-    /// With whether a table that is not in it has rows for the sink.
+    /// Frozen tables are being completed. The flag says whether a table that is not among them has rows for the sink.
     Completing(Box<Completion>, bool),
     Ended(Option<Ending>),
 }
@@ -52,14 +52,14 @@ struct Recorded {
     holds_cascades: bool,
 }
 
-/// Dropping it ends the worker.
+/// One reading in one transaction, from its worker's start until its results are in. Dropping it ends the worker.
 pub(super) struct Job {
     pub reason: Reason,
     /// The tables that it may read.
     pub names: BTreeSet<TableName>,
     locked: Vec<TableName>,
     stage: Stage,
-    /// By table version.
+    /// The tables whose changes are being recorded, by version.
     recorded: BTreeMap<u64, Recorded>,
     /// Where the last DDL on each table ended, since the job began.
     redefined: BTreeMap<TableName, SourcePosition>,

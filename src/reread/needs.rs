@@ -9,7 +9,8 @@ use crate::log::PartRole;
 use crate::shadow::UnavailablePolicy;
 use crate::state::{Load, Purpose, State};
 
-/// Tables with different reasons are read apart, so that a pressing one never waits for another.
+/// Why a table is to be read. Tables with different reasons are read apart, so that a pressing one never waits for
+/// another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Reason {
     /// The shadow lacks rows that it must have, or its rows are in doubt.
@@ -20,13 +21,14 @@ pub(super) enum Reason {
     Snapshot,
     /// Some cells are not known.
     Cells,
-    /// There is room to keep it.
+    /// The shadow has room to keep the table.
     Spare,
     Verify,
 }
 
 impl Reason {
-    /// `None` also while the table is being read in chunks, or is set aside and resting.
+    /// Why the table must be read, if it must. `None` also while it is being read in chunks, or is set aside and
+    /// resting.
     pub fn of(state: &State, table: &Table) -> Option<Self> {
         if state.aside.rests(&table.name) {
             return None;
@@ -61,7 +63,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// `None` if the rows are of no use after all.
+    /// The plan that mends a table, or keeps a spare one. `None` if the rows are of no use after all.
     pub fn to_mend(state: &State, table: &Arc<Table>, is_spare: bool) -> Option<Self> {
         let (shadow, condition) = (&state.shadow, state.shadow.condition(table));
         if shadow.extent(table.version).is_some() {
@@ -91,7 +93,7 @@ impl Plan {
         })
     }
 
-    /// For a table that is frozen for the shadow, for the sink, or for both.
+    /// The plan for a table that is frozen for the shadow, for the sink, or for both.
     pub fn to_complete(state: &State, table: &Arc<Table>) -> Option<Self> {
         let (shadow, version) = (&state.shadow, table.version);
         let replaces = shadow.extent(version) == Some(&Extent::Frozen);

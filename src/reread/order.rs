@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::log::{BatchFile, BatchWriter, Lacks, PartRole};
 use crate::shadow::{Differences, FrozenRows, Replacement, Shadow, Workshop};
 
+/// What the stream asks a worker to do with one table's rows: compare them, publish some, or store them anew.
 pub(super) struct Order {
     /// The catalog's definition, which equals the one that was read.
     pub table: Arc<Table>,
@@ -20,6 +21,7 @@ pub(super) struct Order {
     pub replaces: bool,
 }
 
+/// The shadow's rows to compare a reading with, and which of the differences are published.
 pub(super) struct Comparison {
     pub passes: [FrozenRows; 2],
     pub former_key: Vec<usize>,
@@ -32,7 +34,8 @@ pub(super) struct Comparison {
 }
 
 impl Comparison {
-    /// With the shadow's rows as they are now, and publishing nothing. `None` if it has none to compare with.
+    /// A comparison with the shadow's rows as they are now, which publishes nothing. `None` if the shadow has none to
+    /// compare with.
     pub fn with(shadow: &Shadow, table: &Table) -> Option<Self> {
         let passes = [shadow.frozen_rows(table.version)?, shadow.frozen_rows(table.version)?];
         let former_key = shadow.former_key(table.version).to_vec();
@@ -56,6 +59,7 @@ pub(super) struct Portion {
     pub lacks: Lacks,
 }
 
+/// What a worker made of an `Order`: the count of differences, rows for the sinks, and new rows for the shadow.
 pub(super) struct Product {
     pub differences: Option<Differences>,
     pub portions: Vec<Portion>,

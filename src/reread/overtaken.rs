@@ -12,6 +12,7 @@ use crate::value::PartialRow;
 
 const FILTER_WORDS: usize = 1 << 16;
 
+/// For one table, which rows of a reading are out of date, and which rows are to be published instead.
 pub(super) struct Overtaken {
     identity: Identity,
     /// By identity: how many copies of the row that was read are out of date.
@@ -92,7 +93,7 @@ impl Overtaken {
         }
     }
 
-    /// The same for a row that the source no longer had. Only one with a key can have come back.
+    /// Like `is_stale`, for a row that the source no longer had. Only one with a key can have come back.
     pub fn has_returned(
         &mut self,
         shadow: &mut Shadow,

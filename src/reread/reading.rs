@@ -12,7 +12,7 @@ use crate::source::Snapshot;
 
 /// One table's rows in a reading.
 pub(super) struct TableRows {
-    /// As the source described it, without a version.
+    /// The table as the source described it, without a version.
     pub table: Arc<Table>,
     pub bytes: Range<u64>,
     pub rows: u64,

@@ -19,6 +19,7 @@ pub struct Report {
     pub jumped_because: Option<String>,
 }
 
+/// One table in which the shadow differed from the source, and by how many rows.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableReport {
     pub table: String,

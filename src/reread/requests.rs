@@ -8,17 +8,20 @@ use crate::error::{Error, Kind, Result};
 use crate::sink::TablePatterns;
 use crate::state::State;
 
+/// What `fkrelay verify`, `keep` or `snapshot` asks of the main loop.
 pub(crate) enum Request {
     Verify(VerifyRequest, TablePatterns),
     Keep(KeepRequest),
     Snapshot(SnapshotRequest),
 }
 
+/// Asks for the shadow to be compared with the source and, with `repair`, mended.
 pub struct VerifyRequest {
     pub repair: bool,
     pub reply: Sender<Result<Report>>,
 }
 
+/// Asks for a table to be kept in the shadow whatever its size, or no longer.
 pub(crate) struct KeepRequest {
     pub table: TableName,
     /// False leaves the table to the budget again.
@@ -26,6 +29,7 @@ pub(crate) struct KeepRequest {
     pub reply: Sender<Result<()>>,
 }
 
+/// Asks for a table's rows to be published again: all, or those that meet `condition`.
 pub(crate) struct SnapshotRequest {
     pub table: TableName,
     pub condition: Option<String>,
@@ -40,7 +44,7 @@ impl KeepRequest {
         state.shadow.set_pinned(&table, self.keeps).map(Ok)
     }
 
-    /// `None` until what was asked for holds, also after a crash.
+    /// The request's answer. `None` until what was asked for holds, also after a crash.
     pub(super) fn outcome(&self, state: &mut State) -> Result<Option<Result<()>>> {
         let Some(table) = state.catalog.table(&self.table) else { return Ok(Some(Err(no_such_table(&self.table)))) };
         let condition = state.shadow.condition(table);
@@ -72,7 +76,7 @@ impl SnapshotRequest {
         Ok(())
     }
 
-    /// `None` until all rows are in the log.
+    /// The request's answer. `None` until all rows are in the log.
     pub(super) fn outcome(&self, state: &State) -> Option<Result<()>> {
         match state.catalog.table(&self.table) {
             None => Some(Err(Error::config(format!("{} was dropped or renamed meanwhile", self.table)))),

@@ -19,6 +19,7 @@ struct Retry {
     is_resting: bool,
 }
 
+/// For each reading that has failed or rests, how often it has failed and when it is due again.
 #[derive(Default)]
 pub(super) struct Retries(BTreeMap<Subject, Retry>);
 

@@ -39,6 +39,7 @@ static AWAITING: LazyLock<IntGauge> = LazyLock::new(|| {
     metrics::gauge("fkrelay_shadow_tables_awaiting_reread", "Tables that must be read from the source again.")
 });
 
+/// How much a run reads of its own accord, and whether it gives up.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
     /// Reads all that is needed, and never gives up on a failure that may pass.
@@ -53,10 +54,11 @@ pub(crate) enum Mode {
 #[derive(Default)]
 pub(crate) struct Footprint {
     pub written: BTreeSet<u64>,
-    /// Those that it may cascade into.
+    /// The table versions that the transaction may cascade into.
     pub reached: BTreeSet<u64>,
 }
 
+/// All readings of tables beside the stream, and the requests that wait for them. The main loop drives it.
 pub(crate) struct Rereads {
     /// Reads what can be read in chunks.
     pub loader: Loader,
@@ -159,7 +161,7 @@ impl Rereads {
         replies.for_each(|reply| _ = reply.send(Err(error.clone())));
     }
 
-    /// For a failover: their positions were the other server's.
+    /// Gives up all readings after a failover, since their positions were the other server's.
     pub fn give_up_readings(&mut self) {
         self.jobs.iter_mut().for_each(|job| job.give_up("the source has failed over"));
         self.loader.start_over();
@@ -172,7 +174,7 @@ impl Rereads {
         }
     }
 
-    /// For DDL that ends at `end`, whether or not it was followed.
+    /// Tells the readings of DDL on the table that ends at `end`, whether or not it was followed.
     pub fn note_statement(&mut self, name: &TableName, end: &SourcePosition) {
         self.jobs.iter_mut().for_each(|job| job.note_ddl(name, end));
     }

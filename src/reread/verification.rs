@@ -29,19 +29,21 @@ pub(super) fn declare_metrics() {
     LazyLock::force(&FINISHED_AT);
 }
 
+/// How far a verification has got.
 pub(super) enum Stage {
     Asked,
     Summing,
-    /// With the tables whose checksums agree.
+    /// Rows are being compared, but for these tables, whose checksums agree.
     Comparing(BTreeSet<TableName>),
-    /// With the tables that the repair waits for.
+    /// The report is made, and the repair waits for these tables.
     Found(Report, BTreeSet<TableName>),
 }
 
+/// A comparison of the shadow with the source, from its request or its scheduled start to its answer.
 pub(super) struct Verification {
     pub repair: bool,
     pub tables: TablePatterns,
-    /// `None` for one that runs on the schedule.
+    /// Where the report goes. `None` for a verification that runs on the schedule.
     pub reply: Option<Sender<Result<Report>>>,
     pub stage: Stage,
 }

@@ -24,16 +24,17 @@ const SPARE_GROUP_BYTES: u64 = 64 << 20;
 
 /// Which tables to read.
 pub(super) enum Scope {
-    /// `later` are the tables that the sink gets after these, in the same snapshot.
+    /// The tables `names`. `later` are the tables that the sink gets after these, in the same snapshot.
     Tables { names: Vec<TableName>, later: Option<Vec<TableName>> },
-    /// Some of these, each with its size when that was last measured or else zero, as far as they fit into `room`.
+    /// Those of `candidates` that fit into `room`. Each has its size when that was last measured, or else zero.
     Spare { candidates: Vec<(u64, TableName)>, room: u64, settings: shadow::Settings },
-    /// These, and the definitions of all.
+    /// The rows of these tables, and the definitions of all.
     Verify(BTreeSet<TableName>),
 }
 
+/// What a worker tells the stream.
 pub(super) enum Message {
-    /// These are passed over.
+    /// These tables are locked, and are passed over.
     Locked(Vec<TableName>),
     View(Box<View>),
     Done(Box<Results>),
@@ -44,6 +45,7 @@ pub(super) enum Message {
     Failed(Error),
 }
 
+/// What a worker hands back once it has read its tables and carried out their orders.
 pub(super) struct Results {
     /// For each order: its table, the rows as read, and what was made of them.
     pub tables: Vec<(Arc<Table>, TableRows, Product)>,
@@ -53,6 +55,7 @@ pub(super) struct Results {
     pub sink_has_more: bool,
 }
 
+/// Reads some tables in one transaction on a thread of its own, and carries out the stream's orders for them.
 pub(super) struct Worker {
     pub source: Source,
     pub dialect: Arc<Dialect>,

@@ -44,7 +44,7 @@ impl Sum {
 pub(super) struct Checksums {
     /// The tables that are still to be read.
     pub unread: BTreeSet<TableName>,
-    /// How many are with the thread.
+    /// How many tables the thread has still to give its verdict on.
     awaited: usize,
     pub equal: BTreeSet<TableName>,
     pub rows_read: u64,

@@ -41,6 +41,7 @@ struct Trouble {
     postponed: Option<(Instant, Waiting)>,
 }
 
+/// Plans which tables to read in chunks, runs the readers, and puts their chunks into the log and the shadow.
 pub(crate) struct Loader {
     pub watch: Watch,
     source: Source,
@@ -201,7 +202,7 @@ impl Loader {
         Ok(())
     }
 
-    /// For a failure that is not one table's.
+    /// Has the reading start again after a pause, or gives it up, for a failure that is not one table's.
     fn note_outage(&mut self, error: Error, state: &State) -> Result<()> {
         if !Work::ReadingTables.retries(&error) || (!self.is_patient && self.outage.failures() >= MOST_ATTEMPTS) {
             return Err(with_reading_remedy(error));

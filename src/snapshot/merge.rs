@@ -40,9 +40,9 @@ type Placed<'a> = (usize, &'a Cascade);
 struct Cascades<'a> {
     table: &'a Table,
     layout: &'a RowLayout,
-    /// By the key's place in the table and the parent's key.
+    /// The cascades, by the key's place in the table and the parent's key.
     by_parent: BTreeMap<usize, FxHashMap<&'a [u8], Vec<Placed<'a>>>>,
-    /// The place of the last one that gave a column each value.
+    /// For each column and value, the place of the last cascade that gave the column that value.
     last_setting: FxHashMap<(usize, &'a [u8]), usize>,
 }
 

@@ -16,7 +16,7 @@ const FIRST_CHUNK_ROWS: u64 = 1_000;
 const FASTEST_CHANGE: f64 = 4.0;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
-/// Shared by all readers, and kept when they start again.
+/// Sizes the chunks and spaces them out. It is shared by all readers, and kept when they start again.
 pub(super) struct Pace {
     pub settings: Settings,
     /// About the most bytes of rows in one chunk.
@@ -60,7 +60,7 @@ impl Pace {
         *self.next_size.lock() = (version, (rows as f64 * factor).ceil() as u64);
     }
 
-    /// For a table whose chunk was overtaken by changes: a shorter one meets fewer.
+    /// Makes a table's next chunk shorter after one was overtaken by changes: a shorter one meets fewer.
     pub fn shrink(&self, version: u64, rows: u64) {
         *self.next_size.lock() = (version, rows.min(self.rows_for(version)) / 4);
     }

@@ -13,7 +13,7 @@ use crate::state::State;
 #[derive(Clone)]
 pub(super) struct Item {
     pub table: Arc<Table>,
-    /// `None` from its first row.
+    /// The key after which the reading goes on. `None` to begin at the table's first row.
     pub after: Option<Bound>,
     pub condition: Option<String>,
     pub for_shadow: bool,
@@ -31,6 +31,7 @@ impl Item {
     }
 }
 
+/// The tables to read in chunks now, in order, and what is to become of those that cannot be.
 #[derive(Default)]
 pub(super) struct Plan {
     pub items: Vec<Item>,

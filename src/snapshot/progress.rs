@@ -32,6 +32,7 @@ static GAUGES: LazyLock<[IntGauge; 4]> = LazyLock::new(|| {
     ]
 });
 
+/// Estimates the rows and the time that a reading in chunks still needs, and reports them.
 pub(super) struct Progress {
     source: Source,
     /// Each table's rows, once the source has said.

@@ -31,27 +31,29 @@ const TIMED_OUT: [u16; 2] = [1969, 3024];
 /// What one transaction has read.
 pub(super) struct Round {
     pub origin: Origin,
-    /// It saw all that was logged up to `from`, nothing after `to`, and perhaps some of what lies between.
+    /// The transaction saw all that was logged up to `from`, nothing after `to`, and perhaps some of what lies between.
     pub from: SourcePosition,
     pub to: SourcePosition,
     pub chunks: Vec<ReadChunk>,
-    /// What kept it from reading more, with that table's place in the plan.
+    /// What kept the transaction from reading more, with that table's place in the plan.
     pub obstacle: Option<(usize, Obstacle)>,
     /// Whether a later table seems to have rows for the sink.
     pub sink_has_more: bool,
 }
 
+/// The rows that a reader found in one range of a table's key.
 pub(super) struct ReadChunk {
     /// Its table's place in the plan.
     pub item: usize,
     pub after: Option<Bound>,
-    /// `None` for the table's end.
+    /// The key that the chunk reaches to. `None` for the table's end.
     pub up_to: Option<Bound>,
     pub rows: Rows,
 }
 
+/// Why a reader could not read a table's next chunk.
 pub(super) enum Obstacle {
-    /// With the reason.
+    /// The table cannot be read in chunks, for this reason.
     NoChunks(&'static str),
     Failure(Error),
 }
@@ -59,7 +61,7 @@ pub(super) enum Obstacle {
 /// Reads a plan from its beginning to its end, or to an obstacle. Dropping it ends the threads.
 pub(super) struct Readers {
     pub items: Arc<[Item]>,
-    /// In the plan's order. Each gives its round when that is read.
+    /// The rounds' channels, in the plan's order. Each gives its round when that is read.
     rounds: Receiver<Receiver<Result<Round>>>,
     next: Option<Receiver<Result<Round>>>,
     pub has_ended: bool,

@@ -8,6 +8,7 @@ use crate::units::Period;
 
 const MOST_CONNECTIONS: u32 = 64;
 
+/// Whether a snapshot reads the tables in chunks, or all at one position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Mode {
@@ -16,6 +17,7 @@ pub(crate) enum Mode {
     OnePosition,
 }
 
+/// The config's `[snapshot]` table.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
@@ -25,7 +27,7 @@ pub(crate) struct Settings {
     pub chunk_time: Period,
     /// The most rows in one chunk.
     pub chunk_rows: u32,
-    /// For all connections together. Zero for no limit.
+    /// The most rows that all connections together read in a second. Zero for no limit.
     pub rows_per_second: u32,
     /// Reading pauses while the source's `Threads_running` is above this. Zero for no limit.
     pub max_threads_running: u32,
@@ -62,12 +64,13 @@ impl Settings {
     }
 }
 
+/// The config's `[verify]` table.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct VerifySettings {
     /// How long after the start, and after each verification, a running fkrelay begins the next by itself.
     pub every: Option<Period>,
-    /// Patterns for the tables that it then compares. With none, all.
+    /// Patterns for the tables that a scheduled verification compares. With none, all.
     pub tables: Vec<String>,
 }
 

@@ -16,6 +16,7 @@ use crate::value::{self, Keys};
 /// What an entry costs in memory beside its bytes.
 const ENTRY_OVERHEAD: usize = 160;
 
+/// A change in the stream that a chunk may have been read too early to show.
 pub(super) enum Change {
     /// A row that the source logged, or that a cascade found in the shadow.
     Row { before: Option<Box<[u8]>>, after: Option<Box<[u8]>>, is_whole: bool },
@@ -23,6 +24,7 @@ pub(super) enum Change {
     Cascade(Cascade),
 }
 
+/// A cascade as a rule to apply to a chunk's rows: whose children it finds, and what it does to them.
 pub(super) struct Cascade {
     /// The key's place in the table's `foreign_keys`.
     pub key_index: usize,
@@ -41,6 +43,7 @@ struct Entry {
     change: Change,
 }
 
+/// Keeps the changes by which chunks in flight are brought up to date, and the checksums of `verify`.
 pub(crate) struct Watch {
     /// By table version: the position up to which its changes are not all here.
     blind_until: FxHashMap<u64, SourcePosition>,
