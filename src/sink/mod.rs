@@ -33,6 +33,7 @@ use crate::sql::Oracle;
 use crate::stop::{Backoff, Stop};
 use crate::value::Decoder;
 
+/// Publishes the log to Kafka or stdout, from its own cursor on.
 pub struct Sink {
     settings: Settings,
     selection: Selection,

@@ -34,11 +34,12 @@ const CACHED_TABLES: usize = 20_000;
 /// One event of narrow rows can be megabytes of JSON, so it can be split after every so many rows.
 const ROWS_BETWEEN_SPLITS: u32 = 32;
 
+/// Reads the log for one connection of a sink, and gives the encoder what is to be published.
 pub struct Publisher<'a, E: Encoder> {
     encoder: E,
     planner: Planner<'a>,
     cells: CellWriter,
-    /// By version. `None` for tables that are not published.
+    /// The compiled tables, by version. `None` for tables that are not published.
     tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
     snapshot: Option<SnapshotPart<E::Fragments>>,
     /// The versions of the entry's first and last tables with snapshot rows to publish.

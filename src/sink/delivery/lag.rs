@@ -22,6 +22,7 @@ static SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     metrics::gauges("fkrelay_sink_lag_seconds", "Age of the log's oldest transaction not delivered yet", &["sink"])
 });
 
+/// Holds the cursor up to which a sink has delivered, and keeps its lag metrics current until it is dropped.
 pub struct Lag {
     log: Log,
     cursor: Arc<Mutex<Cursor>>,
@@ -70,7 +71,7 @@ impl Drop for Lag {
     }
 }
 
-/// Of the first event from `position` on that has a time, in seconds.
+/// The age in seconds of the first event from `position` on that has a time.
 fn age(log: &Log, position: LogPosition) -> Option<u64> {
     let mut events = EventReader::open(log, position).ok()?;
     loop {

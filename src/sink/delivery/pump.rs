@@ -13,6 +13,7 @@ use crate::stop::Stop;
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
+/// Commits a sink's records at the pace that its output asks for, and moves and saves its cursor.
 pub struct Pump<'a> {
     pub name: &'static str,
     log: &'a Log,

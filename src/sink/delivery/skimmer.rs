@@ -5,6 +5,7 @@ use crate::error::Result;
 use crate::log::{Entry, EventReader, Log, LogPosition, Note, SourceState};
 use crate::stop::Stop;
 
+/// Reads only each entry's note and GTID, and keeps track of where the source stood.
 pub struct Skimmer {
     events: EventReader,
     /// Where the source stood after the entries passed.

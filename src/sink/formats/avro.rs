@@ -6,11 +6,12 @@
 /// What comes before the schema's id in Confluent's wire format.
 const MAGIC: u8 = 0;
 
+/// Appends values to a buffer in Avro's binary encoding. The calls can be chained.
 pub trait AvroBuffer {
-    /// Also an `int`, a union's branch, and the length of a block of items.
+    /// Appends a `long`. That is also an `int`, a union's branch, and the length of a block of items.
     fn long(&mut self, number: i64) -> &mut Self;
 
-    /// Also a `string`.
+    /// Appends `bytes` after their length. That is also a `string`.
     fn sized(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self;
 
     /// Puts the length of what `write` appends in front of it.

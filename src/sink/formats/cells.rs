@@ -15,6 +15,7 @@ use crate::sink::model::settings::{DebeziumSettings, Format, Settings};
 use crate::sql::quote_name;
 use crate::value::{Decoder, Value};
 
+/// Decodes cells, masks or hashes them as their fields say, and spells them in the output's format.
 pub struct CellWriter {
     decoder: Decoder,
     format: Format,
@@ -115,7 +116,7 @@ impl CellWriter {
         Ok(())
     }
 
-    /// False, with nothing appended, for NULL.
+    /// Appends one cell's value. Returns false, with nothing appended, for NULL.
     #[inline]
     fn write(&mut self, table: &Table, field: &Field, cell: Cell<'_>, out: &mut impl Primitives) -> Result<bool> {
         let column = &table.columns[field.column];

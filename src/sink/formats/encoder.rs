@@ -23,7 +23,7 @@ pub struct Group<'a, F> {
     pub entry: &'a Entry,
     pub table: &'a Rc<Compiled<F>>,
     pub header: Header,
-    /// In the source's binlog.
+    /// The rows' offset in the source's binlog.
     pub offset: u64,
     /// Whether the rows are a transaction's, not a snapshot's or a repair's.
     pub is_logged: bool,
@@ -42,6 +42,7 @@ pub enum SnapshotPlace {
     Incremental,
 }
 
+/// One row's change as a format gets it, split into cells.
 pub struct Row<'a> {
     pub before: Option<&'a [Cell<'a>]>,
     pub after: Option<&'a [Cell<'a>]>,
@@ -50,6 +51,7 @@ pub struct Row<'a> {
     pub snapshot: Option<SnapshotPlace>,
 }
 
+/// A format: it turns the log's statements, snapshots and rows into records, and sends them to an `Outlet`.
 pub trait Encoder {
     type Fragments;
 

@@ -11,6 +11,7 @@ use crate::log::{Cause, Lacks};
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::plan::{CascadeTemplate, Planner, PublishedTable};
 
+/// The cascade that added a group of rows, as their `cascade` field tells of it.
 pub struct Cascade {
     pub template: Rc<CascadeTemplate>,
     pub action: &'static str,
@@ -19,7 +20,7 @@ pub struct Cascade {
     key: Range<usize>,
 }
 
-/// It describes the rows of one event at a time.
+/// The cascade that added some rows, and the cells that they lack. It describes the rows of one event at a time.
 #[derive(Default)]
 pub struct Provenance {
     pub cascade: Option<Cascade>,
@@ -27,7 +28,7 @@ pub struct Provenance {
     pub unavailable: Vec<String>,
     /// The field that says both, after its comma. Empty for ordinary rows.
     pub json: Vec<u8>,
-    /// By the child's version, the constraint's place and the parent's version.
+    /// The templates made so far, by the child's version, the constraint's place and the parent's version.
     templates: FxHashMap<(u64, usize, u64), Rc<CascadeTemplate>>,
 }
 

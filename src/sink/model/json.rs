@@ -7,6 +7,7 @@ use std::io::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+/// Appends JSON values to a buffer. The calls can be chained.
 pub trait JsonBuffer {
     /// Appends text that is JSON already.
     fn raw(&mut self, json: impl AsRef<[u8]>) -> &mut Self;

@@ -7,11 +7,12 @@ use crate::catalog::TableName;
 use crate::error::{Error, Result};
 use crate::log::{Cursor, Entry, Rows};
 
+/// The topic that some records go to.
 pub struct Destination {
     pub topic: String,
     /// The table that errors name.
     pub table: Option<TableName>,
-    /// The output's own number for it, from its first record on.
+    /// The output's own number for this destination, from its first record on.
     pub route: Cell<Option<usize>>,
 }
 
@@ -21,13 +22,14 @@ impl Destination {
     }
 }
 
+/// One encoded message, ready for an output.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub destination: &'a Destination,
     pub key: Option<&'a [u8]>,
     /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
-    /// Each with its name. A value can be null.
+    /// The headers, each with its name. A value can be null.
     pub headers: &'a [(&'a str, Option<Vec<u8>>)],
     /// The partition, modulo their number. Without it, the key decides.
     pub slot: Option<u32>,
@@ -99,6 +101,7 @@ pub trait Bookmark {
     fn leave(&mut self, entry: &Entry);
 }
 
+/// Where records are delivered: Kafka or stdout.
 pub trait Output {
     fn pace(&self) -> Pace;
 

@@ -12,10 +12,11 @@ use crate::error::{Error, Result};
 use crate::log::{Cause, Log};
 use crate::sql::quote_name;
 
+/// A column that is published, and whether it is in clear, hashed or masked.
 #[derive(Clone)]
 pub struct Field {
     pub column: usize,
-    /// `"name":`.
+    /// The column's name as it opens a JSON member: `"name":`.
     pub label: Vec<u8>,
     /// Never `Dropped`.
     pub treatment: Treatment,
@@ -53,9 +54,10 @@ impl PublishedTable {
     }
 }
 
+/// How one version of a table is published: its fields, its messages' key and its topic.
 pub struct Plan {
     pub published: PublishedTable,
-    /// Empty if messages have no key.
+    /// The fields of the messages' key. Empty if messages have no key.
     pub key: Vec<Field>,
     pub destination: Destination,
 }
@@ -64,16 +66,17 @@ pub struct Plan {
 pub struct CascadeTemplate {
     pub constraint: String,
     pub parent: Arc<Table>,
-    /// For each referenced column. `None` where it is not published.
+    /// A field for each referenced column. `None` where it is not published.
     pub key: Vec<Option<Field>>,
-    /// Up to the action's name.
+    /// The field's JSON up to the action's name.
     pub opening: Vec<u8>,
-    /// From after the depth up to the key.
+    /// The field's JSON from after the depth up to the key.
     pub middle: Vec<u8>,
     /// The field's entry in a Connect schema, once it is needed: without `unavailable`, and with it.
     pub schemas: [OnceCell<Vec<u8>>; 2],
 }
 
+/// Works out from the settings what is published of each table and of each cascade.
 pub struct Planner<'a> {
     pub log: &'a Log,
     pub settings: &'a Settings,
@@ -122,7 +125,7 @@ impl<'a> Planner<'a> {
         Ok(Plan { published: self.published(table), key: self.key(table)?, destination })
     }
 
-    /// For rows that lack a column of the table's key.
+    /// The plan with `columns` as the key, for rows that lack a column of the table's own.
     pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
         let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
         Plan { published: self.published(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }

@@ -7,7 +7,7 @@ use super::working_copy::{Lineage, lineage};
 use crate::catalog::{Table, TableName};
 use crate::error::{Error, Result};
 
-/// From the most revealing to the least.
+/// How a column's values are published, from the most revealing to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::sink) enum Treatment {
     Clear,
@@ -38,6 +38,7 @@ impl Filter {
     }
 }
 
+/// The compiled rules of `[output]` for tables and columns: filters, masks, hashes and keys.
 #[derive(Clone)]
 pub struct Selection {
     mode: Mode,
@@ -48,7 +49,7 @@ pub struct Selection {
     masked: RegexSet,
     hashed: RegexSet,
     keyed_tables: RegexSet,
-    /// For each pattern of `keyed_tables`.
+    /// The key's columns for each pattern of `keyed_tables`.
     key_columns: Vec<Vec<String>>,
 }
 

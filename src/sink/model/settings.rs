@@ -19,6 +19,7 @@ pub enum Format {
     Maxwell,
 }
 
+/// Which of the log's rows a sink publishes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
@@ -32,6 +33,7 @@ pub enum Mode {
     TakeOver,
 }
 
+/// How Debezium's format spells a DECIMAL.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DecimalMode {
@@ -41,6 +43,7 @@ pub enum DecimalMode {
     Double,
 }
 
+/// How Debezium's format spells a BIGINT UNSIGNED.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum UnsignedBigintMode {
@@ -52,6 +55,7 @@ pub enum UnsignedBigintMode {
     Precise,
 }
 
+/// How Debezium's format spells binary strings.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum BinaryMode {
@@ -62,6 +66,7 @@ pub enum BinaryMode {
     Hex,
 }
 
+/// How Debezium's format spells a DATE, TIME or DATETIME.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DateMode {
@@ -71,6 +76,7 @@ pub enum DateMode {
     Iso,
 }
 
+/// How Debezium's keys and values are encoded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Encoding {
@@ -91,6 +97,7 @@ pub enum Deletes {
     RewriteWithTombstone,
 }
 
+/// The config's `[output.flatten]` table, for records that hold the row without Debezium's envelope.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct FlattenSettings {
@@ -99,7 +106,7 @@ pub struct FlattenSettings {
     /// Fields of the envelope, each as `path` or `path:name`.
     pub add_fields: Vec<String>,
     pub add_headers: Vec<String>,
-    /// For the names of both.
+    /// What goes before the names of added fields and headers.
     pub prefix: String,
 }
 
@@ -110,6 +117,7 @@ impl Default for FlattenSettings {
     }
 }
 
+/// The config's `[output.debezium]` table.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DebeziumSettings {
@@ -143,6 +151,7 @@ impl Default for DebeziumSettings {
     }
 }
 
+/// What chooses a record's partition in Maxwell's format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PartitionBy {
@@ -152,7 +161,7 @@ pub enum PartitionBy {
     PrimaryKey,
 }
 
-/// The booleans add the fields of their names.
+/// The config's `[output.maxwell]` table. The booleans add the fields of their names.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct MaxwellSettings {
@@ -173,7 +182,8 @@ pub struct Settings {
     /// With `{name}`, `{database}` and `{table}`. By default, what the format's own program uses.
     pub topic: Option<String>,
     pub mode: Mode,
-    /// By default only in Debezium's format to Kafka, where they have a topic of their own.
+    /// Whether schema changes are published. By default only in Debezium's format to Kafka, where they have a topic of
+    /// their own.
     pub schema_changes: Option<bool>,
     pub include_tables: Vec<String>,
     pub exclude_tables: Vec<String>,
@@ -183,7 +193,7 @@ pub struct Settings {
     pub mask_text: String,
     pub hash_columns: Vec<String>,
     pub hash_salt: Secret,
-    /// Each `table pattern:column,column`.
+    /// Rules that choose the messages' key, each written `table pattern:column,column`.
     pub key_columns: Vec<String>,
     pub debezium: DebeziumSettings,
     pub flatten: FlattenSettings,

@@ -46,6 +46,7 @@ struct Route {
     subject: String,
 }
 
+/// One connection's producer, with its topics' handles, its limit on unacknowledged bytes, and its token.
 pub struct Client {
     /// Declared before the producer, so that they are dropped first.
     routes: Vec<Route>,
@@ -57,7 +58,7 @@ pub struct Client {
     stop: Stop,
     give_up_at: Option<Instant>,
     tokens: Option<Arc<Tokens>>,
-    /// The one that the producer has.
+    /// The token that the producer has.
     token: Option<Arc<Token>>,
 }
 

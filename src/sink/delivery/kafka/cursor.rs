@@ -19,11 +19,12 @@ use crate::sink::model::output::Destination;
 /// How many offsets from the end are read first. Each further window is 16 times as long.
 const FIRST_WINDOW: i64 = 256;
 
+/// The value of a cursor's record in Kafka: how far the sink had got, and which process wrote it.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Stored {
     pub cursor: Cursor,
     pub instance: u64,
-    /// Earlier versions wrote none.
+    /// How far Kafka has got in the source. Earlier versions wrote none.
     #[serde(default)]
     pub place: Option<Place>,
 }
@@ -36,6 +37,7 @@ impl Stored {
 
 impl ConsumerContext for Reports {}
 
+/// The topic that holds the cursor, and the key of this data directory's records in it.
 pub(super) struct CursorTopic {
     pub destination: Destination,
     log_id: String,
@@ -55,7 +57,8 @@ impl CursorTopic {
         Ok(self.last(None, config, client)?.map(|stored| stored.instance))
     }
 
-    /// Final only once transactions are initialised, which settles any that is open.
+    /// The last cursor that this data directory committed. It is final only once transactions are initialised, which
+    /// settles any that is open.
     pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<Stored>> {
         self.last(Some(self.key()), config, client)
     }

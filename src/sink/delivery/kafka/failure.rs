@@ -58,7 +58,7 @@ pub fn is_consequence(code: Code) -> bool {
     matches!(code, Code::PurgeQueue | Code::PurgeInflight | Code::InvalidDifferentRecord | Code::State | Code::Fatal)
 }
 
-/// For the failures that are known to last.
+/// What to do about a failure that is known to last. `None` for any other.
 fn remedy(code: Code) -> Option<&'static str> {
     Some(match code {
         Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
@@ -143,7 +143,7 @@ pub fn name_record(key: Option<&[u8]>) -> String {
     format!("Kafka does not take the record with key {key:.KEY_CHARACTERS$}")
 }
 
-/// In OpenSSL's words.
+/// What OpenSSL says of a certificate that is missing or refused.
 const CERTIFICATE_FAULTS: [&str; 6] = [
     "certificate verify failed",
     "certificate required",

@@ -48,6 +48,7 @@ const COORDINATOR: &str = "the transaction coordinator; on fewer than three brok
 /// The sink's name, and so its cursor file's.
 pub const NAME: &str = "kafka";
 
+/// The part of the Kafka sink that outlives connections. It makes them, and decides which failures to wait out.
 pub struct Cluster {
     settings: Settings,
     name: String,
@@ -159,7 +160,7 @@ struct Transactions {
     instance: u64,
     tracker: Tracker,
     longest_split: Duration,
-    /// `None` between transactions.
+    /// When the open transaction began. `None` between transactions.
     opened_at: Option<Instant>,
 }
 
@@ -175,6 +176,7 @@ impl Transactions {
     }
 }
 
+/// One connection to Kafka, as the sink's output. Dropping it aborts an open transaction.
 pub struct Kafka {
     topics: Topics,
     client: Client,

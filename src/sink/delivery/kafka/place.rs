@@ -11,6 +11,7 @@ use crate::log::{Detail, Entry, PartRole, SourceState};
 /// How many batches a place names. An older one that turns up in a restored log is repeated.
 pub(super) const REMEMBERED_BATCHES: usize = 8;
 
+/// What Kafka has of the source's transactions, of the batches, and of an entry that was split.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Place {
     /// Kafka has every transaction up to here.

@@ -31,11 +31,13 @@ pub struct Settings {
 /// A subject and a schema.
 type Registration = (String, String);
 
+/// Registers Avro schemas, and remembers their ids.
 pub struct Registry {
     url: String,
     authorization: Option<Secret>,
     agent: Agent,
-    /// They outlast a connection to Kafka, so that a new one needs no registry for the tables that are known.
+    /// The ids that are known. They outlast a connection to Kafka, so that a new one needs no registry for their
+    /// tables.
     ids: Mutex<HashMap<Registration, u32>>,
     /// What the registry was last away for.
     pending: Mutex<Option<Registration>>,

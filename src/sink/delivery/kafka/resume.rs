@@ -18,7 +18,7 @@ use crate::waits::{Peer, Waiting};
 pub(super) struct Tracker {
     log: Log,
     stop: Stop,
-    /// Its `source` is the log's, after the last whole entry.
+    /// What Kafka has of this log. Its `source` is the log's, after the last whole entry.
     place: Place,
     /// How far Kafka has got in the source, while that is further.
     ahead: Option<Ahead>,
@@ -34,7 +34,7 @@ struct Ahead {
 #[derive(Default)]
 struct Current {
     is_skipped: bool,
-    /// Of the row images passed so far.
+    /// The length and the checksum of the row images passed so far.
     bytes: u64,
     checksum: crc32fast::Hasher,
 }

@@ -24,6 +24,7 @@ const RESERVED: [(&str, &str); 5] = [
     ("delivery.report.only.error", "kafka.delivery"),
 ];
 
+/// Whether records commit together with the cursor in Kafka's transactions, or may be repeated after a failure.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Delivery {
@@ -43,6 +44,7 @@ pub enum Compression {
     Zstd,
 }
 
+/// How fkrelay logs in to the brokers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub enum SaslMechanism {
     #[serde(rename = "plain")]
@@ -88,17 +90,17 @@ pub struct Settings {
     pub delivery: Delivery,
     /// The least time between two commits.
     pub commit_interval: Period,
-    /// A source transaction that takes more than half of it to send is split.
+    /// The time limit of a Kafka transaction. A source transaction that takes more than half of it to send is split.
     pub transaction_timeout: Period,
     pub compression: Compression,
     pub max_record_size: Size,
-    /// Otherwise a missing topic stops the sink.
+    /// Whether missing topics are created. Otherwise a missing topic stops the sink.
     pub create_topics: bool,
-    /// For new topics, as the next two are. By default the broker's.
+    /// The number of partitions. Like the next two keys it is for new topics, and by default the broker's.
     pub partitions: Option<u16>,
     pub replication_factor: Option<u16>,
     pub topic_properties: Properties,
-    /// Implied by any of the three files.
+    /// Whether to use TLS. Any of the three files below implies it.
     pub tls: bool,
     pub ca_file: Option<PathBuf>,
     pub certificate_file: Option<PathBuf>,
@@ -111,9 +113,9 @@ pub struct Settings {
     /// Where OAUTHBEARER's tokens come from.
     pub(crate) token_url: Option<String>,
     pub(crate) token_scope: Option<String>,
-    /// By default the one in the brokers' names.
+    /// The region of an MSK cluster. By default the one in the brokers' names.
     pub(crate) aws_region: Option<String>,
-    /// For librdkafka. They override what the other keys set.
+    /// Properties for librdkafka. They override what the other keys set.
     pub properties: Properties,
     pub(crate) registry: registry::Settings,
 }

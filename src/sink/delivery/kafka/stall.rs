@@ -10,6 +10,7 @@ use crate::waits::{Peer, Waiting};
 const FIRST_WARNING: Duration = Duration::from_secs(3);
 const WARN_EVERY: Duration = Duration::from_secs(30);
 
+/// Shows and logs the present wait on Kafka, and counts the failures since the last delivery.
 #[derive(Clone, Default)]
 pub(super) struct Stall(Arc<Mutex<State>>);
 
@@ -78,7 +79,7 @@ impl Stall {
         self.0.lock().lost_transactions.min(4)
     }
 
-    /// Returns how many there have been, and over how long.
+    /// Counts a failure that is not known to pass. Returns how many there have been, and over how long.
     pub fn count_unlisted_failure(&self) -> (u32, Duration) {
         let mut state = self.0.lock();
         let (count, since) = state.unlisted_failures.get_or_insert_with(|| (0, Instant::now()));

@@ -19,18 +19,19 @@ use crate::sink::model::output::Destination;
 /// How long a topic may stay unknown to a broker that answers.
 const PROPAGATION: Duration = Duration::from_secs(10);
 
+/// Gives each destination its route in one connection's producer, and creates a missing topic where it may.
 pub struct Topics {
     settings: Settings,
     config: ClientConfig,
     /// Each topic's number of partitions when it was first used.
     partitions: FxHashMap<String, u32>,
-    /// By subject, so that a table's next version takes no new one.
+    /// The producer's routes, by subject, so that a table's next version takes no new one.
     routes: FxHashMap<String, usize>,
-    /// With when it was last needed.
+    /// The client that creates topics, and when it was last needed.
     admin: Option<(AdminClient<Reports>, Instant)>,
 }
 
-/// As errors name a destination.
+/// The name that errors give a destination.
 fn subject(Destination { topic, table, .. }: &Destination) -> String {
     table.as_ref().map_or_else(|| format!("topic {topic}"), |table| format!("{table}, topic {topic}"))
 }

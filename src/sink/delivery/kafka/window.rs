@@ -18,6 +18,7 @@ struct Sent {
     bytes: u64,
 }
 
+/// Counts the bytes that Kafka has not acknowledged, against a limit that follows its speed.
 pub(super) struct Window {
     limit: u64,
     divisor: u64,

@@ -16,18 +16,20 @@ use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::{Field, Plan};
 use crate::sink::model::settings::DebeziumSettings;
 
+/// What is worked out once for a table in Avro: its two schemas, and which of its fields can be null.
 pub struct AvroTable {
     key: Subject,
     value: Subject,
-    /// For each field of the key, and of the row.
+    /// Whether and how each field of the key, and of the row, can be null.
     key_nulls: Vec<Nullability>,
     row_nulls: Vec<Nullability>,
 }
 
+/// The `Converter` for Avro.
 pub struct AvroRows {
     settings: DebeziumSettings,
     flattening: Option<Flattening>,
-    /// Of the group's schemas.
+    /// The registry's ids of the group's schemas.
     key_id: u32,
     value_id: u32,
 }

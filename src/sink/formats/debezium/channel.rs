@@ -12,7 +12,7 @@ use crate::sink::formats::avro::AvroBuffer;
 use crate::sink::model::output::{Destination, Outlet, Record};
 use crate::sink::model::settings::{DebeziumSettings, Encoding};
 
-/// For the keys or for the values.
+/// Encodes either a channel's keys or its values.
 enum Writer {
     Json(Wrapping),
     Avro { part: &'static str, schema: Schema, compiled: Box<OnceCell<Result<(Subject, apache_avro::Schema)>>> },
@@ -42,6 +42,7 @@ impl Writer {
     }
 }
 
+/// Sends records to one such topic, from JSON trees, in the configured encoding.
 pub struct Channel {
     destination: Destination,
     key: Writer,

@@ -31,6 +31,7 @@ pub struct Event<'a> {
     pub provenance: &'a Provenance,
 }
 
+/// One encoding of the keys and values of Debezium's row events: JSON or Avro.
 pub trait Converter {
     /// What it works out for a table beforehand.
     type Table;

@@ -76,7 +76,7 @@ impl Addition {
         (self.getter)(event)
     }
 
-    /// As a header has it.
+    /// The value as a header has it: as text, or `None` for null.
     pub fn text(&self, event: &Event<'_>) -> Option<Vec<u8>> {
         match self.value(event) {
             Scalar::Null => None,
@@ -91,6 +91,7 @@ impl Addition {
     }
 }
 
+/// How records are flattened: what a delete becomes, and which fields and headers are added.
 #[derive(Clone)]
 pub struct Flattening {
     pub deletes: Deletes,

@@ -15,6 +15,7 @@ use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::DebeziumSettings;
 use crate::sink::model::statement::{Statement, fraction_digits, type_name};
 
+/// Sends Debezium's schema-change events: for DDL, and for each table at the start of its snapshot.
 pub struct History(Channel);
 
 struct Event<'a> {

@@ -14,6 +14,7 @@ use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::Plan;
 use crate::sink::model::settings::DebeziumSettings;
 
+/// The pieces of JSON that are the same in all of one table's records.
 pub struct JsonTable {
     /// The `source` block's text around `ts_us` and `ts_ns`, which lie between the database and the table.
     names: [Vec<u8>; 2],
@@ -22,6 +23,7 @@ pub struct JsonTable {
     key: Wrapping,
 }
 
+/// The `Converter` for JSON.
 #[derive(Default)]
 pub struct JsonRows {
     settings: DebeziumSettings,

@@ -44,6 +44,7 @@ struct Heartbeat {
     due: Instant,
 }
 
+/// The `Encoder` for Debezium's format. `C` is the `Converter` that spells its rows.
 pub struct Debezium<C> {
     converter: C,
     settings: DebeziumSettings,

@@ -32,6 +32,7 @@ const MEMBER_ORDER: [&str; 12] = [
     "field",
 ];
 
+/// The Kafka Connect schema of one type or field, built up member by member.
 #[derive(Clone)]
 pub struct Schema(Map<String, Value>);
 
@@ -75,7 +76,7 @@ impl Schema {
         self.with("fields", fields)
     }
 
-    /// Of each field of a struct.
+    /// Whether and how each field of this struct can be null.
     pub fn nullabilities(&self) -> Vec<Nullability> {
         self.members().iter().map(nullability).collect()
     }
@@ -102,13 +103,13 @@ impl Schema {
         [opening, format!(r#"],{},"payload":"#, &Value::from(self).to_string()[1..]).into_bytes()]
     }
 
-    /// As one more field, to go between those two parts.
+    /// The schema as one more field, to go between the two parts that `cut_after_fields` gives.
     pub fn after_comma(self) -> Vec<u8> {
         format!(",{}", Value::from(self)).into_bytes()
     }
 }
 
-/// Avro's schemas and its rows must agree on this.
+/// Whether and how a field can be null. Avro's schemas and its rows must agree on this.
 pub fn nullability(field: &Value) -> Nullability {
     match (field["optional"] == true, field.get("default")) {
         (false, _) => Nullability::Required,
@@ -296,7 +297,8 @@ pub fn cascade<'a>(template: &'a CascadeTemplate, lacks_cells: bool, settings: &
     })
 }
 
-/// The same for Avro, where a table has one schema for all its records. So the parent's key is JSON text.
+/// The envelope's `cascade` field for Avro, where a table has one schema for all its records. So the parent's key is
+/// JSON text.
 pub fn cascade_of_any_parent() -> Schema {
     let key = Schema::of("string").named("io.debezium.data.Json").field("key");
     cascade_from(Schema::structure(fields("db:string table:string").chain([key])).named("fkrelay.Parent"))
@@ -312,7 +314,7 @@ pub fn notice() -> Value {
     Schema::structure(all).named("fkrelay.Notice").into()
 }
 
-/// The key's and the value's, as in the two functions below.
+/// The schemas of a heartbeat's key and value. The two functions below give theirs in the same order.
 pub fn heartbeat() -> [Schema; 2] {
     [
         Schema::structure(fields("serverName:string")).named("io.debezium.connector.common.ServerNameKey"),

@@ -12,11 +12,12 @@ use crate::sink::formats::encoder::SnapshotPlace;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+/// Where in the source a record comes from, which its `source` block is filled in by.
 pub struct Coordinates<'a> {
     pub entry: &'a Entry,
     pub header: Header,
     pub offset: u64,
-    /// Rows read from a table come from no server id.
+    /// False for rows read from a table, which come from no server id.
     pub is_logged: bool,
 }
 
@@ -24,7 +25,7 @@ pub fn commit_micros(entry: &Entry, header: Header) -> u64 {
     entry.gtid.and_then(|event| event.commit_micros).unwrap_or(u64::from(header.timestamp) * 1_000_000)
 }
 
-/// Those that the rows of one group share.
+/// The values of the `source` block that the rows of one group share.
 #[derive(Default)]
 pub struct Source {
     pub name: String,

@@ -12,11 +12,12 @@ use crate::log::Entry;
 use crate::sink::model::output::Outlet;
 use crate::sink::model::settings::DebeziumSettings;
 
+/// Sends Debezium's BEGIN and END events, and counts the row events between them.
 pub struct Transactions {
     channel: Channel,
     id: String,
     events: u64,
-    /// In order of first appearance. Empty between transactions.
+    /// The transaction's tables with their counts of events, in order of first appearance. Empty between transactions.
     tables: Vec<(TableName, u64)>,
     current_table: usize,
 }

@@ -18,12 +18,13 @@ use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::{PartitionBy, Settings};
 use crate::sink::model::statement::Statement;
 
+/// What is worked out once for a table in Maxwell's format.
 pub struct Fragments {
     /// `{"database":"app","table":"team",`, which opens keys and values.
     opening: Vec<u8>,
     /// The plan's key, labelled `pk.name`.
     key: Vec<Field>,
-    /// Unless the row's key decides it.
+    /// The slot that chooses the table's partition, unless the row's key decides it.
     slot: u32,
 }
 
@@ -33,6 +34,7 @@ struct Held {
     slot: u32,
 }
 
+/// The `Encoder` for Maxwell's format.
 pub struct Maxwell {
     settings: Settings,
     has_keys: bool,

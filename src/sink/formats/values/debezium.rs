@@ -12,7 +12,7 @@ use crate::value::{Date, DateTime, Decimal, Time, Value};
 /// A DATETIME with more digits counts microseconds, not milliseconds.
 pub const MILLISECOND_DIGITS: u8 = 3;
 
-/// `None`, with nothing appended, for a value that is published as NULL.
+/// Appends a value. Returns `None`, with nothing appended, for one that is published as NULL.
 #[inline]
 pub fn write_value(
     column: &Column,
@@ -45,7 +45,7 @@ pub fn write_epoch(column: &Column, settings: &DebeziumSettings, out: &mut impl 
     }
 }
 
-/// `None`, with nothing appended, for a date that the calendar lacks.
+/// Appends a value. Returns `None`, with nothing appended, for a date that the calendar lacks.
 #[inline]
 pub fn try_write(
     column: &Column,
@@ -115,7 +115,7 @@ pub fn try_write(
     Some(())
 }
 
-/// Of the fraction, without the zeros at its end.
+/// How many digits the time's fraction has, without the zeros at its end.
 fn needed_digits(time: Time) -> u8 {
     (0..6).find(|digits| time.micros.is_multiple_of(10_u32.pow(6 - digits))).unwrap_or(6) as u8
 }

@@ -3,13 +3,15 @@
 use crate::sink::formats::avro::AvroBuffer;
 use crate::sink::model::json::JsonBuffer;
 
+/// A spatial value, in the fields that Debezium gives it.
 pub struct Geometry<'a> {
-    /// For a column of points, which also have their coordinates as fields.
+    /// The coordinates, for a column of points, which also have them as fields.
     pub point: Option<[f64; 2]>,
     pub wkb: &'a [u8],
     pub srid: Option<u32>,
 }
 
+/// Appends plain values in one encoding, so that the same code spells a column in JSON and in Avro.
 pub trait Primitives {
     fn integer(&mut self, number: i64);
     fn unsigned(&mut self, number: u64);
@@ -28,6 +30,7 @@ pub trait Primitives {
     fn geometry(&mut self, geometry: &Geometry<'_>);
 }
 
+/// Appends `Primitives` to a buffer as JSON.
 pub struct Json<'a>(pub &'a mut Vec<u8>);
 
 impl Primitives for Json<'_> {
@@ -97,6 +100,7 @@ impl Primitives for Json<'_> {
     }
 }
 
+/// Appends `Primitives` to a buffer in Avro's binary encoding.
 pub struct Avro<'a>(pub &'a mut Vec<u8>);
 
 impl Primitives for Avro<'_> {

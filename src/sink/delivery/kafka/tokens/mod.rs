@@ -27,9 +27,10 @@ trait Issuer: Send + Sync {
     fn issue(&self) -> Result<Token>;
 }
 
+/// A bearer token that the brokers take as a login until it expires.
 pub(super) struct Token {
     value: CString,
-    /// Counted from 1970.
+    /// When the token expires, counted from 1970.
     expires_at: Duration,
 }
 
@@ -46,7 +47,7 @@ pub(super) struct Tokens {
 }
 
 impl Tokens {
-    /// `None` for other logins. It connects to nothing.
+    /// `None` for a login that takes no tokens. It connects to nothing.
     pub fn new(brokers: &str, settings: &Settings) -> Result<Option<Self>> {
         let issuer = match settings.sasl {
             Some(SaslMechanism::OauthBearer) => Box::new(oidc::Provider::new(settings)?),

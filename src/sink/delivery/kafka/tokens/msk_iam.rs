@@ -17,6 +17,7 @@ use crate::error::{Error, Kind, Result, Setback};
 use crate::sink::delivery::kafka::http;
 use crate::waits::{Peer, Waiting};
 
+/// Issues tokens for the MSK clusters of one region.
 pub(super) struct Signer {
     region: Region,
     has_found_credentials: AtomicBool,

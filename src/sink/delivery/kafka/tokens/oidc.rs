@@ -19,6 +19,7 @@ const ASSUMED_LIFE: Duration = Duration::from_secs(300);
 /// RFC 6749 wants the client's id and secret escaped as in a form.
 const ESCAPED_IN_LOGIN: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
+/// The OIDC endpoint at `kafka.token_url`, and the login by which it is asked for tokens.
 pub(super) struct Provider {
     url: String,
     login: Secret,
