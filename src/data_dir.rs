@@ -101,7 +101,7 @@ impl DataDir {
         Ok(folder)
     }
 
-    /// For files that mean nothing after a restart.
+    /// The folder for files that mean nothing after a restart.
     pub fn scratch(&self) -> Result<PathBuf> {
         self.folder("scratch")
     }

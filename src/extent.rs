@@ -86,7 +86,7 @@ fn keeps_order(old: &Column, new: &Column) -> bool {
 }
 
 impl Bound {
-    /// Whether the row comes no later than this.
+    /// Whether the row comes no later than this bound.
     pub fn covers(&self, table: &Table, row: &[Cell<'_>], keys: &mut Keys) -> Result<bool> {
         for (&(column, descends), cell) in self.key.0.iter().zip(&self.cells) {
             let order = keys.compare(&table.columns[column], row[column].unwrap_or_default(), cell)?;

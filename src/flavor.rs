@@ -8,6 +8,7 @@ pub enum Flavor {
     MariaDb,
 }
 
+/// A server's family and release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerVersion {
     pub flavor: Flavor,

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 static LAST_MILLIS: AtomicU64 = AtomicU64::new(0);
 
-/// For the main loop alone, at each step: an event read or written, or a round with nothing to do.
+/// Records progress.
+/// The main loop alone calls it, at each step: an event read or written, or a round with nothing to do.
 #[inline]
 pub(crate) fn note() {
     LAST_MILLIS.store(START.elapsed().as_millis() as u64, Ordering::Relaxed);

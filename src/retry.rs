@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Setback};
 
-/// After this many, a reading of tables that keeps failing is reported, unless fkrelay runs for good.
+/// After this many attempts, a reading of tables that keeps failing is reported, unless fkrelay runs for good.
 pub(crate) const MOST_ATTEMPTS: u32 = 12;
 
 /// Work that can be started again.

@@ -15,6 +15,7 @@ use crate::error::{Error, OnDisk, Result};
 const RESERVE_FILE: &str = "reserve";
 const LARGEST_RESERVE: u64 = 8 << 20;
 
+/// Watches the free space on the data directory's volume, and holds the reserve.
 pub(crate) struct Room {
     folder: PathBuf,
     /// With less free space than this, nothing more is read from the source.

@@ -38,6 +38,7 @@ impl Peer {
     }
 }
 
+/// One wait that is under way: on which peer, for what, and since when.
 #[derive(Clone)]
 pub(crate) struct Wait {
     pub peer: Peer,

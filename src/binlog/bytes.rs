@@ -5,6 +5,7 @@ use std::io::Read;
 use super::event::MAX_EVENT_BYTES;
 use crate::error::{Error, Result};
 
+/// The bytes that are still to be read. Each read takes from the front, and fails if too few are left.
 #[derive(Clone, Copy)]
 pub struct Bytes<'a>(pub &'a [u8]);
 

@@ -97,6 +97,7 @@ impl Header {
     }
 }
 
+/// One binlog event of any type, with its body not yet parsed.
 #[derive(Clone, Copy, Debug)]
 pub struct Event<'a> {
     pub header: Header,

@@ -23,7 +23,7 @@ pub enum Gtid {
         server: ServerUuid,
         number: u64,
     },
-    /// MySQL's, with a tag.
+    /// MySQL's GTID with a tag.
     Tagged {
         server: ServerUuid,
         tag: GtidTag,

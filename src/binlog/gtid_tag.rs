@@ -124,7 +124,7 @@ impl TaggedEvent {
         self.numbers[field::FLAGS as usize].get_or_insert(0)
     }
 
-    /// Of the whole transaction.
+    /// The length of the whole transaction.
     pub fn length(&mut self) -> &mut u64 {
         self.numbers[field::LENGTH as usize].get_or_insert(0)
     }

@@ -45,8 +45,8 @@ pub type Cell<'a> = Option<&'a [u8]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WireColumn {
     pub code: u8,
-    /// Padded with zeros. The old temporal types log none: there, the catalog puts the
-    /// fractional digits in the first byte, on which MariaDB 5.3's formats depend.
+    /// The type's metadata, padded with zeros. The old temporal types log none:
+    /// there, the catalog puts the fractional digits in the first byte, on which MariaDB 5.3's formats depend.
     pub metadata: [u8; 2],
 }
 

@@ -14,6 +14,7 @@ pub mod rows_flag {
     pub const CASCADES_LOGGED: u16 = 0x10;
 }
 
+/// What a change does to its row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operation {
     Insert,
@@ -39,6 +40,7 @@ impl Operation {
     }
 }
 
+/// An event with changes of one kind to one table's rows. Its images are not yet split into cells.
 #[derive(Debug)]
 pub struct RowsEvent<'a> {
     pub table_id: u64,

@@ -15,6 +15,7 @@ pub struct CatalogChange {
     pub tables: Vec<TableChange>,
 }
 
+/// A database that a statement created, altered or dropped.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DatabaseChange {
     pub name: String,
@@ -22,6 +23,7 @@ pub struct DatabaseChange {
     pub collation: Option<Collation>,
 }
 
+/// One table's definition before and after a statement, and what became of its rows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableChange {
     /// `None` when the table was created.
@@ -44,6 +46,7 @@ pub enum RowFate {
     Unknown(String),
 }
 
+/// Where a column's values come from after a schema change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ColumnOrigin {
     /// The old column at this index, converted if its type changed.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+/// One of the server's collations, with its character set.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Collation {
     /// As the server lists it, with `utf8mb3` for `utf8`. Binary strings have `binary`.
@@ -126,6 +127,7 @@ pub enum ColumnDefault {
     Expression(String),
 }
 
+/// How a generated column is computed, and whether it is stored or virtual.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Generated {
     /// SQL that the server can evaluate under an empty `sql_mode`.
@@ -133,6 +135,7 @@ pub struct Generated {
     pub stored: bool,
 }
 
+/// Whether a column is shown, and where.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Visibility {
     #[default]
@@ -217,7 +220,7 @@ pub(super) fn same_name(left: &str, right: &str) -> bool {
     left.eq_ignore_ascii_case(right) || (!right.is_ascii() && lower_case(left) == lower_case(right))
 }
 
-/// With `?` for each byte that is not UTF-8, as the server shows it.
+/// `bytes` as text, with `?` for each byte that is not UTF-8, as the server shows it.
 pub(super) fn printable(bytes: &[u8]) -> String {
     bytes.utf8_chunks().flat_map(|chunk| [chunk.valid(), &"???"[..chunk.invalid().len()]]).collect()
 }

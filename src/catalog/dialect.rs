@@ -17,7 +17,7 @@ pub struct Dialect {
     /// In lower case, as are `engines`.
     pub default_engine: String,
     pub engines: Vec<String>,
-    /// For the servers that do not log the session's value.
+    /// The global setting, for the servers that do not log the session's value.
     pub explicit_defaults_for_timestamp: bool,
     /// MariaDB with `mysql56_temporal_format` off.
     pub creates_legacy_temporals: bool,

@@ -8,12 +8,13 @@ use super::column::Collation;
 use super::opaque::Opaque;
 use super::table::{ForeignKey, Table, TableName};
 
+/// The source's databases, tables and foreign keys at one position.
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
     databases: BTreeMap<String, Collation>,
     tables: BTreeMap<TableName, Arc<Table>>,
     children: BTreeMap<TableName, BTreeSet<TableName>>,
-    /// Only a catalog that was loaded has any.
+    /// The tables whose definitions cannot be read. Only a catalog that was loaded has any.
     opaque: BTreeMap<TableName, Opaque>,
 }
 

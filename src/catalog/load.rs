@@ -18,7 +18,8 @@ use crate::sql::{Connection, blame_remote_table, is_of_remote_table, quote_name}
 
 /// The server's codes for a missing database and a missing table.
 const GONE: [u16; 2] = [1049, 1146];
-/// The engine has lost the table, is not loaded, or lacks a part of a MERGE table: nobody can use it.
+/// The server's codes for a table that nobody can use:
+/// the engine has lost it, is not loaded, or lacks a part of a MERGE table.
 const UNUSABLE: [u16; 4] = [1932, 1286, 1168, 1472];
 const DENIED: u16 = 1142;
 const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
@@ -36,7 +37,7 @@ pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
     Ok(catalog)
 }
 
-/// The same, for a caller that judges those tables itself.
+/// Like [`load`], for a caller that itself judges the tables whose definitions cannot be read.
 pub(crate) fn load_with_opaque(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
     let (mut catalog, names) = load_names(connection, dialect)?;
     load_into(&mut catalog, connection, dialect, &names).map(|()| catalog)

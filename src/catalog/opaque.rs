@@ -49,7 +49,7 @@ impl Table {
     }
 }
 
-/// For a table that the stream needs, in a database that the user may not read.
+/// The error for a table that the stream needs, in a database that the user may not read.
 pub(crate) fn unseen(name: &TableName) -> Error {
     Error::new(Kind::Source, format!("fkrelay must follow {name}, and may not read its database")).remedy(format!(
         "GRANT SELECT ON {}.* to fkrelay's user; if it then stops with code 9, run `fkrelay verify --repair`",

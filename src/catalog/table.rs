@@ -12,7 +12,7 @@ pub(super) const SEQUENCE: &str = "sequence";
 
 const SYSTEM_DATABASES: [&str; 4] = ["mysql", "sys", "information_schema", "performance_schema"];
 
-/// Spelled as table maps spell it. It prints as quoted SQL.
+/// A table's name with its database, spelled as table maps spell it. It prints as quoted SQL.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableName {
     pub database: String,
@@ -36,6 +36,7 @@ impl fmt::Display for TableName {
     }
 }
 
+/// A foreign key's ON DELETE or ON UPDATE rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     /// Also NO ACTION and SET DEFAULT, which InnoDB treats alike.
@@ -44,6 +45,7 @@ pub enum Action {
     SetNull,
 }
 
+/// A foreign key, as a part of its child table's definition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ForeignKey {
     pub name: String,
@@ -73,6 +75,7 @@ pub enum IndexKind {
     Vector,
 }
 
+/// One column or expression in an index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct IndexPart {
     /// An index into the table's columns. `None` for an expression.
@@ -128,7 +131,8 @@ pub struct Period {
     pub end: usize,
 }
 
-/// The binlog does not show a session's default or enforced engine, so the server may have chosen another than a statement says.
+/// Why a table's engine is in doubt. The binlog does not show a session's default or enforced engine, so the server may
+/// have chosen another than a statement says.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum EngineDoubt {
     /// The keys that its CREATE declared. They hold if the server made an InnoDB table after all.
@@ -137,6 +141,7 @@ pub enum EngineDoubt {
     Contested,
 }
 
+/// One version of a table's definition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     /// Names this definition in the log, which assigns it. Zero until then.

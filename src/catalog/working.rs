@@ -13,7 +13,7 @@ const LONGEST_NAME: usize = 54;
 /// The role of the table that is filled, and then takes the original's place.
 pub(crate) const COPY: &str = "new";
 
-/// For the name of a database, table, key or trigger.
+/// Whether the name of a database, table, key or trigger is one that `fkrelay migrate` gives.
 pub(crate) fn is_working(name: &str) -> bool {
     name.starts_with(PREFIX)
 }
@@ -28,7 +28,7 @@ impl TableName {
         is_working(&self.table) || is_working(&self.database)
     }
 
-    /// Fit for any kind of name, whatever characters this one has.
+    /// A hash of this name that fits into any kind of name, whatever characters this one has.
     pub(crate) fn short_id(&self) -> String {
         format!("{:012x}", xxhash_rust::xxh3::xxh3_64(self.to_string().as_bytes()) >> 16)
     }

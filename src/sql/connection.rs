@@ -21,9 +21,10 @@ use crate::flavor::ServerVersion;
 use crate::stop::Stop;
 use crate::waits::{Peer, Waiting};
 
-/// Between two tries of an account that has no connection left.
+/// The limit on the pause between two tries of an account that has no connection left.
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
+/// A blocking connection to a server.
 /// No call on it waits longer than the endpoint's time-out for a server that is not working on the call.
 pub struct Connection {
     conn: Conn,
@@ -142,7 +143,7 @@ impl Connection {
         self.execute_bytes(sql.as_bytes())
     }
 
-    /// For statements that are not UTF-8.
+    /// Like `execute`, for statements that are not UTF-8.
     pub fn execute_bytes(&mut self, sql: &[u8]) -> Result<()> {
         let call = async { self.conn.query_drop(sql).await.map_err(describe_failure) };
         block_on(&self.runtime, &self.stop, call, self.watchdog.expired())
@@ -210,7 +211,7 @@ impl Connection {
         let _ = runtime.block_on(async { tokio::time::timeout(Duration::from_secs(1), conn.disconnect()).await });
     }
 
-    /// For the binlog dump, which takes the connection over.
+    /// Takes the connection apart for the binlog dump, which takes it over.
     pub fn into_parts(self) -> (Conn, Runtime) {
         (self.conn, self.runtime)
     }

@@ -7,7 +7,7 @@ use super::quote_text;
 use crate::error::Result;
 
 pub(crate) struct Grants {
-    /// As a GRANT statement would name it.
+    /// The account, as a GRANT statement would name it.
     pub account: String,
     lines: Vec<String>,
 }
@@ -32,7 +32,7 @@ impl Grants {
         self.targets("GRANT ", privilege).any(|target| target.starts_with("*.* "))
     }
 
-    /// Whether it holds for every table in `database`.
+    /// Whether `privilege` holds for every table in `database`.
     pub fn covers(&self, privilege: &str, database: &str) -> bool {
         self.reach(privilege).covers(database)
     }
@@ -53,7 +53,7 @@ impl Grants {
 #[derive(Clone, Debug)]
 pub(crate) struct Reach {
     pub is_global: bool,
-    /// As the grants name them, which is by a pattern of LIKE.
+    /// The databases as the grants name them, which is by a pattern of LIKE.
     pub granted: Vec<String>,
     patterns: Vec<Regex>,
     /// Where MySQL takes a global privilege back.

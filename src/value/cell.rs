@@ -9,7 +9,7 @@ pub fn malformed(what: &str) -> Error {
     Error::unreadable(format!("the bytes are not a valid {what}"))
 }
 
-/// The first eight bytes at most.
+/// Reads a little-endian number, of which only the first eight bytes count.
 #[inline]
 pub fn little_endian(bytes: &[u8]) -> u64 {
     match *bytes {
@@ -19,7 +19,7 @@ pub fn little_endian(bytes: &[u8]) -> u64 {
     }
 }
 
-/// The last eight bytes at most.
+/// Reads a big-endian number, of which only the last eight bytes count.
 #[inline]
 pub fn big_endian(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))

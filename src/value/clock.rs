@@ -20,7 +20,7 @@ const FUNCTIONS: [(&str, &str, bool); 6] = [
 pub struct Clock {
     /// `None` if the statement is not known.
     seconds: Option<u32>,
-    /// The server logs these two only if the statement used them.
+    /// The server logs this and `zone` only if the statement used them.
     micros: Option<u32>,
     zone: Option<String>,
 }

@@ -12,7 +12,7 @@ use crate::error::{Error, Kind, Result};
 use crate::flavor::Flavor;
 use crate::sql::{Oracle, quote_name};
 
-/// For each of a cache's two generations.
+/// The size of each of a cache's two generations.
 const CACHE_BYTES: usize = 4 << 20;
 const CACHE_ENTRY_OVERHEAD: usize = 64;
 const QUERY_BYTES: usize = 512 << 10;
@@ -72,7 +72,7 @@ impl Level {
 
 type KeysByText = FxHashMap<Box<[u8]>, Box<[u8]>>;
 
-/// Forgets the older half when full.
+/// The keys of recent texts. It forgets the older half when full.
 #[derive(Default)]
 struct Cache {
     generations: [KeysByText; 2],
@@ -94,6 +94,7 @@ impl Cache {
     }
 }
 
+/// Makes keys of texts, and compares texts, under one collation.
 pub struct Collator {
     collation: Collation,
     encoding: Encoding,

@@ -11,6 +11,7 @@ const SIGN: u8 = 0x80;
 /// So many digits fit an `i64`. Most columns have no more, and take a shorter way.
 const WORD_DIGITS: usize = 18;
 
+/// A DECIMAL value, held as text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Decimal<'a> {
     /// As the server prints it, with every digit of the column's scale: `-0.50`.

@@ -52,6 +52,7 @@ pub enum Value<'a> {
     Vector(Vector<'a>),
 }
 
+/// The value of a VECTOR column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Vector<'a> {
     /// Little-endian floats of four bytes.

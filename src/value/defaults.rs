@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::flavor::{Flavor, ServerVersion};
 use crate::sql::Oracle;
 
+/// How a new column is filled in the rows that are there already.
 pub enum Filling {
     /// The same in every row.
     Constant(Slot<'static>),
@@ -20,7 +21,7 @@ pub enum Filling {
     Compute(Expression),
 }
 
-/// For the column `at` of `table`, which is not a generated one.
+/// How the column `at` of `table` is filled. It must not be a generated one.
 pub fn filling(
     table: &Table,
     at: usize,

@@ -19,6 +19,7 @@ const VOLATILE_CALLS: &str = "aes_decrypt aes_encrypt connection_id curdate curt
 const VOLATILE_WORDS: &str = "current_date current_role current_time current_timestamp current_user currval for \
     localtime localtimestamp nextval sysdate utc_date utc_time utc_timestamp";
 
+/// The SQL of a generated column or a default, with the columns that it reads.
 pub struct Expression {
     sql: String,
     /// The columns that it may read.
@@ -132,7 +133,7 @@ fn is_null_test(earlier: &str, later: &str) -> bool {
         && (later.starts_with("is null") || later.starts_with("is not null"))
 }
 
-/// The zero bytes are those of a wide character set.
+/// Whether `text` is a number with a decimal point. Any zero bytes are those of a wide character set.
 fn is_fraction(text: &[u8]) -> bool {
     text.contains(&b'.') && text.iter().all(|byte| byte.is_ascii_digit() || b"-.\0".contains(byte))
 }

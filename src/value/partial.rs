@@ -10,7 +10,7 @@ use crate::catalog::{Column, ColumnType};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PartialRow {
     pub image: Vec<u8>,
-    /// In ascending order.
+    /// The columns whose cells are not known, in ascending order.
     pub unknown: Vec<usize>,
 }
 
@@ -27,7 +27,7 @@ impl<'a> Slot<'a> {
         cell.map_or(Self::Null, |cell| Self::Value(Cow::Borrowed(cell)))
     }
 
-    /// Unknown for `None`.
+    /// The slot for a computed cell, which is unknown if `cell` is `None`.
     pub fn computed(cell: Option<Vec<u8>>) -> Self {
         cell.map_or(Self::Unknown, |cell| Self::Value(Cow::Owned(cell)))
     }

@@ -10,9 +10,9 @@ use crate::sql::{Oracle, Row};
 const QUERY_BYTES: usize = 512 << 10;
 /// A query must fit `max_allowed_packet`, whose smallest default is 4 MiB.
 const QUESTION_BYTES: usize = 3 << 20;
-/// About `utf8mb3` and the like, not about a value.
+/// The codes of warnings about `utf8mb3` and the like, which say nothing about a value.
 const DEPRECATIONS: [&str; 5] = ["1287", "1681", "3719", "3778", "4079"];
-/// No database, an unknown column, bad syntax, an unknown function: no other value would fare better.
+/// The codes for no database, an unknown column, bad syntax and an unknown function: no other value would fare better.
 const FAULTS_OF_FORM: [u16; 4] = [1046, 1054, 1064, 1305];
 
 /// SQL expressions that differ only in their values. Each is asked once, however often it is added.

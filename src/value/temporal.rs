@@ -15,7 +15,7 @@ const ERA_DAYS: i32 = 146_097;
 /// MariaDB 5.3 stores a TIME as its distance from -839:00:00.
 const LEGACY_TIME_ORIGIN: u64 = 839 * 3600 * MICROS;
 
-/// Any part may be zero, and the day may lie past the end of the month.
+/// A date as the server stores it. Any part may be zero, and the day may lie past the end of the month.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Date {
     pub year: u16,
@@ -39,7 +39,7 @@ pub struct DateTime {
     pub time: Time,
 }
 
-/// Since 1970 in UTC. All zeros stand for `0000-00-00 00:00:00`.
+/// A TIMESTAMP: the time since 1970 in UTC. All zeros stand for `0000-00-00 00:00:00`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Timestamp {
     pub seconds: u32,

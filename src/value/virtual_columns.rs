@@ -19,6 +19,7 @@ struct Affected {
     results: FxHashMap<Vec<Slot<'static>>, Slot<'static>>,
 }
 
+/// Recomputes those of a table's virtual columns that depend on some changed columns.
 pub struct VirtualColumns {
     table: Table,
     layout: RowLayout,

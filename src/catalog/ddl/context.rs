@@ -190,7 +190,7 @@ impl<'a> Context<'a> {
     }
 }
 
-/// Whether ASCII text has the same bytes in it.
+/// Whether ASCII text has the same bytes in `charset`.
 fn extends_ascii(charset: &str) -> bool {
     !matches!(charset, "ucs2" | "utf16" | "utf16le" | "utf32" | "swe7")
 }

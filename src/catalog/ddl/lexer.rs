@@ -3,6 +3,7 @@
 use super::{MAX_BYTES, MAX_NESTING};
 use crate::flavor::ServerVersion;
 
+/// The server's and the session's settings that decide how a statement splits into tokens.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules<'a> {
     pub version: ServerVersion,
@@ -32,6 +33,7 @@ pub enum Kind {
     Broken(Fault),
 }
 
+/// Why the rest of a statement cannot be split into tokens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     Unclosed,
@@ -39,6 +41,7 @@ pub enum Fault {
     TooDeep,
 }
 
+/// A token's kind, and the range of the statement's bytes that it covers.
 #[derive(Clone, Copy, Debug)]
 pub struct Token {
     pub kind: Kind,
@@ -108,7 +111,8 @@ pub fn unquote(kind: Kind, quoted: &[u8], rules: Rules<'_>) -> Vec<u8> {
     out
 }
 
-/// Two for a pair whose second byte could be taken for a backslash, a backtick or another symbol.
+/// How many bytes to take as one character:
+/// two for a pair whose second byte could be taken for a backslash, a backtick or another symbol.
 fn character_width(charset: &str, bytes: &[u8]) -> usize {
     let is_pair = match *bytes {
         [lead @ 0x81..=0xfe, 0x40..=0x7e | 0x80..=0xfe, ..] => match charset {

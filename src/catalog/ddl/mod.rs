@@ -42,6 +42,7 @@ pub struct Statement<'a> {
     pub session: &'a Session,
 }
 
+/// What a logged statement did, as far as tables are concerned.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
     /// No table in the catalog changes: users, views, routines, temporary and system tables.

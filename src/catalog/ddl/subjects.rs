@@ -20,8 +20,8 @@ pub(crate) struct Subjects {
 }
 
 impl Subjects {
-    /// Empty for a statement that defines nothing. Also says whether it is a DROP TABLE.
-    /// Of one that is not understood, they are the table that it begins with.
+    /// What `statement` is about, and whether it is a DROP TABLE.
+    /// One that defines nothing has no subjects, and one that is not understood has the table that it begins with.
     pub fn of(dialect: &Dialect, statement: &Statement<'_>, oracle: &mut Oracle) -> Result<(Self, bool)> {
         let context = Context::new(dialect, statement, Some(oracle));
         let mut parser = Parser::new(&context, statement.sql);

@@ -2,6 +2,7 @@
 
 use crate::catalog::{Action, Column, ColumnDefault, IndexKind, RowFate, TableName, Visibility};
 
+/// A parsed statement that defines, empties or drops tables or databases.
 pub enum Ddl {
     CreateDatabase {
         name: String,
@@ -77,6 +78,7 @@ pub struct Clauses {
     pub partner: Option<(Partner, TableName)>,
 }
 
+/// How ALTER TABLE is asked to do its work.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {
     Copy,
@@ -92,6 +94,7 @@ pub enum Partner {
     MadeIntoPartition,
 }
 
+/// The kind of thing that a DROP clause names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Object {
     Column,
@@ -102,6 +105,7 @@ pub enum Object {
     Period,
 }
 
+/// A column that a statement adds or defines anew, and where it goes.
 pub struct ColumnClause {
     pub spec: ColumnSpec,
     /// The old name, in CHANGE and MODIFY.
@@ -111,19 +115,22 @@ pub struct ColumnClause {
     pub guarded: bool,
 }
 
+/// Where FIRST or AFTER puts a column.
 pub enum Place {
     First,
     After(String),
 }
 
+/// A change to a column that leaves the rest of its definition as it is.
 pub enum ColumnEdit {
     Rename(String),
     Default(DefaultSpec),
     Visibility(Visibility),
 }
 
+/// A column's definition as the statement writes it.
 pub struct ColumnSpec {
-    /// With all that needs no resolving. A string type has the binary collation for now.
+    /// The column, with all that needs no resolving. A string type has the binary collation for now.
     pub column: Column,
     pub charset: Charset,
     pub labels: Vec<Literal>,
@@ -138,12 +145,14 @@ pub struct ColumnSpec {
     pub row_bound: Option<RowBound>,
 }
 
+/// Which end of a system-versioned row's period a column holds: ROW START or ROW END.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RowBound {
     Start,
     End,
 }
 
+/// A column's default as the statement writes it.
 pub enum DefaultSpec {
     Literal(Literal),
     /// A literal such as `DATE'2024-02-29'`, and its SQL.
@@ -151,6 +160,7 @@ pub enum DefaultSpec {
     Other(ColumnDefault),
 }
 
+/// A string, hexadecimal or bit literal, not yet converted for any column.
 pub struct Literal {
     pub bytes: Vec<u8>,
     /// `None` for hexadecimal and bit literals.
@@ -159,7 +169,7 @@ pub struct Literal {
     pub is_number: bool,
 }
 
-/// Names are in lower case.
+/// What a statement says about a character set and a collation. Names are in lower case.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Charset {
     pub name: Option<String>,
@@ -170,6 +180,7 @@ pub struct Charset {
     pub inherits: bool,
 }
 
+/// An index as the statement declares or implies it.
 #[derive(Clone)]
 pub struct KeySpec {
     pub name: Option<String>,
@@ -182,6 +193,7 @@ pub struct KeySpec {
     pub without_overlaps: bool,
 }
 
+/// One column or expression in a [`KeySpec`].
 #[derive(Clone)]
 pub struct PartSpec {
     /// `None` for an expression.
@@ -190,10 +202,11 @@ pub struct PartSpec {
     pub descending: bool,
 }
 
+/// A foreign key as the statement declares it.
 pub struct ForeignKeySpec {
     pub name: Option<String>,
     pub columns: Vec<String>,
-    /// That of the child, if not stated.
+    /// `None` if it is not stated: the parent is then in the child's database.
     pub parent_database: Option<String>,
     pub parent_table: String,
     pub parent_columns: Vec<String>,
@@ -202,6 +215,7 @@ pub struct ForeignKeySpec {
     pub existing: Existing,
 }
 
+/// A PERIOD FOR clause: the period's name, and those of its two columns.
 pub struct PeriodSpec {
     pub name: String,
     pub start: String,

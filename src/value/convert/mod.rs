@@ -39,6 +39,7 @@ const PAD_CHAR_TO_FULL_LENGTH: u64 = 1 << 31;
 const MYSQL_TIME_TRUNCATE_FRACTIONAL: u64 = 1 << 32;
 const MARIADB_TIME_ROUND_FRACTIONAL: u64 = 1 << 34;
 
+/// A converted value: its new cell, or the SQL by which the source can work it out.
 pub enum Converted {
     Cell(Vec<u8>),
     /// The source must evaluate this, and `Converter::finish` makes a cell of its answer.

@@ -5,6 +5,7 @@ use crate::binlog::Bytes;
 use crate::error::Result;
 use crate::value::cell::integer;
 
+/// One value in a binary JSON document, borrowed from its bytes.
 pub enum Node<'a> {
     /// An index into `LITERALS`.
     Literal(u8),
@@ -17,10 +18,11 @@ pub enum Node<'a> {
     Container(Container<'a>),
 }
 
+/// An array or an object whose entries have not been read yet.
 pub struct Container<'a> {
     pub is_object: bool,
     pub count: usize,
-    /// Of counts and offsets.
+    /// How many bytes each count and offset takes.
     width: usize,
     bytes: &'a [u8],
     depth: usize,

@@ -10,6 +10,7 @@ use crate::value::cell::{fixed, split_number};
 use crate::value::decimal;
 use crate::value::temporal::{DateTime, Time};
 
+/// Whether printed JSON has spaces between its tokens.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Spacing {
     Compact,

@@ -19,6 +19,7 @@ use crate::catalog::TableName;
 use crate::catalog::column::within_utf8mb3;
 use crate::error::{Error, Result};
 
+/// A cursor over one statement's tokens. The files beside this one add the grammar.
 pub struct Parser<'a, 'c> {
     context: &'a Context<'c>,
     sql: &'a [u8],

@@ -5,12 +5,14 @@ use super::writes::Write;
 use crate::catalog::ddl::syntax::{Charset, Clauses, Ddl, Existing, Object};
 use crate::error::{Error, Result};
 
+/// What a statement's first words show it to do: write rows, define something, or nothing that concerns a table.
 pub enum Verb {
     Harmless,
     Write(Write),
     Define(Definition),
 }
 
+/// Which DDL statement the first words announce.
 #[derive(Clone, Copy)]
 pub enum Definition {
     CreateDatabase(Existing),

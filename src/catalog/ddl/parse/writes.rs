@@ -5,6 +5,7 @@ use crate::catalog::TableName;
 use crate::catalog::ddl::lexer::Kind;
 use crate::error::{Kind as ErrorKind, Result};
 
+/// Which kind of statement writes the rows.
 #[derive(Clone, Copy)]
 pub enum Write {
     Insert,
@@ -33,7 +34,7 @@ impl Parser<'_, '_> {
         ])
     }
 
-    /// `None` if they cannot be told. Every table of a join counts.
+    /// The tables that the statement writes to, or `None` if they cannot be told. Every table of a join counts.
     pub fn targets(&mut self, write: Write) -> Result<Option<Vec<TableName>>> {
         match self.read_targets(write) {
             Err(error) if error.kind() == ErrorKind::Unreadable => Ok(None),

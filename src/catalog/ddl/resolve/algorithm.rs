@@ -4,7 +4,7 @@ use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{Algorithm, Clauses, Existing};
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, RowFate, Table};
 
-/// `None` where that depends on more than the statement and the catalog show.
+/// Whether the server copied the table. `None` where that depends on more than the statement and the catalog show.
 pub fn copies(context: &Context<'_>, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Option<bool> {
     if let Some(algorithm) = clauses.algorithm {
         return Some(algorithm == Algorithm::Copy);

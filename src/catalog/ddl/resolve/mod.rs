@@ -23,6 +23,7 @@ use crate::error::{Error, Result};
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;
 
+/// A table's definition after a statement's clauses, and what became of its rows.
 pub struct Altered {
     pub table: Table,
     pub rows: RowFate,
