@@ -21,7 +21,7 @@ pub struct Edge {
     pub child: Arc<Table>,
     /// The key's place in the child's `foreign_keys`.
     pub key_index: usize,
-    /// The constraint and its parent, for people.
+    /// The names of the constraint and its parent, for people.
     pub names: String,
     pub(crate) parent_columns: Vec<usize>,
     /// The columns, and whether they descend, by which InnoDB meets one parent's children. Empty
@@ -45,6 +45,7 @@ impl Edge {
 /// Tables by version, key, and whether the rows are deleted or have the key's columns set.
 type Arrivals = BTreeMap<(u64, usize, bool), Arc<Table>>;
 
+/// What following a change to one table takes: its row layout, and the cascading keys that refer to it.
 pub(super) struct Plan {
     pub table: Arc<Table>,
     pub layout: RowLayout,

@@ -39,8 +39,9 @@ pub struct UnreadChildren<'a> {
     pub(crate) changes_more: bool,
 }
 
+/// Is told what a [`Walk`] finds: the rows that a cascade changes, and the gaps.
 pub trait Listener {
-    /// A row's own children have all been reported before it.
+    /// Reports a row that the cascade changes. Its own children have all been reported before it.
     fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()>;
 
     /// The cascade reached rows that are not known, or that cannot be recomputed.
@@ -51,13 +52,14 @@ pub trait Listener {
         Ok(true)
     }
 
-    /// Comes before those of the children that have been read.
+    /// Reports the children that have not been read yet. It comes before the reports of those that have.
     #[doc(hidden)]
     fn unread(&mut self, _: &UnreadChildren<'_>) -> Result<()> {
         Ok(())
     }
 }
 
+/// Follows logged changes through their cascades, depth first, updating the shadow and telling the listener.
 pub struct Walk<'a, L> {
     pub catalog: &'a Catalog,
     pub planner: &'a Planner,

@@ -9,7 +9,7 @@ use crate::catalog::{Action, Table};
 use crate::error::{Error, Result};
 use crate::value::{self, PartialRow};
 
-/// As many as one key can have.
+/// The most columns whose mixes of NULL are tried in search of a row: as many as one key can have.
 const MOST_TRIED_COLUMNS: usize = 16;
 
 impl Shadow {

@@ -27,6 +27,7 @@ pub struct Children {
     has_keys: bool,
 }
 
+/// One row that a scan of a parent's children has found.
 pub struct Child {
     entry: Vec<u8>,
     value: Vec<u8>,
@@ -35,7 +36,7 @@ pub struct Child {
 }
 
 impl Child {
-    /// Under the table's present definition.
+    /// The row's image under the table's present definition.
     pub fn image(&self) -> &[u8] {
         &self.value[self.image_start..]
     }

@@ -21,6 +21,7 @@ const THEIRS: u8 = 1;
 /// Beyond this many owed rows, all rows count as owed.
 const MOST_OWED: usize = 1 << 20;
 
+/// How many rows differ between the shadow and the source, by kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Differences {
     /// Rows that only the source has.
@@ -191,7 +192,7 @@ struct Side {
 }
 
 impl Side {
-    /// The last of its rows. Empty if it has none.
+    /// The last of this side's rows. Empty if it has none.
     fn row(&self) -> Result<PartialRow> {
         let Some(value) = &self.value else { return Ok(PartialRow::default()) };
         let mut bytes = Bytes(value);
@@ -199,9 +200,9 @@ impl Side {
     }
 }
 
-/// A set of rows that may hold a few more than were put in.
+/// The rows that sinks were given without some cells, as a set that may hold a few more than were put in.
 pub(crate) struct OwedRows {
-    /// The ways in which they are told.
+    /// The ways in which the rows are told apart.
     identities: Vec<Identity>,
     /// `None` stands for all rows.
     hashes: Option<HashSet<u64>>,

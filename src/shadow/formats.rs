@@ -33,7 +33,7 @@ struct Step {
     after: Arc<Table>,
     origins: Vec<ColumnOrigin>,
     session: Session,
-    /// Made at first need, since it may take the source.
+    /// How rows take this step. It is made at first need, since that may take the source.
     plan: RefCell<Option<Migration>>,
 }
 

@@ -44,7 +44,7 @@ struct Ended {
 }
 
 impl Returns {
-    /// For the loans of a store that is dropped before `writer` is.
+    /// The same place, for the loans of a store that is dropped before `writer` is.
     pub fn after(&self, writer: &Arc<()>) -> Self {
         Self { ended: Arc::clone(&self.ended), writer: Arc::downgrade(writer) }
     }
@@ -79,6 +79,7 @@ impl Drop for Loan {
     }
 }
 
+/// The prefixes whose keys are to be removed, and the thread that removes them.
 #[derive(Default)]
 pub(super) struct Garbage {
     pub returns: Returns,

@@ -15,7 +15,7 @@ pub(super) struct Journal {
     pub id: u64,
     pub bytes: u64,
     written: u64,
-    /// What was read is of use only to the process that read it.
+    /// How many changes have been read. That is of use only to the process that read them, so it is not stored.
     #[serde(skip)]
     read: u64,
 }

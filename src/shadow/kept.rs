@@ -16,6 +16,7 @@ use crate::flavor::ServerVersion;
 /// Beyond this many schema changes, the rows are stored anew so that reading them stays cheap.
 const MOST_FORMATS: usize = 16;
 
+/// A kept table's id in the store, its size, and whether its rows are in doubt.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct KeptTable {
     pub(super) id: u64,
@@ -35,6 +36,7 @@ pub(super) enum Rank {
     FormerChild(u64),
 }
 
+/// Why a table is kept, and how far its stored rows can be relied on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Facts {
@@ -78,6 +80,7 @@ pub(super) struct Details {
     backlog: Option<Journal>,
 }
 
+/// All that the shadow holds in memory for one kept table.
 pub(super) struct Kept {
     pub state: KeptTable,
     pub facts: Facts,

@@ -20,6 +20,7 @@ const NULL_GROUP: u8 = 0;
 const PLAIN: u8 = 1;
 const HASHED: u8 = 2;
 
+/// The columns from which a table's keys in the store are made.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Keying {
     /// Each slot's columns, or `None` once one of them is gone. A slot stays when its key is dropped,

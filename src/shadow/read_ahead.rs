@@ -5,7 +5,7 @@ use super::tables::Shadow;
 /// A disk serves about this many reads at once.
 const ROWS_AHEAD: usize = 64;
 
-/// For one pass over rows that may have children.
+/// Decides when to tell the shadow of coming rows, in one pass over rows that may have children.
 #[derive(Default)]
 pub(crate) struct ReadAhead {
     /// How many of the coming rows the shadow has been told of.

@@ -59,6 +59,7 @@ impl Shadow {
         }
     }
 
+    /// The table's rows as they are now, for another thread to read.
     /// `None` if the table is not kept, or is being sorted.
     pub(crate) fn frozen_rows(&self, version: u64) -> Option<FrozenRows> {
         let kept = self.tables.get(&version).filter(|kept| kept.backlog.is_none())?;
@@ -138,7 +139,8 @@ impl Shadow {
         })
     }
 
-    /// For a table that has changed without rows in the binlog. A key that it gets later must not rely on the stored ones.
+    /// Marks a table that has changed without rows in the binlog.
+    /// A key that it gets later must not rely on the stored ones.
     pub(crate) fn put_in_doubt(&mut self, version: u64, why: &str) {
         self.set_doubtful(version, true);
         if let Some(kept) = self.tables.get_mut(&version) {
@@ -154,7 +156,7 @@ impl Shadow {
         if is_pinned { self.set_pinned(table, true) } else { Ok(()) }
     }
 
-    /// For a table that was compared with the source, and found equal.
+    /// Lifts the doubt from a table that was compared with the source, and found equal.
     pub(crate) fn confirm(&mut self, table: &Arc<Table>) {
         self.has_unlogged_work = true;
         self.set_doubtful(table.version, false);

@@ -9,6 +9,7 @@ use crate::units::Size;
 const NOT_SET: Size = Size(u64::MAX);
 const SPARE_SIZE: Size = Size::mib(10 << 10);
 
+/// What to do when a cascade reaches rows that are not known.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum GapPolicy {
@@ -87,7 +88,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// For a relay that knows the changes of `tables`, and keeps no more than that takes. They must include all that cascade into them.
+    /// The settings for a relay that knows the changes of `tables`, and keeps no more than that takes.
+    /// They must include all that cascade into them.
     pub(crate) fn only_for(tables: BTreeSet<TableName>) -> Self {
         Self { spare_size: Some(Size(0)), scope: Scope(Some(Arc::new(tables))), ..Self::default() }
     }

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::stop::Stop;
 use crate::{crash, threads};
 
-/// Dropping it ends the thread.
+/// A thread that stores one table's rows anew under other keys. Dropping this ends the thread.
 pub(super) struct SortJob {
     outcome: Receiver<Result<(Replacement, Unflushed)>>,
     cancel: Stop,

@@ -34,9 +34,10 @@ pub struct ShadowState {
     too_large: BTreeMap<u64, u64>,
 }
 
+/// fkrelay's copy of the kept tables' rows, in which a cascade finds a parent's children.
 pub struct Shadow {
     pub(super) access: Access,
-    /// By table version, as are the maps and sets below.
+    /// The kept tables, by version, as are the maps and sets below.
     pub(super) tables: FxHashMap<u64, Kept>,
     /// Tables that were found too large to keep, with the least that their rows take.
     pub(super) too_large: BTreeMap<u64, u64>,
@@ -281,7 +282,7 @@ impl Shadow {
         Ok(())
     }
 
-    /// For a thread that ends its work when `stop` is requested.
+    /// A workshop for a thread that ends its work when `stop` is requested.
     pub(crate) fn workshop(&self, stop: &Stop) -> Workshop {
         let writer = Arc::default();
         Workshop {

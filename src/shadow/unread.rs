@@ -20,7 +20,7 @@ impl Shadow {
         self.begin_empty(table, Facts { rank: old.rank, is_pinned: old.is_pinned, extent, ..Facts::default() })
     }
 
-    /// `None` for a table that is whole, or not kept.
+    /// How much of the table has been read. `None` for a table that is whole, or not kept.
     #[inline]
     pub(crate) fn extent(&self, version: u64) -> Option<&Extent> {
         if self.unread.is_empty() { None } else { self.tables.get(&version)?.facts.extent.as_ref() }

@@ -24,6 +24,7 @@ pub(crate) struct FrozenRows {
     formats: Formats,
 }
 
+/// A stored row with its number of copies, of which only a table without a key can have several.
 pub(super) struct CountedRow {
     pub row: PartialRow,
     pub copies: u64,
@@ -35,7 +36,7 @@ impl FrozenRows {
         Self { entries: store.frozen_scan(&slot_prefix(segment.id, 0)), formats: segment.formats.fork() }
     }
 
-    /// Empty at the end. With `only_owed`, other rows are passed over unconverted.
+    /// The next rows, or none at the end. With `only_owed`, other rows are passed over unconverted.
     pub(super) fn next_batch(&mut self, oracle: &mut Oracle, stop: &Stop, only_owed: bool) -> Result<Vec<CountedRow>> {
         let (mut stored, mut bytes) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
@@ -82,6 +83,7 @@ impl Replacement {
 /// What a workshop has written and not put on disk. The shadow must take it over before it uses a replacement.
 pub(crate) struct Unflushed(pub(super) Buffer);
 
+/// What a thread beside the stream uses to compare tables and to store their rows anew.
 pub(crate) struct Workshop {
     pub(super) access: Access,
     pub(super) returns: Returns,

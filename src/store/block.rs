@@ -30,6 +30,7 @@ pub(super) fn may_hold(filter: &[u8], group_hash: u64) -> bool {
     filter.is_empty() || filter.as_chunks().0.iter().fold(false, |found, &print| found | (print == wanted))
 }
 
+/// The four bytes that end a stored block.
 pub(super) struct Trailer {
     /// The length of the entries if they are compressed, and 0 if not.
     pub expanded_length: usize,
@@ -49,6 +50,7 @@ impl Trailer {
     }
 }
 
+/// Gathers sorted entries into a block, and makes its filter.
 #[derive(Default)]
 pub(super) struct BlockBuilder {
     pub bytes: Vec<u8>,
@@ -92,7 +94,7 @@ impl BlockBuilder {
         if self.has_plain_key { &[] } else { &self.fingerprints }
     }
 
-    /// Keeps `last_key`.
+    /// Empties the block, but keeps `last_key`.
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.fingerprints.clear();
@@ -109,7 +111,7 @@ pub(super) struct BlockCursor {
     bytes: Arc<Vec<u8>>,
     key: Vec<u8>,
     group_length: usize,
-    /// It ends where the next entry begins.
+    /// Where the value lies in `bytes`. It ends where the next entry begins.
     value: Range<usize>,
     is_deletion: bool,
 }

@@ -23,7 +23,7 @@ const FETCHED_TOGETHER: usize = 32;
 
 /// A key's first 12 bytes, and then where its record begins.
 type Handle = u128;
-/// With the end of the records that are in it.
+/// A filter that is brought up to date only when it is asked, and the offset at which the records that it covers end.
 type LazyFilter = Mutex<(Filter, usize)>;
 
 #[derive(Default)]
@@ -98,7 +98,7 @@ fn drop_hidden(records: &[u8], handles: &mut Vec<Handle>) {
 }
 
 impl Buffer {
-    /// It must be emptied before it passes this size, since a handle has 32 bits for a record's place.
+    /// A buffer must be emptied before it passes this size, since a handle has 32 bits for a record's place.
     pub(super) const LARGEST: usize = 1 << 30;
 
     #[inline]
@@ -131,7 +131,7 @@ impl Buffer {
         }
     }
 
-    /// In the order in which they were written.
+    /// The entries, in the order in which they were written.
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
         self.records_from(0).map(|(_, entry)| entry)
     }

@@ -34,11 +34,12 @@ fn with_margin(buffer_limit: usize) -> usize {
     buffer_limit + buffer_limit / 8
 }
 
+/// One thread's handle on the sorted map, through which it reads and writes.
 pub(crate) struct Store {
     buffer: Buffer,
     buffer_limit: usize,
     flushing: Option<(Arc<Buffer>, JoinHandle<Result<()>>)>,
-    /// The one that was last written out. Using its memory again keeps the allocator from holding a third.
+    /// The buffer that was last written out. Using its memory again keeps the allocator from holding a third.
     spare: Buffer,
     tree: Arc<Tree>,
     /// `None` for a store beside the stream.
@@ -183,7 +184,7 @@ impl Store {
         self.tree.runs().newest_first().try_for_each(|run| run.expect(&span))
     }
 
-    /// Costs a copy of the buffered entries that begin with `prefix`.
+    /// A scan of the entries that begin with `prefix`, as they are now. It costs a copy of those that are buffered.
     pub fn frozen_scan(&self, prefix: &[u8]) -> FrozenScan {
         let (mut buffered, mut copy) = (self.scan_buffers(&Span::of(Key::plain(prefix))), Buffer::default());
         // Only files can fail to be read.

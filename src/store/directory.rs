@@ -70,6 +70,7 @@ impl DirectoryBuilder {
     }
 }
 
+/// A stored directory, searched in place.
 /// It keeps its sizes beside its bytes, which saves a fetch from memory at each look.
 #[derive(Clone)]
 pub(super) struct Directory {

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 const HINTS_FOR_WAIT: u32 = 128;
 const MOST_HINTS: u32 = 8192;
 
+/// Counts the hints to fetch ahead that are still worth giving.
 /// Reads that wait earn hints, and hints use them up. Threads may lose each other's counts, which does no harm.
 #[derive(Default)]
 pub(super) struct DiskWaits {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-/// A key must be looked for under the group that it was written with, or under none.
+/// A key, which may begin with a group. It must be looked for under the group that it was written with, or under none.
 #[derive(Clone, Copy)]
 pub(crate) struct Key<'a> {
     pub bytes: &'a [u8],
@@ -22,13 +22,14 @@ impl<'a> Key<'a> {
         Self { bytes, group_length: 0 }
     }
 
-    /// Files hold a part of this, so it must never change.
+    /// The hash of the key's group, if it has one. Files hold a part of this, so it must never change.
     #[inline]
     pub(super) fn group_hash(self) -> Option<u64> {
         self.bytes.get(..self.group_length).filter(|group| !group.is_empty()).map(xxh3_64)
     }
 }
 
+/// A key with its value, or with its deletion.
 #[derive(Clone, Copy)]
 pub(super) struct Entry<'a> {
     pub key: Key<'a>,

@@ -30,7 +30,7 @@ const LARGEST_RATIO: usize = 255;
 struct ByLength;
 
 impl ByLength {
-    /// The allocator rounds up, and the cache has its own entry.
+    /// The memory that a cached part of `bytes` takes: the allocator rounds up, and the cache has its own entry.
     fn of(bytes: usize) -> u64 {
         (bytes + bytes / 8 + 128) as u64
     }
@@ -48,7 +48,7 @@ impl Weighter<(u64, u64), Directory> for ByLength {
     }
 }
 
-/// By a file's id and an offset in it.
+/// A cache of parts of files, by a file's id and an offset in it.
 type PartCache<T> = Cache<(u64, u64), T, ByLength, FxBuildHasher>;
 
 fn part_cache<T: Clone>(bytes: u64) -> PartCache<T>
@@ -134,6 +134,7 @@ impl Drop for Claim {
     }
 }
 
+/// A finished file of sorted entries, which never changes.
 pub(super) struct SortedFile {
     pub facts: FileFacts,
     pub claim: Claim,

@@ -6,7 +6,7 @@ const LINES: usize = 1 << 14;
 #[repr(align(64))]
 struct Line([u64; 8]);
 
-/// It takes its memory at the first hash.
+/// A set of hashes that may seem to hold more than were added. It takes its memory at the first hash.
 #[derive(Default)]
 pub(super) struct Filter(Vec<Line>);
 

@@ -9,7 +9,7 @@ use super::run::Run;
 use super::scan::Scan;
 use crate::error::Result;
 
-/// Making one reads no file. It keeps only the files that it needs on disk.
+/// A scan that later writes do not affect. Making one reads no file, and it keeps only the files that it needs on disk.
 pub(crate) struct FrozenScan {
     prefix: Vec<u8>,
     /// The buffered entries, and the runs newest first, until the first row is asked for.

@@ -16,11 +16,11 @@ use super::tree::{Runs, Tree};
 use crate::crash;
 use crate::error::{Kind, Result, catch_panic};
 
-/// A step through deleted rows fills no file.
+/// A step also ends after so many entries, since one through deleted rows fills no file.
 const MOST_ENTRIES_IN_STEP: usize = 4 << 20;
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
 
-/// Runs by their ids.
+/// A merge under way: the ids of the runs that it reads, and of the one that it writes.
 struct Merge {
     inputs: Vec<u64>,
     output: u64,

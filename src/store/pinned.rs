@@ -31,7 +31,7 @@ impl PinBudget {
     }
 }
 
-/// Dropping it gives the bytes back.
+/// Bytes taken from a [`PinBudget`]. Dropping it gives them back.
 struct Share {
     budget: Arc<PinBudget>,
     bytes: u64,

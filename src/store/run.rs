@@ -9,6 +9,7 @@ use super::file::{Caching, SortedFile};
 use super::file_writer::RunWriter;
 use crate::error::Result;
 
+/// Sorted files whose keys do not overlap, in key order: one layer of the tree.
 #[derive(Clone)]
 pub(super) struct Run {
     /// It stays the same while a merge adds files or takes them away.

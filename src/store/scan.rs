@@ -82,7 +82,7 @@ impl<'a> Scan<'a> {
         Ok(self.entry().and_then(|entry| Some((entry.key.bytes, entry.value?))))
     }
 
-    /// Deletions too.
+    /// The next entry, which may be a deletion.
     #[inline]
     pub(super) fn next_entry(&mut self) -> Result<Option<Entry<'_>>> {
         if std::mem::replace(&mut self.has_begun, true)

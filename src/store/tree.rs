@@ -22,10 +22,10 @@ use crate::{crash, threads};
 
 pub(super) const LARGEST_FILE_BYTES: u64 = 64 << 20;
 
-/// Each list is oldest first.
+/// The tree's runs at one moment. Each list is oldest first.
 #[derive(Clone, Default)]
 pub(super) struct Runs {
-    /// In the manifest.
+    /// The runs that the manifest lists.
     pub committed: Vec<Arc<Run>>,
     /// Written since the last checkpoint, as in a huge transaction. A crash forgets them.
     pub pending: Vec<Arc<Run>>,
@@ -62,6 +62,7 @@ struct Merging {
     failure: Option<Error>,
 }
 
+/// The part of the store that is on disk, shared by all threads.
 pub(crate) struct Tree {
     /// The last id given to a table's rows. It is shared by every thread that writes here.
     pub last_id: AtomicU64,
@@ -78,7 +79,7 @@ pub(crate) struct Tree {
     is_closed: AtomicBool,
 }
 
-/// Dropping it ends the merging, and all writing by threads that still have the tree.
+/// Owns a tree's merging thread. Dropping it ends the merging, and all writing by threads that still have the tree.
 pub(super) struct TreeOwner {
     tree: Arc<Tree>,
     merger: Option<JoinHandle<Result<()>>>,
