@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::sql::{Row, quote_text};
 use crate::value::copy_key_cell;
 
-/// `==` compares bytes, which is how InnoDB tells that a key has changed.
+/// One column's value in one row. `==` compares bytes, which is how InnoDB tells that a key has changed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Cell {
     Null,
@@ -15,6 +15,7 @@ pub enum Cell {
     Other(Rc<Content>),
 }
 
+/// The value of a [`Cell`] that is held as bytes.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Content {
     bytes: Box<[u8]>,

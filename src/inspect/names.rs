@@ -18,7 +18,7 @@ pub fn unquote(name: &str) -> String {
     inner.map_or_else(|| name.to_owned(), |inner| inner.replace("``", "`"))
 }
 
-/// In backticks only where needed, and without characters that a terminal would obey.
+/// A name for display: in backticks only where needed, and without characters that a terminal would obey.
 pub fn label(name: &str) -> String {
     if !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '$') {
         name.to_owned()

@@ -25,6 +25,7 @@ pub struct Relation {
     pub parent_server: Option<ParentServer>,
 }
 
+/// How to reach a relation's parent table when it is not on the source.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ParentServer {

@@ -27,7 +27,7 @@ pub struct Summary {
     shadow: ShadowEstimate,
 }
 
-/// From the server's statistics, which are rough.
+/// How large the shadow would be, by the server's statistics, which are rough.
 #[derive(Default, Serialize)]
 struct ShadowEstimate {
     tables: usize,

@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::inspect::{table_label, unquote};
 use crate::sql::{Connection, Oracle, quote_name, quote_text};
 
+/// The schema change that the user asks for, with `--alter` or `--widen`.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Change {
     /// The clauses of an ALTER TABLE.
@@ -72,7 +73,7 @@ impl Change {
     }
 }
 
-/// As the flag that asks for it.
+/// Prints the change as the flag that asks for it.
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

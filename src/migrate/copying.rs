@@ -31,17 +31,19 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 const LOG_PATIENCE: Duration = Duration::from_secs(2);
 const REPORT_EVERY: Duration = Duration::from_secs(30);
 
+/// One table's copy while it is being filled and kept up: how far it has got, and which rows are to be copied again.
 pub(super) struct TableCopy {
     pub mapping: Mapping,
     pub pending: Pending,
     /// Rows that differed in a comparison, and that the log has not named since.
     pub unexplained: BTreeSet<RowKey>,
-    /// By the source's estimate.
+    /// How many rows the table has, by the source's estimate.
     pub rows: u64,
     bound: Option<Bound>,
     is_whole: bool,
 }
 
+/// The work on all of a migration's copies, with the connections and the feed of changes that it takes.
 pub(super) struct Copying<'a> {
     pub copies: Vec<TableCopy>,
     /// Changes may have been missed, which only a comparison can find.
@@ -107,7 +109,7 @@ impl<'a> Copying<'a> {
         matches!(self.feed, Feed::Own(_))
     }
 
-    /// For when the log is needed no more. Our own relay would begin to read the new tables.
+    /// Stops the migration's own relay, for when the log is needed no more. It would begin to read the new tables.
     pub fn let_relay_go(&self) {
         if let Feed::Own(relay) = &self.feed {
             relay.stop.request();
@@ -187,7 +189,8 @@ impl<'a> Copying<'a> {
         self.apply(&mut session.main)
     }
 
-    /// The same with the tables locked. Returns whether the copies equal them, which must not take longer than the lock may.
+    /// Like `catch_up`, with the tables locked.
+    /// Returns whether the copies equal them, which must not take longer than the lock may.
     pub fn drain(&mut self, session: &mut Session, plan: &Plan) -> Result<bool> {
         let (until, patience) = (session.main.binlog_status()?.position, session.lock_timeout);
         let has_arrived = self.read_log(session, plan, &until, patience, patience)?;

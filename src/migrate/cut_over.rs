@@ -14,7 +14,8 @@ use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::stop::Stop;
 
-/// With the tables locked and the copies equal to them. `gates` are given on MariaDB.
+/// Puts the copies in their tables' places.
+/// The tables must be locked, and the copies equal to them. `gates` are given on MariaDB.
 pub(super) fn cut_over(
     session: &mut Session,
     folder: &Folder,
@@ -71,7 +72,7 @@ pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> 
     Ok(())
 }
 
-/// One statement renames all tables, so one of them tells.
+/// Whether the copies have taken their tables' names. One statement renames all tables, so one of them tells.
 pub(super) fn is_swapped(session: &mut Session, plan: &Plan) -> Result<bool> {
     let Some(table) = plan.tables.first() else { return Ok(false) };
     Ok(!session.exists(&table.copy)? && session.exists(&table.old)?)
@@ -94,7 +95,7 @@ pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
     plan.tables.iter().try_for_each(|table| triggers::take_down_fence(session, &table.name))
 }
 
-/// A table may have given out numbers that no row has any more.
+/// Raises each copy's AUTO_INCREMENT to its table's, which may have given out numbers that no row has any more.
 fn carry_counters(session: &mut Session, plan: &Plan) -> Result<()> {
     for table in &plan.tables {
         let next = Definition::of(&mut session.main, &table.name)?.auto_increment();

@@ -17,7 +17,7 @@ pub(super) struct ShownKey {
     pub name: String,
     /// Its parent is a copy, or an original that has been replaced.
     pub has_working_parent: bool,
-    /// Such as ` ON DELETE CASCADE`. Each server leaves another rule out as its default.
+    /// Its rules as SQL, such as ` ON DELETE CASCADE`. Each server leaves another rule out as its default.
     pub rules: String,
 }
 

@@ -10,9 +10,9 @@ use crate::flavor::ServerVersion;
 use crate::source::preflight;
 use crate::sql::{Connection, Grants, quote_name};
 
-/// The first to allow RENAME under LOCK TABLES.
+/// The first MySQL to allow RENAME under LOCK TABLES.
 const OLDEST_MYSQL: u32 = 80_013;
-/// The first whose DDL is atomic in a crash.
+/// The first MariaDB whose DDL is atomic in a crash.
 const OLDEST_MARIADB: u32 = 100_600;
 const ON_CHANGING_TABLES: [&str; 6] = ["ALTER", "CREATE", "DROP", "INSERT", "DELETE", "TRIGGER"];
 
@@ -154,7 +154,8 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result
     Ok(Vec::from_iter(needs).chunk_by(|one, other| one.0 == other.0).map(grant).collect())
 }
 
-/// A working table's own database does not exist yet.
+/// The database on which privileges for `table` are needed.
+/// `None`, for all databases, if it is a working table's own, which does not exist yet.
 fn level_of(table: &TableName) -> Option<&str> {
     Some(table.database.as_str()).filter(|database| !working::is_working(database))
 }

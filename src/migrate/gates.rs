@@ -18,6 +18,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(1);
 const LONGEST_LINING_UP: Duration = Duration::from_millis(500);
 const RENAME_TRIES: u32 = 3;
 
+/// The connections for a cut-over's RENAME on MariaDB: one to run it, and one for each table's read lock.
 pub(super) struct Gates {
     renamer: Connection,
     gates: Vec<(TableName, Connection)>,
@@ -32,7 +33,7 @@ struct Shut<'a> {
 }
 
 impl Gates {
-    /// Before the lock, since logins take time and can be refused.
+    /// Opens the connections. To be called before the lock is taken, since logins take time and can be refused.
     pub fn connect(session: &Session, tables: &BTreeSet<TableName>) -> Result<Self> {
         let gate = |table: &TableName| {
             let mut connection = session.source.connect().map_err(|error| {

@@ -27,6 +27,7 @@ const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
 /// Is given each piece of the command's output.
 pub(crate) type Print<'a> = &'a dyn Fn(&str) -> Result<()>;
 
+/// One table's migration, as `fkrelay migrate` acts on it.
 pub(crate) struct Job<'a> {
     settings: &'a Settings,
     table: TableName,

@@ -19,6 +19,7 @@ use crate::log::{ReadingPlace, RowKey};
 const FILE: &str = "journal.json";
 const FORMAT: u32 = 1;
 
+/// The stage that a migration has reached.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum Phase {
     /// The copies may or may not have been made.
@@ -31,6 +32,7 @@ pub(super) enum Phase {
     Done,
 }
 
+/// All that a later run needs to resume or abort a migration.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Journal {
     format: u32,
@@ -42,6 +44,7 @@ pub(super) struct Journal {
     pub older_tables: Vec<TableName>,
 }
 
+/// How far the copying has got.
 /// A copy has its table's rows up to a bound, as they were at a place in the log or later, but for the pending ones.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
@@ -51,10 +54,11 @@ pub(super) struct Progress {
     pub is_in_doubt: bool,
 }
 
+/// How far one table has been copied, and which of its rows must be copied again.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct TableProgress {
     pub bound: Option<Bound>,
-    /// The bound no longer counts.
+    /// All of the table has been copied, so the bound no longer counts.
     pub is_whole: bool,
     pub pending: Vec<RowKey>,
 }

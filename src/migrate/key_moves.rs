@@ -18,18 +18,18 @@ pub(super) struct Form<'a> {
 }
 
 impl Key {
-    /// As it was before the migration.
+    /// The key as it was before the migration.
     pub fn original(&self) -> Form<'_> {
         Form { name: &self.name, parent: &self.parent, columns: &self.before, rules: self.rules.clone() }
     }
 
-    /// With the columns and rules that it is to have in the end.
+    /// The key with the columns and rules that it is to have in the end.
     pub fn renewed<'a>(&'a self, name: &'a str, parent: &'a TableName) -> Form<'a> {
         Form { name, parent, columns: &self.after, rules: self.rules.clone() }
     }
 
-    /// For an original on MariaDB, which cascades must still reach while it can be read, and which must refuse nothing once
-    /// it is stale. `None` if the key has no cascade.
+    /// The key for an original table on MariaDB, which cascades must still reach while it can be read, and which must
+    /// refuse nothing once it is stale. `None` if the key has no cascade.
     pub fn yielding(&self) -> Option<Form<'_>> {
         let rule = |action| if action == Action::SetNull { "SET NULL" } else { "CASCADE" };
         let rules = format!(" ON DELETE {} ON UPDATE {}", rule(self.on_delete), rule(self.on_update));
@@ -37,14 +37,14 @@ impl Key {
         cascades.then(|| Form { name: &self.name_for_copy, rules, ..self.original() })
     }
 
-    /// The same under another name.
+    /// The key as it was before the migration, under another name.
     pub fn set_aside(&self) -> Form<'_> {
         Form { name: &self.name_for_original, ..self.original() }
     }
 }
 
 impl Form<'_> {
-    /// It refuses whatever would cascade.
+    /// This form without its rules, so that it refuses whatever would cascade.
     pub fn restricting(self) -> Self {
         Self { rules: String::new(), ..self }
     }

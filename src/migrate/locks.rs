@@ -33,7 +33,7 @@ impl Session {
         outcome.and_then(|outcome| unlocked.map(|()| outcome))
     }
 
-    /// The same, tried until the lock is had.
+    /// Like `try_locked`, but tries until the lock is had.
     pub fn locked<T>(
         &mut self,
         tables: &BTreeSet<TableName>,
@@ -49,7 +49,7 @@ impl Session {
         }
     }
 
-    /// A lock that does not wait cannot deadlock with anybody's transaction.
+    /// Tries for the lock a few times without waiting, which cannot deadlock with anybody's transaction.
     fn lock_in_a_gap(&mut self, sql: &str) -> Result<bool> {
         for _ in 0..TRIES_WITHOUT_WAITING {
             if is_granted(self.main.execute(&format!("{sql} NOWAIT")))? {
@@ -60,6 +60,7 @@ impl Session {
         Ok(false)
     }
 
+    /// Waits for the lock for up to `lock_timeout`.
     /// The servers' own time-out counts whole seconds, and each table by itself.
     fn queue_for_lock(&mut self, sql: &str) -> Result<bool> {
         let Self { main, watcher, lock_timeout, .. } = self;
@@ -105,6 +106,7 @@ pub(super) fn is_granted(outcome: Result<()>) -> Result<bool> {
     }
 }
 
+/// Paces repeated tries at locking or cutting over, and warns of them now and then.
 #[derive(Default)]
 pub(super) struct Retries {
     count: u32,

@@ -19,7 +19,7 @@ pub(super) struct Mapping {
     pub order: ChunkKey,
     /// The copy's unique index among those columns.
     pub copy_index: Index,
-    /// For each column of `keys`.
+    /// The pair for each column of `keys`.
     pub matched: Vec<Pair>,
     /// Every column whose values are copied.
     pub copied: Vec<Pair>,

@@ -9,6 +9,7 @@ use crate::ops::SnapshotProgress;
 
 const LOG_EVERY: Duration = Duration::from_secs(10);
 
+/// The latest figures of the pass under way, shared with whoever shows them.
 #[derive(Clone, Default)]
 pub(crate) struct Meter(Arc<Mutex<Option<SnapshotProgress>>>);
 
@@ -28,6 +29,7 @@ impl Meter {
     }
 }
 
+/// One pass over the tables, which reports its progress to a [`Meter`].
 pub(super) struct Pass {
     meter: Meter,
     doing: &'static str,

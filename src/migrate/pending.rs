@@ -52,7 +52,7 @@ impl Pending {
         keys.into_iter().for_each(|key| _ = self.0.entry(key).or_default());
     }
 
-    /// For rows that the log names, whose failures so far prove nothing.
+    /// Adds rows that the log names. Their failures so far prove nothing, and are forgotten.
     pub fn add_changed(&mut self, keys: impl IntoIterator<Item = RowKey>) {
         self.0.extend(keys.into_iter().map(|key| (key, Failures::default())));
     }

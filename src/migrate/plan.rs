@@ -27,18 +27,19 @@ pub(super) struct Changing {
     /// What the table is called once it has been replaced.
     pub old: TableName,
     pub clauses: String,
-    /// For each column of the copy.
+    /// Where each column of the copy gets its values.
     pub origins: Vec<ColumnOrigin>,
     /// The table's definition when the migration began.
     pub outline: String,
     /// The indexes that the copy gets after its rows, each by its name and the rest of its definition.
     pub late_indexes: Vec<(String, String)>,
     pub triggers: Vec<Trigger>,
-    /// By the source's estimate, as are the bytes.
+    /// How many rows the table has. This and `bytes` are the source's estimates.
     pub rows: u64,
     pub bytes: u64,
 }
 
+/// A foreign key that begins or ends at a changing table, before and after the change.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Key {
     pub name: String,
@@ -48,13 +49,14 @@ pub(super) struct Key {
     pub after: KeyColumns,
     pub on_delete: Action,
     pub on_update: Action,
-    /// The same two as the server spells them.
+    /// `on_delete` and `on_update` as the server spells them.
     pub rules: String,
     /// Names are unique in a database, so the key goes by these while it exists twice.
     pub name_for_copy: String,
     pub name_for_original: String,
 }
 
+/// The names of a foreign key's columns on both sides.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct KeyColumns {
     pub child: Vec<String>,
@@ -80,7 +82,7 @@ impl Plan {
         self.keys.iter().map(|key| &key.child).filter(|child| self.changing(child).is_none()).collect()
     }
 
-    /// Those, and the changing tables.
+    /// The changing tables, and the others that refer to one.
     pub fn children(&self) -> impl Iterator<Item = &TableName> {
         self.other_children().into_iter().chain(self.tables.iter().map(|table| &table.name))
     }

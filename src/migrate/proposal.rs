@@ -18,13 +18,14 @@ use crate::inspect::{counted, in_units, label, printable, table_label};
 use crate::source;
 use crate::sql::quote_text;
 
+/// A plan that has not been begun, with what its trial showed and what stands in its way.
 pub(super) struct Proposal {
     pub plan: Plan,
     /// The server changed an empty table like it instantly.
     pub is_instant: bool,
     /// Why the tables cannot be copied.
     pub obstacle: Option<Error>,
-    /// As statements. If there are any, the change has not been tried.
+    /// The GRANT statements that the account lacks. If there are any, the change has not been tried.
     pub missing_grants: Vec<String>,
 }
 

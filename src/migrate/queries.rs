@@ -21,7 +21,7 @@ impl Mapping {
         format!("{} FORCE INDEX ({})", self.keys.name, quote_name(&self.keys.indexes[0].name))
     }
 
-    /// To come before rows are copied or compared.
+    /// Sets the time zone that the new values need. To be called before rows are copied or compared.
     pub fn set_time_zone(&self, connection: &mut Connection) -> Result<()> {
         let zone = if self.needs_local_time { "@@global.time_zone" } else { "'+00:00'" };
         connection.execute(&format!("SET time_zone = {zone}"))

@@ -34,7 +34,7 @@ pub(super) struct Session {
 }
 
 impl Session {
-    /// For the migration that was asked of `table`.
+    /// Connects for the migration that was asked of `table`.
     pub fn open(settings: &Settings, table: &TableName) -> Result<Self> {
         let source = Source::for_queries(&settings.source)?;
         let (mut main, watcher) = (source.connect()?, impatient_connection(&source)?);
@@ -61,7 +61,7 @@ impl Session {
         self.main.execute(&working::marked(sql, &[])).map_err(|error| error.at(format!("{sql:.200}")))
     }
 
-    /// The same for a statement of the cut-over.
+    /// Like `run`, for a statement of the cut-over.
     pub fn step(&mut self, sql: &str) -> Result<()> {
         self.run(sql).inspect(|()| crash::point("migrate-step"))
     }
@@ -82,7 +82,7 @@ impl Session {
         }
     }
 
-    /// With its database, if it has one of its own.
+    /// Drops a working table, and its database if it has one of its own.
     pub fn drop_working_table(&mut self, table: &TableName) -> Result<()> {
         if self.exists(table)? {
             // With the checks on, the server refuses to drop a table that some key still refers to.

@@ -66,7 +66,7 @@ impl Throttle {
     }
 }
 
-/// The longest over its sources. `None` if it has none, or one is stopped.
+/// A replica's longest lag over its sources. `None` if it has none, or one is stopped.
 fn lag_of(endpoint: &Endpoint, kept: &mut Option<Connection>, stop: &Stop) -> Result<Option<Duration>> {
     let mut connection =
         kept.take().map_or_else(|| Connection::open_until(endpoint, stop).map(Connection::for_quick_calls), Ok)?;

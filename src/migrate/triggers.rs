@@ -11,16 +11,17 @@ use crate::sql::{Connection, quote_name, quote_text};
 
 const EVENTS: [&str; 3] = ["INSERT", "UPDATE", "DELETE"];
 
+/// One of the user's triggers, with all that it takes to make it again on another table.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Trigger {
     pub name: String,
-    /// Such as `BEFORE INSERT`.
+    /// When it fires, such as `BEFORE INSERT`.
     moment: String,
-    /// As SQL.
+    /// The account that it runs as, as SQL.
     definer: String,
     /// The statement that brings back the session in which it was made.
     session: String,
-    /// In that session's character set.
+    /// What it runs, in the character set of the session in which it was made.
     #[serde(with = "hex")]
     body: Vec<u8>,
 }

@@ -14,7 +14,7 @@ const FIRST_CHUNK_ROWS: u64 = 1_000;
 const CHUNK_TIME: Duration = Duration::from_millis(250);
 const FASTEST_GROWTH: f64 = 4.0;
 
-/// Returns the keys of the rows that need more work.
+/// The work to do on one chunk. It returns the keys of the rows that need more work.
 pub(super) type ChunkWork = fn(&mut Connection, &Mapping, &Range) -> Result<Vec<RowKey>>;
 
 pub(super) struct Walk {

@@ -45,7 +45,7 @@ pub(crate) enum Errand {
         table: TableName,
         condition: Option<String>,
     },
-    /// Of the tables that match one of the patterns.
+    /// Verifies the tables that match one of the patterns.
     Verify {
         repair: bool,
         tables: Vec<String>,
@@ -122,7 +122,7 @@ fn alone(subject: &Subject, verify: impl FnOnce() -> Result<Value>) -> Result<Va
     }
 }
 
-/// Not as a blocking task, because a runtime waits for those when it shuts down.
+/// Runs `work` on a new thread. It is not a blocking task, because a runtime waits for those when it shuts down.
 async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     let (sender, receiver) = tokio::sync::oneshot::channel();
     threads::spawn("request", move || Ok(sender.send(work()).is_ok()))?;
@@ -134,7 +134,8 @@ pub(crate) fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<V
     ask(data_dir, &Request::Errand(errand), None)
 }
 
-/// The same for one that only reads its log, and must not take much longer than the question allows.
+/// Like `request_errand`, for an errand that only reads the log, and must not take much longer than
+/// the question allows.
 pub(crate) fn request_changed_keys(
     data_dir: &Path,
     question: &KeysQuestion,

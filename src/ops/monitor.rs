@@ -21,7 +21,7 @@ pub type VerifyHandler = Arc<dyn Fn(bool) -> Result<serde_json::Value> + Send + 
 /// Has the relay run an errand, and returns its answer. It may block for hours.
 pub(crate) type ErrandHandler = Arc<dyn Fn(Errand) -> Result<serde_json::Value> + Send + Sync>;
 
-/// For each listener, so that a flood of HTTP clients cannot keep `status` out.
+/// The limit is for each listener, so that a flood of HTTP clients cannot keep `status` out.
 const MAX_CONNECTIONS: usize = 64;
 
 pub struct Monitor {

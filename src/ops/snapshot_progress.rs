@@ -8,21 +8,21 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct SnapshotProgress {
     pub rows_done: u64,
-    /// By the source's estimate, as are the two below. `None` until it has given one.
+    /// This and the two below go by the source's estimate. `None` until it has given one.
     pub rows_left: Option<u64>,
     percent: Option<u64>,
     seconds_left: Option<u64>,
     tables_left: u64,
 }
 
-/// `None` also for a negative value, which stands for one that is not known.
+/// The value of the gauge `name`. `None` if it is missing, or negative, which stands for a value that is not known.
 pub(super) fn gauge(metrics: &[MetricFamily], name: &str) -> Option<u64> {
     let family = metrics.iter().find(|family| family.name() == name)?;
     Some(family.get_metric().first()?.get_gauge().get_value()).filter(|value| *value >= 0.0).map(|value| value as u64)
 }
 
 impl SnapshotProgress {
-    /// `None` unless one is under way.
+    /// Reads the progress from the metrics. `None` unless tables are being read.
     pub fn of(metrics: &[MetricFamily]) -> Option<Self> {
         let figure = |name: &str| gauge(metrics, &format!("fkrelay_snapshot_{name}"));
         let tables_left = figure("tables_left").filter(|&tables| tables > 0)?;

@@ -22,7 +22,7 @@ const FAILURES_FILE: &str = "failures.json";
 pub struct Status {
     state: State,
     data_dir_id: String,
-    /// `None` unless it is running, as is `source`.
+    /// `None` unless fkrelay is running, as is `source`.
     process: Option<Process>,
     source: Option<Source>,
     /// `None` unless a snapshot or verification is reading tables.
@@ -81,7 +81,7 @@ struct Source {
 #[derive(Debug, Serialize, Deserialize)]
 struct Reader {
     position: String,
-    /// `None` unless it is running.
+    /// `None` unless fkrelay is running.
     lag_bytes: Option<u64>,
 }
 
@@ -193,7 +193,8 @@ fn failures_of(health: &Health) -> BTreeMap<String, Failure> {
     health.failures().into_iter().map(|(component, error)| (component, describe(error))).collect()
 }
 
-/// At best effort: the failure may be a full disk, and it is on stderr as well.
+/// Stores the failures for a later `status`, at best effort:
+/// the failure may be a full disk, and it is on stderr as well.
 pub(super) fn remember_failures(data_dir: &Path, health: &Health) {
     let failures = failures_of(health);
     if !failures.is_empty() {

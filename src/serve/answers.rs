@@ -41,7 +41,7 @@ pub struct Answers<'a> {
     pub patience: Duration,
     /// The log's end before the query, from which the search for a position is short.
     pub earlier: Arc<Tip>,
-    /// Of the server that answers this client.
+    /// The id of the server that answers this client.
     pub server_id: Option<u32>,
     /// Without a replication grant, what any user may ask keeps the source's answer.
     pub is_granted: bool,
@@ -167,7 +167,7 @@ impl Answers<'_> {
         oldest.map(|file| file.start.gtids.to_string()).unwrap_or_default()
     }
 
-    /// `None`, as on the source, for a place that is not in the log.
+    /// The GTID position at a place in the log, as text. `None`, as on the source, for a place that is not in the log.
     async fn gtid_position(&self, file: &str, offset: u64) -> Result<Option<String>> {
         let Some(file) = LogPosition::parse_file_name(file) else { return Ok(None) };
         let log = self.log.clone();

@@ -20,10 +20,12 @@ const KEPT_BYTES: usize = 1 << 20;
 const HEAD_BYTES: usize = 24;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
+/// A byte stream to a peer, with or without TLS.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 
+/// Whether a wait on a peer is to read or to write.
 #[derive(Clone, Copy)]
 pub enum Direction {
     Read,

@@ -26,6 +26,7 @@ const PARTING: Duration = Duration::from_secs(2);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
+/// The bound port at which clients reach fkrelay.
 pub struct Listener {
     socket: std::net::TcpListener,
     settings: Settings,

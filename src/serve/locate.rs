@@ -13,7 +13,7 @@ pub fn unservable(cause: impl AsRef<str>) -> Error {
     refusal(code::CANNOT_READ_BINLOG, cause)
 }
 
-/// False if the log's end does not come to satisfy `is_reached` in time.
+/// Waits for the log's end to satisfy `is_reached`. False if it does not in time.
 pub async fn await_tip(log: &Log, patience: Duration, is_reached: impl Fn(&Tip) -> bool) -> bool {
     let mut tips = log.watch();
     let outcome = tokio::time::timeout(patience, tips.wait_for(|tip| is_reached(tip))).await;

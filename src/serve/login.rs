@@ -70,6 +70,7 @@ enum Awaited {
     Reply,
 }
 
+/// One client's login while it is being relayed to the source.
 pub struct Login<'a> {
     gate: &'a Gate,
     client: &'a mut Link,

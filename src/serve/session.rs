@@ -27,6 +27,7 @@ pub struct Service {
     pub source_timeout: Arc<SourceTimeout>,
 }
 
+/// A client that has logged in, with the connection to the source that its commands go to.
 pub struct Session<'a> {
     pub service: &'a Service,
     pub client: Link,

@@ -16,7 +16,7 @@ use super::settings::Settings;
 use super::{login, metrics};
 use crate::error::{Error, Result};
 
-/// For a client that is in the middle of sending or receiving.
+/// The time-out for a client that is in the middle of sending or receiving.
 pub struct ClientTimeout {
     read: Duration,
     write: Duration,
@@ -43,8 +43,8 @@ impl Timeout for ClientTimeout {
     }
 }
 
-/// For the source. A long query is as silent as a frozen server, but only the server that runs it
-/// still greets a new connection.
+/// The time-out for the source.
+/// A long query is as silent as a frozen server, but only the server that runs it still greets a new connection.
 pub struct SourceTimeout {
     /// The silence after which the source is probed, and the time that it has to greet.
     period: Duration,

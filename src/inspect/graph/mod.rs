@@ -19,11 +19,12 @@ pub(super) const MAX_LEVELS: usize = 15;
 
 #[derive(Default, Serialize)]
 pub struct Graph {
-    /// Only those that some key involves.
+    /// The tables that some key involves, and no others.
     pub(super) tables: Vec<Node>,
     pub(super) keys: Vec<Edge>,
 }
 
+/// A table in the graph.
 #[derive(Clone, Serialize)]
 pub(super) struct Node {
     #[serde(flatten)]
@@ -39,6 +40,7 @@ pub(super) struct Node {
     pub level: usize,
 }
 
+/// A foreign key or a declared relation in the graph.
 #[derive(Clone, Serialize)]
 pub(super) struct Edge {
     pub name: String,
@@ -54,6 +56,7 @@ pub(super) struct Edge {
     pub in_cycle: bool,
 }
 
+/// A key's ON DELETE or ON UPDATE rule, as the graph reports it.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Rule {

@@ -21,6 +21,7 @@ const LOOKAHEAD: usize = 500;
 /// New values by slot.
 pub type Assignments = Vec<(usize, Cell)>;
 
+/// Why the server would refuse the statement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
@@ -51,13 +52,14 @@ struct Frame {
     index: usize,
 }
 
+/// Plays a statement's changes and their cascades through in memory, and notes what would make it fail.
 pub struct Engine<'a> {
     layout: &'a Layout,
     pub rows: Rows<'a>,
     /// What the statement assigns to each of its own rows.
     pub planned: FxHashMap<usize, Assignments>,
     stack: Vec<Frame>,
-    /// When each was first met, and the rows at fault. Work goes on past them, to find them all.
+    /// For each obstacle, when it was first met and the rows at fault. Work goes on past them, to find them all.
     pub obstacles: BTreeMap<Obstacle, (usize, BTreeSet<usize>)>,
     /// The links that changed a row.
     pub followed: BTreeSet<usize>,

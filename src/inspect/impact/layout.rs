@@ -8,6 +8,7 @@ use crate::inspect::cell::Form;
 use crate::inspect::schema::{clustered_columns, columns_of};
 use crate::sql::quote_name;
 
+/// All tables and the foreign keys that link them, arranged for one statement.
 pub struct Layout {
     pub tables: Vec<TableLayout>,
     pub links: Vec<KeySides>,
@@ -15,6 +16,7 @@ pub struct Layout {
     pub root: usize,
 }
 
+/// One table's tracked columns and its indexes.
 /// A row holds only the columns that a key or the statement involves; a *slot* is a place among those.
 pub struct TableLayout {
     pub table: Arc<Table>,
@@ -28,6 +30,7 @@ pub struct TableLayout {
     pub searches: Vec<Search>,
 }
 
+/// One index, with the foreign keys and the check for duplicates that a change to its entries sets off.
 #[derive(Default)]
 pub struct IndexLayout {
     /// `None` for the hidden index of a table without a key.
@@ -55,6 +58,7 @@ pub struct Side {
     pub search: usize,
 }
 
+/// A foreign key, with the searches that find its rows in the child and in the parent. Also called a *link*.
 pub struct KeySides {
     pub key: ForeignKey,
     pub child: Side,
@@ -187,7 +191,7 @@ impl TableLayout {
         std::iter::once("1".to_owned()).chain(cells).collect::<Vec<_>>().join(", ")
     }
 
-    /// Without a key, only the index itself knows the order of equal entries.
+    /// A FORCE INDEX clause for a table without a key, where only the index itself knows the order of equal entries.
     pub fn index_hint(&self, index: usize) -> String {
         match &self.indexes[index].index {
             Some(index) if self.identity.is_empty() => format!("FORCE INDEX ({})", quote_name(&index.name)),

@@ -20,6 +20,7 @@ use crate::catalog::TableName;
 use crate::error::Result;
 use crate::sql::{quote_name, quote_text};
 
+/// The report of `fkrelay impact`.
 #[derive(Serialize)]
 pub struct Impact {
     #[serde(flatten)]
@@ -29,9 +30,9 @@ pub struct Impact {
     direct_rows: u64,
     /// Rows that end up gone or different. If there are blockers, as if there were none.
     tables: Vec<TableImpact>,
-    /// The server would report the first.
+    /// What would make the statement fail. The server would report the first.
     blockers: Vec<Blocker>,
-    /// Those that the statement fires. What they do is not counted.
+    /// The triggers that the statement fires. What they do is not counted.
     triggers: Vec<String>,
 }
 

@@ -9,9 +9,10 @@ use crate::sql::{self, Connection};
 
 pub type Cells = Box<[Cell]>;
 
+/// One row as the statement has left it so far.
 pub struct Row {
     pub cells: Cells,
-    /// As in the snapshot, once the row has changed.
+    /// The cells as in the snapshot. Set once the row has changed.
     pub original: Option<Cells>,
     pub is_deleted: bool,
 }

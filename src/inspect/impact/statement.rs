@@ -23,6 +23,7 @@ pub struct Statement {
     pub max_rows: usize,
 }
 
+/// A [`Statement`] whose SQL has been checked against its table, ready to run.
 pub(super) struct Checked {
     condition: String,
     /// The columns that the condition may read.
@@ -56,7 +57,7 @@ impl Statement {
     }
 }
 
-/// May err on the side of yes.
+/// Whether `sql` names `column`. It may err on the side of yes.
 fn mentions(sql: &str, column: &str) -> bool {
     let (sql, name) = (sql.to_lowercase(), column.to_lowercase().replace('`', "``"));
     let is_word = |c: char| c.is_alphanumeric() || c == '_';

@@ -26,6 +26,7 @@ pub struct Pace {
     pub pause: Duration,
 }
 
+/// The report of `fkrelay orphans`.
 #[derive(Serialize)]
 pub struct Orphans {
     /// A row that lacks two parents counts twice.
@@ -43,7 +44,7 @@ struct KeyReport {
     /// `host:port`, if the parent is on another server.
     parent_server: Option<String>,
     orphans: u64,
-    /// The primary key and the key's columns of the first few.
+    /// The primary key and the key's columns of the first few orphans.
     examples: Vec<Map<String, Value>>,
 }
 

@@ -23,6 +23,7 @@ pub struct End {
     forms: Vec<Form>,
 }
 
+/// Where a key's parent rows are looked for: on the source, on another server, or nowhere.
 pub enum Parent<'a> {
     Here(End),
     Elsewhere(End, &'a mut Connection),
@@ -31,13 +32,13 @@ pub enum Parent<'a> {
 }
 
 impl End {
-    /// As InnoDB compares them.
+    /// The columns, compared as InnoDB compares them.
     pub fn as_stored(table: Arc<Table>, columns: &[usize]) -> Self {
         let forms = columns.iter().map(|&column| Form::of(&table.columns[column].kind)).collect();
         Self { table, columns: columns.to_vec(), forms }
     }
 
-    /// As an application compares them: an ENUM or SET by its labels.
+    /// The columns, compared as an application compares them: an ENUM or SET by its labels.
     pub fn by_value(table: Arc<Table>, columns: &[usize]) -> Self {
         let mut end = Self::as_stored(table, columns);
         for (form, &column) in end.forms.iter_mut().zip(columns) {
@@ -78,7 +79,8 @@ impl End {
         (format!("LEFT JOIN {} AS p ON {}", self.table.name, equalities.join(" AND ")), is_lacking)
     }
 
-    /// Spelled out, because MariaDB uses no index to compare tuples.
+    /// A condition that compares the columns with `bound`.
+    /// It is spelled out, because MariaDB uses no index to compare tuples.
     fn compared(&self, bound: &[Cell], strictly: &str, finally: &str) -> String {
         let terms = self.names("c").into_iter().zip(&self.forms).zip(bound).rev();
         terms.fold(String::new(), |rest, ((name, form), cell)| match form.literal(cell) {
@@ -88,6 +90,7 @@ impl End {
     }
 }
 
+/// The search for one key's orphans.
 pub struct Scan<'a> {
     source: &'a mut Connection,
     child: End,

@@ -16,8 +16,8 @@ use crate::serve::protocol::{DumpRequest, OK};
 const PLAIN: &[u8] = &[OK];
 const SEMI_SYNC: &[u8] = &[OK, 0xef, 0];
 
-/// A parallel applier sorts events into transactions, and has no place for an unknown one between
-/// two of them. So replicas never get fkrelay's notes.
+/// The kind of client, which decides what form events take. A parallel applier sorts events into transactions, and has
+/// no place for an unknown one between two of them. So replicas never get fkrelay's notes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Audience {
     /// Gets the log as it is stored.
@@ -30,6 +30,7 @@ enum Audience {
     BeforeMariaDbGtids,
 }
 
+/// Writes the log's events in the form that one client can take.
 pub struct Dialect {
     audience: Audience,
     prefix: &'static [u8],

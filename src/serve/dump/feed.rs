@@ -55,7 +55,7 @@ impl Feed {
         self.position
     }
 
-    /// Of the last transaction, or zero.
+    /// The time of the last transaction, or zero.
     pub fn timestamp(&self) -> u32 {
         self.timestamp
     }

@@ -29,7 +29,7 @@ const VARIABLES: [&str; 13] = [
 const HEARTBEAT_NANOSECONDS: std::ops::RangeInclusive<f64> = 1e6..=1e16;
 
 pub struct DumpOptions {
-    /// The algorithm that it expects before the first format description. `None` if it knows of none.
+    /// The checksum algorithm that the client expects before the first format description. `None` if it knows of none.
     pub checksum: Option<String>,
     pub heartbeat: Option<Duration>,
     /// MySQL's replicas all say their UUID.

@@ -14,6 +14,7 @@ use crate::log::{Log, LogFile, LogPosition};
 use crate::serve::locate::{not_in_log, state_at, unservable};
 use crate::serve::protocol::DumpRequest;
 
+/// Which transactions a dump leaves out, because the client has them already.
 pub enum Filter {
     Nothing,
     MySql { executed: GtidState },

@@ -34,6 +34,7 @@ pub enum Expect {
     ResultsOrCursor,
 }
 
+/// A client's request for the binlog, from a position or by GTIDs.
 #[derive(Debug)]
 pub struct DumpRequest {
     pub server_id: u32,

@@ -167,7 +167,7 @@ impl<'a> Credentials<'a> {
         &self.bytes[self.plugin.clone()]
     }
 
-    /// Without the proof, and naming a plugin that no account has, so that the source asks again.
+    /// The credentials without the proof, and naming a plugin that no account has, so that the source asks again.
     pub fn withheld(&self) -> Vec<u8> {
         let between = &self.bytes[self.proof.end..self.plugin.start];
         [&self.bytes[..self.proof.start], &[0], between, b"withheld", &self.bytes[self.plugin.end..]].concat()

@@ -5,6 +5,7 @@ use std::ops::Range;
 /// No client asks about the binlog in a longer query, so longer ones are not read.
 const MAX_QUERY_BYTES: usize = 16 << 10;
 
+/// What a client's query asks about the binlog, as far as its text shows.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Reading {
     /// It has a SHOW of the binlog's position or files.
@@ -25,6 +26,7 @@ pub struct Mention {
     pub names_column: bool,
 }
 
+/// A variable or a function call whose value fkrelay gives in the source's stead.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Term {
     Checksum,
