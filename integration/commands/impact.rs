@@ -171,6 +171,27 @@ fn impact_follows_innodbs_order_of_work() {
 }
 
 #[test]
+fn impact_orders_keys_by_the_file_names_of_their_databases() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let server = Server::start(brand);
+        let mut sql = server.fresh_app();
+        // As text `x-y` comes before `x0`, and as a file's name after it.
+        sql.run(
+            "CREATE DATABASE x0; CREATE DATABASE `x-y`; CREATE TABLE p (id INT PRIMARY KEY);
+             CREATE TABLE x0.a (id INT PRIMARY KEY, p INT, FOREIGN KEY (p) REFERENCES app.p (id) ON DELETE CASCADE);
+             CREATE TABLE `x-y`.b (p INT, a INT,
+               FOREIGN KEY (p) REFERENCES app.p (id), FOREIGN KEY (a) REFERENCES x0.a (id) ON DELETE CASCADE);
+             INSERT INTO p VALUES (1); INSERT INTO x0.a VALUES (1, 1); INSERT INTO `x-y`.b VALUES (1, 1)",
+        );
+        let mut tracked = Tracked::new(&server, &mut sql, Vec::new());
+        let statement =
+            Statement { table: "app.p".into(), condition: "id = 1".into(), assignments: vec![], max_rows: 9 };
+        let real = tracked.real(&mut sql, &statement);
+        assert!(real.is_ok() && tracked.predicted(&statement).is_ok(), "{brand:?}: {real:?}");
+    }
+}
+
+#[test]
 fn impact_reports_for_people_and_neither_writes_nor_waits() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = server.fresh_app();

@@ -208,25 +208,10 @@ fn edges(catalog: &Catalog, parent: &Arc<Table>, server: ServerVersion) -> Vec<E
             })
         })
         .collect();
-    edges.sort_by_cached_key(|edge| (index_rank(parent, &edge.parent_columns), innodb_name(edge, server)));
+    edges.sort_by_cached_key(|edge| {
+        (index_rank(parent, &edge.parent_columns), edge.key().innodb_name(&edge.child.name, server))
+    });
     edges
-}
-
-/// What InnoDB calls the key, and orders a parent's keys by. Since MariaDB 12.1 a name is unique only within its table.
-fn innodb_name(edge: &Edge, server: ServerVersion) -> Vec<u8> {
-    let (child, key) = (&edge.child.name, edge.key().name.as_bytes());
-    let database = as_file_name(&child.database);
-    if server.is_mariadb() && server.number >= 120_100 {
-        [database.as_bytes(), b"/", as_file_name(&child.table).as_bytes(), b"\xff", key].concat()
-    } else {
-        [database.as_bytes(), b"/", key].concat()
-    }
-}
-
-/// The servers give letters outside ASCII shorter codes, which also begin with `@`.
-fn as_file_name(name: &str) -> String {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
-    name.chars().map(|it| if is_plain(it) { it.to_string() } else { format!("@{:04x}", u32::from(it)) }).collect()
 }
 
 /// The place in InnoDB's order of the first index that serves `columns`.

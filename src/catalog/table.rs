@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::column::{Collation, Column};
+use crate::flavor::ServerVersion;
 use crate::sql::quote_name;
 
 /// What stands for the engine of a sequence.
@@ -63,6 +64,22 @@ impl ForeignKey {
     pub fn cascades(&self) -> bool {
         self.on_delete != Action::Restrict || self.on_update != Action::Restrict
     }
+
+    /// What InnoDB calls the key, and orders a parent's keys by. Since MariaDB 12.1 a name is unique only within its table.
+    pub(crate) fn innodb_name(&self, child: &TableName, server: ServerVersion) -> Vec<u8> {
+        let (database, key) = (as_file_name(&child.database), self.name.as_bytes());
+        if server.is_mariadb() && server.number >= 120_100 {
+            [database.as_bytes(), b"/", as_file_name(&child.table).as_bytes(), b"\xff", key].concat()
+        } else {
+            [database.as_bytes(), b"/", key].concat()
+        }
+    }
+}
+
+/// The servers give letters outside ASCII shorter codes, which also begin with `@`.
+fn as_file_name(name: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
+    name.chars().map(|it| if is_plain(it) { it.to_string() } else { format!("@{:04x}", u32::from(it)) }).collect()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

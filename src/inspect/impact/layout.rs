@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::catalog::{Catalog, Column, ForeignKey, Index, IndexKind, Table, TableName};
+use crate::flavor::ServerVersion;
 use crate::inspect::cell::Form;
 use crate::inspect::schema::{clustered_columns, columns_of};
 use crate::sql::quote_name;
@@ -67,12 +68,12 @@ pub struct KeySides {
 
 impl Layout {
     /// `assigned` are the columns of `root` that the statement sets, and `read` those in its condition.
-    pub fn new(catalog: &Catalog, root: &TableName, assigned: &[usize], read: &[usize]) -> Self {
+    pub fn new(catalog: &Catalog, server: ServerVersion, root: &TableName, assigned: &[usize], read: &[usize]) -> Self {
         let mut tables: Vec<TableLayout> = catalog.tables().map(TableLayout::new).collect();
         let places: BTreeMap<&TableName, usize> = catalog.tables().map(|table| &table.name).zip(0..).collect();
         let mut keys: Vec<(&Arc<Table>, &ForeignKey)> =
             catalog.tables().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key))).collect();
-        keys.sort_by_cached_key(|(child, key)| format!("{}/{}", child.name.database, key.name));
+        keys.sort_by_cached_key(|(child, key)| key.innodb_name(&child.name, server));
         let mut links = Vec::new();
         for (child, key) in keys {
             let Some(parent) = catalog.table(&key.parent) else { continue };

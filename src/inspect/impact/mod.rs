@@ -69,7 +69,7 @@ impl Impact {
             quote_text(database),
             quote_text(name)
         ))?;
-        let layout = Layout::new(&schema.catalog, &table.name, &checked.columns, &checked.read);
+        let layout = Layout::new(&schema.catalog, connection.version(), &table.name, &checked.columns, &checked.read);
         let mut engine = Engine::new(&layout, Rows::new(&layout, connection, statement.max_rows));
         let direct_rows = checked.run(&layout, &mut engine)?;
         engine.rows.connection.execute("ROLLBACK")?;
