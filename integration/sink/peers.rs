@@ -35,7 +35,11 @@ impl Peer {
         let connector = if brand.is_mariadb() { "mariadb.MariaDbConnector" } else { "mysql.MySqlConnector" };
         let target = match target {
             Target::Lines => "runner.file={home}/events".to_owned(),
-            Target::Kafka(broker) => format!("runner.producer.bootstrap.servers={}", broker.address()),
+            // With more in flight, a request can overtake the first to a new topic, which then times out.
+            Target::Kafka(broker) => format!(
+                "runner.producer.bootstrap.servers={}\nrunner.producer.max.in.flight.requests.per.connection=1",
+                broker.address()
+            ),
         };
         let settings = format!(
             "connector.class=io.debezium.connector.{connector}\ndatabase.port={port}\n{target}\n{DEBEZIUM}{properties}\n"
