@@ -11,6 +11,7 @@ mod delivery;
 mod filters;
 #[cfg(feature = "msk-iam")]
 mod msk;
+mod overtaking;
 mod parity;
 mod registries;
 mod remedies;

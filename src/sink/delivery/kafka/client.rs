@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeConfig};
-use rdkafka::types::{RDKafkaRespErr, RDKafkaTopic};
+use rdkafka::types::RDKafkaTopic;
 use rdkafka::{ClientConfig, bindings};
 
 use super::failure::{Refusal, Reports, failed, is_consequence, passes};
@@ -119,12 +119,25 @@ impl Client {
     /// Fails with what librdkafka has reported, or once a stop has waited long enough.
     pub fn check(&mut self) -> Result<()> {
         self.renew_token()?;
+        self.check_reports()?;
+        if self.stop.is_requested() && Instant::now() >= *self.give_up_at.get_or_insert(Instant::now() + GRACE) {
+            return Err(Error::stopped());
+        }
+        Ok(())
+    }
+
+    /// A record counts as in flight until its report is taken.
+    fn take_reports(&self) {
         // Each poll takes one report. The count is of reports and records, so it stops falling once no report is left.
         let mut count = i32::MAX;
         while self.producer.in_flight_count() < count {
             count = self.producer.in_flight_count();
             self.producer.poll(Duration::ZERO);
         }
+    }
+
+    fn check_reports(&self) -> Result<()> {
+        self.take_reports();
         let reports = self.producer.context();
         if let Some(error) = reports.rejected_login.lock().take() {
             return Err(error);
@@ -136,10 +149,15 @@ impl Client {
         if let Some(refusal) = reports.refusal.lock().take() {
             return Err(self.refused(refusal));
         }
-        if self.stop.is_requested() && Instant::now() >= *self.give_up_at.get_or_insert(Instant::now() + GRACE) {
-            return Err(Error::stopped());
+        if let Some(route) = reports.unconfirmed.lock().take() {
+            let cause = format!("{}: the broker did not confirm some records; sending again", self.subject(route));
+            return Err(Error::passing(Setback::KafkaAway, cause));
         }
         Ok(())
+    }
+
+    fn subject(&self, route: usize) -> &str {
+        self.routes.get(route).map_or("", |route| &route.subject)
     }
 
     fn refused(&self, mut refusal: Refusal) -> Error {
@@ -149,7 +167,7 @@ impl Client {
             let cause = self.producer.client().fatal_error().map(|(code, _)| code).or_else(of_transaction);
             refusal.code = cause.filter(|&it| it != Code::NotConfigured && it != Code::State).unwrap_or(refusal.code);
         }
-        let subject = self.routes.get(refusal.route).map_or("", |route| &route.subject);
+        let subject = self.subject(refusal.route);
         refusal.into_error(subject)
     }
 
@@ -196,7 +214,7 @@ impl Client {
             self.enqueue_again(route, record, code)?;
         }
         let bytes = record.key.map_or(0, <[u8]>::len) + record.value.map_or(0, <[u8]>::len);
-        if self.window.add(bytes) && !self.has_room() { self.wait_for_room() } else { Ok(()) }
+        if self.window.add(bytes) && !self.has_room()? { self.wait_for_room() } else { Ok(()) }
     }
 
     #[cold]
@@ -209,23 +227,24 @@ impl Client {
                 let (key, bytes) = (record.key.map(<[u8]>::to_vec), record.value.map_or(0, <[u8]>::len));
                 return Err(client.refused(Refusal { code, route, key, bytes }));
             }
-            is_empty = client.wait_for_acknowledgements(pause);
+            is_empty = client.wait_for_acknowledgements(pause)?;
             pause = (pause * 2).min(STEP / 10);
             Ok(client.enqueue(route, record).map_err(|again| code = again).ok())
         })
     }
 
-    fn has_room(&mut self) -> bool {
-        self.window.has_room(self.producer.in_flight_count().max(0) as u64)
+    fn has_room(&mut self) -> Result<bool> {
+        self.check_reports()?;
+        Ok(self.window.has_room(self.producer.in_flight_count().max(0) as u64))
     }
 
     #[cold]
     fn wait_for_room(&mut self) -> Result<()> {
         let mut pause = Duration::from_millis(2);
         self.wait_for(ACKNOWLEDGEMENTS, |client| {
-            client.wait_for_acknowledgements(pause);
+            client.wait_for_acknowledgements(pause)?;
             pause = (pause * 2).min(STEP / 10);
-            Ok(client.has_room().then_some(()))
+            Ok(client.has_room()?.then_some(()))
         })
     }
 
@@ -256,24 +275,37 @@ impl Client {
     }
 
     /// Whether the queue is empty now. Records do not linger meanwhile.
-    fn wait_for_acknowledgements(&self, timeout: Duration) -> bool {
-        // SAFETY: the producer is alive.
-        let outcome =
-            unsafe { bindings::rd_kafka_flush(self.producer.client().native_ptr(), timeout.as_millis() as i32) };
-        outcome == RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
+    fn drain(&self, timeout: Duration) -> bool {
+        let began = Instant::now();
+        loop {
+            self.take_reports();
+            if self.producer.in_flight_count() == 0 {
+                return true;
+            }
+            if began.elapsed() >= timeout {
+                return false;
+            }
+            // A report does not end this call, so it is short at first, and longer as the wait goes on.
+            let milliseconds = 1 + began.elapsed().as_millis() as i32 / 4;
+            // SAFETY: the producer is alive.
+            unsafe { bindings::rd_kafka_flush(self.producer.client().native_ptr(), milliseconds) };
+        }
+    }
+
+    /// Whether Kafka has every record now.
+    fn wait_for_acknowledgements(&self, timeout: Duration) -> Result<bool> {
+        let is_empty = self.drain(timeout);
+        self.check_reports().map(|()| is_empty)
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.wait_for(ACKNOWLEDGEMENTS, |client| Ok(client.wait_for_acknowledgements(STEP / 10).then_some(())))
+        self.wait_for(ACKNOWLEDGEMENTS, |client| Ok(client.wait_for_acknowledgements(STEP / 10)?.then_some(())))
     }
 
     /// If it fails, the next connection or the broker's timeout aborts the transaction.
     pub fn abort(&mut self) {
         self.producer.purge(PurgeConfig::default().queue());
-        let deadline = Instant::now() + STEP;
-        while !self.wait_for_acknowledgements(STEP / 100) && Instant::now() < deadline {
-            self.producer.poll(STEP / 100);
-        }
+        self.drain(STEP);
         let _ = self.producer.abort_transaction(STEP);
     }
 }

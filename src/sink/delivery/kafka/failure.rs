@@ -161,6 +161,11 @@ const PASSING_REFUSALS: [&str; 3] = ["Cannot change principals", "Too many conne
 #[derive(Default)]
 pub struct Reports {
     pub refusal: Mutex<Option<Refusal>>,
+    /// The route of a record that librdkafka counts as delivered, although no broker gave it an offset.
+    ///
+    /// It takes the success of a request as proof of those before it. But a broker that knows nothing of the
+    /// producer in a partition accepts the second request after refusing the first (KAFKA-15591).
+    pub unconfirmed: Mutex<Option<usize>>,
     pub rejected_login: Mutex<Option<Error>>,
     /// The latest trouble with a connection, and when it was reported.
     complaint: Mutex<Option<(String, Instant)>>,
@@ -214,7 +219,14 @@ impl ProducerContext for Reports {
     /// One record takes its whole batch down, and the transaction's others after it. The culprit
     /// is the largest of those with the gravest cause.
     fn delivery(&self, result: &DeliveryResult<'_>, route: usize) {
-        let Err((error, message)) = result else { return };
+        let (error, message) = match result {
+            Ok(message) if message.offset() >= 0 => return,
+            Ok(_) => {
+                *self.unconfirmed.lock() = Some(route);
+                return;
+            }
+            Err(failure) => failure,
+        };
         let (code, bytes) = (error.rdkafka_error_code().unwrap_or(Code::Fail), message.payload_len());
         let mut refusal = self.refusal.lock();
         let gravity = |code| (remedy(code).is_some(), !is_consequence(code), !passes(code));

@@ -182,7 +182,8 @@ impl Settings {
 
     pub(super) fn producer_config(&self, shared: &ClientConfig, name: &str) -> ClientConfig {
         let mut config = shared.clone();
-        config.set("enable.idempotence", "true").set("delivery.report.only.error", "true");
+        // A success is reported too, since only its offset shows that the broker has the record.
+        config.set("enable.idempotence", "true").set("delivery.report.only.error", "false");
         if self.delivery == Delivery::ExactlyOnce {
             config.set("transactional.id", format!("fkrelay-{name}"));
             config.set("transaction.timeout.ms", self.transaction_timeout.0.as_millis().to_string());
