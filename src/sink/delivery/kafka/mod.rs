@@ -215,7 +215,9 @@ impl Output for Kafka {
 
     fn send(&mut self, record: Record<'_>) -> Result<()> {
         let route = self.topics.route(record.destination, &mut self.client);
-        let route = route.map_err(|error| error.at(failure::name_record(record.key)))?;
+        // A failure that passes is not this record's fault.
+        let route =
+            route.map_err(|it| if it.setback().is_some() { it } else { it.at(failure::name_record(record.key)) })?;
         if let Some(transactions) = &mut self.transactions {
             transactions.open(&mut self.client)?;
         }
