@@ -233,6 +233,39 @@ fn what_a_restored_source_writes_at_old_positions_is_not_skipped() {
 }
 
 #[test]
+fn what_a_clone_wrote_in_older_files_is_not_skipped() {
+    let (mut server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
+    let mut sql = server.fresh_app();
+    sql.run(TEAMS);
+    let relay = Relay::with_config(&server, &kafka_config(&broker, "cloned", "", ""));
+    relay.catch_up();
+    let (copy, aside, data) = (take_copy(&relay), relay.home().join("aside"), server.home().join("data"));
+    sql.run("INSERT INTO team VALUES (1, 'in both')");
+    server.shut_down();
+    copy_folder(&data, &aside);
+    let change_places = |server: &mut Server| {
+        server.shut_down();
+        let spare = aside.with_file_name("spare");
+        [(&data, &spare), (&aside, &data), (&spare, &aside)]
+            .iter()
+            .for_each(|(from, to)| fs::rename(from, to).unwrap());
+        server.start_again();
+    };
+    server.start_again();
+    server.sql().run("INSERT INTO app.team VALUES (2, 'only in the clone')");
+
+    // Kafka gets to a later position in a newer file, without that transaction.
+    change_places(&mut server);
+    server.sql().run("FLUSH BINARY LOGS");
+    relay.catch_up();
+
+    change_places(&mut server);
+    restore(&relay, &copy);
+    relay.catch_up();
+    assert_exactly_once(&broker, "cloned", &mut server.sql(), 2);
+}
+
+#[test]
 fn a_cursor_without_a_source_position_still_loads() {
     let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
     let mut sql = server.fresh_app();

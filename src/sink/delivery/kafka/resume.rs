@@ -106,7 +106,9 @@ impl Tracker {
         let (origin, gtid) = (&self.place.source.origin, entry.gtid.and_then(|event| event.gtid));
         let is_same_server = origin.is_same_server(&kafka.origin);
         // A server that was reset or restored uses old positions again, but in newer files.
-        if is_same_server && entry.note.end <= kafka.position && origin.file_created <= kafka.origin.file_created {
+        let is_earlier = entry.note.end <= kafka.position && origin.file_created <= kafka.origin.file_created;
+        // A clone has the server's id and may have older files, so only a GTID shows its own transactions.
+        if is_same_server && is_earlier && gtid.is_none_or(|gtid| kafka.gtids.contains(gtid)) {
             return true;
         }
         if let Some(gtid) = gtid.filter(|_| !is_same_server || kafka.origin.resume_by_gtid) {
