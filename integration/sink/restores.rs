@@ -237,7 +237,7 @@ fn what_a_clone_wrote_in_older_files_is_not_skipped() {
     let (mut server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
     let mut sql = server.fresh_app();
     sql.run(TEAMS);
-    let relay = Relay::with_config(&server, &kafka_config(&broker, "cloned", "", ""));
+    let relay = Relay::with_config(&server, &kafka_config(&broker, "diverged", "", ""));
     relay.catch_up();
     let (copy, aside, data) = (take_copy(&relay), relay.home().join("aside"), server.home().join("data"));
     sql.run("INSERT INTO team VALUES (1, 'in both')");
@@ -262,7 +262,7 @@ fn what_a_clone_wrote_in_older_files_is_not_skipped() {
     change_places(&mut server);
     restore(&relay, &copy);
     relay.catch_up();
-    assert_exactly_once(&broker, "cloned", &mut server.sql(), 2);
+    assert_exactly_once(&broker, "diverged", &mut server.sql(), 2);
 }
 
 #[test]
