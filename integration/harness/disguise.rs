@@ -1,31 +1,27 @@
 //! A port at which a real server looks like one that cannot be run here.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 
-use super::Server;
+use super::{Server, start_proxy};
 
 /// The URL of a port that passes on each packet, in both directions, after `edit`. If that returns false, the
 /// connection is cut. The server must not use TLS, nor checksums if its events are to be edited.
 pub fn edited_url(server: &Server, edit: impl Fn(&mut [u8], bool) -> bool + Send + Sync + 'static) -> String {
-    let (listener, inner, edit) = (TcpListener::bind(("127.0.0.1", 0)).unwrap(), server.port, Arc::new(edit));
-    let port = listener.local_addr().unwrap().port();
-    std::thread::spawn(move || {
-        for client in listener.incoming().flatten() {
-            let Ok(server) = TcpStream::connect(("127.0.0.1", inner)) else { return };
-            let upward = (client.try_clone().unwrap(), server.try_clone().unwrap(), false);
-            for (mut from, mut to, is_reply) in [upward, (server, client, true)] {
-                let edit = Arc::clone(&edit);
-                std::thread::spawn(move || {
-                    to.set_nodelay(true).unwrap();
-                    while let Ok(mut packet) = read_packet(&mut from)
-                        && edit(&mut packet[4..], is_reply)
-                        && to.write_all(&packet).is_ok()
-                    {}
-                    to.shutdown(Shutdown::Both)
-                });
-            }
+    let edit = Arc::new(edit);
+    let port = start_proxy(server.port, move |client, server| {
+        let upward = (client.try_clone().unwrap(), server.try_clone().unwrap(), false);
+        for (mut from, mut to, is_reply) in [upward, (server, client, true)] {
+            let edit = Arc::clone(&edit);
+            std::thread::spawn(move || {
+                to.set_nodelay(true).unwrap();
+                while let Ok(mut packet) = read_packet(&mut from)
+                    && edit(&mut packet[4..], is_reply)
+                    && to.write_all(&packet).is_ok()
+                {}
+                to.shutdown(Shutdown::Both)
+            });
         }
     });
     format!("mysql://root@127.0.0.1:{port}")

@@ -2,6 +2,7 @@
 
 mod cells;
 mod disguise;
+mod proxy;
 mod relay;
 mod replay;
 mod server;
@@ -15,6 +16,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use disguise::{disguised_url, edited_url, find};
+pub use proxy::{pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
 pub use replay::{NamedRow, Tables, assert_mirrors, assert_replays, is_row_change, position_of, table_of, unavailable};
 pub use server::{Brand, Server, Sql};

@@ -9,7 +9,8 @@ use fkrelay::sql::Connection;
 
 use super::fixtures::{reader_url, summary, teams, wait_for_change};
 use crate::harness::{
-    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, parse_lines, signal,
+    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, parse_lines, pass_on,
+    signal,
 };
 
 const SOURCE_WAIT: &str = r#"fkrelay_wait_seconds{peer="source"}"#;
@@ -134,12 +135,8 @@ fn doorman(server: &Server, refusals: mpsc::Receiver<(u16, &'static str)>) -> u1
                 let body = [&[0xff][..], &code.to_le_bytes(), b"#HY000", message.as_bytes()].concat();
                 let _ = client.write_all(&[&(body.len() as u32).to_le_bytes()[..], &body].concat());
             } else if let Ok(server) = TcpStream::connect(("127.0.0.1", inner)) {
-                for (mut from, mut to) in [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)]
-                {
-                    std::thread::spawn(move || {
-                        (std::io::copy(&mut from, &mut to), to.shutdown(std::net::Shutdown::Both))
-                    });
-                }
+                pass_on(&client, &server);
+                pass_on(&server, &client);
             }
         }
     });

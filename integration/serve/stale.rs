@@ -1,7 +1,7 @@
 //! A reply that is left on a client's connection to the source never passes for a grant.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::Shutdown;
 use std::sync::{Arc, Mutex};
 
 use fkrelay::serve::protocol::{ERR, OK, encode_query, encode_registration, parse_error};
@@ -9,7 +9,7 @@ use mysql_common::constants::CapabilityFlags as Flags;
 
 use super::stage::Stage;
 use super::wire::{NON_BLOCKING, Sent, Wire, assert_refused};
-use crate::harness::Brand;
+use crate::harness::{Brand, pass_on, start_proxy};
 
 const DUMP: &[u8] = b"\x12\x04\0\0\0\x01\0\x4d\0\0\0";
 
@@ -89,28 +89,24 @@ fn the_grant_is_that_of_the_present_user_whatever_the_session_holds() {
 /// Passes connections on to `port`. The command that follows `DO 'arm'` is answered with the bytes
 /// in the returned slot, and nothing more reaches the server, as if it were busy with an earlier one.
 fn start_meddler(port: u16) -> (u16, Arc<Mutex<Vec<u8>>>) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (own_port, stale) = (listener.local_addr().unwrap().port(), Arc::new(Mutex::new(Vec::new())));
+    let stale = Arc::new(Mutex::new(Vec::new()));
     let slot = Arc::clone(&stale);
-    std::thread::spawn(move || {
-        for mut near in listener.incoming().flatten() {
-            let Ok(mut far) = TcpStream::connect(("127.0.0.1", port)) else { return };
-            let (mut from, mut to, stale) = (far.try_clone().unwrap(), near.try_clone().unwrap(), Arc::clone(&stale));
-            std::thread::spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
-            std::thread::spawn(move || -> std::io::Result<()> {
-                let (mut buffer, mut is_armed) = ([0; 4096], false);
-                while let length @ 1.. = near.read(&mut buffer)? {
-                    if is_armed {
-                        near.write_all(&stale.lock().unwrap())?;
-                        std::io::copy(&mut near, &mut std::io::sink())?;
-                        break;
-                    }
-                    is_armed = buffer[..length].ends_with(b"DO 'arm'");
-                    far.write_all(&buffer[..length])?;
+    let own_port = start_proxy(port, move |mut near, mut far| {
+        pass_on(&far, &near);
+        let stale = Arc::clone(&stale);
+        std::thread::spawn(move || -> std::io::Result<()> {
+            let (mut buffer, mut is_armed) = ([0; 4096], false);
+            while let length @ 1.. = near.read(&mut buffer)? {
+                if is_armed {
+                    near.write_all(&stale.lock().unwrap())?;
+                    std::io::copy(&mut near, &mut std::io::sink())?;
+                    break;
                 }
-                far.shutdown(Shutdown::Both)
-            });
-        }
+                is_armed = buffer[..length].ends_with(b"DO 'arm'");
+                far.write_all(&buffer[..length])?;
+            }
+            far.shutdown(Shutdown::Both)
+        });
     });
     (own_port, slot)
 }

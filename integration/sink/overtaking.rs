@@ -2,14 +2,14 @@
 //! That happens while a partition is created or its leader moves, which is too brief to wait for in a test.
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::broker::Broker;
-use crate::harness::{Brand, Relay, Server, find, free_port};
+use crate::harness::{Brand, Relay, Server, find, free_port, pass_on, start_proxy};
 
 const PRODUCE: [u8; 2] = [0, 0];
 
@@ -36,23 +36,19 @@ fn spoil(request: &mut [u8], victim: &Victim) {
 
 /// A real broker, and an address at which its clients' requests pass through `spoil`.
 fn broker_behind_a_proxy(victim: &Victim) -> (Broker, String) {
-    let (listener, inner) = (TcpListener::bind(("127.0.0.1", 0)).unwrap(), free_port());
-    let (address, victim) = (listener.local_addr().unwrap().to_string(), Arc::clone(victim));
-    std::thread::spawn(move || {
-        for mut client in listener.incoming().flatten() {
-            let Ok(mut broker) = TcpStream::connect(("127.0.0.1", inner)) else { continue };
-            let (mut replies, mut back) = (broker.try_clone().unwrap(), client.try_clone().unwrap());
-            std::thread::spawn(move || io::copy(&mut replies, &mut back).and(back.shutdown(Shutdown::Both)));
-            let victim = Arc::clone(&victim);
-            std::thread::spawn(move || {
-                while let Ok(mut request) = read_request(&mut client) {
-                    spoil(&mut request, &victim);
-                    broker.write_all(&request)?;
-                }
-                broker.shutdown(Shutdown::Both)
-            });
-        }
+    let (inner, victim) = (free_port(), Arc::clone(victim));
+    let port = start_proxy(inner, move |mut client, mut broker| {
+        pass_on(&broker, &client);
+        let victim = Arc::clone(&victim);
+        std::thread::spawn(move || {
+            while let Ok(mut request) = read_request(&mut client) {
+                spoil(&mut request, &victim);
+                broker.write_all(&request)?;
+            }
+            broker.shutdown(Shutdown::Both)
+        });
     });
+    let address = format!("127.0.0.1:{port}");
     let usual = "PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}";
     let properties = format!(
         "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,PROXIED:PLAINTEXT\n\
