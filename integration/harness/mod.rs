@@ -6,6 +6,7 @@ mod proxy;
 mod relay;
 mod replay;
 mod server;
+mod signals;
 mod volume;
 
 use std::io::{Read, Write};
@@ -20,6 +21,7 @@ pub use proxy::{pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
 pub use replay::{NamedRow, Tables, assert_mirrors, assert_replays, is_row_change, position_of, table_of, unavailable};
 pub use server::{Brand, Server, Sql};
+pub use signals::{ask_to_end, freeze, thaw};
 pub use volume::Volume;
 
 /// Long enough for a loaded two-core machine; a test that passes never waits this long.
@@ -84,10 +86,6 @@ pub fn run(command: &mut Command) -> String {
 /// The size of a long run, such as its number of seeds: CI's unless the variable is set.
 pub fn scale(variable: &str, in_ci: u64) -> u64 {
     std::env::var(variable).map_or(in_ci, |value| value.parse().unwrap())
-}
-
-pub fn signal(process: u32, name: &str) {
-    run(Command::new("sh").args(["-c", "kill -s \"$0\" \"$1\"", name, &process.to_string()]));
 }
 
 /// The status and body of a page on a loopback port.

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Server, run, signal, wait_for, wait_until};
+use super::{Server, ask_to_end, run, wait_for, wait_until};
 
 /// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
@@ -190,7 +190,7 @@ impl Running {
     }
 
     pub fn terminate(self) -> Finished {
-        signal(self.id(), "TERM");
+        ask_to_end(self.id());
         self.wait()
     }
 

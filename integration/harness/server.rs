@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 use fkrelay::sql::{Connection, Endpoint, TlsMode, quote_name};
 use tempfile::TempDir;
 
-use super::{free_port, run, signal, tool, tools_folder, wait_for};
+use super::{ask_to_end, free_port, run, tool, tools_folder, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Brand {
@@ -159,7 +159,7 @@ impl Server {
 
     pub fn shut_down(&mut self) {
         let mut process = self.process.take().unwrap();
-        signal(process.id(), "TERM");
+        ask_to_end(process.id());
         process.wait().unwrap();
     }
 

@@ -4,7 +4,7 @@ use fkrelay::Kind;
 use serde_json::{Value, json};
 
 use super::fixtures::{summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_mirrors, assert_replays, run};
+use crate::harness::{Brand, Relay, Running, Server, Sql, assert_mirrors, assert_replays, freeze, run, thaw};
 
 /// A table of about `kib` KiB of rows, half of which are team 1's.
 fn create(sql: &mut Sql, name: &str, kib: u32) {
@@ -132,9 +132,9 @@ fn the_runbooks_way_to_avoid_a_gap_works() {
     let mut running = relay.start(&[]);
     running.wait_until_following();
     run(relay.command("keep").arg("app.large"));
-    crate::harness::signal(running.id(), "STOP");
+    freeze(running.id());
     sql.run(&format!("{}; DELETE FROM team WHERE id = 1", add_key("large")));
-    crate::harness::signal(running.id(), "CONT");
+    thaw(running.id());
     wait_for_change(&mut running, "d team 1");
     assert_replays(&running.events(), &mut sql);
 }

@@ -8,7 +8,8 @@ use serde_json::Value;
 
 use super::fixtures::{SLOW_SNAPSHOT, many_members, purge, reader_url, summary, wait_for_change};
 use crate::harness::{
-    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, patience, wait_until,
+    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, freeze, http_get, metric, patience, thaw,
+    wait_until,
 };
 
 fn read_rows(events: &[Value]) -> Vec<String> {
@@ -116,11 +117,11 @@ fn a_snapshot_outlasts_the_binlog_it_began_in_and_its_server() {
         purge(&mut sql);
         promoted.run("STOP SLAVE; RESET SLAVE ALL");
         // MySQL takes seconds to shut down.
-        crate::harness::signal(running.id(), "STOP");
+        freeze(running.id());
         primary.shut_down();
         promoted.run("UPDATE app.team SET id = 22 WHERE id = 2; DELETE FROM app.team WHERE id = 3");
         assert!(!running.stderr().contains("following the binlog"));
-        crate::harness::signal(running.id(), "CONT");
+        thaw(running.id());
         wait_for_change(&mut running, "r member 399");
         let mut events = running.terminate().succeeded().events();
         events.extend(relay.catch_up());

@@ -5,7 +5,7 @@ use std::process::Command;
 use fkrelay::Kind;
 
 use super::fixtures::{Writers, purge, summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, assert_replays, run, signal, wait_for};
+use crate::harness::{Brand, Relay, Running, Server, assert_replays, freeze, run, thaw, wait_for};
 
 fn reconnects(brand: Brand) {
     let mut server = Server::start(brand);
@@ -20,9 +20,9 @@ fn reconnects(brand: Brand) {
     sql.run(&format!("KILL {dump}; DELETE FROM team WHERE id = 1"));
     wait_for_change(&mut running, "d team 1");
 
-    signal(server.process_id(), "STOP");
+    freeze(server.process_id());
     running.wait_for_log("has been silent");
-    signal(server.process_id(), "CONT");
+    thaw(server.process_id());
     sql.run("DELETE FROM team WHERE id = 2");
     wait_for_change(&mut running, "d team 2");
 
@@ -69,7 +69,7 @@ fn fails_over(brand: Brand) {
     running.wait_until_following();
     writers.wait_for_more_rounds();
     // What is written from here on reaches fkrelay only through the replica.
-    signal(running.id(), "STOP");
+    freeze(running.id());
     for dump in sql.column("SELECT MAX(id) FROM information_schema.processlist WHERE command LIKE 'Binlog Dump%'") {
         sql.run(&format!("KILL {dump}"));
     }
@@ -79,7 +79,7 @@ fn fails_over(brand: Brand) {
     standby.catch_up_with(&primary);
     promoted.run("STOP SLAVE; RESET SLAVE ALL");
     primary.shut_down();
-    signal(running.id(), "CONT");
+    thaw(running.id());
 
     promoted.run("DELETE FROM app.team WHERE id = 2");
     wait_for_change(&mut running, "d team 2");

@@ -9,8 +9,8 @@ use fkrelay::sql::Connection;
 
 use super::fixtures::{reader_url, summary, teams, wait_for_change};
 use crate::harness::{
-    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, http_get, metric, parse_lines, pass_on,
-    signal,
+    Brand, Relay, Running, Server, assert_mirrors, assert_replays, free_port, freeze, http_get, metric, parse_lines,
+    pass_on, thaw,
 };
 
 const SOURCE_WAIT: &str = r#"fkrelay_wait_seconds{peer="source"}"#;
@@ -32,7 +32,7 @@ fn ddl_after_a_failover_from_a_frozen_primary_is_followed() {
         wait_for_change(&mut running, "d team 1");
         standby.catch_up_with(&primary);
 
-        signal(primary.process_id(), "STOP");
+        freeze(primary.process_id());
         let mut promoted = standby.sql();
         promoted.run(
             "STOP SLAVE; USE app; ALTER TABLE member ADD size INT DEFAULT (id + 1); DELETE FROM team WHERE id = 2",
@@ -58,14 +58,14 @@ fn a_frozen_source_shows_as_lag_and_as_a_wait() {
     running
         .wait_until("the lag to be measured", |_| http_get(port, "/metrics").1.contains("fkrelay_source_lag_bytes 0"));
 
-    signal(server.process_id(), "STOP");
+    freeze(server.process_id());
     running.wait_until("the lag to grow", |_| metric(port, "fkrelay_source_lag_seconds") >= 5.0);
     running.wait_until("the wait to show", |_| metric(port, SOURCE_WAIT) >= 2.0);
     assert_eq!(http_get(port, "/readyz").0, 503);
     assert!(relay.status()["waits"]["source"]["what"].is_string());
     Running::start(&mut relay.command("verify")).wait().stopped_with(Kind::Connection, &["no source"]);
 
-    signal(server.process_id(), "CONT");
+    thaw(server.process_id());
     sql.run("DELETE FROM team WHERE id = 1");
     wait_for_change(&mut running, "d team 1");
 }
@@ -107,7 +107,7 @@ fn a_slow_query_is_waited_for_and_a_frozen_one_is_not() {
     endpoint.timeout = std::time::Duration::from_secs(1);
     let mut connection = Connection::open(&endpoint).unwrap();
     assert_eq!(connection.row("SELECT SLEEP(2.5)").unwrap().text(0), "0");
-    signal(server.process_id(), "STOP");
+    freeze(server.process_id());
     assert!(connection.row("SELECT 1").unwrap_err().cause().contains("silent"));
 }
 

@@ -7,7 +7,7 @@ use mysql_common::constants::CapabilityFlags as Flags;
 
 use super::stage::Stage;
 use super::wire::{SOON, Wire, assert_refused};
-use crate::harness::{Brand, signal, wait_until};
+use crate::harness::{Brand, freeze, thaw, wait_until};
 
 fn stage_with(timeouts: &[(&str, &str)]) -> Stage {
     let config: String = timeouts.iter().map(|(name, value)| format!("{name}_timeout = '{value}'\n")).collect();
@@ -78,15 +78,6 @@ fn a_connection_on_which_nothing_happens_is_closed_unless_it_is_a_dump() {
     assert_all_gone(&stage, "source", 1);
 }
 
-/// A thread can still answer a query between the signal and its own stop, so this waits for each.
-fn freeze(process: u32) {
-    signal(process, "STOP");
-    wait_until("every thread to stop", || {
-        let threads = std::fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
-        threads.flat_map(|thread| std::fs::read_to_string(thread.path().join("stat"))).all(|stat| stat.contains(") T "))
-    });
-}
-
 #[test]
 fn a_long_query_is_waited_for_and_a_frozen_source_is_not() {
     let stage = stage_with(&[("source", "1s")]);
@@ -105,6 +96,6 @@ fn a_long_query_is_waited_for_and_a_frozen_source_is_not() {
         assert_refused(wire.read(), 1053, "serve.source_timeout");
     }
     assert_all_gone(&stage, "source", 4);
-    signal(stage.source.process_id(), "CONT");
+    thaw(stage.source.process_id());
     client(&stage).set("@alive = 1");
 }

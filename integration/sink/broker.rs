@@ -17,7 +17,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Running, free_port, project_file, run, signal, tool, wait_for, wait_until};
+use crate::harness::{Running, free_port, project_file, run, tool, wait_for, wait_until};
 
 /// A JVM with one tool folder's jars. `quick` trades top speed for a cheap start.
 pub fn java(jars: &str, quick: bool) -> Command {
@@ -126,8 +126,8 @@ impl Broker {
         self.process = None;
     }
 
-    pub fn signal(&self, name: &str) {
-        signal(self.process.as_ref().unwrap().id(), name);
+    pub fn process_id(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
     }
 
     /// They override the earlier ones from the next start on.

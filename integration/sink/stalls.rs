@@ -6,7 +6,7 @@ use super::broker::Broker;
 use super::{
     TEAMS, assert_exactly_once, end_within, kafka_config, status, wait_for_record, wait_seconds, within, write_step,
 };
-use crate::harness::{Brand, Relay, Server, free_port, scale, signal};
+use crate::harness::{Brand, Relay, Server, ask_to_end, free_port, freeze, scale, thaw};
 
 /// `KAFKA_QUOTA=700000 KAFKA_TIMEOUT=60 KAFKA_ROWS=64000` is the long run, with the default time-out.
 #[test]
@@ -64,7 +64,7 @@ fn a_frozen_broker_shows_as_one_wait_and_does_not_hold_up_a_stop() {
     wait_for_record(&mut running, &broker, "frozen.app.team", r#""id":3,"name":"kept""#);
 
     // The transaction times out and the connection is made anew, and the clock runs on through both.
-    broker.signal("STOP");
+    freeze(broker.process_id());
     expected += write_step(&mut sql, 1) + write_step(&mut sql, 6);
     let mut longest = 0;
     within(30, &mut running, "a long wait", |_| {
@@ -73,21 +73,21 @@ fn a_frozen_broker_shows_as_one_wait_and_does_not_hold_up_a_stop() {
         seconds >= 9
     });
     assert!(status(&relay).contains("s on kafka: "), "{}", status(&relay));
-    broker.signal("CONT");
+    thaw(broker.process_id());
     wait_for_record(&mut running, &broker, "frozen.app.team", r#""id":6,"name":"kept""#);
     within(30, &mut running, "the wait to end", |_| wait_seconds(port, "kafka") == 0);
 
     // One stop comes in the middle of a transaction, and one while connecting.
-    broker.signal("STOP");
+    freeze(broker.process_id());
     expected += write_step(&mut sql, 2);
     for is_last in [false, true] {
         running.wait_until_following();
         within(30, &mut running, "a wait", |_| wait_seconds(port, "kafka") >= 1);
-        signal(running.id(), "TERM");
+        ask_to_end(running.id());
         end_within(30, running).succeeded();
         running = if is_last { relay.start(&["--until", "caught-up"]) } else { start() };
     }
-    broker.signal("CONT");
+    thaw(broker.process_id());
     running.wait().succeeded();
     assert_exactly_once(&broker, "frozen", &mut sql, expected);
 }

@@ -7,7 +7,7 @@ use fkrelay::Kind;
 use serde_json::{Value, json};
 
 use super::{TEAMS, assert_valid, run_section};
-use crate::harness::{Brand, Relay, Server, signal};
+use crate::harness::{Brand, Relay, Server, ask_to_end};
 
 #[test]
 fn both_formats_follow_their_schemas_and_name_the_cause() {
@@ -50,7 +50,7 @@ fn a_stop_inside_a_transaction_resumes_at_the_next_row() {
     let mut events = lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
     // The full pipe holds it inside the transaction until the signal has come.
     let first = events.next().unwrap();
-    signal(process.id(), "TERM");
+    ask_to_end(process.id());
     let mut events: Vec<_> = std::iter::once(first).chain(events).collect();
     assert!(process.wait().unwrap().success() && events.len() < ROWS as usize);
 

@@ -7,7 +7,7 @@ use fkrelay::binlog::SourcePosition;
 use fkrelay::sql::{Endpoint, TlsMode};
 use serde_json::Value;
 
-use crate::harness::{Finished, Relay, Running, Server, Sql, free_port, signal, wait_until};
+use crate::harness::{Finished, Relay, Running, Server, Sql, free_port, freeze, thaw, wait_until};
 
 pub struct Process {
     pub kills: usize,
@@ -45,7 +45,7 @@ impl Process {
     pub fn resume(&mut self) {
         match &self.running {
             None => self.running = Some(Running::start(&mut self.command("run"))),
-            Some(running) if self.is_paused => signal(running.id(), "CONT"),
+            Some(running) if self.is_paused => thaw(running.id()),
             Some(_) => {}
         }
         self.is_paused = false;
@@ -61,7 +61,7 @@ impl Process {
             }
             (2..=3, true) => self.kill()?,
             (4..=5, true) => {
-                signal(self.running.as_ref().unwrap().id(), "STOP");
+                freeze(self.running.as_ref().unwrap().id());
                 self.is_paused = true;
             }
             (2..=3, false) => self.resume(),
