@@ -6,5 +6,6 @@ mod kinds;
 mod pacing;
 mod refusals;
 mod rows;
+mod slow_swap;
 mod stream;
 mod writers;

@@ -54,7 +54,7 @@ pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> 
     }
     if !is_swapped(session, plan)? {
         let with_copies = plan.locks(|table| Some(&table.copy));
-        let mut gates = Gates::connect(session, &with_copies)?;
+        let mut gates = Gates::connect(session, plan)?;
         session.locked(&with_copies, stop, |session| {
             plan.tables.iter().try_for_each(|table| require_fence(session, table))?;
             move_keys_and_swap(session, plan, &mut gates)

@@ -155,6 +155,7 @@ impl<'a> Job<'a> {
             if journal.phase >= Phase::Committed {
                 return Err(Error::config("it is too late for --abort").remedy(self.what_is_needed(&journal)));
             }
+            journal.plan.empty_table().map_or(Ok(()), |table| session.drop_working_table(&table))?;
             journal.plan.tables.iter().try_for_each(|table| {
                 session.drop_working_table(&table.copy)?;
                 session.drop_room_for(&table.old)

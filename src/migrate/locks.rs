@@ -16,6 +16,8 @@ const BETWEEN_TRIES: Duration = Duration::from_millis(2);
 /// If this host vanishes, the server ends a session that holds locks after so long.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(10);
+/// Without its locks, a session may be silent again.
+pub(super) const UNLOCK: &str = "UNLOCK TABLES; SET wait_timeout = 604800";
 
 impl Session {
     /// Runs `work` with `tables` locked for writing. `None` if the lock was not had in time.
@@ -29,7 +31,7 @@ impl Session {
         expect_no_silence(&mut self.main, self.lock_timeout)?;
         let is_locked = (self.is_mariadb() && self.lock_in_a_gap(&sql)?) || self.queue_for_lock(&sql)?;
         let outcome = is_locked.then(|| work(self)).transpose();
-        let unlocked = self.main.execute("UNLOCK TABLES; SET wait_timeout = 604800");
+        let unlocked = self.main.execute(UNLOCK);
         outcome.and_then(|outcome| unlocked.map(|()| outcome))
     }
 

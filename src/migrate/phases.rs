@@ -51,6 +51,7 @@ impl Attempt<'_> {
         for table in self.journal.plan.tables.clone() {
             self.session.drop_working_table(&table.copy)?;
         }
+        self.journal.plan.empty_table().map_or(Ok(()), |table| self.session.drop_working_table(&table))?;
         self.folder.remove_relays(None)?;
         self.journal.progress = Progress::default();
         self.folder.enter(self.journal, Phase::Done)
@@ -122,7 +123,8 @@ impl Attempt<'_> {
             copying.catch_up(self.session, &self.journal.plan)?;
         }
         let locks = self.journal.plan.locks(|table| Some(&table.copy));
-        let mut gates = self.session.is_mariadb().then(|| Gates::connect(self.session, &locks)).transpose()?;
+        let mut gates =
+            self.session.is_mariadb().then(|| Gates::connect(self.session, &self.journal.plan)).transpose()?;
         for _ in 0..MOST_SLOW_CATCH_UPS {
             let began = Instant::now();
             copying.catch_up(self.session, &self.journal.plan)?;

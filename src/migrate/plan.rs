@@ -98,6 +98,11 @@ impl Plan {
         changing.chain(&self.neighbours).cloned().collect()
     }
 
+    /// A working table without rows, which the [gates](super::gates) of a cut-over on MariaDB need.
+    pub fn empty_table(&self) -> Option<TableName> {
+        self.tables.first().map(|table| table.name.working("empty", false))
+    }
+
     /// The statement that puts every copy in its table's place.
     pub fn swap_sql(&self) -> String {
         let pair = |Changing { name, copy, old, .. }: &Changing| format!("{name} TO {old}, {copy} TO {name}");
