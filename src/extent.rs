@@ -122,9 +122,26 @@ impl Bound {
     }
 }
 
+/// A condition for the rows after one bound and up to another. `None` is the table's start or end.
+pub(crate) fn range_sql(table: &Table, after: Option<&Bound>, up_to: Option<&Bound>) -> Result<String> {
+    let side = |bound: Option<&Bound>, is_upper| bound.map_or(Ok("TRUE".into()), |it| it.condition(table, is_upper));
+    Ok(format!("{} AND {}", side(after, false)?, side(up_to, true)?))
+}
+
+/// The conditions for all the ranges into which `bounds` cut the table.
+pub(crate) fn ranges_between(table: &Table, bounds: &[Bound]) -> Result<Vec<String>> {
+    let (starts, ends) = (bounds.iter().map(Some), bounds.iter().map(Some).chain([None]));
+    [None].into_iter().chain(starts).zip(ends).map(|(after, up_to)| range_sql(table, after, up_to)).collect()
+}
+
 impl ChunkKey {
     /// `None` unless the table has a key whose order fkrelay can reproduce.
     pub fn of(table: &Table) -> Option<Self> {
+        Self::rough(table).filter(|key| !key.columns().any(|column| has_two_orders(&table.columns[column])))
+    }
+
+    /// Like `of`, for a walk that can make up for rows which lie in no range.
+    pub fn rough(table: &Table) -> Option<Self> {
         let index = table.clustered_index().filter(|_| ORDERED_ENGINES.contains(&table.engine.as_str()))?;
         // All current rows of a system-versioned table have the same end.
         let period_end = table.versioning.map(|versioning| versioning.end);
@@ -137,6 +154,11 @@ impl ChunkKey {
 
     pub fn columns(&self) -> impl Iterator<Item = usize> {
         self.0.iter().map(|(column, _)| *column)
+    }
+
+    /// Whether a walk by this key needs [confirming](crate::sql::ranges_cover).
+    pub fn may_leave_holes(&self, table: &Table) -> bool {
+        may_leave_holes(table, self.columns())
     }
 
     /// What follows ORDER BY.
@@ -176,4 +198,14 @@ pub(crate) fn has_order(column: &Column) -> bool {
         T::Enum { labels, .. } => labels.len() <= MOST_LABELS,
         _ => false,
     }
+}
+
+/// Whole numbers have only one order. For any other type, the index's may not be that of `<`.
+pub(crate) fn may_leave_holes(table: &Table, mut key: impl Iterator<Item = usize>) -> bool {
+    key.any(|column| !matches!(table.columns[column].kind, ColumnType::Integer { .. }))
+}
+
+/// MariaDB pads a CHAR with spaces in an index, and not for `<`. Under NO PAD the two then order `a` and `a\t` differently.
+fn has_two_orders(column: &Column) -> bool {
+    matches!(&column.kind, ColumnType::Char { collation, .. } if collation.name.contains("_nopad"))
 }

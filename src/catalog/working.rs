@@ -12,6 +12,8 @@ const COMMENT: &str = "/* fkrelay migrate";
 const LONGEST_NAME: usize = 54;
 /// The role of the table that is filled, and then takes the original's place.
 pub(crate) const COPY: &str = "new";
+/// The role of the temporary table in which rows are converted.
+pub(crate) const STAGE: &str = "stage";
 
 /// Whether the name of a database, table, key or trigger is one that `fkrelay migrate` gives.
 pub(crate) fn is_working(name: &str) -> bool {

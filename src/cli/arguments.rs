@@ -214,7 +214,7 @@ Examples:
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("task").args(["alter", "widen", "abort", "drop_old"]).required(true).multiple(true))]
+#[command(group = ArgGroup::new("task").args(["alter", "widen", "abort", "drop_old", "watcher"]).required(true).multiple(true))]
 pub(super) struct Migration {
     #[arg(value_name = "DB.TABLE")]
     pub table: String,
@@ -227,12 +227,18 @@ pub(super) struct Migration {
     /// Make the change, or go on with it
     #[arg(long)]
     pub execute: bool,
+    /// Take the values that the server's own ALTER gives, even where they are rounded
+    #[arg(long)]
+    pub accept_rounding: bool,
     /// Undo an unfinished migration of the table
     #[arg(long, conflicts_with = "drop_old")]
     pub abort: bool,
     /// Drop the tables that finished migrations have replaced
     #[arg(long)]
     pub drop_old: bool,
+    /// Be the process that a migration starts to watch its cut-over
+    #[arg(long, hide = true)]
+    pub watcher: bool,
     #[command(flatten)]
     pub pacing: Pacing,
 }

@@ -6,7 +6,7 @@ use super::run::start_runtime;
 use crate::config::Config;
 use crate::error::{Kind, Result};
 use crate::inspect::parse_table;
-use crate::migrate::{Change, Job, Meter, Settings};
+use crate::migrate::{self, Change, Job, Meter, Settings};
 use crate::source;
 use crate::stop::Stop;
 
@@ -14,10 +14,14 @@ use crate::stop::Stop;
 const INTERRUPTED: u8 = 130;
 
 pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
-    let Migration { table, alter, widen, execute, abort, drop_old, pacing } = arguments;
+    let Migration { table, alter, widen, execute, accept_rounding, abort, drop_old, watcher, pacing } = arguments;
+    if watcher {
+        return migrate::watch().map(|()| 0);
+    }
     let change = widen.as_deref().map(Change::widen).transpose()?.or(alter.as_deref().map(Change::alter));
     let settings = Settings {
         pacing,
+        accepts_rounding: accept_rounding,
         data_dir: config.data_dir()?.to_owned(),
         source: source::Settings { needs_all_databases: true, ..config.source.clone() },
         log: config.log.clone(),

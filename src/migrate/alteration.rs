@@ -7,8 +7,7 @@ use regex::Regex;
 use serde::{Deserialize, Serialize};
 
 use super::definition::Definition;
-use crate::binlog::Session;
-use crate::catalog::ddl::{self, Effect, Statement};
+use crate::catalog::ddl::{self, ClauseText, Effect, Statement};
 use crate::catalog::{Catalog, ColumnOrigin, ColumnType, Dialect, RowFate, Table, TableName, working};
 use crate::error::{Error, Result};
 use crate::inspect::{table_label, unquote};
@@ -115,16 +114,16 @@ pub(super) fn origins(
     dialect: &Dialect,
     oracle: &mut Oracle,
     table: &Table,
-    clauses: &str,
+    (clauses, text): (&str, &ClauseText<'_>),
 ) -> Result<Vec<ColumnOrigin>> {
-    let (sql, session) = (working::alter_statement(&table.name, clauses), Session::default());
-    let statement = Statement { sql: sql.as_bytes(), database: &table.name.database, session: &session };
+    let sql = working::alter_statement(&table.name, clauses);
+    let statement = Statement { sql: sql.as_bytes(), database: &table.name.database, session: &text.session };
     let refusal = |flaw: &str| {
         Error::config(format!("the change cannot be made: {flaw}"))
             .remedy("give --alter what would follow the table's name in one ALTER TABLE")
     };
     let effect = ddl::interpret(catalog, dialect, &statement, oracle).map_err(|error| refusal(error.cause()))?;
-    if !ddl::is_single(dialect, &statement) {
+    if !text.is_single() {
         return Err(refusal("it has a semicolon"));
     }
     let steps = if let Effect::Schema { change, .. } = effect { change.tables } else { Vec::new() };
@@ -133,6 +132,7 @@ pub(super) fn origins(
     let (what, instead) = match step.and_then(|step| Some((step.after?, step.rows))) {
         Some((after, _)) if after.name != table.name => ("renames the table", "use RENAME TABLE"),
         Some((after, _)) if after.engine != "innodb" => ("takes the table out of InnoDB", "use the server's own ALTER"),
+        Some((after, _)) if after.versioning.is_some() => ("adds system versioning", "use the server's own ALTER"),
         Some((after, _)) if key_names(&after) != key_names(table) => {
             ("adds or drops a foreign key", "do that in an ALTER of its own, before or after")
         }

@@ -1,38 +1,51 @@
 //! Making a table's empty copy, in its new form.
 
+use super::checks;
 use super::definition::Definition;
 use super::plan::Changing;
-use super::session::Session;
+use super::server_rules::{ServerRules, within};
+use super::session::{Session, run_on};
 use crate::catalog::{self, Dialect, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
-use crate::sql::quote_name;
+use crate::sql::Connection;
 
-/// Makes `copy` as the table is now, but for its foreign keys and triggers. Returns whether that is so in every detail.
-pub(super) fn create_like(session: &mut Session, table: &Changing, copy: &TableName) -> Result<bool> {
-    session.drop_working_table(copy)?;
-    session.make_room_for(copy)?;
-    session.run(&format!("CREATE TABLE {copy} LIKE {}", table.name))?;
-    if working::is_working(&copy.database) {
-        // MySQL has given the checks other names.
-        let (original, made) =
-            (Definition::of(&mut session.main, &table.name)?, Definition::of(&mut session.main, copy)?);
-        let drops = made.checks().into_iter().map(|(name, _)| format!("DROP CHECK {}", quote_name(&name)));
-        let adds =
-            original.checks().into_iter().map(|(name, rest)| format!("ADD CONSTRAINT {}{rest}", quote_name(&name)));
-        for clauses in [Vec::from_iter(drops), Vec::from_iter(adds)] {
-            session.run(&format!("ALTER TABLE {copy} {}", clauses.join(", ")))?;
-        }
-    }
-    Ok(Definition::of(&mut session.main, copy)?.outline() == table.outline)
+/// An empty table that has been made like a changing one.
+pub(super) struct Likeness {
+    /// It is so in every detail, but for foreign keys, triggers and the names of checks.
+    pub is_faithful: bool,
+    /// The user's clauses, as they must be put for it.
+    pub clauses: String,
 }
 
-/// Runs the user's clauses on `target`, as a session of the user's would: in the server's time zone, and with keys checked.
-pub(super) fn alter(session: &mut Session, target: &TableName, clauses: &str, is_instant: bool) -> Result<()> {
+pub(super) fn create_like(
+    session: &mut Session,
+    dialect: &Dialect,
+    table: &Changing,
+    copy: &TableName,
+) -> Result<Likeness> {
+    session.drop_working_table(copy)?;
+    session.make_room_for(copy)?;
+    session.run(copy, &format!("CREATE TABLE {copy} LIKE {}", table.name))?;
+    let names = checks::name_like(session, table, copy)?;
+    let outline = Definition::of(&mut session.main, copy)?.with_former_check_names(&names).outline_as(&table.name);
+    let clauses = table.clause_text(dialect).with_checks_renamed(&names);
+    Ok(Likeness { is_faithful: outline == table.outline, clauses })
+}
+
+/// Runs `clauses` on `target`, which is `table` or like it, as a session of the user's would.
+pub(super) fn alter(
+    session: &mut Session,
+    (table, rules): (&Changing, &ServerRules),
+    (target, clauses): (&TableName, &str),
+    is_instant: bool,
+) -> Result<()> {
     // The clauses may end in a comment. Of two algorithms, the last counts.
-    let algorithm = if is_instant { "\n, ALGORITHM = INSTANT" } else { "" };
-    session.main.execute("SET time_zone = @@global.time_zone, foreign_key_checks = 1")?;
-    let altered = session.main.execute(&(working::alter_statement(target, clauses) + algorithm));
-    session.main.execute("SET time_zone = '+00:00', foreign_key_checks = 0").and(altered)
+    let sql = working::alter_statement(target, clauses) + if is_instant { "\n, ALGORITHM = INSTANT" } else { "" };
+    let mode = table.sql_mode.as_ref().map(|mode| format!(", sql_mode = '{mode}'")).unwrap_or_default();
+    let assignments = format!("foreign_key_checks = 1, {}{mode}", rules.for_zone());
+    let run = |connection: &mut Connection| within(connection, &assignments, |it| run_on(it, target, &sql));
+    let altered = if table.sql_mode.is_some() { session.under_policies(run) } else { run(&mut session.main) };
+    session.main.execute("SET foreign_key_checks = 0").and(altered)
 }
 
 /// Whether the server has refused the statement itself, and not just this try of it.
@@ -41,7 +54,7 @@ pub(super) fn is_refusal(error: &Error) -> bool {
 }
 
 pub(super) fn load(session: &mut Session, dialect: &Dialect, name: &TableName) -> Result<Table> {
-    let loaded = catalog::load_tables(&mut session.watcher, dialect, std::slice::from_ref(name))?.pop();
+    let loaded = catalog::load_tables(&mut session.observer, dialect, std::slice::from_ref(name))?.pop();
     loaded.ok_or_else(|| {
         Error::new(Kind::Drift, format!("{name} is gone")).remedy("run the command with --abort, and then start again")
     })
@@ -52,13 +65,13 @@ pub(super) fn try_triggers(session: &mut Session, table: &Changing, copy: &Table
     let name = working::stand_in(copy, "trial");
     let drop = format!("DROP TRIGGER IF EXISTS {}", TableName::new(&copy.database, &name));
     for trigger in &table.triggers {
-        session.run(&drop)?;
+        session.run(copy, &drop)?;
         trigger.create(session, &name, copy).map_err(|error| {
             error.remedy(
                 "it must fit the table's new form. Another account's trigger needs SET USER on MariaDB, and on MySQL \
-                 SET_USER_ID, with SYSTEM_USER if that account has it",
+                 SET_USER_ID or SET_ANY_DEFINER, with SYSTEM_USER if that account has it",
             )
         })?;
     }
-    if table.triggers.is_empty() { Ok(()) } else { session.run(&drop) }
+    if table.triggers.is_empty() { Ok(()) } else { session.run(copy, &drop) }
 }

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use super::comparison::Comparison;
 use super::feed::Feed;
 use super::journal::{Progress, TableProgress};
 use super::mapping::Mapping;
@@ -14,7 +15,7 @@ use super::pending::{Pending, as_misfit};
 use super::plan::Plan;
 use super::queries::Range;
 use super::session::{Seat, Session};
-use super::settings::Settings;
+use super::settings::{Pacing, Settings};
 use super::throttle::Throttle;
 use super::walk::{ChunkWork, Walk};
 use crate::binlog::SourcePosition;
@@ -39,8 +40,17 @@ pub(super) struct TableCopy {
     pub unexplained: BTreeSet<RowKey>,
     /// How many rows the table has, by the source's estimate.
     pub rows: u64,
+    /// Some rows lie in no range of the key.
+    pub has_holes: bool,
     bound: Option<Bound>,
     is_whole: bool,
+}
+
+impl TableCopy {
+    /// A walk for a comparison.
+    pub fn walk(&self, pacing: &Pacing) -> Walk {
+        if self.has_holes { Walk::without_ranges(pacing) } else { Walk::new(None, pacing) }
+    }
 }
 
 /// The work on all of a migration's copies, with the connections and the feed of changes that it takes.
@@ -50,6 +60,7 @@ pub(super) struct Copying<'a> {
     pub is_in_doubt: bool,
     /// The plan may be out of date.
     pub has_schema_change: bool,
+    pub last_comparison: Option<Comparison>,
     pub throttle: Throttle,
     pub meter: &'a Meter,
     pub stop: &'a Stop,
@@ -72,7 +83,7 @@ impl<'a> Copying<'a> {
             let TableProgress { bound, is_whole, pending: keys } = progress.tables.get(at).cloned().unwrap_or_default();
             let mut pending = Pending::default();
             pending.add(keys);
-            TableCopy { mapping, pending, unexplained: BTreeSet::new(), rows, bound, is_whole }
+            TableCopy { mapping, pending, unexplained: BTreeSet::new(), rows, has_holes: false, bound, is_whole }
         };
         let copies: Vec<TableCopy> = mappings.into_iter().enumerate().map(copy).collect();
         let seats = (0..settings.pacing.connections).map(Seat::Worker);
@@ -81,6 +92,7 @@ impl<'a> Copying<'a> {
             copies,
             is_in_doubt: progress.is_in_doubt,
             has_schema_change: true,
+            last_comparison: None,
             throttle: Throttle::new(settings)?,
             meter,
             stop,
@@ -116,9 +128,8 @@ impl<'a> Copying<'a> {
         }
     }
 
-    pub fn close(self) -> Feed {
+    pub fn close(self) {
         self.workers.into_iter().for_each(Connection::close);
-        self.feed
     }
 
     /// Copies all that is not copied yet.
@@ -165,7 +176,7 @@ impl<'a> Copying<'a> {
 
     /// Brings the copies up to the source's present, but for rows that are being written just now.
     pub fn catch_up(&mut self, session: &mut Session, plan: &Plan) -> Result<()> {
-        let mut until = session.source.await_commits(&mut session.watcher, &[])?;
+        let mut until = session.source.await_commits(&mut session.observer, &[])?;
         let mut reported_at: Option<Instant> = None;
         loop {
             let (began, had_place) = (Instant::now(), self.place.is_some());
@@ -176,7 +187,7 @@ impl<'a> Copying<'a> {
             self.stop.check()?;
             if !had_place {
                 // The place is the log's end, which can be ahead of what the source shows.
-                until = session.source.await_commits(&mut session.watcher, &[])?;
+                until = session.source.await_commits(&mut session.observer, &[])?;
             } else if self.place.is_some() {
                 self.apply(&mut session.main)?;
             }
@@ -194,11 +205,14 @@ impl<'a> Copying<'a> {
     pub fn drain(&mut self, session: &mut Session, plan: &Plan) -> Result<bool> {
         let (until, patience) = (session.main.binlog_status()?.position, session.lock_timeout);
         let has_arrived = self.read_log(session, plan, &until, patience, patience)?;
-        let is_short = self.copies.iter().all(|copy| copy.pending.is_short());
-        if !has_arrived || !is_short || self.is_in_doubt || self.has_schema_change {
-            return Ok(false);
+        Ok(has_arrived && !self.is_in_doubt && !self.has_schema_change && self.apply_under_lock(session)?)
+    }
+
+    /// Copies the pending rows unless they are too many. Returns whether none is left.
+    pub fn apply_under_lock(&mut self, session: &mut Session) -> Result<bool> {
+        if self.copies.iter().all(|copy| copy.pending.is_short()) {
+            self.apply(&mut session.main)?;
         }
-        self.apply(&mut session.main)?;
         Ok(self.copies.iter().all(|copy| copy.pending.is_empty()))
     }
 
@@ -248,9 +262,7 @@ impl<'a> Copying<'a> {
                 Some(bound) => bound.condition(&mapping.keys, true)?,
                 None => "FALSE".to_owned(),
             };
-            mapping.set_time_zone(connection)?;
             pending.apply(connection, mapping, &is_copied)?;
-            connection.execute("SET time_zone = '+00:00'")?;
             if self.is_in_doubt {
                 // A stale row may be in their way, so the failure proves nothing. The comparison finds them again.
                 pending.clear();

@@ -3,13 +3,16 @@
 //! A connection can die after any of them, and its lock with it. So in each state between two, the server
 //! may refuse a write that it should take, but never takes one that it should refuse, nor misses a cascade.
 
+use std::collections::BTreeSet;
+
 use super::definition::Definition;
 use super::gates::Gates;
 use super::journal::{Folder, Journal, Phase};
 use super::key_moves::{self, replace};
 use super::plan::{Changing, Key, Plan};
-use super::session::Session;
-use super::triggers;
+use super::session::{Session, run_on};
+use super::{outcome, triggers};
+use crate::catalog::TableName;
 use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::stop::Stop;
@@ -23,39 +26,58 @@ pub(super) fn cut_over(
     gates: Option<&mut Gates>,
     on_commit: impl FnOnce(),
 ) -> Result<()> {
+    let new_outlines = journal.plan.tables.iter().map(|table| (table.name.clone(), table.new_outline.clone()));
+    let children = outcome::outlines(session, journal.plan.other_children())?;
+    journal.plan.intended = new_outlines.chain(children).collect();
+    session.is_urgent = true;
     folder.enter(journal, Phase::CuttingOver)?;
     let plan = journal.plan.clone();
     let prepared = carry_counters(session, &plan).and_then(|()| match gates {
-        Some(_) => fence_originals(session, &plan).and_then(|()| folder.enter(journal, Phase::Committed)),
+        Some(_) => fence_originals(session, &plan),
         None => double_keys_and_swap(session, &plan),
     });
     if let Err(error) = prepared {
         // While the lock is still held, no writer meets the keys and triggers that are left.
         if error.kind() != Kind::Connection && roll_back(session, &plan).is_ok() {
+            session.is_urgent = false;
             folder.enter(journal, Phase::Copying)?;
         }
         return Err(error);
     }
     on_commit();
     crash::point("migrate-committed");
-    match gates {
+    // The source shows that there is no way back, so the rest does not depend on the journal.
+    folder.enter(journal, Phase::Committed).and(match gates {
         Some(gates) => move_keys_and_swap(session, &plan, gates),
-        // The source shows that the swap is done, so the rest does not depend on the journal.
-        None => folder.enter(journal, Phase::Committed).and(settle_on_mysql(session, &plan)),
-    }
+        None => settle_on_mysql(session, &plan),
+    })
 }
 
 /// Finishes a cut-over that is committed, from wherever it stands. On MySQL, one that `has_just_run` has left nothing to do.
 pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> Result<()> {
-    // Writes may be refused until this is done, so a signal does not end it.
-    let (stop, with_old) = (&Stop::default(), plan.locks(|table| Some(&table.old)));
-    if !session.is_mariadb() {
-        return if has_just_run { Ok(()) } else { session.locked(&with_old, stop, |it| settle_on_mysql(it, plan)) };
+    session.set_urgent(true)?;
+    match session.is_mariadb() {
+        true => finish_on_mariadb(session, plan)?,
+        false if has_just_run => {}
+        false => locked(session, &plan.locks(|table| Some(&table.old)), |it| settle_on_mysql(it, plan))?,
     }
+    session.set_urgent(false)
+}
+
+/// Writes may be refused until `work` is done, so a signal does not end the wait for the lock.
+pub(super) fn locked(
+    session: &mut Session,
+    tables: &BTreeSet<TableName>,
+    work: impl FnMut(&mut Session) -> Result<()>,
+) -> Result<()> {
+    session.locked(tables, &Stop::default(), work)
+}
+
+fn finish_on_mariadb(session: &mut Session, plan: &Plan) -> Result<()> {
     if !is_swapped(session, plan)? {
         let with_copies = plan.locks(|table| Some(&table.copy));
         let mut gates = Gates::connect(session, plan)?;
-        session.locked(&with_copies, stop, |session| {
+        locked(session, &with_copies, |session| {
             plan.tables.iter().try_for_each(|table| require_fence(session, table))?;
             move_keys_and_swap(session, plan, &mut gates)
         })?;
@@ -63,7 +85,7 @@ pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> 
     }
     for table in &plan.tables {
         if !key_moves::keys_on(session, &table.old)?.is_empty() {
-            session.locked(&with_old, stop, |it| {
+            locked(session, &plan.locks(|table| Some(&table.old)), |it| {
                 plan.tables.iter().try_for_each(|table| key_moves::drop_all(it, &table.old))
             })?;
         }
@@ -95,12 +117,15 @@ pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
     plan.tables.iter().try_for_each(|table| triggers::take_down_fence(session, &table.name))
 }
 
-/// Raises each copy's AUTO_INCREMENT to its table's, which may have given out numbers that no row has any more.
+/// Gives each copy the AUTO_INCREMENT that the change asks for, or else its table's, which may have given out numbers
+/// that no row has any more. The server raises one that is below a row's number.
 fn carry_counters(session: &mut Session, plan: &Plan) -> Result<()> {
     for table in &plan.tables {
-        let next = Definition::of(&mut session.main, &table.name)?.auto_increment();
-        if next > Definition::of(&mut session.main, &table.copy)?.auto_increment() {
-            session.alter(&table.copy, &[format!("AUTO_INCREMENT = {next}")])?;
+        let own = Definition::of(&mut session.main, &table.name)?.auto_increment();
+        let next = table.counter.or(table.keeps_counter.then_some(own));
+        let present = Definition::of(&mut session.main, &table.copy)?.auto_increment();
+        if let Some(next) = next.filter(|&next| next != present) {
+            session.alter(&table.copy, &[format!("AUTO_INCREMENT = {}", next.max(1))])?;
         }
     }
     Ok(())
@@ -131,7 +156,7 @@ fn double_keys_and_swap(session: &mut Session, plan: &Plan) -> Result<()> {
         session.alter(child, &Vec::from_iter(forms.map(|form| form.adding())))?;
     }
     crash::point("migrate-keys-added");
-    session.main.execute(&plan.swap_sql()).inspect(|()| crash::point("migrate-step"))
+    run_on(&mut session.main, &plan.tables[0].name, &plan.swap_sql()).inspect(|()| crash::point("migrate-step"))
 }
 
 /// MySQL, after the swap. The tables must be locked.

@@ -81,13 +81,44 @@ impl Definition {
         Some(format!("{} {new_type}{attributes}", quote_name(column)))
     }
 
+    /// The indexes that MariaDB's optimizer is told not to use.
+    pub fn ignored_indexes(&self) -> Vec<String> {
+        let indexes = self.elements("\n  UNIQUE KEY ").chain(self.elements("\n  KEY "));
+        indexes.filter(|(_, rest)| rest_of_element(rest).ends_with(" IGNORED")).map(|(name, _)| name).collect()
+    }
+
+    /// Whether a column or the table has a check. One in a comment does no harm.
+    pub fn may_have_checks(&self) -> bool {
+        self.text.contains(" CHECK (")
+    }
+
+    /// This definition with the checks on the right of `names` under the names on the left.
+    pub fn with_former_check_names(mut self, names: &[(String, String)]) -> Self {
+        for (former, name) in names {
+            let [from, to] = [name, former].map(|name| format!("{CONSTRAINT}{} CHECK ", quote_name(name)));
+            self.text = self.text.replace(&from, &to);
+        }
+        self
+    }
+
     /// All but the table's name, foreign keys and counter: the same for a table and a faithful copy of it.
     pub fn outline(&self) -> String {
-        let text = self.text.replacen(&format!("{COUNTER}{}", self.auto_increment()), "", 1);
-        let text = text.replace(quote_name(&format!("{}_chk_", self.table.table)).trim_end_matches('`'), "`_chk_");
-        let is_key = |line: &str| line.starts_with(&CONSTRAINT[1..]) && line.contains("` FOREIGN KEY (`");
-        let lines = text.lines().skip(1).filter(|line| !is_key(line));
-        lines.map(|line| without_implied_charset(line.trim_end_matches(','))).collect::<Vec<_>>().join("\n")
+        self.outline_as(&self.table)
+    }
+
+    /// The outline that the table will have once it is called `name`.
+    pub fn outline_as(&self, name: &TableName) -> String {
+        let mut text = self.text.replacen(&format!("{COUNTER}{}", self.auto_increment()), "", 1);
+        for table in [&self.table, name] {
+            text = text.replace(quote_name(&format!("{}_chk_", table.table)).trim_end_matches('`'), "`_chk_");
+        }
+        let is_constraint = |line: &&str| line.starts_with(&CONSTRAINT[1..]);
+        let lines = text.lines().skip(1).map(|line| line.trim_end_matches(','));
+        let (mut checks, others): (Vec<&str>, Vec<&str>) = lines.partition(is_constraint);
+        checks.retain(|line| !line.contains("` FOREIGN KEY (`"));
+        // MySQL lists them by name.
+        checks.sort_unstable();
+        Vec::from_iter(others.into_iter().chain(checks).map(without_implied_charset)).join("\n")
     }
 }
 

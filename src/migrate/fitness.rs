@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::plan::{Key, Plan};
+use super::session::{PRIMARY_KEY_POLICY, Policies, TIMESTAMP_POLICY};
 use super::surroundings::NewForms;
-use crate::catalog::{Action, Catalog, Column, ColumnType, Table, TableName, working};
+use crate::catalog::{Action, Catalog, Column, ColumnDefault, ColumnType, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
 use crate::flavor::ServerVersion;
 use crate::source::preflight;
@@ -52,6 +53,27 @@ pub(super) fn check_table(table: &Table) -> Result<()> {
         return Ok(());
     };
     Err(Error::config(format!("{} {flaw}", table.name)).remedy("use the server's own ALTER"))
+}
+
+/// The cut-over alters each changing table and each child, and a policy that cannot be lifted must leave those alone.
+pub(super) fn check_policies(policies: &Policies, plan: &Plan, catalog: &Catalog) -> Result<()> {
+    let gains_attributes = |column: &Column| {
+        matches!(column.kind, ColumnType::Timestamp { .. }) && !column.nullable && column.default == ColumnDefault::None
+    };
+    for table in plan.children().filter_map(|name| catalog.table(name)) {
+        let (flaw, remedy) = if policies.fixed.contains(&PRIMARY_KEY_POLICY) && table.primary_key().is_none() {
+            (
+                "has no primary key, so sql_require_primary_key forbids any ALTER",
+                "GRANT SESSION_VARIABLES_ADMIN ON *.* to the account",
+            )
+        } else if policies.fixed.contains(&TIMESTAMP_POLICY) && table.columns.iter().any(gains_attributes) {
+            ("has a TIMESTAMP to which any ALTER would add a default", "turn explicit_defaults_for_timestamp on")
+        } else {
+            continue;
+        };
+        return Err(Error::new(Kind::Source, format!("{} {flaw}", table.name)).remedy(remedy));
+    }
+    Ok(())
 }
 
 /// The cut-over adds keys with the checks off, and partly after its point of no return, so none may be refused there.
@@ -117,8 +139,8 @@ fn can_be_joined(one: &ColumnType, other: &ColumnType) -> bool {
     }
 }
 
-/// The GRANT statements that the account lacks for `plan`.
-pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result<Vec<String>> {
+/// The GRANT statements that the account lacks for `plan`. The rows of the tables `staged` pass through a temporary one.
+pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan, staged: &[TableName]) -> Result<Vec<String>> {
     let (grants, is_mariadb) = (Grants::load(connection)?, connection.version().is_mariadb());
     // `None` stands for all databases.
     let mut needs = BTreeSet::<(Option<&str>, &str)>::new();
@@ -131,6 +153,7 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result
         needs.extend(["ALTER", "LOCK TABLES"].map(|privilege| (level_of(name), privilege)));
         needs.extend((!is_mariadb).then_some((level_of(name), "REFERENCES")));
     }
+    needs.extend(staged.iter().map(|name| (level_of(name), "CREATE TEMPORARY TABLES")));
     needs.extend(is_mariadb.then_some((None, "RELOAD")));
     // A child in a database that it cannot see would keep its key on the old table.
     needs.insert((None, "SELECT"));
@@ -139,10 +162,11 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan) -> Result
         .extend(hidden.iter().filter(|it| !TableName::new(it, "").is_system()).map(|it| (Some(it.as_str()), "SELECT")));
     let triggers = Vec::from_iter(plan.tables.iter().flat_map(|table| &table.triggers));
     // With a binlog, both servers keep triggers for the privileged.
-    if (is_mariadb || !triggers.is_empty())
+    if (is_mariadb || (!triggers.is_empty() && !grants.is_global("SUPER")))
         && connection.row("SELECT @@global.log_bin_trust_function_creators")?.text(0) == "0"
     {
-        needs.insert((None, "SUPER"));
+        let on_mysql = if connection.version().number < 80_200 { "SET_USER_ID" } else { "SUPER" };
+        needs.insert((None, if is_mariadb { "SUPER" } else { on_mysql }));
     }
     needs.retain(|&(level, privilege)| {
         !level.map_or_else(|| grants.is_global(privilege), |it| grants.covers(privilege, it))

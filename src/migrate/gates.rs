@@ -16,7 +16,7 @@
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::locks::{UNLOCK, expect_no_silence, is_granted};
+use super::locks::{expect_no_silence, is_granted};
 use super::plan::Plan;
 use super::session::{Seat, Session};
 use crate::catalog::TableName;
@@ -53,11 +53,15 @@ impl Gates {
     pub fn connect(session: &mut Session, plan: &Plan) -> Result<Self> {
         let empty = plan.empty_table().ok_or_else(|| Error::internal("a cut-over has no tables"))?;
         if !session.exists(&empty)? {
-            session.run(&format!("CREATE TABLE {empty} (id INT PRIMARY KEY) ENGINE = InnoDB"))?;
+            session.run(&empty, &format!("CREATE TABLE {empty} (id INT PRIMARY KEY) ENGINE = InnoDB"))?;
         }
         let tables = plan.locks(|_| None);
         let be_patient = format!("SET lock_wait_timeout = {}", LONGEST_LOCK_WAIT.as_secs());
-        let gate = |table: &TableName| {
+        let mut renamer = session.connect(Seat::Renamer)?;
+        renamer.execute(&be_patient)?;
+        let mut gate = |table: &TableName| {
+            // Many logins must not look like silence.
+            session.main.execute("DO 0")?;
             let mut connection = session.source.connect().map_err(|error| {
                 error.at(format!(
                     "the cut-over needs a connection for each of {} tables, and two for one that changes",
@@ -67,10 +71,8 @@ impl Gates {
             connection.execute(&be_patient)?;
             Ok((table.clone(), connection))
         };
-        let gates = tables.iter().filter(|table| !table.is_working()).map(gate).collect::<Result<_>>()?;
+        let gates = tables.iter().filter(|table| !table.is_working()).map(&mut gate).collect::<Result<_>>()?;
         let bars = plan.tables.iter().map(|table| gate(&table.name)).collect::<Result<_>>()?;
-        let mut renamer = session.connect(Seat::Renamer)?;
-        renamer.execute(&be_patient)?;
         Ok(Self { renamer, gates, bars, empty: gate(&empty)? })
     }
 
@@ -93,7 +95,7 @@ impl Gates {
             }
             // Of a gate and its bar, the server grants the one that asked first.
             let deadline = Instant::now() + LONGEST_LINING_UP;
-            let _ = await_queue(&mut session.watcher, &gate_ids, deadline);
+            let _ = await_queue(&mut session.observer, &gate_ids, deadline);
             for (table, bar) in bars {
                 // The RENAME goes before it, so it is granted only when it is no longer needed.
                 scope.spawn(move || bar.execute(&format!("LOCK TABLES {table} WRITE; UNLOCK TABLES")));
@@ -101,20 +103,21 @@ impl Gates {
             // It is never killed: that can leave the table's triggers unreadable.
             let renaming = scope.spawn(|| rename_with_retries(renamer, sql));
             // The RENAME is under way whatever fails here, and must get the tables.
-            let _ = await_queue(&mut session.watcher, &later_ids, deadline);
+            let _ = await_queue(&mut session.observer, &later_ids, deadline);
             crash::point("migrate-step");
-            let _ = session.main.execute(UNLOCK);
+            let _ = session.main.execute("UNLOCK TABLES");
             crash::point("migrate-step");
             let mut opened = Vec::new();
             loop {
                 let is_renamed = renaming.is_finished();
                 let opens = |gate: &mut Shut<'_>| {
-                    is_renamed || (renamed.contains(&gate.table) && is_awaited(&mut session.watcher, gate.table))
+                    is_renamed || (renamed.contains(&gate.table) && is_awaited(&mut session.observer, gate.table))
                 };
                 opened.extend(shut.extract_if(.., opens).map(|gate| gate.id));
-                if !interrupt_flushes(&mut session.watcher, &opened).unwrap_or(false) && is_renamed {
+                if !interrupt_flushes(&mut session.observer, &opened).unwrap_or(false) && is_renamed {
                     break;
                 }
+                let _ = session.main.execute("DO 0");
                 std::thread::sleep(LOOK_EVERY);
             }
             renaming.join().unwrap_or_else(|_| Err(Error::internal("the RENAME panicked")))
@@ -164,29 +167,29 @@ fn id_list(ids: &[u32]) -> String {
 
 /// Once it has its lock, a gate goes on to write the table's changed pages to disk, which writers must not wait for.
 /// Returns whether any of the gates `ids` is still in its FLUSH.
-fn interrupt_flushes(watcher: &mut Connection, ids: &[u32]) -> Result<bool> {
+fn interrupt_flushes(observer: &mut Connection, ids: &[u32]) -> Result<bool> {
     if ids.is_empty() {
         return Ok(false);
     }
     // Only after it has opened its table: a KILL during that leaves the table's triggers broken for writers.
-    let flushing = watcher.rows(&format!(
+    let flushing = observer.rows(&format!(
         "SELECT id, state IN ('System lock', 'Table lock') FROM information_schema.processlist \
          WHERE id IN ({}) AND info LIKE 'FLUSH%'",
         id_list(ids)
     ))?;
     for gate in flushing.iter().filter(|gate| gate.text(1) == "1") {
-        watcher.execute(&format!("KILL QUERY {}", gate.number::<u32>(0)?))?;
+        observer.execute(&format!("KILL QUERY {}", gate.number::<u32>(0)?))?;
     }
     Ok(!flushing.is_empty())
 }
 
 /// Returns when each of the connections `ids` is waiting for its lock, or at `deadline`.
-fn await_queue(watcher: &mut Connection, ids: &[u32], deadline: Instant) -> Result<()> {
+fn await_queue(observer: &mut Connection, ids: &[u32], deadline: Instant) -> Result<()> {
     let list = id_list(ids);
     let query = format!(
         "SELECT COUNT(*) FROM information_schema.processlist WHERE id IN ({list}) AND state LIKE 'Waiting for%metadata lock'"
     );
-    while watcher.row(&query)?.number::<usize>(0)? < ids.len() && Instant::now() < deadline {
+    while observer.row(&query)?.number::<usize>(0)? < ids.len() && Instant::now() < deadline {
         std::thread::sleep(LOOK_EVERY);
     }
     Ok(())
@@ -194,9 +197,9 @@ fn await_queue(watcher: &mut Connection, ids: &[u32], deadline: Instant) -> Resu
 
 /// Whether the RENAME has asked for `table`, which it does for one after another. A gate does not keep PREPARE
 /// from a table, and such a request does.
-fn is_awaited(watcher: &mut Connection, table: &TableName) -> bool {
+fn is_awaited(observer: &mut Connection, table: &TableName) -> bool {
     let query = quote_text(&format!("SELECT 1 FROM {table}"));
     let probe =
         format!("SET @patience = @@lock_wait_timeout, lock_wait_timeout = 0; PREPARE fkrelay_probe FROM {query}");
-    watcher.execute(&probe).and(watcher.execute("SET lock_wait_timeout = @patience")).is_err()
+    observer.execute(&probe).and(observer.execute("SET lock_wait_timeout = @patience")).is_err()
 }

@@ -4,15 +4,16 @@ use std::time::{Duration, Instant};
 
 use super::alteration::Change;
 use super::copy_table::{self, is_refusal};
-use super::cut_over;
-use super::fitness;
 use super::journal::{Folder, Journal, Phase};
+use super::locks::{NOT_LOCKED, Retries};
 use super::meter::Meter;
-use super::phases::{Attempt, undo_unfinished_cut_over};
+use super::phases::{Attempt, LOOK_EVERY};
+use super::plan::{Changing, Plan};
 use super::proposal::Proposal;
 use super::session::Session;
 use super::settings::Settings;
-use super::throttle::Throttle;
+use super::watcher::Watcher;
+use super::{fitness, recovery};
 use crate::catalog::{Dialect, TableName};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::table_label;
@@ -38,7 +39,7 @@ pub(crate) struct Job<'a> {
 
 impl<'a> Job<'a> {
     pub fn new(settings: &'a Settings, table: &TableName, print: Print<'a>, stop: &'a Stop) -> Result<Self> {
-        Throttle::new(settings)?;
+        settings.replicas()?;
         if settings.pacing.lock_timeout < SHORTEST_LOCK_TIMEOUT {
             return Err(Error::config("--lock-timeout is below 10ms").remedy("give it a duration such as 300ms"));
         }
@@ -50,14 +51,10 @@ impl<'a> Job<'a> {
     }
 
     fn with_session<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
-        let mut session = Session::open(self.settings, &self.table)?;
+        let mut session = Session::open(&self.settings.source, self.settings.pacing.lock_timeout, &self.table)?;
         let outcome = work(&mut session);
         session.close();
         outcome
-    }
-
-    fn propose(&self, session: &mut Session, change: &Change) -> Result<Proposal> {
-        Proposal::make(session, &self.table, change, !self.settings.pacing.replicas.is_empty())
     }
 
     /// Whether the table's latest migration is for `change`.
@@ -70,7 +67,7 @@ impl<'a> Job<'a> {
         if let Some(journal) = self.folder.read()?.filter(|journal| journal.phase != Phase::Done) {
             return (self.print)(&format!("{}.\n", self.what_is_needed(&journal)));
         }
-        let proposal = self.with_session(|session| self.propose(session, change))?;
+        let proposal = self.with_session(|session| Proposal::make(session, self.settings, change))?;
         (self.print)(&proposal.to_string())?;
         proposal.require_feasible()?;
         (self.print)("No table of yours was changed. Add --execute to make the change.\n")
@@ -92,10 +89,12 @@ impl<'a> Job<'a> {
                 None => return Ok(()),
             },
         };
-        let mut has_used_running_relay = false;
+        let (mut has_used_running_relay, mut watcher) = (false, self.watcher_for(&journal)?);
         let outcome = self.with_retries(|session| {
-            let (Self { settings, folder, stop, .. }, has_used_running_relay) = (&*self, &mut has_used_running_relay);
-            Attempt { session, settings, folder, journal: &mut journal, meter, stop, has_used_running_relay }.run()
+            self.upgrade(session, &mut journal)?;
+            let (Self { settings, folder, stop, .. }, journal) = (&*self, &mut journal);
+            let (has_used_running_relay, watcher) = (&mut has_used_running_relay, &mut watcher);
+            Attempt { session, settings, folder, journal, meter, stop, has_used_running_relay, watcher }.run()
         });
         outcome.map_err(|error| match error.kind() {
             Kind::Drift => error,
@@ -103,7 +102,31 @@ impl<'a> Job<'a> {
         })?;
         let names = Vec::from_iter(journal.plan.tables.iter().map(|table| table_label(&table.name))).join(", ");
         let old = Vec::from_iter(journal.old_tables().iter().map(table_label)).join(", ");
-        (self.print)(&format!("Changed {names}. Kept until --drop-old: {old}.\n"))
+        (self.print)(&format!("Changed {names}. Kept until --drop-old: {old}.\n"))?;
+        verdict(journal)
+    }
+
+    fn watcher_for(&self, journal: &Journal) -> Result<Watcher> {
+        let mut watcher = Watcher::default();
+        if journal.is_in_cut_over() {
+            watcher.post(self.settings, &self.folder, &self.table)?;
+        }
+        Ok(watcher)
+    }
+
+    /// Begins a migration of format 1 anew, unless it is past its point of no return.
+    fn upgrade(&self, session: &mut Session, journal: &mut Journal) -> Result<()> {
+        if !journal.is_of_format_1() || recovery::is_committed(session, journal)? {
+            return Ok(());
+        }
+        tracing::warn!("starting the copy again, since an earlier version of fkrelay has converted its rows");
+        recovery::undo_unfinished_cut_over(session, &self.folder, journal)?;
+        recovery::drop_copies(session, journal)?;
+        let mut proposal = Proposal::make(session, self.settings, &journal.change)?;
+        proposal.is_instant = false;
+        proposal.require_feasible()?;
+        *journal = Journal::new(journal.change.clone(), proposal.plan, journal.older_tables.clone());
+        self.folder.write(journal)
     }
 
     /// Returns the journal of a migration that is to be run, or `None` if nothing more is to be done.
@@ -115,16 +138,15 @@ impl<'a> Job<'a> {
         let is_repeated = |journal: &Journal| {
             journal.is_for(change) && journal.plan.tables.iter().all(|table| older_tables.contains(&table.old))
         };
-        if finished.as_ref().is_some_and(is_repeated) {
-            return (self.print)("That change has been made. To make it once more, use --drop-old first.\n")
-                .map(|()| None);
+        if let Some(journal) = finished.filter(is_repeated) {
+            (self.print)("That change has been made. To make it once more, use --drop-old first.\n")?;
+            return verdict(journal).map(|()| None);
         }
-        let mut proposal = self.propose(session, change)?;
+        let mut proposal = Proposal::make(session, self.settings, change)?;
         (self.print)(&proposal.to_string())?;
         proposal.require_feasible()?;
         if let (true, [table]) = (proposal.is_instant, &proposal.plan.tables[..]) {
-            let alter = |session: &mut Session| copy_table::alter(session, &table.name, &table.clauses, true);
-            match session.locked(&proposal.plan.locks(|_| None), self.stop, alter) {
+            match self.alter_instantly(session, &proposal.plan, table) {
                 Ok(()) => {
                     return (self.print)(&format!("Changed {} instantly.\n", table_label(&table.name))).map(|()| None);
                 }
@@ -141,6 +163,24 @@ impl<'a> Job<'a> {
         self.folder.write(&journal).map(|()| Some(journal))
     }
 
+    fn alter_instantly(&self, session: &mut Session, plan: &Plan, table: &Changing) -> Result<()> {
+        let (locks, mut retries) = (plan.locks(|_| None), Retries::default());
+        loop {
+            if let Some(file) = self.settings.postponed_by() {
+                tracing::info!("postponing the cut-over, which is the server's ALTER, while {} exists", file.display());
+            }
+            while self.settings.postponed_by().is_some() {
+                self.stop.sleep(LOOK_EVERY)?;
+            }
+            let alter =
+                |it: &mut Session| copy_table::alter(it, (table, &plan.rules), (&table.name, &table.clauses), true);
+            match session.try_locked(&locks, alter)? {
+                Some(()) => return Ok(()),
+                None => retries.pause(NOT_LOCKED, session.lock_timeout, self.stop)?,
+            }
+        }
+    }
+
     /// Brings back the state from before the migration.
     pub fn abort(&mut self) -> Result<()> {
         let Some(mut journal) = self.locked_journal()? else {
@@ -150,17 +190,15 @@ impl<'a> Job<'a> {
                 table_label(&self.table)
             ));
         };
+        let mut watcher = self.watcher_for(&journal)?;
         self.with_retries(|session| {
-            undo_unfinished_cut_over(session, &self.folder, &mut journal)?;
+            recovery::undo_unfinished_cut_over(session, &self.folder, &mut journal)?;
             if journal.phase >= Phase::Committed {
                 return Err(Error::config("it is too late for --abort").remedy(self.what_is_needed(&journal)));
             }
-            journal.plan.empty_table().map_or(Ok(()), |table| session.drop_working_table(&table))?;
-            journal.plan.tables.iter().try_for_each(|table| {
-                session.drop_working_table(&table.copy)?;
-                session.drop_room_for(&table.old)
-            })
+            recovery::drop_copies(session, &journal)
         })?;
+        watcher.dismiss();
         if journal.older_tables.is_empty() {
             self.folder.remove()?;
         } else {
@@ -219,7 +257,7 @@ impl<'a> Job<'a> {
     }
 
     fn what_is_needed(&self, journal: &Journal) -> String {
-        let is_swapped = || self.with_session(|session| cut_over::is_swapped(session, &journal.plan)).unwrap_or(false);
+        let is_committed = || self.with_session(|session| recovery::is_committed(session, journal)).unwrap_or(false);
         let state = match journal.phase {
             Phase::Done => {
                 return "The migration is finished, and the old table has missed the writes since".to_owned();
@@ -227,7 +265,7 @@ impl<'a> Job<'a> {
             Phase::Preparing | Phase::Copying => {
                 "is unfinished, and its tables are unchanged. Run it with --execute to go on, or with --abort to drop the copies"
             }
-            Phase::CuttingOver if !is_swapped() => {
+            Phase::CuttingOver if !is_committed() => {
                 "is in its cut-over, and some writes may be refused. Run it with --execute to finish it, or with --abort to undo it"
             }
             Phase::CuttingOver | Phase::Committed => {
@@ -236,4 +274,15 @@ impl<'a> Job<'a> {
         };
         format!("The migration of {} with {} {state}", table_label(&self.table), journal.change)
     }
+}
+
+/// Says what a finished migration has found wrong, or could not find out.
+fn verdict(journal: Journal) -> Result<()> {
+    if !journal.is_confirmed {
+        tracing::warn!(
+            "the tables were not compared as they were at the cut-over. If something wrote to them under sql_log_bin = 0 \
+             just before it, that write is only in the old table"
+        );
+    }
+    journal.flaw.map_or(Ok(()), Err)
 }

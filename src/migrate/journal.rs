@@ -17,7 +17,8 @@ use crate::extent::Bound;
 use crate::log::{ReadingPlace, RowKey};
 
 const FILE: &str = "journal.json";
-const FORMAT: u32 = 1;
+/// The copies of format 1 were filled without regard to the server's time zone and `sql_mode`.
+const FORMAT: u32 = 2;
 
 /// The stage that a migration has reached.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,7 +26,7 @@ pub(super) enum Phase {
     /// The copies may or may not have been made.
     Preparing,
     Copying,
-    /// Keys and triggers may have been added that must go again. On MySQL, the RENAME may also have been done.
+    /// Keys and triggers may have been added that must go again. The point of no return may also have been passed.
     CuttingOver,
     /// There is no way back.
     Committed,
@@ -42,6 +43,12 @@ pub(super) struct Journal {
     pub progress: Progress,
     /// What earlier migrations of the table have left for `--drop-old`.
     pub older_tables: Vec<TableName>,
+    /// The copies were found equal to their tables as both were at the cut-over.
+    #[serde(default)]
+    pub is_confirmed: bool,
+    /// What was found wrong after the point of no return.
+    #[serde(default)]
+    pub flaw: Option<Error>,
 }
 
 /// How far the copying has got.
@@ -65,7 +72,17 @@ pub(super) struct TableProgress {
 
 impl Journal {
     pub fn new(change: Change, plan: Plan, older_tables: Vec<TableName>) -> Self {
-        Self { format: FORMAT, change, plan, phase: Phase::Preparing, progress: Progress::default(), older_tables }
+        let (phase, progress) = (Phase::Preparing, Progress::default());
+        Self { format: FORMAT, change, plan, phase, progress, older_tables, is_confirmed: false, flaw: None }
+    }
+
+    pub fn is_of_format_1(&self) -> bool {
+        self.format == 1
+    }
+
+    /// Whether writes may be refused.
+    pub fn is_in_cut_over(&self) -> bool {
+        matches!(self.phase, Phase::CuttingOver | Phase::Committed)
     }
 
     /// An aborted migration has no tables. Its journal stays only to list the older ones.

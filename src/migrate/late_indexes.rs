@@ -5,7 +5,8 @@
 use super::copy_table::is_refusal;
 use super::definition::Definition;
 use super::plan::Changing;
-use super::session::Session;
+use super::server_rules::{ServerRules, within};
+use super::session::{Session, run_on};
 use crate::catalog::{TableName, working};
 use crate::error::Result;
 use crate::sql::{Connection, quote_name};
@@ -24,14 +25,15 @@ pub(super) fn find(session: &mut Session, trial: &TableName) -> Result<Vec<(Stri
 
 pub(super) fn drop_all(session: &mut Session, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
     let clauses = Vec::from_iter(indexes.iter().map(|(name, _)| format!("DROP INDEX {}", quote_name(name))));
-    if clauses.is_empty() { Ok(()) } else { session.run(&working::alter_statement(table, &clauses.join(", "))) }
+    if clauses.is_empty() { Ok(()) } else { session.run(table, &working::alter_statement(table, &clauses.join(", "))) }
 }
 
-pub(super) fn build(connection: &mut Connection, table: &Changing) -> Result<()> {
+pub(super) fn build(connection: &mut Connection, table: &Changing, rules: &ServerRules) -> Result<()> {
     if !table.late_indexes.is_empty() {
         tracing::info!("building the indexes of {}", table.copy);
     }
-    add_missing(connection, &table.copy, &table.late_indexes)
+    // An index may be on an expression.
+    within(connection, &rules.for_values(), |connection| add_missing(connection, &table.copy, &table.late_indexes))
 }
 
 fn add_missing(connection: &mut Connection, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
@@ -41,6 +43,6 @@ fn add_missing(connection: &mut Connection, table: &TableName, indexes: &[(Strin
     if clauses.is_empty() {
         Ok(())
     } else {
-        connection.execute(&working::marked(&working::alter_statement(table, &clauses), &[]))
+        run_on(connection, table, &working::marked(&working::alter_statement(table, &clauses), &[]))
     }
 }

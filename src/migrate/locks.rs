@@ -13,11 +13,9 @@ use crate::stop::Stop;
 
 const TRIES_WITHOUT_WAITING: u32 = 100;
 const BETWEEN_TRIES: Duration = Duration::from_millis(2);
-/// If this host vanishes, the server ends a session that holds locks after so long.
+/// If the command stands still or its host vanishes, the server ends a session that holds locks after so long.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(10);
-/// Without its locks, a session may be silent again.
-pub(super) const UNLOCK: &str = "UNLOCK TABLES; SET wait_timeout = 604800";
 
 impl Session {
     /// Runs `work` with `tables` locked for writing. `None` if the lock was not had in time.
@@ -31,7 +29,7 @@ impl Session {
         expect_no_silence(&mut self.main, self.lock_timeout)?;
         let is_locked = (self.is_mariadb() && self.lock_in_a_gap(&sql)?) || self.queue_for_lock(&sql)?;
         let outcome = is_locked.then(|| work(self)).transpose();
-        let unlocked = self.main.execute(UNLOCK);
+        let unlocked = self.main.execute("UNLOCK TABLES").and_then(|()| self.set_urgent(self.is_urgent));
         outcome.and_then(|outcome| unlocked.map(|()| outcome))
     }
 
@@ -65,13 +63,13 @@ impl Session {
     /// Waits for the lock for up to `lock_timeout`.
     /// The servers' own time-out counts whole seconds, and each table by itself.
     fn queue_for_lock(&mut self, sql: &str) -> Result<bool> {
-        let Self { main, watcher, lock_timeout, .. } = self;
+        let Self { main, observer, lock_timeout, .. } = self;
         let (id, (has_ended, end)) = (main.id(), mpsc::channel::<()>());
         main.execute(&format!("SET lock_wait_timeout = {}", lock_timeout.as_secs() + 1))?;
         let outcome = std::thread::scope(|scope| {
             scope.spawn(move || {
                 let mut patience = *lock_timeout;
-                while end.recv_timeout(patience).is_err() && !kill_if_waiting(watcher, id).unwrap_or(true) {
+                while end.recv_timeout(patience).is_err() && !kill_if_waiting(observer, id).unwrap_or(true) {
                     patience = BETWEEN_TRIES;
                 }
             });
@@ -87,10 +85,10 @@ impl Session {
 }
 
 /// A KILL that meets MariaDB while it opens a table leaves the table's triggers broken for writers.
-fn kill_if_waiting(watcher: &mut Connection, id: u32) -> Result<bool> {
+fn kill_if_waiting(observer: &mut Connection, id: u32) -> Result<bool> {
     let waiting = format!("SELECT 1 FROM information_schema.processlist WHERE id = {id} AND state LIKE 'Waiting for%'");
-    let is_waiting = watcher.version().flavor == Flavor::MySql || !watcher.rows(&waiting)?.is_empty();
-    if is_waiting { watcher.execute(&format!("KILL QUERY {id}")).map(|()| true) } else { Ok(false) }
+    let is_waiting = observer.version().flavor == Flavor::MySql || !observer.rows(&waiting)?.is_empty();
+    if is_waiting { observer.execute(&format!("KILL QUERY {id}")).map(|()| true) } else { Ok(false) }
 }
 
 pub(super) const NOT_LOCKED: &str =

@@ -1,16 +1,17 @@
 //! How a table's rows become its copy's, and by which columns the two are matched.
 
+use super::conversion::Pair;
+use super::copy_table;
+use super::definition::Definition;
 use super::plan::Changing;
-use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, IndexPart, Table, TableName};
+use super::server_rules::ServerRules;
+use super::session::Session;
+use super::stage::Stage;
+use crate::catalog::{
+    Column, ColumnDefault, ColumnOrigin, ColumnType, Dialect, Index, IndexKind, IndexPart, Table, TableName,
+};
 use crate::error::{Error, Result};
 use crate::extent::ChunkKey;
-use crate::sql::quote_name;
-
-/// One column in the table and in its copy.
-pub(super) struct Pair {
-    pub old: Column,
-    pub new: Column,
-}
 
 pub(super) struct Mapping {
     pub copy: TableName,
@@ -23,64 +24,162 @@ pub(super) struct Mapping {
     pub matched: Vec<Pair>,
     /// Every column whose values are copied.
     pub copied: Vec<Pair>,
+    /// The stored generated columns that the change does not concern. The copy computes them anew.
+    pub recomputed: Vec<Pair>,
     /// New columns that need a value and have no default, each with what an ALTER would give it.
     pub filled: Vec<(String, &'static str)>,
+    /// The columns in which the change makes dates.
+    pub new_dates: Vec<String>,
     /// A range of the table's key is a range of an index of the copy too.
     pub shares_ranges: bool,
-    /// The server's time zone decides some new value, as it would in an ALTER.
-    pub needs_local_time: bool,
+    /// An insert into the copy evaluates something: a generated column, a default, a check or an index's expression.
+    pub has_expressions: bool,
+    /// So does a delete, in order to find the row's entries in an index.
+    pub has_computed_index: bool,
+    pub rules: ServerRules,
+    pub accepts_rounding: bool,
+    /// Set if rows cannot go straight from the table to the copy.
+    pub stage: Option<Stage>,
+    /// Set once the comparison runs in a consistent read, which the stage's ALTER would end.
+    pub is_swapped: bool,
 }
 
 impl Mapping {
-    pub fn new(before: &Table, after: &Table, table: &Changing) -> Result<Self> {
-        if after.columns.len() != table.origins.len() {
-            return Err(Error::config(format!("the server gives {} other columns than the change names", table.name))
-                .remedy("use the server's own ALTER"));
+    /// `copy` is the table's copy, or another table in that form.
+    pub fn load(
+        session: &mut Session,
+        dialect: &Dialect,
+        (table, copy): (&Changing, &TableName),
+        (rules, accepts_rounding): (&ServerRules, bool),
+    ) -> Result<Self> {
+        let (before, _) = with_usable_indexes(session, dialect, &table.name)?;
+        let (after, definition) = with_usable_indexes(session, dialect, copy)?;
+        let mut mapping = Self::of_keys(&before, &after, table, (rules, accepts_rounding))?;
+        mapping.add_columns(&before, &after, table);
+        mapping.has_expressions |= mapping.has_computed_index || definition.may_have_checks();
+        mapping.check(&after)?;
+        // In the server's session, a constant may not find such a key's row.
+        let needs_own_session = |pair: &Pair| {
+            is_date(&pair.old)
+                || (matches!(pair.old.kind, ColumnType::Char { .. }) && rules.has_mode("PAD_CHAR_TO_FULL_LENGTH"))
+        };
+        if mapping.copied.iter().any(|pair| mapping.needs_alter(pair))
+            || (mapping.has_expressions && mapping.matched.iter().any(needs_own_session))
+        {
+            mapping.stage = Some(Stage::new(&mut session.main, &mapping)?);
         }
-        let pair = |old: usize, new: usize| Pair { old: before.columns[old].clone(), new: after.columns[new].clone() };
+        Ok(mapping)
+    }
+
+    fn of_keys(
+        before: &Table,
+        after: &Table,
+        table: &Changing,
+        (rules, accepts_rounding): (&ServerRules, bool),
+    ) -> Result<Self> {
+        if after.columns.len() != table.origins.len() {
+            return Err(refusal(format!("the server gives {} other columns than the change names", table.name)));
+        }
         let (index, copy_index, columns) = choose_keys(before, after, table).ok_or_else(|| {
             Error::config(format!("{} has no usable key: rows cannot be matched with those of a copy", table.name)).remedy(
-                "it needs a primary key, or a unique key of NOT NULL columns, both before and after the change. Their \
-                 columns must be whole numbers, strings or dates that exist already, and stay of their kind",
+                "it needs a primary key, or a unique key of NOT NULL columns that is not IGNORED, both before and after the \
+                 change. Their columns must be whole numbers, strings or dates that exist already, and stay of their kind",
             )
         })?;
         let mut keys = Table::new(table.name.clone(), "innodb", before.collation.clone(), Vec::new());
         keys.columns = columns.iter().map(|&(old, _)| before.columns[old].clone()).collect();
         let parts = index.parts.iter().enumerate().map(|(at, part)| IndexPart { column: Some(at), ..part.clone() });
         keys.indexes.push(Index { kind: IndexKind::Primary, parts: parts.collect(), ..index.clone() });
-
-        let (mut copied, mut filled, mut needs_local_time) = (Vec::new(), Vec::new(), false);
-        let has_timestamps = after.columns.iter().any(is_timestamp);
-        for (at, (column, origin)) in after.columns.iter().zip(&table.origins).enumerate() {
-            needs_local_time |= match origin {
-                _ if column.generated.is_some() => has_timestamps,
-                ColumnOrigin::Old(old) => {
-                    copied.push(pair(*old, at));
-                    is_timestamp(&before.columns[*old]) != is_timestamp(column)
-                }
-                _ => {
-                    filled.extend(implicit_default(column).map(|value| (column.name.clone(), value)));
-                    matches!(column.default, ColumnDefault::CurrentTimestamp { .. } | ColumnDefault::Expression(_))
-                        && !is_timestamp(column)
-                }
-            };
-        }
-        let (ordered, matched) =
-            (&columns[..index.parts.len()], Vec::from_iter(columns.iter().map(|&(old, new)| pair(old, new))));
+        let pair = |&(old, new): &Places| Pair { old: before.columns[old].clone(), new: after.columns[new].clone() };
+        let (ordered, matched) = (&columns[..index.parts.len()], Vec::from_iter(columns.iter().map(pair)));
         let heirs = Vec::from_iter(ordered.iter().map(|&(_, new)| new));
         let shares_ranges = after.indexes.iter().any(|index| index.begins_with(&heirs))
             && !matched[..ordered.len()].iter().any(Pair::changes_collation);
-        if needs_local_time && matched.iter().any(|pair| is_timestamp(&pair.old)) {
-            return Err(Error::config(format!(
-                "the key of {} has a TIMESTAMP, and the change depends on the time zone",
-                table.name
-            ))
-            .remedy("use the server's own ALTER"));
-        }
-        let order = ChunkKey::of(&keys).ok_or_else(|| Error::internal("the chosen key has no order"))?;
-        let (copy, copy_index) = (table.copy.clone(), copy_index.clone());
-        Ok(Self { copy, keys, order, copy_index, matched, copied, filled, shares_ranges, needs_local_time })
+        let is_computed = |part: &IndexPart| part.column.is_none_or(|at| after.columns[at].is_virtual());
+        Ok(Self {
+            copy: after.name.clone(),
+            order: ChunkKey::rough(&keys).ok_or_else(|| Error::internal("the chosen key has no order"))?,
+            keys,
+            copy_index: copy_index.clone(),
+            matched,
+            copied: Vec::new(),
+            recomputed: Vec::new(),
+            filled: Vec::new(),
+            new_dates: Vec::new(),
+            shares_ranges,
+            has_expressions: false,
+            has_computed_index: after.indexes.iter().flat_map(|index| &index.parts).any(is_computed),
+            rules: rules.clone(),
+            accepts_rounding,
+            stage: None,
+            is_swapped: false,
+        })
     }
+
+    fn add_columns(&mut self, before: &Table, after: &Table, table: &Changing) {
+        for (column, origin) in after.columns.iter().zip(&table.origins) {
+            let pair = match origin {
+                ColumnOrigin::Old(old) => Some(Pair { old: before.columns[*old].clone(), new: column.clone() }),
+                _ => None,
+            };
+            if is_date(column) && !column.is_virtual() && pair.as_ref().is_none_or(Pair::changes_type) {
+                self.new_dates.push(column.name.clone());
+            }
+            self.has_expressions |= column.generated.is_some();
+            match pair {
+                _ if column.is_virtual() => {}
+                Some(pair) if column.generated.is_some() => self.recomputed.push(pair),
+                Some(pair) => self.copied.push(pair),
+                None if column.generated.is_some() => {}
+                None => {
+                    self.filled.extend(implicit_default(column).map(|value| (column.name.clone(), value)));
+                    self.has_expressions |=
+                        matches!(column.default, ColumnDefault::CurrentTimestamp { .. } | ColumnDefault::Expression(_));
+                }
+            }
+        }
+    }
+
+    /// Fails for a copy whose rows could not be taken out and put in again.
+    fn check(&self, after: &Table) -> Result<()> {
+        let name = &self.keys.name;
+        let is_in_local_time =
+            |pair: &Pair| matches!(pair.old.kind, ColumnType::Timestamp { .. }) && !self.rules.is_utc;
+        if self.has_computed_index && self.matched.iter().any(is_in_local_time) {
+            return Err(refusal(format!(
+                "the key of {name} has a TIMESTAMP, which is found in UTC, and an index is computed in the server's time zone"
+            )));
+        }
+        if after.column_index("FTS_DOC_ID").is_some() && after.indexes.iter().any(|it| it.kind == IndexKind::Fulltext) {
+            return Err(refusal(format!(
+                "{name} has a column FTS_DOC_ID, whose values InnoDB takes only once and in rising order"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Whether only the server's ALTER can say what the column's new values are.
+    pub fn needs_alter(&self, pair: &Pair) -> bool {
+        pair.changes_type() && (self.accepts_rounding || !pair.has_one_faithful_result(&self.rules))
+    }
+
+    /// Takes the names that the table and its copy have after the cut-over.
+    pub fn follow_swap(&mut self, table: &Changing) {
+        (self.keys.name, self.copy, self.is_swapped) = (table.old.clone(), table.name.clone(), true);
+    }
+}
+
+fn refusal(cause: String) -> Error {
+    Error::config(cause).remedy("use the server's own ALTER")
+}
+
+/// MySQL lets a session use an invisible index. MariaDB does not, so there it is as good as absent.
+fn with_usable_indexes(session: &mut Session, dialect: &Dialect, name: &TableName) -> Result<(Table, Definition)> {
+    let (mut table, definition) = (copy_table::load(session, dialect, name)?, Definition::of(&mut session.main, name)?);
+    let ignored = definition.ignored_indexes();
+    // It is still kept up to date, and finds no row, which is also true of a hashed one.
+    table.indexes.iter_mut().filter(|index| ignored.contains(&index.name)).for_each(|index| index.hashed = true);
+    Ok((table, definition))
 }
 
 /// Where one column is in the table, and in the copy.
@@ -138,8 +237,8 @@ fn can_match(old: &Column, new: &Column) -> bool {
     is_comparable && crate::extent::has_order(old)
 }
 
-fn is_timestamp(column: &Column) -> bool {
-    matches!(column.kind, ColumnType::Timestamp { .. })
+fn is_date(column: &Column) -> bool {
+    matches!(column.kind, ColumnType::Date | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. })
 }
 
 fn implicit_default(column: &Column) -> Option<&'static str> {
@@ -155,51 +254,4 @@ fn implicit_default(column: &Column) -> Option<&'static str> {
         T::Inet6 => "'::'",
         _ => "0",
     })
-}
-
-impl Pair {
-    pub fn changes_collation(&self) -> bool {
-        self.old.kind.string_collation() != self.new.kind.string_collation()
-    }
-
-    /// SQL that is true if `new`, a value of the new column, has lost nothing of `old`.
-    pub fn is_same_sql(&self, old: &str, new: &str) -> String {
-        use ColumnType as T;
-        let bytes = |sql: &str| format!("CAST({sql} AS BINARY)");
-        let has_text = |kind: &T| kind.string_collation().is_some() || matches!(kind, T::Enum { .. } | T::Set { .. });
-        let (old, new) = match (&self.old.kind, &self.new.kind) {
-            (T::Geometry { .. } | T::Vector { .. }, _) => (bytes(old), bytes(new)),
-            (kind, same) if kind == same && has_text(kind) => (bytes(old), bytes(new)),
-            (T::Char { collation, .. } | T::VarChar { collation, .. } | T::Text { collation, .. }, kind)
-                if has_text(kind) =>
-            {
-                (bytes(old), bytes(&format!("CONVERT({new} USING {})", quote_name(&collation.charset))))
-            }
-            (T::Enum { .. } | T::Set { .. } | T::Json, kind) if has_text(kind) => {
-                (bytes(&format!("CONVERT({old} USING utf8mb4)")), bytes(&format!("CONVERT({new} USING utf8mb4)")))
-            }
-            (kind, T::Json) if has_text(kind) => {
-                (format!("CAST(CONVERT({old} USING utf8mb4) AS JSON)"), new.to_owned())
-            }
-            // Compared as they are, both would be rounded alike.
-            (T::Integer { .. }, T::Float | T::Double) => (old.to_owned(), format!("CAST({new} AS DECIMAL(65))")),
-            (T::Decimal { scale, .. }, T::Float | T::Double) => {
-                (old.to_owned(), format!("CAST({new} AS DECIMAL(65, {scale}))"))
-            }
-            // In local time, two moments can look alike.
-            (T::Timestamp { .. }, T::Timestamp { .. }) => {
-                (format!("UNIX_TIMESTAMP({old})"), format!("UNIX_TIMESTAMP({new})"))
-            }
-            _ => (old.to_owned(), new.to_owned()),
-        };
-        format!("{old} <=> {new}")
-    }
-}
-
-/// `value`, a string, as one that compares like `column`'s.
-pub(super) fn collated_as(column: &Column, value: &str) -> String {
-    match column.kind.string_collation() {
-        Some(it) => format!("CONVERT({value} USING {}) COLLATE {}", quote_name(&it.charset), quote_name(&it.name)),
-        None => value.to_owned(),
-    }
 }

@@ -24,6 +24,11 @@ impl Meter {
             "{doing} about {rows} rows{}",
             if rows_done > 0 { format!(", from row {rows_done} on") } else { String::new() }
         );
+        self.begin_quietly(doing, rows_done, rows)
+    }
+
+    /// For a pass that is repeated again and again. It is logged only if it takes long.
+    pub(super) fn begin_quietly(&self, doing: &'static str, rows_done: u64, rows: u64) -> Pass {
         let now = Instant::now();
         Pass { meter: self.clone(), doing, rows, rows_at_start: rows_done, began: now, logged_at: now }
     }

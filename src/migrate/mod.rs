@@ -8,7 +8,9 @@
 //! `docs/online-changes.md` has the cut-over's steps, and the reasons for their order.
 
 mod alteration;
+mod checks;
 mod comparison;
+mod conversion;
 mod copy_table;
 mod copying;
 mod cut_over;
@@ -19,24 +21,33 @@ mod gates;
 mod job;
 mod journal;
 mod key_moves;
+mod last_check;
 mod late_indexes;
 mod locks;
 mod mapping;
 mod meter;
+mod outcome;
 mod own_relay;
 mod pending;
 mod phases;
 mod plan;
 mod proposal;
 mod queries;
+mod recovery;
+mod server_rules;
 mod session;
 mod settings;
+mod stage;
+mod statistics;
 mod surroundings;
 mod throttle;
+mod topology;
 mod triggers;
 mod walk;
+mod watcher;
 
 pub(crate) use alteration::Change;
 pub(crate) use job::Job;
 pub(crate) use meter::Meter;
 pub(crate) use settings::{Pacing, Settings};
+pub(crate) use watcher::watch;

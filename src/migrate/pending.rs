@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::mapping::Mapping;
+use super::queries::Difference;
 use crate::error::{Error, Kind, Result};
 use crate::log::RowKey;
 use crate::sql::Connection;
@@ -16,6 +17,7 @@ const FAILURES_THAT_COUNT: u32 = 2;
 /// Finding a duplicate takes several statements, so the rest is left for the next time.
 const MOST_DUPLICATES_SOUGHT: usize = 20;
 const DUPLICATE: u16 = 1062;
+const CHANGED: &str = "rounded, cut or otherwise changed";
 
 #[derive(Default)]
 struct Failures {
@@ -88,8 +90,8 @@ impl Pending {
             }
             let failed: Vec<(RowKey, String)> = match (inserted, batch) {
                 (Ok(()), _) => {
-                    let differing = mapping.differing(connection, &condition)?.into_iter();
-                    differing.map(|(key, _)| (key, "a value is rounded, cut or otherwise changed".to_owned())).collect()
+                    let differing = mapping.differing(connection, &condition).map_err(|it| as_misfit(mapping, it))?;
+                    differing.into_iter().map(|Difference { key, columns }| (key, changed(columns))).collect()
                 }
                 (Err(error), _) if !is_duplicate(&error) => return Err(as_misfit(mapping, error)),
                 (Err(error), [key]) => {
@@ -111,6 +113,13 @@ impl Pending {
     }
 }
 
+fn changed(columns: Option<String>) -> String {
+    match columns {
+        Some(columns) => format!("{columns} would be {CHANGED}"),
+        None => "its key would change".to_owned(),
+    }
+}
+
 fn is_duplicate(error: &Error) -> bool {
     error.server_code() == Some(DUPLICATE)
 }
@@ -119,7 +128,22 @@ fn is_duplicate(error: &Error) -> bool {
 pub(super) fn as_misfit(mapping: &Mapping, error: Error) -> Error {
     match error.server_code() {
         // NULL, out of range, cut short, not of the type, no geometry, no JSON, or against a check.
-        Some(1048 | 1264 | 1265 | 1292 | 1364..=1367 | 1406 | 1416 | 1526 | 1690 | 3140 | 3144 | 3819 | 4025) => {
+        Some(
+            1048
+            | 1138
+            | 1263..=1265
+            | 1292
+            | 1300
+            | 1364..=1367
+            | 1406
+            | 1411
+            | 1416
+            | 1441
+            | 1526
+            | 1690
+            | 1916..=1918,
+        )
+        | Some(3037 | 3140..=3158 | 3643 | 3751..=3752 | 3819 | 3903..=3907 | 4025 | 4078) => {
             misfit(mapping, error.cause())
         }
         _ => error,
@@ -127,6 +151,11 @@ pub(super) fn as_misfit(mapping: &Mapping, error: Error) -> Error {
 }
 
 fn misfit(mapping: &Mapping, cause: &str) -> Error {
-    Error::new(Kind::Source, format!("the change would lose or mangle rows of {}: {cause}", mapping.keys.name))
-        .remedy("mend those rows, and run the same command again")
+    let error =
+        Error::new(Kind::Source, format!("the change would lose or mangle rows of {}: {cause}", mapping.keys.name))
+            .remedy("mend those rows, and run the same command again");
+    match cause.contains(CHANGED) && !mapping.accepts_rounding {
+        true => error.also_remedy("add --accept-rounding, to take the values that the server's own ALTER gives"),
+        false => error,
+    }
 }

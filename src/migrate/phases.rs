@@ -3,14 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::copy_table;
 use super::copying::Copying;
-use super::cut_over;
+use super::definition::Definition;
 use super::feed::Feed;
 use super::gates::Gates;
 use super::journal::{Folder, Journal, Phase, Progress};
-use super::key_moves;
-use super::late_indexes;
 use super::locks::{NOT_LOCKED, Retries};
 use super::mapping::Mapping;
 use super::meter::Meter;
@@ -18,12 +15,14 @@ use super::session::Session;
 use super::settings::Settings;
 use super::surroundings::NewForms;
 use super::triggers::Trigger;
+use super::watcher::Watcher;
+use super::{copy_table, cut_over, fitness, key_moves, late_indexes, outcome, recovery, statistics, topology};
 use crate::catalog::{self, Dialect};
 use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::stop::Stop;
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+pub(super) const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// If catching up takes no longer, little is left to do under the lock.
 const QUICK_CATCH_UP: Duration = Duration::from_millis(100);
 const MOST_SLOW_CATCH_UPS: u32 = 10;
@@ -36,38 +35,41 @@ pub(super) struct Attempt<'a> {
     pub journal: &'a mut Journal,
     pub meter: &'a Meter,
     pub stop: &'a Stop,
-    /// Kept from one attempt to the next.
+    /// This and the next are kept from one attempt to the next.
     pub has_used_running_relay: &'a mut bool,
+    pub watcher: &'a mut Watcher,
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
     pub fn run(mut self) -> Result<()> {
-        undo_unfinished_cut_over(self.session, self.folder, self.journal)?;
+        recovery::undo_unfinished_cut_over(self.session, self.folder, self.journal)?;
         let must_copy = self.journal.phase < Phase::Committed;
         // Stopping a relay takes a moment, which the rest of a cut-over must not wait for.
-        let feed = must_copy.then(|| self.copy_and_cut_over()).transpose()?;
+        let copying = must_copy.then(|| self.copy_and_cut_over()).transpose()?;
         cut_over::finish(self.session, &self.journal.plan, must_copy)?;
-        drop(feed);
-        for table in self.journal.plan.tables.clone() {
-            self.session.drop_working_table(&table.copy)?;
+        self.watcher.dismiss();
+        if let Some(mut copying) = copying {
+            if !self.journal.is_confirmed {
+                match copying.find_lost_writes(self.session, &self.journal.plan) {
+                    Ok(flaw) => (self.journal.is_confirmed, self.journal.flaw) = (true, flaw),
+                    Err(error) => tracing::warn!("the last comparison was broken off: {}", error.cause()),
+                }
+            }
+            copying.close();
         }
-        self.journal.plan.empty_table().map_or(Ok(()), |table| self.session.drop_working_table(&table))?;
-        self.folder.remove_relays(None)?;
-        self.journal.progress = Progress::default();
-        self.folder.enter(self.journal, Phase::Done)
+        recovery::conclude(self.session, self.folder, self.journal)
     }
 
-    fn copy_and_cut_over(&mut self) -> Result<Feed> {
+    fn copy_and_cut_over(&mut self) -> Result<Copying<'a>> {
         let Self { settings, meter, stop, folder, .. } = *self;
-        let dialect = Dialect::load(&mut self.session.watcher)?;
+        let dialect = Dialect::load(&mut self.session.observer)?;
         self.journal.plan.require_same_tables(self.session)?;
-        self.make_copies()?;
-        let mut mappings = Vec::new();
+        self.make_copies(&dialect)?;
+        let (mut mappings, rules) = (Vec::new(), (&self.journal.plan.rules, settings.accepts_rounding));
         for table in &self.journal.plan.tables {
-            let [before, after] = [&table.name, &table.copy].map(|name| copy_table::load(self.session, &dialect, name));
-            mappings.push((Mapping::new(&before?, &after?, table)?, table.rows));
+            mappings.push((Mapping::load(self.session, &dialect, (table, &table.copy), rules)?, table.rows));
         }
-        let catalog = catalog::load(&mut self.session.watcher, &dialect)?;
+        let catalog = catalog::load(&mut self.session.observer, &dialect)?;
         self.journal.plan.find_neighbours(&catalog, self.session.is_mariadb());
         let feed = Feed::open(settings, folder, &self.journal.plan, *self.has_used_running_relay)?;
         let mut copying = Copying::new(self.session, (settings, meter, stop), feed, mappings, &self.journal.progress)?;
@@ -78,21 +80,22 @@ impl Attempt<'_> {
             folder.write(self.journal)
         })?;
         for table in &plan.tables {
-            late_indexes::build(&mut copying.workers[0], table)?;
-            // The optimizer must not meet a full table with the statistics of an empty one.
-            self.session.run(&format!("ANALYZE TABLE {}", table.copy))?;
+            late_indexes::build(&mut copying.workers[0], table, &plan.rules)?;
+            statistics::analyze(self.session, &table.copy)?;
         }
-        copying.compare(self.session, &plan)?;
+        Self::carry_histograms(&mut copying)?;
+        copying.compare(self.session, &plan, &|| true)?;
         let mut retries = Retries::default();
         while let Some(hindrance) = self.try_cut_over(&mut copying, &dialect)? {
+            copying.close_reads()?;
             retries.pause(hindrance, self.session.lock_timeout, stop)?;
         }
-        Ok(copying.close())
+        Ok(copying)
     }
 
-    fn make_copies(&mut self) -> Result<()> {
-        let tables = self.journal.plan.tables.clone();
-        for table in &tables {
+    fn make_copies(&mut self, dialect: &Dialect) -> Result<()> {
+        let plan = self.journal.plan.clone();
+        for table in &plan.tables {
             if self.journal.phase == Phase::Copying && !self.session.exists(&table.copy)? {
                 tracing::warn!("starting again, since {} is gone", table.copy);
                 self.journal.progress = Progress::default();
@@ -102,26 +105,38 @@ impl Attempt<'_> {
         if self.journal.phase != Phase::Preparing {
             return Ok(());
         }
-        for table in &tables {
-            copy_table::create_like(self.session, table, &table.copy)?;
+        for (table, noted) in plan.tables.iter().zip(&mut self.journal.plan.tables) {
+            let clauses = copy_table::create_like(self.session, dialect, table, &table.copy)?.clauses;
             crash::point("migrate-copy-made");
-            copy_table::alter(self.session, &table.copy, &table.clauses, false)?;
+            copy_table::alter(self.session, (table, &plan.rules), (&table.copy, &clauses), false)?;
+            noted.new_outline = Definition::of(&mut self.session.main, &table.copy)?.outline_as(&table.name);
             late_indexes::drop_all(self.session, &table.copy, &table.late_indexes)?;
             self.session.make_room_for(&table.old)?;
         }
         self.folder.enter(self.journal, Phase::Copying)
     }
 
+    fn carry_histograms(copying: &mut Copying<'_>) -> Result<()> {
+        copying.copies.iter().try_for_each(|copy| statistics::carry_histograms(&mut copying.workers[0], &copy.mapping))
+    }
+
     /// Returns what was in the way, or `None` once the cut-over is committed.
     fn try_cut_over(&mut self, copying: &mut Copying<'_>, dialect: &Dialect) -> Result<Option<&'static str>> {
-        self.keep_up_while_postponed(copying)?;
-        if copying.is_in_doubt {
-            copying.compare(self.session, &self.journal.plan)?;
+        let was_postponed = self.keep_up_while_postponed(copying)?;
+        Self::carry_histograms(copying)?;
+        if was_postponed || copying.is_comparison_due() {
+            copying.compare(self.session, &self.journal.plan, &|| true)?;
+        }
+        if self.settings.postponed_by().is_some() {
+            return Ok(Some("the cut-over has been postponed again"));
         }
         while std::mem::take(&mut copying.has_schema_change) {
             self.renew_plan(dialect)?;
             copying.catch_up(self.session, &self.journal.plan)?;
         }
+        fitness::check_server(&mut self.session.main)?;
+        topology::check(&mut self.session.main, self.settings, &self.journal.plan)?;
+        self.watcher.post(self.settings, self.folder, &self.session.table)?;
         let locks = self.journal.plan.locks(|table| Some(&table.copy));
         let mut gates =
             self.session.is_mariadb().then(|| Gates::connect(self.session, &self.journal.plan)).transpose()?;
@@ -132,23 +147,13 @@ impl Attempt<'_> {
                 break;
             }
         }
+        crash::point("migrate-locking");
         let Self { folder, journal, .. } = self;
         let outcome = self.session.try_locked(&locks, |session| {
             let began = Instant::now();
-            if has_prepared_transactions(session)? {
-                return Ok(Some("an XA transaction is prepared, and may hold changes to the tables"));
+            if let Some(hindrance) = get_ready(session, copying, journal)? {
+                return Ok(Some(hindrance));
             }
-            if !copying.drain(session, &journal.plan)? {
-                return Ok(Some("the copies did not catch up within the lock's time"));
-            }
-            for table in &journal.plan.tables {
-                if Trigger::all_on(&mut session.main, &table.name)? != table.triggers {
-                    copying.has_schema_change = true;
-                    return Ok(Some("the triggers have changed"));
-                }
-            }
-            journal.plan.require_same_tables(session)?;
-            journal.progress = copying.progress();
             match cut_over::cut_over(session, folder, journal, gates.as_mut(), || copying.let_relay_go()) {
                 Err(error) if journal.phase == Phase::Copying && matches!(error.server_code(), Some(1205 | 1213)) => {
                     return Ok(Some("a statement of the cut-over met a lock, and those before it were undone"));
@@ -162,8 +167,9 @@ impl Attempt<'_> {
         Ok(outcome?.unwrap_or(Some(NOT_LOCKED)))
     }
 
-    fn keep_up_while_postponed(&mut self, copying: &mut Copying<'_>) -> Result<()> {
-        let (mut has_told, mut saved_at) = (false, None::<Instant>);
+    /// Returns whether the cut-over was postponed at all.
+    fn keep_up_while_postponed(&mut self, copying: &mut Copying<'_>) -> Result<bool> {
+        let (mut was_postponed, mut saved_at, settings) = (false, None::<Instant>, self.settings);
         loop {
             copying.throttle.wait(&mut self.session.main, self.stop)?;
             copying.catch_up(self.session, &self.journal.plan)?;
@@ -172,13 +178,12 @@ impl Attempt<'_> {
                 self.folder.write(self.journal)?;
                 saved_at = Some(Instant::now());
             }
-            let Some(file) =
-                self.settings.pacing.postpone_file.as_ref().filter(|file| file.try_exists().unwrap_or(true))
-            else {
-                return Ok(());
-            };
-            if !std::mem::replace(&mut has_told, true) {
+            let Some(file) = settings.postponed_by() else { return Ok(was_postponed) };
+            if !std::mem::replace(&mut was_postponed, true) {
                 tracing::info!("the copies are ready; postponing the cut-over while {} exists", file.display());
+            }
+            if copying.is_comparison_due() {
+                copying.compare(self.session, &self.journal.plan, &|| settings.postponed_by().is_some())?;
             }
             self.stop.sleep(LOOK_EVERY)?;
         }
@@ -186,7 +191,7 @@ impl Attempt<'_> {
 
     /// Takes in the keys and triggers that have come or gone, and readies the keys' indexes.
     fn renew_plan(&mut self, dialect: &Dialect) -> Result<()> {
-        let (catalog, mut plan) = (catalog::load(&mut self.session.watcher, dialect)?, self.journal.plan.clone());
+        let (catalog, mut plan) = (catalog::load(&mut self.session.observer, dialect)?, self.journal.plan.clone());
         plan.require_same_tables(self.session)?;
         let mut new_forms = NewForms::new();
         plan.find_triggers(self.session)?;
@@ -205,6 +210,7 @@ impl Attempt<'_> {
         }
         plan.find_neighbours(&catalog, self.session.is_mariadb());
         plan.find_keys(self.session, &catalog, &new_forms)?;
+        fitness::check_policies(&self.session.policies, &plan, &catalog)?;
         self.journal.plan = plan;
         self.folder.write(self.journal)?;
         let pins = key_moves::pins(&self.journal.plan, &catalog);
@@ -213,28 +219,38 @@ impl Attempt<'_> {
         }
         let locks = self.journal.plan.locks(|table| Some(&table.copy));
         self.session.locked(&locks, self.stop, |session| {
-            pins.iter().try_for_each(|(table, clauses)| session.alter(table, clauses))
+            let intended = outcome::outlines(session, pins.iter().map(|(table, _)| table))?;
+            pins.iter().try_for_each(|(table, clauses)| session.alter(table, clauses))?;
+            outcome::require_outlines(session, &intended)
         })
     }
 }
 
-/// Leaves the journal in another phase than `CuttingOver`.
-pub(super) fn undo_unfinished_cut_over(session: &mut Session, folder: &Folder, journal: &mut Journal) -> Result<()> {
-    if journal.phase != Phase::CuttingOver {
-        return Ok(());
+/// With the tables locked, makes the copies equal to them. Returns what is in the way of a cut-over.
+fn get_ready(session: &mut Session, copying: &mut Copying<'_>, journal: &mut Journal) -> Result<Option<&'static str>> {
+    if has_prepared_transactions(session)? {
+        return Ok(Some("an XA transaction is prepared, and may hold changes to the tables"));
     }
-    if cut_over::is_swapped(session, &journal.plan)? {
-        return folder.enter(journal, Phase::Committed);
+    journal.is_confirmed = copying.can_compare_under_lock(session.lock_timeout);
+    if !copying.drain(session, &journal.plan)? || (journal.is_confirmed && !copying.compare_under_lock(session)?) {
+        return Ok(Some("the copies did not catch up within the lock's time"));
     }
-    tracing::info!("undoing the cut-over that was interrupted");
-    let plan = &journal.plan;
-    // Writes may be refused until this is done, so a signal does not end it.
-    session.locked(&plan.locks(|table| Some(&table.copy)), &Stop::default(), |session| {
-        cut_over::roll_back(session, plan)
-    })?;
-    // On MariaDB, cascades may have gone from the stale rows of one copy to rows of another that have not changed.
-    journal.progress.is_in_doubt |= session.is_mariadb();
-    folder.enter(journal, Phase::Copying)
+    for table in &journal.plan.tables {
+        if Trigger::all_on(&mut session.main, &table.name)? != table.triggers {
+            copying.has_schema_change = true;
+            return Ok(Some("the triggers have changed"));
+        }
+        if Definition::of(&mut session.main, &table.copy)?.outline_as(&table.name) != table.new_outline {
+            return Err(Error::new(Kind::Drift, format!("{} has been altered since it was made", table.copy))
+                .remedy("run the command with --abort, and then start again"));
+        }
+    }
+    journal.plan.require_same_tables(session)?;
+    journal.progress = copying.progress();
+    if !journal.is_confirmed {
+        copying.open_reads()?;
+    }
+    Ok(None)
 }
 
 /// On MariaDB, a prepared transaction whose client has left holds no table lock, and can commit at any time.
@@ -243,7 +259,7 @@ fn has_prepared_transactions(session: &mut Session) -> Result<bool> {
         return Ok(false);
     }
     let mut prepared =
-        || Result::Ok(BTreeSet::from_iter(session.watcher.rows("XA RECOVER")?.iter().map(|row| row.text(3))));
+        || Result::Ok(BTreeSet::from_iter(session.observer.rows("XA RECOVER")?.iter().map(|row| row.text(3))));
     let (mut open, began) = (prepared()?, Instant::now());
     while !open.is_empty() && began.elapsed() < XA_PATIENCE {
         open = &open & &prepared()?;

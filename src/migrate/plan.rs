@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::outcome::Outlines;
+use super::server_rules::ServerRules;
 use super::triggers::Trigger;
-use crate::catalog::{Action, ColumnOrigin, TableName, working};
+use crate::catalog::ddl::ClauseText;
+use crate::catalog::{Action, ColumnOrigin, Dialect, TableName, working};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Plan {
@@ -17,6 +20,11 @@ pub(super) struct Plan {
     pub neighbours: BTreeSet<TableName>,
     /// The changing tables, and all that can cascade into them.
     pub followed: BTreeSet<TableName>,
+    #[serde(default)]
+    pub rules: ServerRules,
+    /// What the changing tables and their children are to be like, from the cut-over on.
+    #[serde(default)]
+    pub intended: Outlines,
 }
 
 /// A table that is replaced by its copy.
@@ -27,10 +35,22 @@ pub(super) struct Changing {
     /// What the table is called once it has been replaced.
     pub old: TableName,
     pub clauses: String,
+    /// The mode in which the user's clauses are read. `None` for fkrelay's own, as those of `--widen` are.
+    #[serde(default)]
+    pub sql_mode: Option<String>,
+    /// The AUTO_INCREMENT that the clauses ask for.
+    #[serde(default)]
+    pub counter: Option<u64>,
+    /// Whether the new form's AUTO_INCREMENT column is the table's, and so goes on with its numbers.
+    #[serde(default)]
+    pub keeps_counter: bool,
     /// Where each column of the copy gets its values.
     pub origins: Vec<ColumnOrigin>,
     /// The table's definition when the migration began.
     pub outline: String,
+    /// The copy's definition, once it has been made.
+    #[serde(default)]
+    pub new_outline: String,
     /// The indexes that the copy gets after its rows, each by its name and the rest of its definition.
     pub late_indexes: Vec<(String, String)>,
     pub triggers: Vec<Trigger>,
@@ -113,6 +133,10 @@ impl Plan {
 }
 
 impl Changing {
+    pub fn clause_text<'a>(&'a self, dialect: &'a Dialect) -> ClauseText<'a> {
+        ClauseText::new(dialect, &self.clauses, self.sql_mode.as_deref().unwrap_or_default())
+    }
+
     /// The place in the copy of the table's column `old`. `None` if it is dropped, or no longer holds its own values.
     pub fn heir_of(&self, old: usize) -> Option<usize> {
         self.origins.iter().position(|origin| *origin == ColumnOrigin::Old(old))

@@ -3,15 +3,17 @@
 use std::fmt;
 
 use super::alteration::{self, Change};
-use super::copy_table::{self, is_refusal};
+use super::copy_table::{self, Likeness, is_refusal};
 use super::definition::Definition;
-use super::fitness;
-use super::late_indexes;
 use super::mapping::Mapping;
 use super::plan::{Changing, Plan};
+use super::server_rules::ServerRules;
 use super::session::Session;
+use super::settings::Settings;
 use super::surroundings::NewForms;
 use super::triggers::Trigger;
+use super::{checks, fitness, late_indexes, topology};
+use crate::catalog::ddl::ClauseText;
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{counted, in_units, label, printable, table_label};
@@ -25,47 +27,55 @@ pub(super) struct Proposal {
     pub is_instant: bool,
     /// Why the tables cannot be copied.
     pub obstacle: Option<Error>,
-    /// The GRANT statements that the account lacks. If there are any, the change has not been tried.
+    /// The GRANT statements that the account lacks. If there are any, the change has not been tried in full.
     pub missing_grants: Vec<String>,
 }
 
+/// What a trial goes by.
+struct Circumstances<'a> {
+    settings: &'a Settings,
+    dialect: Dialect,
+    catalog: Catalog,
+}
+
 impl Proposal {
-    pub fn make(session: &mut Session, name: &TableName, change: &Change, names_replicas: bool) -> Result<Self> {
+    pub fn make(session: &mut Session, settings: &Settings, change: &Change) -> Result<Self> {
         fitness::check_server(&mut session.main)?;
-        let dialect = Dialect::load(&mut session.watcher)?;
-        let catalog = catalog::load(&mut session.watcher, &dialect)?;
-        let mut plan = Plan::default();
-        for (name, clauses) in change.clauses(&mut session.main, &catalog, find(&catalog, name)?)? {
-            plan.tables.push(changing(session, &catalog, &dialect, find(&catalog, &name)?, clauses)?);
+        let dialect = Dialect::load(&mut session.observer)?;
+        let given = Circumstances { settings, catalog: catalog::load(&mut session.observer, &dialect)?, dialect };
+        let (catalog, mut plan) =
+            (&given.catalog, Plan { rules: ServerRules::load(&mut session.main)?, ..Plan::default() });
+        for (name, clauses) in change.clauses(&mut session.main, catalog, find(catalog, &session.table)?)? {
+            let rules = matches!(change, Change::Alter(_)).then_some(&plan.rules);
+            plan.tables.push(changing(session, &given, find(catalog, &name)?, (clauses, rules))?);
         }
-        plan.find_neighbours(&catalog, session.is_mariadb());
-        let missing_grants = fitness::missing_grants(&mut session.main, &plan)?;
+        plan.find_neighbours(catalog, session.is_mariadb());
+        let missing_grants = fitness::missing_grants(&mut session.main, &plan, &[])?;
         let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
-        let new_forms = if proposal.missing_grants.is_empty() {
-            let builds_indexes_last = !names_replicas && !source::may_have_replicas(&mut session.main)?;
-            proposal.try_all(session, &dialect, &catalog, builds_indexes_last)?
-        } else {
-            NewForms::new()
-        };
-        proposal.plan.find_keys(session, &catalog, &new_forms)?;
+        let new_forms =
+            if proposal.missing_grants.is_empty() { proposal.try_all(session, &given)? } else { NewForms::new() };
+        let Self { plan, obstacle, .. } = &mut proposal;
+        plan.find_keys(session, catalog, &new_forms)?;
+        let fits = fitness::check_policies(&session.policies, plan, catalog)
+            .and_then(|()| topology::check(&mut session.main, settings, plan));
+        *obstacle = obstacle.take().or(fits.err());
         Ok(proposal)
     }
 
-    fn try_all(
-        &mut self,
-        session: &mut Session,
-        dialect: &Dialect,
-        catalog: &Catalog,
-        builds_indexes_last: bool,
-    ) -> Result<NewForms> {
+    fn try_all(&mut self, session: &mut Session, given: &Circumstances<'_>) -> Result<NewForms> {
+        let builds_indexes_last = given.settings.pacing.replicas.is_empty()
+            && source::replica_ids(&mut session.main)?.is_some_and(|ids| ids.is_empty());
         let mut new_forms = NewForms::new();
         for (at, table) in self.plan.tables.clone().iter().enumerate() {
-            let trial = table.name.working("try", working::is_working(&table.copy.database));
-            let tried =
-                self.try_out(session, dialect, (find(catalog, &table.name)?, table), &trial).and_then(|after| {
-                    new_forms.insert(table.name.clone(), after);
-                    if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
-                });
+            // Beside its table, where every replica that has the one can make the other.
+            let (before, trial) = (find(&given.catalog, &table.name)?, table.name.working("try", false));
+            let tried = self.try_out(session, given, (before, table), &trial).and_then(|after| {
+                let heir = before.columns.iter().position(|it| it.auto_increment).and_then(|old| table.heir_of(old));
+                self.plan.tables[at].keeps_counter =
+                    heir.and_then(|it| after.columns.get(it)).is_some_and(|it| it.auto_increment);
+                new_forms.insert(table.name.clone(), after);
+                if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
+            });
             let dropped = session.drop_working_table(&trial);
             self.plan.tables[at].late_indexes = tried?;
             dropped?;
@@ -77,48 +87,84 @@ impl Proposal {
     fn try_out(
         &mut self,
         session: &mut Session,
-        dialect: &Dialect,
+        given: &Circumstances<'_>,
         (before, table): (&Table, &Changing),
         trial: &TableName,
     ) -> Result<Table> {
-        let is_faithful = copy_table::create_like(session, table, trial)?;
+        let Likeness { is_faithful, clauses } = copy_table::create_like(session, &given.dialect, table, trial)?;
+        let mut alter =
+            |is_instant| copy_table::alter(session, (table, &self.plan.rules), (trial, &clauses), is_instant);
         self.is_instant = self.plan.tables.len() == 1
-            && match copy_table::alter(session, trial, &table.clauses, true) {
+            && match alter(true) {
                 Err(error) if is_refusal(&error) => false,
                 outcome => outcome.map(|()| true)?,
             };
         if !self.is_instant {
-            copy_table::alter(session, trial, &table.clauses, false).map_err(|error| match is_refusal(&error) {
+            alter(false).map_err(|error| match is_refusal(&error) {
                 true => Error::config(format!("the server refuses the change: {}", error.cause())).remedy("correct it"),
                 false => error,
             })?;
         }
-        let after = copy_table::load(session, dialect, trial)?;
+        let after = copy_table::load(session, &given.dialect, trial)?;
         let has_keys =
             !before.foreign_keys.is_empty() || !self.plan.neighbours.is_empty() || self.plan.tables.len() > 1;
         let refuse =
             |flaw: &str| Err(Error::config(format!("{} {flaw}", table.name)).remedy("use the server's own ALTER"));
         let can_be_copied = if !is_faithful {
-            refuse(
-                "has something that a copy would lose, such as a DATA DIRECTORY, or on MySQL a check's name beside triggers",
-            )
+            refuse("has something that a copy would lose, such as a DATA DIRECTORY")
+        } else if table.copy.database != table.name.database && !table.triggers.is_empty() {
+            refuse("has triggers and a check with a name of its own, and on MySQL no copy can have both")
         } else if has_keys && Definition::of(&mut session.main, trial)?.is_partitioned() {
             refuse("cannot have both partitions and foreign keys")
         } else {
-            Mapping::new(before, &after, table).and_then(|_| copy_table::try_triggers(session, table, trial))
+            self.try_queries(session, given, table, trial)
+                .and_then(|()| copy_table::try_triggers(session, table, trial))
         };
         self.obstacle = self.obstacle.take().or(can_be_copied.err());
         Ok(after)
     }
 
+    /// Copies and compares no rows at all, so that what the server has against those statements shows now.
+    fn try_queries(
+        &self,
+        session: &mut Session,
+        given: &Circumstances<'_>,
+        table: &Changing,
+        trial: &TableName,
+    ) -> Result<()> {
+        let rules = (&self.plan.rules, given.settings.accepts_rounding);
+        let mapping = Mapping::load(session, &given.dialect, (table, trial), rules)?;
+        if mapping.stage.is_some() {
+            require_grants(&fitness::missing_grants(
+                &mut session.main,
+                &self.plan,
+                std::slice::from_ref(&table.name),
+            )?)?;
+        }
+        let tried =
+            mapping.insert(&mut session.main, "FALSE").and_then(|()| mapping.differing(&mut session.main, "FALSE"));
+        tried.map(|_| ()).map_err(|error| match is_refusal(&error) {
+            true => {
+                Error::config(format!("the rows of {} cannot be copied and compared: {}", table.name, error.cause()))
+                    .remedy("use the server's own ALTER")
+            }
+            false => error,
+        })
+    }
+
     /// Fails unless the plan can be carried out, one way or the other.
     pub fn require_feasible(&self) -> Result<()> {
-        if !self.missing_grants.is_empty() {
-            return Err(Error::new(Kind::Source, "the account lacks privileges that the migration needs")
-                .remedy(self.missing_grants.join("\n          ")));
-        }
+        require_grants(&self.missing_grants)?;
         self.obstacle.clone().filter(|_| !self.is_instant).map_or(Ok(()), Err)
     }
+}
+
+fn require_grants(missing: &[String]) -> Result<()> {
+    if missing.is_empty() {
+        return Ok(());
+    }
+    Err(Error::new(Kind::Source, "the account lacks privileges that the migration needs")
+        .remedy(missing.join("\n          ")))
 }
 
 fn find<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Table> {
@@ -127,20 +173,21 @@ fn find<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Table> {
     catalog.table(name).map(|table| &**table).ok_or_else(missing)
 }
 
+/// `rules` are given if the clauses are the user's.
 fn changing(
     session: &mut Session,
-    catalog: &Catalog,
-    dialect: &Dialect,
+    Circumstances { catalog, dialect, .. }: &Circumstances<'_>,
     table: &Table,
-    clauses: String,
+    (clauses, rules): (String, Option<&ServerRules>),
 ) -> Result<Changing> {
     fitness::check_table(table)?;
     let name = table.name.clone();
-    let origins = alteration::origins(catalog, dialect, &mut session.source.oracle(), table, &clauses)?;
     let definition = Definition::of(&mut session.main, &name)?;
-    let triggers = Trigger::all_on(&mut session.main, &name)?;
-    // On MySQL two tables of one database cannot have a check of the same name, and a table with triggers cannot leave its database.
-    let is_apart = !session.is_mariadb() && !definition.checks().is_empty() && triggers.is_empty();
+    let sql_mode = rules.map(|rules| rules.mode_for_clauses(&definition.outline()));
+    let text = ClauseText::new(dialect, &clauses, sql_mode.as_deref().unwrap_or_default());
+    let origins = alteration::origins(catalog, dialect, &mut session.source.oracle(), table, (&clauses, &text))?;
+    let (counter, triggers) = (text.counter(), Trigger::all_on(&mut session.main, &name)?);
+    let is_apart = !session.is_mariadb() && checks::has_own_names(&definition, &name);
     let copy = name.working(working::COPY, is_apart);
     if catalog.table(&copy).is_some() {
         return Err(Error::config(format!(
@@ -163,8 +210,12 @@ fn changing(
         copy,
         old,
         clauses,
+        sql_mode,
+        counter,
+        keeps_counter: false,
         origins,
         outline: definition.outline(),
+        new_outline: String::new(),
         late_indexes: Vec::new(),
         triggers,
         rows,

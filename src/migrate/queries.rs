@@ -2,11 +2,14 @@
 //!
 //! They give no table an alias, which LOCK TABLES would forbid, and do not say IS NULL, which is true of a zero date too.
 
-use super::mapping::{Mapping, Pair, collated_as};
+use super::conversion::{Pair, collated_as, is_identical_sql};
+use super::mapping::Mapping;
+use super::server_rules::within;
+use super::stage::key_column;
 use crate::error::Result;
-use crate::extent::Bound;
+use crate::extent::{Bound, range_sql, ranges_between};
 use crate::log::{RowKey, row_key};
-use crate::sql::{Connection, Row, quote_name};
+use crate::sql::{Connection, Row, quote_name, quote_text, ranges_cover};
 use crate::value::RowEncoder;
 
 /// The rows after one bound and up to another. `None` is the table's start or end.
@@ -16,22 +19,30 @@ pub(super) struct Range {
     pub up_to: Option<Bound>,
 }
 
+/// A row that is not the same in the copy.
+pub(super) struct Difference {
+    pub key: RowKey,
+    /// The columns in which it is not, quoted. `None` if it is missing there.
+    pub columns: Option<String>,
+}
+
 impl Mapping {
-    fn source(&self) -> String {
-        format!("{} FORCE INDEX ({})", self.keys.name, quote_name(&self.keys.indexes[0].name))
+    fn index_hint(&self) -> String {
+        format!("FORCE INDEX ({})", quote_name(&self.keys.indexes[0].name))
     }
 
-    /// Sets the time zone that the new values need. To be called before rows are copied or compared.
-    pub fn set_time_zone(&self, connection: &mut Connection) -> Result<()> {
-        let zone = if self.needs_local_time { "@@global.time_zone" } else { "'+00:00'" };
-        connection.execute(&format!("SET time_zone = {zone}"))
+    /// The table, as it follows FROM.
+    pub fn source(&self) -> String {
+        format!("{} {}", self.keys.name, self.index_hint())
     }
 
     pub fn in_range(&self, Range { after, up_to }: &Range) -> Result<String> {
-        let side = |bound: &Option<Bound>, is_upper| {
-            bound.as_ref().map_or(Ok("TRUE".into()), |it| it.condition(&self.keys, is_upper))
-        };
-        Ok(format!("{} AND {}", side(after, false)?, side(up_to, true)?))
+        range_sql(&self.keys, after.as_ref(), up_to.as_ref())
+    }
+
+    /// Whether the ranges between `bounds` leave no row of the table out. The connection must be in a consistent read.
+    pub fn is_covered(&self, connection: &mut Connection, bounds: &[Bound]) -> Result<bool> {
+        ranges_cover(connection, &self.keys.name.to_string(), &self.index_hint(), &ranges_between(&self.keys, bounds)?)
     }
 
     /// A condition for the table's rows that have one of `keys`.
@@ -85,11 +96,12 @@ impl Mapping {
         })
     }
 
-    /// Each key, and whether the query's last column is 1.
-    fn keys_from(&self, connection: &mut Connection, rest: &str) -> Result<Vec<(RowKey, bool)>> {
+    /// `rest` may begin with one more column, which is then the difference's `columns`.
+    fn keys_from(&self, connection: &mut Connection, rest: &str) -> Result<Vec<Difference>> {
         let mut keys = Vec::new();
         self.select_keys(connection, rest, |cells, row| {
-            keys.push((row_key(&self.keys, cells, 0..cells.len())?, row.bytes(cells.len()) == Some(b"1")));
+            let columns = row.bytes(cells.len()).map(|_| row.text(cells.len()));
+            keys.push(Difference { key: row_key(&self.keys, cells, 0..cells.len())?, columns });
             Ok(())
         })?;
         Ok(keys)
@@ -97,17 +109,32 @@ impl Mapping {
 
     pub fn keys_where(&self, connection: &mut Connection, condition: &str) -> Result<Vec<RowKey>> {
         let keys = self.keys_from(connection, &format!("FROM {} WHERE {condition}", self.source()))?;
-        Ok(keys.into_iter().map(|(key, _)| key).collect())
+        Ok(keys.into_iter().map(|it| it.key).collect())
     }
 
     /// Copies the table's rows that meet `condition`.
     pub fn insert(&self, connection: &mut Connection, condition: &str) -> Result<()> {
-        let copied = self.copied.iter().map(|pair| (quote_name(&pair.new.name), quote_name(&pair.old.name)));
+        let Some(stage) = &self.stage else {
+            return self.insert_from(
+                connection,
+                |pair| &pair.old.name,
+                &format!("{} WHERE {condition}", self.source()),
+            );
+        };
+        let name = stage.name.to_string();
+        stage.with_rows(connection, (self, condition), |it| self.insert_from(it, |pair| &pair.new.name, &name))
+    }
+
+    fn insert_from(&self, connection: &mut Connection, name: fn(&Pair) -> &String, source: &str) -> Result<()> {
+        let copied = self.copied.iter().map(|pair| (quote_name(&pair.new.name), quote_name(name(pair))));
         let filled = self.filled.iter().map(|(name, value)| (quote_name(name), (*value).to_owned()));
         let (targets, values): (Vec<String>, Vec<String>) = copied.chain(filled).unzip();
-        let (targets, values, source) = (targets.join(", "), values.join(", "), self.source());
-        connection
-            .execute(&format!("INSERT INTO {} ({targets}) SELECT {values} FROM {source} WHERE {condition}", self.copy))
+        let sql =
+            format!("INSERT INTO {} ({}) SELECT {} FROM {source}", self.copy, targets.join(", "), values.join(", "));
+        match self.has_expressions {
+            true => within(connection, &self.rules.for_values(), |connection| connection.execute(&sql)),
+            false => connection.execute(&sql),
+        }
     }
 
     /// Removes these rows from the copy.
@@ -118,31 +145,83 @@ impl Mapping {
                 return format!("{name} <=> {value}");
             }
             // Under the new collation another row's key may equal this one, and that must come to light as a duplicate.
-            format!("{name} = {} AND {}", collated_as(&pair.new, value), pair.is_same_sql(value, &name))
+            format!("{name} = {} AND {}", collated_as(&pair.new, value), pair.is_same_sql(value, &name, &self.rules))
         };
-        connection.execute(&format!(
-            "DELETE FROM {} WHERE {}",
-            self.copy,
-            self.any_of(keys, |pair| &pair.new.name, test)
-        ))
+        let sql = format!("DELETE FROM {} WHERE {}", self.copy, self.any_of(keys, |pair| &pair.new.name, test));
+        match self.has_computed_index {
+            true => within(connection, &self.rules.for_zone(), |connection| connection.execute(&sql)),
+            false => connection.execute(&sql),
+        }
     }
 
-    /// The table's rows that meet `condition` and are not the same in the copy, each with whether it is missing there.
-    pub fn differing(&self, connection: &mut Connection, condition: &str) -> Result<Vec<(RowKey, bool)>> {
+    /// The rows in `range`, or in all of the table, that are not the same in the copy or are only there.
+    /// For a range, the latter are found only if the copy shares it.
+    pub fn compare(&self, connection: &mut Connection, range: Option<&Range>) -> Result<Vec<RowKey>> {
+        let range = range.filter(|range| range.after.is_some() || range.up_to.is_some());
+        let bounded = range.map(|range| self.in_range(range)).transpose()?;
+        let condition = bounded.as_deref().unwrap_or("TRUE");
+        let differing = self.differing(connection, condition)?;
+        let missing = differing.iter().filter(|it| it.columns.is_none()).count() as i64;
+        let mut keys = Vec::from_iter(differing.into_iter().map(|it| it.key));
+        // Counting is cheaper than a second join.
+        if (self.shares_ranges || range.is_none()) && self.surplus(connection, bounded.as_deref())? + missing != 0 {
+            keys.extend(self.strays(connection, condition)?);
+        }
+        Ok(keys)
+    }
+
+    /// The table's rows that meet `condition` and are not the same in the copy.
+    pub fn differing(&self, connection: &mut Connection, condition: &str) -> Result<Vec<Difference>> {
+        // A value that may be rounded is held against what ALTER makes of it.
+        let Some(stage) = self.stage.as_ref().filter(|_| self.accepts_rounding && !self.is_swapped) else {
+            let is_compared = |pair: &&Pair| !(self.accepts_rounding && pair.changes_type());
+            let recomputed = self.recomputed.iter().filter(|_| !self.accepts_rounding);
+            let pairs = self.copied.iter().filter(is_compared).chain(recomputed);
+            let test = |pair: &Pair, old: &str, new: &str| pair.is_same_sql(old, new, &self.rules);
+            let values = pairs.map(|pair| (pair, quote_name(&pair.old.name))).collect();
+            return self.differing_from(connection, (&self.source(), condition), values, test);
+        };
+        let keys = self.matched.iter().enumerate().map(|(at, pair)| (key_column(at), quote_name(&pair.old.name)));
+        let values = Vec::from_iter(self.copied.iter().enumerate().map(|(at, pair)| (pair, format!("`~value{at}`"))));
+        let columns = keys.chain(values.iter().map(|(pair, alias)| (quote_name(&pair.new.name), alias.clone())));
+        let columns = Vec::from_iter(columns.map(|(name, alias)| format!("{name} AS {alias}"))).join(", ");
+        let source = format!("(SELECT {columns} FROM {}) `~stage`", stage.name);
+        stage.with_rows(connection, (self, condition), |connection| {
+            let test = |pair: &Pair, staged: &str, new: &str| is_identical_sql(&pair.new, staged, new);
+            self.differing_from(connection, (&source, "TRUE"), values, test)
+        })
+    }
+
+    /// `source` has the key under its old names, and each of `values`, which must pass `test` together with the copy's.
+    fn differing_from(
+        &self,
+        connection: &mut Connection,
+        (source, condition): (&str, &str),
+        values: Vec<(&Pair, String)>,
+        test: impl Fn(&Pair, &str, &str) -> String,
+    ) -> Result<Vec<Difference>> {
         // Under other names, so that each of the table's names means its own column.
-        let (mut columns, mut joins, mut tests) = (vec![], vec![], vec!["TRUE".to_owned()]);
-        let mut alias = |pair: &Pair| {
-            columns.push(format!("{} AS `~{}`", quote_name(&pair.new.name), columns.len()));
-            (quote_name(&pair.old.name), format!("`~{}`", columns.len() - 1))
+        let (mut columns, mut joins, mut tests) = (Vec::new(), Vec::new(), Vec::new());
+        let mut alias = |name: &str| {
+            columns.push(format!("{} AS `~{}`", quote_name(name), columns.len()));
+            format!("`~{}`", columns.len() - 1)
         };
         for pair in &self.matched {
-            let (old, new) = alias(pair);
+            let (old, new) = (quote_name(&pair.old.name), alias(&pair.new.name));
             joins
                 .push(format!("{new} = {}", if pair.changes_collation() { collated_as(&pair.new, &old) } else { old }));
         }
-        for pair in &self.copied {
-            let (old, new) = alias(pair);
-            tests.push(pair.is_same_sql(&old, &new));
+        for (pair, value) in values {
+            tests.push((&pair.new.name, test(pair, &value, &alias(&pair.new.name))));
+            // The server's ALTER gives such a row a number of its own choosing.
+            if pair.new.auto_increment && !pair.old.auto_increment && !self.rules.has_mode("NO_AUTO_VALUE_ON_ZERO") {
+                tests.push((&pair.new.name, format!("{value} <> 0")));
+            }
+        }
+        if let Some(pattern) = self.rules.forbidden_dates() {
+            tests.extend(
+                self.new_dates.iter().map(|it| (it, format!("IFNULL(CONCAT({}), '') NOT LIKE {pattern}", alias(it)))),
+            );
         }
         let copy = format!(
             "SELECT {} FROM {} FORCE INDEX ({})",
@@ -150,11 +229,16 @@ impl Mapping {
             self.copy,
             quote_name(&self.copy_index.name)
         );
-        let (source, joins, tests) = (self.source(), joins.join(" AND "), tests.join(" AND "));
-        let rest = format!(
-            ", `~0` <=> NULL FROM {source} LEFT JOIN ({copy}) `~copy` ON {joins} WHERE {condition} AND (`~0` <=> NULL OR NOT ({tests}))"
-        );
-        self.keys_from(connection, &rest)
+        let all = tests.iter().map(|(_, test)| format!("{test} AND ")).collect::<String>();
+        let named = tests.iter().map(|(name, test)| format!(", IF({test}, NULL, {})", quote_text(&quote_name(name))));
+        let (joins, named) = (joins.join(" AND "), named.collect::<String>());
+        self.keys_from(
+            connection,
+            &format!(
+                ", IF(`~0` <=> NULL, NULL, CONCAT_WS(', ', NULL{named})) FROM {source} LEFT JOIN ({copy}) `~copy` ON {joins} \
+                 WHERE {condition} AND (`~0` <=> NULL OR NOT ({all}TRUE))"
+            ),
+        )
     }
 
     /// The copy's keys, under the names and collations of the table's.
@@ -170,10 +254,13 @@ impl Mapping {
         format!("(SELECT {} FROM {}) `~copy`", Vec::from_iter(self.matched.iter().map(column)).join(", "), self.copy)
     }
 
-    /// How many more rows meet `condition` in the copy than in the table.
-    pub fn surplus(&self, connection: &mut Connection, condition: &str) -> Result<i64> {
-        let [copy, table] =
-            [self.copy_as_table(), self.source()].map(|it| format!("(SELECT COUNT(*) FROM {it} WHERE {condition})"));
+    /// How many more rows the copy has than the table, of those that meet `condition` if there is one.
+    pub fn surplus(&self, connection: &mut Connection, condition: Option<&str>) -> Result<i64> {
+        let sources = match condition {
+            Some(condition) => [self.copy_as_table(), self.source()].map(|it| format!("{it} WHERE {condition}")),
+            None => [self.copy.to_string(), self.keys.name.to_string()],
+        };
+        let [copy, table] = sources.map(|it| format!("(SELECT COUNT(*) FROM {it})"));
         connection.row(&format!("SELECT {copy} - {table}"))?.number(0)
     }
 
@@ -186,6 +273,6 @@ impl Mapping {
         let rest = format!(
             "FROM {copy} LEFT JOIN (SELECT {columns} FROM {source}) `~table` ON {joins} WHERE {condition} AND `~0` <=> NULL"
         );
-        Ok(self.keys_from(connection, &rest)?.into_iter().map(|(key, _)| key).collect())
+        Ok(self.keys_from(connection, &rest)?.into_iter().map(|it| it.key).collect())
     }
 }

@@ -2,16 +2,21 @@
 
 use std::time::Duration;
 
-use super::settings::{MOST_CONNECTIONS, Settings};
+use super::locks::expect_no_silence;
+use super::server_rules::own_session;
+use super::settings::MOST_CONNECTIONS;
 use crate::catalog::{TableName, working};
 use crate::crash;
 use crate::error::{Error, Result, Setback};
-use crate::source::{Source, impatient_connection};
+use crate::source::{self, Source, impatient_connection};
 use crate::sql::{Connection, quote_name, quote_text};
 
-/// Strict, so that a value which does not fit is an error. Zero dates and a zero id pass, as they do in an ALTER.
-pub(super) const TEXT_AND_MODE: &str = "SET NAMES utf8mb4; SET character_set_results = binary, \
-    sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'";
+/// Settings that are meant for new tables and keys, with the values under which existing ones stay as they are.
+/// Without the first, any ALTER gives a plain TIMESTAMP the attribute ON UPDATE.
+const POLICIES: [(&str, &str); 3] =
+    [(TIMESTAMP_POLICY, "ON"), ("restrict_fk_on_non_standard_key", "OFF"), (PRIMARY_KEY_POLICY, "OFF")];
+pub(super) const TIMESTAMP_POLICY: &str = "explicit_defaults_for_timestamp";
+pub(super) const PRIMARY_KEY_POLICY: &str = "sql_require_primary_key";
 /// The server lets a dead client's statement run to its end.
 const WAIT_FOR_EARLIER_RUN_SECONDS: u32 = 5;
 
@@ -27,43 +32,93 @@ pub(super) struct Session {
     /// It takes the table locks, and runs the DDL.
     pub main: Connection,
     /// It looks at what the others are waiting for.
-    pub watcher: Connection,
+    pub observer: Connection,
     pub source: Source,
     pub lock_timeout: Duration,
-    table: TableName,
+    pub policies: Policies,
+    /// Writes may be refused, so the server must end a silent session and let the watcher take over.
+    pub is_urgent: bool,
+    /// The table that the migration was asked of.
+    pub table: TableName,
+}
+
+/// The server's [`POLICIES`] that would be in a migration's way.
+#[derive(Default)]
+pub(super) struct Policies {
+    /// Those that fkrelay's own statements do without, with their values here.
+    lifted: Vec<(&'static str, &'static str)>,
+    /// Those that the account may not change.
+    pub fixed: Vec<&'static str>,
 }
 
 impl Session {
     /// Connects for the migration that was asked of `table`.
-    pub fn open(settings: &Settings, table: &TableName) -> Result<Self> {
-        let source = Source::for_queries(&settings.source)?;
-        let (mut main, watcher) = (source.connect()?, impatient_connection(&source)?);
-        prepare(&mut main, table, Seat::Main)?;
-        for seat in (0..MOST_CONNECTIONS).map(Seat::Worker).chain([Seat::Renamer]) {
-            take_seat(&mut main, table, seat)?;
-            main.execute(&format!("DO RELEASE_LOCK({})", lock_name(table, seat)))?;
+    pub fn open(source: &source::Settings, lock_timeout: Duration, table: &TableName) -> Result<Self> {
+        let mut session = Self::seated(source, lock_timeout, table)?;
+        (0..MOST_CONNECTIONS).map(Seat::Worker).chain([Seat::Renamer]).try_for_each(|seat| session.await_seat(seat))?;
+        Ok(session)
+    }
+
+    /// Like `open`, in place of a command that may be standing still. Its workers are idle in a cut-over.
+    pub fn take_over(source: &source::Settings, lock_timeout: Duration, table: &TableName) -> Result<Self> {
+        let mut session = Self::seated(source, lock_timeout, table)?;
+        session.set_urgent(true)?;
+        let idle = format!(
+            "SELECT id FROM information_schema.processlist WHERE id = IS_USED_LOCK({}) AND command = 'Sleep'",
+            lock_name(table, Seat::Renamer)
+        );
+        for renamer in session.main.rows(&idle)? {
+            session.main.execute(&format!("KILL {}", renamer.number::<u64>(0)?))?;
         }
-        Ok(Self { main, watcher, source, lock_timeout: settings.pacing.lock_timeout, table: table.clone() })
+        session.await_seat(Seat::Renamer).map(|()| session)
+    }
+
+    fn seated(source: &source::Settings, lock_timeout: Duration, table: &TableName) -> Result<Self> {
+        let source = Source::for_queries(source)?;
+        let (mut main, observer) = (source.connect()?, impatient_connection(&source)?);
+        let policies = prepare(&mut main, table, Seat::Main)?;
+        Ok(Self { main, observer, source, lock_timeout, policies, is_urgent: false, table: table.clone() })
+    }
+
+    fn await_seat(&mut self, seat: Seat) -> Result<()> {
+        take_seat(&mut self.main, &self.table, seat)?;
+        self.main.execute(&format!("DO RELEASE_LOCK({})", lock_name(&self.table, seat)))
     }
 
     pub fn connect(&self, seat: Seat) -> Result<Connection> {
         let mut connection = self.source.connect()?;
-        prepare(&mut connection, &self.table, seat).map(|()| connection)
+        prepare(&mut connection, &self.table, seat).map(|_| connection)
+    }
+
+    pub fn set_urgent(&mut self, is_urgent: bool) -> Result<()> {
+        self.is_urgent = is_urgent;
+        match is_urgent {
+            true => expect_no_silence(&mut self.main, self.lock_timeout),
+            false => self.main.execute("SET wait_timeout = 604800"),
+        }
     }
 
     pub fn is_mariadb(&self) -> bool {
         self.main.version().is_mariadb()
     }
 
-    /// Runs DDL that consumers are not to see.
-    pub fn run(&mut self, sql: &str) -> Result<()> {
+    /// Runs DDL on `table` that consumers are not to see.
+    pub fn run(&mut self, table: &TableName, sql: &str) -> Result<()> {
         tracing::debug!("{sql}");
-        self.main.execute(&working::marked(sql, &[])).map_err(|error| error.at(format!("{sql:.200}")))
+        run_on(&mut self.main, table, &working::marked(sql, &[])).map_err(|error| error.at(format!("{sql:.200}")))
     }
 
     /// Like `run`, for a statement of the cut-over.
-    pub fn step(&mut self, sql: &str) -> Result<()> {
-        self.run(sql).inspect(|()| crash::point("migrate-step"))
+    pub fn step(&mut self, table: &TableName, sql: &str) -> Result<()> {
+        self.run(table, sql).inspect(|()| crash::point("migrate-step"))
+    }
+
+    /// Runs `work` under the server's policies, as a session of the user's would be.
+    pub fn under_policies(&mut self, work: impl FnOnce(&mut Connection) -> Result<()>) -> Result<()> {
+        let lifted = &self.policies.lifted;
+        lifted.iter().try_for_each(|(name, _)| self.main.execute(&format!("SET {name} = @@global.{name}")))?;
+        let outcome = work(&mut self.main);
+        lifted.iter().try_for_each(|(name, value)| self.main.execute(&format!("SET {name} = {value}"))).and(outcome)
     }
 
     /// A step that must not touch rows. It is left out if there are no `clauses`.
@@ -72,11 +127,11 @@ impl Session {
             return Ok(());
         }
         let algorithm = if self.is_mariadb() { "INSTANT" } else { "INPLACE" };
-        self.step(&format!("ALTER TABLE {table} {}, ALGORITHM = {algorithm}", clauses.join(", ")))
+        self.step(table, &format!("ALTER TABLE {table} {}, ALGORITHM = {algorithm}", clauses.join(", ")))
     }
 
     pub fn exists(&mut self, table: &TableName) -> Result<bool> {
-        match self.watcher.execute(&format!("SHOW CREATE TABLE {table}")) {
+        match self.observer.execute(&format!("SHOW CREATE TABLE {table}")) {
             Err(error) if matches!(error.server_code(), Some(1049 | 1146)) => Ok(false),
             outcome => outcome.map(|()| true),
         }
@@ -87,7 +142,7 @@ impl Session {
         if self.exists(table)? {
             // With the checks on, the server refuses to drop a table that some key still refers to.
             self.main.execute("SET foreign_key_checks = 1")?;
-            let dropped = self.run(&format!("DROP TABLE {table}"));
+            let dropped = self.run(table, &format!("DROP TABLE {table}"));
             self.main.execute("SET foreign_key_checks = 0").and(dropped)?;
         }
         self.drop_room_for(table)
@@ -96,7 +151,7 @@ impl Session {
     /// Drops the database of a working table that has one of its own, unless the table is there.
     pub fn drop_room_for(&mut self, table: &TableName) -> Result<()> {
         if working::is_working(&table.database) && !self.exists(table)? {
-            self.run(&format!("DROP DATABASE IF EXISTS {}", quote_name(&table.database)))?;
+            self.run(&self.table.clone(), &format!("DROP DATABASE IF EXISTS {}", quote_name(&table.database)))?;
         }
         Ok(())
     }
@@ -104,29 +159,57 @@ impl Session {
     /// Makes the database of a working table that has one of its own.
     pub fn make_room_for(&mut self, table: &TableName) -> Result<()> {
         if working::is_working(&table.database) {
-            self.run(&format!("CREATE DATABASE IF NOT EXISTS {}", quote_name(&table.database)))?;
+            self.run(&self.table.clone(), &format!("CREATE DATABASE IF NOT EXISTS {}", quote_name(&table.database)))?;
         }
         Ok(())
     }
 
     pub fn close(self) {
         self.main.close();
-        self.watcher.close();
+        self.observer.close();
     }
 }
 
-fn prepare(connection: &mut Connection, table: &TableName, seat: Seat) -> Result<()> {
+/// Runs DDL on `table` in its database, since replicas that filter by database go by the default one.
+pub(super) fn run_on(connection: &mut Connection, table: &TableName, sql: &str) -> Result<()> {
+    connection.execute(&format!("USE {}", quote_name(&table.database)))?;
+    connection.execute(sql)
+}
+
+/// The statement that brings back the character set, time zone and `sql_mode` of fkrelay's own statements.
+pub(super) fn text_and_mode() -> String {
+    format!("SET NAMES utf8mb4; SET character_set_results = binary, {}", own_session())
+}
+
+fn prepare(connection: &mut Connection, table: &TableName, seat: Seat) -> Result<Policies> {
     // Writers may be queued behind any but a worker.
     let patience = if matches!(seat, Seat::Worker(_)) { 50 } else { 1 };
     // Under READ COMMITTED, INSERT ... SELECT locks none of the rows that it reads.
     connection.execute(&format!(
-        "{TEXT_AND_MODE}; SET foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, \
+        "{}; SET foreign_key_checks = 0, unique_checks = 1, sql_safe_updates = 0, \
          lock_wait_timeout = {patience}, innodb_lock_wait_timeout = {patience}, \
-         optimizer_switch = 'derived_merge=on'; SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED"
+         optimizer_switch = 'derived_merge=on' /*!80003 , optimizer_switch = 'use_invisible_indexes=on' */; \
+         SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; USE {}",
+        text_and_mode(),
+        quote_name(&table.database)
     ))?;
-    // Replicas that filter by database go by the default one.
-    connection.execute(&format!("USE {}", quote_name(&table.database)))?;
-    take_seat(connection, table, seat)
+    take_seat(connection, table, seat)?;
+    lift_policies(connection)
+}
+
+fn lift_policies(connection: &mut Connection) -> Result<Policies> {
+    let (names, mut policies) = (POLICIES.map(|(name, _)| quote_text(name)).join(", "), Policies::default());
+    let shown = connection.rows(&format!("SHOW SESSION VARIABLES WHERE Variable_name IN ({names})"))?;
+    for (name, value) in POLICIES {
+        if shown.iter().any(|row| row.text(0) == name && row.text(1) != value) {
+            match connection.execute(&format!("SET {name} = {value}")) {
+                // It takes a privilege, or cannot be set for a session.
+                Err(error) if matches!(error.server_code(), Some(1227 | 1229 | 1238)) => policies.fixed.push(name),
+                outcome => outcome.map(|()| policies.lifted.push((name, value)))?,
+            }
+        }
+    }
+    Ok(policies)
 }
 
 fn take_seat(connection: &mut Connection, table: &TableName, seat: Seat) -> Result<()> {

@@ -3,6 +3,8 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 
+use crate::error::{Error, Result};
+use crate::sql::Endpoint;
 use crate::units::parse_duration;
 use crate::{log, snapshot, source};
 
@@ -26,6 +28,9 @@ pub(crate) struct Pacing {
     /// Pause while this replica lags, given as host:port or as a URL; once for each
     #[arg(long = "replica", value_name = "ADDR", help_heading = HEADING)]
     pub replicas: Vec<String>,
+    /// Vouch that no replica filters by database, for a change that needs several databases
+    #[arg(long, help_heading = HEADING)]
+    pub replicas_unfiltered: bool,
     /// The most lag that a replica may have
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration, help_heading = HEADING)]
     pub max_lag: Duration,
@@ -40,10 +45,34 @@ pub(crate) struct Pacing {
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub pacing: Pacing,
+    /// Values may change as they would under the server's own ALTER in strict mode.
+    pub accepts_rounding: bool,
     pub data_dir: PathBuf,
     pub source: source::Settings,
     /// This and the next two are for the relay that a migration runs when it finds none.
     pub log: log::Settings,
     pub snapshot: snapshot::Settings,
     pub memory_bytes: usize,
+}
+
+impl Settings {
+    /// The `--postpone-file`, if it exists or may.
+    pub(super) fn postponed_by(&self) -> Option<&PathBuf> {
+        self.pacing.postpone_file.as_ref().filter(|file| file.try_exists().unwrap_or(true))
+    }
+
+    /// The servers that `--replica` names.
+    pub(super) fn replicas(&self) -> Result<Vec<Endpoint>> {
+        let source = self.source.endpoint()?;
+        let endpoint = |address: &String| {
+            let own_login = |it: Endpoint| Endpoint { tls: source.tls.clone(), timeout: source.timeout, ..it };
+            let endpoint =
+                if address.contains("://") { Endpoint::parse(address).map(own_login) } else { source.at(address) };
+            endpoint.map_err(|_| {
+                Error::config("--replica is not an address")
+                    .remedy("write it as host:port, or as mysql://user:password@host:port")
+            })
+        };
+        self.pacing.replicas.iter().map(endpoint).collect()
+    }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::settings::Settings;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::sql::{Connection, Endpoint};
 use crate::stop::Stop;
 
@@ -17,18 +17,7 @@ pub(super) struct Throttle {
 
 impl Throttle {
     pub fn new(settings: &Settings) -> Result<Self> {
-        let source = settings.source.endpoint()?;
-        let endpoint = |address: &String| {
-            let own_login = |it: Endpoint| Endpoint { tls: source.tls.clone(), timeout: source.timeout, ..it };
-            let endpoint =
-                if address.contains("://") { Endpoint::parse(address).map(own_login) } else { source.at(address) };
-            endpoint.map(|endpoint| (endpoint, None)).map_err(|_| {
-                Error::config("--replica is not an address")
-                    .remedy("write it as host:port, or as mysql://user:password@host:port")
-            })
-        };
-        let (pacing, replicas) =
-            (&settings.pacing, settings.pacing.replicas.iter().map(endpoint).collect::<Result<_>>()?);
+        let (pacing, replicas) = (&settings.pacing, settings.replicas()?.into_iter().map(|it| (it, None)).collect());
         Ok(Self { max_threads_running: pacing.max_threads_running, max_lag: pacing.max_lag, replicas })
     }
 

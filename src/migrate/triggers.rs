@@ -3,7 +3,7 @@
 use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 
-use super::session::{Session, TEXT_AND_MODE};
+use super::session::{Session, text_and_mode};
 use crate::catalog::{TableName, working};
 use crate::crash;
 use crate::error::{Error, Kind, Result};
@@ -81,7 +81,7 @@ impl Trigger {
         session.main.execute(&format!("USE {}", quote_name(&table.database)))?;
         session.main.execute(&self.session)?;
         let created = session.main.execute_bytes(&[head.as_bytes(), body].concat());
-        session.main.execute(TEXT_AND_MODE)?;
+        session.main.execute(&text_and_mode())?;
         created.map_err(|error| error.at(format!("the trigger {}", quote_name(&self.name))))
     }
 }
@@ -103,16 +103,16 @@ pub(super) fn move_all(session: &mut Session, triggers: &[Trigger], from: &Table
 }
 
 fn drop_trigger(session: &mut Session, table: &TableName, name: &str) -> Result<()> {
-    session.step(&format!("DROP TRIGGER {}", TableName::new(&table.database, name)))
+    session.step(table, &format!("DROP TRIGGER IF EXISTS {}", TableName::new(&table.database, name)))
 }
 
 /// Has the server refuse every write to `table`. Cascades fire no trigger, and go on.
 pub(super) fn put_up_fence(session: &mut Session, table: &TableName) -> Result<()> {
-    let message = quote_text("fkrelay migrate is replacing this table; if it has ended, run it again");
+    let message = quote_text("fkrelay migrate is replacing this table; if that lasts, run it again");
     EVENTS.iter().try_for_each(|event| {
         let name = TableName::new(&table.database, &working::stand_in(table, &event.to_lowercase()));
         let refusal = format!("SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = {message}");
-        session.step(&format!("CREATE TRIGGER {name} BEFORE {event} ON {table} FOR EACH ROW {refusal}"))
+        session.step(table, &format!("CREATE TRIGGER {name} BEFORE {event} ON {table} FOR EACH ROW {refusal}"))
     })
 }
 

@@ -23,6 +23,10 @@ pub(super) struct Walk {
     pub is_over: bool,
     chunk_rows: u64,
     most_rows: u64,
+    /// Where each range so far has ended.
+    ends: Vec<Bound>,
+    /// The time that the workers have spent on their chunks.
+    pub in_queries: Duration,
     /// The next round's ranges, which are sought while the workers are busy.
     ahead: Vec<Range>,
 }
@@ -34,8 +38,21 @@ impl Walk {
             is_over: false,
             chunk_rows: FIRST_CHUNK_ROWS,
             most_rows: pacing.chunk_rows,
+            ends: Vec::new(),
+            in_queries: Duration::ZERO,
             ahead: Vec::new(),
         }
+    }
+
+    /// A walk that takes all of the table as one chunk.
+    pub fn without_ranges(pacing: &Pacing) -> Self {
+        Self { ahead: vec![Range { after: None, up_to: None }], ..Self::new(None, pacing) }
+    }
+
+    /// Whether a count confirms that this finished walk has met every row. The connection must be in a consistent read.
+    pub fn covers(&self, connection: &mut Connection, mapping: &Mapping) -> Result<bool> {
+        let is_certain = self.ends.is_empty() || !mapping.order.may_leave_holes(&mapping.keys);
+        Ok(is_certain || mapping.is_covered(connection, &self.ends)?)
     }
 
     pub fn rows_done(&self) -> u64 {
@@ -57,7 +74,7 @@ impl Walk {
         let (began, end) = (Instant::now(), ranges.last().and_then(|range| range.up_to.clone()));
         let found = std::thread::scope(|scope| {
             let threads = Vec::from_iter(workers.iter_mut().zip(&ranges).map(|(worker, range)| {
-                scope.spawn(move || mapping.set_time_zone(worker).and_then(|()| work(worker, mapping, range)))
+                scope.spawn(move || work(worker, mapping, range).map(|keys| (keys, began.elapsed())))
             }));
             if end.is_some() {
                 self.ahead = self.ranges_after(scout, mapping, end.clone(), count)?;
@@ -68,7 +85,9 @@ impl Walk {
         let rows_each = end.as_ref().map_or(0, |end| end.rows - self.rows_done()) / count as u64;
         let factor = (CHUNK_TIME.as_secs_f64() / began.elapsed().as_secs_f64()).min(FASTEST_GROWTH);
         (self.chunk_rows, self.is_over, self.bound) = ((rows_each as f64 * factor) as u64, end.is_none(), end);
-        Ok(found.concat())
+        self.in_queries += found.iter().map(|(_, took)| *took).sum();
+        self.ends.extend(ranges.into_iter().filter_map(|range| range.up_to));
+        Ok(found.into_iter().flat_map(|(keys, _)| keys).collect())
     }
 
     fn ranges_after(

@@ -359,7 +359,7 @@ impl<'a> Enricher<'a> {
             }
             Remark::Unknown { version } => {
                 self.watch.note_unknown(&self.end, *version);
-                if !self.state.shadow.follows(*version) {
+                if !self.state.shadow.follows(*version) && !self.state.has_copy(*version)? {
                     return Ok(());
                 }
             }

@@ -6,6 +6,7 @@
 //!
 //! The same reader serves the first snapshot, later ones for a sink, and the checksums of `verify`.
 
+mod bounds;
 mod checksums;
 mod hand_in;
 mod loader;

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::bounds::Bounds;
 use super::reader::BYTE_LIMIT_FACTOR;
 use super::settings::{Mode, Settings};
 use crate::error::Result;
@@ -21,6 +22,7 @@ pub(super) struct Pace {
     pub settings: Settings,
     /// About the most bytes of rows in one chunk.
     pub chunk_bytes: usize,
+    pub bounds: Bounds,
     /// The table version that was read last, and the rows for its next chunk.
     next_size: Mutex<(u64, u64)>,
     /// When the rows read so far have been paid for, under `rows_per_second`.
@@ -39,7 +41,8 @@ impl Pace {
     pub fn new(settings: &Settings, memory_bytes: usize) -> Self {
         // A chunk is in flight on each connection, and two more are on their way into the log.
         let chunk_bytes = (memory_bytes / 20 / (settings.connections as usize + 2)).min(4 << 20);
-        Self { settings: settings.clone(), chunk_bytes, next_size: Mutex::default(), paid_at: Instant::now().into() }
+        let (bounds, next_size) = Default::default();
+        Self { settings: settings.clone(), chunk_bytes, bounds, next_size, paid_at: Instant::now().into() }
     }
 
     pub fn most_rows(&self) -> u64 {

@@ -7,9 +7,9 @@ use crate::binlog::RowLayout;
 use crate::catalog::{Table, TableName};
 use crate::crash;
 use crate::error::{Error, Result};
-use crate::extent::{Bound, ChunkKey};
+use crate::extent::{Bound, ChunkKey, ranges_between};
 use crate::source::{ROWS_READ, retry_if_blocked};
-use crate::sql::{Connection, quote_name};
+use crate::sql::{Connection, quote_name, ranges_cover};
 use crate::value::{Keys, RowEncoder};
 
 /// A chunk's order is checked in so many places.
@@ -65,14 +65,19 @@ impl<'a> Query<'a> {
         Ok(Self { table, key: ChunkKey::of(table), layout, encoder, after, time_limit: None })
     }
 
+    fn index_hint(&self) -> String {
+        let index = self.table.clustered_index().filter(|_| self.key.is_some());
+        index.map_or_else(String::new, |index| format!(" FORCE INDEX ({})", quote_name(&index.name)))
+    }
+
     fn sql(&self, connection: &Connection, list: &str, conditions: &[String], tail: &str) -> Result<String> {
         let table = self.table;
         let after = self.after.map(|bound| bound.condition(table, false)).transpose()?;
         let all: Vec<&str> = after.iter().chain(conditions).map(String::as_str).collect();
         let mut rest = format!("{list} FROM {}", table.name);
         // A condition of the user's may be served better by another index.
-        if let Some(index) = table.clustered_index().filter(|_| self.key.is_some() && conditions.len() != 1) {
-            rest += &format!(" FORCE INDEX ({})", quote_name(&index.name));
+        if conditions.len() != 1 {
+            rest += &self.index_hint();
         }
         if !all.is_empty() {
             rest += &format!(" WHERE {}", all.join(" AND "));
@@ -134,6 +139,12 @@ impl<'a> Query<'a> {
             Ok(())
         });
         if is_too_large { Ok(false) } else { outcome.map(|()| true) }
+    }
+
+    /// Whether chunks that begin at `bounds` leave no row out.
+    pub fn is_covered(&self, connection: &mut Connection, bounds: &[Bound]) -> Result<bool> {
+        let ranges = ranges_between(self.table, bounds)?;
+        ranges_cover(connection, &self.table.name.to_string(), &self.index_hint(), &ranges)
     }
 
     /// Whether the rows lie where fkrelay's own comparisons would put them. All that follows depends on that.

@@ -247,6 +247,12 @@ impl Reader {
             cursor.condition = Some(enclose(connection, &item.table.name, sql).map_err(|error| error.at("--where"))?);
         }
         let (condition, mut query) = (cursor.condition.clone(), Query::new(item, after.as_ref(), connection)?);
+        match &query.key {
+            // An earlier version of fkrelay has begun this table.
+            None if after.is_some() => return Ok(Err("the source orders its key in two ways")),
+            Some(key) if key.may_leave_holes(&item.table) => pace.bounds.note(item.table.version, after.as_ref()),
+            _ => {}
+        }
         let size = if query.key.is_some() { pace.rows_for(item.table.version) } else { pace.most_rows() };
         if !is_first || (condition.is_some() && !cursor.goes_by_range) {
             query.time_limit = Some((pace.settings.chunk_time.0 * TIME_LIMIT_FACTOR).max(Duration::from_millis(50)));
@@ -282,6 +288,12 @@ impl Reader {
                 rows.images.len(),
                 began.elapsed(),
             );
+        } else if let Some(bounds) = pace.bounds.unconfirmed(item.table.version) {
+            crash::point("chunks-counted");
+            if !query.is_covered(connection, &bounds)? {
+                return Ok(Err("its chunks do not add up to the source's count of its rows"));
+            }
+            pace.bounds.confirm(item.table.version);
         }
         match (turn, &up_to) {
             (Some(cursor), Some(_)) => cursor.after.clone_from(&up_to),

@@ -37,7 +37,7 @@ pub(crate) use locks::{
 pub(crate) use opening::Opening;
 pub(crate) use preflight::{Checks, Warning};
 pub use preflight::{Finding, preflight};
-pub(crate) use replica::may_have_replicas;
+pub(crate) use replica::replica_ids;
 pub(crate) use resume::identify;
 pub use server::Source;
 pub use settings::Settings;

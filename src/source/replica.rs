@@ -63,12 +63,12 @@ fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
     Ok(unlogged.map(|gtid| format!("a server that has applied {gtid} and has not logged it")))
 }
 
-/// Whether anything but an fkrelay replicates from this server. True if that cannot be asked.
-pub(crate) fn may_have_replicas(connection: &mut Connection) -> Result<bool> {
+/// The server ids of all but fkrelays that replicate from this server. `None` if that cannot be asked.
+pub(crate) fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<String>>> {
     // An older MySQL sends a broken row for a reader without a UUID, and can crash on one that had the id 0.
     if !connection.version().is_mariadb() && connection.version().number < 80_026 {
-        return Ok(true);
+        return Ok(None);
     }
     let replicas = connection.rows_unless_denied(connection.version().show_replicas())?;
-    Ok(replicas.is_none_or(|replicas| replicas.iter().any(|row| row.text(1) != REPORTED_HOST)))
+    Ok(replicas.map(|rows| rows.iter().filter(|row| row.text(1) != REPORTED_HOST).map(|row| row.text(0)).collect()))
 }

@@ -139,6 +139,10 @@ impl Connection {
         self.conn.id()
     }
 
+    pub(super) fn endpoint(&self) -> &Endpoint {
+        &self.watchdog.endpoint
+    }
+
     pub fn execute(&mut self, sql: &str) -> Result<()> {
         self.execute_bytes(sql.as_bytes())
     }

@@ -42,7 +42,7 @@ impl Grants {
         let granted: Vec<String> = databases("GRANT ").collect();
         Reach {
             is_global: self.is_global(privilege),
-            patterns: granted.iter().filter_map(|pattern| as_regex(pattern)).collect(),
+            patterns: granted.iter().filter_map(|pattern| like_pattern(pattern)).collect(),
             granted,
             revoked: databases("REVOKE ").collect(),
         }
@@ -72,7 +72,8 @@ fn database_of(target: &str) -> Option<String> {
     target.strip_prefix('`')?.split_once("`.* ").map(|(name, _)| name.replace("``", "`"))
 }
 
-fn as_regex(pattern: &str) -> Option<Regex> {
+/// What matches the same names as `pattern` does in LIKE.
+pub(crate) fn like_pattern(pattern: &str) -> Option<Regex> {
     let (mut expression, mut is_escaped) = (String::new(), false);
     for letter in pattern.chars() {
         match (std::mem::take(&mut is_escaped), letter) {

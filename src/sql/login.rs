@@ -17,6 +17,8 @@ const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, ti
     net_write_timeout = 3600, wait_timeout = 604800, max_join_size = 18446744073709551615, sql_big_selects = 1";
 /// Limits that are meant for an application's queries would break off a snapshot. Each server skips the other's.
 const NO_TIME_LIMIT: &str = "SET /*M! max_statement_time */ /*!50708 max_execution_time */ = 0";
+/// MySQL would otherwise give a table's size as it was up to a day ago.
+const FRESH_SIZES: &str = "/*!80003 , information_schema_stats_expiry = 0 */";
 
 /// Making a TLS context loads the system's certificates, which takes longer than all else in a login. Clones of this share one.
 static UNVERIFIED: LazyLock<OptsBuilder> =
@@ -45,7 +47,7 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
         other => other,
     }
     .map_err(describe_failure)?;
-    conn.query_drop(format!("{NO_TIME_LIMIT}; {SESSION}")).await.map_err(describe_failure)?;
+    conn.query_drop(format!("{NO_TIME_LIMIT} {FRESH_SIZES}; {SESSION}")).await.map_err(describe_failure)?;
     let row: Option<mysql_async::Row> =
         conn.query_first("SELECT VERSION(), @@version_comment").await.map_err(describe_failure)?;
     let text_at = |column: usize| match row.as_ref().and_then(|row| row.as_ref(column)) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::State;
 use super::loads::Load;
-use crate::catalog::working::Swap;
+use crate::catalog::working::{self, Swap};
 use crate::catalog::{CatalogChange, Table};
 use crate::error::{Error, Kind, Result};
 
@@ -23,6 +23,12 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    /// Whether a migration is copying the table, and so must hear of every change to it.
+    pub fn has_copy(&self, version: u64) -> Result<bool> {
+        let name = &self.log.table(version)?.name;
+        Ok([false, true].iter().any(|&is_apart| self.catalog.table(&name.working(working::COPY, is_apart)).is_some()))
     }
 
     /// A relay that looks at only some tables cannot follow a cascade from another.

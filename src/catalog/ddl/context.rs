@@ -23,6 +23,23 @@ pub mod mode {
     pub const NO_ENGINE_SUBSTITUTION: u64 = 1 << 30;
     /// MariaDB only.
     pub const EMPTY_STRING_IS_NULL: u64 = 1 << 32;
+
+    /// The bits of a value of `@@sql_mode`, as far as they decide how a statement is read.
+    pub fn from_names(names: &str) -> u64 {
+        let bit = |name: &str| match name {
+            "REAL_AS_FLOAT" => REAL_AS_FLOAT,
+            "PIPES_AS_CONCAT" => PIPES_AS_CONCAT,
+            "ANSI_QUOTES" => ANSI_QUOTES,
+            "ORACLE" => ORACLE,
+            "MSSQL" => MSSQL,
+            "MAXDB" => MAXDB,
+            "NO_BACKSLASH_ESCAPES" => NO_BACKSLASH_ESCAPES,
+            "NO_ENGINE_SUBSTITUTION" => NO_ENGINE_SUBSTITUTION,
+            "EMPTY_STRING_IS_NULL" => EMPTY_STRING_IS_NULL,
+            _ => 0,
+        };
+        names.split(',').map(bit).fold(0, |bits, bit| bits | bit)
+    }
 }
 
 /// Bits of MariaDB's logged options.

@@ -5,6 +5,7 @@
 //! here, so nothing is validated for its own sake; what is not understood is an error.
 
 mod authorship;
+mod clause_text;
 mod context;
 mod edit;
 mod follow;
@@ -15,6 +16,7 @@ mod resolve;
 mod subjects;
 mod syntax;
 
+pub(crate) use self::clause_text::ClauseText;
 use self::context::Context;
 pub(crate) use self::outline::{WriteOutline, key_words};
 use self::parse::{Parser, Verb};
@@ -103,12 +105,6 @@ fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) 
 pub fn may_change_tables(dialect: &Dialect, statement: &Statement<'_>) -> bool {
     let context = Context::new(dialect, statement, None);
     !matches!(Parser::new(&context, statement.sql).verb(), Ok(Verb::Harmless | Verb::Write(_)))
-}
-
-/// Whether the server would run `statement` as one, and not as several.
-pub(crate) fn is_single(dialect: &Dialect, statement: &Statement<'_>) -> bool {
-    let tokens = lexer::tokenize(statement.sql, Context::new(dialect, statement, None).rules());
-    tokens.iter().all(|token| !matches!(token.kind, lexer::Kind::Symbol(b';') | lexer::Kind::Broken(_)))
 }
 
 /// Reads the text of `SHOW CREATE TABLE`.

@@ -1,4 +1,4 @@
-//! One walk over a child table. Each batch is a statement of its own, so no snapshot stays open.
+//! One walk over a child table. Each batch is a statement of its own, so no snapshot stays open between them.
 
 use std::sync::Arc;
 
@@ -8,13 +8,17 @@ use serde_json::{Map, Value};
 use super::Pace;
 use crate::catalog::{ColumnType, ForeignKey, Table};
 use crate::error::Result;
+use crate::extent::may_leave_holes;
 use crate::inspect::cell::{Cell, Form, read_cells};
 use crate::inspect::schema::clustered_columns;
-use crate::sql::{Connection, Row, quote_name};
+use crate::sql::{Connection, Row, quote_name, ranges_cover};
 
 const EXAMPLES: usize = 5;
 /// How many values one query to another server asks about.
 const VALUES_PER_QUERY: usize = 500;
+
+/// How many orphans there are, and the first few.
+type Found = (u64, Vec<Map<String, Value>>);
 
 /// Some columns of a table, and how they compare.
 pub struct End {
@@ -109,11 +113,11 @@ impl<'a> Scan<'a> {
         Self { source, child, parent, order, shown }
     }
 
-    /// Returns the number of orphans, and the first few.
-    pub fn run(mut self, pace: Pace) -> Result<(u64, Vec<Map<String, Value>>)> {
-        let (mut count, mut examples) = (0, Vec::new());
+    pub fn run(mut self, pace: Pace) -> Result<Found> {
+        let (mut found, mut ranges) = (Found::default(), Vec::new());
         let (table, order) = (self.child.table.name.clone(), self.order.names("c"));
-        let mut remaining = not_null(&order);
+        let has_key = not_null(&order);
+        let mut remaining = has_key.clone();
         loop {
             let (list, order, skipped) =
                 (self.order.select_list(), order.join(", "), pace.batch_rows.saturating_sub(1));
@@ -122,13 +126,36 @@ impl<'a> Scan<'a> {
             let last = self.source.rows(&query)?.first().map(|row| read_cells(&self.order.forms, row, &mut 0));
             let last = last.transpose()?;
             let upper = last.as_ref().map_or("TRUE".into(), |last| self.order.compared(last, "<", "<="));
-            let orphans = self.orphans_in(&format!("{remaining} AND {upper}"))?;
-            count += orphans.len() as u64;
-            examples.extend(orphans.iter().take(EXAMPLES - examples.len()).map(|row| self.example(row)));
-            let Some(last) = last else { return Ok((count, examples)) };
-            remaining = format!("{} AND {}", not_null(&self.order.names("c")), self.order.compared(&last, ">", ">"));
+            let range = format!("{remaining} AND {upper}");
+            self.search(&range, &mut found)?;
+            ranges.push(range);
+            let Some(last) = last else { break };
+            remaining = format!("{has_key} AND {}", self.order.compared(&last, ">", ">"));
             std::thread::sleep(pace.pause);
         }
+        if ranges.len() > 1 && !self.is_covered(ranges, &has_key)? {
+            tracing::info!("searching {table} in one query, since its batches do not add up to its count of rows");
+            found = Found::default();
+            self.search("TRUE", &mut found)?;
+        }
+        Ok(found)
+    }
+
+    fn is_covered(&mut self, mut ranges: Vec<String>, has_key: &str) -> Result<bool> {
+        if !may_leave_holes(&self.order.table, self.order.columns.iter().copied()) {
+            return Ok(true);
+        }
+        ranges.push(format!("NOT ({has_key})"));
+        self.source.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION READ ONLY")?;
+        let is_covered = ranges_cover(self.source, &format!("{} AS c", self.child.table.name), "", &ranges)?;
+        self.source.execute("COMMIT").map(|()| is_covered)
+    }
+
+    fn search(&mut self, range: &str, (count, examples): &mut Found) -> Result<()> {
+        let orphans = self.orphans_in(range)?;
+        *count += orphans.len() as u64;
+        examples.extend(orphans.iter().take(EXAMPLES - examples.len()).map(|row| self.example(row)));
+        Ok(())
     }
 
     fn orphans_in(&mut self, range: &str) -> Result<Vec<Row>> {

@@ -1,0 +1,61 @@
+//! Taking a migration out of its cut-over, back or to the end. The command and its watcher both do that.
+
+use super::journal::{Folder, Journal, Phase, Progress};
+use super::session::Session;
+use super::{cut_over, outcome, triggers};
+use crate::error::Result;
+
+/// Whether the cut-over is past its point of no return. The source shows that before the journal does.
+pub(super) fn is_committed(session: &mut Session, journal: &Journal) -> Result<bool> {
+    if journal.phase != Phase::CuttingOver {
+        return Ok(journal.phase >= Phase::Committed);
+    }
+    // A journal of format 1 may be of a cut-over that was being undone with its fences up.
+    let mut is_fenced = session.is_mariadb() && !journal.is_of_format_1();
+    for table in &journal.plan.tables {
+        is_fenced = is_fenced && triggers::is_fenced(session, &table.name)?;
+    }
+    Ok(is_fenced || cut_over::is_swapped(session, &journal.plan)?)
+}
+
+/// Leaves the journal in another phase than `CuttingOver`.
+pub(super) fn undo_unfinished_cut_over(session: &mut Session, folder: &Folder, journal: &mut Journal) -> Result<()> {
+    if journal.phase != Phase::CuttingOver {
+        return Ok(());
+    }
+    session.set_urgent(true)?;
+    if is_committed(session, journal)? {
+        return folder.enter(journal, Phase::Committed);
+    }
+    tracing::info!("undoing the cut-over that was interrupted");
+    let plan = &journal.plan;
+    cut_over::locked(session, &plan.locks(|table| Some(&table.copy)), |it| cut_over::roll_back(it, plan))?;
+    session.set_urgent(false)?;
+    // On MariaDB, cascades may have gone from the stale rows of one copy to rows of another that have not changed.
+    journal.progress.is_in_doubt |= session.is_mariadb();
+    folder.enter(journal, Phase::Copying)
+}
+
+/// Ends a migration whose cut-over is finished. It is over even if this fails for a table that is not as planned.
+pub(super) fn conclude(session: &mut Session, folder: &Folder, journal: &mut Journal) -> Result<()> {
+    for table in &journal.plan.tables {
+        session.drop_working_table(&table.copy)?;
+    }
+    journal.plan.empty_table().map_or(Ok(()), |table| session.drop_working_table(&table))?;
+    folder.remove_relays(None)?;
+    journal.flaw = match outcome::require_as_planned(session, &journal.plan) {
+        Err(error) if error.setback().is_some() => return Err(error),
+        verdict => journal.flaw.take().or(verdict.err()),
+    };
+    journal.progress = Progress::default();
+    folder.enter(journal, Phase::Done)
+}
+
+/// Drops the copies of a migration that is not in its cut-over.
+pub(super) fn drop_copies(session: &mut Session, journal: &Journal) -> Result<()> {
+    journal.plan.empty_table().map_or(Ok(()), |table| session.drop_working_table(&table))?;
+    journal.plan.tables.iter().try_for_each(|table| {
+        session.drop_working_table(&table.copy)?;
+        session.drop_room_for(&table.old)
+    })
+}
