@@ -59,9 +59,19 @@ impl Relay {
 
     /// Starts `fkrelay run ARGUMENTS`, whose threads wait at the crash point `point` until `release`.
     pub fn start_held(&self, point: &str, arguments: &[&str]) -> Running {
+        Running::start(self.holding(self.command("run").args(arguments), point))
+    }
+
+    /// Has `command` wait at the crash point `point` until `release`.
+    pub fn holding<'a>(&self, command: &'a mut Command, point: &str) -> &'a mut Command {
+        command.env("HOLD_POINT", format!("{point}:{}", self.hold().display()))
+    }
+
+    /// Makes the file that `release` removes.
+    pub fn hold(&self) -> PathBuf {
         let file = self.home.path().join("hold");
         fs::write(&file, "").unwrap();
-        Running::start(self.command("run").args(arguments).env("HOLD_POINT", format!("{point}:{}", file.display())))
+        file
     }
 
     pub fn release(&self) {

@@ -6,7 +6,7 @@ use fkrelay::Kind as ErrorKind;
 
 use super::club::{Club, Kind, assert_same, definitions, rows};
 use super::writers::{Expect, Writers};
-use crate::harness::{Brand, Running, Server, assert_replays, scale};
+use crate::harness::{Brand, Running, Server, assert_replays, freeze, scale, thaw, wait_until};
 
 /// Its cut-over has every kind of statement: keys above, below and within, triggers, a counter and a check.
 const WIDEST: Kind = Kind::Widen("team");
@@ -17,13 +17,13 @@ fn crashing(club: &Club, point: &str) -> Command {
     command
 }
 
-/// Returns whether the cut-over has that many steps.
+/// Returns whether the cut-over has that many steps. No watcher is left, as when the whole host dies.
 fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
     let club = Club::new(server, kind);
     let before = definitions(&mut server.sql(), "app");
     let running = step.is_multiple_of(3).then(|| club.start_relay());
     let writers = Writers::start(server, Expect::Refusals);
-    let killed = Running::start(&mut crashing(&club, &format!("migrate-step:{step}"))).wait();
+    let killed = Running::start(crashing(&club, &format!("migrate-step:{step}")).env("WITHOUT_WATCHER", "1")).wait();
     assert!(killed.code.is_none_or(|code| code == 0), "step {step}: {}", killed.stderr);
     writers.advance(150);
     writers.finish();
@@ -50,27 +50,79 @@ fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
     killed.code.is_none()
 }
 
+/// Returns once the application's writes are no longer refused, with no command run.
+fn await_free_tables(server: &Server) {
+    let leftovers = "SELECT 1 FROM information_schema.triggers WHERE trigger_name LIKE '~%' AND event_object_table NOT LIKE '~%'
+        UNION SELECT 1 FROM information_schema.referential_constraints
+        WHERE CONCAT(constraint_schema, constraint_name, table_name, unique_constraint_schema, referenced_table_name) LIKE '%~%'
+        UNION SELECT 1 FROM information_schema.processlist WHERE info LIKE '/* fkrelay migrate%'";
+    wait_until("the watcher", || server.sql().rows(leftovers).is_empty());
+    let writers = Writers::start(server, Expect::SameOutcome);
+    writers.advance(100);
+    writers.finish();
+}
+
+/// Like `kill_after_step`, with the watcher left alive.
+fn kill_under_watch(server: &Server, kind: Kind, step: u32) -> bool {
+    let club = Club::new(server, kind);
+    let writers = Writers::start(server, Expect::Refusals);
+    let killed = Running::start(&mut crashing(&club, &format!("migrate-step:{step}"))).wait();
+    writers.finish();
+    await_free_tables(server);
+    club.migrate(&["--execute"]).succeeded();
+    club.assert_changed(server);
+    killed.code.is_none()
+}
+
 /// After every `stride`th step, or with `EVERY_STEP=1` after each.
-fn killed_after_each_step(brand: Brand, kind: Kind, stride: usize) {
+fn killed_after_each_step(brand: Brand, kind: Kind, stride: usize, kill: fn(&Server, Kind, u32) -> bool) {
     let (server, stride) = (Server::start(brand), if scale("EVERY_STEP", 0) == 1 { 1 } else { stride });
-    let kills = (1..).step_by(stride).take_while(|&step| kill_after_step(&server, kind, step)).count();
+    let kills = (1..).step_by(stride).take_while(|&step| kill(&server, kind, step)).count();
     println!("{brand:?}, {kind:?}: killed after {kills} steps");
     assert!(kills * stride >= 8);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mariadb() {
-    killed_after_each_step(Brand::MariaDb, WIDEST, 7);
+    killed_after_each_step(Brand::MariaDb, WIDEST, 7, kill_after_step);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mariadb_11() {
-    killed_after_each_step(Brand::MariaDb11, Kind::Alter("topic", "MODIFY note TEXT"), 5);
+    killed_after_each_step(Brand::MariaDb11, Kind::Alter("topic", "MODIFY note TEXT"), 5, kill_after_step);
 }
 
 #[test]
 fn the_tool_after_each_step_on_mysql() {
-    killed_after_each_step(Brand::MySql, WIDEST, 7);
+    killed_after_each_step(Brand::MySql, WIDEST, 7, kill_after_step);
+}
+
+#[test]
+fn the_watcher_frees_the_tables_after_each_step_on_mariadb() {
+    killed_after_each_step(Brand::MariaDb, WIDEST, 13, kill_under_watch);
+}
+
+#[test]
+fn the_watcher_frees_the_tables_after_each_step_on_mysql() {
+    killed_after_each_step(Brand::MySql, WIDEST, 13, kill_under_watch);
+}
+
+#[test]
+fn the_watcher_frees_the_tables_of_a_command_that_stands_still() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let server = Server::start(brand);
+        for point in ["migrate-keys-added", "migrate-committed"] {
+            let club = Club::new(&server, WIDEST);
+            let mut migration = Running::start(club.relay.holding(&mut club.command(&["--execute"]), point));
+            migration.wait_for_log("holding at");
+            freeze(migration.id());
+            await_free_tables(&server);
+            club.relay.release();
+            thaw(migration.id());
+            migration.wait().succeeded();
+            club.assert_changed(&server);
+        }
+    }
 }
 
 #[test]
@@ -105,17 +157,15 @@ fn server_killed_in_each_phase(brand: Brand) {
     ];
     for (point, outlives) in points.into_iter().zip([true, false].into_iter().cycle()) {
         let club = Club::new(&server, WIDEST);
-        let (hold, writers) = (club.relay.home().join("hold"), Writers::start(&server, Expect::Outages));
-        std::fs::write(&hold, "").unwrap();
-        let mut migration =
-            Running::start(club.command(&["--execute"]).env("HOLD_POINT", format!("{point}:{}", hold.display())));
+        let writers = Writers::start(&server, Expect::Outages);
+        let mut migration = Running::start(club.relay.holding(&mut club.command(&["--execute"]), point));
         migration.wait_for_log("holding at");
         server.kill();
         // It tries again by itself, unless it is killed too.
         let survivor = if outlives { Some(migration) } else { migration.kill().code.and(None) };
         writers.restart(&mut server);
         writers.advance(100);
-        std::fs::remove_file(hold).unwrap();
+        club.relay.release();
         let finished = survivor.map_or_else(|| club.migrate(&["--execute"]), Running::wait);
         assert_eq!(finished.code, Some(0), "{point}: {}", finished.stderr);
         writers.advance(100);

@@ -123,7 +123,7 @@ fn assert_equal(server: &Server, context: &str) {
 }
 
 fn rows_are_carried_or_left_alone(brand: Brand) {
-    let server = Server::start_with(brand, &["--default-time-zone=+05:00"]);
+    let server = Server::start_with(brand, &["--default-time-zone=+05:00", "--sql-mode=STRICT_ALL_TABLES"]);
     for case @ Case(_, _, alter, _) in CARRIED {
         let (relay, finished) = migrate(&server, case);
         assert_eq!(finished.code, Some(0), "{alter}: {}", finished.stderr);

@@ -10,11 +10,9 @@ use crate::harness::{Brand, Running, Server, edited_url, find, wait_until};
 fn a_reader_waits_for_the_rename(brand: Brand, next: &str) {
     let server = Server::start(brand);
     let club = Club::new(&server, Kind::Widen("team"));
-    let (hold, writers) = (club.relay.home().join("hold"), Writers::start(&server, Expect::SameOutcome));
+    let writers = Writers::start(&server, Expect::SameOutcome);
     let (mut reader, mut sql) = (server.sql(), server.sql());
-    std::fs::write(&hold, "").unwrap();
-    let mut migration =
-        Running::start(club.command(&["--execute"]).env("HOLD_POINT", format!("migrate-committed:{}", hold.display())));
+    let mut migration = Running::start(club.relay.holding(&mut club.command(&["--execute"]), "migrate-committed"));
     migration.wait_for_log("holding at");
     std::thread::scope(|scope| {
         // The RENAME is waiting for `player`, and has not asked for `shirt` yet.
@@ -22,7 +20,7 @@ fn a_reader_waits_for_the_rename(brand: Brand, next: &str) {
         let queued = "SELECT 1 FROM information_schema.processlist \
                       WHERE info LIKE 'SELECT COUNT(*) FROM app.shirt%' AND state LIKE 'Waiting for%'";
         wait_until("the reader to queue", || !sql.rows(queued).is_empty());
-        std::fs::remove_file(hold).unwrap();
+        club.relay.release();
     });
     writers.advance(50);
     migration.wait_for_log("the cut-over held the lock");

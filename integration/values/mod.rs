@@ -8,3 +8,4 @@ mod keys;
 mod migrations;
 pub(crate) mod probe;
 mod retyping;
+mod walks;

@@ -73,6 +73,7 @@ impl Copying<'_> {
             while !walk.is_over {
                 self.stop.check()?;
                 differing.extend(walk.round(&mut session.main, &mut self.workers, mapping, compare_chunk)?);
+                crash::point("migrate-chunk-confirmed");
                 pass.show(rows_before + walk.rows_done(), self.copies.len() - at);
             }
             let worker = &mut self.workers[0];

@@ -32,7 +32,7 @@ pub(super) fn build(connection: &mut Connection, table: &Changing, rules: &Serve
     if !table.late_indexes.is_empty() {
         tracing::info!("building the indexes of {}", table.copy);
     }
-    // An index may be on an expression.
+    // Under old_alter_table, the server copies the rows and computes their generated columns anew.
     within(connection, &rules.for_values(), |connection| add_missing(connection, &table.copy, &table.late_indexes))
 }
 

@@ -95,7 +95,6 @@ impl Mapping {
         let heirs = Vec::from_iter(ordered.iter().map(|&(_, new)| new));
         let shares_ranges = after.indexes.iter().any(|index| index.begins_with(&heirs))
             && !matched[..ordered.len()].iter().any(Pair::changes_collation);
-        let is_computed = |part: &IndexPart| part.column.is_none_or(|at| after.columns[at].is_virtual());
         Ok(Self {
             copy: after.name.clone(),
             order: ChunkKey::rough(&keys).ok_or_else(|| Error::internal("the chosen key has no order"))?,
@@ -108,7 +107,7 @@ impl Mapping {
             new_dates: Vec::new(),
             shares_ranges,
             has_expressions: false,
-            has_computed_index: after.indexes.iter().flat_map(|index| &index.parts).any(is_computed),
+            has_computed_index: has_computed_index(after),
             rules: rules.clone(),
             accepts_rounding,
             stage: None,
@@ -167,6 +166,12 @@ impl Mapping {
     pub fn follow_swap(&mut self, table: &Changing) {
         (self.keys.name, self.copy, self.is_swapped) = (table.old.clone(), table.name.clone(), true);
     }
+}
+
+/// Whether an index is on an expression or a virtual column.
+pub(super) fn has_computed_index(table: &Table) -> bool {
+    let mut parts = table.indexes.iter().flat_map(|index| &index.parts);
+    parts.any(|part| part.column.is_none_or(|at| table.columns[at].is_virtual()))
 }
 
 fn refusal(cause: String) -> Error {

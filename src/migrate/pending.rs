@@ -16,6 +16,7 @@ const KEYS_AT_ONCE: usize = 500;
 const FAILURES_THAT_COUNT: u32 = 2;
 /// Finding a duplicate takes several statements, so the rest is left for the next time.
 const MOST_DUPLICATES_SOUGHT: usize = 20;
+const MOST_MISFITS_NAMED: usize = 20;
 const DUPLICATE: u16 = 1062;
 const CHANGED: &str = "rounded, cut or otherwise changed";
 
@@ -61,11 +62,11 @@ impl Pending {
 
     /// To be called when the log has been read up to the present.
     pub fn require_that_rows_fit(&self, mapping: &Mapping) -> Result<()> {
-        let Some((key, failures)) = self.0.iter().find(|(_, it)| it.count >= FAILURES_THAT_COUNT) else {
-            return Ok(());
-        };
-        let row = mapping.with_keys(std::slice::from_ref(key));
-        Err(misfit(mapping, &format!("{}, for the row where {row:.500}", failures.last)))
+        let misfits = self.0.iter().filter(|(_, it)| it.count >= FAILURES_THAT_COUNT).take(MOST_MISFITS_NAMED);
+        let lines = Vec::from_iter(misfits.map(|(key, failures)| {
+            format!("{}, for the row where {:.500}", failures.last, mapping.with_keys(std::slice::from_ref(key)))
+        }));
+        if lines.is_empty() { Ok(()) } else { Err(misfit(mapping, &lines.join("\n  and "))) }
     }
 
     /// Copies the rows that meet `is_copied` again, and takes the others out of the copy. Those that fail stay.

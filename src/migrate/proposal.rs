@@ -5,7 +5,7 @@ use std::fmt;
 use super::alteration::{self, Change};
 use super::copy_table::{self, Likeness, is_refusal};
 use super::definition::Definition;
-use super::mapping::Mapping;
+use super::mapping::{Mapping, has_computed_index};
 use super::plan::{Changing, Plan};
 use super::server_rules::ServerRules;
 use super::session::Session;
@@ -50,6 +50,7 @@ impl Proposal {
             plan.tables.push(changing(session, &given, find(catalog, &name)?, (clauses, rules))?);
         }
         plan.find_neighbours(catalog, session.is_mariadb());
+        fitness::check_policies(&session.policies, &plan, catalog)?;
         let missing_grants = fitness::missing_grants(&mut session.main, &plan, &[])?;
         let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
         let new_forms =
@@ -73,6 +74,8 @@ impl Proposal {
                 let heir = before.columns.iter().position(|it| it.auto_increment).and_then(|old| table.heir_of(old));
                 self.plan.tables[at].keeps_counter =
                     heir.and_then(|it| after.columns.get(it)).is_some_and(|it| it.auto_increment);
+                // The statements that fill a copy depend on such an index, so it must be there from the start.
+                let builds_indexes_last = builds_indexes_last && !has_computed_index(&after);
                 new_forms.insert(table.name.clone(), after);
                 if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
             });

@@ -149,7 +149,7 @@ impl Mapping {
         };
         let sql = format!("DELETE FROM {} WHERE {}", self.copy, self.any_of(keys, |pair| &pair.new.name, test));
         match self.has_computed_index {
-            true => within(connection, &self.rules.for_zone(), |connection| connection.execute(&sql)),
+            true => within(connection, &self.rules.for_deletes(), |connection| connection.execute(&sql)),
             false => connection.execute(&sql),
         }
     }

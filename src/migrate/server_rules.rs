@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::sql::{Connection, quote_text};
+use crate::sql::{Connection, quote_text, set_sql_mode};
 
 /// Strict, so that a value which does not fit is an error. A zero id stays zero, as it does in an ALTER.
 const STRICT: &str = "STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION";
@@ -31,7 +31,7 @@ pub(super) struct ServerRules {
 
 /// The assignments that make fkrelay's own session.
 pub(super) fn own_session() -> String {
-    format!("time_zone = '+00:00', sql_mode = '{STRICT},ALLOW_INVALID_DATES'")
+    format!("time_zone = '+00:00', {}", set_sql_mode(&format!("{STRICT},ALLOW_INVALID_DATES")))
 }
 
 /// Runs `work` with `assignments` in force, and then goes back to fkrelay's own session.
@@ -70,7 +70,17 @@ impl ServerRules {
     /// It lets zero dates pass, or MySQL would take each TIMESTAMP through local time and lose the repeated hour.
     /// The comparison looks for the [forbidden ones](Self::forbidden_dates) instead.
     pub fn for_values(&self) -> String {
-        let modes = MODES_FOR_VALUES.into_iter().filter(|mode| self.has_mode(mode)).chain([STRICT]);
+        self.with_modes(STRICT)
+    }
+
+    /// The assignments for a DELETE, which computes the row's entries in an index. If it gets others than the INSERT
+    /// did, the index is corrupt and the server can crash. Its keys may be dates that do not exist.
+    pub fn for_deletes(&self) -> String {
+        self.with_modes("ALLOW_INVALID_DATES")
+    }
+
+    fn with_modes(&self, own: &'static str) -> String {
+        let modes = MODES_FOR_VALUES.into_iter().filter(|mode| self.has_mode(mode)).chain([own]);
         format!("{}, sql_mode = '{}'", self.for_zone(), Vec::from_iter(modes).join(","))
     }
 

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::conversion::Pair;
 use super::mapping::Mapping;
 use super::server_rules::within;
-use crate::catalog::{TableName, working};
+use crate::catalog::{ColumnType, TableName, working};
 use crate::error::{Error, Result};
 use crate::sql::{Connection, quote_name};
 
@@ -19,6 +19,9 @@ pub(super) struct Stage {
     create: String,
     /// The clauses of its ALTER.
     conversions: Vec<String>,
+    /// The clauses of a second one, in UTC, for each TIMESTAMP that is to stay as it is. The first would take it through
+    /// local time and lose the repeated hour, so it has been a DATETIME until then.
+    restorations: Vec<String>,
 }
 
 pub(super) fn key_column(at: usize) -> String {
@@ -31,25 +34,36 @@ impl Stage {
         let type_of = |types: &BTreeMap<String, String>, name: &String| {
             types.get(name).cloned().ok_or_else(|| Error::internal(format!("the source shows no column {name:?}")))
         };
-        let keys = mapping.matched.iter().enumerate().map(|(at, pair)| (key_column(at), pair, "NOT NULL"));
-        let values = mapping.copied.iter().map(|pair| (quote_name(&pair.new.name), pair, "NULL"));
-        let (mut definitions, mut selected) = (Vec::new(), Vec::new());
-        for (name, Pair { old, .. }, nullability) in keys.chain(values) {
-            // The servers show some characters of a label as `?`. A column that is not defined gets its type from the query.
-            let kind = Some(type_of(&old_types, &old.name)?).filter(|kind| !kind.contains('?'));
-            definitions.extend(kind.map(|kind| format!("{name} {kind} {nullability}")));
+        let mut conversions = Vec::new();
+        for Pair { new, .. } in mapping.copied.iter().filter(|pair| mapping.needs_alter(pair)) {
+            conversions.push(format!("MODIFY {} {} NULL", quote_name(&new.name), type_of(&new_types, &new.name)?));
+        }
+        let alters_in_local_time = !conversions.is_empty() && !mapping.rules.is_utc;
+        let keys = mapping.matched.iter().enumerate().map(|(at, pair)| (key_column(at), &pair.old, "NOT NULL", false));
+        let values =
+            mapping.copied.iter().map(|it| (quote_name(&it.new.name), &it.old, "NULL", mapping.needs_alter(it)));
+        let (mut definitions, mut selected, mut restorations) = (Vec::new(), Vec::new(), Vec::new());
+        for (name, old, nullability, is_converted) in keys.chain(values) {
+            let kind = type_of(&old_types, &old.name)?;
+            match old.kind {
+                ColumnType::Timestamp { digits } if alters_in_local_time && !is_converted => {
+                    definitions.push(format!("{name} DATETIME({digits}) {nullability}, "));
+                    restorations.push(format!("MODIFY {name} {kind} {nullability}"));
+                }
+                // The servers show some characters of a label as `?`. A column that is not defined gets its type from the query.
+                _ if kind.contains('?') => {}
+                _ => definitions.push(format!("{name} {kind} {nullability}, ")),
+            }
             selected.push(format!("{} AS {name}", quote_name(&old.name)));
         }
         let key = Vec::from_iter((0..mapping.keys.indexes[0].parts.len()).map(key_column));
-        definitions.push(format!("PRIMARY KEY ({})", key.join(", ")));
-        let conversion = |Pair { new, .. }: &Pair| {
-            Ok(format!("MODIFY {} {} NULL", quote_name(&new.name), type_of(&new_types, &new.name)?))
-        };
-        let conversions = mapping.copied.iter().filter(|pair| mapping.needs_alter(pair)).map(conversion);
-        let (name, definitions, selected) =
-            (mapping.keys.name.working(working::STAGE, false), definitions.join(", "), selected.join(", "));
-        let create = format!("CREATE TEMPORARY TABLE {name} ({definitions}) ENGINE = InnoDB SELECT {selected}");
-        Ok(Self { name, create, conversions: conversions.collect::<Result<_>>()? })
+        let (name, definitions, key) =
+            (mapping.keys.name.working(working::STAGE, false), definitions.concat(), key.join(", "));
+        let create = format!(
+            "CREATE TEMPORARY TABLE {name} ({definitions}PRIMARY KEY ({key})) ENGINE = InnoDB SELECT {}",
+            selected.join(", ")
+        );
+        Ok(Self { name, create, conversions, restorations })
     }
 
     /// Runs `work` while the stage has the table's rows that meet `condition`, converted.
@@ -66,11 +80,12 @@ impl Stage {
     }
 
     fn convert(&self, connection: &mut Connection, mapping: &Mapping) -> Result<()> {
-        if self.conversions.is_empty() {
-            return Ok(());
-        }
-        let alter = format!("ALTER TABLE {} {}, ALGORITHM = COPY", self.name, self.conversions.join(", "));
-        within(connection, &mapping.rules.for_values(), |connection| connection.execute(&alter))
+        let alter = |connection: &mut Connection, clauses: &[String]| match clauses {
+            [] => Ok(()),
+            _ => connection.execute(&format!("ALTER TABLE {} {}, ALGORITHM = COPY", self.name, clauses.join(", "))),
+        };
+        within(connection, &mapping.rules.for_values(), |connection| alter(connection, &self.conversions))?;
+        alter(connection, &self.restorations)
     }
 }
 

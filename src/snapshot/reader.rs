@@ -15,7 +15,7 @@ use crate::error::{Error, Result, catch_panic};
 use crate::extent::Bound;
 use crate::log::Origin;
 use crate::source::{START, Source, identify, impatient_connection, retry_if_blocked};
-use crate::sql::{Connection, enclose};
+use crate::sql::{Connection, enclose, set_sql_mode};
 use crate::stop::Stop;
 use crate::value::Keys;
 use crate::{crash, threads};
@@ -158,8 +158,8 @@ impl Reader {
         }
         let mut connection = impatient_connection(&self.source)?;
         // A bound may be a date that does not exist.
-        connection
-            .execute("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET sql_mode = 'ALLOW_INVALID_DATES'")?;
+        let mode = set_sql_mode("ALLOW_INVALID_DATES");
+        connection.execute(&format!("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET {mode}"))?;
         let (origin, keys) = (identify(&mut connection)?, Keys::new(self.source.oracle(), connection.version()));
         Ok(SourceSession { connection, origin, keys })
     }
@@ -289,7 +289,6 @@ impl Reader {
                 began.elapsed(),
             );
         } else if let Some(bounds) = pace.bounds.unconfirmed(item.table.version) {
-            crash::point("chunks-counted");
             if !query.is_covered(connection, &bounds)? {
                 return Ok(Err("its chunks do not add up to the source's count of its rows"));
             }

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::flavor::ServerVersion;
 
 /// Results come unconverted and in UTC, whatever the server's defaults are.
-const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, time_zone = '+00:00', sql_mode = '', \
+const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, time_zone = '+00:00', \
     autocommit = 1, sql_select_limit = 18446744073709551615, sql_quote_show_create = 1, \
     net_write_timeout = 3600, wait_timeout = 604800, max_join_size = 18446744073709551615, sql_big_selects = 1";
 /// Limits that are meant for an application's queries would break off a snapshot. Each server skips the other's.
@@ -23,6 +23,15 @@ const FRESH_SIZES: &str = "/*!80003 , information_schema_stats_expiry = 0 */";
 /// Making a TLS context loads the system's certificates, which takes longer than all else in a login. Clones of this share one.
 static UNVERIFIED: LazyLock<OptsBuilder> =
     LazyLock::new(|| OptsBuilder::default().ssl_opts(tls_options(&TlsSettings::default())));
+
+/// The assignment of just `modes`, and of one of the server's. Whoever opens a table first fixes that one in its
+/// generated columns for other sessions too.
+pub(crate) fn set_sql_mode(modes: &str) -> String {
+    format!(
+        "sql_mode = CONCAT_WS(',', '{modes}', IF(FIND_IN_SET('{0}', @@global.sql_mode), '{0}', NULL))",
+        "NO_UNSIGNED_SUBTRACTION"
+    )
+}
 
 pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)> {
     let tls = &endpoint.tls;
@@ -47,7 +56,9 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
         other => other,
     }
     .map_err(describe_failure)?;
-    conn.query_drop(format!("{NO_TIME_LIMIT} {FRESH_SIZES}; {SESSION}")).await.map_err(describe_failure)?;
+    conn.query_drop(format!("{NO_TIME_LIMIT} {FRESH_SIZES}; {SESSION}, {}", set_sql_mode("")))
+        .await
+        .map_err(describe_failure)?;
     let row: Option<mysql_async::Row> =
         conn.query_first("SELECT VERSION(), @@version_comment").await.map_err(describe_failure)?;
     let text_at = |column: usize| match row.as_ref().and_then(|row| row.as_ref(column)) {

@@ -20,6 +20,7 @@ pub(crate) use failure::{blame_remote_table, is_of_remote_table};
 pub(crate) use fragment::enclose;
 pub(crate) use give_way::GivingWay;
 pub(crate) use grants::{Grants, Reach, like_pattern};
+pub(crate) use login::set_sql_mode;
 pub use oracle::Oracle;
 pub(crate) use parked::Parked;
 pub(crate) use silence::silent;
