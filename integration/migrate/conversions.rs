@@ -77,7 +77,7 @@ fn fill_pool(sql: &mut Sql, kind: &str, brand: Brand, rng: &mut Rng) -> Vec<Stri
 /// Whether the server's own ALTER, in strict mode, takes the pool's value `id`.
 fn is_convertible(sql: &mut Sql, id: &str, to: &str) -> bool {
     sql.run(&format!(
-        "{LENIENT}; DROP TEMPORARY TABLE IF EXISTS one; CREATE TEMPORARY TABLE one ENGINE = MyISAM SELECT v FROM pool WHERE id = {id};
+        "{LENIENT}; DROP TEMPORARY TABLE IF EXISTS one; CREATE TEMPORARY TABLE one SELECT v FROM pool WHERE id = {id};
          SET time_zone = DEFAULT, sql_mode = CONCAT(@@global.sql_mode, ',STRICT_ALL_TABLES')"
     ));
     attempt(sql, &format!("ALTER TABLE one MODIFY v {to} NULL"))
@@ -90,7 +90,8 @@ fn check_old_type(twins: &mut Twins, from: &str, targets: &[&str], rng: &mut Rng
     let brand = twins.server.brand;
     let ids = fill_pool(&mut sql, from, brand, &mut Rng::with_seed(seed));
     let (mut columns, mut values, mut clauses, mut rejected) = (String::new(), Vec::new(), Vec::new(), Vec::new());
-    for (at, to) in targets.iter().enumerate() {
+    // MySQL's own ALTER shifts the repeated hour in a TIMESTAMP that does not change. `like_alter` requires that it stays.
+    for (at, to) in targets.iter().enumerate().filter(|(_, to)| !(**to == from && from.starts_with("TIMESTAMP"))) {
         let (taken, left): (Vec<&String>, Vec<_>) = ids.iter().partition(|id| is_convertible(&mut sql, id, to));
         rejected.extend(left.into_iter().map(|id| (id, to)));
         if !taken.is_empty() {
@@ -192,8 +193,10 @@ fn may_merge(from: &str, to: &str) -> bool {
 fn check(brand: Brand, mode: &str) {
     let targets = [TYPES, if brand.is_mariadb() { OF_MARIADB } else { &[] }].concat();
     for (has_summer_time, number) in [(false, 0), (true, 1)] {
-        let mut twins =
-            if has_summer_time { Twins::in_summer_time } else { Twins::start }(brand, &["--default-time-zone=+00:00"]);
+        let mut twins = if has_summer_time { Twins::in_summer_time } else { Twins::start }(
+            brand,
+            &["--default-time-zone=+00:00", "--innodb-strict-mode=OFF"],
+        );
         twins.server.sql().run(&format!("SET GLOBAL sql_mode = {mode}"));
         for seed in seeds(1) {
             let (mut rng, mut sources) = (Rng::with_seed(seed * 100 + mode.len() as u64 * 2 + number), targets.clone());

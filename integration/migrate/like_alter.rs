@@ -80,10 +80,14 @@ fn clauses_are_read_in_the_servers_mode() {
         let mut twins = Twins::start(brand, &["--sql-mode=ANSI,NO_BACKSLASH_ESCAPES,NO_UNSIGNED_SUBTRACTION"]);
         twins.create("CREATE TABLE t (id INT UNSIGNED PRIMARY KEY, n VARCHAR(9), x DOUBLE); INSERT INTO t VALUES (1, 'Ada', 0.5)");
         twins.assert_as_alter(
-            r#"ADD "a b" VARCHAR(20) AS (UPPER("n") || '\') STORED, ADD less BIGINT AS (id - 2) STORED, MODIFY x REAL"#,
+            r#"ADD "a b" VARCHAR(20) AS (UPPER("n") || '!') STORED COMMENT '\', ADD less BIGINT AS (id - 2) STORED, MODIFY x REAL"#,
             &[],
         );
-        assert_eq!(twins.answer(r#"SELECT "a b" || less FROM t"#), [r"ADA\-1"]);
+        assert_eq!(twins.answer(r#"SELECT "a b" || less FROM t"#), ["ADA!-1"]);
+        let with_backslash = r"ADD path VARCHAR(20) AS (n || '\') STORED";
+        twins.migrate(with_backslash, &[]).succeeded();
+        twins.sql("control").run(&format!("ALTER TABLE t {with_backslash}"));
+        assert!(twins.answer("SELECT path FROM t")[0].starts_with(r"Ada\"));
     }
 }
 

@@ -24,7 +24,8 @@ impl Pair {
     pub fn has_one_faithful_result(&self, rules: &ServerRules) -> bool {
         let is_padded = matches!(self.old.kind, T::Char { .. }) && rules.has_mode("PAD_CHAR_TO_FULL_LENGTH");
         match (&self.old.kind, &self.new.kind) {
-            (T::Integer { .. } | T::Decimal { .. }, T::Integer { .. } | T::Decimal { .. }) => true,
+            (T::Integer { .. }, T::Integer { .. } | T::Decimal { .. }) => true,
+            (T::Decimal { scale, .. }, T::Decimal { scale: new_scale, .. }) => scale <= new_scale,
             (old, new) => is_text(old) && is_text(new) && !is_padded,
         }
     }
@@ -75,6 +76,16 @@ impl Pair {
             {
                 let scale = if let T::Decimal { scale, .. } = exact { *scale } else { 0 };
                 (old.to_owned(), format!("CAST({new} AS DECIMAL(65, {scale}))"))
+            }
+            (
+                kind @ (T::Bit { .. } | T::Time { .. } | T::DateTime { .. } | T::Timestamp { .. }),
+                T::Float | T::Double,
+            ) => {
+                let number = match kind {
+                    T::Timestamp { .. } => format!("CAST({} AS DATETIME(6)) + 0", rules.local_time(old)),
+                    _ => format!("{old} + 0"),
+                };
+                (number, format!("CAST({new} AS DECIMAL(65, 6))"))
             }
             (kind, exact @ (T::Integer { .. } | T::Decimal { .. })) if kind.string_collation().is_some() => {
                 let whole_digits = if let T::Decimal { precision, scale } = exact { precision - scale } else { 20 };

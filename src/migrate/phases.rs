@@ -17,7 +17,7 @@ use super::surroundings::NewForms;
 use super::triggers::Trigger;
 use super::watcher::Watcher;
 use super::{copy_table, cut_over, fitness, key_moves, late_indexes, outcome, recovery, statistics, topology};
-use crate::catalog::{self, Dialect};
+use crate::catalog::{self, Dialect, working};
 use crate::crash;
 use crate::error::{Error, Kind, Result};
 use crate::stop::Stop;
@@ -109,6 +109,10 @@ impl<'a> Attempt<'a> {
             let clauses = copy_table::create_like(self.session, dialect, table, &table.copy)?.clauses;
             crash::point("migrate-copy-made");
             copy_table::alter(self.session, (table, &plan.rules), (&table.copy, &clauses), false)?;
+            if !self.session.is_mariadb() && plan.rules.has_mode("NO_BACKSLASH_ESCAPES") {
+                // Until MySQL opens the table anew, it doubles each backslash in a generated column.
+                self.session.run(&table.copy, &working::alter_statement(&table.copy, "FORCE"))?;
+            }
             noted.new_outline = Definition::of(&mut self.session.main, &table.copy)?.outline_as(&table.name);
             late_indexes::drop_all(self.session, &table.copy, &table.late_indexes)?;
             self.session.make_room_for(&table.old)?;
