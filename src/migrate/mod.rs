@@ -1,7 +1,7 @@
 //! `fkrelay migrate`: changing tables online, with their foreign keys. Nothing else writes to the source.
 //!
 //! Each table gets a *copy* in the new form, without keys. The copy is filled in chunks, and each row that
-//! the enriched log names is read again, so the server makes every conversion. The copy is compared
+//! the enriched log names is read again. The server's own ALTER converts values, on a *stage*. The copy is compared
 //! with its table, and takes the table's place and keys in a *cut-over* under a short lock.
 //!
 //! The journal says which phase has begun, and the source shows how far it got. So each phase can be run again after a kill.
