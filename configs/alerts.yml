@@ -76,7 +76,10 @@ groups:
         annotations:
           summary: "A table's events are incomplete. `fkrelay status` names it and the reason."
       - alert: FkrelayLargeCascade
-        expr: increase(fkrelay_added_rows_total[5m]) > 1000000
+        # A key's series begins with its first cascade, in which increase() sees nothing.
+        expr: >-
+          increase(fkrelay_added_rows_total[5m]) > 1000000
+          or (fkrelay_added_rows_total > 1000000 unless fkrelay_added_rows_total offset 5m)
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.constraint }} changed over a million rows of {{ $labels.table }}."

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::crash;
 use crate::error::{Error, Kind, OnDisk, Result};
 
-pub const FORMAT_VERSION: u32 = 4;
+pub const FORMAT_VERSION: u32 = 5;
 /// The names of the tables that the shadow does not keep, for `status`.
 pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
 /// The tables that are set aside, each with the reason, for `status`.
@@ -38,6 +38,7 @@ impl DataDir {
     /// Creates the directory if need be, and locks it until this value is dropped.
     pub fn open(path: &Path) -> Result<Self> {
         fs::create_dir_all(path).on(path)?;
+        require_owner(path)?;
         let lock = File::open(path).on(path)?;
         match lock.try_lock() {
             Ok(()) => {}
@@ -104,6 +105,22 @@ impl DataDir {
     /// The folder for files that mean nothing after a restart.
     pub fn scratch(&self) -> Result<PathBuf> {
         self.folder("scratch")
+    }
+}
+
+/// Root can write where another user's fkrelay runs, which could then not open what it wrote.
+fn require_owner(path: &Path) -> Result<()> {
+    // SAFETY: geteuid takes no pointer and cannot fail.
+    let user = unsafe { libc::geteuid() };
+    match fs::metadata(path.join(FORMAT_FILE)).map(|file| file.uid()) {
+        Ok(owner) if owner != user => {
+            let cause =
+                format!("{} belongs to user {owner}, who could not open the files of user {user}", path.display());
+            Err(Error::new(Kind::DataDir, cause).remedy(format!(
+                "run the command as that user, with `sudo -u '#{owner}'`; or give the whole directory to this one, with `chown -R`"
+            )))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -44,6 +44,12 @@ impl ServerVersion {
         }
     }
 
+    /// An older MySQL lists a replica that registered and sent no dump for ever, and then reads freed memory. It also sends
+    /// a broken row for one without a UUID. So it is never asked for its list, and no client of the port is put on it.
+    pub fn has_sound_replica_list(self) -> bool {
+        self.is_mariadb() || self.number >= 80_026
+    }
+
     pub fn show_replicas(self) -> &'static str {
         match self.flavor {
             Flavor::MySql if self.number >= 80_022 => "SHOW REPLICAS",

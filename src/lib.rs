@@ -11,11 +11,13 @@ pub mod metrics;
 mod progress;
 mod retry;
 pub mod stop;
+mod text_file;
 mod threads;
 pub mod units;
 mod waits;
 
 pub mod binlog;
+pub mod credentials;
 pub mod data_dir;
 mod room;
 pub mod sql;

@@ -56,6 +56,11 @@ impl Room {
         Ok(true)
     }
 
+    /// How many more bytes must be free to go on, and not only for a moment.
+    pub fn lacking_bytes(&self) -> Result<u64> {
+        Ok((2 * self.floor + self.reserve).saturating_sub(free_and_total(&self.folder)?.0))
+    }
+
     pub fn shortage(&self) -> Error {
         let needed = (self.floor + self.reserve).div_ceil(1 << 10);
         let error = io::Error::new(

@@ -57,7 +57,8 @@ impl<'de> Deserialize<'de> for Size {
 }
 
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
-    let duration = scaled(text, MILLISECOND_UNITS).map(Duration::from_millis);
+    // Zero needs no unit.
+    let duration = scaled(text, MILLISECOND_UNITS).or((text.trim() == "0").then_some(0)).map(Duration::from_millis);
     duration.ok_or_else(|| format!("{text:?} is not a duration such as \"500ms\", \"30s\", \"12h\" or \"7d\""))
 }
 

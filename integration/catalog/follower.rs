@@ -228,7 +228,7 @@ fn describe_indexes(table: &Table) -> Vec<String> {
 fn without_spelling(table: &Table) -> Table {
     let mut table = Table { engine_doubt: None, ..table.clone() };
     for column in &mut table.columns {
-        column.default = ColumnDefault::None;
+        (column.default, column.shown_default, column.is_boolean) = (ColumnDefault::None, None, false);
         column.generated.iter_mut().for_each(|generated| generated.expression.clear());
     }
     for index in &mut table.indexes {

@@ -33,7 +33,7 @@ fn refusal(outcome: Result<Config>, mentions: &[&str]) -> String {
 }
 
 fn password(config: &Config) -> String {
-    config.source.endpoint().unwrap().password.0
+    config.source.endpoint().unwrap().password.text()
 }
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {

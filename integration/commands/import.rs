@@ -41,26 +41,21 @@ fn a_debezium_connector_is_translated_from_json_or_properties() {
         "connector.class": "io.debezium.connector.mysql.MySqlConnector", "tasks.max": 1, "database.server.id": "7",
         "database.hostname": "db", "database.user": "cdc@eu", "database.password": "hunter2", "topic.prefix": "shop",
         "table.include.list": r"shop\.größe, shop\.log_\d{1,2}", "time.precision.mode": "isostring",
-        "column.mask.with.3.chars": r"shop\..*\.pin", "column.mask.hash.MD5.with.salt.hunter2": r"shop\..*\.mail",
+        "column.mask.with.3.chars": r"shop\..*\.pin", "column.mask.hash.v2.SHA-256.with.salt.pepper": r"shop\..*\.mail",
         "key.converter": avro, "value.converter": avro, "value.converter.basic.auth.user.info": "me:hunter2",
         "key.converter.schema.registry.url": "http://registry:8081", "value.converter.schema.registry.url": "http://registry:8081",
-        "transforms": "unwrap,route", "transforms.route.type": "org.apache.kafka.connect.transforms.RegexRouter",
+        "transforms": "unwrap",
         "transforms.unwrap.type": "io.debezium.transforms.ExtractNewRecordState", "transforms.unwrap.add.fields": "op,source.ts_ms",
         "transforms.unwrap.delete.handling.mode": "rewrite", "transforms.unwrap.drop.tombstones": false,
         "schema.history.internal.kafka.bootstrap.servers": "kafka:9092", "topic.creation.default.cleanup.policy": "compact",
-        "database.ssl.keystore.password": "hunter2", "skipped.operations": "d",
+        "signal.password": "hunter2", "producer.override.security.protocol": "SSL",
     });
     let tables = ["shop.größe", "shop.log_12", "shop.log_123"];
     let (config, published) = import("debezium", &json!({"name": "n", "config": settings}).to_string(), &tables);
     assert_eq!(published, [true, true, false]);
     assert_has(&config, &[r#"url = "mysql://cdc%40eu@db:3306""#, r#"mode = "take-over""#, r#"encoding = "avro""#]);
     assert_has(&config, &[r#"deletes = "rewrite-with-tombstone""#, r#"dates = "iso""#, r#"mask_text = "***""#, "mail"]);
-    let notes = Vec::from_iter(config.lines().filter_map(|line| line.strip_prefix("# ")?.split(" has no ").next()));
-    assert_eq!(notes[..2], ["database.ssl.keystore.password", "skipped.operations"]);
-    assert!(
-        notes.contains(&"the transform route") && notes.contains(&"column.mask.hash.MD5.with") && notes.len() == 6,
-        "{notes:?}"
-    );
+    assert_has(&config, &["# signal.password has no equivalent", "tls = true", r#"booleans = "declared""#]);
 
     let text = |value: &serde_json::Value| value.as_str().map_or(value.to_string(), |it| it.replace('\\', r"\\"));
     let lines =
@@ -78,8 +73,57 @@ fn maxwells_filter_is_translated_where_it_can_be() {
     assert_has(&config, &[r#"format = "maxwell""#, r#"topic = "m_{table}""#]);
     assert_eq!(with("exclude: hr.*").1, [true, true, false, false]);
     for filter in ["exclude: shop.*, include: shop.order", "exclude: shop.order.state=new"] {
-        assert_has(&with(filter).0, &["# filter has no equivalent"]);
+        try_import("maxwell", &format!("{common}filter={filter}"))
+            .stopped_with(Kind::Config, &["filter has no equivalent"]);
     }
+}
+
+#[test]
+fn what_bears_on_filters_masks_keys_or_tls_is_refused_if_it_cannot_be_carried() {
+    let json = "org.apache.kafka.connect.json.JsonConverter";
+    let debezium = [
+        "table.exclude.list=shop.(?!public).*",
+        "skipped.operations=d",
+        "column.truncate.to.3.chars=.*",
+        "database.ssl.truststore=/a.jks",
+        "database.ssl.mode=strict",
+        "table.include.list=${env:TABLES}",
+        "database.user=${file:/a:user}",
+        "transforms=route",
+        "column.mask.hash.MD5.with.salt.hunter2=.*",
+        "column.mask.with.3.chars=a\ncolumn.mask.with.4.chars=b",
+        &format!("value.converter={json}"),
+        &format!("key.converter=org.example.Other\nvalue.converter={json}"),
+    ];
+    let maxwell = [
+        "filter=exclude: a./(^b|c)/",
+        "javascript=a.js",
+        "kafka_key_format=array",
+        "jdbc_options=useSSL=true",
+        "exclude_dbs=hr",
+    ];
+    let settings = debezium.map(|it| ("debezium", it)).into_iter().chain(maxwell.map(|it| ("maxwell", it)));
+    for (program, setting) in settings {
+        let name = &setting[..setting.find(['=', '.']).unwrap()].trim_end_matches('s');
+        let refused = try_import(program, &format!("database.hostname=db\nhost=db\n{setting}"))
+            .stopped_with(Kind::Config, &[name]);
+        assert!(
+            refused.stdout.lines().all(|line| line.starts_with('#')) && !format!("{refused:?}").contains("hunter2"),
+            "{refused:?}"
+        );
+    }
+}
+
+#[test]
+fn schemas_of_keys_and_maxwells_tls_and_identity_are_carried() {
+    let json = "org.apache.kafka.connect.json.JsonConverter";
+    let settings = format!(
+        "database.hostname=db\nkey.converter={json}\nvalue.converter={json}\nvalue.converter.schemas.enable=false"
+    );
+    assert_has(&import("debezium", &settings, &[]).0, &["\nschemas = false", "key_schemas = true"]);
+    let (config, _) =
+        import("maxwell", "host=a\nssl=VERIFY_IDENTITY\nreplication_host=b.example\nclient_id=shard 2", &[]);
+    assert_has(&config, &["@b.example:3306", r#"mode = "verify-identity""#, r#"name = "shard-2-b-example""#]);
 }
 
 #[test]

@@ -1,4 +1,6 @@
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
@@ -41,6 +43,11 @@ fn metrics_and_probes_follow_the_relay() {
         running.wait_until(name, |_| http_get(port, "/metrics").1.contains(&format!("\nfkrelay_{name}")));
     }
     assert_eq!(http_get(port, "/nothing").0, 404);
+    // The probe is answered by ending the oldest of these, and before any of them has timed out.
+    let mut idle = Vec::from_iter((0..64).map(|_| TcpStream::connect(("127.0.0.1", port)).unwrap()));
+    assert_eq!(http_get(port, "/healthz").0, 200);
+    idle[63].write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+    assert!(std::io::read_to_string(&idle[63]).unwrap().contains(" 200 "));
     let second = Relay::new(&server).start(&["--metrics", &port.to_string()]).wait();
     second.stopped_with(Kind::Config, &["cannot serve metrics"]);
 
@@ -105,4 +112,22 @@ fn alerts_and_the_manual_name_the_metrics_that_exist() {
     let alerted = names_in(&project_file("configs/alerts.yml"), r"(fkrelay_\w+)");
     assert!(!alerted.is_empty() && alerted.is_subset(&declared), "{:?}", alerted.difference(&declared));
     assert_eq!(names_in(&project_file("docs/operations.md"), r"`(fkrelay_\w+)"), declared);
+}
+
+/// A series that appears with its first count would keep its alert silent.
+#[test]
+fn the_series_that_alerts_rest_on_exist_after_a_restart() {
+    let (server, port) = (Server::start(Brand::MariaDb), free_port());
+    server.fresh_app().run(TEAMS);
+    let relay = Relay::new(&server);
+    relay.catch_up();
+    let mut running = relay.start(&["--metrics", &port.to_string()]);
+    running.wait_until_following();
+    assert!(http_get(port, "/metrics").1.contains("\nfkrelay_snapshot_rows_total 0"));
+    // This one has a series for each key, so its rule must also take one that is new.
+    assert!(
+        fs::read_to_string(project_file("configs/alerts.yml"))
+            .unwrap()
+            .contains("unless fkrelay_added_rows_total offset")
+    );
 }

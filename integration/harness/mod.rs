@@ -19,7 +19,10 @@ use std::time::{Duration, Instant};
 pub use disguise::{disguised_url, edited_url, find};
 pub use proxy::{pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
-pub use replay::{NamedRow, Tables, assert_mirrors, assert_replays, is_row_change, position_of, table_of, unavailable};
+pub use replay::{
+    NamedRow, Tables, assert_mirrors, assert_mirrors_column, assert_replays, is_row_change, position_of, table_of,
+    unavailable,
+};
 pub use server::{Brand, Server, Sql};
 pub use signals::{ask_to_end, freeze, thaw};
 pub use volume::Volume;

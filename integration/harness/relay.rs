@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Server, ask_to_end, run, wait_for, wait_until};
+use super::{Server, Sql, ask_to_end, run, wait_for, wait_until};
 
 /// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
@@ -81,6 +81,23 @@ impl Relay {
     /// What `fkrelay status` says.
     pub fn status(&self) -> Value {
         serde_json::from_str(&run(self.command("status").arg("--format=json"))).unwrap()
+    }
+
+    /// Waits until `running` has logged all that `sql`'s server has, and its sink has delivered that.
+    #[track_caller]
+    pub fn wait_for_present(&self, running: &mut Running, sql: &mut Sql) {
+        let end = sql.0.binlog_status().unwrap().position.to_string();
+        running.wait_until_following();
+        running.wait_until("the source's present", |_| {
+            let status = self.status();
+            let is_delivered = ["stdout", "kafka"].iter().any(|sink| status["readers"][sink]["lag_bytes"] == 0);
+            status["source"]["position"] == end && is_delivered
+        });
+    }
+
+    /// Runs `fkrelay SUBCOMMAND ARGUMENTS` to its end.
+    pub fn ask(&self, subcommand: &str, arguments: &[&str]) -> Finished {
+        Running::start(self.command(subcommand).args(arguments)).wait()
     }
 
     pub fn check(&self) -> Finished {
@@ -157,6 +174,12 @@ impl Running {
     /// The JSON values on the whole lines printed so far.
     pub fn events(&self) -> Vec<Value> {
         parse_lines(&self.stdout())
+    }
+
+    /// A number from one of the process's files in `/proc`, such as `VmHWM` in `status`.
+    pub fn figure(&self, file: &str, name: &str) -> u64 {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.id())).unwrap();
+        text.lines().find_map(|line| line.strip_prefix(name)?[1..].split_whitespace().next()?.parse().ok()).unwrap()
     }
 
     pub fn has_ended(&mut self) -> bool {

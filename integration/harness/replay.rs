@@ -196,9 +196,14 @@ pub fn position_of(event: &Value) -> SourcePosition {
     SourcePosition::new(event["source"]["file"].as_str().unwrap(), event["source"]["pos"].as_u64().unwrap())
 }
 
-/// The columns whose values an added row does not give.
+/// The columns whose values a row does not give.
 pub fn unavailable(event: &Value) -> Vec<&str> {
-    event["cascade"]["unavailable"].as_array().into_iter().flatten().map(|name| name.as_str().unwrap()).collect()
+    [&event["cascade"], event]
+        .into_iter()
+        .filter_map(|it| it["unavailable"].as_array())
+        .flatten()
+        .map(|name| name.as_str().unwrap())
+        .collect()
 }
 
 /// Replays `events` from nothing, which must give the server's tables. The schema must not have changed.
@@ -228,4 +233,18 @@ pub fn assert_mirrors(events: &[Value], sql: &mut Sql, tables: &[&str]) {
         let held = sql.column(&format!("SELECT id FROM app.{table}")).iter().map(|id| id.parse().ok()).collect();
         assert_eq!(ids, held, "{table}");
     }
+}
+
+/// As `assert_mirrors`, and with the same value in `column`.
+#[track_caller]
+pub fn assert_mirrors_column(events: &[Value], sql: &mut Sql, table: &str, column: &str) {
+    let mut rows = BTreeMap::new();
+    for event in events.iter().filter(|event| is_row_change(event) && event["source"]["table"] == table) {
+        rows.remove(&event["before"]["id"].to_string());
+        if event["op"] != "d" {
+            rows.insert(event["after"]["id"].to_string(), Form::Plain.text_of_published(&event["after"][column]));
+        }
+    }
+    let held = sql.rows(&format!("SELECT id, {column} FROM app.{table}")).into_iter();
+    assert_eq!(rows, held.map(|row| (row[0].clone().unwrap(), row[1].clone())).collect(), "{table}.{column}");
 }

@@ -29,6 +29,18 @@ impl Brand {
         matches!(self, Self::MariaDb | Self::MariaDb11 | Self::MariaDb118)
     }
 
+    /// `TEST_MARIADB` and `TEST_MYSQL` put another version, such as `MariaDb118`, in the place of the usual one.
+    fn chosen(self) -> Self {
+        let variable = match self {
+            Self::MariaDb => "TEST_MARIADB",
+            Self::MySql => "TEST_MYSQL",
+            _ => return self,
+        };
+        let others = [Self::MariaDb11, Self::MariaDb118, Self::MySql57, Self::MySql84, Self::MySql9];
+        let named = |name| others.into_iter().find(|brand| format!("{brand:?}") == name).expect("a server's name");
+        std::env::var(variable).map_or(self, named)
+    }
+
     /// Where its programs are installed.
     pub fn base(self) -> PathBuf {
         match self {
@@ -119,7 +131,7 @@ impl Server {
     }
 
     pub fn start_with(brand: Brand, flags: &[&str]) -> Self {
-        let home = TempDir::new().unwrap();
+        let (brand, home) = (brand.chosen(), TempDir::new().unwrap());
         run(Command::new("cp").arg("-r").arg(brand.template()).arg(home.path().join("data")));
         let flags = flags.iter().map(|flag| flag.to_string()).collect();
         let mut server = Self { brand, port: free_port(), flags, home, process: None };

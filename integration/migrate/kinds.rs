@@ -49,6 +49,11 @@ fn on_mariadb_11() {
 }
 
 #[test]
+fn on_mariadb_11_8() {
+    each_kind_ends_equal_to_the_control(Brand::MariaDb118);
+}
+
+#[test]
 fn on_mysql() {
     each_kind_ends_equal_to_the_control(Brand::MySql);
 }

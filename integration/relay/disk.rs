@@ -26,22 +26,15 @@ fn fill(relay: &Relay) -> Vec<Value> {
 }
 
 #[test]
-fn a_volume_that_the_log_has_filled_recovers_with_a_lower_retain_size() {
-    runbook_says("lower `log.retain_size`");
+fn the_log_makes_room_on_a_volume_that_is_smaller_than_its_limit() {
     let server = Server::start(Brand::MariaDb);
-    // With the default size the log is a single file. In the second case another program takes every last block.
-    for (file_size, is_crowded) in [("128MiB", false), ("200KiB", true)] {
-        let mut sql = teams(&server);
-        let relay = Relay::with_config(&server, &format!("log.file_size = '{file_size}'"));
+    // In the second case another program takes most of the room that the log has counted on.
+    for taken in [0, 3 << 20] {
+        let (mut sql, relay) = (teams(&server), Relay::new(&server));
         let volume = Volume::under(&relay, "6m");
         let mut events = relay.catch_up();
+        volume.take(taken);
         churn(&mut sql);
-        events.extend(fill(&relay));
-        if is_crowded {
-            volume.take(1 << 30);
-            events.extend(fill(&relay));
-        }
-        relay.set_config(&format!("log.file_size = '{file_size}'\nlog.retain_size = '1MiB'"));
         events.extend(relay.catch_up());
         assert_replays(&events, &mut sql);
     }

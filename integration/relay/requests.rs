@@ -3,12 +3,8 @@
 use fkrelay::Kind;
 use serde_json::Value;
 
-use super::fixtures::{SLOW_SNAPSHOT, many_members, summary, teams, wait_for_change};
-use crate::harness::{Brand, Finished, Relay, Running, Server, assert_mirrors, free_port, metric, wait_until};
-
-fn ask(relay: &Relay, command: &str, arguments: &[&str]) -> Finished {
-    Running::start(relay.command(command).args(arguments)).wait()
-}
+use super::fixtures::{SLOW_SNAPSHOT, Writers, many_members, summary, teams, wait_for_change};
+use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, free_port, metric, wait_until};
 
 #[test]
 fn a_table_or_some_of_its_rows_are_published_again() {
@@ -21,7 +17,7 @@ fn a_table_or_some_of_its_rows_are_published_again() {
         let mut expected = Vec::new();
         for condition in [None, Some("team = 2 OR name = 'a' -- a comment"), Some("id < 0"), Some("id = 60")] {
             let flags = condition.map_or(vec!["app.member"], |sql| vec!["app.member", "--where", sql]);
-            ask(&relay, "snapshot", &flags).succeeded();
+            relay.ask("snapshot", &flags).succeeded();
             let condition = condition.unwrap_or("TRUE");
             expected.extend(
                 sql.column(&format!("SELECT CONCAT('r member ', id) FROM member WHERE {condition}\nORDER BY id")),
@@ -41,7 +37,7 @@ fn a_request_that_cannot_be_met_says_why_and_harms_nothing() {
     sql.run("CREATE TABLE hidden (id INT PRIMARY KEY); CREATE TABLE keyless SELECT id FROM member");
     let relay = Relay::with_config(&server, "output.exclude_tables = ['app.hidden']\nsnapshot.chunk_rows = 7");
     relay.catch_up();
-    ask(&relay, "snapshot", &["app.member"]).stopped_with(Kind::Connection, &["no fkrelay is running"]);
+    relay.ask("snapshot", &["app.member"]).stopped_with(Kind::Connection, &["no fkrelay is running"]);
     let mut running = relay.start(&[]);
     running.wait_until_following();
     for (arguments, mention) in [
@@ -54,7 +50,7 @@ fn a_request_that_cannot_be_met_says_why_and_harms_nothing() {
         (&["app.member", "--where", "TRUE) OR (TRUE"], "--where"),
         (&["app.member", "--where", "TRUE; DELETE FROM app.member"], "--where"),
     ] {
-        ask(&relay, "snapshot", arguments).stopped_with(Kind::Config, &[mention]);
+        relay.ask("snapshot", arguments).stopped_with(Kind::Config, &[mention]);
     }
     sql.run("DELETE FROM member WHERE id = 1");
     wait_for_change(&mut running, "d member 1");
@@ -93,13 +89,13 @@ fn verify_compares_and_repairs_only_the_tables_that_are_named() {
     for is_running in [false, true] {
         let mut running = is_running.then(|| relay.start(&[]));
         running.iter_mut().for_each(Running::wait_until_following);
-        assert!(ask(&relay, "verify", &["APP.t.*"]).succeeded().stdout.contains("Compared 1 tables"));
-        let found = ask(&relay, "verify", &["app.member", "other.*"]);
+        assert!(relay.ask("verify", &["APP.t.*"]).succeeded().stdout.contains("Compared 1 tables"));
+        let found = relay.ask("verify", &["app.member", "other.*"]);
         assert!(found.code == Some(1) && found.stdout.contains("1 gone from the source"), "{found:?}");
-        ask(&relay, "verify", &["app.("]).stopped_with(Kind::Config, &["app.("]);
-        ask(&relay, "verify", &["app.membr"]).stopped_with(Kind::Config, &["no table"]);
+        relay.ask("verify", &["app.("]).stopped_with(Kind::Config, &["app.("]);
+        relay.ask("verify", &["app.membr"]).stopped_with(Kind::Config, &["no table"]);
     }
-    ask(&relay, "verify", &["app.member", "--repair"]).succeeded();
+    relay.ask("verify", &["app.member", "--repair"]).succeeded();
     events.extend(relay.catch_up());
     assert_mirrors(&events, &mut sql, &["team", "member"]);
 }
@@ -116,7 +112,84 @@ fn a_scheduled_verification_counts_the_rows_that_differ() {
     sql.run("SET sql_log_bin = 0; INSERT INTO team VALUES (99); UPDATE member SET name = 'x' WHERE id <= 3");
     wait_until("the difference", || metric(port, "fkrelay_verify_differing_rows") == 3.0);
     running.wait_for_log("the shadow differs from the source in `app`.`member`");
-    ask(&relay, "verify", &["--repair"]).succeeded();
+    relay.ask("verify", &["--repair"]).succeeded();
     wait_for_change(&mut running, "u member 3");
     wait_until("the difference to go", || metric(port, "fkrelay_verify_differing_rows") == 0.0);
+}
+
+#[test]
+fn a_schedule_of_zero_is_none() {
+    let server = Server::start(Brand::MariaDb);
+    teams(&server);
+    let finished = Relay::with_config(&server, "verify.every = 0").try_catch_up().succeeded();
+    assert!(!finished.stderr.contains("verified"), "{}", finished.stderr);
+}
+
+#[test]
+fn verify_takes_no_lock_and_reads_no_rows_while_the_sums_agree() {
+    let server = Server::start(Brand::MySql);
+    let (mut sql, relay) = (teams(&server), Relay::new(&server));
+    let mut running = relay.start(&[]);
+    relay.wait_for_present(&mut running, &mut sql);
+    let writers = Writers::start(&server, 2, "DO 0");
+    sql.run("SET GLOBAL log_output = 'TABLE', GLOBAL general_log = 1");
+    relay.ask("verify", &[]).succeeded();
+    sql.run("SET GLOBAL general_log = 0");
+    writers.finish();
+    let locks = "SELECT argument FROM mysql.general_log WHERE CONVERT(argument USING utf8mb4) REGEXP '^(FLUSH|LOCK) '";
+    assert_eq!(sql.column(locks), [""; 0]);
+    let last = sql.value("SELECT argument FROM mysql.general_log WHERE argument LIKE 'START TRANSACTION%' OR argument LIKE 'SHOW CREATE%' ORDER BY event_time DESC");
+    let after = "SELECT COUNT(*) FROM mysql.general_log WHERE argument LIKE 'START TRANSACTION%' AND event_time > (SELECT MAX(event_time) FROM mysql.general_log WHERE argument LIKE '%BIT_XOR%' OR argument LIKE '%CRC32%')";
+    assert_eq!(sql.value(after), "0", "{last}");
+}
+
+#[test]
+fn verify_gives_way_to_ddl_while_it_compares_rows() {
+    let server = Server::start(Brand::MariaDb);
+    let (mut sql, relay) = (many_members(&server, 300), Relay::new(&server));
+    let mut events = relay.catch_up();
+    sql.run("SET sql_log_bin = 0; DELETE FROM member WHERE id = 1; SET sql_log_bin = 1");
+    let mut running = Running::start(relay.command("run").env("SLOW_POINTS", "snapshot-row-read"));
+    running.wait_until_following();
+    let repair = Running::start(relay.command("verify").arg("--repair"));
+    let is_held = "SELECT COUNT(*) FROM information_schema.innodb_trx WHERE trx_started < NOW() - INTERVAL 2 SECOND";
+    wait_until("the reading", || {
+        // The table is refreshed only after a pause.
+        std::thread::sleep(std::time::Duration::from_millis(150));
+        sql.value(is_held) != "0"
+    });
+    sql.run("SET lock_wait_timeout = 8; DELETE FROM member WHERE id > 9; ALTER TABLE member ADD age INT");
+    repair.wait().succeeded();
+    events.extend(running.terminate().succeeded().events().into_iter().chain(relay.catch_up()));
+    assert_mirrors(&events, &mut sql, &["member"]);
+}
+
+#[test]
+fn a_verification_that_fails_leaves_other_requests_alone() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = many_members(&server, 300);
+    sql.run("CREATE TABLE vault (id INT PRIMARY KEY); INSERT INTO vault VALUES (1)");
+    let relay = Relay::new(&server);
+    relay.catch_up();
+    relay.set_config(SLOW_SNAPSHOT);
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    sql.run("SET sql_log_bin = 0; ALTER TABLE vault DISCARD TABLESPACE");
+    let snapshot = Running::start(relay.command("snapshot").arg("app.member"));
+    running.wait_until("some rows", |running| !running.events().is_empty());
+    assert!(relay.ask("verify", &["app.vault"]).stderr.contains("discarded"));
+    snapshot.wait().succeeded();
+}
+
+#[test]
+fn verify_says_that_it_waits_for_the_first_snapshot() {
+    let server = Server::start(Brand::MariaDb);
+    teams(&server);
+    let relay = Relay::new(&server);
+    let mut running = relay.start_held("chunk-read", &[]);
+    running.wait_for_log("beside the first snapshot");
+    let mut verify = Running::start(&mut relay.command("verify"));
+    verify.wait_for_log("waiting for the end of the first snapshot");
+    relay.release();
+    verify.wait().succeeded();
 }

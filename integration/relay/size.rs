@@ -3,8 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use super::fixtures::teams;
-use crate::harness::{Brand, Relay, Server, scale};
+use super::fixtures::{incompressible, teams};
+use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, metric, scale};
 
 const ROOMY: &[&str] = &["--innodb-buffer-pool-size=2G", "--innodb-log-file-size=512M"];
 
@@ -66,4 +66,85 @@ fn one_huge_transaction_stays_within_the_budget() {
     relay.catch_up();
     sql.run(&format!("INSERT INTO photo SELECT seq, 1 + seq % 3, REPEAT(MD5(seq), 512) FROM seq_1_to_{rows}"));
     assert!(peak_memory_for(&relay, "c", rows) < limit);
+}
+
+/// Six children of the team 1, with 4 MiB each, in runs of their own.
+fn store_large_rows(server: &Server) -> (Sql, Relay) {
+    let mut sql = teams(server);
+    sql.run("CREATE TABLE film (id INT PRIMARY KEY, team INT, body LONGBLOB, FOREIGN KEY (team) REFERENCES team (id) ON UPDATE CASCADE)");
+    let relay = Relay::with_config(server, "memory = '64MiB'\noutput.exclude_columns = ['.*body']");
+    relay.catch_up();
+    for id in [0, 4, 2, 5, 1, 3] {
+        sql.run(&format!("INSERT INTO film VALUES ({id}, 1, {})", incompressible(&id.to_string(), 4 << 20)));
+        relay.catch_up();
+    }
+    (sql, relay)
+}
+
+#[test]
+fn large_rows_are_neither_read_as_samples_nor_held_for_each_run() {
+    let server = Server::start_with(Brand::MariaDb, ROOMY);
+    let (mut sql, relay) = store_large_rows(&server);
+    let mut running = relay.start(&[]);
+    relay.wait_for_present(&mut running, &mut sql);
+    let mut last = 0;
+    running.wait_until("the reading to end", |running| {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        std::mem::replace(&mut last, running.figure("io", "rchar")) + (1 << 20) > last
+    });
+    assert!(last < 100 << 20, "an idle start has read {last} bytes");
+    let idle = running.figure("status", "VmHWM");
+    sql.run("UPDATE team SET id = 9 WHERE id = 1");
+    relay.wait_for_present(&mut running, &mut sql);
+    let grown = (running.figure("status", "VmHWM") - idle) >> 10;
+    assert!(grown < 64 + 6 * 4, "{grown} MiB more");
+}
+
+#[test]
+fn writes_during_the_snapshot_of_a_table_without_a_key_are_not_held_in_memory() {
+    let server = Server::start_with(Brand::MariaDb, ROOMY);
+    let mut sql = server.fresh_app();
+    sql.run("CREATE TABLE line (n INT, text TEXT); INSERT INTO line SELECT seq % 5, '' FROM seq_1_to_20");
+    let relay = Relay::with_config(
+        &server,
+        "memory = '64MiB'\noutput = { mode = 'changes-only', exclude_columns = ['.*text'] }",
+    );
+    relay.catch_up();
+    let mut running = relay.start_held("snapshot-row-read", &[]);
+    running.wait_until_following();
+    let request = Running::start(relay.command("snapshot").arg("app.line"));
+    running.wait_until("the reading", |_| {
+        std::thread::sleep(std::time::Duration::from_millis(150));
+        sql.value("SELECT COUNT(*) FROM information_schema.innodb_trx WHERE trx_started < NOW() - INTERVAL 1 SECOND")
+            != "0"
+    });
+    (0..20).for_each(|n| sql.run(&format!("INSERT INTO line SELECT {n}, REPEAT(MD5(seq), 320) FROM seq_1_to_1000")));
+    relay.wait_for_present(&mut running, &mut sql);
+    let before = running.figure("status", "VmHWM");
+    relay.release();
+    request.wait().succeeded();
+    relay.wait_for_present(&mut running, &mut sql);
+    let grown = (running.figure("status", "VmHWM") - before) >> 10;
+    assert!(grown < 64, "{grown} MiB more, for 200 MiB of writes");
+    // A consumer empties the table when its snapshot begins.
+    let mut events = running.terminate().succeeded().events();
+    events.drain(..events.iter().position(|event| event["op"] == "r").unwrap());
+    sql.run("ALTER TABLE line DROP text");
+    assert_replays(&events, &mut sql);
+}
+
+#[test]
+fn the_size_of_the_log_is_known_without_a_look_at_each_chunks_file() {
+    let server = Server::start(Brand::MariaDb);
+    let (mut sql, port) = (teams(&server), free_port());
+    let relay = Relay::with_config(&server, "snapshot.chunk_rows = 1");
+    let mut running = relay.start(&["--metrics", &port.to_string()]);
+    relay.wait_for_present(&mut running, &mut sql);
+    let size = relay.status()["log_bytes"].as_u64().unwrap();
+    // Only a look would show this.
+    let mut files = std::fs::read_dir(relay.data_dir().join("log")).unwrap().map(|entry| entry.unwrap().path());
+    let chunk = files.find(|path| path.to_string_lossy().contains("/rows.")).unwrap();
+    std::fs::File::options().append(true).open(chunk).unwrap().set_len(1 << 30).unwrap();
+    assert_eq!(relay.status()["log_bytes"], size);
+    assert_eq!(metric(port, "fkrelay_log_bytes") as u64, size);
 }

@@ -43,7 +43,10 @@ fn unpack(archive: &str, statements: &[&str]) -> (Server, Relay) {
     server.shut_down();
     let relay = Relay::new(&server);
     let archive = project_file(&format!("integration/stored/{archive}.tar.gz"));
-    run(Command::new("tar").args(["--extract", "--touch", "--file"]).arg(archive).current_dir(relay.home()));
+    run(Command::new("tar")
+        .args(["--extract", "--no-same-owner", "--touch", "--file"])
+        .arg(archive)
+        .current_dir(relay.home()));
     for file in ["bin.000001", "bin.state"] {
         fs::copy(relay.home().join(file), server.home().join("data").join(file)).unwrap();
     }
@@ -81,10 +84,14 @@ fn a_killed_format_2_goes_on_with_the_same_events_and_no_snapshot() {
 
 #[test]
 fn a_killed_format_3_goes_on_with_the_same_events_and_no_snapshot() {
-    let (_server, relay) = unpack("format-3-killed", &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
-    let expected = parse_lines(&fs::read_to_string(relay.home().join(CONTINUATION)).unwrap());
-    assert!(expected.len() > 10 && expected.iter().all(|event| event["op"] != "r"));
-    assert_eq!(without_publishing_times(relay.catch_up()), without_publishing_times(expected));
+    goes_on("format-3-killed", None);
+}
+
+#[test]
+fn a_killed_format_4_goes_on_with_the_same_events_and_no_snapshot() {
+    for crash_point in [None, Some("format-upgraded:1"), Some("shadow-before-flush:1"), Some("shadow-after-flush:1")] {
+        goes_on("format-4-killed", crash_point);
+    }
 }
 
 #[test]
@@ -101,21 +108,36 @@ fn a_damaged_shadow_of_an_older_format_is_reported_and_left_as_it_is() {
 
 fn goes_on_after_any_crash(archive: &str) {
     let points = ["format-upgraded:1", "shadow-converted:1", "shadow-before-flush:1", "shadow-after-flush:1"];
-    for crash_point in points.map(Some).into_iter().chain([None]) {
-        let (_server, relay) = unpack(archive, &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
-        let cursors = relay.status()["readers"].clone();
-        if let Some(point) = crash_point {
-            // Without a sink, so that nothing is delivered before the crash.
-            let mut command = relay.command("verify");
-            assert!(Running::start(command.env("CRASH_POINT", point)).wait().stderr.contains("crash point"));
-        }
-        let expected = parse_lines(&fs::read_to_string(relay.home().join(CONTINUATION)).unwrap());
-        assert!(expected.len() > 10 && expected.iter().all(|event| event["op"] != "r"));
-        assert_eq!(without_publishing_times(relay.catch_up()), without_publishing_times(expected));
-        assert_eq!(relay.status()["readers"]["kafka"], cursors["kafka"]);
-        assert!(run(&mut relay.command("verify")).contains("Compared 6 tables"));
-        assert!(!relay.data_dir().join("shadow/keyspaces").exists());
+    points.map(Some).into_iter().chain([None]).for_each(|crash_point| goes_on(archive, crash_point));
+}
+
+fn goes_on(archive: &str, crash_point: Option<&str>) {
+    let (_server, relay) = unpack(archive, &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
+    let cursors = relay.status()["readers"].clone();
+    if let Some(point) = crash_point {
+        // Without a sink, so that nothing is delivered before the crash.
+        let mut command = relay.command("verify");
+        assert!(Running::start(command.env("CRASH_POINT", point)).wait().stderr.contains("crash point"));
     }
+    let expected = parse_lines(&fs::read_to_string(relay.home().join(CONTINUATION)).unwrap());
+    assert!(expected.len() > 10 && expected.iter().all(|event| event["op"] != "r"));
+    assert_eq!(without_publishing_times(relay.catch_up()), without_publishing_times(expected));
+    assert_eq!(relay.status()["readers"]["kafka"], cursors["kafka"]);
+    assert!(run(&mut relay.command("verify")).contains("Compared 6 tables"));
+    assert!(!relay.data_dir().join("shadow/keyspaces").exists());
+}
+
+#[test]
+fn a_missing_file_of_rows_is_called_damage() {
+    let server = Server::start(Brand::MariaDb);
+    teams(&server);
+    let relay = Relay::new(&server);
+    relay.catch_up();
+    let files = fs::read_dir(relay.data_dir().join("log")).unwrap().map(|entry| entry.unwrap().path());
+    files
+        .filter(|path| path.file_stem().unwrap().to_string_lossy().starts_with("rows"))
+        .for_each(|it| fs::remove_file(it).unwrap());
+    assert!(!relay.try_whole_log().stopped_with(Kind::Damage, &["rows."]).stderr.contains("permissions"));
 }
 
 #[test]

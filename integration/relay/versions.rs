@@ -3,7 +3,7 @@
 use fkrelay::Kind;
 
 use super::fixtures::{summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Server, assert_replays, disguised_url, edited_url, find, wait_until};
+use crate::harness::{Brand, Relay, Server, assert_replays, disguised_url, edited_url, find, free_port, wait_until};
 
 #[test]
 fn mysql_5_7_lists_fkrelay_once_and_only_while_it_runs() {
@@ -107,5 +107,50 @@ fn a_failure_that_repeats_at_one_position_is_reported() {
     assert_eq!(summary(&stopped.events()), ["d member 1", "d member 2", "d team 1"]);
     relay.source = server.url();
     events.extend(stopped.events().into_iter().chain(relay.catch_up()));
+    assert_replays(&events, &mut sql);
+}
+
+#[test]
+fn mysql_5_7_is_not_asked_for_a_list_of_replicas_that_it_would_garble() {
+    let (server, port) = (Server::start(Brand::MySql57), free_port());
+    let (mut sql, relay) = (teams(&server), Relay::new(&server));
+    let mut running = relay.start(&["--listen", &port.to_string()]);
+    running.wait_for_log("serving clients");
+    let replica = Server::start_with(Brand::MySql57, &["--server-id=2"]);
+    let change = format!(
+        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {port}, MASTER_USER = 'root', MASTER_AUTO_POSITION = 1"
+    );
+    let gtids = sql.value("SELECT @@global.gtid_executed");
+    teams(&replica).run(&format!("RESET MASTER; SET GLOBAL gtid_purged = '{gtids}'; {change}; START SLAVE"));
+    sql.run("DELETE FROM team WHERE id = 1");
+    replica.catch_up_with(&server);
+    replica.sql().run("STOP SLAVE");
+    running.terminate().succeeded();
+    wait_until("an empty list", || sql.0.rows("SHOW SLAVE HOSTS").unwrap().is_empty());
+
+    sql.run("SET GLOBAL log_output = 'TABLE', GLOBAL general_log = 1");
+    assert_replays(&relay.catch_up(), &mut sql);
+    relay.check().succeeded();
+    assert_eq!(sql.value("SELECT COUNT(*) FROM mysql.general_log WHERE argument = 'SHOW SLAVE HOSTS'"), "0");
+}
+
+#[test]
+fn a_commit_that_awaits_semi_sync_on_mysql_8_4_is_no_reset() {
+    let server = Server::start(Brand::MySql84);
+    let (mut sql, relay) = (teams(&server), Relay::new(&server));
+    sql.run("INSTALL PLUGIN rpl_semi_sync_source SONAME 'semisync_source.so'");
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    sql.run("SET GLOBAL rpl_semi_sync_source_timeout = 600000, GLOBAL rpl_semi_sync_source_enabled = 1");
+    let mut writer = server.sql();
+    let writing = std::thread::spawn(move || writer.run("DELETE FROM app.team WHERE id = 1"));
+    wait_for_change(&mut running, "d team 1");
+    let mut events = running.terminate().succeeded().events();
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    sql.run("SET GLOBAL rpl_semi_sync_source_enabled = 0; DELETE FROM team WHERE id = 2");
+    writing.join().unwrap();
+    wait_for_change(&mut running, "d team 2");
+    events.extend(running.terminate().succeeded().events());
     assert_replays(&events, &mut sql);
 }

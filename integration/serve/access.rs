@@ -10,6 +10,7 @@ use super::load::Load;
 use super::stage::Stage;
 use super::wire::{Sent, Wire, assert_refused};
 use crate::harness::{Brand, Finished, Running, Server, Sql, run, wait_for, wait_until};
+use crate::sink::security::make_certificate;
 
 fn as_user(mut command: Command, user: &str, password: &str, arguments: &[&str]) -> Finished {
     Running::start(command.arg(format!("--user={user}")).arg(format!("--password={password}")).args(arguments)).wait()
@@ -163,5 +164,20 @@ fn wrong_settings_stop_before_the_snapshot() {
     ] {
         stage.relay.set_config(&config);
         stage.relay.start(&["--listen", listen]).wait().stopped_with(Kind::Config, &[mention]);
+    }
+}
+
+#[test]
+fn a_new_certificate_is_served_without_a_restart() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let file = |kind: &str| folder.path().join(format!("port.{kind}")).display().to_string();
+    make_certificate(folder.path(), "port");
+    let stage = Stage::new(
+        Brand::MariaDb,
+        &format!("[serve.tls]\ncert_file = '{}'\nkey_file = '{}'", file("crt"), file("key")),
+    );
+    for _ in 0..2 {
+        run(stage.program("").args(["--ssl-verify-server-cert", "--ssl-ca", &file("crt"), "-e", "SELECT 1"]));
+        make_certificate(folder.path(), "port");
     }
 }

@@ -3,7 +3,7 @@
 use super::load::{self, Load};
 use super::replica::{Mode, Replica};
 use super::stage::{SMALL_FILES, Stage};
-use crate::harness::{Brand, Server};
+use crate::harness::{Brand, Server, run};
 
 fn replicate(brand: Brand, rounds: &[(Mode, bool)]) {
     let mut stage = Stage::new(brand, SMALL_FILES);
@@ -154,5 +154,23 @@ fn a_replica_takes_events_over_16_mib_and_flattened_xa() {
         replica.assert_equals_source(&stage);
         let photos = "SELECT team, MD5(bytes) FROM app.photo";
         assert_eq!(replica.0.sql().rows(photos), sql.rows(photos));
+    }
+}
+
+#[test]
+fn a_replica_may_ask_for_the_compressed_protocol() {
+    for brand in [Brand::MariaDb, Brand::MySql] {
+        let stage = Stage::new(brand, SMALL_FILES);
+        let replica = Replica(Server::start_with(brand, &["--server-id=2", "--slave-compressed-protocol=1"]));
+        replica.follow(&stage, Mode::Gtid, false);
+        // An event that takes two packets, and many frames.
+        stage.app().run("CREATE TABLE film (body LONGBLOB); INSERT INTO film VALUES (REPEAT(MD5(1), 600000))");
+        Load::start(&stage.source).advance(10);
+        replica.assert_equals_source(&stage);
+        let sum = "SELECT MD5(body) FROM app.film";
+        assert_eq!(replica.0.sql().value(sum), stage.app().value(sum));
+        let rows =
+            run(stage.program("").args(["--compress", "--max-allowed-packet=1G", "-Ne", "SELECT body FROM app.film"]));
+        assert_eq!(rows.len(), 32 * 600_000 + 1);
     }
 }

@@ -1,16 +1,27 @@
 //! Avro, decoded by confluent-kafka and held against the JSON that `parity` holds against Debezium's.
 
+use std::sync::Arc;
+
 use fkrelay::Kind;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::broker::Broker;
-use super::registries::{agent, decoded, start_real_registry, start_stand_in};
+use super::registries::{Script, agent, decoded, start_real_registry, start_stand_in};
 use super::security::make_certificate;
 use super::{TEAMS, kafka_config, kafka_relay, run_section, wait_seconds};
 use crate::harness::{Brand, Relay, Server, assert_replays, free_port};
 
-fn avro_relay(server: &Server, broker: &Broker, name: &str, output: &str, registry: &str) -> Relay {
+/// A stand-in without TLS, and its URL.
+pub fn start_plain_registry() -> (Arc<Mutex<Script>>, String) {
+    let folder = TempDir::new().unwrap();
+    make_certificate(folder.path(), "registry");
+    let (script, [port, _]) = start_stand_in(folder.path());
+    (script, format!("http://127.0.0.1:{port}"))
+}
+
+pub fn avro_relay(server: &Server, broker: &Broker, name: &str, output: &str, registry: &str) -> Relay {
     let output = format!("debezium.encoding = 'avro'\n{output}");
     Relay::with_config(server, &kafka_config(broker, name, &output, &format!("registry.url = '{registry}'")))
 }
@@ -82,10 +93,8 @@ fn compare_with_json(name: &str, registry: &str) {
 
 #[test]
 fn every_type_and_kind_of_record_is_the_same_as_in_json() {
-    let folder = TempDir::new().unwrap();
-    make_certificate(folder.path(), "registry");
-    let (script, [port, _]) = start_stand_in(folder.path());
-    compare_with_json("twin", &format!("http://127.0.0.1:{port}"));
+    let (script, registry) = start_plain_registry();
+    compare_with_json("twin", &registry);
     // Confluent's converter gives this text for Debezium's key. Any other would get another id, and so another partition.
     let key = r#"{"type":"record","name":"Key","namespace":"twin0_avro.app.team","fields":[{"name":"id","type":"int"}],"connect.name":"twin0_avro.app.team.Key"}"#;
     assert!(script.lock().schemas.contains(&("twin0-avro.app.team-key".to_owned(), key.to_owned())));
@@ -154,5 +163,28 @@ fn a_registry_that_is_away_or_refuses_loses_nothing() {
     script.lock().refusal = None;
     relay.catch_up();
     let records = decoded(&broker, &format!("http://127.0.0.1:{plain_port}"), "moody.app.");
+    assert_replays(&Vec::from_iter(records.iter().map(|record| record["value"].clone())), &mut sql);
+}
+
+#[test]
+fn a_rotated_password_and_a_look_up_that_fails_once_are_waited_out() {
+    let (server, broker, (script, url)) = (Server::start(Brand::MariaDb), Broker::shared(), start_plain_registry());
+    let (mut sql, relay) = (server.fresh_app(), Relay::new(&server));
+    let file = relay.home().join("password");
+    std::fs::write(&file, "sesame").unwrap();
+    let registry = format!("registry = {{ url = '{url}', username = 'me', password_file = '{}' }}", file.display());
+    relay.set_config(&kafka_config(&broker, "rotated", "debezium.encoding = 'avro'", &registry));
+    sql.run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'a')"));
+    // A login that may only read is refused, and then looks its schema up.
+    *script.lock() = Script { login: Some("Basic bWU6c2VzYW1l"), next_statuses: vec![403, 503], ..Script::default() };
+    let mut running = relay.start(&[]);
+    relay.wait_for_present(&mut running, &mut sql);
+
+    script.lock().login = Some("Basic bWU6YmFybGV5");
+    sql.run("INSERT INTO member VALUES (1, 1, 'x')");
+    running.wait_for_log("401");
+    std::fs::write(&file, "barley").unwrap();
+    relay.wait_for_present(&mut running, &mut sql);
+    let records = decoded(&broker, &url, "rotated.app.");
     assert_replays(&Vec::from_iter(records.iter().map(|record| record["value"].clone())), &mut sql);
 }

@@ -79,7 +79,6 @@ impl Broker {
     }
 
     /// `source` is a file in `integration/peers`, whose class `properties` may name.
-    #[cfg(feature = "msk-iam")]
     pub fn start_with_plugin(properties: &str, source: &str) -> Self {
         let (mut broker, source) =
             (Self::format(properties, &[], true), project_file("integration/peers").join(source));

@@ -2,6 +2,7 @@
 
 pub mod broker;
 pub mod peers;
+pub mod security;
 
 mod avro;
 mod cluster;
@@ -9,14 +10,17 @@ mod connect;
 mod consumers;
 mod delivery;
 mod filters;
+mod imports;
+mod interludes;
 #[cfg(feature = "msk-iam")]
 mod msk;
+mod names;
 mod overtaking;
 mod parity;
 mod registries;
 mod remedies;
 mod restores;
-mod security;
+mod schemas;
 mod snapshots;
 mod stalls;
 mod stdout;

@@ -40,6 +40,8 @@ pub struct Script {
     pub schemas: Vec<(String, String)>,
     /// The status with which new schemas are answered in place of an id.
     pub refusal: Option<u16>,
+    /// The statuses of the next answers, whatever is asked.
+    pub next_statuses: Vec<u16>,
     /// The `Authorization` header that registering needs.
     pub login: Option<&'static str>,
     /// How many it has given: as an OIDC provider at `/token`, and as AWS's service for containers at `/credentials`.
@@ -80,6 +82,7 @@ fn serve(mut stream: impl Read + Write, script: &mut Script) {
     let path = Vec::from_iter(request.split([' ', '?']).nth(1).unwrap().split('/').skip(1));
     let (now, life) = (std::time::UNIX_EPOCH.elapsed().unwrap().as_secs(), script.token_life.unwrap_or(8));
     let (status, answer) = match path[..] {
+        _ if !script.next_statuses.is_empty() => (script.next_statuses.remove(0), json!({"message": "scripted"})),
         ["schemas", "ids", id] => (200, json!({"schema": script.schemas[id.parse::<usize>().unwrap() - 1].1})),
         ["subjects", subject, "versions", "latest"] => {
             (200, json!({"schema": script.schemas.iter().rfind(|(it, _)| it == subject).unwrap().1}))

@@ -122,17 +122,19 @@ fn a_client_certificate_and_tokens_that_expire_log_in() {
         ssl.truststore.type=PEM\nssl.truststore.location={folder}/relay.crt\n{listener}.ssl.client.auth=required
         sasl.enabled.mechanisms=OAUTHBEARER\n{listener}.oauthbearer.connections.max.reauth.ms=60000
         {listener}.oauthbearer.sasl.jaas.config=org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule \
-        required unsecuredLoginStringClaim_sub=\"broker\";"
+        required unsecuredLoginStringClaim_sub=\"broker\";
+        {listener}.oauthbearer.sasl.server.callback.handler.class=ClusterValidator"
     );
     let (broker, mut sql, relay) =
-        (Broker::start_with(&properties, &[], true), server.fresh_app(), Relay::new(&server));
+        (Broker::start_with_plugin(&properties, "ClusterValidator.java"), server.fresh_app(), Relay::new(&server));
     sql.run(TEAMS);
     let configure = |identity: &str, secret: &str| {
         relay.set_config(&format!(
             "output.name = 'oidc'\noutput.debezium.heartbeat = '200ms'\n[kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = '{folder}/broker.crt'
             certificate_file = '{folder}/{identity}.crt'\nkey_file = '{folder}/{identity}.key'
             sasl = 'oauthbearer'\nusername = 'me'\npassword = '{secret}'
-            token_url = 'http://127.0.0.1:{provider_port}/token'\ntoken_scope = 'kafka'"
+            token_url = 'http://127.0.0.1:{provider_port}/token'\ntoken_scope = 'kafka'
+            token_extensions = ['logicalCluster=lkc-1', 'identityPoolId=pool-2']"
         ));
     };
     configure("relay", "barley");
@@ -158,4 +160,41 @@ fn a_client_certificate_and_tokens_that_expire_log_in() {
     sql.run("DELETE FROM team");
     relay.catch_up();
     assert_exactly_once(&broker, "oidc", &mut sql, 4);
+}
+
+#[test]
+fn a_password_and_an_authority_are_rotated_while_the_sink_runs() {
+    let folder = TempDir::new().unwrap();
+    make_certificate(folder.path(), "broker");
+    let (server, (mut broker, port)) = (Server::start(Brand::MariaDb), start_secure_broker(folder.path()));
+    grant(&broker, &["write transactional_id fkrelay-secure"]);
+    let (mut sql, file) = (server.fresh_app(), |name: &str| folder.path().join(name));
+    sql.run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'before')"));
+    fs::write(file("password"), "p@ss#word").unwrap();
+    fs::copy(file("broker.crt"), file("trusted.crt")).unwrap();
+    let relay = Relay::with_config(
+        &server,
+        &format!(
+            "output.name = 'secure'\n[kafka]\nbrokers = '127.0.0.1:{port}'\nca_file = {:?}\nsasl = 'plain'\nusername = 'relay'\npassword_file = {:?}",
+            file("trusted.crt"),
+            file("password")
+        ),
+    );
+    let mut running = relay.start(&[]);
+    wait_for_record(&mut running, &broker, "secure.app.", "before");
+
+    broker.kill();
+    make_certificate(folder.path(), "broker");
+    let module = "org.apache.kafka.common.security.plain.PlainLoginModule";
+    broker.add_properties(&format!(
+        "listener.name.sasl_ssl.plain.sasl.jaas.config={module} required user_relay=\"renewed\";"
+    ));
+    broker.start_again();
+    sql.run("INSERT INTO team VALUES (2, 'after')");
+    running.wait_for_log("certificate");
+    fs::copy(file("broker.crt"), file("trusted.crt")).unwrap();
+    running.wait_for_log("uthentication");
+    fs::write(file("password"), "renewed").unwrap();
+    wait_for_record(&mut running, &broker, "secure.app.", "after");
+    assert_exactly_once(&broker, "secure", &mut sql, 2);
 }

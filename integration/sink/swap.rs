@@ -175,6 +175,9 @@ fn a_position_between_transactions_is_taken_once() {
     running.wait_for_log("ready to take over");
     at("bin.000009:4").stopped_with(Kind::WrongSource, &["binlog ends at"]);
     at("nonsense").stopped_with(Kind::Config, &["not a position"]);
+    let (file, offset) = position.split_once(':').unwrap();
+    let unfinished = json!({"file": file, "pos": offset, "incremental_snapshot_collections": r#"[{"id":"app.team"}]"#});
+    take_over(&relay, &[], &unfinished).stopped_with(Kind::Config, &["incremental snapshot"]);
     at(&position).succeeded();
     at(&position).succeeded();
     sql.run("DELETE FROM team WHERE id = 2");

@@ -225,3 +225,34 @@ fn two_digit_years(probe: &mut Probe) {
         probe.logged(&table, "INSERT INTO t VALUES (1, 1901), (2, 1970), (3, 2069), (4, 2155), (5, 0), (6, 2000)");
     assert_eq!(logged.into_iter().filter_map(|[_, after]| after).collect::<Vec<_>>(), probe.snapshot(&table));
 }
+
+/// A replica gets these bytes when a cascade changes the row.
+#[test]
+fn json_from_a_snapshot_has_the_types_that_the_binlog_has() {
+    let values = [
+        "DATE '2020-01-02'",
+        "'2020-01-02'",
+        "TIME '-838:59:58.5'",
+        "'10:00:00.000000'",
+        "TIMESTAMP '2020-01-02 03:04:05.6'",
+        "'2020-01-02 03:04:05.600000'",
+        "REPEAT(x'ff', 99)",
+        "'base64:type15:/w=='",
+        "b'101'",
+        "'abcd-ef-gh'",
+    ];
+    let members =
+        Vec::from_iter(values.iter().enumerate().map(|(at, value)| format!("'k \"é{at}', {value}, 'é{at}', {value}")));
+    for brand in [Brand::MySql, Brand::MySql57] {
+        let mut probe = Probe::start(brand);
+        probe.sql.run("CREATE TABLE t (id INT PRIMARY KEY, a JSON, b JSON)");
+        let table = probe.table("t");
+        let insert = format!(
+            "INSERT INTO t VALUES (1, JSON_ARRAY({}), NULL), (2, '[]', JSON_OBJECT({})), (3, CAST(DATE '2020-01-02' AS JSON), '\"2020-01-02\"')",
+            values.join(", "),
+            members.join(", ")
+        );
+        let logged = probe.logged(&table, &insert).into_iter().map(|[_, after]| hex::encode(after.unwrap()));
+        assert_eq!(Vec::from_iter(logged), Vec::from_iter(probe.snapshot(&table).iter().map(hex::encode)), "{brand:?}");
+    }
+}

@@ -106,10 +106,11 @@ impl<'a> RowsEvent<'a> {
         })
     }
 
-    /// Whether every image holds the first `columns` columns.
-    pub fn has_columns(&self, columns: usize) -> bool {
-        columns <= self.columns
-            && self.present.iter().all(|bits| (0..columns).all(|column| bits[column / 8] >> (column % 8) & 1 == 1))
+    /// Those of the first `columns` columns that some image lacks.
+    pub fn lacking_columns(&self, columns: usize) -> Vec<usize> {
+        let is_present =
+            |at: usize| at < self.columns && self.present.iter().all(|bits| bits[at / 8] >> (at % 8) & 1 == 1);
+        (0..columns).filter(|&at| !is_present(at)).collect()
     }
 
     /// Appends the part of an event's body that precedes its full images.

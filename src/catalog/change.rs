@@ -15,6 +15,16 @@ pub struct CatalogChange {
     pub tables: Vec<TableChange>,
 }
 
+impl CatalogChange {
+    /// The definitions that differ from what they were.
+    pub(crate) fn new_definitions(&mut self) -> impl Iterator<Item = &mut Table> {
+        self.tables
+            .iter_mut()
+            .filter(|step| step.before != step.after)
+            .filter_map(|step| step.after.as_mut().map(Arc::make_mut))
+    }
+}
+
 /// A database that a statement created, altered or dropped.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DatabaseChange {

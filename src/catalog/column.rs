@@ -127,6 +127,13 @@ pub enum ColumnDefault {
     Expression(String),
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ShownDefault {
+    /// It is worked out, in the statement's zone and mode, before the definition is stored.
+    Pending,
+    Is(ColumnDefault),
+}
+
 /// How a generated column is computed, and whether it is stored or virtual.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Generated {
@@ -184,6 +191,15 @@ pub struct Column {
     pub unsigned_fraction: bool,
     #[serde(default)]
     pub zerofill: Zerofill,
+    /// Declared BOOLEAN by a statement in the stream. The server shows it as a TINYINT.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_boolean: bool,
+    /// The default as the server would show it in UTC, where `default` is a statement's own wording.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shown_default: Option<ShownDefault>,
+    /// Another column had this one's [`plain_name`](super::plain_name) first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_namesake: bool,
 }
 
 impl Column {
@@ -202,6 +218,9 @@ impl Column {
             float_digits: None,
             unsigned_fraction: false,
             zerofill: Zerofill::No,
+            is_boolean: false,
+            shown_default: None,
+            has_namesake: false,
         }
     }
 

@@ -181,6 +181,9 @@ pub struct Table {
     pub period: Option<Period>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub engine_doubt: Option<EngineDoubt>,
+    /// The table that was there first, of those whose names may give this one's topic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namesake: Option<TableName>,
 }
 
 impl Table {
@@ -197,6 +200,7 @@ impl Table {
             versioning: None,
             period: None,
             engine_doubt: None,
+            namesake: None,
         }
     }
 

@@ -20,11 +20,12 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
-use crate::config::{CONFIG_VARIABLE, Config, read_text};
+use crate::config::{CONFIG_VARIABLE, Config};
 use crate::error::{Result, catch_panic};
 use crate::import;
 use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
 use crate::ops::Status;
+use crate::text_file::read_text;
 
 /// The command ran, and found a difference, an orphan or a blocker.
 const FOUND_SOMETHING: u8 = 1;
@@ -59,7 +60,8 @@ fn execute(command: Command, config: Config) -> Result<u8> {
             let translation =
                 import::translate(program, &read_text(&file)?).map_err(|error| error.at(file.display()))?;
             translation.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-            output::print(&translation.to_string()).map(|()| 0)
+            output::print(&translation.to_string())?;
+            translation.require_exact().map(|()| 0).map_err(|error| error.at(file.display()))
         }
         Command::Migrate(arguments) => migrate::migrate(&config, arguments),
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),

@@ -14,6 +14,8 @@ use crate::stop::Stop;
 use crate::threads;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+const FIRST_REPORT_AFTER: Duration = Duration::from_secs(2);
+const REPORT_EVERY: Duration = Duration::from_secs(30);
 
 static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -64,10 +66,24 @@ pub(super) fn during<T>(
     outcome
 }
 
-/// The same for work that the fkrelay in the data directory does, or else this process.
+/// The same for work that the fkrelay in the data directory does, or else this process. It also logs what holds that up.
 pub(super) fn during_request<T>(config: &Config, work: impl FnOnce() -> T) -> T {
-    let path = config.data_dir.clone().unwrap_or_default();
-    during(config, move || own_progress().or_else(|| Status::read(&path).ok()?.snapshot), work)
+    let (path, is_over) = (config.data_dir.clone().unwrap_or_default(), Stop::default());
+    let (watched, stop) = (path.clone(), is_over.clone());
+    // The work does not depend on this thread, nor wait for it.
+    let _ = threads::spawn("hold-ups", move || {
+        let mut pause = FIRST_REPORT_AFTER;
+        while stop.sleep(pause).is_ok() {
+            if let Some(hold_up) = Status::read(&watched)?.hold_up() {
+                tracing::info!("waiting for {hold_up}");
+                pause = REPORT_EVERY;
+            }
+        }
+        Ok(())
+    });
+    let outcome = during(config, move || own_progress().or_else(|| Status::read(&path).ok()?.snapshot), work);
+    is_over.request();
+    outcome
 }
 
 /// The progress of this process.

@@ -47,7 +47,8 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
 
-    let outcome = catch_panic("the relay", || relay.prepare(sink.as_ref().map(Sink::name))).and_then(|()| {
+    let goal = if until_caught_up { Goal::CaughtUp } else { Goal::Forever };
+    let outcome = catch_panic("the relay", || relay.prepare(sink.as_ref().map(Sink::name), goal)).and_then(|()| {
         let serves = listener.is_some() && !until_caught_up;
         if let Some(listener) = listener {
             tasks.push(runtime.spawn(stop_on_failure(
@@ -60,7 +61,6 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
             spawn("lag", move || source::watch_lag(&source, &log))?;
         }
         let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
-        let goal = if until_caught_up { Goal::CaughtUp } else { Goal::Forever };
         let follow = || catch_panic("the relay", || relay.follow(goal, &requests, &|it| health.set_ready(it)));
         // Events on the same terminal would tear the bar.
         let prints_there = config.kafka.brokers.is_none() && has_sink && std::io::stdout().is_terminal();

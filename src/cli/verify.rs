@@ -48,8 +48,10 @@ fn describe(report: &Report) -> String {
     ));
     for table in &report.differences {
         let rows = table.rows;
+        let misfiled =
+            if rows.is_misfiled { "; a cascade would find rows under parents that they have left" } else { "" };
         line(format!(
-            "  {}: {} rows missing from the shadow, {} gone from the source, {} changed",
+            "  {}: {} rows missing from the shadow, {} gone from the source, {} changed{misfiled}",
             table.table, rows.missing, rows.extra, rows.changed
         ));
     }

@@ -6,7 +6,6 @@
 mod file;
 mod layer;
 mod shape;
-mod text;
 mod variables;
 
 use std::ffi::OsString;
@@ -16,10 +15,10 @@ use serde::Deserialize;
 
 use self::layer::Layer;
 pub use self::shape::Shape;
-pub(crate) use self::text::read_text;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::error::{Error, Result};
 use crate::sql::Secret;
+use crate::text_file::read_password;
 use crate::units::Size;
 use crate::{inspect, log, ops, serve, shadow, sink, snapshot, source};
 
@@ -127,6 +126,6 @@ fn fill_password(password: &mut Option<Secret>, file: Option<&Path>, section: &s
         return Err(Error::config(format!("both `{section}.password` and `{section}.password_file` are set"))
             .remedy("keep one of them"));
     }
-    *password = Some(text::read_password(file).map_err(|error| error.at(format!("`{section}.password_file`")))?);
+    *password = Some(Secret(read_password(file).map_err(|error| error.at(format!("`{section}.password_file`")))?));
     Ok(())
 }

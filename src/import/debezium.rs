@@ -2,13 +2,50 @@
 
 use serde_json::{Map, Value};
 
-use super::translation::{Translation, split_patterns};
+use super::patterns::split_patterns;
+use super::translation::Translation;
 
 /// The beginnings of the settings by which Connect runs a connector and Debezium keeps its own state.
 const NOT_NEEDED: [&str; 7] =
     ["name", "connector.class", "tasks.max", "database.server.id", "schema.history.", "database.history.", "offset."];
 
+/// Parts of the names of the settings that bear on filters, masks, keys or TLS.
+const WEIGHTY: [&str; 16] = [
+    "include.list",
+    "exclude.list",
+    "whitelist",
+    "blacklist",
+    "skipped.operations",
+    "gtid.source.",
+    "column.mask.",
+    "column.truncate.",
+    "message.key.",
+    "key.converter",
+    "transforms",
+    "ssl.mode",
+    "ssl.truststore",
+    "ssl.keystore",
+    "ssl.protocol",
+    "security.protocol",
+];
+
+fn is_weighty(name: &str) -> bool {
+    WEIGHTY.iter().any(|part| name.contains(part)) && !name.contains(".consumer.")
+}
+
 pub(super) fn translate(it: &mut Translation) {
+    let is_provided =
+        |value: &str| value.split_once("${").is_some_and(|(_, rest)| rest.contains(':') && rest.contains('}'));
+    let is_copied = |name: &str| {
+        is_weighty(name)
+            || ["database.hostname", "database.port", "database.user", "topic.prefix"].contains(&name)
+            || name.ends_with(".bootstrap.servers")
+            || name.ends_with(".url")
+    };
+    it.refuse_left(
+        |name, value| is_provided(value) && is_copied(name),
+        "comes from a config provider, and needs its value here",
+    );
     it.source(["database.hostname", "database.port", "database.user", "database.password"]);
     let tls = "disabled disable=disabled preferred required trust=required verify_ca=verify-ca verify-ca \
                verify_identity=verify-identity verify-full=verify-identity";
@@ -27,6 +64,7 @@ pub(super) fn translate(it: &mut Translation) {
     converters(it);
     transforms(it);
     kafka(it);
+    it.refuse_left(|name, _| is_weighty(name), "has no equivalent, or none for its value");
     NOT_NEEDED.into_iter().for_each(|prefix| drop(it.take_all(prefix)));
 }
 
@@ -35,44 +73,57 @@ fn list(it: &mut Translation, name: &str) -> Vec<String> {
 }
 
 fn filters(it: &mut Translation) {
-    let mut pairs =
-        |subject: &str, new: &str, old: &str| [new, old].map(|end| list(it, &format!("{subject}.{end}"))).concat();
-    let [databases, tables, columns] = ["database", "table", "column"]
-        .map(|subject| [pairs(subject, "include.list", "whitelist"), pairs(subject, "exclude.list", "blacklist")]);
-    let [included, excluded] = databases.map(|it| Vec::from_iter(it.iter().map(|name| format!(r"(?:{name})\..*"))));
-    let ([included_tables, excluded_tables], [included_columns, excluded_columns]) = (tables, columns);
-    if !included.is_empty() && !included_tables.is_empty() {
-        it.note("database.include.list is left out: see that output.include_tables matches no other database's tables");
+    let lists = [
+        ("database", ["output.include_databases", "output.exclude_databases"]),
+        ("table", ["output.include_tables", "output.exclude_tables"]),
+        ("column", ["output.include_columns", "output.exclude_columns"]),
+    ];
+    for (subject, [include, exclude]) in lists {
+        for (end, key) in
+            [("include.list", include), ("whitelist", include), ("exclude.list", exclude), ("blacklist", exclude)]
+        {
+            let name = format!("{subject}.{end}");
+            let patterns = list(it, &name);
+            if subject == "column" && !patterns.is_empty() {
+                it.set("output.unfiltered_keys", true);
+            }
+            it.add_patterns(&name, key, patterns);
+        }
     }
-    it.add("output.include_tables", if included_tables.is_empty() { included } else { included_tables });
-    it.add("output.exclude_tables", excluded.into_iter().chain(excluded_tables));
-    it.add("output.include_columns", included_columns);
-    it.add("output.exclude_columns", excluded_columns);
-    let keys = it.take("message.key.columns").unwrap_or_default();
-    it.add("output.key_columns", keys.split(';').map(str::trim).filter(|key| !key.is_empty()).map(str::to_owned));
+    if let Some(rules) = it.take("message.key.columns") {
+        it.set("output.key_matching", "all");
+        let rules = rules.split(';').map(str::trim).filter(|rule| !rule.is_empty());
+        // A class after the last colon would bring colons of its own.
+        if rules.clone().any(|rule| rule.rsplit_once(':').is_none_or(|(_, columns)| columns.contains('\\'))) {
+            it.refuse("message.key.columns has a rule without columns, or with an escape in them");
+        }
+        it.add_patterns("message.key.columns", "output.key_columns", rules.map(str::to_owned));
+    }
 }
 
-/// A mask without an equivalent becomes a plain one, so that nothing is published in clear that was not before.
+/// fkrelay has one text for masks, and one salt.
 fn masks(it: &mut Translation) {
     let (mut length, mut salt) = (None, None);
     for (name, patterns) in it.take_all("column.mask.") {
         let own_length = name.strip_prefix("with.").and_then(|rest| rest.strip_suffix(".chars")?.parse::<u8>().ok());
         let own_salt = name.strip_prefix("hash.v2.SHA-256.with.salt.").map(str::to_owned);
+        let name = format!("column.mask.{}", name.split(".salt.").next().unwrap_or_default());
         if own_salt.is_some_and(|own| *salt.get_or_insert(own.clone()) == own) {
-            it.add("output.hash_columns", split_patterns(&patterns));
-            continue;
+            it.add_patterns(&name, "output.hash_columns", split_patterns(&patterns));
+        } else if own_length.is_some_and(|own| *length.get_or_insert(own) == own) {
+            it.add_patterns(&name, "output.mask_columns", split_patterns(&patterns));
+        } else {
+            it.refuse(format!("{name} has no equivalent: there is one length of mask, and one salt for v2.SHA-256"));
         }
-        it.add("output.mask_columns", split_patterns(&patterns));
-        if own_length.is_none_or(|own| *length.get_or_insert(own) != own) {
-            let name = name.split(".salt.").next().unwrap_or_default();
-            it.note(format!("column.mask.{name} has no equivalent: its columns show output.mask_text"));
-        }
+        it.set("output.unfiltered_keys", true);
     }
     length.into_iter().for_each(|length| it.set("output.mask_text", "*".repeat(length.into())));
     salt.into_iter().for_each(|salt| it.set("output.hash_salt", salt));
 }
 
 fn events(it: &mut Translation) {
+    it.set("output.debezium.booleans", "declared");
+    it.note("list in output.boolean_columns the TINYINT columns that consumers now get as true and false");
     it.switch("include.schema.changes", "output.schema_changes");
     it.choice("decimal.handling.mode", "output.debezium.decimals", "precise string double");
     it.choice("binary.handling.mode", "output.debezium.binaries", "bytes base64 hex");
@@ -100,6 +151,9 @@ fn converters(it: &mut Translation) {
         it.take_if(&format!("key.converter{suffix}"), &Vec::from_iter(value.as_deref()));
         value
     };
+    if it.peek("key.converter").is_some() != it.peek("value.converter").is_some() {
+        it.refuse("one of key.converter and value.converter is the worker's: copy its settings into the file");
+    }
     match it.peek("value.converter") {
         Some(AVRO) => {
             both(it, "");
@@ -131,8 +185,15 @@ fn converters(it: &mut Translation) {
                     "value.converter is the worker's: check output.debezium.encoding and schemas against its settings",
                 );
             }
-            let has_schemas = both(it, ".schemas.enable").is_none_or(|value| !value.eq_ignore_ascii_case("false"));
-            it.set("output.debezium.schemas", has_schemas);
+            let [keys, values] = ["key", "value"].map(|part| {
+                it.take(&format!("{part}.converter.schemas.enable"))
+                    .is_none_or(|value| !value.eq_ignore_ascii_case("false"))
+            });
+            it.set("output.debezium.schemas", values);
+            if keys != values {
+                it.set("output.debezium.key_schemas", keys);
+                it.note("key.converter and value.converter differ in schemas.enable, and so will keys and values");
+            }
         }
         Some(_) => {}
     }
@@ -145,7 +206,7 @@ fn transforms(it: &mut Translation) {
             || !it.take_if(&own("type"), &["io.debezium.transforms.ExtractNewRecordState"])
         {
             it.take_all(&own(""));
-            it.note(format!("the transform {name} has no equivalent"));
+            it.refuse(format!("the transform {name} has no equivalent, and may filter, mask or give keys"));
             continue;
         }
         it.set("output.flatten.enabled", true);
@@ -177,11 +238,8 @@ fn kafka(it: &mut Translation) {
         Some(brokers) => it.set("kafka.brokers", brokers),
         None => it.note("kafka.brokers must be set to the worker's bootstrap.servers"),
     }
-    if ["schema.history.internal", "database.history"]
-        .iter()
-        .any(|name| it.peek(&format!("{name}.producer.security.protocol")).is_some())
-    {
-        it.note("the login to Kafka is not copied: see kafka.tls and kafka.sasl");
+    for client in ["producer.override", "schema.history.internal.producer", "database.history.producer"] {
+        it.kafka_security(&format!("{client}.security.protocol"));
     }
     it.choice("producer.override.compression.type", "kafka.compression", "none gzip snappy lz4 zstd");
     it.number("topic.creation.default.partitions", "kafka.partitions");

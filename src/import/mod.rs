@@ -2,6 +2,7 @@
 
 mod debezium;
 mod maxwell;
+mod patterns;
 mod translation;
 
 use std::collections::BTreeMap;

@@ -6,17 +6,22 @@ use std::fmt;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
+use super::patterns::from_java;
+use crate::error::{Error, Result};
+
 pub(crate) struct Translation {
     left: BTreeMap<String, String>,
     /// fkrelay's keys, by section.
     sections: BTreeMap<&'static str, BTreeMap<&'static str, Value>>,
     notes: Vec<String>,
+    /// What cannot be carried over, and bears on what is published or how safely.
+    refusals: Vec<String>,
 }
 
 impl Translation {
     pub(super) fn new(settings: BTreeMap<String, String>) -> Self {
         let left = settings.into_iter().map(|(name, value)| (name, value.trim().to_owned())).collect();
-        Self { left, sections: BTreeMap::new(), notes: Vec::new() }
+        Self { left, sections: BTreeMap::new(), notes: Vec::new(), refusals: Vec::new() }
     }
 
     pub(super) fn peek(&self, name: &str) -> Option<&str> {
@@ -54,6 +59,35 @@ impl Translation {
 
     pub(super) fn note(&mut self, note: impl Into<String>) {
         self.notes.push(note.into());
+    }
+
+    pub(super) fn refuse(&mut self, reason: impl Into<String>) {
+        self.refusals.push(reason.into());
+    }
+
+    /// Refuses the settings that are left and `matter`.
+    pub(super) fn refuse_left(&mut self, matter: impl Fn(&str, &str) -> bool, reason: &str) {
+        let left = self.left.extract_if(.., |name, value| !value.is_empty() && matter(name, value));
+        self.refusals.extend(left.map(|(name, _)| format!("{name} {reason}")));
+    }
+
+    /// Adds the Java regular expressions `patterns`, which come from the setting `name`.
+    pub(super) fn add_patterns(&mut self, name: &str, key: &'static str, patterns: impl IntoIterator<Item = String>) {
+        match patterns.into_iter().map(|pattern| from_java(&pattern)).collect::<Option<Vec<_>>>() {
+            Some(patterns) => self.add(key, patterns),
+            None => self.refuse(format!("{name} has a pattern that fkrelay cannot read, such as a look-ahead")),
+        }
+    }
+
+    /// Takes the Kafka client's setting `name`. Its login and its Java key stores stay behind.
+    pub(super) fn kafka_security(&mut self, name: &str) {
+        if self.peek(name).is_some_and(|value| value.to_uppercase().starts_with("SASL_")) {
+            self.note("the login to Kafka is not copied: see kafka.sasl");
+        }
+        self.take_if(name, &["PLAINTEXT", "SASL_PLAINTEXT"]);
+        if self.take_if(name, &["SSL", "SASL_SSL"]) {
+            self.set("kafka.tls", true);
+        }
     }
 
     pub(super) fn text(&mut self, name: &str, key: &'static str) {
@@ -109,7 +143,17 @@ impl Translation {
     pub(crate) fn warnings(&self) -> Vec<String> {
         let left = self.left.iter().filter(|(_, value)| !value.is_empty());
         let left = left.map(|(name, _)| format!("{name} has no equivalent, or none for its value"));
-        left.chain(self.notes.iter().cloned()).map(|line| line.replace(char::is_control, " ")).collect()
+        let lines = self.refusals.iter().cloned().chain(left).chain(self.notes.iter().cloned());
+        lines.map(|line| line.replace(char::is_control, " ")).collect()
+    }
+
+    /// Fails if the config would publish other rows, values or keys than the program does, or less safely.
+    pub(crate) fn require_exact(&self) -> Result<()> {
+        if self.refusals.is_empty() {
+            return Ok(());
+        }
+        Err(Error::config(self.refusals.join("; ").replace(char::is_control, " "))
+            .remedy("reword or remove those settings in a copy of the file, and add to the config what they were for"))
     }
 }
 
@@ -129,7 +173,7 @@ fn toml(value: &Value) -> String {
 impl fmt::Display for Translation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.warnings().iter().try_for_each(|warning| writeln!(f, "# {warning}"))?;
-        for (section, keys) in &self.sections {
+        for (section, keys) in self.sections.iter().filter(|_| self.refusals.is_empty()) {
             if !section.is_empty() {
                 writeln!(f, "\n[{section}]")?;
             }
@@ -137,20 +181,4 @@ impl fmt::Display for Translation {
         }
         Ok(())
     }
-}
-
-/// The items of a list of regular expressions. A comma that is escaped or in brackets belongs to its item.
-pub(super) fn split_patterns(list: &str) -> Vec<String> {
-    let (mut depth, mut is_escaped) = (0_i32, false);
-    let is_separator = |letter: char| {
-        match letter {
-            _ if std::mem::take(&mut is_escaped) => return false,
-            '\\' => is_escaped = true,
-            '(' | '[' | '{' => depth += 1,
-            ')' | ']' | '}' => depth -= 1,
-            _ => {}
-        }
-        letter == ',' && depth <= 0
-    };
-    list.split(is_separator).map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect()
 }

@@ -3,16 +3,19 @@
 //! They lie beside the log, so replication clients never get them, and join it only when they
 //! are complete. They hold rows events and no more.
 
+use std::fs;
 use std::io::Write;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::thread::JoinHandle;
 
 use tempfile::NamedTempFile;
 
+use super::handle::Log;
+use super::position::LogPosition;
 use super::reader::EventFile;
 use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
-use crate::data_dir::sync_folder;
+use crate::data_dir::{damage, sync_folder};
 use crate::error::{Error, OnDisk, Result};
 use crate::flavor::Flavor;
 use crate::threads;
@@ -95,10 +98,13 @@ impl BatchWriter {
         threads::spawn("rows-sync", move || file.sync_data().on(&path))
     }
 
-    pub(super) fn persist(self, path: PathBuf) -> Result<()> {
+    /// Makes it the batch of the entry at `position`.
+    pub(super) fn persist(self, log: &Log, position: LogPosition) -> Result<()> {
+        let (path, length) = (log.folder().join(position.batch_name()), self.length);
         self.sync()?;
         self.file.persist(&path).map_err(|failure| Error::disk(&path, &failure.error))?;
-        path.parent().map_or(Ok(()), sync_folder)
+        *log.0.state.lock().batch_bytes.entry(position.file).or_default() += length;
+        sync_folder(log.folder())
     }
 }
 
@@ -107,7 +113,11 @@ pub struct BatchFile(EventFile);
 
 impl BatchFile {
     pub(super) fn open(path: &Path) -> Result<Self> {
-        EventFile::open(path, 0).map(Self)
+        if fs::exists(path).on(path)? {
+            EventFile::open(path, 0).map(Self)
+        } else {
+            Err(damage(path, 0, "the file is missing"))
+        }
     }
 
     /// Shows `visit` the images of each event in one part.

@@ -22,6 +22,28 @@ pub struct Cursor {
     pub delivered: u64,
 }
 
+/// A cursor as its file has it.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CursorFile {
+    position: LogPosition,
+    delivered: u64,
+    /// Earlier versions wrote none.
+    checksum: Option<u32>,
+}
+
+impl Cursor {
+    /// Before the entry at `position`.
+    pub fn at(position: LogPosition) -> Self {
+        Self { position, delivered: 0 }
+    }
+
+    fn checksum(self) -> u32 {
+        let fields = [self.position.file.into(), self.position.offset, self.delivered];
+        crc32fast::hash(fields.map(u64::to_le_bytes).as_flattened())
+    }
+}
+
 const PREFIX: &str = "cursor-";
 
 /// Whether any sink has ever read this data directory's log.
@@ -51,14 +73,21 @@ impl Log {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other.on(&path)?,
         };
-        let cursor: Cursor = serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
+        let CursorFile { position, delivered, checksum } =
+            serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
+        let cursor = Cursor { position, delivered };
+        if checksum.is_some_and(|checksum| checksum != cursor.checksum()) {
+            return Err(damage(&path, 0, "its checksum is wrong"));
+        }
         self.pin(name, cursor.position);
         Ok(Some(cursor))
     }
 
     /// Stores the cursor durably, which costs two syncs, and moves the pin.
     pub fn save_cursor(&self, name: &str, cursor: Cursor) -> Result<()> {
-        let (path, json) = (self.cursor_path(name), to_json(&cursor)?);
+        let file =
+            CursorFile { position: cursor.position, delivered: cursor.delivered, checksum: Some(cursor.checksum()) };
+        let (path, json) = (self.cursor_path(name), to_json(&file)?);
         match write_atomically(&path, &json) {
             Err(error) if error.kind() == Kind::DiskFull && path.exists() => overwrite(&path, json)?,
             outcome => outcome?,

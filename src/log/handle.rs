@@ -58,6 +58,8 @@ pub(super) struct Shared {
 #[derive(Default)]
 pub(super) struct State {
     pub files: BTreeMap<u32, Arc<LogFile>>,
+    /// The size of the batches that each file notes. They can be too many to look at each time.
+    pub batch_bytes: BTreeMap<u32, u64>,
     /// What each named reader still needs. Retention keeps it.
     pub pins: BTreeMap<String, LogPosition>,
     /// How far the sink has delivered, which is ahead of its pin. `None` without a sink.

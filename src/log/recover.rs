@@ -65,14 +65,20 @@ pub(super) fn open(dir: &DataDir) -> Result<(Log, u64)> {
         return Err(damage(&folder.join(LogPosition::start_of(missing).file_name()), 0, "the file is missing"));
     }
     let (tip, transactions) = if last == 0 { Default::default() } else { find_end(&folder, last, marker)? };
-    for name in &names {
-        if LogPosition::parse_batch_name(name).is_some_and(|noted| noted >= tip.position || noted.file < first) {
-            fs::remove_file(folder.join(name)).on(&folder)?;
+    let mut batch_bytes = BTreeMap::new();
+    for (noted, path) in names.iter().filter_map(|name| Some((LogPosition::parse_batch_name(name)?, folder.join(name))))
+    {
+        if noted >= tip.position || noted.file < first {
+            fs::remove_file(&path).on(&path)?;
+        } else {
+            *batch_bytes.entry(noted.file).or_default() += path.metadata().on(&path)?.len();
         }
     }
     let tables = TableHistory::open(&folder, marker.tables_length)?;
     let first_served = read_first_served(&folder)?;
-    Ok((Log::new(folder, dir.id(), tables, files, tip, first_served), transactions))
+    let log = Log::new(folder, dir.id(), tables, files, tip, first_served);
+    log.0.state.lock().batch_bytes = batch_bytes;
+    Ok((log, transactions))
 }
 
 fn read_head(path: &Path, number: u32) -> Result<LogFile> {

@@ -1,9 +1,7 @@
 //! Removing old files.
 
-use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -28,31 +26,40 @@ impl Default for Settings {
     }
 }
 
-/// A log file and the batches that it notes.
-#[derive(Default)]
+impl Settings {
+    /// The log gets half of a volume that it could otherwise fill, unless the user has chosen a size that fits.
+    pub(crate) fn fit_to_volume(&mut self, volume_bytes: u64) {
+        let is_chosen = self.retain_size != Self::default().retain_size && self.retain_size.0 < volume_bytes;
+        if !is_chosen && self.retain_size.0 > volume_bytes / 2 {
+            (self.retain_size, self.file_size) =
+                (Size(volume_bytes / 2), Size(self.file_size.0.min(volume_bytes / 16)));
+        }
+    }
+}
+
+/// A log file, with the batches that it notes.
 struct Footprint {
-    batches: Vec<PathBuf>,
+    number: u32,
     bytes: u64,
     age: Duration,
 }
 
 impl Log {
-    pub fn disk_bytes(&self) -> Result<u64> {
-        Ok(self.footprints()?.values().map(|footprint| footprint.bytes).sum())
+    pub fn disk_bytes(&self) -> u64 {
+        self.footprints().iter().map(|footprint| footprint.bytes).sum()
     }
 
-    pub(super) fn batch_bytes_of(&self, file: u32) -> Result<u64> {
-        let batches = self.footprints()?.remove(&file).unwrap_or_default().batches;
-        Ok(batches.iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum())
+    pub(super) fn batch_bytes_of(&self, file: u32) -> u64 {
+        self.0.state.lock().batch_bytes.get(&file).copied().unwrap_or(0)
     }
 
     /// Removes the oldest files while the log is too large or they are too old, but never the
     /// last file, nor one that is pinned.
     pub fn enforce_retention(&self, settings: &Settings) -> Result<()> {
-        let footprints = self.footprints()?;
-        let mut total: u64 = footprints.values().map(|footprint| footprint.bytes).sum();
-        for (number, footprint) in footprints {
-            if total <= settings.retain_size.0 && footprint.age <= settings.retain_age.0 {
+        let (footprints, mut has_batches_up_to) = (self.footprints(), None);
+        let mut total: u64 = footprints.iter().map(|footprint| footprint.bytes).sum();
+        for Footprint { number, bytes, age } in footprints {
+            if total <= settings.retain_size.0 && age <= settings.retain_age.0 {
                 break;
             }
             let mut state = self.0.state.lock();
@@ -60,36 +67,35 @@ impl Log {
                 break;
             }
             state.files.remove(&number);
+            has_batches_up_to = state.batch_bytes.remove(&number).map(|_| number).or(has_batches_up_to);
             drop(state);
             // The log file goes first: batches without one are swept up at the next start.
-            for path in [self.path_of(number)].iter().chain(&footprint.batches) {
-                fs::remove_file(path).on(path)?;
-            }
-            total -= footprint.bytes;
+            fs::remove_file(self.path_of(number)).on(&self.path_of(number))?;
+            total -= bytes;
             tracing::info!("removed {} from the log", LogPosition::start_of(number).file_name());
+        }
+        has_batches_up_to.map_or(Ok(()), |last| self.remove_batches(last))
+    }
+
+    /// Removes the batches of the log files up to `last`.
+    fn remove_batches(&self, last: u32) -> Result<()> {
+        for entry in fs::read_dir(self.folder()).on(self.folder())? {
+            let entry = entry.on(self.folder())?;
+            if entry.file_name().to_str().and_then(LogPosition::parse_batch_name).is_some_and(|it| it.file <= last) {
+                fs::remove_file(entry.path()).on(&entry.path())?;
+            }
         }
         Ok(())
     }
 
-    fn footprints(&self) -> Result<BTreeMap<u32, Footprint>> {
-        let mut footprints = BTreeMap::<u32, Footprint>::new();
-        for entry in fs::read_dir(self.folder()).on(self.folder())? {
-            let entry = entry.on(self.folder())?;
-            let (Ok(name), Ok(metadata)) = (entry.file_name().into_string(), entry.metadata()) else { continue };
-            if let Some(number) = LogPosition::parse_file_name(&name) {
-                let footprint = footprints.entry(number).or_default();
-                footprint.bytes += metadata.len();
-                footprint.age = metadata
-                    .modified()
-                    .ok()
-                    .and_then(|time| SystemTime::now().duration_since(time).ok())
-                    .unwrap_or_default();
-            } else if let Some(position) = LogPosition::parse_batch_name(&name) {
-                let footprint = footprints.entry(position.file).or_default();
-                footprint.bytes += metadata.len();
-                footprint.batches.push(entry.path());
-            }
-        }
-        Ok(footprints)
+    /// Oldest first.
+    fn footprints(&self) -> Vec<Footprint> {
+        let footprint = |number: u32| {
+            // Retention may have removed it just now.
+            let file = self.path_of(number).metadata().ok()?;
+            let age = file.modified().ok().and_then(|time| time.elapsed().ok()).unwrap_or_default();
+            Some(Footprint { number, bytes: file.len() + self.batch_bytes_of(number), age })
+        };
+        self.files().iter().filter_map(|file| footprint(file.number)).collect()
     }
 }

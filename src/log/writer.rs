@@ -75,12 +75,16 @@ impl LogWriter {
             written: committed.position.offset,
             committed,
             clock,
-            batch_bytes: log.batch_bytes_of(log.tip().position.file)?,
+            batch_bytes: log.batch_bytes_of(log.tip().position.file),
             buffer: Vec::new(),
             open: OpenEntry::default(),
             scratch: Vec::new(),
             log,
         })
+    }
+
+    pub(crate) fn set_settings(&mut self, settings: &Settings) {
+        self.settings = settings.clone();
     }
 
     pub fn log(&self) -> &Log {
@@ -215,7 +219,7 @@ impl LogWriter {
     }
 
     pub fn append_batch(&mut self, batch: Batch, rows: BatchWriter) -> Result<()> {
-        rows.persist(self.log.folder().join(self.committed.position.batch_name()))?;
+        rows.persist(&self.log, self.committed.position)?;
         self.batch_bytes += batch.parts.iter().map(|part| part.bytes.end - part.bytes.start).sum::<u64>();
         crash::point("batch-stored");
         self.begin(
@@ -316,7 +320,7 @@ impl LogWriter {
         push_event(&mut head, 0, like.sibling(gtids_kind), &gtids);
         let restarts = rows.is_some();
         if let Some(rows) = rows {
-            rows.persist(self.log.folder().join(LogPosition { offset: head.len() as u64, ..next }.batch_name()))?;
+            rows.persist(&self.log, LogPosition { offset: head.len() as u64, ..next })?;
             crash::point("snapshot-stored");
         }
         let mut note = Vec::new();

@@ -47,7 +47,7 @@ impl OwnRelay {
         let thread = threads::spawn("relay", move || {
             let mut relay = Relay::new(&dir, &source, writer, options)?
                 .configured(&settings.snapshot, &VerifySettings::default())?;
-            relay.prepare(None)?;
+            relay.prepare(None, Goal::Forever)?;
             relay.follow(Goal::Forever, &mpsc::channel().1, &|_| {})
         })?;
         Ok(Self { log, path: path.to_owned(), stop, thread: Some(thread) })

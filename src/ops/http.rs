@@ -87,9 +87,7 @@ fn respond(request: &Request<Incoming>, subject: &Subject) -> Response<Full<Byte
 }
 
 fn metrics(subject: &Subject) -> prometheus::Result<String> {
-    if let Ok(bytes) = subject.log.disk_bytes() {
-        LOG_BYTES.set(bytes as i64);
-    }
+    LOG_BYTES.set(subject.log.disk_bytes() as i64);
     STALLED.set(subject.health.stalled_for().as_secs() as i64);
     READY.set(subject.health.is_ready().into());
     for component in subject.health.failures().keys() {

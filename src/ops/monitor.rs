@@ -1,12 +1,13 @@
 //! The task that answers on the control socket and over HTTP.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 use super::control::{self, ControlSocket, Errand};
 use super::{Health, Settings, http, status};
@@ -78,10 +79,11 @@ impl Monitor {
         });
         let serve_http = async {
             let Some(http) = &http else { return std::future::pending().await };
-            serve(|| http.accept(), |(stream, _)| http::answer(stream, Arc::clone(&subject))).await
+            serve(Crowding::EndsOldest, || http.accept(), |(stream, _)| http::answer(stream, Arc::clone(&subject)))
+                .await
         };
         tokio::select! {
-            () = serve(|| control.accept(), |(stream, _)| control::answer(stream, Arc::clone(&subject))) => {}
+            () = serve(Crowding::Waits, || control.accept(), |(stream, _)| control::answer(stream, Arc::clone(&subject))) => {}
             () = serve_http => {}
             () = stop.requested() => {}
         }
@@ -90,24 +92,36 @@ impl Monitor {
     }
 }
 
+/// What a new connection does when `MAX_CONNECTIONS` are open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Crowding {
+    Waits,
+    /// Where answers are immediate, an old connection is an idle one, and must not keep a probe out.
+    EndsOldest,
+}
+
 /// Never returns. Dropping it ends the connections that it accepted.
-async fn serve<C, Accepted, Answered>(accept: impl Fn() -> Accepted, answer: impl Fn(C) -> Answered)
+async fn serve<C, Accepted, Answered>(crowding: Crowding, accept: impl Fn() -> Accepted, answer: impl Fn(C) -> Answered)
 where
     Accepted: Future<Output = io::Result<C>>,
     Answered: Future<Output = ()> + Send + 'static,
 {
-    let mut connections = JoinSet::new();
+    let (mut connections, mut by_age) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
     loop {
-        while connections.try_join_next().is_some() {}
-        if connections.len() >= MAX_CONNECTIONS {
-            connections.join_next().await;
-        }
-        match accept().await.map(&answer) {
-            Ok(answered) => drop(connections.spawn(answered)),
+        let answered = match accept().await.map(&answer) {
+            Ok(answered) => answered,
             Err(error) => {
                 tracing::warn!("cannot accept a monitoring connection: {error}");
                 tokio::time::sleep(Duration::from_secs(1)).await;
+                continue;
             }
+        };
+        while connections.try_join_next().is_some() {}
+        by_age.retain(|connection| !connection.is_finished());
+        if connections.len() >= MAX_CONNECTIONS {
+            by_age.front().filter(|_| crowding == Crowding::EndsOldest).inspect(|oldest| oldest.abort());
+            connections.join_next().await;
         }
+        by_age.push_back(connections.spawn(answered));
     }
 }

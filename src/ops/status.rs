@@ -138,13 +138,22 @@ impl Status {
             snapshot: SnapshotProgress::of(&metrics),
             is_in_first_snapshot: !has_snapshot || log.is_in_first_snapshot(),
             log_position: has_snapshot.then(|| tip.position.to_string()),
-            log_bytes: log.disk_bytes()?,
+            log_bytes: log.disk_bytes(),
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
             tables_not_kept: read_json(&subject.data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             tables_set_aside: read_json(&subject.data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
             waits: present_waits(),
             failures,
         })
+    }
+
+    /// What a request has to wait for in a running fkrelay, if anything.
+    pub(crate) fn hold_up(&self) -> Option<String> {
+        self.process.as_ref()?;
+        let progress = self.snapshot.map(|progress| format!(" ({progress})")).unwrap_or_default();
+        let snapshot = self.is_in_first_snapshot.then(|| format!("the end of the first snapshot{progress}"));
+        let waits = self.waits.values().map(|Wait { seconds, what }| format!("{what} ({seconds} s so far)"));
+        Some(Vec::from_iter(snapshot.into_iter().chain(waits)).join(", and for ")).filter(|all| !all.is_empty())
     }
 
     fn of_stopped(data_dir: &Path, data_dir_id: String) -> Self {

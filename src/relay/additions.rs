@@ -9,7 +9,7 @@ use super::output::Output;
 use super::unread::{Miss, Snapshots};
 use crate::binlog::RowChange;
 use crate::cascade::{Edge, Group, Listener, Planner, UnreadChildren};
-use crate::catalog::{Catalog, Visibility};
+use crate::catalog::{Catalog, Table, Visibility};
 use crate::error::{Error, Kind, Result};
 use crate::log::{LogWriter, Remark};
 use crate::shadow::{GapPolicy, UnavailablePolicy};
@@ -43,41 +43,35 @@ pub(super) struct Additions<'a> {
     pub misses: Vec<Miss>,
 }
 
-impl Additions<'_> {
-    fn allow_lacking_cells(&self, group: &Group<'_>) -> Result<()> {
-        let Edge { parent, child, .. } = group.edge;
-        let lacking = group
-            .lacks
-            .columns
-            .iter()
-            .map(|&column| &child.columns[column])
-            .filter(|column| column.visibility != Visibility::Hidden);
-        let names: Vec<String> = lacking.map(|column| quote_name(&column.name)).collect();
-        if names.is_empty() {
-            return Ok(());
-        }
-        if self.on_unavailable == UnavailablePolicy::Publish {
-            PARTIAL_ROWS.with_label_values::<&str>(&[]).inc();
-            return Ok(());
-        }
-        let cause = format!(
-            "a change to {} cascades through {:?} into {}, but only the source knew the row's {}",
-            parent.name,
-            group.edge.key().name,
-            child.name,
-            names.join(", ")
-        );
-        Err(Error::new(Kind::Gap, cause).remedy(
-            "set shadow.on_unavailable = \"publish\" to publish the row without that, or run `fkrelay verify --repair`",
-        ))
+/// Counts a row that is published without the cells `unknown`, or refuses it. `event` says how it came about.
+pub(super) fn allow_lacking_cells(
+    policy: UnavailablePolicy,
+    table: &Table,
+    unknown: &[usize],
+    event: impl FnOnce() -> String,
+) -> Result<()> {
+    let lacking = unknown.iter().map(|&column| &table.columns[column]).filter(|it| it.visibility != Visibility::Hidden);
+    let names: Vec<String> = lacking.map(|column| quote_name(&column.name)).collect();
+    if names.is_empty() {
+        return Ok(());
     }
+    if policy == UnavailablePolicy::Publish {
+        PARTIAL_ROWS.with_label_values::<&str>(&[]).inc();
+        return Ok(());
+    }
+    Err(Error::new(Kind::Gap, format!("{}, but only the source knew the row's {}", event(), names.join(", "))).remedy(
+        "set shadow.on_unavailable = \"publish\" to publish the row without that, or run `fkrelay verify --repair`",
+    ))
 }
 
 impl Listener for Additions<'_> {
     fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
         crash::point("cascade-row-added");
         if !group.lacks.is_empty() {
-            self.allow_lacking_cells(group)?;
+            let Edge { parent, child, .. } = group.edge;
+            allow_lacking_cells(self.on_unavailable, child, &group.lacks.columns, || {
+                format!("a change to {} cascades through {:?} into {}", parent.name, group.edge.key().name, child.name)
+            })?;
         }
         self.rows += 1;
         if !self.reached.contains(&group.edge.child.version) {

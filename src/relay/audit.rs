@@ -37,12 +37,23 @@ pub(super) struct Audit {
     /// A statement shows in the definitions a moment before or after it is logged, so a difference
     /// counts only when it is seen twice. These are the source's definitions at the first sight.
     seen_once: BTreeMap<TableName, Option<Arc<Table>>>,
+    /// The same for the databases that the catalog lacks.
+    new_databases: BTreeSet<String>,
 }
 
 impl Audit {
     pub fn new(covers_all: bool) -> Self {
-        let (due, changed, seen_once) = Default::default();
-        Self { covers_all, due, changed, loader: None, loaded: None, not_before: Instant::now(), seen_once }
+        let (due, changed, seen_once, new_databases) = Default::default();
+        Self {
+            covers_all,
+            due,
+            changed,
+            loader: None,
+            loaded: None,
+            not_before: Instant::now(),
+            seen_once,
+            new_databases,
+        }
     }
 
     pub fn note_change(&mut self, change: &CatalogChange) {
@@ -60,8 +71,14 @@ impl Audit {
         self.seen_once.remove(name);
     }
 
-    pub fn ask_for(&mut self, names: BTreeSet<TableName>) {
-        self.due.extend(names);
+    pub fn take_requests(&mut self, state: &mut State) {
+        for name in std::mem::take(&mut state.unaudited) {
+            if !state.catalog.databases().contains_key(&name.database) {
+                self.covers_all = true;
+                self.changed.insert(name.clone());
+            }
+            self.due.insert(name);
+        }
     }
 
     pub fn is_due(&self) -> bool {
@@ -77,12 +94,13 @@ impl Audit {
     }
 
     pub fn is_under_way(&self) -> bool {
-        self.is_looking() || !self.seen_once.is_empty()
+        self.is_looking() || !self.seen_once.is_empty() || !self.new_databases.is_empty()
     }
 
     pub fn abandon(&mut self) {
         (self.loader, self.loaded) = (None, None);
         self.seen_once.clear();
+        self.new_databases.clear();
     }
 
     pub fn look(&mut self, source: &Source, state: &State, dialect: Arc<Dialect>) -> Result<()> {
@@ -109,9 +127,17 @@ impl Audit {
         let Some(Loaded { catalog: theirs, names, .. }) = self.loaded.take_if(|it| *position >= it.position) else {
             return Ok(());
         };
-        self.covers_all = false;
+        self.take_requests(state);
+        if names.is_none() {
+            self.join_new_databases(state, writer, &theirs)?;
+        }
         let (names, mut seen_once) = (names.unwrap_or_else(|| state.all_names(&theirs)), BTreeMap::new());
         for name in names.iter().filter(|name| !self.changed.contains(name)) {
+            if self.new_databases.contains(&name.database) || (state.awaits_joining(name) && theirs.is_in_cascade(name))
+            {
+                self.covers_all = true;
+                continue;
+            }
             let (Some(difference), table) = (state.difference(&theirs, name), theirs.table(name).cloned()) else {
                 self.due.remove(name);
                 continue;
@@ -125,6 +151,20 @@ impl Audit {
             }
         }
         self.seen_once = seen_once;
+        Ok(())
+    }
+
+    /// `theirs` has all tables.
+    fn join_new_databases(&mut self, state: &mut State, writer: &mut LogWriter, theirs: &Catalog) -> Result<()> {
+        let earlier = std::mem::replace(&mut self.new_databases, state.new_databases(theirs));
+        let is_steady =
+            earlier == self.new_databases && !self.changed.iter().any(|name| earlier.contains(&name.database));
+        if is_steady && !earlier.is_empty() {
+            let remarks = state.joining(writer, theirs)?;
+            state.log_remarks(writer, remarks)?;
+            self.new_databases.clear();
+        }
+        self.covers_all = !self.new_databases.is_empty();
         Ok(())
     }
 }

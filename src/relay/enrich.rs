@@ -5,15 +5,15 @@ use std::sync::LazyLock;
 
 use prometheus::{IntCounterVec, IntGauge};
 
-use super::additions::{Additions, PARTIAL_ROWS};
+use super::additions::{Additions, PARTIAL_ROWS, allow_lacking_cells};
 use super::bindings::{Binding, Target};
-use super::counters;
 use super::early_drops::EarlyDrops;
 use super::output::{Output, Place};
 use super::reshape::plain_images;
 use super::statements::Statements;
 use super::surprises::{self, Surprises};
 use super::unread::Snapshots;
+use super::{counters, omitted};
 use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
@@ -24,7 +24,7 @@ use crate::error::{Error, Kind, Result};
 use crate::log::{Annotation, ChangeReader, Detail, Doubt, LogWriter, Note, Remark, SchemaChange};
 use crate::shadow::ReadAhead;
 use crate::snapshot::Watch;
-use crate::source::{SpooledEvent, Transaction};
+use crate::source::{ROWS_READ, SpooledEvent, Transaction};
 use crate::state::{SET_ASIDE, State};
 use crate::stop::Stop;
 use crate::{crash, metrics};
@@ -45,6 +45,7 @@ pub(super) fn declare_metrics() {
     GAPS.with_label_values::<&str>(&[]);
     SET_ASIDE.with_label_values::<&str>(&[]);
     PARTIAL_ROWS.with_label_values::<&str>(&[]);
+    ROWS_READ.with_label_values::<&str>(&[]);
 }
 
 /// Writes one transaction.
@@ -98,7 +99,7 @@ impl<'a> Enricher<'a> {
         (self.end, self.has_xid) = (transaction.end.clone(), transaction.has_xid());
         let mut detail = Detail::Transaction;
         if let Some(mut ddl) = statements.ddl {
-            let change = self.writer.register(&mut ddl.change)?;
+            let change = self.state.register(self.writer, &mut ddl.change, &ddl.session)?;
             self.state.apply_change(&ddl.change, &ddl.session, Some(&ddl.sql))?;
             self.early_drops.forget();
             self.output.forget();
@@ -208,7 +209,9 @@ impl<'a> Enricher<'a> {
         if !self.state.shadow.settings().scope.covers(&table.name) {
             return Ok(());
         }
-        if !rows.has_columns(table.columns.len()) {
+        let omitted = rows.lacking_columns(table.columns.len());
+        // MariaDB 11.8 leaves generated columns out even then.
+        if !omitted.iter().all(|&column| table.columns[column].generated.is_some() && table.columns[column].nullable) {
             let cause = format!("rows of {} lack columns: binlog_row_image was not FULL", table.name);
             if !self.state.matters(table)? {
                 self.remark(Remark::Unknown { version: table.version })?;
@@ -220,11 +223,18 @@ impl<'a> Enricher<'a> {
             }
             return self.pass_unread(spooled, rows, &binding);
         }
-        let images =
+        let mut images =
             plain_images(rows, target, binding.wider_layout.as_ref()).map_err(|error| error.at(&table.name))?;
         let cascades = rows.operation != Operation::Insert
             && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
             && !*WITHOUT_CASCADES;
+        if !omitted.is_empty() {
+            let unknown;
+            (images, unknown) = omitted::complete(&mut self.state.shadow, target, rows.operation, &images, &omitted)?;
+            if !unknown.is_empty() {
+                return self.write_partial(target, rows.operation, &images, unknown, cascades);
+            }
+        }
         if cascades
             && (self.reached.contains(&table.version) || self.state.planner.is_parent(&self.state.catalog, table)?)
         {
@@ -242,22 +252,62 @@ impl<'a> Enricher<'a> {
         let count = RowChanges::new(&target.layout, rows.operation, &images)
             .try_fold(0, |count, change| change.map(|_| count + 1));
         let count = count.map_err(|error| error.at(&table.name))?;
-        self.state.shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
-        let State { loads, keys, .. } = &mut *self.state;
-        let mut snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
-        if !snapshots.concern(table.version) {
-            return self.output.pass(self.writer, target, rows.operation, &images, count);
+        let State { shadow, loads, keys, .. } = &mut *self.state;
+        let snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
+        if snapshots.concern(table.version) {
+            return self.write_each(target, rows.operation, &images);
         }
-        for (row, change) in (0..).zip(RowChanges::new(&target.layout, rows.operation, &images)) {
+        shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
+        self.output.pass(self.writer, target, rows.operation, &images, count)
+    }
+
+    /// Writes rows whose generated cells `unknown` only the source knows. A reading of the table brings those later.
+    fn write_partial(
+        &mut self,
+        target: &Rc<Target>,
+        operation: Operation,
+        images: &[u8],
+        unknown: Vec<usize>,
+        cascades: bool,
+    ) -> Result<()> {
+        let table = &target.table;
+        allow_lacking_cells(self.state.shadow.settings().on_unavailable, table, &unknown, || {
+            format!("the binlog leaves generated columns of {} out", table.name)
+        })?;
+        self.output.unknown = unknown;
+        let written = if cascades {
+            self.write_cascading(target, operation, images)
+        } else {
+            self.write_each(target, operation, images)
+        };
+        self.output.unknown.clear();
+        let is_owed =
+            operation != Operation::Delete && !self.state.shadow.follows(table.version) && self.state.matters(table)?;
+        if written.is_ok() && is_owed && self.state.may_set_aside(&table.name) {
+            self.remark(self.state.setting_aside(
+                &table.name,
+                Doubt::Changes,
+                "only the source can compute its generated columns",
+            ))?;
+        }
+        written
+    }
+
+    fn write_each(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
+        let State { shadow, loads, keys, .. } = &mut *self.state;
+        shadow.apply_event(&target.table, &target.layout, operation, images, &self.output.unknown)?;
+        let mut snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
+        for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
             let change = change?;
             self.output.place.row = row;
-            self.output.logged(self.writer, target, change, false, snapshots.note_row(target, change, &[])?)?;
+            let unread = snapshots.note_row(target, change, &self.output.unknown)?;
+            self.output.logged(self.writer, target, change, false, unread)?;
         }
         self.output.finish(self.writer)
     }
 
     fn write_cascading(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
-        let version = target.table.version;
+        let (version, unknown) = (target.table.version, self.output.unknown.clone());
         self.state.shadow.prepare(version, operation, images)?;
         let (mut ahead, mut untold) =
             (ReadAhead::default(), (0..).zip(RowChanges::new(&target.layout, operation, images)));
@@ -297,15 +347,19 @@ impl<'a> Enricher<'a> {
                 gaps: Vec::new(),
                 misses: Vec::new(),
             };
-            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }
-                .follow(&target.table, change)?;
+            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }.follow_partial(
+                &target.table,
+                change,
+                &unknown,
+            )?;
             let Additions { rows, mut gaps, has_passed_key, misses, .. } = listener;
             if rows > LARGEST_CASCADE.get() {
                 LARGEST_CASCADE.set(rows);
             }
             // After a gap, a replica with the same keys can still finish the cascade itself.
             let has_cascaded = (rows > 0 || has_passed_key) && gaps.is_empty();
-            let unread = Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &[])?;
+            let unread =
+                Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &unknown)?;
             self.output.logged(self.writer, target, change, has_cascaded, unread)?;
             gaps.extend(misses.iter().flat_map(|miss| miss.remarks(self.state, self.watch, &self.end)));
             for gap in gaps {

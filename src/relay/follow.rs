@@ -69,6 +69,8 @@ pub(super) struct Workings {
 pub(super) struct MainLoop<'a> {
     workings: &'a mut Workings,
     goal: Goal,
+    /// The loop ends before its goal, once the shadow has no unread table.
+    ends_with_shadow: bool,
     state: State,
     follower: Follower,
     output: Output,
@@ -114,6 +116,7 @@ impl<'a> MainLoop<'a> {
             upkeep: Upkeep::new(&options.log),
             listings: Listings::new(data_dir),
             verify_requests,
+            ends_with_shadow: false,
             has_had_request: false,
             has_audited_at_goal: false,
             flushed_at: now,
@@ -125,8 +128,13 @@ impl<'a> MainLoop<'a> {
         }
     }
 
+    pub fn until_shadow_is_read(self) -> Result<()> {
+        Self { ends_with_shadow: true, ..self }.run(&|_| {})
+    }
+
     pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
         self.require_room()?;
+        self.state.mark_stored_namesakes(&mut self.workings.writer)?;
         self.follower.set_in_first_snapshot(self.workings.writer.log().is_in_first_snapshot());
         let mut arrival = match self.follower.connect(&self.workings.writer.committed().source) {
             Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
@@ -268,7 +276,7 @@ impl<'a> MainLoop<'a> {
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         self.follow_corrections();
-        self.audit.ask_for(std::mem::take(&mut self.state.unaudited));
+        self.audit.take_requests(&mut self.state);
         let Workings { source, writer, requests, .. } = &mut *self.workings;
         let verify_all = self.verify_requests.try_recv().map(|it| Request::Verify(it, TablePatterns::default()));
         for request in verify_all.into_iter().chain(requests.try_iter()) {
@@ -294,6 +302,9 @@ impl<'a> MainLoop<'a> {
     }
 
     fn has_reached_goal(&mut self, is_idle: bool) -> Result<bool> {
+        if self.ends_with_shadow {
+            return Ok(!self.state.shadow.has_unread_tables());
+        }
         if self.goal != Goal::CaughtUp {
             return Ok(self.goal == Goal::Verified && self.has_had_request && !self.rereads.has_requests());
         }

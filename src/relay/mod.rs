@@ -14,6 +14,7 @@ mod follow;
 mod footprint;
 mod listings;
 mod metadata;
+mod omitted;
 mod output;
 mod reshape;
 mod stand_in;

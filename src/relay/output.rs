@@ -30,6 +30,8 @@ pub(super) struct Place {
 pub(super) struct Output {
     pub bindings: Bindings,
     pub place: Place,
+    /// The cells that the row at `place` lacks.
+    pub unknown: Vec<usize>,
     flavor: Flavor,
     pending: Option<Pending>,
     images: Vec<u8>,
@@ -63,6 +65,7 @@ impl Output {
         Self {
             bindings: Bindings::new(flavor),
             place: Place::default(),
+            unknown: Vec::new(),
             flavor,
             pending: None,
             images: Vec::new(),
@@ -112,12 +115,15 @@ impl Output {
             pending.annotation.cause.is_none()
                 && pending.annotation.unread == unread
                 && pending.flags == flags
+                && pending.lacks.columns == self.unknown
                 && u64::from(pending.annotation.row) + pending.rows == u64::from(row)
         };
         if !self.pending.as_ref().is_some_and(continues) {
             self.finish(writer)?;
             let annotation = Annotation { source_offset: offset, row, cause: None, unread };
-            self.pending = Some(Pending::new(Rc::clone(target), change.operation(), flags, annotation));
+            let lacks = Lacks { columns: self.unknown.clone(), ..Lacks::default() };
+            self.pending =
+                Some(Pending { lacks, ..Pending::new(Rc::clone(target), change.operation(), flags, annotation) });
         }
         self.push(writer, change)
     }

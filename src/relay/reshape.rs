@@ -14,6 +14,7 @@ use crate::value::apply_json_diffs;
 
 const PARTIAL_JSON: u64 = 1;
 
+/// A column that the images lack becomes NULL.
 pub(super) fn plain_images<'a>(
     rows: &RowsEvent<'a>,
     target: &Target,
@@ -25,7 +26,7 @@ pub(super) fn plain_images<'a>(
         inflate(rows.images, &mut inflated)?;
         images = Cow::Owned(inflated);
     }
-    if wider_layout.is_none() && !rows.has_partial_json {
+    if wider_layout.is_none() && !rows.has_partial_json && rows.lacking_columns(target.table.columns.len()).is_empty() {
         return Ok(images);
     }
     let logged = wider_layout.unwrap_or(&target.layout);
@@ -65,10 +66,10 @@ fn has_bit(bitmap: &[u8], place: usize) -> bool {
 fn read_image<'a>(layout: &RowLayout, present: &[u8], kept: usize, bytes: &mut Bytes<'a>) -> Result<Vec<Cell<'a>>> {
     let columns = (0..layout.columns()).filter(|&column| has_bit(present, column));
     let nulls = bytes.take(columns.clone().count().div_ceil(8).max(1))?;
-    let cells = columns
-        .enumerate()
-        .map(|(place, column)| (!has_bit(nulls, place)).then(|| layout.take_cell(column, bytes)).transpose());
-    let mut cells = cells.collect::<Result<Vec<_>>>()?;
+    let mut cells = vec![None; layout.columns()];
+    for (_, column) in columns.enumerate().filter(|(place, _)| !has_bit(nulls, *place)) {
+        cells[column] = Some(layout.take_cell(column, bytes)?);
+    }
     cells.truncate(kept);
     Ok(cells)
 }

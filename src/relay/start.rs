@@ -9,7 +9,7 @@ use crate::error::{Error, Kind, Result};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
 use crate::reread::{KeepRequest, Report, Request, VerifyRequest, begin_log, restart};
 use crate::room::Room;
-use crate::sink::TablePatterns;
+use crate::sink::{KAFKA, TablePatterns};
 use crate::snapshot::{self, VerifySettings};
 use crate::source::Source;
 use crate::state::{Options, State};
@@ -24,11 +24,13 @@ pub struct Relay<'a> {
 }
 
 impl<'a> Relay<'a> {
-    pub fn new(dir: &'a DataDir, source: &Source, writer: LogWriter, mut options: Options) -> Result<Self> {
+    pub fn new(dir: &'a DataDir, source: &Source, mut writer: LogWriter, mut options: Options) -> Result<Self> {
         // The floor holds the shadow's buffers, which must be stored before the log can shrink.
         let room = Room::of(dir.path(), options.memory_bytes as u64 / 2)?;
         room.check()?;
         options.shadow.fit_default_to_volume(room.volume_bytes);
+        options.log.fit_to_volume(room.volume_bytes);
+        writer.set_settings(&options.log);
         let (sender, requests) = mpsc::channel();
         let (data_dir, scratch) = (dir.path().to_owned(), dir.scratch()?);
         let workings = Workings {
@@ -61,42 +63,73 @@ impl<'a> Relay<'a> {
         self.workings.writer.log()
     }
 
-    /// Begins the log if there is none, and gives the sink called `sink` a cursor. A
-    /// sink that is new to an existing log starts at its end, and gets a snapshot of its own.
-    pub fn prepare(&mut self, sink: Option<&str>) -> Result<()> {
-        self.sink = sink.map(str::to_owned);
+    /// Begins the log if there is none, and gives the sink called `sink` a cursor, for a run up to `goal`.
+    pub fn prepare(&mut self, sink: Option<&str>, goal: Goal) -> Result<()> {
         let is_empty = self.log().latest_file().is_none();
-        if let Some(name) = sink.filter(|_| !is_empty)
-            && let Some(Cursor { position, .. }) = self.log().load_cursor(name)?
-            && self.log().files().first().is_some_and(|first| position.file < first.number)
-        {
-            let cause = format!(
-                "the {name} sink stands in {}, which retention removed while it was not configured",
-                position.file_name()
-            );
-            return Err(Error::new(Kind::Purged, cause).remedy(format!(
-                "remove log/cursor-{name}.json from the data directory; the sink then starts again with a snapshot"
-            )));
+        match sink {
+            Some(name) if is_empty => self.log().save_cursor(name, Cursor::at(LogPosition::start_of(1)))?,
+            Some(name) => self.place_sink(name, goal)?,
+            None => {}
         }
-        if let Some(name) = sink
-            && self.log().load_cursor(name)?.is_none()
-        {
-            let mut position = LogPosition::start_of(1);
-            if !is_empty {
-                let mut state = self.open_state()?;
-                state.published.clear(name);
-                state.loads.tables.clear();
-                state.checkpoint()?;
-                state.settle()?;
-                position = self.log().tip().position;
-            }
-            self.log().save_cursor(name, Cursor { position, delivered: 0 })?;
-        }
+        self.sink = sink.map(str::to_owned);
         if is_empty {
             self.begin_log()?;
             self.workings.has_fresh_catalog = true;
         }
         Ok(())
+    }
+
+    /// A sink that is new to the log starts at its end, with a snapshot of its own. One whose cursor is lost starts at
+    /// the log's beginning, so that it misses nothing. Kafka's own cursor then says how much of that it has.
+    fn place_sink(&mut self, name: &str, goal: Goal) -> Result<()> {
+        let first = LogPosition::start_of(self.log().files().first().map_or(1, |file| file.number));
+        let (cursor, is_damaged) = match self.log().load_cursor(name) {
+            Err(error) if error.kind() == Kind::Damage => {
+                tracing::warn!("{}; the {name} sink goes back to {first}", error.cause());
+                (None, true)
+            }
+            cursor => (cursor?, false),
+        };
+        match cursor {
+            Some(Cursor { position, .. }) if position.file < first.file => {
+                return Err(lost_to_retention(name, position));
+            }
+            Some(_) => {}
+            None => self.log().pin(name, first),
+        }
+        let has_other_sink = log::sink_names(self.log().folder()).iter().any(|other| other != name);
+        if cursor.is_none() || has_other_sink {
+            self.finish_shadow(cursor.map(|_| name), goal)?;
+        }
+        if cursor.is_some() {
+            return Ok(());
+        }
+        let mut state = self.open_state()?;
+        // Standard output is told to begin anew by the removal of its cursor.
+        let is_missing = !is_damaged && name == KAFKA && state.published.knows(name);
+        if is_missing {
+            tracing::warn!("log/cursor-{name}.json is missing: Kafka gets what it lacks of the log, and a snapshot");
+        }
+        if !is_damaged || first.file > 1 {
+            state.begin_sink_anew(name);
+            state.checkpoint()?;
+            state.settle()?;
+        }
+        let position = if is_damaged || is_missing { first } else { self.log().tip().position };
+        self.log().save_cursor(name, Cursor::at(position))
+    }
+
+    /// Gives the shadow the rest of a first snapshot that was begun for another sink than `own`. Changes have been
+    /// withheld from that sink, and only this reading can make up for them.
+    fn finish_shadow(&mut self, own: Option<&str>, goal: Goal) -> Result<()> {
+        let state = self.open_state()?;
+        let other = &*state.loads.sink;
+        if other.is_empty() || own == Some(other) || !state.shadow.has_unread_tables() {
+            return Ok(());
+        }
+        tracing::info!("finishing the first snapshot that was begun for {other}; this run's events come after that");
+        let outcome = MainLoop::new(&mut self.workings, state, goal, &mpsc::channel().1).until_shadow_is_read();
+        outcome.and(self.workings.writer.abandon_entry()).and(self.workings.options.stop.check())
     }
 
     /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is
@@ -154,7 +187,9 @@ impl<'a> Relay<'a> {
         }
         // Retention runs on the way, and must leave each sink its place.
         for sink in log::sink_names(self.log().folder()).iter().filter(|_| self.sink.is_none()) {
-            self.log().load_cursor(sink)?;
+            if self.log().load_cursor(sink).is_err() {
+                self.log().pin(sink, LogPosition::start_of(1));
+            }
         }
         Ok(())
     }
@@ -179,4 +214,15 @@ impl<'a> Relay<'a> {
         let Workings { source, writer, options, scratch, .. } = &mut self.workings;
         restart(state, writer, source, scratch, options)
     }
+}
+
+fn lost_to_retention(sink: &str, position: LogPosition) -> Error {
+    let file = position.file_name();
+    Error::new(
+        Kind::Purged,
+        format!("the {sink} sink stands in {file}, which retention removed while it was not configured"),
+    )
+    .remedy(format!(
+        "remove log/cursor-{sink}.json from the data directory; the sink then starts again with a snapshot"
+    ))
 }

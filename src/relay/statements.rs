@@ -117,6 +117,12 @@ fn interpret(
     if subjects.is_empty() {
         return Ok(Effect::Nothing);
     }
+    let databases = subjects.databases.iter().map(|name| TableName::new(name, ""));
+    let named = Vec::from_iter(databases.chain(subjects.tables.iter().cloned()));
+    if named.iter().all(|name| state.awaits_joining(name)) {
+        state.unaudited.extend(named);
+        return Ok(Effect::Nothing);
+    }
     let are_bystanders = subjects.databases.is_empty()
         && subjects.tables.iter().all(|name| state.may_set_aside(name))
         && ddl::key_words(dialect, statement) != KeyWords::MayCascade;

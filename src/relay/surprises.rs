@@ -71,6 +71,10 @@ impl Surprises {
         }
         self.asked_at.insert(name.clone(), Instant::now());
         let theirs = present_definition(state.shadow.oracle(), &dialect, &name)?;
+        if theirs.is_in_cascade(&name) && state.awaits_joining(&name) {
+            state.unaudited.insert(name);
+            return Ok(Vec::new());
+        }
         if theirs.is_in_cascade(&name) {
             return Err(theirs.opaque(&name).map_or(misfit, |opaque| opaque.error.clone()));
         }

@@ -45,14 +45,17 @@ impl Upkeep {
         writer.trim_tables(|| state.versions_in_use())
     }
 
-    /// Returns once there is room to read more. It waits only while retention has something left
-    /// to remove, which a sink still needs; otherwise the disk is full.
+    /// Returns once there is room to read more. The log gives up its oldest files for that, before their time if need be.
+    /// It waits while a sink still needs those. If they cannot make the room, the disk is full.
     pub fn require_room(&mut self, room: &Room, state: &mut State, writer: &mut LogWriter, stop: &Stop) -> Result<()> {
         let mut waiting = None;
         while !room.check()? {
-            let log = writer.log().clone();
-            log.enforce_retention(&self.settings)?;
-            if log.disk_bytes()? > self.settings.retain_size.0 {
+            let (log, mut settings) = (writer.log().clone(), self.settings.clone());
+            if let Some(fitting) = log.disk_bytes().checked_sub(room.lacking_bytes()?) {
+                settings.retain_size.0 = settings.retain_size.0.min(fitting);
+            }
+            log.enforce_retention(&settings)?;
+            if log.disk_bytes() > settings.retain_size.0 {
                 writer.rotate_if_used()?;
                 state.advance(writer.committed().position);
             }
@@ -60,11 +63,11 @@ impl Upkeep {
             state.settle()?;
             // Looked at before retention runs, since a sink can move at any moment.
             let is_held = log.pins().values().any(|pin| pin.file < writer.committed().position.file);
-            log.enforce_retention(&self.settings)?;
+            log.enforce_retention(&settings)?;
             if room.check()? {
                 break;
             }
-            if !is_held || log.disk_bytes()? <= self.settings.retain_size.0 {
+            if !is_held || log.disk_bytes() <= settings.retain_size.0 {
                 return Err(room.shortage());
             }
             waiting.get_or_insert_with(|| {

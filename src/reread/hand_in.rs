@@ -76,7 +76,7 @@ impl Delivery {
                 slice.bytes +=
                     256 + change.before.iter().chain(&change.after).map(|row| row.image.len()).sum::<usize>();
                 if self.overtaken.is_none() && (change.was_partial || !self.portions.is_empty()) {
-                    self.overtaken = Some(Overtaken::new(shadow, &self.table)?);
+                    self.overtaken = Some(Overtaken::new(shadow, &self.table, self.snapshot.is_some())?);
                 }
                 if let Some(overtaken) = &mut self.overtaken {
                     overtaken.note(shadow, &self.table, &self.layout, change, publishes_all)?;
@@ -90,12 +90,14 @@ impl Delivery {
 
     /// Returns whether all is published.
     fn publish(&mut self, state: &mut State, file: &mut BatchFile, slice: &mut Slice<'_>) -> Result<bool> {
-        // Without a key, a change cannot tell a row that is published from an equal one that is not yet.
-        let can_pause = self.snapshot.is_none() || Identity::of(&self.table).is_key();
+        // Without a key, each published row must be counted from the first on, in case a change comes.
+        if self.snapshot.is_some() && self.overtaken.is_none() && !Identity::of(&self.table).is_key() {
+            self.overtaken = Some(Overtaken::new(&mut state.shadow, &self.table, true)?);
+        }
         while let Some(mut portion) = self.portions.pop_front() {
             // The last rows stay together, so that one is left to carry the snapshot's closing marker.
             let pauses = |slice: &Slice<'_>, portion: &Portion| {
-                can_pause && slice.is_full() && portion.bytes.end - portion.bytes.start > SLICE_BYTES as u64 / 2
+                slice.is_full() && portion.bytes.end - portion.bytes.start > SLICE_BYTES as u64 / 2
             };
             while !portion.bytes.is_empty() && !pauses(slice, &portion) {
                 self.publish_event(&mut state.shadow, file, &mut portion, slice)?;
@@ -114,9 +116,7 @@ impl Delivery {
             }
         }
         let (images, is_last) = match &mut self.overtaken {
-            Some(overtaken) => {
-                overtaken.take_pending(&mut state.shadow, if can_pause { SLICE_BYTES } else { usize::MAX })?
-            }
+            Some(overtaken) => overtaken.take_pending(&mut state.shadow, SLICE_BYTES)?,
             None => (Vec::new(), true),
         };
         images.iter().try_for_each(|image| slice.push(RowChange { before: None, after: Some(image) }))?;
@@ -147,6 +147,8 @@ impl Delivery {
                 // So that a crash before the end leaves only the rest to be found.
                 if portion.role == PartRole::Repair {
                     shadow.mend(table, layout, change, unknown)?;
+                } else if let (PartRole::Snapshot, Some(overtaken)) = (portion.role, &mut self.overtaken) {
+                    overtaken.note_published(shadow, table, layout, change.after.unwrap_or_default())?;
                 }
             }
         }

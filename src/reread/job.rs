@@ -188,8 +188,10 @@ impl Job {
         }
         // What was loaded of a table may be from before its last DDL.
         let is_settled = |name: &&TableName| self.redefined.get(*name).is_none_or(|end| *end <= view.loaded_after);
-        let compared = match self.reason {
-            Reason::Verify => state.all_names(&view.catalog),
+        let compared: BTreeSet<TableName> = match self.reason {
+            Reason::Verify => {
+                state.all_names(&view.catalog).into_iter().filter(|it| !state.awaits_joining(it)).collect()
+            }
             Reason::Spare => view.tables.iter().cloned().collect(),
             _ => self.names.iter().filter(|name| !self.locked.contains(name)).cloned().collect(),
         };

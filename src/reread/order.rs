@@ -8,7 +8,7 @@ use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::log::{BatchFile, BatchWriter, Lacks, PartRole};
-use crate::shadow::{Differences, FrozenRows, Replacement, Shadow, Workshop};
+use crate::shadow::{Differences, FrozenPointers, FrozenRows, Replacement, Shadow, Workshop};
 
 /// What the stream asks a worker to do with one table's rows: compare them, publish some, or store them anew.
 pub(super) struct Order {
@@ -24,6 +24,7 @@ pub(super) struct Order {
 /// The shadow's rows to compare a reading with, and which of the differences are published.
 pub(super) struct Comparison {
     pub passes: [FrozenRows; 2],
+    pub pointers: Option<FrozenPointers>,
     pub former_key: Vec<usize>,
     pub publishes_deletes: bool,
     pub publishes_others: bool,
@@ -42,6 +43,7 @@ impl Comparison {
         let inserts = PartRole::Repair;
         Some(Self {
             passes,
+            pointers: shadow.frozen_pointers(table.version),
             former_key,
             publishes_deletes: false,
             publishes_others: false,
@@ -104,9 +106,9 @@ impl Order {
         let Self { table, comparison, owed, mut replaces } = self;
         let mut portions = Portions { out, open: None, closed: Vec::new() };
         let mut differences = None;
-        if let Some(Comparison { passes, former_key, publishes_deletes, publishes_others, inserts, mends_shadow }) =
-            comparison
-        {
+        if let Some(comparison) = comparison {
+            let Comparison { passes, pointers, former_key, publishes_deletes, publishes_others, inserts, mends_shadow } =
+                comparison;
             let mend = |change: RowChange<'_>, unknown: &[usize]| match change {
                 RowChange { after: None, .. } if !publishes_deletes => Ok(()),
                 RowChange { after: Some(_), .. } if !publishes_others => Ok(()),
@@ -122,7 +124,8 @@ impl Order {
                     portions.push(PartRole::Fill, Lacks::default(), RowChange { before: None, after })
                 }
             };
-            let found = workshop.compare(&table, passes, |visit| read.each_image(file, layout, visit), mend)?;
+            let mut found = workshop.compare(&table, passes, |visit| read.each_image(file, layout, visit), mend)?;
+            found.is_misfiled |= workshop.is_misfiled(pointers)?;
             replaces |= mends_shadow && found != Differences::default();
             differences = Some(found);
         }

@@ -11,6 +11,8 @@ use crate::shadow::{Change, Identity, Notepad, Shadow};
 use crate::value::PartialRow;
 
 const FILTER_WORDS: usize = 1 << 16;
+/// What a row costs in memory beside its image.
+const ROW_OVERHEAD: usize = 32;
 
 /// For one table, which rows of a reading are out of date, and which rows are to be published instead.
 pub(super) struct Overtaken {
@@ -23,13 +25,17 @@ pub(super) struct Overtaken {
     pending: Notepad,
     /// How far `pending` is published. Rows may be added before that.
     published_up_to: Vec<u8>,
+    /// For the snapshot of a table without a key, by identity: how many copies consumers have got since it began.
+    /// A change takes one of those if it can, and otherwise one that is still to be published.
+    held: Option<Notepad>,
 }
 
 impl Overtaken {
-    pub fn new(shadow: &mut Shadow, table: &Table) -> Result<Self> {
-        let (stale, pending) = (shadow.new_notepad()?, shadow.new_notepad()?);
+    pub fn new(shadow: &mut Shadow, table: &Table, is_snapshot: bool) -> Result<Self> {
+        let (identity, stale, pending) = (Identity::of(table), shadow.new_notepad()?, shadow.new_notepad()?);
         Ok(Self {
-            identity: Identity::of(table),
+            held: (is_snapshot && !identity.is_key()).then(|| shadow.new_notepad()).transpose()?,
+            identity,
             stale,
             filter: vec![0; FILTER_WORDS],
             pending,
@@ -57,7 +63,9 @@ impl Overtaken {
         };
         let (before, after) = (key_of(&change.before)?, key_of(&change.after)?);
         let mut was_pending = false;
-        if let Some(key) = &before {
+        if let Some(key) = &before
+            && !self.add_held(shadow, key, -1)?
+        {
             was_pending = add_copies(shadow, &mut self.pending, key, -1, None)?;
             if !was_pending {
                 self.mark_stale(shadow, key)?;
@@ -67,13 +75,36 @@ impl Overtaken {
         if self.identity.is_key() {
             self.mark_stale(shadow, key)?;
         }
-        if row.unknown.is_empty() && (publishes_all || change.was_partial || (was_pending && !self.identity.is_key())) {
+        if self.held.is_some() && !publishes_all && !change.was_partial {
+            self.add_held(shadow, key, 1)?;
+        } else if row.unknown.is_empty()
+            && (publishes_all || change.was_partial || (was_pending && !self.identity.is_key()))
+        {
             add_copies(shadow, &mut self.pending, key, 1, Some(&row.image))?;
             if *key <= self.published_up_to {
                 self.published_up_to.clear();
             }
         }
         Ok(())
+    }
+
+    /// Counts a row of the snapshot as published.
+    pub fn note_published(
+        &mut self,
+        shadow: &mut Shadow,
+        table: &Table,
+        layout: &RowLayout,
+        image: &[u8],
+    ) -> Result<()> {
+        if self.held.is_some() {
+            self.add_held(shadow, &self.key(table, layout, image)?, 1)?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether consumers held a copy.
+    fn add_held(&mut self, shadow: &mut Shadow, key: &[u8], copies: i64) -> Result<bool> {
+        self.held.as_mut().map_or(Ok(false), |held| add_copies(shadow, held, key, copies, None))
     }
 
     fn mark_stale(&mut self, shadow: &mut Shadow, key: &[u8]) -> Result<()> {
@@ -107,23 +138,27 @@ impl Overtaken {
 
     /// Takes out about `most_bytes` of the rows that are to be published. Also says whether they are the last.
     pub fn take_pending(&mut self, shadow: &mut Shadow, most_bytes: usize) -> Result<(Vec<Vec<u8>>, bool)> {
-        let (mut notes, mut bytes, mut is_last) = (Vec::new(), 0, true);
+        let (mut taken, mut bytes, mut is_last) = (Vec::new(), 0, true);
         for note in shadow.notes_after(&self.pending, &self.published_up_to)? {
-            if bytes > most_bytes {
+            if !is_last || bytes > most_bytes {
                 is_last = false;
                 break;
             }
             let (key, value) = note?;
-            bytes += value.len();
-            notes.push((key, value));
+            let mut image = Bytes(&value);
+            let (all, size) = (image.packed()? as usize, image.0.len() + ROW_OVERHEAD);
+            let copies = all.min(most_bytes / size + 1);
+            (bytes, is_last) = (bytes + copies * size, copies == all);
+            taken.push((key, image.0.to_vec(), copies, is_last));
         }
         let mut images = Vec::new();
-        for (key, value) in notes {
-            let mut value = Bytes(&value);
-            let copies = value.packed()?;
-            images.extend((0..copies).map(|_| value.0.to_vec()));
-            shadow.write_note(&mut self.pending, &key, None)?;
-            self.published_up_to = key;
+        for (key, image, copies, is_used_up) in taken {
+            images.extend(std::iter::repeat_n(image, copies));
+            add_copies(shadow, &mut self.pending, &key, -(copies as i64), None)?;
+            self.add_held(shadow, &key, copies as i64)?;
+            if is_used_up {
+                self.published_up_to = key;
+            }
         }
         Ok((images, is_last))
     }

@@ -17,7 +17,7 @@ use crate::log::{Batch, BatchWriter, Doubt, LogWriter, Part, PartRole, Remark, R
 use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
-use crate::state::{Options, State, newly_set_aside, wants_snapshot};
+use crate::state::{Options, State, newly_set_aside, register_loaded, wants_snapshot};
 use crate::stop::Backoff;
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
@@ -32,7 +32,7 @@ pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path,
     })?;
     tracing::info!("snapshot of {} tables from {}", catalog.tables().count(), state.position);
     let mut change = catalog_change(&Catalog::default(), &catalog);
-    let logged = writer.register(&mut change)?;
+    let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
     let tables = change.tables.iter().filter_map(|table| table.after.as_ref());
     let unread = tables.filter(|table| kept.contains(&table.name)).map(|table| table.version).collect();
     writer.log().begin_first_snapshot()?;
@@ -67,7 +67,7 @@ pub(crate) fn restart(
     let (Reading { state: source_state, format, catalog: theirs, tables, file }, unread) =
         read(source, scratch, options, &followed)?;
     let mut change = catalog_change(&catalog, &theirs);
-    let logged = writer.register(&mut change)?;
+    let logged = register_loaded(writer, &catalog, options.selection.as_ref(), &mut change)?;
     catalog.apply(&change);
     state.iter_mut().try_for_each(|state| state.apply_change(&change, &Session::default(), None))?;
     let redefined = change.tables.iter().filter(|table| matches!(table.rows, RowFate::Unknown(_)));
@@ -88,6 +88,7 @@ pub(crate) fn restart(
             shadow.finish_sorting(version)?;
             let (condition, layout) = (shadow.condition(table), table.layout(format.version().flavor)?);
             let is_mended = condition.is_whole && !redefined.contains(&version);
+            let mut needs_rows = condition.lacks_cells;
             if let Some(mut comparison) = Comparison::with(shadow, table) {
                 // A table that is published anew needs only its deletes.
                 (comparison.publishes_deletes, comparison.publishes_others) =
@@ -97,6 +98,7 @@ pub(crate) fn restart(
                 let product =
                     order.carry_out(&mut shadow.workshop(&options.stop), &layout, read, &mut rows, &mut out)?;
                 product.differences.filter(|_| condition.is_whole).inspect(|found| report.add(&table.name, *found));
+                needs_rows |= product.differences.is_some_and(|found| found.is_misfiled);
                 let parts = product
                     .portions
                     .into_iter()
@@ -107,7 +109,7 @@ pub(crate) fn restart(
                 mended.insert(version);
                 role = PartRole::Reread;
             }
-            if is_mended && !condition.lacks_cells {
+            if is_mended && !needs_rows {
                 // Even an empty repair says that the table is no longer in doubt.
                 batch.parts.extend(condition.is_doubtful.then_some(Part::new(version, PartRole::Repair, (0..0, 0))));
                 continue;

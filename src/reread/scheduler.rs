@@ -156,9 +156,19 @@ impl Rereads {
 
     /// Answers each request with `error`. A requested snapshot goes on all the same.
     pub fn refuse_requests(&mut self, error: &Error) {
+        self.refuse_verification(error);
+        self.refuse_requests_for(|_| true, error);
+    }
+
+    fn refuse_verification(&mut self, error: &Error) {
+        self.retries.forget(&VERIFY);
         self.end_verification().into_iter().for_each(|verification| verification.refuse(error));
-        let replies = self.keeps.drain(..).map(|it| it.reply).chain(self.snapshots.drain(..).map(|it| it.reply));
-        replies.for_each(|reply| _ = reply.send(Err(error.clone())));
+    }
+
+    fn refuse_requests_for(&mut self, is_concerned: impl Fn(&TableName) -> bool, error: &Error) {
+        let keeps = self.keeps.extract_if(.., |request| is_concerned(&request.table)).map(|request| request.reply);
+        let snapshots = self.snapshots.extract_if(.., |request| is_concerned(&request.table));
+        keeps.chain(snapshots.map(|request| request.reply)).for_each(|reply| _ = reply.send(Err(error.clone())));
     }
 
     /// Gives up all readings after a failover, since their positions were the other server's.
@@ -418,9 +428,12 @@ impl Rereads {
             return Ok(());
         }
         let error = with_reading_remedy(error);
-        if reason == Reason::Verify || names.iter().any(|name| self.is_requested(name)) {
-            self.retries.forget(&VERIFY);
-            self.refuse_requests(&error);
+        let is_awaited = |verification: &Verification| names.iter().any(|name| verification.awaits(name));
+        if reason == Reason::Verify || self.verification.as_ref().is_some_and(is_awaited) {
+            self.refuse_verification(&error);
+        }
+        if !matches!(reason, Reason::Verify | Reason::Spare) {
+            self.refuse_requests_for(|name| names.contains(name), &error);
         }
         if reason.is_pressing() && error.kind() == Kind::Source && names.iter().all(|name| state.may_set_aside(name)) {
             subjects.iter().for_each(|subject| self.retries.forget(subject));

@@ -14,6 +14,7 @@ use crate::clock::since_epoch;
 use crate::error::{Error, Result};
 use crate::inspect::first_few;
 use crate::metrics;
+use crate::shadow::Differences;
 use crate::sink::TablePatterns;
 use crate::state::{State, wants_snapshot};
 
@@ -67,7 +68,8 @@ impl Verification {
             report.not_compared.retain(|name| !others.contains(name));
             report.tables_compared += equal.len();
         }
-        let rows = report.differences.iter().map(|table| table.rows.missing + table.rows.extra + table.rows.changed);
+        let count = |rows: Differences| (rows.missing + rows.extra + rows.changed).max(rows.is_misfiled.into());
+        let rows = report.differences.iter().map(|table| count(table.rows));
         DIFFERING_ROWS.set(rows.sum::<u64>() as i64);
         FINISHED_AT.set(since_epoch().as_secs() as i64);
         let mut awaited = BTreeSet::new();

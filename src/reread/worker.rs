@@ -101,12 +101,10 @@ impl Worker {
         let reading = match scope {
             Scope::Tables { names, later } => {
                 later_tables = later;
-                self.read_unlocked(names, |_, _| Ok(()))
+                self.read_unlocked(names, false, |_, _| Ok(()))
             }
-            Scope::Verify(names) => {
-                let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, None, |_| Ok(names), Some(self))?;
-                Reading::of(snapshot, &self.scratch, |_, _| self.stop.check())
-            }
+            Scope::Verify(names) if names.is_empty() => return self.view_definitions(workshop, orders),
+            Scope::Verify(names) => self.read_unlocked(Vec::from_iter(names), true, |_, _| Ok(())),
             Scope::Spare { mut candidates, room, settings } => {
                 let sizes = estimates(&self.source, |size| size.bytes)?;
                 for (bytes, name) in candidates.iter_mut().filter(|(bytes, _)| *bytes == 0) {
@@ -125,7 +123,7 @@ impl Worker {
                 if names.is_empty() {
                     return Ok(Message::NothingToRead);
                 }
-                self.read_unlocked(names, |table, bytes| {
+                self.read_unlocked(names, false, |table, bytes| {
                     too_large = (bytes > limit).then(|| Message::TooLarge(table.name.clone(), bytes));
                     if too_large.is_some() { Err(Error::stopped()) } else { Ok(()) }
                 })
@@ -145,21 +143,32 @@ impl Worker {
         Ok(Message::Done(Box::new(results)))
     }
 
+    /// The rest of a verification whose checksums all agree.
+    fn view_definitions(&self, workshop: Workshop, orders: &Receiver<Vec<Order>>) -> Result<Message> {
+        self.view_is_taken(View::of_definitions(&self.source, &self.dialect)?);
+        orders.recv().map_err(|_| Error::stopped())?;
+        let (file, unflushed) = (BatchWriter::create(&self.scratch)?, workshop.finish()?);
+        Ok(Message::Done(Box::new(Results { tables: Vec::new(), file, unflushed, sink_has_more: false })))
+    }
+
     /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them, unless a cascade waits too.
+    /// A verification passes over none, and loads the definitions of all tables.
     fn read_unlocked(
         &self,
         mut names: Vec<TableName>,
+        is_verification: bool,
         mut watch: impl FnMut(&Table, u64) -> Result<()>,
     ) -> Result<Reading> {
         let probe = LockProbe::new(&self.source);
         let locked: Vec<TableName> = probe.locked(&names)?.into_iter().cloned().collect();
         names.retain(|name| !locked.contains(name));
-        if let ([], [first, ..]) = (&names[..], &locked[..]) {
+        if let Some(first) = locked.first().filter(|_| names.is_empty() || is_verification) {
             return Err(Error::passing(Setback::LockWait, format!("{first} is locked")));
         }
         self.tell(Message::Locked(locked));
         let choose = |_: &Catalog| Ok(names.iter().cloned().collect());
-        let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, Some(&names), choose, Some(self))?;
+        let scope = (!is_verification).then_some(&names[..]);
+        let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, scope, choose, Some(self))?;
         // A table without transactions is locked by the reading itself.
         names.retain(|name| snapshot.catalog.table(name).is_some_and(|table| table.is_transactional()));
         let (is_over, is_in_the_way) = (Stop::default(), AtomicBool::new(false));

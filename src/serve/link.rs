@@ -9,6 +9,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
+use super::compression::Compressed;
 use super::protocol::{ERR, code, refusal};
 use crate::error::{Error, Kind, Result};
 
@@ -157,6 +158,12 @@ impl Link {
         self.stream = BufReader::with_capacity(BUFFER_BYTES, Box::new(handshake(Box::new(plain)).await?));
         self.is_encrypted = true;
         Ok(())
+    }
+
+    /// Compresses all that follows, in both directions.
+    pub fn compress(&mut self) {
+        let plain = std::mem::replace(&mut self.stream, BufReader::new(Box::new(tokio::io::empty())));
+        self.stream = BufReader::with_capacity(BUFFER_BYTES, Box::new(Compressed::new(Box::new(plain))));
     }
 
     /// Waits with no time-out for a peer that owes nothing, and returns its next byte without taking

@@ -1,13 +1,16 @@
 //! Relaying a login, so that the source itself checks each client with whatever plugin it uses.
 
+use std::sync::Arc;
+
 use tokio::sync::OnceCell;
 use tokio_native_tls::{TlsAcceptor, TlsConnector};
 
 use super::link::{Link, lost};
 use super::password::{self, ExchangeKey};
 use super::protocol::{AuthSwitch, Credentials, ERR, Greeting, Hello, OK, code, refusal};
-use super::settings::Settings;
+use super::settings::{ServerTls, Settings};
 use super::{blocking, metrics, tls};
+use crate::credentials::FromFiles;
 use crate::error::{Error, Result};
 use crate::sql::{Endpoint, TlsMode};
 
@@ -26,21 +29,21 @@ const PASSWORD_IS_NEEDED: &[u8] = &[MORE_DATA, 4];
 /// What all logins share.
 pub struct Gate {
     users: Vec<String>,
-    acceptor: Option<TlsAcceptor>,
-    requires_tls: bool,
-    connector: OnceCell<TlsConnector>,
+    tls: ServerTls,
+    acceptor: FromFiles<Option<TlsAcceptor>>,
+    connector: Arc<FromFiles<TlsConnector>>,
     exchange_key: OnceCell<ExchangeKey>,
 }
 
 impl Gate {
     pub fn new(settings: &Settings) -> Result<Self> {
-        Ok(Self {
-            users: settings.users.clone(),
-            acceptor: tls::acceptor(&settings.tls)?,
-            requires_tls: settings.tls.required,
-            connector: OnceCell::new(),
-            exchange_key: OnceCell::new(),
-        })
+        let (acceptor, connector, exchange_key) = Default::default();
+        let gate = Self { users: settings.users.clone(), tls: settings.tls.clone(), acceptor, connector, exchange_key };
+        gate.acceptor().map(|_| gate)
+    }
+
+    fn acceptor(&self) -> Result<Option<TlsAcceptor>> {
+        self.acceptor.get(&[self.tls.cert_file.as_deref(), self.tls.key_file.as_deref()], || tls::acceptor(&self.tls))
     }
 
     fn admit(&self, user: &[u8]) -> Result<String> {
@@ -122,7 +125,7 @@ impl<'a> Login<'a> {
             _ => return Err(refusal(code::BAD_HANDSHAKE, "source.tls demands TLS, which the source does not offer")),
         };
         self.is_greeted = true;
-        self.client.send(&greeting.for_client(self.gate.acceptor.is_some())).await?;
+        self.client.send(&greeting.for_client(self.gate.tls.cert_file.is_some())).await?;
 
         let packet = self.read_hello().await?;
         let hello = Hello::parse(&packet).map_err(malformed)?;
@@ -134,6 +137,9 @@ impl<'a> Login<'a> {
         }
         let mut identity = Identity { user, connection_id: greeting.connection_id, hello, nonce: greeting.nonce };
         let is_accepted = self.authenticate(&hello.for_source(encrypts), &credentials, &mut identity.nonce).await?;
+        if is_accepted && hello.wants_compression() {
+            self.client.compress();
+        }
         Ok(is_accepted.then_some(identity))
     }
 
@@ -160,13 +166,13 @@ impl<'a> Login<'a> {
 
     async fn read_hello(&mut self) -> Result<Vec<u8>> {
         let packet = self.client.read(MAX_PACKET_BYTES).await?;
-        match (Hello::parse(&packet).map_err(malformed)?.wants_tls(), &self.gate.acceptor) {
+        match (Hello::parse(&packet).map_err(malformed)?.wants_tls(), self.gate.acceptor()?) {
             (true, Some(acceptor)) => {
                 self.client.encrypt(|plain| async { acceptor.accept(plain).await.map_err(lost) }).await?;
                 self.client.read(MAX_PACKET_BYTES).await
             }
             (true, None) => Err(refusal(code::BAD_HANDSHAKE, "TLS is not set up on this port")),
-            (false, _) if self.gate.requires_tls => {
+            (false, _) if self.gate.tls.required => {
                 metrics::count_refusal("tls");
                 Err(refusal(code::ACCESS_DENIED, "connections without TLS are refused, as serve.tls.required is set"))
             }
@@ -176,8 +182,8 @@ impl<'a> Login<'a> {
 
     async fn encrypt_source(&mut self, hello: Hello, endpoint: &Endpoint) -> Result<()> {
         let failed = |cause: &str| refusal(code::BAD_HANDSHAKE, format!("TLS to the source failed: {cause}"));
-        let settings = endpoint.tls.clone();
-        let connector = self.gate.connector.get_or_try_init(|| blocking(move || tls::connector(&settings))).await;
+        let (settings, held) = (endpoint.tls.clone(), Arc::clone(&self.gate.connector));
+        let connector = blocking(move || held.get(&[settings.ca_file.as_deref()], || tls::connector(&settings))).await;
         let connector = connector.map_err(|error| failed(error.cause()))?;
         self.source.send(&hello.for_source(true)).await?;
         self.source

@@ -7,6 +7,7 @@
 //! same bytes as before, because they only ever saw what was on disk.
 
 mod answers;
+mod compression;
 mod dump;
 mod inquiry;
 mod link;

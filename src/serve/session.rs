@@ -8,7 +8,7 @@ use super::answers::Answers;
 use super::inquiry::Inquiry;
 use super::link::{Link, lost, out_of_step};
 use super::login::{Gate, Identity, Login};
-use super::protocol::{Command, ERR, Expect, Reading, code, encode_error, encode_query, refusal};
+use super::protocol::{Command, ERR, Expect, OK, Reading, code, encode_error, encode_query, refusal};
 use super::response::Response;
 use super::settings::Settings;
 use super::timeouts::{ClientTimeout, SourceTimeout};
@@ -18,6 +18,8 @@ use crate::log::Log;
 
 /// A longer command is streamed to the source unread.
 const MAX_READ_BYTES: usize = 1 << 20;
+/// The reply to a command that has changed no rows, under autocommit.
+const DONE: [u8; 7] = [OK, 0, 0, 2, 0, 0, 0];
 
 /// What all clients share.
 pub struct Service {
@@ -25,6 +27,12 @@ pub struct Service {
     pub settings: Settings,
     pub gate: Gate,
     pub source_timeout: Arc<SourceTimeout>,
+}
+
+impl Service {
+    pub fn passes_registrations(&self) -> bool {
+        self.log.latest_file().is_some_and(|file| file.format.version().has_sound_replica_list())
+    }
 }
 
 /// A client that has logged in, with the connection to the source that its commands go to.
@@ -64,6 +72,7 @@ impl<'a> Session<'a> {
                     Command::Query(sql) => self.query(&packet, sql).await?,
                     Command::Prepare(sql) => self.prepare(&packet, sql).await?,
                     Command::ChangeUser(rest) => self.change_user(packet[0], rest).await?,
+                    Command::Register if !self.service.passes_registrations() => self.client.send(&DONE).await?,
                     Command::Register => {
                         self.forward(&packet, Expect::OnePacket, None).await?;
                         self.registration = Some(packet);

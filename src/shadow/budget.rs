@@ -19,7 +19,11 @@ impl Shadow {
     }
 
     fn spare_tables(&self) -> impl Iterator<Item = &Kept> {
-        self.tables.values().filter(|kept| !kept.is_required && !self.is_in_grace(kept.table().version))
+        self.tables.values().filter(|kept| self.is_spare(kept))
+    }
+
+    fn is_spare(&self, kept: &Kept) -> bool {
+        !kept.is_required && !kept.owes_events() && !self.is_in_grace(kept.table().version)
     }
 
     /// What is left of the budget.
@@ -48,12 +52,8 @@ impl Shadow {
     }
 
     pub(super) fn evict_if_too_large(&mut self, version: u64) -> Result<()> {
-        let is_too_large = |kept: &Kept| !kept.is_required && kept.state.bytes > self.settings.largest_spare_table();
-        if self.tables.get(&version).is_some_and(is_too_large) && !self.is_in_grace(version) {
-            self.evict(version)
-        } else {
-            Ok(())
-        }
+        let is_too_large = |kept: &Kept| kept.state.bytes > self.settings.largest_spare_table() && self.is_spare(kept);
+        if self.tables.get(&version).is_some_and(is_too_large) { self.evict(version) } else { Ok(()) }
     }
 
     fn evict(&mut self, version: u64) -> Result<()> {
@@ -110,7 +110,7 @@ impl Shadow {
                 kept.is_required = kept.facts.has_claim() || self.settings.requires(table);
                 self.unsettled.insert(table.name.clone());
                 let is_useless = !kept.is_required && kept.facts.null_where_absent.as_ref().is_some_and(Vec::is_empty);
-                if is_useless { self.forget(table.version) } else { Ok(()) }
+                if is_useless && !kept.owes_events() { self.forget(table.version) } else { Ok(()) }
             }
             None if is_pinned => {
                 self.begin_empty(table, Facts { is_pinned, null_where_absent: Some(Vec::new()), ..Facts::default() })

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::journal::Change;
+use super::segment::Found;
 use super::tables::Shadow;
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::{Action, Table};
@@ -118,6 +119,17 @@ impl Shadow {
         }
         kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(removed_bytes);
         if kept.is_required { Ok(()) } else { self.evict_if_too_large(version) }
+    }
+
+    /// The shadow's copy of the row `image`, which lacks the cells `unknown`.
+    pub(crate) fn stored_row(&mut self, version: u64, image: &[u8], unknown: &[usize]) -> Result<Option<PartialRow>> {
+        let Some(kept) = self.tables.get(&version).filter(|kept| kept.backlog.is_none()) else { return Ok(None) };
+        let segment = &kept.segment;
+        let found = segment.find(&mut self.access, &segment.layout.split(image)?, unknown)?;
+        let row = |found: Found| {
+            segment.formats.current_row(segment.formats.decode(&found.value)?, self.access.oracle.get_mut())
+        };
+        found.map(row).transpose()
     }
 
     /// The row that `image` was before deletes cascaded into its table, which can only have set

@@ -6,11 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::formats::{put_columns, take_columns};
 use super::keying::{Identity, agree, known_content, row_hash};
-use super::tables::Shadow;
 use super::workshop::{CountedRow, FrozenRows, Workshop};
 use crate::binlog::{Bytes, Cell, RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::store::{Key, Store};
 use crate::value::PartialRow;
 
@@ -29,31 +28,16 @@ pub struct Differences {
     /// Rows that only the shadow has.
     pub extra: u64,
     pub changed: u64,
+    /// A missed change has left a row filed under a parent that it no longer has, so a cascade would be wrong.
+    #[serde(default)]
+    pub is_misfiled: bool,
 }
 
 type Visit<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
-impl Shadow {
-    /// Shows `mend` the changes that turn the kept table into the rows that `read_source` yields,
-    /// deletes first and inserts last. `read_source` may be called twice.
-    pub fn compare(
-        &self,
-        version: u64,
-        read_source: impl FnMut(Visit<'_>) -> Result<()>,
-        mut mend: impl FnMut(RowChange<'_>) -> Result<()>,
-    ) -> Result<Differences> {
-        let (Some(kept), Some(first), Some(second)) =
-            (self.tables.get(&version), self.frozen_rows(version), self.frozen_rows(version))
-        else {
-            return Err(Error::internal("a table that is not kept cannot be compared"));
-        };
-        self.workshop(&self.stop).compare(kept.table(), [first, second], read_source, |change, _| mend(change))
-    }
-}
-
 impl Workshop {
-    /// Like `Shadow::compare`, with two passes over the shadow's rows. `mend` is also told which cells the
-    /// before image lacks. Such cells count as equal.
+    /// Shows `mend` the changes that turn the shadow's rows into those that `read_source` yields, deletes first and
+    /// inserts last. `mend` is also told which cells the before image lacks. Such cells count as equal.
     pub fn compare(
         &mut self,
         table: &Table,
@@ -96,7 +80,10 @@ impl Workshop {
             let row = ours.row()?;
             // Which of several such rows is gone is not known.
             let unknown = if is_vague && ours.count > 1 { &lacked } else { &row.unknown };
-            for _ in theirs.count..ours.count {
+            // The shadow's order is by parent, so a row whose move was missed lies there twice. Consumers have it once.
+            differences.is_misfiled |= identity.is_key() && ours.count > 1;
+            let held = if identity.is_key() { ours.count.min(1) } else { ours.count };
+            for _ in theirs.count..held {
                 differences.extra += 1;
                 mend(RowChange { before: Some(&row.image), after: None }, unknown)?;
             }
@@ -104,7 +91,12 @@ impl Workshop {
         })?;
         self.each_pair(&sorted, |[ours, theirs]| {
             let (before, after) = (ours.row()?, theirs.row()?);
-            if (ours.count, theirs.count) == (1, 1)
+            if identity.is_key() && ours.count > 1 && theirs.count > 0 {
+                // Which of the copies consumers hold is not known.
+                differences.changed += 1;
+                let all = Vec::from_iter(0..table.columns.len());
+                mend(RowChange { before: Some(&before.image), after: Some(&after.image) }, &all)?;
+            } else if (ours.count, theirs.count) == (1, 1)
                 && !agree(table, &layout.split(&before.image)?, &layout.split(&after.image)?, &before.unknown)?
             {
                 differences.changed += 1;

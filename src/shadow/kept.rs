@@ -139,6 +139,11 @@ impl Kept {
         self.facts.null_where_absent.is_none() && self.facts.extent.is_none()
     }
 
+    /// Whether sinks are owed events that only its stored rows can tell. The budget must then leave it alone.
+    pub fn owes_events(&self) -> bool {
+        self.state.is_doubtful || self.segment.owes_rows
+    }
+
     /// Whether every row that has a parent through `columns` is stored.
     pub fn has_children_by(&self, columns: &[usize]) -> bool {
         self.facts.null_where_absent.as_ref().is_none_or(|null| overlap(null, columns))

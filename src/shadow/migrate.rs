@@ -129,6 +129,7 @@ impl Shadow {
     /// Records what the statement left unknown, for a cascade that comes before the table is read again.
     fn note_doubts(&mut self, version: u64, rows: &RowFate, statement: &str) -> Result<()> {
         let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        let owed_events = kept.owes_events() && !kept.facts.is_untouched;
         let reason = match rows {
             RowFate::Unknown(reason) => Some(reason.as_str()),
             RowFate::Moved { .. } => Some("rows came or went with a partition"),
@@ -152,7 +153,7 @@ impl Shadow {
         // Reading a table without transactions locks it, which a spare table is not worth.
         let is_useless = kept.facts.null_where_absent.as_ref().is_some_and(Vec::is_empty)
             || (reason.is_some() && !kept.table().is_transactional());
-        if is_useless && !kept.is_required { self.forget(version) } else { Ok(()) }
+        if is_useless && !kept.is_required && !owed_events { self.forget(version) } else { Ok(()) }
     }
 }
 

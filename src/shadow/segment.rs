@@ -76,6 +76,12 @@ impl Segment {
         })
     }
 
+    /// The same segment, for another thread.
+    pub fn fork(&self) -> Self {
+        let (table, layout) = (Arc::clone(&self.table), Arc::clone(&self.layout));
+        Self { table, layout, keying: self.keying.clone(), formats: self.formats.fork(), ..*self }
+    }
+
     /// Asks the source in one round trip for the collation keys that these rows will need.
     pub fn prefetch(&self, keys: &mut Keys, operation: Operation, images: &[u8]) -> Result<()> {
         for &column in self.keying.live_slots().flat_map(|(_, columns)| columns) {
@@ -143,8 +149,9 @@ impl Segment {
             let old = self.layout.split(&stored.image)?;
             for row in [&mut change.before, &mut change.after].into_iter().flatten() {
                 let (mut cells, mut image) = (self.layout.split(&row.image)?, Vec::new());
-                let is_stored =
-                    |column: &mut usize| !stored.unknown.contains(column) && !self.table.columns[*column].is_virtual();
+                let is_stored = |column: &mut usize| {
+                    !stored.unknown.contains(column) && self.table.columns[*column].generated.is_none()
+                };
                 row.unknown.extract_if(.., is_stored).for_each(|column| cells[column] = old[column]);
                 self.layout.join(&cells, &mut image)?;
                 row.image = image;
@@ -312,9 +319,32 @@ impl Segment {
         store: &mut Store,
         keys: &mut Keys,
         cells: &[Cell<'_>],
-        (home, identity): (&[u8], &[u8]),
+        home: (&[u8], &[u8]),
         adds: bool,
         key: &mut Vec<u8>,
+    ) -> Result<()> {
+        self.each_pointer(keys, cells, home, key, |key, group| store.write(key, adds.then_some(group)))
+    }
+
+    /// Shows `visit` the key and value of each entry that a whole row has in the other slots.
+    pub fn each_pointer_of(&self, keys: &mut Keys, image: &[u8], mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        let (cells, mut home) = (self.layout.split(image)?, Vec::new());
+        let identity_start = self.begin_home(&cells, keys, &mut home)?;
+        self.keying.identity.append(&self.table, &cells, &mut home)?;
+        self.each_pointer(keys, &cells, home.split_at(identity_start), &mut Vec::new(), |key, group| {
+            visit(key.bytes, group);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    fn each_pointer(
+        &self,
+        keys: &mut Keys,
+        cells: &[Cell<'_>],
+        (home, identity): (&[u8], &[u8]),
+        key: &mut Vec<u8>,
+        mut visit: impl FnMut(Key<'_>, &[u8]) -> Result<()>,
     ) -> Result<()> {
         for (slot, columns) in self.keying.live_slots().skip(1) {
             begin_key(self.id, 0, key);
@@ -323,7 +353,7 @@ impl Segment {
             if self.append_group(columns, cells, keys, key)? {
                 let group_length = key.len();
                 key.extend_from_slice(identity);
-                store.write(Key::grouped(key, group_length), adds.then_some(group))?;
+                visit(Key::grouped(key, group_length), group)?;
             }
         }
         Ok(())

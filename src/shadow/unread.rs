@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::kept::Facts;
+use super::kept::{Facts, Kept};
 use super::tables::Shadow;
 use crate::binlog::{Operation, RowLayout};
 use crate::catalog::Table;
@@ -41,6 +41,22 @@ impl Shadow {
             kept.facts.extent = extent;
             self.put(kept);
         }
+    }
+
+    /// Ends the reading in chunks of a table whose changes are in doubt. The rows so far stay, and all that pass are
+    /// added: they are what consumers hold, so a repair can tell which of those are gone.
+    pub(crate) fn keep_until_repaired(&mut self, version: u64) {
+        if let Some(kept) = self.tables.get_mut(&version) {
+            kept.facts.null_where_absent = Some(Vec::new());
+        }
+        self.set_extent(version, None);
+        self.put_in_doubt(version, "it was set aside");
+    }
+
+    /// Whether some of the table's rows are stored, for a repair that is still to come.
+    pub(crate) fn is_kept_until_repaired(&self, version: u64) -> bool {
+        let is_partial = |kept: &Kept| kept.facts.null_where_absent.is_some() && !kept.facts.is_untouched;
+        self.tables.get(&version).is_some_and(|kept| is_partial(kept) && kept.state.is_doubtful)
     }
 
     /// Applies rows that were read from the source. While the table has an extent, they are a chunk's, and new.

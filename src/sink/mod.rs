@@ -11,10 +11,11 @@ mod formats;
 mod model;
 mod publisher;
 
+pub(crate) use delivery::kafka::NAME as KAFKA;
 pub use delivery::kafka::Settings as KafkaSettings;
 pub(crate) use delivery::take_over::Handover;
 pub use model::selection::Selection;
-pub(crate) use model::selection::TablePatterns;
+pub(crate) use model::selection::{TablePatterns, TableRules};
 pub use model::settings::{Format, Settings};
 
 use self::delivery::lag::Lag;
@@ -47,7 +48,7 @@ impl Sink {
         settings.check_output(kafka.brokers.is_some(), kafka.brokers.is_some() && kafka.registry.url.is_some())?;
         Flattening::of(settings)?;
         let kafka = kafka.brokers.as_ref().map(|brokers| kafka::Cluster::new(brokers, kafka, &settings.name));
-        Ok(Self { settings: settings.clone(), selection: Selection::new(settings)?, kafka: kafka.transpose()? })
+        Ok(Self { settings: settings.resolved(), selection: Selection::new(settings)?, kafka: kafka.transpose()? })
     }
 
     /// The name of its cursor.
@@ -75,7 +76,7 @@ impl Sink {
         let outcome = loop {
             let before = lag.cursor();
             let Err(error) = self.deliver(&log, &oracle, &stop, &lag, handover.as_ref()) else { break Ok(()) };
-            let Some(cluster) = &self.kafka else { break Err(error) };
+            let Some(cluster) = &mut self.kafka else { break Err(error) };
             if let Err(lasting) = cluster.tolerate(error) {
                 break Err(lasting);
             }

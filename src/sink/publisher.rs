@@ -231,6 +231,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         let (annotation, is_wanted) = match (rows.origin, self.planner.settings.mode) {
             (RowOrigin::Binlog(annotation), mode) => {
                 unread = annotation.unread.as_ref().filter(|it| mode == Mode::All && *it.sink == *pump.name);
+                unread.take_if(|_| pump.outlet.mark(|bookmark| bookmark.may_hold_unread_rows()) == Some(true));
                 let is_unread = unread.is_some_and(|it| it.before && it.after);
                 (Some(annotation), !is_unread && (mode != Mode::CascadesOnly || annotation.cause.is_some()))
             }

@@ -12,7 +12,7 @@ use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Table, TableName};
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::shadow::{FrozenRows, Shadow, row_hash};
+use crate::shadow::{FrozenPointers, FrozenRows, Shadow, row_hash};
 use crate::stop::Stop;
 use crate::threads;
 use crate::value::Keys;
@@ -40,6 +40,14 @@ impl Sum {
     }
 }
 
+/// A table as the shadow has it, and the source's checksum at that position.
+struct Task {
+    table: Arc<Table>,
+    rows: FrozenRows,
+    pointers: Option<FrozenPointers>,
+    theirs: u128,
+}
+
 /// One verification's checksums. Dropping it ends the thread.
 pub(super) struct Checksums {
     /// The tables that are still to be read.
@@ -48,7 +56,7 @@ pub(super) struct Checksums {
     awaited: usize,
     pub equal: BTreeSet<TableName>,
     pub rows_read: u64,
-    tasks: Sender<(Arc<Table>, FrozenRows, u128)>,
+    tasks: Sender<Task>,
     verdicts: Receiver<Result<Option<TableName>>>,
     cancel: Stop,
 }
@@ -58,11 +66,12 @@ impl Checksums {
         let ((tasks, take_tasks), (tell, verdicts), cancel) = (mpsc::channel(), mpsc::channel(), Stop::default());
         let mut workshop = shadow.workshop(&cancel);
         threads::spawn("checksum", move || {
-            for (table, rows, theirs) in take_tasks {
-                let table: Arc<Table> = table;
-                let ours = crate::error::catch_panic("a checksum", || workshop.checksum(&table, rows));
+            for Task { table, rows, pointers, theirs } in take_tasks {
+                let is_equal = crate::error::catch_panic("a checksum", || {
+                    Ok(workshop.checksum(&table, rows)?.0 == theirs && !workshop.is_misfiled(pointers)?)
+                });
                 // A verification that was given up has no listener.
-                let _ = tell.send(ours.map(|(ours, _)| (ours == theirs).then(|| table.name.clone())));
+                let _ = tell.send(is_equal.map(|is_equal| is_equal.then(|| table.name.clone())));
             }
             Ok(())
         })?;
@@ -74,8 +83,9 @@ impl Checksums {
     pub fn compare(&mut self, table: &Arc<Table>, theirs: u128, shadow: &Shadow) {
         self.unread.remove(&table.name);
         let rows = shadow.frozen_rows(table.version).filter(|_| shadow.kept(table.version).is_some());
-        self.awaited +=
-            usize::from(rows.is_some_and(|rows| self.tasks.send((Arc::clone(table), rows, theirs)).is_ok()));
+        let task =
+            |rows| Task { table: Arc::clone(table), rows, pointers: shadow.frozen_pointers(table.version), theirs };
+        self.awaited += usize::from(rows.is_some_and(|rows| self.tasks.send(task(rows)).is_ok()));
     }
 
     pub fn is_done(&mut self) -> Result<bool> {

@@ -46,8 +46,11 @@ impl Plan {
     pub fn of(state: &State, is_postponed: impl Fn(&Table) -> bool) -> Self {
         let mut plan = Self::default();
         let mut held = FxHashSet::default();
-        let is_due =
-            |table: &Table| state.shadow.extent(table.version).is_some() || state.active_load(table.version).is_some();
+        // A repair comes first, since it would not know of the rows that chunks had given the sink.
+        let is_due = |table: &Table| {
+            state.shadow.extent(table.version).is_some()
+                || (state.active_load(table.version).is_some() && !state.shadow.is_kept_until_repaired(table.version))
+        };
         let ordered = parents_first(&state.catalog, is_due);
         for table in &ordered {
             let (shadow, load) = (state.shadow.extent(table.version), state.loads.tables.get(&table.version));

@@ -68,6 +68,14 @@ impl ForeignOffset {
             return Err(Error::config("Debezium was still taking its snapshot at that offset")
                 .remedy("let it finish and publish one more change, and give its new offset"));
         }
+        if offset["incremental_snapshot_collections"].as_str().is_some_and(|tables| !matches!(tables, "" | "[]")) {
+            return Err(Error::config(
+                "Debezium was in an incremental snapshot at that offset, whose rest would never come",
+            )
+            .remedy(
+                "let it finish, or stop it by a signal; then have it publish one more change, and give its new offset",
+            ));
+        }
         let count = |member: &str| -> Result<Option<u64>> {
             let number = |it: &Value| it.as_u64().or_else(|| it.as_str()?.parse().ok());
             offset

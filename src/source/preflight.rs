@@ -118,6 +118,13 @@ impl Checks {
             Some("no replica may use")
         } else if variables.get("server_id") == id {
             Some("the source itself uses")
+        } else if !connection.version().has_sound_replica_list() {
+            self.warnings.push(Warning {
+                setting: SERVER_ID.to_owned(),
+                doubt: format!("this server cannot safely list its replicas, to see that none has the id {id}"),
+                mend: "leave the key out".to_owned(),
+            });
+            return Ok(());
         } else if let Some(replicas) = connection.rows_unless_denied(connection.version().show_replicas())? {
             replicas
                 .iter()

@@ -65,10 +65,14 @@ fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
 
 /// The server ids of all but fkrelays that replicate from this server. `None` if that cannot be asked.
 pub(crate) fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<String>>> {
-    // An older MySQL sends a broken row for a reader without a UUID, and can crash on one that had the id 0.
-    if !connection.version().is_mariadb() && connection.version().number < 80_026 {
+    if !connection.version().has_sound_replica_list() {
         return Ok(None);
     }
     let replicas = connection.rows_unless_denied(connection.version().show_replicas())?;
+    if replicas.is_none() {
+        // MariaDB counts them for anybody.
+        let count = connection.rows("SHOW GLOBAL STATUS LIKE 'Slaves\\_connected'")?;
+        return Ok(count.first().filter(|row| row.text(1) == "0").map(|_| Vec::new()));
+    }
     Ok(replicas.map(|rows| rows.iter().filter(|row| row.text(1) != REPORTED_HOST).map(|row| row.text(0)).collect()))
 }

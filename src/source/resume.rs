@@ -4,6 +4,7 @@ use super::dump::{Dump, Start};
 use super::preflight;
 use super::server::Source;
 use super::variables::Variables;
+use super::visibility::owned_gtids;
 use crate::binlog::{FormatDescription, GtidState, SourcePosition};
 use crate::error::{Error, Kind, Result};
 use crate::log::{Origin, SourceState};
@@ -76,13 +77,19 @@ fn resume_on(
     is_same_server: bool,
     state: &SourceState,
 ) -> Result<Resumed> {
-    let status = connection.binlog_status()?;
     let is_mariadb = connection.version().is_mariadb();
+    // MySQL sends a transaction before it commits it, and a semi-sync replica can hold the commit up. Its GTID is owned
+    // until it is executed, so that set is read first.
+    let owned = (is_same_server && !is_mariadb).then(|| owned_gtids(&mut connection)).transpose()?.unwrap_or_default();
+    let status = connection.binlog_status()?;
     let by_position = is_same_server && !state.origin.resume_by_gtid && has_position(&mut connection, state)?;
     let (has_gtids, logged) = if is_mariadb {
         (true, GtidState::parse(&connection.row("SELECT @@global.gtid_binlog_state")?.text(0))?)
     } else {
-        (connection.row("SELECT @@global.gtid_mode")?.text(0) == "ON", status.executed)
+        (
+            connection.row("SELECT @@global.gtid_mode")?.text(0) == "ON",
+            GtidState::parse(&with_owned(&status.executed, &owned))?,
+        )
     };
     if !is_same_server && (!has_gtids || state.gtids.is_empty()) {
         return Err(wrong_source("it is another server, and only GTIDs could show that it continues the first"));
@@ -114,6 +121,11 @@ fn resume_on(
     }
     (origin.file_created, origin.resume_by_gtid) = (created, !by_position);
     Ok(Resumed { dump, origin, format, server_end: status.position })
+}
+
+fn with_owned(executed: &GtidState, owned: &[String]) -> String {
+    let owned = owned.iter().filter_map(|entry| Some(entry.split_once('#')?.0.replace("::", ":")));
+    Vec::from_iter(owned.chain((!executed.is_empty()).then(|| executed.to_string()))).join(",")
 }
 
 /// False if the position is purged, or is too large for the dump command.

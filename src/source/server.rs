@@ -49,10 +49,11 @@ impl Source {
         }
         // Far above the ids that people give servers, and within a signed 32-bit number.
         let derived_id = 0x4000_0000 | crc32fast::hash(id.as_bytes()) >> 2;
+        let endpoints = settings.endpoints()?;
         Ok(Self {
             settings: settings.clone(),
-            endpoints: settings.endpoints()?,
-            current: Arc::new(watch::Sender::new(settings.endpoint()?)),
+            current: Arc::new(watch::Sender::new(endpoints[0].clone())),
+            endpoints,
             replica_id: settings.server_id.unwrap_or(derived_id),
             must_rejoin: Arc::default(),
             spool,

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use crate::credentials::Password;
 use crate::error::{Error, Result};
 use crate::sql::{Endpoint, Secret, TlsSettings};
 use crate::units::Period;
@@ -55,7 +56,7 @@ impl Settings {
         })?;
         let mut endpoint = Endpoint::parse(&url.0)?;
         if let Some(password) = &self.password {
-            endpoint.password = password.clone();
+            endpoint.password = Password::new(&password.0, self.password_file.as_deref());
         }
         endpoint.tls = self.tls.clone();
         endpoint.timeout = self.timeout.0;

@@ -16,7 +16,7 @@ use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, TableSize, ddl, table_sizes};
 use crate::error::{Error, Result, Setback};
 use crate::log::SourceState;
-use crate::sql::Connection;
+use crate::sql::{BinlogStatus, Connection};
 use crate::value::RowEncoder;
 use crate::{crash, metrics};
 
@@ -44,6 +44,18 @@ pub(crate) struct View {
     pub loaded_after: SourcePosition,
     pub catalog: Catalog,
     pub tables: Vec<TableName>,
+}
+
+impl View {
+    /// The definitions of all tables, and no rows. It opens no transaction, and so takes no lock.
+    pub fn of_definitions(source: &Source, dialect: &Dialect) -> Result<Self> {
+        let mut connection = impatient_connection(source)?;
+        let (origin, loaded_after) = (identify(&mut connection)?, connection.binlog_status()?.position);
+        let catalog = load_scope(&mut connection, dialect, None).map_err(retry_if_blocked)?;
+        let BinlogStatus { position, executed: gtids } = connection.binlog_status()?;
+        connection.close();
+        Ok(Self { state: SourceState { origin, position, gtids }, loaded_after, catalog, tables: Vec::new() })
+    }
 }
 
 /// The stream that a snapshot is taken beside.

@@ -59,10 +59,10 @@ impl Source {
     fn await_mysql_commits(&self, connection: &mut Connection, logged: &SourcePosition) -> Result<bool> {
         let row = connection.row("SELECT @@global.gtid_owned, @@global.gtid_mode, @@global.binlog_order_commits")?;
         let (may_be_anonymous, is_ordered) = (row.text(1) != "ON", row.text(2) == "1");
-        let (mut owned, mut tries) = (owned_gtids(&row.text(0)), 0);
+        let (mut owned, mut tries) = (parse_owned(&row.text(0)), 0);
         self.wait_until(self.settings.lock_wait.0, || {
             if !owned.is_empty() {
-                let still = owned_gtids(&connection.row("SELECT @@global.gtid_owned")?.text(0));
+                let still = owned_gtids(connection)?;
                 owned.retain(|gtid| still.contains(gtid));
             }
             if !owned.is_empty() || !may_be_anonymous {
@@ -89,8 +89,13 @@ impl Source {
     }
 }
 
+/// The transactions that have a GTID and are not committed yet, each as `uuid:tag:number#thread`.
+pub(super) fn owned_gtids(connection: &mut Connection) -> Result<Vec<String>> {
+    Ok(parse_owned(&connection.row("SELECT @@global.gtid_owned")?.text(0)))
+}
+
 /// The entries of `gtid_owned`, which reads `uuid:7#thread:tag:8#thread,uuid:...`, each with its server and tag.
-fn owned_gtids(text: &str) -> Vec<String> {
+fn parse_owned(text: &str) -> Vec<String> {
     let mut owned = Vec::new();
     for (server, list) in text.split(',').filter_map(|server| server.trim().split_once(':')) {
         let mut tag = "";

@@ -7,6 +7,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
+use crate::credentials::Password;
 use crate::error::{Error, Result};
 
 /// Text that must never be printed.
@@ -55,7 +56,7 @@ pub struct Endpoint {
     pub host: String,
     pub port: u16,
     pub user: String,
-    pub password: Secret,
+    pub password: Password,
     pub tls: TlsSettings,
     /// How long a server may take to accept a connection, or stay silent when it must answer.
     pub timeout: Duration,
@@ -85,7 +86,7 @@ impl Endpoint {
             host,
             port,
             user: decode(user),
-            password: Secret(decode(password)),
+            password: Password::new(&decode(password), None),
             tls: TlsSettings::default(),
             timeout: Duration::from_secs(30),
         })
@@ -127,7 +128,10 @@ mod tests {
     fn passwords_keep_their_punctuation() {
         for (written, meant) in [("p@ss#1", "p@ss#1"), ("100%", "100%"), ("a%40b%25", "a@b%"), ("a:/?b", "a:/?b")] {
             let endpoint = Endpoint::parse(&format!("mysql://me:{written}@[::1]:3307")).unwrap();
-            assert_eq!((endpoint.password.0.as_str(), endpoint.host.as_str(), endpoint.port), (meant, "::1", 3307));
+            assert_eq!(
+                (endpoint.password.text().as_str(), endpoint.host.as_str(), endpoint.port),
+                (meant, "::1", 3307)
+            );
         }
     }
 

@@ -4,6 +4,8 @@ use mysql_async::DriverError;
 
 use crate::error::{Error, Kind, Setback};
 
+const TLS_FAILED: &str = "TLS failed";
+
 /// Whether the server's error says "not now", and not "never".
 fn is_passing(code: u16, message: &str) -> bool {
     match code {
@@ -29,7 +31,7 @@ pub fn describe_failure(error: mysql_async::Error) -> Error {
                 .with_server_code(error.code)
         }
         mysql_async::Error::Io(mysql_async::IoError::Tls(error)) => {
-            let cause = format!("TLS failed: {error}");
+            let cause = format!("{TLS_FAILED}: {error}");
             let is_refusal = cause.contains("certificate") || cause.contains("PKCS");
             if is_refusal { Error::new(Kind::Source, cause) } else { Error::passing(Setback::SourceAway, cause) }
         }
@@ -38,14 +40,20 @@ pub fn describe_failure(error: mysql_async::Error) -> Error {
             Error::passing(Setback::SourceAway, "the connection closed")
         }
         mysql_async::Error::Driver(DriverError::UnknownAuthPlugin { name }) => {
-            Error::new(Kind::Source, format!("the account logs in by {name:.64}, which fkrelay does not support"))
+            // MySQL names a plugin at random for a user that it does not know.
+            let cause = format!("the account does not exist, or logs in by {name:.64}, which fkrelay does not support");
+            Error::new(Kind::Source, cause)
                 .remedy(
-                    "ALTER USER ... IDENTIFIED WITH caching_sha2_password BY '...' on MySQL 8 and later, and with \
+                    "check the user's name and host; if they are right, ALTER USER ... IDENTIFIED WITH caching_sha2_password BY '...' on MySQL 8 and later, and with \
                  mysql_native_password on others; MariaDB's ed25519 works too",
                 )
         }
         other => Error::new(Kind::Source, other.to_string()),
     }
+}
+
+pub(super) fn is_of_tls(error: &Error) -> bool {
+    error.cause().starts_with(TLS_FAILED)
 }
 
 /// Whether the account has as many connections as it may.

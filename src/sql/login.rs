@@ -6,10 +6,12 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{ClientIdentity, Conn, DriverError, OptsBuilder, SslOpts, Value};
 
 use super::endpoint::{Endpoint, TlsMode, TlsSettings};
-use super::failure::describe_failure;
+use super::failure::{describe_failure, is_of_tls};
 use crate::binlog::event::MAX_EVENT_BYTES;
-use crate::error::Result;
+use crate::error::{Error, Result, Setback};
 use crate::flavor::ServerVersion;
+
+const ACCESS_DENIED: u16 = 1045;
 
 /// Results come unconverted and in UTC, whatever the server's defaults are.
 const SESSION: &str = "SET NAMES utf8mb4; SET character_set_results = binary, time_zone = '+00:00', \
@@ -33,7 +35,23 @@ pub(crate) fn set_sql_mode(modes: &str) -> String {
     )
 }
 
+/// A refusal may pass if the login has worked before, and the password or a certificate comes from a file.
 pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)> {
+    let (Endpoint { password, tls, .. }, text) = (endpoint, endpoint.password.text());
+    let is_denied = |error: &Error| error.server_code() == Some(ACCESS_DENIED);
+    let outcome = match log_in(endpoint, text.clone()).await {
+        Err(error) if is_denied(&error) && password.renew(&text) => log_in(endpoint, password.text()).await,
+        outcome => outcome,
+    };
+    let has_certificates = password.has_logged_in() && (tls.ca_file.is_some() || tls.identity_file.is_some());
+    outcome.inspect(|_| password.note_login()).map_err(|error| {
+        let may_pass =
+            if is_denied(&error) { password.may_be_rotating() } else { has_certificates && is_of_tls(&error) };
+        if may_pass { Error::passing(Setback::SourceAway, error.cause()) } else { error }
+    })
+}
+
+async fn log_in(endpoint: &Endpoint, password: String) -> Result<(Conn, ServerVersion)> {
     let tls = &endpoint.tls;
     let options = match (tls.mode(), &tls.ca_file, &tls.identity_file) {
         (TlsMode::Preferred | TlsMode::Required, None, None) => UNVERIFIED.clone(),
@@ -44,7 +62,7 @@ pub(super) async fn connect(endpoint: &Endpoint) -> Result<(Conn, ServerVersion)
         .ip_or_hostname(endpoint.host.as_str())
         .tcp_port(endpoint.port)
         .user(Some(&endpoint.user))
-        .pass(Some(&endpoint.password.0).filter(|password| !password.is_empty()))
+        .pass(Some(password).filter(|password| !password.is_empty()))
         .prefer_socket(false)
         .tcp_keepalive(Some(endpoint.timeout))
         .max_allowed_packet(Some(MAX_EVENT_BYTES))

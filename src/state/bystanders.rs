@@ -57,7 +57,8 @@ impl State {
     ) -> Result<Remark> {
         let before = self.catalog.table(name).cloned();
         let step = (before.is_some() || table.is_some()).then_some(TableChange { before, after: table, rows });
-        let change = writer.register(&mut CatalogChange { databases: Vec::new(), tables: Vec::from_iter(step) })?;
+        let change =
+            self.register_loaded(writer, &mut CatalogChange { databases: Vec::new(), tables: Vec::from_iter(step) })?;
         Ok(Remark::Redefined { table: name.clone(), change })
     }
 
@@ -133,10 +134,16 @@ impl State {
         let Some(table) = self.catalog.table(name).cloned() else { return Ok(()) };
         let version = table.version;
         // A table without transactions is compared under a lock, and read in chunks without one.
-        let is_compared = self.shadow.kept(version).is_some() && (doubt != Doubt::Reading || table.is_transactional());
-        if is_compared && doubt != Doubt::Reading {
-            self.shadow.put_in_doubt(version, "it was set aside");
-        } else if !is_compared && (self.shadow.follows(version) || doubt != Doubt::Reading) {
+        let can_compare = doubt != Doubt::Reading || table.is_transactional();
+        let is_partly_read = self.shadow.extent(version).is_some() && self.shadow.has_rows(version);
+        if can_compare && self.shadow.kept(version).is_some() {
+            if doubt != Doubt::Reading {
+                self.shadow.put_in_doubt(version, "it was set aside");
+            }
+        } else if can_compare && (is_partly_read || self.shadow.is_kept_until_repaired(version)) {
+            self.shadow.keep_until_repaired(version);
+            self.published.remove(version);
+        } else if self.shadow.follows(version) || doubt != Doubt::Reading {
             self.shadow.give_up_rows(&table)?;
             self.published.remove(version);
         }
@@ -151,12 +158,16 @@ impl State {
 
     pub(super) fn redefine(&mut self, name: &TableName, change: &LoggedChange) -> Result<()> {
         let change = self.resolve(change)?;
+        if !change.databases.is_empty() {
+            return self.join(change);
+        }
         let reason = self.aside.tables().find(|(other, _)| *other == name).map(|(_, reason)| reason.to_owned());
         let are_rows_known = !change.tables.iter().any(|table| matches!(table.rows, RowFate::Unknown(_)));
         if self.aside.lacks_definition(name) {
             self.aside.remove(name);
         }
         self.apply_change(&change, &Session::default(), Some("its definition was taken from the source"))?;
+        self.publish_parted_namesakes(&change);
         self.corrections.push(change);
         if are_rows_known { Ok(()) } else { self.set_aside(name, Doubt::Changes, &reason.unwrap_or_default()) }
     }

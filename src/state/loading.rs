@@ -55,6 +55,13 @@ impl State {
         }
     }
 
+    /// Has a sink given all tables anew. No other sink's snapshot may be waiting for the shadow.
+    pub fn begin_sink_anew(&mut self, sink: &str) {
+        self.published.clear(sink);
+        let Loads { missed, .. } = std::mem::take(&mut self.loads);
+        self.loads = Loads { sink: sink.into(), missed, ..Loads::default() };
+    }
+
     /// Has the sinks given the table anew, from its first row.
     pub fn snapshot_again(&mut self, table: &Table) {
         self.published.remove(table.version);

@@ -2,7 +2,9 @@
 
 mod aside;
 mod bystanders;
+mod definitions;
 mod drift;
+mod joining;
 mod loading;
 mod loads;
 mod migration;
@@ -16,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use self::aside::Aside;
 pub(crate) use self::bystanders::{SET_ASIDE, newly_set_aside};
+pub(crate) use self::definitions::register_loaded;
 pub(crate) use self::drift::drift;
 pub(crate) use self::loads::{Load, Loads, Purpose};
 pub use self::options::Options;
@@ -32,7 +35,7 @@ use crate::log::{
     ShadowUse, sink_names,
 };
 use crate::shadow::{Shadow, ShadowState};
-use crate::sink::Selection;
+use crate::sink::{Selection, TableRules};
 use crate::source::Source;
 use crate::value::Keys;
 
@@ -118,13 +121,15 @@ impl State {
             catalog.insert(log.table(version)?);
         }
         shadow.restore_with_history(&checkpoint.shadow, catalog.tables(), &|version| log.table(version))?;
+        // The log beyond the checkpoint was written for the last run's sink, and under its filters.
+        let last_selection = published.rules.as_ref().map(TableRules::selection).transpose()?;
         let mut state = Self {
             catalog,
             shadow,
             planner: Planner::new(version).within(options.shadow.scope.clone()),
             version,
-            selection: options.selection.clone(),
-            sink: sink.map(str::to_owned),
+            selection: last_selection.or_else(|| options.selection.clone()),
+            sink: published.active_sink().map(str::to_owned),
             published,
             loads: checkpoint.loads,
             loads_revision: 0,
@@ -138,15 +143,15 @@ impl State {
             checkpointed: checkpoint.position,
         };
         state.replay(options)?;
+        (state.sink, state.selection) = (sink.map(str::to_owned), options.selection.clone());
         state.corrections.clear();
         state.aside.end_rests();
         state.unsettled.extend(state.catalog.tables().map(|table| table.name.clone()));
         let before = (state.published.clone(), state.loads.clone());
-        let is_wanted = |table: &Table| wants_snapshot(state.selection.as_ref(), table);
-        state.published.activate(sink, state.catalog.tables().map(|table| &**table), is_wanted);
+        state.published.activate(sink, state.selection.as_ref(), state.catalog.tables().map(|table| &**table));
         let cursor = sink.map(|sink| log.load_cursor(sink)).transpose()?.flatten();
         state.activate_loads(cursor.is_some_and(|cursor| cursor.position >= log.tip().position));
-        // Changes pass the sink by from here on, which a crash must not make us forget.
+        // Checkpoint now: a replay must know the sink and the filters that the rest of the log is written for.
         if (&state.published, &state.loads) != (&before.0, &before.1) {
             state.checkpoint()?;
             state.settle()?;
@@ -267,11 +272,7 @@ impl State {
             // Rows that came with no event are published as a difference, if there are rows to differ from.
             let has_unseen_rows = matches!(table.rows, RowFate::Moved { has_gained: true, .. })
                 && table.after.as_ref().is_some_and(|after| self.shadow.kept(after.version).is_none());
-            // In the replay after a crash the sink may be another run's, whose filters are not known.
-            let knows_filters = self.published.active_sink() == self.sink.as_deref();
-            self.published.follow(table, has_unseen_rows, |table| {
-                knows_filters && wants_snapshot(self.selection.as_ref(), table)
-            });
+            self.published.follow(table, has_unseen_rows, |table| wants_snapshot(self.selection.as_ref(), table));
             if let Some(after) = &table.after {
                 self.require_parents_in_scope(after)?;
                 self.keep_through_migration(after, was_required)?;

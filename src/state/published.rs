@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::{RowFate, Table, TableChange};
-use crate::sink::Selection;
+use crate::sink::{Selection, TableRules};
 
 /// A sequence's one row is its counter, and no data.
 pub(crate) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
@@ -22,6 +22,9 @@ pub(crate) struct Published {
     by_sink: BTreeMap<String, BTreeSet<u64>>,
     /// The sink that is reading the log.
     active: Option<String>,
+    /// That sink's filters. The checkpoints of earlier versions lack them.
+    #[serde(default)]
+    pub rules: Option<TableRules>,
 }
 
 impl Published {
@@ -37,22 +40,28 @@ impl Published {
         self.by_sink.insert(sink.to_owned(), BTreeSet::new());
     }
 
+    /// Whether the sink has ever read the log.
+    pub fn knows(&self, sink: &str) -> bool {
+        self.by_sink.contains_key(sink)
+    }
+
     pub fn active_sink(&self) -> Option<&str> {
         self.active.as_deref()
     }
 
-    /// Makes `sink` the one that reads. Of `tables` it keeps those that `is_wanted`: the changes of the others pass it by.
+    /// Makes `sink` the one that reads. Of `tables` it keeps those that it selects: the changes of the others pass it by.
     pub fn activate<'a>(
         &mut self,
         sink: Option<&str>,
+        selection: Option<&Selection>,
         tables: impl Iterator<Item = &'a Table>,
-        is_wanted: impl Fn(&Table) -> bool,
     ) {
         self.active = sink.map(str::to_owned);
+        self.rules = sink.and(selection).map(|selection| selection.rules.clone());
         if let Some(sink) = sink {
             let versions = self.by_sink.entry(sink.to_owned()).or_default();
             *versions = tables
-                .filter(|table| versions.contains(&table.version) && is_wanted(table))
+                .filter(|table| versions.contains(&table.version) && wants_snapshot(selection, table))
                 .map(|table| table.version)
                 .collect();
         }

@@ -16,6 +16,11 @@ const BLOCK_BYTES: usize = 2 << 10;
 /// A block is searched from its beginning.
 const MOST_ENTRIES: usize = 96;
 
+/// A stored block beyond this size ends in a large row, and is not read just for a sample.
+pub(super) const LARGE_BLOCK_BYTES: u64 = 16 << 10;
+/// A scan holds only one block beyond this size at a time.
+const HUGE_BLOCK_BYTES: usize = 256 << 10;
+
 /// What a block's filter holds of each of its groups.
 #[inline]
 pub(super) fn fingerprint(group_hash: u64) -> [u8; 2] {
@@ -114,13 +119,32 @@ pub(super) struct BlockCursor {
     /// Where the value lies in `bytes`. It ends where the next entry begins.
     value: Range<usize>,
     is_deletion: bool,
+    /// The block's length, while `bytes` are given up. Only the key is known then.
+    shed_length: Option<usize>,
 }
 
 impl BlockCursor {
     #[inline]
     pub fn enter(&mut self, bytes: Arc<Vec<u8>>) {
-        (self.bytes, self.value) = (bytes, 0..0);
+        (self.bytes, self.value, self.shed_length) = (bytes, 0..0, None);
         self.key.clear();
+    }
+
+    /// Gives up the bytes of a huge block, until `restore`.
+    #[inline]
+    pub fn shed(&mut self) {
+        if self.bytes.len() > HUGE_BLOCK_BYTES {
+            self.shed_length = Some(std::mem::take(&mut self.bytes).len());
+        }
+    }
+
+    #[inline]
+    pub fn is_shed(&self) -> bool {
+        self.shed_length.is_some()
+    }
+
+    pub fn restore(&mut self, bytes: Arc<Vec<u8>>) {
+        (self.bytes, self.shed_length) = (bytes, None);
     }
 
     #[inline]
@@ -131,7 +155,7 @@ impl BlockCursor {
 
     #[inline]
     pub fn is_at_last(&self) -> bool {
-        self.value.end == self.bytes.len()
+        self.value.end == self.shed_length.unwrap_or(self.bytes.len())
     }
 
     /// Returns false at the end.

@@ -6,8 +6,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::entry::{Key, Span};
-use super::file::Caching;
 use super::run::{Run, pick};
 use crate::error::Result;
 
@@ -39,20 +37,12 @@ pub(super) fn is_wasteful(runs: &[Arc<Run>]) -> Result<bool> {
     let mut wasted = 0;
     for _ in 0..SAMPLES {
         let Some(&(at, _)) = pick(&sized, |(_, bytes)| *bytes) else { break };
-        let Some(sample) = runs[at].sample()? else { continue };
-        let entry = sample.entry();
-        let is_void = entry.value.is_none() || *entry.key.bytes < *runs[at].from;
-        wasted += usize::from(is_void || is_in_any(&runs[at + 1..], entry.key)?);
+        let Some((key, is_deletion)) = runs[at].sample()? else { continue };
+        let mut is_wasted = is_deletion || key < runs[at].from;
+        for later in &runs[at + 1..] {
+            is_wasted = is_wasted || later.seems_to_have(&key)?;
+        }
+        wasted += usize::from(is_wasted);
     }
     Ok(wasted > SAMPLES / 3)
-}
-
-fn is_in_any(runs: &[Arc<Run>], key: Key<'_>) -> Result<bool> {
-    let span = Span::of(key);
-    for run in runs {
-        if run.seek(&span, Caching::Keep)?.is_some_and(|cursor| cursor.entry().key.bytes == key.bytes) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }

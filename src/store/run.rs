@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::block::{self, BlockCursor, Trailer};
+use super::block::{self, BlockCursor, LARGE_BLOCK_BYTES, Trailer};
 use super::directory::{Directory, Place};
-use super::entry::{Entry, Span, begins_with, is_before};
+use super::entry::{Entry, Key, Span, begins_with, is_before};
 use super::file::{Caching, SortedFile};
 use super::file_writer::RunWriter;
 use crate::error::Result;
@@ -89,17 +89,31 @@ impl Run {
         }))
     }
 
-    /// A cursor on some entry, which is likelier the more room it takes. It may be one that does not count.
-    pub fn sample(&self) -> Result<Option<BlockCursor>> {
+    /// The key of some entry, which is likelier the more room it takes, and whether it is a deletion. It may be one that
+    /// does not count.
+    pub fn sample(&self) -> Result<Option<(Vec<u8>, bool)>> {
         let Some(file) = pick(&self.files, |file| file.bytes()) else { return Ok(None) };
-        let mut place = file.facts.root;
-        for _ in 0..2 {
-            let directory = file.directory(place, Caching::Bypass)?;
-            place = file.item(&directory, fastrand::usize(..directory.count()))?.0;
+        let root = file.root(Caching::Bypass)?;
+        let directory = file.directory(file.item(&root, fastrand::usize(..root.count()))?.0, Caching::Bypass)?;
+        let at = fastrand::usize(..directory.count());
+        let (place, mut block) = (file.item(&directory, at)?.0, BlockCursor::default());
+        if place.length > LARGE_BLOCK_BYTES {
+            return Ok(directory.last_key(at).map(|key| (key, false)));
         }
-        let mut block = BlockCursor::default();
         block.enter(file.block(place, Caching::Bypass)?);
-        Ok(block.advance().map_err(|_| file.malformed(place))?.then_some(block))
+        let has_entry = block.advance().map_err(|_| file.malformed(place))?;
+        Ok(has_entry.then(|| (block.entry().key.bytes.to_vec(), block.entry().value.is_none())))
+    }
+
+    /// Whether the run has an entry for `key`, for an estimate: the small entries before a large row are overlooked.
+    pub fn seems_to_have(self: &Arc<Self>, key: &[u8]) -> Result<bool> {
+        let span = Span::of(Key::plain(key));
+        match self.route(&span, Caching::Keep)? {
+            Some(route) if route.place.length > LARGE_BLOCK_BYTES => {
+                Ok(route.directory.last_key(route.block_at).is_some_and(|last| last == key))
+            }
+            _ => Ok(self.seek(&span, Caching::Keep)?.is_some_and(|cursor| cursor.entry().key.bytes == key)),
+        }
     }
 }
 
@@ -139,11 +153,30 @@ impl RunCursor {
     /// Returns false at the end.
     #[inline]
     pub fn advance(&mut self) -> Result<bool> {
+        if self.block.is_at_last() {
+            self.block.shed();
+            return self.next_block();
+        }
+        self.restore()?;
         match self.block.advance() {
             Ok(true) => Ok(true),
             Ok(false) => self.next_block(),
             Err(_) => Err(self.run.files[self.route.file_at].malformed(self.route.place)),
         }
+    }
+
+    /// Keeps only the key of an entry in a huge block. `restore` must come before its value is used.
+    #[inline]
+    pub fn shed(&mut self) {
+        self.block.shed();
+    }
+
+    #[inline]
+    pub fn restore(&mut self) -> Result<()> {
+        if self.block.is_shed() {
+            self.block.restore(self.run.files[self.route.file_at].block(self.route.place, self.caching)?);
+        }
+        Ok(())
     }
 
     #[inline]

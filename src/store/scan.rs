@@ -31,6 +31,13 @@ impl Layer<'_> {
             Self::Run(cursor) => cursor.advance(),
         }
     }
+
+    #[inline]
+    fn shed(&mut self) {
+        if let Self::Run(cursor) = self {
+            cursor.shed();
+        }
+    }
 }
 
 /// The entries that begin with a prefix, in order. Of equal keys, that of the layer which was added first counts.
@@ -96,6 +103,9 @@ impl<'a> Scan<'a> {
             }
             self.advance(least)?;
         }
+        if let Some(Layer::Run(cursor)) = self.order.last().map(|&(_, least)| &mut self.layers[least]) {
+            cursor.restore()?;
+        }
         Ok(self.entry())
     }
 
@@ -135,7 +145,7 @@ impl<'a> Scan<'a> {
     fn put_in_order(&mut self, layer: usize) {
         let own = key(&self.layers, layer);
         if !begins_with(own, &self.prefix) {
-            return;
+            return self.layers[layer].shed();
         }
         let (head, mut at) = (head_of(own), self.order.len());
         self.order.push((head, layer));
@@ -146,6 +156,10 @@ impl<'a> Scan<'a> {
             }
             self.order.swap(at - 1, at);
             at -= 1;
+        }
+        // Otherwise each run would hold a huge row at once. One layer at most has just lost the lead, or failed to gain it.
+        if let Some(behind) = self.order.len().checked_sub(2) {
+            self.layers[self.order[at.min(behind)].1].shed();
         }
     }
 }

@@ -1,14 +1,17 @@
-//! What the rows that a table already has get in a new column.
+//! What a column's default amounts to: in the rows that a table already has, and in a sink's schemas.
 
 use super::clock::bare_now;
 use super::convert::{Converted, Converter, is_temporal, recode};
+use super::decode::{Decoder, Value};
 use super::encode::cell_of;
 use super::expression::Expression;
+use super::literal::plain_text;
 use super::partial::{Slot, zero_cell};
 use super::questions::ask_one;
 use super::temporal::Precision;
 use super::versioning::{endless_cell, period_cell};
-use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
+use crate::binlog::Session;
+use crate::catalog::{Column, ColumnDefault, ColumnType, ShownDefault, Table};
 use crate::error::Result;
 use crate::flavor::{Flavor, ServerVersion};
 use crate::sql::Oracle;
@@ -43,6 +46,30 @@ pub fn filling(
         (default, _) => literal(column, default, converter, version.flavor, oracle)?,
     };
     Ok(Filling::Constant(slot))
+}
+
+/// Works out each default that a statement of `session` has worded, such as 69 for a YEAR or a time in its own zone.
+pub fn settle_defaults(table: &mut Table, session: &Session, flavor: Flavor, oracle: &mut Oracle) -> Result<()> {
+    let converter = Converter::new(session, flavor);
+    for column in table.columns.iter_mut().filter(|column| column.shown_default == Some(ShownDefault::Pending)) {
+        let slot = literal(column, &column.default, &converter, flavor, oracle)?;
+        let is_ignored = flavor == Flavor::MySql && matches!(column.kind, ColumnType::Text { .. } | ColumnType::Json);
+        let shown = match slot.cell().flatten().filter(|_| !is_ignored) {
+            None => ColumnDefault::None,
+            Some(cell) => match Decoder::new(oracle.sibling(), flavor).decode(column, cell)? {
+                Value::Float(number) => ColumnDefault::Number(number.to_string()),
+                Value::Double(number) => ColumnDefault::Number(number.to_string()),
+                Value::Bit(bits) => ColumnDefault::Number(bits.to_string()),
+                Value::Bytes(bytes) => ColumnDefault::Bytes(bytes.to_vec()),
+                Value::Text(text) | Value::Uuid(text) | Value::Inet(text) => ColumnDefault::Text(text.to_owned()),
+                _ => plain_text(column, cell)?.map_or(ColumnDefault::None, |text| {
+                    ColumnDefault::Text(String::from_utf8_lossy(&text).into_owned())
+                }),
+            },
+        };
+        column.shown_default = (shown != column.default).then_some(ShownDefault::Is(shown));
+    }
+    Ok(())
 }
 
 /// The default that `sql` amounts to, where its parentheses change nothing.

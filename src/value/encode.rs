@@ -31,8 +31,10 @@ pub struct RowEncoder {
 
 impl RowEncoder {
     pub fn new(table: &Table, version: ServerVersion) -> Result<Self> {
+        let documents = table.columns.iter().filter(|column| column.kind == ColumnType::Json);
+        let values = table.columns.iter().map(|column| selection(column, version.flavor));
         let select_list =
-            table.columns.iter().map(|column| selection(column, version.flavor)).collect::<Vec<_>>().join(", ");
+            Vec::from_iter(values.chain(documents.map(|it| json::true_strings_sql(&quote_name(&it.name))))).join(", ");
         let layout = table.layout(version.flavor)?;
         Ok(Self { table: table.clone(), layout, select_list, cells: Vec::new(), places: Vec::new() })
     }
@@ -46,9 +48,16 @@ impl RowEncoder {
     pub fn encode(&mut self, row: &Row, out: &mut Vec<u8>) -> Result<()> {
         self.cells.clear();
         self.places.clear();
+        let mut searches = self.table.columns.len()..;
         for (at, column) in self.table.columns.iter().enumerate() {
             let (start, text) = (self.cells.len(), row.bytes(at));
-            if text.is_some_and(|text| encode_cell(column, text, &mut self.cells).is_none()) {
+            let true_strings =
+                if column.kind == ColumnType::Json { searches.next().and_then(|at| row.bytes(at)) } else { None };
+            let mut encode = |text: &[u8]| match true_strings {
+                Some(true_strings) => encode_document(text, true_strings, &mut self.cells),
+                None => encode_cell(column, text, &mut self.cells),
+            };
+            if text.is_some_and(|text| encode(text).is_none()) {
                 let place = format!("{}, column {}", self.table.name, quote_name(&column.name));
                 return Err(Error::unreadable("the source sent a value that does not fit the column's type")
                     .at(place)
@@ -59,6 +68,12 @@ impl RowEncoder {
         let cells = self.places.iter().map(|place| self.cells.get(place.clone()?));
         self.layout.join_all(cells, out).map_err(|error| error.at(&self.table.name))
     }
+}
+
+fn encode_document(text: &[u8], true_strings: &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let mut document = Document::parse(text).ok()?;
+    document.retype(true_strings)?;
+    document.write_cell(out).ok()
 }
 
 /// SQL whose text loses nothing of the column's value.

@@ -201,9 +201,10 @@ fn stored_as(column: &Column, sql: &str) -> Option<String> {
         ColumnType::Uuid => format!("UNHEX(HEX(CAST({sql} AS UUID)))"),
         ColumnType::Inet4 => format!("UNHEX(HEX(CAST({sql} AS INET4)))"),
         ColumnType::Inet6 => format!("UNHEX(HEX(CAST({sql} AS INET6)))"),
+        // What two digits or a zero mean depends on whether they are a number or text.
+        ColumnType::Year => format!("IF(CONCAT({sql}) NOT REGEXP '^[12][0-9]{{3}}$', 'inexact', CONCAT({sql}))"),
         ColumnType::Geometry { .. }
         | ColumnType::Bit { .. }
-        | ColumnType::Year
         | ColumnType::Timestamp { .. }
         | ColumnType::Vector { .. } => {
             return None;

@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 
 use super::encode::cell_of;
-use crate::binlog::Cell;
+use crate::binlog::{Cell, RowLayout};
 use crate::catalog::{Column, ColumnType};
+use crate::error::Result;
 
 /// A full row image. Each cell that is not known holds its column's [`filler`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -12,6 +13,15 @@ pub struct PartialRow {
     pub image: Vec<u8>,
     /// The columns whose cells are not known, in ascending order.
     pub unknown: Vec<usize>,
+}
+
+impl PartialRow {
+    pub(super) fn of_slots(layout: &RowLayout, slots: &[Slot<'_>], fillers: &[Option<Vec<u8>>]) -> Result<Self> {
+        let cells = slots.iter().zip(fillers).map(|(slot, filler)| slot.cell().unwrap_or(filler.as_deref()));
+        let mut image = Vec::new();
+        layout.join(&cells.collect::<Vec<Cell<'_>>>(), &mut image)?;
+        Ok(Self { image, unknown: (0..slots.len()).filter(|&at| slots[at] == Slot::Unknown).collect() })
+    }
 }
 
 /// One cell of a row that is being worked on.
@@ -25,6 +35,11 @@ pub(super) enum Slot<'a> {
 impl<'a> Slot<'a> {
     pub fn of(cell: Cell<'a>) -> Self {
         cell.map_or(Self::Null, |cell| Self::Value(Cow::Borrowed(cell)))
+    }
+
+    pub fn of_row(layout: &RowLayout, image: &'a [u8], unknown: &[usize]) -> Result<Vec<Self>> {
+        let slot = |(at, cell)| if unknown.contains(&at) { Self::Unknown } else { Self::of(cell) };
+        Ok(layout.split(image)?.into_iter().enumerate().map(slot).collect())
     }
 
     /// The slot for a computed cell, which is unknown if `cell` is `None`.

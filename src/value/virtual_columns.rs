@@ -2,7 +2,7 @@
 
 use super::expression::Expression;
 use super::partial::{PartialRow, Slot, filler};
-use crate::binlog::{Cell, RowLayout};
+use crate::binlog::RowLayout;
 use crate::catalog::Table;
 use crate::error::Result;
 use crate::flavor::ServerVersion;
@@ -51,8 +51,7 @@ impl VirtualColumns {
     /// Gives those columns the values that the source computes, and makes them unknown where that cannot be exact.
     #[doc(hidden)]
     pub fn recompute_cells(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
-        let slot = |(at, cell)| if row.unknown.contains(&at) { Slot::Unknown } else { Slot::of(cell) };
-        let mut slots: Vec<Slot<'_>> = self.layout.split(&row.image)?.into_iter().enumerate().map(slot).collect();
+        let mut slots = Slot::of_row(&self.layout, &row.image, &row.unknown)?;
         for Affected { column, expression, results } in &mut self.affected {
             let inputs: Vec<_> = expression.inputs.iter().map(|&input| slots[input].owned()).collect();
             if let Some(result) = results.get(&inputs) {
@@ -67,10 +66,7 @@ impl VirtualColumns {
                 results.insert(inputs, slots[*column].owned());
             }
         }
-        let cells = slots.iter().zip(&self.fillers).map(|(slot, filler)| slot.cell().unwrap_or(filler.as_deref()));
-        let mut image = Vec::with_capacity(row.image.len());
-        self.layout.join(&cells.collect::<Vec<Cell<'_>>>(), &mut image)?;
-        *row = PartialRow { unknown: (0..slots.len()).filter(|&at| slots[at] == Slot::Unknown).collect(), image };
+        *row = PartialRow::of_slots(&self.layout, &slots, &self.fillers)?;
         Ok(())
     }
 

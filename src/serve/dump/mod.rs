@@ -33,7 +33,12 @@ pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()
     let mut inquiry = Inquiry::begin(&mut session.source, &session.identity.user).await??;
     // MySQL would never forget a replica with id zero.
     let replica_id = if request.server_id == 0 { !session.identity.connection_id } else { request.server_id };
-    if let Err(error) = check_grant(&mut inquiry, replica_id, session.registration.as_deref()).await? {
+    let grant = match session.service.passes_registrations() {
+        true => check_grant(&mut inquiry, replica_id, session.registration.as_deref()).await?,
+        // On MySQL this needs the same privilege too.
+        false => inquiry.cells("SHOW BINLOG EVENTS LIMIT 1").await?.map(drop),
+    };
+    if let Err(error) = grant {
         metrics::count_refusal("grant");
         session.is_source_idle = true;
         let cause = format!("reading the log needs REPLICATION SLAVE on the source: {}", error.cause());

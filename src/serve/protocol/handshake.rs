@@ -51,9 +51,9 @@ impl<'a> Greeting<'a> {
         self.capabilities & TLS != 0
     }
 
-    /// The same greeting, offering only what fkrelay can follow.
+    /// The same greeting, offering only what fkrelay can follow. Compression is between it and the client alone.
     pub fn for_client(&self, tls: bool) -> Vec<u8> {
-        let capabilities = followed(self.capabilities, tls).to_le_bytes();
+        let capabilities = (followed(self.capabilities, tls) | Flags::CLIENT_COMPRESS.bits()).to_le_bytes();
         let mut out = self.payload.to_vec();
         let fields = &mut out[self.capabilities_at..];
         fields[..2].copy_from_slice(&capabilities[..2]);
@@ -95,6 +95,10 @@ impl Hello {
 
     pub fn wants_tls(self) -> bool {
         self.has(Flags::CLIENT_SSL)
+    }
+
+    pub fn wants_compression(self) -> bool {
+        self.has(Flags::CLIENT_COMPRESS)
     }
 
     pub fn for_source(self, tls: bool) -> Vec<u8> {

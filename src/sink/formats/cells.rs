@@ -123,6 +123,7 @@ impl CellWriter {
         match (field.treatment, cell) {
             (Treatment::Masked | Treatment::Dropped, _) => out.text(&self.mask),
             (_, None) => return Ok(false),
+            (Treatment::Clear, Some(cell)) if field.is_boolean => out.boolean(cell != [0]),
             (Treatment::Clear, Some(cell)) => {
                 let value = self.decoder.decode(column, cell).map_err(|error| error.at(&table.name))?;
                 return Ok(debezium::write_value(column, value, &self.debezium, out).is_some());

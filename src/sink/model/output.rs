@@ -92,6 +92,9 @@ pub trait Bookmark {
     /// Comes before each entry, and returns how much of it the output has already.
     fn enter(&mut self, entry: &Entry) -> Result<Delivered>;
 
+    /// Whether consumers may hold rows that a snapshot has not read yet, so that no change may be withheld.
+    fn may_hold_unread_rows(&self) -> bool;
+
     /// Takes the entry's row images, published or not, once they are dealt with.
     fn pass(&mut self, images: &[u8]);
 

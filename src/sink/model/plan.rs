@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::json::{JsonBuffer, fragment};
 use super::output::Destination;
 use super::selection::{Selection, Treatment};
-use super::settings::{Format, Settings};
-use crate::catalog::{Table, Visibility};
+use super::settings::{Booleans, Format, Settings, checksum};
+use crate::catalog::{ColumnType, Table, Visibility, plain_name};
 use crate::error::{Error, Result};
 use crate::log::{Cause, Log};
 use crate::sql::quote_name;
@@ -16,28 +16,19 @@ use crate::sql::quote_name;
 #[derive(Clone)]
 pub struct Field {
     pub column: usize,
+    /// Its name in a schema.
+    pub name: String,
     /// The column's name as it opens a JSON member: `"name":`.
     pub label: Vec<u8>,
     /// Never `Dropped`.
     pub treatment: Treatment,
     /// A hash is cut to its column's length, but not in a message key, where it must stay unique.
     pub is_in_key: bool,
+    pub is_boolean: bool,
 }
 
 pub fn label(name: &str) -> Vec<u8> {
     fragment(|out| out.string(name).raw(":"))
-}
-
-impl Field {
-    fn new(table: &Table, column: usize, treatment: Treatment) -> Option<Self> {
-        let definition = table.columns.get(column)?;
-        (treatment != Treatment::Dropped && definition.visibility != Visibility::Hidden).then(|| Self {
-            column,
-            label: label(&definition.name),
-            treatment,
-            is_in_key: false,
-        })
-    }
 }
 
 /// A table as consumers see it.
@@ -97,7 +88,37 @@ impl<'a> Planner<'a> {
     }
 
     fn field(&self, table: &Table, column: usize) -> Option<Field> {
-        Field::new(table, column, self.treatment(table, column))
+        self.field_with(table, column, self.treatment(table, column))
+    }
+
+    fn field_with(&self, table: &Table, column: usize, treatment: Treatment) -> Option<Field> {
+        let own = table
+            .columns
+            .get(column)
+            .filter(|it| treatment != Treatment::Dropped && it.visibility != Visibility::Hidden)?;
+        let is_declared = own.is_boolean && self.settings.debezium.booleans == Booleans::Declared;
+        let is_boolean = self.settings.format == Format::Debezium
+            && matches!(own.kind, ColumnType::Integer { bytes: 1, .. })
+            && (is_declared || self.selection.is_boolean(&table.name, &own.name));
+        let yields = self.settings.is_avro() && self.yields_its_name(table, column);
+        let name = if yields { format!("{}_{}", own.name, checksum(&own.name)) } else { own.name.clone() };
+        Some(Field { column, name, label: label(&own.name), treatment, is_in_key: false, is_boolean })
+    }
+
+    /// Whether another column has, or has had, this one's name in Avro. Definitions up to format 4 have no marks.
+    fn yields_its_name(&self, table: &Table, column: usize) -> bool {
+        let (columns, plain) = (&table.columns, plain_name(&table.columns[column].name));
+        if columns[column].name == plain && !columns[column].has_namesake {
+            return false;
+        }
+        let alike = Vec::from_iter((0..columns.len()).filter(|&at| plain_name(&columns[at].name) == plain));
+        let published = alike.iter().filter(|&&at| at == column || self.treatment(table, at) != Treatment::Dropped);
+        let first = published.min_by_key(|&&at| (columns[at].has_namesake, columns[at].name != plain));
+        first != Some(&column) || alike.iter().all(|&at| columns[at].has_namesake)
+    }
+
+    fn destination(&self, table: &Table) -> Destination {
+        Destination::new(self.settings.topic_of(&table.name, table.namesake.as_ref()), Some(&table.name))
     }
 
     /// Debezium takes a unique key for want of a primary one, and Maxwell does not.
@@ -121,19 +142,21 @@ impl<'a> Planner<'a> {
 
     pub fn plan(&self, table: &Arc<Table>) -> Result<Plan> {
         self.warn_of_clear_copies(table);
-        let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
+        let destination = self.destination(table);
         Ok(Plan { published: self.published(table), key: self.key(table)?, destination })
     }
 
     /// The plan with `columns` as the key, for rows that lack a column of the table's own.
     pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
-        let destination = Destination::new(self.settings.topic_of(&table.name), Some(&table.name));
+        let destination = self.destination(table);
         Plan { published: self.published(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
     }
 
     fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
         let field = |&column: &usize| {
-            let field = self.field(table, column).filter(|field| field.treatment != Treatment::Masked)?;
+            let treatment =
+                if self.settings.unfiltered_keys { Treatment::Clear } else { self.treatment(table, column) };
+            let field = self.field_with(table, column, treatment).filter(|_| treatment != Treatment::Masked)?;
             Some(Field { is_in_key: true, ..field })
         };
         columns.iter().map(field).collect()
@@ -178,7 +201,7 @@ impl<'a> Planner<'a> {
         for (name, &own) in constraint.parent_columns.iter().zip(&constraint.columns) {
             let column = parent.column_index(name).ok_or_else(mismatch)?;
             // The parent's key is also the value of the child's column, so the stricter rule holds.
-            key.push(Field::new(&parent, column, self.treatment(&parent, column).max(self.treatment(child, own))));
+            key.push(self.field_with(&parent, column, self.treatment(&parent, column).max(self.treatment(child, own))));
         }
         let opening =
             fragment(|out| out.raw(r#","cascade":{"constraint":"#).string(&constraint.name).raw(r#","action":""#));

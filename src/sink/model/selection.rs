@@ -1,10 +1,13 @@
 //! Which tables and columns are published, and how.
 
-use regex::{RegexSet, RegexSetBuilder};
+use std::collections::BTreeSet;
 
-use super::settings::{Mode, Settings};
+use regex::{RegexSet, RegexSetBuilder};
+use serde::{Deserialize, Serialize};
+
+use super::settings::{KeyMatching, Mode, Settings};
 use super::working_copy::{Lineage, lineage};
-use crate::catalog::{Table, TableName};
+use crate::catalog::{Column, Table, TableName, Visibility};
 use crate::error::{Error, Result};
 
 /// How a column's values are published, from the most revealing to the least.
@@ -38,10 +41,38 @@ impl Filter {
     }
 }
 
+/// The settings that decide which tables a sink gets whole. Checkpoints hold them, so that a replay after a crash
+/// judges each table as the crashed run did.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TableRules {
+    has_snapshots: bool,
+    include: Vec<String>,
+    exclude: Vec<String>,
+    /// The patterns to include, and those to exclude.
+    databases: [Vec<String>; 2],
+    has_column_rules: bool,
+}
+
+impl TableRules {
+    /// A selection that agrees with the original in which tables it publishes, and with a snapshot.
+    pub fn selection(&self) -> Result<Selection> {
+        Selection::new(&Settings {
+            mode: if self.has_snapshots { Mode::All } else { Mode::ChangesOnly },
+            include_tables: self.include.clone(),
+            exclude_tables: self.exclude.clone(),
+            include_databases: self.databases[0].clone(),
+            exclude_databases: self.databases[1].clone(),
+            exclude_columns: Vec::from_iter(self.has_column_rules.then(|| ".*".to_owned())),
+            ..Settings::default()
+        })
+    }
+}
+
 /// The compiled rules of `[output]` for tables and columns: filters, masks, hashes and keys.
 #[derive(Clone)]
 pub struct Selection {
-    mode: Mode,
+    pub(crate) rules: TableRules,
+    databases: Filter,
     tables: Filter,
     /// The entries of `include_tables` as plain text, in lower case.
     named_tables: Vec<String>,
@@ -51,6 +82,9 @@ pub struct Selection {
     keyed_tables: RegexSet,
     /// The key's columns for each pattern of `keyed_tables`.
     key_columns: Vec<Vec<String>>,
+    /// In place of those two, with `KeyMatching::All`: a pattern for each column of each rule.
+    key_patterns: RegexSet,
+    booleans: RegexSet,
 }
 
 /// Patterns for `db.table`, as in `output.include_tables`. With none, every table matches.
@@ -93,17 +127,33 @@ fn dotted(name: &TableName) -> String {
 
 impl Selection {
     pub fn new(settings: &Settings) -> Result<Self> {
-        let (mut keyed_tables, mut key_columns) = (Vec::new(), Vec::new());
+        let (mut keyed_tables, mut key_columns, mut key_patterns) = (Vec::new(), Vec::new(), Vec::new());
         for rule in &settings.key_columns {
             let (pattern, columns) = rule.rsplit_once(':').filter(|(_, list)| !list.is_empty()).ok_or_else(|| {
                 Error::config(format!("output.key_columns has {rule:?}, which names no columns"))
                     .remedy(r"write a table pattern, a colon and the columns: 'app\.visit:day,visitor'")
             })?;
+            if settings.key_matching == KeyMatching::All {
+                key_patterns.extend(columns.split(',').map(|column| format!("{}.{}", pattern.trim(), column.trim())));
+                continue;
+            }
             keyed_tables.push(pattern);
             key_columns.push(columns.split(',').map(|column| column.trim().to_owned()).collect());
         }
+        let column_rules =
+            [&settings.include_columns, &settings.exclude_columns, &settings.mask_columns, &settings.hash_columns];
         Ok(Self {
-            mode: settings.mode,
+            rules: TableRules {
+                has_snapshots: settings.mode == Mode::All,
+                include: settings.include_tables.clone(),
+                exclude: settings.exclude_tables.clone(),
+                databases: [settings.include_databases.clone(), settings.exclude_databases.clone()],
+                has_column_rules: column_rules.iter().any(|rules| !rules.is_empty()),
+            },
+            databases: Filter {
+                include: compile("include_databases", &settings.include_databases)?,
+                exclude: compile("exclude_databases", &settings.exclude_databases)?,
+            },
             tables: Filter {
                 include: compile("include_tables", &settings.include_tables)?,
                 exclude: compile("exclude_tables", &settings.exclude_tables)?,
@@ -117,6 +167,8 @@ impl Selection {
             hashed: compile("hash_columns", &settings.hash_columns)?,
             keyed_tables: compile("key_columns", &keyed_tables)?,
             key_columns,
+            key_patterns: compile("key_columns", &key_patterns)?,
+            booleans: compile("boolean_columns", &settings.boolean_columns)?,
         })
     }
 
@@ -131,7 +183,10 @@ impl Selection {
     }
 
     fn passes(&self, name: &TableName) -> bool {
-        !name.is_system() && !name.is_working() && self.tables.passes(&dotted(name))
+        !name.is_system()
+            && !name.is_working()
+            && self.databases.passes(&name.database)
+            && self.tables.passes(&dotted(name))
     }
 
     /// Whether `include_tables` spells the table's name out.
@@ -144,15 +199,15 @@ impl Selection {
         match lineage(&name.table) {
             Lineage::CopyOf(tables) => Some(tables.iter().map(|table| format!("{}.{table}", name.database)).collect()),
             Lineage::Untraceable => {
-                let Self { tables, columns, masked, hashed, .. } = self;
-                let rules = [&tables.include, &tables.exclude, &columns.include, &columns.exclude, masked, hashed];
-                (self.is_named(name) || rules.iter().all(|rule| rule.is_empty())).then(Vec::new)
+                let TableRules { include, exclude, has_column_rules, .. } = &self.rules;
+                let has_rules = *has_column_rules || !include.is_empty() || !exclude.is_empty();
+                (self.is_named(name) || !has_rules).then(Vec::new)
             }
         }
     }
 
     pub fn wants_snapshot(&self, name: &TableName) -> bool {
-        self.mode == Mode::All && self.publishes(name)
+        self.rules.has_snapshots && self.publishes(name)
     }
 
     pub(in crate::sink) fn treatment(&self, table: &TableName, column: &str) -> Treatment {
@@ -179,8 +234,20 @@ impl Selection {
         own.chain(parents).any(|(table, column)| self.treatment(table, column) != Treatment::Clear)
     }
 
-    /// The columns that the first matching rule of `key_columns` names.
+    pub(in crate::sink) fn is_boolean(&self, table: &TableName, column: &str) -> bool {
+        self.booleans.is_match(&format!("{}.{column}", dotted(table)))
+    }
+
+    /// The columns that the rules of `key_columns` choose, if any.
     pub(in crate::sink) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
+        let first_pattern = |column: &Column| {
+            self.key_patterns.matches(&format!("{}.{}", dotted(&table.name), column.name)).into_iter().next()
+        };
+        let columns = table.columns.iter().enumerate().filter(|(_, column)| column.visibility != Visibility::Hidden);
+        let matched = BTreeSet::from_iter(columns.filter_map(|(at, column)| Some((first_pattern(column)?, at))));
+        if !matched.is_empty() {
+            return Ok(Some(matched.into_iter().map(|(_, at)| at).collect()));
+        }
         let rule_of = |name: &String| self.keyed_tables.matches(name).into_iter().next();
         let Some(rule) = rule_of(&dotted(&table.name)) else {
             // A working copy takes its original's key, unless it lacks one of the columns.

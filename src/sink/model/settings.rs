@@ -47,12 +47,34 @@ pub enum DecimalMode {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum UnsignedBigintMode {
+    /// In Avro, which has no such number, as `Precise`.
     #[default]
     Number,
     /// Wraps round from 2^63, as Java's `long` does.
     Long,
     /// As a precise decimal.
     Precise,
+}
+
+/// Which TINYINT columns are true and false in Debezium's format, beside those of `boolean_columns`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Booleans {
+    #[default]
+    None,
+    /// Those that a statement in the stream declares BOOLEAN.
+    Declared,
+}
+
+/// How the rules of `key_columns` choose a key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum KeyMatching {
+    /// The first rule for the table names the columns.
+    #[default]
+    First,
+    /// As in Debezium: columns are patterns too, and each rule adds those that it matches.
+    All,
 }
 
 /// How Debezium's format spells binary strings.
@@ -125,6 +147,9 @@ pub struct DebeziumSettings {
     pub dates: DateMode,
     /// Wraps keys and values in Kafka Connect's `schema` and `payload`.
     pub schemas: bool,
+    /// The same for keys alone, if they are to differ.
+    pub key_schemas: Option<bool>,
+    pub booleans: Booleans,
     pub decimals: DecimalMode,
     pub unsigned_bigints: UnsignedBigintMode,
     pub binaries: BinaryMode,
@@ -140,6 +165,8 @@ impl Default for DebeziumSettings {
             encoding: Encoding::default(),
             dates: DateMode::default(),
             schemas: false,
+            key_schemas: None,
+            booleans: Booleans::default(),
             decimals: DecimalMode::default(),
             unsigned_bigints: UnsignedBigintMode::default(),
             binaries: BinaryMode::default(),
@@ -148,6 +175,12 @@ impl Default for DebeziumSettings {
             transactions: false,
             heartbeat: None,
         }
+    }
+}
+
+impl DebeziumSettings {
+    pub fn has_key_schemas(&self) -> bool {
+        self.key_schemas.unwrap_or(self.schemas)
     }
 }
 
@@ -172,7 +205,7 @@ pub struct MaxwellSettings {
     pub thread_id: bool,
 }
 
-/// Patterns are regular expressions for a whole `database.table` or `database.table.column`, in any case.
+/// Patterns are regular expressions for a whole `database`, `database.table` or `database.table.column`, in any case.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
@@ -185,6 +218,8 @@ pub struct Settings {
     /// Whether schema changes are published. By default only in Debezium's format to Kafka, where they have a topic of
     /// their own.
     pub schema_changes: Option<bool>,
+    pub include_databases: Vec<String>,
+    pub exclude_databases: Vec<String>,
     pub include_tables: Vec<String>,
     pub exclude_tables: Vec<String>,
     pub include_columns: Vec<String>,
@@ -195,6 +230,10 @@ pub struct Settings {
     pub hash_salt: Secret,
     /// Rules that choose the messages' key, each written `table pattern:column,column`.
     pub key_columns: Vec<String>,
+    pub key_matching: KeyMatching,
+    /// Leaves the messages' keys out of the rules for columns, as Debezium and Maxwell do.
+    pub unfiltered_keys: bool,
+    pub boolean_columns: Vec<String>,
     pub debezium: DebeziumSettings,
     pub flatten: FlattenSettings,
     pub maxwell: MaxwellSettings,
@@ -208,6 +247,8 @@ impl Default for Settings {
             topic: None,
             mode: Mode::default(),
             schema_changes: None,
+            include_databases: Vec::new(),
+            exclude_databases: Vec::new(),
             include_tables: Vec::new(),
             exclude_tables: Vec::new(),
             include_columns: Vec::new(),
@@ -217,11 +258,19 @@ impl Default for Settings {
             hash_columns: Vec::new(),
             hash_salt: Secret::default(),
             key_columns: Vec::new(),
+            key_matching: KeyMatching::default(),
+            unfiltered_keys: false,
+            boolean_columns: Vec::new(),
             debezium: DebeziumSettings::default(),
             flatten: FlattenSettings::default(),
             maxwell: MaxwellSettings::default(),
         }
     }
+}
+
+/// What tells a name from its namesakes.
+pub(super) fn checksum(name: &str) -> String {
+    format!("{:08x}", crc32fast::hash(name.as_bytes()))
 }
 
 fn fits_topic(character: char) -> bool {
@@ -235,7 +284,7 @@ impl Settings {
             return Err(Error::config(format!("output.name {:?} cannot be part of a topic's name", self.name))
                 .remedy(format!("use up to {NAME_BYTES} ASCII letters, digits, dots, hyphens and underscores")));
         }
-        if !is_topic(&self.topic_of(&TableName::new("database", "table"))) {
+        if !is_topic(&self.plain_topic(&TableName::new("database", "table"))) {
             return Err(Error::config(format!("output.topic {:?} gives no valid topic name", self.topic_template()))
                 .remedy("use ASCII letters, digits, dots, hyphens, underscores, {name}, {database} and {table}"));
         }
@@ -244,6 +293,15 @@ impl Settings {
                 .remedy("set output.hash_salt to a long secret, and keep it the same from then on"));
         }
         Ok(())
+    }
+
+    /// The settings with each choice that depends on another one made.
+    pub(in crate::sink) fn resolved(&self) -> Self {
+        let mut settings = self.clone();
+        if self.is_avro() && self.debezium.unsigned_bigints == UnsignedBigintMode::Number {
+            settings.debezium.unsigned_bigints = UnsignedBigintMode::Precise;
+        }
+        settings
     }
 
     pub(in crate::sink) fn is_avro(&self) -> bool {
@@ -274,8 +332,26 @@ impl Settings {
         })
     }
 
+    /// `namesake` is the table that keeps the topic if both would get one, or two that Kafka takes for one.
+    pub(in crate::sink) fn topic_of(&self, name: &TableName, namesake: Option<&TableName>) -> String {
+        let mut topic = self.plain_topic(name);
+        let has = |part: &str| self.topic_template().contains(part);
+        let clashes = |other: &TableName| {
+            // A template without one of the two parts is meant to merge tables.
+            let should_differ =
+                (has("{table}") && other.table != name.table) || (has("{database}") && other.database != name.database);
+            should_differ && self.plain_topic(other).replace('.', "_") == topic.replace('.', "_")
+        };
+        if has("{table}") && namesake.is_some_and(clashes) {
+            let suffix = format!("-{}", checksum(&name.to_string()));
+            topic.truncate(TOPIC_BYTES - suffix.len());
+            topic += &suffix;
+        }
+        topic
+    }
+
     /// Characters that Kafka does not allow become underscores.
-    pub(in crate::sink) fn topic_of(&self, name: &TableName) -> String {
+    fn plain_topic(&self, name: &TableName) -> String {
         let clean = |text: &str| text.replace(|character| !fits_topic(character), "_");
         let topic = self.topic_template().replace("{name}", &self.name);
         let topic = topic.replace("{database}", &clean(&name.database)).replace("{table}", &clean(&name.table));
@@ -289,7 +365,7 @@ mod tests {
 
     #[test]
     fn names_stay_text_in_topics() {
-        let topic = Settings::default().topic_of(&TableName::new("{table}", "größe $1"));
+        let topic = Settings::default().plain_topic(&TableName::new("{table}", "größe $1"));
         assert_eq!(topic, "fkrelay._table_.gr__e__1");
     }
 

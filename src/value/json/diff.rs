@@ -60,6 +60,14 @@ fn parse_path(path: &[u8]) -> Option<Vec<Step>> {
     text.is_empty().then_some(steps)
 }
 
+pub fn value_at<'a>(document: &'a mut Document, path: &[u8]) -> Option<&'a mut Document> {
+    parse_path(path)?.iter().try_fold(document, |document, step| match (find(document, step)?.ok()?, document) {
+        (at, Document::Object(members)) => Some(&mut members[at].1),
+        (at, Document::Array(values)) => Some(&mut values[at]),
+        _ => None,
+    })
+}
+
 fn apply(document: &mut Document, steps: &[Step], edit: Edit) -> Option<()> {
     match (steps, edit) {
         ([], Edit::Replace(value)) => *document = value,

@@ -4,10 +4,12 @@ mod binary;
 mod diff;
 mod document;
 mod parse;
+mod retype;
 mod text;
 
 pub use diff::apply_json_diffs;
 pub use document::Document;
+pub use retype::true_strings_sql;
 pub use text::{Spacing, write_text};
 
 /// The server allows 100 levels.

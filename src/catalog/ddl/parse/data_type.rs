@@ -24,6 +24,7 @@ impl Parser<'_, '_> {
     pub(super) fn data_type(&mut self, column: &str) -> Result<(ColumnSpec, bool)> {
         let name = self.type_name()?;
         let mut spec = ColumnSpec::new(Column::new(column, ColumnType::Date));
+        spec.column.is_boolean = matches!(name.as_str(), "bool" | "boolean");
         let mut sizes = Vec::new();
         if matches!(name.as_str(), "enum" | "set") {
             spec.labels = self.enclosed_list(|parser| parser.literal()?.ok_or_else(|| parser.unexpected("a label")))?;

@@ -2,7 +2,7 @@
 
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{ColumnSpec, DefaultSpec, Literal};
-use crate::catalog::{Collation, Column, ColumnDefault, ColumnType};
+use crate::catalog::{Collation, Column, ColumnDefault, ColumnType, ShownDefault};
 use crate::error::Result;
 
 /// `table` is the table's default collation, and `converted` that of CONVERT TO.
@@ -90,6 +90,9 @@ pub fn set_default(context: &Context<'_>, column: &mut Column, default: &Default
             _ => ColumnDefault::Bytes(literal.bytes.clone()),
         },
     };
+    let is_literal =
+        matches!(column.default, ColumnDefault::Number(_) | ColumnDefault::Text(_) | ColumnDefault::Bytes(_));
+    column.shown_default = (is_literal && !context.is_shown).then_some(ShownDefault::Pending);
     Ok(())
 }
 

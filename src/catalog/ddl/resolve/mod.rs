@@ -78,7 +78,8 @@ fn alter_in(
         origins.iter().take(old.columns.len()).copied().eq((0..old.columns.len()).map(ColumnOrigin::Old));
     let keeps_doubt = clauses.engine.is_none() && (old.has_contested_engine() || keeps_places);
     let engine_doubt = old.engine_doubt.clone().filter(|_| keeps_doubt);
-    let table = Table { version: old.version, indexes, foreign_keys, versioning, period, engine_doubt, ..plain };
+    let (version, namesake) = (old.version, old.namesake.clone());
+    let table = Table { version, namesake, indexes, foreign_keys, versioning, period, engine_doubt, ..plain };
     let rows = if old.engine != table.engine && (old.is_rowless() || table.is_rowless()) {
         RowFate::Unknown("the table moved to or from an engine that keeps no rows of its own".to_owned())
     } else {

@@ -14,7 +14,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeC
 use rdkafka::types::RDKafkaTopic;
 use rdkafka::{ClientConfig, bindings};
 
-use super::failure::{Refusal, Reports, failed, is_consequence, passes};
+use super::failure::{Refusal, Reports, failed, is_consequence, login_failed, passes};
 use super::settings::Settings;
 use super::stall::Stall;
 use super::tokens::{Token, Tokens};
@@ -71,7 +71,8 @@ impl Client {
         stop: &Stop,
     ) -> Result<Self> {
         let producer = config.create_with_context(Reports::default()).map_err(|error| {
-            Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]")
+            // The certificate files are read here.
+            login_failed(Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]"))
         })?;
         let mut client = Self {
             routes: Vec::new(),

@@ -12,6 +12,8 @@ use crate::error::{Error, Kind, Setback};
 
 const WARN_EVERY: Duration = Duration::from_secs(10);
 const KEY_CHARACTERS: usize = 300;
+/// No code of Kafka's or librdkafka's.
+const LOGIN_FAILED: u16 = 30_000;
 
 /// What an outage, a restart or an election gives. Kafka's protocol marks the broker's codes here as
 /// retriable, and librdkafka retries the rest.
@@ -110,7 +112,16 @@ pub fn classify(code: Option<Code>, cause: String) -> Error {
 
 /// Whether `classify` made the error of a code that is known neither to pass nor to last.
 pub fn is_unlisted(error: &Error) -> bool {
-    error.kind() == Kind::Sink && error.server_code().is_some()
+    error.kind() == Kind::Sink && error.server_code().is_some_and(|code| code != LOGIN_FAILED)
+}
+
+/// Marks an error as one that a new password or certificate would mend.
+pub fn login_failed(error: Error) -> Error {
+    error.with_server_code(LOGIN_FAILED)
+}
+
+pub fn is_of_login(error: &Error) -> bool {
+    error.server_code() == Some(LOGIN_FAILED)
 }
 
 pub fn failed(doing: &str, error: &KafkaError) -> Error {
@@ -209,7 +220,8 @@ impl ClientContext for Reports {
                 return;
             }
         };
-        *self.rejected_login.lock() = Some(Error::new(Kind::Sink, format!("Kafka: {reason}")).remedy(remedy));
+        *self.rejected_login.lock() =
+            Some(login_failed(Error::new(Kind::Sink, format!("Kafka: {reason}")).remedy(remedy)));
     }
 }
 

@@ -33,6 +33,7 @@ use self::stall::Stall;
 use self::tokens::Tokens;
 use self::topics::Topics;
 use crate::crash;
+use crate::credentials::Password;
 use crate::error::{Error, Kind, Result, Setback};
 use crate::log::{Cursor, Log, LogPosition};
 use crate::retry::Work;
@@ -53,6 +54,7 @@ pub struct Cluster {
     settings: Settings,
     name: String,
     config: ClientConfig,
+    password: Password,
     /// Tells this process's cursors from those of another with the same name.
     instance: u64,
     has_claimed: bool,
@@ -70,6 +72,7 @@ impl Cluster {
             settings: settings.clone(),
             name: name.to_owned(),
             config,
+            password: settings.rotating_password(),
             instance: fastrand::u64(..),
             has_claimed: false,
             first_tip: None,
@@ -80,8 +83,12 @@ impl Cluster {
     }
 
     /// Takes what ended a connection, and gives it back if no other is to be made.
-    pub fn tolerate(&self, error: Error) -> Result<()> {
-        if failure::is_unlisted(&error) {
+    pub fn tolerate(&mut self, error: Error) -> Result<()> {
+        if failure::is_of_login(&error) {
+            if !self.renew_login() {
+                return Err(error);
+            }
+        } else if failure::is_unlisted(&error) {
             let (count, period) = self.stall.count_unlisted_failure();
             if count >= UNLISTED_FAILURES && period >= self.settings.transaction_timeout.0 {
                 return Err(
@@ -98,6 +105,16 @@ impl Cluster {
             self.stall.retrying();
         }
         Ok(())
+    }
+
+    /// Whether a failed login is worth another try. Each connection reads the certificates anew.
+    fn renew_login(&mut self) -> bool {
+        let has_password_file = self.settings.password_file.is_some() && self.settings.token_url.is_none();
+        if has_password_file && self.password.renew(&self.password.text()) {
+            self.config.set("sasl.password", self.password.text());
+            return true;
+        }
+        self.stall.has_had_answer() && (has_password_file || self.settings.has_certificate_files())
     }
 
     /// Returns the output and the cursor to go on from. `known` is delivered for certain.

@@ -19,6 +19,9 @@ pub(super) struct Place {
     /// The names of the latest snapshots and repairs that it has, which are no source transactions.
     pub batches: Vec<String>,
     pub split: Option<Split>,
+    /// Kafka has had events from a later state of the data directory, so it may hold rows that this log has not read.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_of_restored_log: bool,
 }
 
 /// The beginning of an entry that was too long for one Kafka transaction.

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use ureq::Agent;
 
 use super::http;
+use crate::credentials::{FromFiles, Password};
 use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::Secret;
 use crate::stop::{Backoff, Stop};
@@ -34,8 +35,10 @@ type Registration = (String, String);
 /// Registers Avro schemas, and remembers their ids.
 pub struct Registry {
     url: String,
-    authorization: Option<Secret>,
-    agent: Agent,
+    username: Option<String>,
+    password: Password,
+    ca_file: Option<PathBuf>,
+    agent: FromFiles<Agent>,
     /// The ids that are known. They outlast a connection to Kafka, so that a new one needs no registry for their
     /// tables.
     ids: Mutex<HashMap<Registration, u32>>,
@@ -48,22 +51,29 @@ impl Registry {
     pub fn new(settings: &Settings) -> Result<Option<Self>> {
         let Some(url) = &settings.url else { return Ok(None) };
         http::check_url("kafka.registry.url", url)?;
-        let authorization = match (&settings.username, &settings.password) {
-            (Some(name), Some(Secret(password))) => Some(http::basic_login(name, password)),
-            (None, None) => None,
-            _ => {
-                return Err(
-                    Error::config("kafka.registry.username and password go together").remedy("set both, or neither")
-                );
-            }
-        };
-        Ok(Some(Self {
+        if settings.username.is_some() != settings.password.is_some() {
+            return Err(
+                Error::config("kafka.registry.username and password go together").remedy("set both, or neither")
+            );
+        }
+        let registry = Self {
             url: url.trim_end_matches('/').to_owned(),
-            authorization,
-            agent: http::agent(settings.ca_file.as_deref()).map_err(|error| error.at("kafka.registry.ca_file"))?,
+            username: settings.username.clone(),
+            password: Password::new(
+                &settings.password.clone().unwrap_or_default().0,
+                settings.password_file.as_deref(),
+            ),
+            ca_file: settings.ca_file.clone(),
+            agent: FromFiles::default(),
             ids: Mutex::default(),
             pending: Mutex::default(),
-        }))
+        };
+        registry.agent().map(|_| Some(registry))
+    }
+
+    fn agent(&self) -> Result<Agent> {
+        let file = self.ca_file.as_deref();
+        self.agent.get(&[file], || http::agent(file).map_err(|error| error.at("kafka.registry.ca_file")))
     }
 
     /// Tries once: to wait here would hold a transaction open, and with it the consumers of its topics.
@@ -100,16 +110,19 @@ impl Registry {
         let (mut status, mut answer) = self.call(&format!("{subject}/versions"), Some(&body))?;
         // A login that may only read can still use a schema that somebody else has registered.
         if status == 403
-            && let (200, found) = self.call(subject, Some(&body))?
+            && let found = self.call(subject, Some(&body))?
+            && (found.0 == 200 || http::is_passing(found.0))
         {
-            (status, answer) = (200, found);
+            (status, answer) = found;
         }
         let said = answer["message"].as_str().unwrap_or_default();
         let refusal =
             |what: String| Error::new(Kind::Sink, format!("the schema registry {what}: {status} {said:.600}"));
         match (status, answer["id"].as_u64().and_then(|id| u32::try_from(id).ok())) {
             (200..300, Some(id)) => Ok(id),
-            _ if http::is_passing(status) => Err(away(&self.url, &format!("{status} {said:.200}"))),
+            _ if http::is_passing(status) || (status == 401 && self.password.may_be_rotating()) => {
+                Err(away(&self.url, &format!("{status} {said:.200}")))
+            }
             (401 | 403, _) => Err(refusal(format!("denies access to the subject {subject}"))
                 .remedy("check kafka.registry.username and password, and let that login write the subject")),
             (409 | 422, _) => {
@@ -139,23 +152,34 @@ impl Registry {
 
     /// A POST if there is a body. `path` needs no escapes, since a subject is named for a topic.
     fn call(&self, path: &str, body: Option<&Value>) -> Result<(u16, Value)> {
+        let password = self.password.text();
+        match self.call_with(&password, path, body)? {
+            (401, _) if self.password.renew(&password) => self.call_with(&self.password.text(), path, body),
+            answer => Ok(answer),
+        }
+    }
+
+    fn call_with(&self, password: &str, path: &str, body: Option<&Value>) -> Result<(u16, Value)> {
         let mut request = ureq::http::Request::builder()
             .method(if body.is_some() { "POST" } else { "GET" })
             .uri(format!("{}/subjects/{path}", self.url))
             .header("Content-Type", "application/vnd.schemaregistry.v1+json");
-        if let Some(Secret(authorization)) = &self.authorization {
-            request = request.header("Authorization", authorization);
+        if let Some(username) = &self.username {
+            request = request.header("Authorization", http::basic_login(username, password).0);
         }
         let request = request.body(body.map(Value::to_string).unwrap_or_default());
         let request = request.map_err(|error| Error::config(format!("kafka.registry.url cannot be used: {error}")))?;
         let failure = |error: ureq::Error| match error.to_string() {
-            cause if http::is_untrusted(&error) => {
+            cause if http::is_untrusted(&error) && !(self.ca_file.is_some() && self.password.has_logged_in()) => {
                 Error::new(Kind::Sink, format!("the schema registry at {} is not trusted: {cause}", self.url))
                     .remedy("check kafka.registry.ca_file, and the host name in kafka.registry.url")
             }
             cause => away(&self.url, &cause),
         };
-        let mut response = self.agent.run(request).map_err(failure)?;
+        let mut response = self.agent()?.run(request).map_err(failure)?;
+        if response.status().is_success() {
+            self.password.note_login();
+        }
         let answer = response.body_mut().read_to_vec().map_err(failure)?;
         Ok((response.status().as_u16(), serde_json::from_slice(&answer).unwrap_or_default()))
     }

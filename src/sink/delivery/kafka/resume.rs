@@ -64,6 +64,7 @@ impl Tracker {
             if fits {
                 tracker.place.source = skimmer.source;
             } else if cursor > known {
+                tracker.place.is_of_restored_log = true;
                 tracing::warn!(
                     "Kafka's cursor, {}, has no source position and is not of this log, which must be an older \
                      copy: all that was published since the copy is repeated",
@@ -77,10 +78,11 @@ impl Tracker {
             // `place.split` says how much of the next entry Kafka has, and of which one.
             return Ok((tracker, known.max(Cursor { position: cursor.position, delivered: 0 })));
         }
-        let Place { source, batches, split } = place;
-        (tracker.place.batches, tracker.place.split) = (batches, split);
+        let source = place.source.clone();
+        tracker.place = Place { source: tracker.place.source, ..place };
         let is_behind = !has_reached(&tracker.place.source, &source);
         if is_behind || cursor.position > known.position {
+            tracker.place.is_of_restored_log = true;
             tracing::warn!(
                 "the data directory is an older copy: Kafka has the source's changes up to {}, and they are not sent \
                  again. Snapshots and repairs made since the copy are not in its log, and are repeated if they are \
@@ -98,7 +100,7 @@ impl Tracker {
     /// What Kafka has once all that was sent is committed.
     pub fn place(&self) -> Place {
         let source = self.ahead.as_ref().map_or(&self.place.source, |ahead| &ahead.source);
-        Place { source: source.clone(), batches: self.place.batches.clone(), split: self.place.split.clone() }
+        Place { source: source.clone(), ..self.place.clone() }
     }
 
     fn has_transaction(&mut self, entry: &Entry) -> bool {
@@ -181,13 +183,17 @@ impl Bookmark for Tracker {
         }))
     }
 
+    fn may_hold_unread_rows(&self) -> bool {
+        self.place.is_of_restored_log
+    }
+
     fn pass(&mut self, images: &[u8]) {
         self.current.bytes += images.len() as u64;
         self.current.checksum.update(images);
     }
 
     fn leave(&mut self, entry: &Entry) {
-        let (Place { source, batches, split }, gtid) = (&mut self.place, entry.gtid.and_then(|event| event.gtid));
+        let (Place { source, batches, split, .. }, gtid) = (&mut self.place, entry.gtid.and_then(|event| event.gtid));
         source.advance(&entry.note);
         if let Some(gtid) = gtid {
             source.gtids.add(gtid);

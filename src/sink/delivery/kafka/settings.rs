@@ -9,6 +9,7 @@ use rdkafka::error::KafkaError;
 use serde::{Deserialize, Deserializer};
 
 use super::registry;
+use crate::credentials::Password;
 use crate::error::{Error, Result};
 use crate::sql::Secret;
 use crate::units::{Period, Size};
@@ -113,6 +114,8 @@ pub struct Settings {
     /// Where OAUTHBEARER's tokens come from.
     pub(crate) token_url: Option<String>,
     pub(crate) token_scope: Option<String>,
+    /// What OAUTHBEARER sends beside the token, each as `name=value`.
+    pub(crate) token_extensions: Vec<String>,
     /// The region of an MSK cluster. By default the one in the brokers' names.
     pub(crate) aws_region: Option<String>,
     /// Properties for librdkafka. They override what the other keys set.
@@ -143,6 +146,7 @@ impl Default for Settings {
             password_file: None,
             token_url: None,
             token_scope: None,
+            token_extensions: Vec::new(),
             aws_region: None,
             properties: Properties::default(),
             registry: registry::Settings::default(),
@@ -191,6 +195,14 @@ impl Settings {
         config
     }
 
+    pub(super) fn rotating_password(&self) -> Password {
+        Password::new(&self.password.clone().unwrap_or_default().0, self.password_file.as_deref())
+    }
+
+    pub(super) fn has_certificate_files(&self) -> bool {
+        self.ca_file.is_some() || self.certificate_file.is_some()
+    }
+
     /// How long one wait may last. It is a little longer than librdkafka gives a record, whose report says more.
     pub(super) fn patience(&self) -> Duration {
         let for_a_record = match self.delivery {
@@ -236,6 +248,7 @@ impl Settings {
         }
         for (key, is_unused, mechanism) in [
             ("token_scope", self.token_scope.is_some() && !is_oidc, "oauthbearer"),
+            ("token_extensions", !self.token_extensions.is_empty() && !is_oidc, "oauthbearer"),
             ("aws_region", self.aws_region.is_some() && !is_iam, "msk-iam"),
         ] {
             if is_unused {

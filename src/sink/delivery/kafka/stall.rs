@@ -18,6 +18,8 @@ pub(super) struct Stall(Arc<Mutex<State>>);
 struct State {
     wait: Option<Wait>,
     is_retrying: bool,
+    /// A broker has answered in this process, so the login's settings are right.
+    has_had_answer: bool,
     lost_transactions: u32,
     /// How many failures were of a kind that is not known to pass, and when the first came.
     unlisted_failures: Option<(u32, Instant)>,
@@ -48,6 +50,7 @@ impl Stall {
     /// Ends the wait, unless a connection has failed: after that, only a delivery does.
     pub fn answered(&self) {
         let mut state = self.0.lock();
+        state.has_had_answer = true;
         if !state.is_retrying {
             state.wait = None;
         }
@@ -55,7 +58,12 @@ impl Stall {
 
     /// Records were committed, or there are none to send.
     pub fn delivered(&self) {
-        *self.0.lock() = State::default();
+        let mut state = self.0.lock();
+        *state = State { has_had_answer: state.has_had_answer, ..State::default() };
+    }
+
+    pub fn has_had_answer(&self) -> bool {
+        self.0.lock().has_had_answer
     }
 
     pub fn retrying(&self) {

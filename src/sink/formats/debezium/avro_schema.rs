@@ -11,6 +11,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value, json};
 
 use super::schema::{DECIMAL, Schema, nullability};
+use crate::catalog::plain_name;
 use crate::error::Result;
 use crate::sink::formats::avro::Nullability;
 use crate::sink::model::output::{Destination, Outlet};
@@ -26,7 +27,7 @@ pub struct Subject {
 impl Subject {
     /// `part` is `key` or `value`.
     pub fn new(destination: &Destination, part: &str, schema: Schema) -> Result<Self> {
-        schema.require_distinct_fields(legal_name)?;
+        schema.require_distinct_fields(plain_name)?;
         let schema = convert(&schema.into(), &mut BTreeSet::new()).to_string();
         Ok(Self { name: format!("{}-{part}", destination.topic), schema, id: Cell::new(None) })
     }
@@ -39,12 +40,12 @@ impl Subject {
     }
 }
 
-/// As Debezium's adjustment mode `avro` has it: an underscore for each UTF-16 unit that Avro forbids, and before a digit.
-fn legal_name(name: &str) -> String {
-    let is_legal = |byte: &u8| byte.is_ascii_alphanumeric();
-    let letters = name.encode_utf16().map(|unit| u8::try_from(unit).ok().filter(is_legal).map_or('_', char::from));
-    let needs_prefix = name.chars().next().is_none_or(|first| first.is_ascii_digit());
-    needs_prefix.then_some('_').into_iter().chain(letters).collect()
+/// Debezium adjusts a dotted name as a whole, so only its first part cannot begin with a digit.
+fn full_name(name: &str) -> String {
+    let part = |(at, part): (usize, &str)| {
+        if at == 0 { plain_name(part) } else { plain_name(&format!("_{part}")).split_off(1) }
+    };
+    Vec::from_iter(name.split('.').enumerate().map(part)).join(".")
 }
 
 /// `defined` has the names of the records so far. A second use of one is by its name.
@@ -59,7 +60,7 @@ fn convert(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
 
 fn convert_required(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
     let (kind, mut avro) = (schema["type"].as_str().unwrap_or_default(), Map::new());
-    let name = schema["name"].as_str().map(|name| Vec::from_iter(name.split('.').map(legal_name)).join("."));
+    let name = schema["name"].as_str().map(full_name);
     let mut set = |member: &str, value: Value| {
         if !value.is_null() {
             avro.insert(member.to_owned(), value);
@@ -101,7 +102,7 @@ fn convert_required(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
 }
 
 fn field(schema: &Value, defined: &mut BTreeSet<String>) -> Value {
-    let name = legal_name(schema["field"].as_str().unwrap_or_default());
+    let name = plain_name(schema["field"].as_str().unwrap_or_default());
     let mut field = json!({"name": name, "type": convert(schema, defined)});
     if schema["optional"] == true || schema.get("default").is_some() {
         field["default"] = default(schema);

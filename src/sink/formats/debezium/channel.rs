@@ -51,8 +51,9 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(topic: String, [key, value]: [Schema; 2], settings: &DebeziumSettings) -> Self {
-        let [key, value] = [("key", key), ("value", value)].map(|(part, schema)| match settings.encoding {
-            Encoding::Json => Writer::Json(Wrapping::new(settings.schemas, schema)),
+        let parts = [("key", key, settings.has_key_schemas()), ("value", value, settings.schemas)];
+        let [key, value] = parts.map(|(part, schema, is_wrapped)| match settings.encoding {
+            Encoding::Json => Writer::Json(Wrapping::new(is_wrapped, schema)),
             Encoding::Avro => Writer::Avro { part, schema, compiled: Box::default() },
         });
         Self { destination: Destination::new(topic, None), key, value }

@@ -100,7 +100,7 @@ impl Converter for JsonRows {
                 fragment(|out| out.raw(r#","table":"#).string(&name.table).raw(r#","server_id":"#)),
             ],
             value_schema: if self.settings.schemas { value.cut_after_fields() } else { Default::default() },
-            key: Wrapping::new(self.settings.schemas, key),
+            key: Wrapping::new(self.settings.has_key_schemas(), key),
         })
     }
 

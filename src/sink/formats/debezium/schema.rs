@@ -230,7 +230,10 @@ fn default(column: &Column, settings: &DebeziumSettings) -> Option<Value> {
     let mut json = Vec::new();
     let out = &mut Json(&mut json);
     match (&column.default, &column.kind) {
-        (ColumnDefault::CurrentTimestamp { .. }, ColumnType::DateTime { .. } | ColumnType::Timestamp { .. }) => {
+        // Connect puts a default in place of NULL, so only a column without NULLs may have this stand-in.
+        (ColumnDefault::CurrentTimestamp { .. }, ColumnType::DateTime { .. } | ColumnType::Timestamp { .. })
+            if !column.nullable =>
+        {
             write_epoch(column, settings, out);
         }
         _ => with_default(column, |value| {
@@ -244,12 +247,17 @@ fn default(column: &Column, settings: &DebeziumSettings) -> Option<Value> {
 pub fn row<'a>(table: &Table, fields: impl IntoIterator<Item = &'a Field>, settings: &DebeziumSettings) -> Schema {
     Schema::structure(fields.into_iter().map(|field| {
         let column = &table.columns[field.column];
-        let schema = match (field.treatment, default(column, settings)) {
-            (Treatment::Clear, Some(default)) => column_type(column, settings).with("default", default),
-            (Treatment::Clear, None) => column_type(column, settings),
-            _ => Schema::of("string").with("parameters", json!({"masked": "true"})),
+        let masked = || Schema::of("string").with("parameters", json!({"masked": "true"}));
+        let (schema, default) = match (field.treatment, default(column, settings)) {
+            (Treatment::Clear, default) if field.is_boolean => {
+                (Schema::of("boolean"), default.map(|it| (it != 0).into()))
+            }
+            (Treatment::Clear, default) => (column_type(column, settings), default),
+            // Without some default, a registry would refuse the column's addition. The true one is as secret as the values.
+            (_, default) => (masked(), default.filter(|_| !column.nullable && !field.is_in_key).map(|_| "".into())),
         };
-        schema.with("optional", column.nullable).field(&column.name)
+        let schema = default.into_iter().fold(schema, |schema, default| schema.with("default", default));
+        schema.with("optional", column.nullable).field(&field.name)
     }))
 }
 

@@ -178,7 +178,9 @@ impl Encoder for Maxwell {
             write_random_uuid(reuse(&mut self.key));
             reuse(&mut self.value).raw(event.to_string()).pop();
             Self::write_position(&self.settings, entry, entry.note.start, &mut self.value);
-            let destination = Destination::new(self.settings.topic_of(&name), Some(&name));
+            let mut tables = statement.tables.iter().flat_map(|(before, after)| before.iter().chain(after));
+            let namesake = tables.find(|it| it.table.name == name).and_then(|it| it.table.namesake.as_ref());
+            let destination = Destination::new(self.settings.topic_of(&name, namesake), Some(&name));
             let is_by_table = self.settings.maxwell.partition_by == PartitionBy::Table;
             let slot = slot_of(if is_by_table { &name.table } else { &name.database });
             out.send(Record::new(&destination, Some(&self.key), self.value.raw("}")).in_slot(slot))?;

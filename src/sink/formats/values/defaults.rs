@@ -1,13 +1,17 @@
 //! A column's literal default as a value, for schema blocks and in place of impossible dates.
 
-use crate::catalog::{Column, ColumnDefault, ColumnType};
+use crate::catalog::{Column, ColumnDefault, ColumnType, ShownDefault};
 use crate::value::{Date, DateTime, Decimal, Time, Value};
 
 /// Shows `visit` the default, unless there is none or it is not a plain literal of the column's type.
 /// A TIMESTAMP's comes as a `DateTime` in UTC.
 pub fn with_default<T>(column: &Column, visit: impl FnOnce(Value<'_>) -> Option<T>) -> Option<T> {
     let is_binary = column.kind.string_collation().is_some_and(|collation| collation.is_binary());
-    let text = match (&column.default, &column.kind) {
+    let default = match &column.shown_default {
+        Some(ShownDefault::Is(shown)) => shown,
+        _ => &column.default,
+    };
+    let text = match (default, &column.kind) {
         (ColumnDefault::Bytes(bytes), ColumnType::Bit { .. }) => {
             return visit(Value::Bit(bytes.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte))));
         }

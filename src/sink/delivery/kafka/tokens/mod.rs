@@ -32,6 +32,8 @@ pub(super) struct Token {
     value: CString,
     /// When the token expires, counted from 1970.
     expires_at: Duration,
+    /// The names and values, in turn, that a login sends with it.
+    extensions: Vec<CString>,
 }
 
 /// The token in use, and the time from 1970 at which the next is asked for.
@@ -97,7 +99,8 @@ impl Token {
     /// The client uses it for each login from now on.
     pub fn hand_to<C: ClientContext>(&self, client: &rdkafka::client::Client<C>) -> Result<()> {
         let (mut why, expiry) = ([0_u8; 256], self.expires_at.as_millis() as i64);
-        // SAFETY: the client is alive, both strings are copied, and the last byte of `why` stays zero.
+        let mut extensions = Vec::from_iter(self.extensions.iter().map(|text| text.as_ptr()));
+        // SAFETY: the client is alive, all strings are copied, and the last byte of `why` stays zero.
         let outcome = unsafe {
             let (client, token, name) = (client.native_ptr(), self.value.as_ptr(), c"fkrelay".as_ptr());
             rd_kafka_oauthbearer_set_token(
@@ -105,8 +108,8 @@ impl Token {
                 token,
                 expiry,
                 name,
-                std::ptr::null_mut(),
-                0,
+                extensions.as_mut_ptr(),
+                extensions.len(),
                 why.as_mut_ptr().cast(),
                 why.len() - 1,
             )

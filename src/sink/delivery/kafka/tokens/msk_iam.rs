@@ -76,6 +76,7 @@ impl Signer {
         Ok(Token {
             value: CString::new(value).map_err(|error| unsigned(error.to_string()))?,
             expires_at: credentials_end.map_or(signature_end, |end| end.min(signature_end)),
+            extensions: Vec::new(),
         })
     }
 }

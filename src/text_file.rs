@@ -5,7 +5,6 @@ use std::io::Read;
 use std::path::Path;
 
 use crate::error::{Error, Result};
-use crate::sql::Secret;
 
 const MAX_PASSWORD_FILE_BYTES: u64 = 4 << 10;
 
@@ -51,7 +50,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     read(path, 1 << 20)
 }
 
-pub fn read_password(path: &Path) -> Result<Secret> {
+pub fn read_password(path: &Path) -> Result<String> {
     let text = read(path, MAX_PASSWORD_FILE_BYTES)?;
     let password = text.trim_matches('\n');
     let fault = if password.is_empty() {
@@ -61,7 +60,7 @@ pub fn read_password(path: &Path) -> Result<Secret> {
     } else if password.trim() != password {
         "has a space before or after the password"
     } else {
-        return Ok(Secret(password.to_owned()));
+        return Ok(password.to_owned());
     };
     Err(Error::config(format!("{} {fault}", path.display()))
         .remedy("put the password alone on one line; one that begins or ends with a space goes in `password`"))

@@ -1,0 +1,79 @@
+//! What is added to a table's definition on its way into the log, for the sinks' sake.
+
+use super::State;
+use crate::binlog::Session;
+use crate::catalog::{Catalog, CatalogChange, ColumnType, TableName};
+use crate::error::Result;
+use crate::log::{LogWriter, LoggedChange, Remark};
+use crate::sink::Selection;
+use crate::value;
+
+fn publishing(selection: Option<&Selection>) -> impl Fn(&TableName) -> bool {
+    move |name| selection.is_none_or(|selection| selection.publishes(name))
+}
+
+/// Stores definitions that were loaded from the source, and that are to replace those of `catalog`.
+pub(crate) fn register_loaded(
+    writer: &mut LogWriter,
+    catalog: &Catalog,
+    selection: Option<&Selection>,
+    change: &mut CatalogChange,
+) -> Result<LoggedChange> {
+    keep_booleans(catalog, change);
+    catalog.mark_namesakes(change, publishing(selection));
+    writer.register(change)
+}
+
+/// The server does not show which TINYINTs were declared BOOLEAN.
+fn keep_booleans(catalog: &Catalog, change: &mut CatalogChange) {
+    for table in change.new_definitions() {
+        let former = catalog.table(&table.name).into_iter().flat_map(|former| &former.columns);
+        for known in former.filter(|column| column.is_boolean) {
+            let column = table.columns.iter_mut().find(|column| column.is_named(&known.name));
+            column.into_iter().for_each(|it| it.is_boolean |= matches!(it.kind, ColumnType::Integer { bytes: 1, .. }));
+        }
+    }
+}
+
+impl State {
+    pub fn register_loaded(&self, writer: &mut LogWriter, change: &mut CatalogChange) -> Result<LoggedChange> {
+        register_loaded(writer, &self.catalog, self.selection.as_ref(), change)
+    }
+
+    /// Stores the definitions that a statement of `session` has made.
+    pub fn register(
+        &mut self,
+        writer: &mut LogWriter,
+        change: &mut CatalogChange,
+        session: &Session,
+    ) -> Result<LoggedChange> {
+        for table in change.new_definitions() {
+            value::settle_defaults(table, session, self.version.flavor, self.shadow.oracle())?;
+        }
+        // `migrate` makes its copies from what the server shows.
+        if change.tables.iter().any(|step| step.before.as_ref().is_some_and(|table| table.name.is_working())) {
+            keep_booleans(&self.catalog, change);
+        }
+        self.catalog.mark_namesakes(change, publishing(self.selection.as_ref()));
+        writer.register(change)
+    }
+
+    /// Parts the tables that share a topic in a directory of format 4 or earlier.
+    pub fn mark_stored_namesakes(&mut self, writer: &mut LogWriter) -> Result<()> {
+        let mut change = self.catalog.missing_marks(publishing(self.selection.as_ref()));
+        if change.tables.is_empty() {
+            return Ok(());
+        }
+        let remark = Remark::Redefined { table: TableName::new("", ""), change: writer.register(&mut change)? };
+        self.log_remarks(writer, vec![remark])
+    }
+
+    /// Tables that have shared a topic have overwritten each other's records.
+    pub(super) fn publish_parted_namesakes(&mut self, change: &CatalogChange) {
+        for (before, after) in change.tables.iter().filter_map(|step| step.before.as_ref().zip(step.after.as_ref())) {
+            if let (None, Some(first)) = (&before.namesake, &after.namesake) {
+                self.catalog.table(first).cloned().iter().chain([after]).for_each(|table| self.snapshot_again(table));
+            }
+        }
+    }
+}
