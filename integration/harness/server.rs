@@ -203,7 +203,12 @@ impl Server {
             ("gtid_executed", "WAIT_FOR_EXECUTED_GTID_SET")
         };
         let gtids = primary.sql().value(&format!("SELECT @@global.{logged}"));
-        assert_eq!(self.sql().value(&format!("SELECT {wait}('{gtids}', {})", super::patience().as_secs())), "0");
+        assert_eq!(
+            self.sql().value(&format!("SELECT {wait}('{gtids}', {})", super::patience().as_secs())),
+            "0",
+            "{:?}",
+            fs::read_to_string(self.home().join("server.log")).unwrap().lines().rev().take(9).collect::<Vec<_>>()
+        );
     }
 
     pub fn process_id(&self) -> u32 {

@@ -85,6 +85,10 @@ fn the_grants_that_the_plan_asks_for_are_enough() {
             // The triggers are root's.
             club.migrate(&["--execute"]).stopped_with(ErrorKind::Source, &["SYSTEM_USER if that account has it"]);
             server.sql().run("GRANT SYSTEM_USER ON *.* TO dba@'127.0.0.1'");
+        } else {
+            // The change reaches into another database, so the replicas must be known.
+            club.migrate(&["--execute"]).stopped_with(ErrorKind::Source, &["GRANT REPLICATION MASTER ADMIN"]);
+            server.sql().run("GRANT REPLICATION MASTER ADMIN ON *.* TO dba@'127.0.0.1'");
         }
         club.migrate(&["--execute"]).succeeded();
         club.assert_changed(&server);

@@ -225,12 +225,14 @@ fn verify_leaves_the_stream_flowing() {
     let relay = Relay::new(&server);
     let mut running = relay.start_held("reread-stored", &[]);
     running.wait_until_following();
+    // Rows are read only if the sums differ.
+    sql.run("SET sql_log_bin = 0; INSERT INTO team VALUES (4); SET sql_log_bin = 1");
     let verifying = Running::start(&mut relay.command("verify"));
     running.wait_for_log("holding at");
     sql.run("DELETE FROM team WHERE id = 1");
     wait_for_change(&mut running, "d team 1");
     relay.release();
-    assert!(verifying.wait().succeeded().stdout.contains("Compared 2 tables"));
+    assert!(verifying.wait().stdout.contains("`app`.`team`: 1 rows missing"));
     assert_eq!(summary(&running.events()).len(), 10);
 }
 

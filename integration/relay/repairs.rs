@@ -75,6 +75,8 @@ fn a_table_that_outgrows_the_budget_still_gets_the_repair_that_it_is_owed() {
     );
     events.extend(relay.catch_up());
     assert_mirrors_column(&events, &mut sql, "note", "n");
+    // Once it is repaired, the budget holds again.
+    sql.run("UPDATE note SET n = 2 WHERE id = 1");
     assert!(relay.ask("verify", &[]).succeeded().stdout.contains("not compared: `app`.`note`"));
 }
 

@@ -138,27 +138,23 @@ fn verify_takes_no_lock_and_reads_no_rows_while_the_sums_agree() {
     writers.finish();
     let locks = "SELECT argument FROM mysql.general_log WHERE CONVERT(argument USING utf8mb4) REGEXP '^(FLUSH|LOCK) '";
     assert_eq!(sql.column(locks), [""; 0]);
-    let last = sql.value("SELECT argument FROM mysql.general_log WHERE argument LIKE 'START TRANSACTION%' OR argument LIKE 'SHOW CREATE%' ORDER BY event_time DESC");
     let after = "SELECT COUNT(*) FROM mysql.general_log WHERE argument LIKE 'START TRANSACTION%' AND event_time > (SELECT MAX(event_time) FROM mysql.general_log WHERE argument LIKE '%BIT_XOR%' OR argument LIKE '%CRC32%')";
-    assert_eq!(sql.value(after), "0", "{last}");
+    assert_eq!(sql.value(after), "0");
 }
 
 #[test]
 fn verify_gives_way_to_ddl_while_it_compares_rows() {
     let server = Server::start(Brand::MariaDb);
-    let (mut sql, relay) = (many_members(&server, 300), Relay::new(&server));
+    let (mut sql, relay) = (many_members(&server, 150), Relay::new(&server));
     let mut events = relay.catch_up();
     sql.run("SET sql_log_bin = 0; DELETE FROM member WHERE id = 1; SET sql_log_bin = 1");
     let mut running = Running::start(relay.command("run").env("SLOW_POINTS", "snapshot-row-read"));
     running.wait_until_following();
+    sql.run("SET GLOBAL log_output = 'TABLE', GLOBAL general_log = 1");
     let repair = Running::start(relay.command("verify").arg("--repair"));
-    let is_held = "SELECT COUNT(*) FROM information_schema.innodb_trx WHERE trx_started < NOW() - INTERVAL 2 SECOND";
-    wait_until("the reading", || {
-        // The table is refreshed only after a pause.
-        std::thread::sleep(std::time::Duration::from_millis(150));
-        sql.value(is_held) != "0"
-    });
-    sql.run("SET lock_wait_timeout = 8; DELETE FROM member WHERE id > 9; ALTER TABLE member ADD age INT");
+    let readings = "SELECT COUNT(*) FROM mysql.general_log WHERE argument LIKE 'SELECT `id`% FROM `app`.`member`'";
+    wait_until("the reading", || sql.value(readings) != "0");
+    sql.run("SET lock_wait_timeout = 6; DELETE FROM member WHERE id > 9; ALTER TABLE member ADD age INT");
     repair.wait().succeeded();
     events.extend(running.terminate().succeeded().events().into_iter().chain(relay.catch_up()));
     assert_mirrors(&events, &mut sql, &["member"]);

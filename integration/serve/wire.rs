@@ -71,6 +71,7 @@ impl Wire {
         let unwanted = Flags::CLIENT_LONG_PASSWORD // Its absence announces MariaDB's extensions.
             | Flags::CLIENT_CONNECT_WITH_DB
             | Flags::CLIENT_CONNECT_ATTRS
+            | Flags::CLIENT_COMPRESS
             | Flags::CLIENT_NO_SCHEMA
             | Flags::CLIENT_SSL;
         let mut hello = Hello::passwordless(user);

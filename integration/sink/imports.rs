@@ -72,7 +72,7 @@ fn debeziums_filters_masks_keys_and_booleans_are_carried_over() {
     let settings = [
         "database.exclude.list=^payroll$,h.\ntable.exclude.list=shop.(secrets|tokens),^shop.log$
          message.key.columns=shop.item:tenant;shop.item.*:id;shop2.(.*):region;pay.*:pass.*,code\ncolumn.exclude.list=shop.catalog.id,.*.pass",
-        "database.include.list=^shop$|^pay$\ntable.include.list=.*\\\\.ITEM,shop\\\\.\\\\w{4,5},shop.last
+        "database.include.list=^shop$|^pay$\ntable.include.list=.*\\\\.ITEM,shop\\\\.\\\\w{5},shop.last
          message.key.columns=shop.last:code\ncolumn.mask.with.3.chars=.*code\ncolumn.include.list=.*\\\\.(tenant|code|active)",
     ];
     for (at, (settings, count)) in settings.into_iter().zip([8, 4]).enumerate() {
@@ -112,7 +112,7 @@ fn maxwells_filters_are_carried_over() {
             "/^pass.*|flag$/,Code",
         ),
     ];
-    for (at, ((filter, columns), count)) in settings.into_iter().zip([6, 5]).enumerate() {
+    for (at, ((filter, columns), count)) in settings.into_iter().zip([5, 5]).enumerate() {
         let server = Server::start(Brand::MariaDb);
         let mut sql = create_tables(&server);
         let own = format!(

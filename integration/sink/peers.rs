@@ -63,7 +63,7 @@ impl Peer {
         command.args(["com.zendesk.maxwell.Maxwell", "--host=127.0.0.1", "--user=maxwell", "--password=daemon"]);
         command.arg(format!("--port={port}")).arg("--jdbc_options=useSSL=false&serverTimezone=UTC");
         // Today's servers call the character set of its own tables `utf8mb3`, which it does not know.
-        command.arg("--filter=exclude: maxwell.*");
+        command.args((!flags.iter().any(|flag| flag.starts_with("--filter"))).then_some("--filter=exclude: maxwell.*"));
         match target {
             Target::Lines => command.arg("--producer=file").arg("--output_file").arg(home.path().join("events")),
             Target::Kafka(broker) => {

@@ -48,13 +48,8 @@ fn a_default_from_the_stream_is_the_snapshots_and_what_rows_get() {
              ALTER TABLE t ALTER set_later SET DEFAULT 70; SET time_zone = '-05:00'; ALTER TABLE t ADD KEY (c1); INSERT INTO t () VALUES ()"
         ));
         let event = relay.catch_up().pop().unwrap();
-        for field in row_fields(&event) {
-            assert_eq!(
-                field["default"],
-                event["payload"]["after"][field["field"].as_str().unwrap()],
-                "{brand:?}: {field}"
-            );
-        }
+        let is_wrong = |field: &&Value| field["default"] != event["payload"]["after"][field["field"].as_str().unwrap()];
+        assert_eq!(Vec::from_iter(row_fields(&event).iter().filter(is_wrong)), [&Value::Null; 0], "{brand:?}");
         assert_eq!(row_fields(&Relay::with_config(&server, config).catch_up()[0]), row_fields(&event), "{brand:?}");
     }
 }

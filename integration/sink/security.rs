@@ -169,7 +169,7 @@ fn a_password_and_an_authority_are_rotated_while_the_sink_runs() {
     let (server, (mut broker, port)) = (Server::start(Brand::MariaDb), start_secure_broker(folder.path()));
     grant(&broker, &["write transactional_id fkrelay-secure"]);
     let (mut sql, file) = (server.fresh_app(), |name: &str| folder.path().join(name));
-    sql.run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'before')"));
+    sql.run(&format!("{TEAMS}; INSERT INTO team VALUES (1, 'earlier')"));
     fs::write(file("password"), "p@ss#word").unwrap();
     fs::copy(file("broker.crt"), file("trusted.crt")).unwrap();
     let relay = Relay::with_config(
@@ -181,7 +181,7 @@ fn a_password_and_an_authority_are_rotated_while_the_sink_runs() {
         ),
     );
     let mut running = relay.start(&[]);
-    wait_for_record(&mut running, &broker, "secure.app.", "before");
+    wait_for_record(&mut running, &broker, "secure.app.", "earlier");
 
     broker.kill();
     make_certificate(folder.path(), "broker");
@@ -190,11 +190,11 @@ fn a_password_and_an_authority_are_rotated_while_the_sink_runs() {
         "listener.name.sasl_ssl.plain.sasl.jaas.config={module} required user_relay=\"renewed\";"
     ));
     broker.start_again();
-    sql.run("INSERT INTO team VALUES (2, 'after')");
+    sql.run("INSERT INTO team VALUES (2, 'later')");
     running.wait_for_log("certificate");
     fs::copy(file("broker.crt"), file("trusted.crt")).unwrap();
     running.wait_for_log("uthentication");
     fs::write(file("password"), "renewed").unwrap();
-    wait_for_record(&mut running, &broker, "secure.app.", "after");
+    wait_for_record(&mut running, &broker, "secure.app.", "later");
     assert_exactly_once(&broker, "secure", &mut sql, 2);
 }

@@ -100,15 +100,20 @@ fn require_that_replicas_follow(
         return Ok(());
     }
     let is_named = |id: &String| replicas.iter().any(|replica| replica.server_id == *id);
-    if replica_ids(connection)?.is_some_and(|ids| ids.iter().all(is_named)) {
-        return Ok(());
-    }
+    let remedy = match replica_ids(connection)? {
+        Some(ids) if ids.iter().all(is_named) => return Ok(()),
+        Some(_) => "name each replica with --replica, so that its filters are read, or",
+        None if connection.version().is_mariadb() => {
+            "GRANT REPLICATION MASTER ADMIN ON *.* to the account, so that it can list the replicas, or"
+        }
+        None => "this server cannot list its replicas: if none of them filters,",
+    };
     let why = match plan.tables.iter().find(|table| table.copy.database != table.name.database) {
         Some(table) => format!("the copy of {} needs a database of its own for the names of its checks", table.name),
         None => "the tables that change are in several databases".to_owned(),
     };
     Err(Error::new(Kind::Source, format!("{why}, which would stop a replica that filters by database"))
-        .remedy("name each replica with --replica, so that its filters are read, or add --replicas-unfiltered"))
+        .remedy(format!("{remedy} add --replicas-unfiltered")))
 }
 
 /// Empty if the server has no such column.

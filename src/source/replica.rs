@@ -69,10 +69,5 @@ pub(crate) fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<Stri
         return Ok(None);
     }
     let replicas = connection.rows_unless_denied(connection.version().show_replicas())?;
-    if replicas.is_none() {
-        // MariaDB counts them for anybody.
-        let count = connection.rows("SHOW GLOBAL STATUS LIKE 'Slaves\\_connected'")?;
-        return Ok(count.first().filter(|row| row.text(1) == "0").map(|_| Vec::new()));
-    }
     Ok(replicas.map(|rows| rows.iter().filter(|row| row.text(1) != REPORTED_HOST).map(|row| row.text(0)).collect()))
 }

@@ -113,6 +113,12 @@ fn literal(
         }
         (&D::CurrentTimestamp { digits }, T::Date | T::Time { .. }) => converter.now(digits, column),
         (D::CurrentTimestamp { .. } | D::Expression(_), _) => None,
+        // Only the four zeros stand for no year.
+        (D::Text(text), T::Year) if matches!(&**text, "0" | "00") => cell_of(column, b"2000").map(Converted::Cell),
+        // A double holds that many digits exactly.
+        (D::Text(text), T::Decimal { .. }) if text.len() <= 15 && text.contains(['e', 'E']) => {
+            number(text, column, converter)
+        }
         (D::Text(text), T::Bit { .. }) => cell_of(column, text.as_bytes()).map(Converted::Cell),
         (D::Text(text), _) => converter.string(text.as_bytes(), "utf8mb4", column),
         (D::Bytes(bytes), T::Bit { .. }) => cell_of(column, bytes).map(Converted::Cell),

@@ -19,10 +19,9 @@ use self::trial::{Counts, Trial};
 use crate::harness::Brand;
 use crate::values::probe::seeds;
 
-/// `MARIADB_11=1` takes 11.4 for 10.11.
 #[test]
 fn random_migrations_on_mariadb() {
-    check_seeds(if std::env::var_os("MARIADB_11").is_some() { Brand::MariaDb11 } else { Brand::MariaDb });
+    check_seeds(Brand::MariaDb);
 }
 
 #[test]

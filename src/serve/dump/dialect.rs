@@ -39,6 +39,8 @@ pub struct Dialect {
     knows_checksums: bool,
     /// Until the first format description, this is what the client said it expects.
     adds_checksums: bool,
+    /// The latest format description of a MySQL 5, whose replicas forget it at each rotate event.
+    old_format: Option<(Header, Vec<u8>)>,
 }
 
 impl Dialect {
@@ -55,6 +57,7 @@ impl Dialect {
             wants_annotations: request.wants_annotations,
             knows_checksums: options.checksum.is_some(),
             adds_checksums: options.checksum.as_deref() == Some("CRC32"),
+            old_format: None,
         }
     }
 
@@ -83,6 +86,8 @@ impl Dialect {
     /// This event always has a checksum. Its last byte says whether the others do.
     pub fn format(&mut self, out: &mut Outbox, format: &Event<'_>, end: u64) {
         let mut body = format.body.to_vec();
+        // The server's version follows the two bytes of the binlog's.
+        self.old_format = (body.get(2..4) == Some(b"5.")).then(|| (format.header, body.clone()));
         if let Some(algorithm) = body.last_mut().filter(|_| !self.knows_checksums) {
             *algorithm = 0;
         }
@@ -95,7 +100,12 @@ impl Dialect {
     pub fn note(&mut self, out: &mut Outbox, bytes: &[u8], end: LogPosition) -> Result<()> {
         let event = Event::parse(bytes)?;
         match self.audience {
-            Audience::MySqlReplica => self.go_to(out, end),
+            Audience::MySqlReplica => {
+                self.go_to(out, end);
+                if let Some((header, body)) = self.old_format.take() {
+                    self.format(out, &Event { header, body: &body }, 0);
+                }
+            }
             Audience::MariaDb => {
                 let name = end.file_name();
                 let mut body = [&(name.len() as u32).to_le_bytes(), name.as_bytes()].concat();
