@@ -288,11 +288,31 @@ fn histograms_are_kept() {
 #[test]
 fn the_plan_has_todays_sizes() {
     let mut twins = Twins::start(Brand::MySql, &[]);
-    let cached = "SELECT table_rows, data_length FROM information_schema.tables WHERE table_schema = 'app'";
-    twins.create("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
-    twins.sql("app").run(&format!("{cached}; INSERT INTO t VALUES (1, 1), (2, 2), (3, 3)"));
+    twins.create("CREATE TABLE t (id INT PRIMARY KEY, n INT, body TEXT) STATS_PERSISTENT = 0");
+    let mut sql = twins.sql("app");
+    // MySQL keeps what this finds for a day.
+    sql.run("ANALYZE TABLE t");
+    (0..8).for_each(|id| sql.run(&format!("INSERT INTO t VALUES ({id}, 1, REPEAT('x', 60000))")));
+    (3..7).for_each(|step| sql.run(&format!("INSERT INTO t SELECT id + (1 << {step}), n, body FROM t")));
     let plan = twins.plan(WIDER).succeeded().stdout;
-    assert!(plan.contains("about 3 rows"), "{plan}");
+    assert!(plan.contains(" MiB") && !plan.contains(" KiB"), "{plan}");
+}
+
+#[test]
+fn generated_columns_follow_writes_during_the_copy_on_mariadb_11_8() {
+    let mut twins = Twins::start(Brand::MariaDb118, &[]);
+    twins.create(
+        "CREATE TABLE up (id INT PRIMARY KEY);
+         CREATE TABLE t (id INT PRIMARY KEY, n INT, twice INT AS (id * 2) STORED, at TIMESTAMP NULL, hour INT AS (HOUR(at)) VIRTUAL,
+           up INT, CONSTRAINT under FOREIGN KEY (up) REFERENCES up (id) ON DELETE CASCADE);
+         INSERT INTO t (id, n) VALUES (1, 1), (2, 2), (3, 3)",
+    );
+    let running = twins.start_postponed(WIDER, &[]);
+    twins.both("UPDATE t SET id = 9, at = '2020-01-01 05:00' WHERE id = 1; DELETE FROM t WHERE id = 2");
+    twins.relay.release();
+    let said = running.wait().succeeded().stderr;
+    assert!(!said.contains("trying again"), "{said}");
+    twins.assert_changed(WIDER);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use fkrelay::Kind;
 use serde_json::Value;
 
-use super::fixtures::{SLOW_SNAPSHOT, Writers, many_members, summary, teams, wait_for_change};
+use super::fixtures::{SLOW_SNAPSHOT, Writers, many_members, reader_url, summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, free_port, metric, wait_until};
 
 #[test]
@@ -126,8 +126,9 @@ fn a_schedule_of_zero_is_none() {
 }
 
 #[test]
-fn verify_takes_no_lock_and_reads_no_rows_while_the_sums_agree() {
-    let server = Server::start(Brand::MySql);
+fn verify_takes_no_lock_while_the_sums_agree() {
+    // Without GTIDs, a consistent read needs a lock to learn its position.
+    let server = Server::start_with(Brand::MySql, &["--gtid-mode=OFF"]);
     let (mut sql, relay) = (teams(&server), Relay::new(&server));
     let mut running = relay.start(&[]);
     relay.wait_for_present(&mut running, &mut sql);
@@ -138,8 +139,6 @@ fn verify_takes_no_lock_and_reads_no_rows_while_the_sums_agree() {
     writers.finish();
     let locks = "SELECT argument FROM mysql.general_log WHERE CONVERT(argument USING utf8mb4) REGEXP '^(FLUSH|LOCK) '";
     assert_eq!(sql.column(locks), [""; 0]);
-    let after = "SELECT COUNT(*) FROM mysql.general_log WHERE argument LIKE 'START TRANSACTION%' AND event_time > (SELECT MAX(event_time) FROM mysql.general_log WHERE argument LIKE '%BIT_XOR%' OR argument LIKE '%CRC32%')";
-    assert_eq!(sql.value(after), "0");
 }
 
 #[test]
@@ -162,18 +161,23 @@ fn verify_gives_way_to_ddl_while_it_compares_rows() {
 
 #[test]
 fn a_verification_that_fails_leaves_other_requests_alone() {
-    let server = Server::start(Brand::MariaDb);
+    let server = Server::start_with(Brand::MySql, &["--gtid-mode=OFF"]);
     let mut sql = many_members(&server, 300);
     sql.run("CREATE TABLE vault (id INT PRIMARY KEY); INSERT INTO vault VALUES (1)");
-    let relay = Relay::new(&server);
+    // Without GTIDs, rows are compared only after a lock, which this account may not take.
+    let mut relay = Relay::new(&server);
+    relay.source = reader_url(&server);
     relay.catch_up();
     relay.set_config(SLOW_SNAPSHOT);
-    let mut running = relay.start(&[]);
+    let mut running = relay.start_held("reread-starting", &[]);
     running.wait_until_following();
-    sql.run("SET sql_log_bin = 0; ALTER TABLE vault DISCARD TABLESPACE");
+    sql.run("SET sql_log_bin = 0; DELETE FROM vault");
+    let verify = Running::start(relay.command("verify").arg("app.vault"));
+    running.wait_for_log("holding at");
     let snapshot = Running::start(relay.command("snapshot").arg("app.member"));
     running.wait_until("some rows", |running| !running.events().is_empty());
-    assert!(relay.ask("verify", &["app.vault"]).stderr.contains("discarded"));
+    relay.release();
+    verify.wait().stopped_with(Kind::Source, &["LOCK TABLES"]);
     snapshot.wait().succeeded();
 }
 

@@ -107,17 +107,13 @@ fn writes_during_the_snapshot_of_a_table_without_a_key_are_not_held_in_memory() 
     sql.run("CREATE TABLE line (n INT, text TEXT); INSERT INTO line SELECT seq % 5, '' FROM seq_1_to_20");
     let relay = Relay::with_config(
         &server,
-        "memory = '64MiB'\noutput = { mode = 'changes-only', exclude_columns = ['.*text'] }",
+        "memory = '64MiB'\nsnapshot.chunk_rows = 5\noutput = { mode = 'changes-only', exclude_columns = ['.*text'] }",
     );
     relay.catch_up();
-    let mut running = relay.start_held("snapshot-row-read", &[]);
+    let mut running = relay.start_held("reread-stored", &[]);
     running.wait_until_following();
     let request = Running::start(relay.command("snapshot").arg("app.line"));
-    running.wait_until("the reading", |_| {
-        std::thread::sleep(std::time::Duration::from_millis(150));
-        sql.value("SELECT COUNT(*) FROM information_schema.innodb_trx WHERE trx_started < NOW() - INTERVAL 1 SECOND")
-            != "0"
-    });
+    running.wait_for_log("holding at");
     (0..20).for_each(|n| sql.run(&format!("INSERT INTO line SELECT {n}, REPEAT(MD5(seq), 320) FROM seq_1_to_1000")));
     relay.wait_for_present(&mut running, &mut sql);
     let before = running.figure("status", "VmHWM");

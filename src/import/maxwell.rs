@@ -69,6 +69,10 @@ pub(super) fn translate(it: &mut Translation) {
     it.refuse_left(is_weighty, "has no equivalent, or none for its value");
 }
 
+fn unquoted(text: &str) -> &str {
+    ['`', '\'', '"'].into_iter().find_map(|quote| text.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(text)
+}
+
 fn between_slashes(name: &str) -> Option<&str> {
     name.strip_prefix('/')?.strip_suffix('/')
 }
@@ -93,15 +97,15 @@ fn pattern(name: &str) -> Option<String> {
     match between_slashes(name) {
         Some(expression) => embedded(expression, ".*"),
         None if name == "*" => Some(".*".to_owned()),
-        None => embedded(&format!("^{}$", name.trim_matches(['`', '\'', '"'])), ".*"),
+        None => embedded(&format!("^{}$", unquoted(name)), ".*"),
     }
 }
 
 /// In Maxwell the last rule that matches decides. fkrelay can say that only if no `include` follows an `exclude` of less than all.
 fn filter(it: &mut Translation) {
-    let name = r"(/[^/]*/|`[^`]*`|[^./\s=]+)";
+    let name = r#"(/[^/]*/|`[^`]*`|'[^']*'|"[^"]*"|[^./\s=]+)"#;
     let Ok(rule) = regex::Regex::new(&format!(r"^(include|exclude|blacklist)\s*:\s*{name}\.{name}$")) else { return };
-    let Some(rules) = it.peek("filter").map(|rules| split_patterns(rules.trim_matches(['\'', '"']))) else { return };
+    let Some(rules) = it.peek("filter").map(|rules| split_patterns(unquoted(rules))) else { return };
     let (mut excludes_all, mut included, mut excluded) = (false, Vec::new(), Vec::new());
     for text in &rules {
         let Some((_, [verb, database, table])) = rule.captures(text).map(|it| it.extract()) else { return };
