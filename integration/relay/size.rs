@@ -68,23 +68,42 @@ fn one_huge_transaction_stays_within_the_budget() {
     assert!(peak_memory_for(&relay, "c", rows) < limit);
 }
 
-/// Six children of the team 1, with 4 MiB each, in runs of their own.
-fn store_large_rows(server: &Server) -> (Sql, Relay) {
+fn teams_and_films(server: &Server) -> (Sql, Relay) {
     let mut sql = teams(server);
     sql.run("CREATE TABLE film (id INT PRIMARY KEY, team INT, body LONGBLOB, FOREIGN KEY (team) REFERENCES team (id) ON UPDATE CASCADE)");
-    let relay = Relay::with_config(server, "memory = '64MiB'\noutput.exclude_columns = ['.*body']");
-    relay.catch_up();
-    for id in [0, 4, 2, 5, 1, 3] {
-        sql.run(&format!("INSERT INTO film VALUES ({id}, 1, {})", incompressible(&id.to_string(), 4 << 20)));
-        relay.catch_up();
-    }
-    (sql, relay)
+    (sql, Relay::with_config(server, "memory = '64MiB'"))
+}
+
+fn add_film(sql: &mut Sql, id: u32, mib: usize) {
+    sql.run(&format!("INSERT INTO film VALUES ({id}, 1, {})", incompressible(&id.to_string(), mib << 20)));
 }
 
 #[test]
-fn large_rows_are_neither_read_as_samples_nor_held_for_each_run() {
+fn many_large_rows_take_the_budget_and_a_few_copies_of_one() {
     let server = Server::start_with(Brand::MariaDb, ROOMY);
-    let (mut sql, relay) = store_large_rows(&server);
+    let (mut sql, relay) = teams_and_films(&server);
+    let (mut running, mut output) = Running::start_blocked(&mut relay.command("run"));
+    std::thread::spawn(move || std::io::copy(&mut output, &mut std::io::sink()));
+    relay.wait_for_present(&mut running, &mut sql);
+    let idle = running.figure("status", "VmRSS");
+    (0..16).for_each(|id| add_film(&mut sql, id, 10));
+    sql.run("UPDATE team SET id = 9 WHERE id = 1");
+    relay.wait_for_present(&mut running, &mut sql);
+    let grown = (running.figure("status", "VmHWM") - idle) >> 10;
+    assert!(grown < 64 + 12 * 10, "{grown} MiB more");
+    relay.ask("verify", &[]).succeeded();
+}
+
+#[test]
+fn large_rows_are_not_read_as_samples() {
+    let server = Server::start_with(Brand::MariaDb, ROOMY);
+    let (mut sql, relay) = teams_and_films(&server);
+    relay.catch_up();
+    // Each comes to lie in a run of its own.
+    for id in [0, 4, 2, 5, 1, 3] {
+        add_film(&mut sql, id, 4);
+        relay.try_catch_up().succeeded();
+    }
     let mut running = relay.start(&[]);
     relay.wait_for_present(&mut running, &mut sql);
     let mut last = 0;
@@ -93,11 +112,6 @@ fn large_rows_are_neither_read_as_samples_nor_held_for_each_run() {
         std::mem::replace(&mut last, running.figure("io", "rchar")) + (1 << 20) > last
     });
     assert!(last < 100 << 20, "an idle start has read {last} bytes");
-    let idle = running.figure("status", "VmHWM");
-    sql.run("UPDATE team SET id = 9 WHERE id = 1");
-    relay.wait_for_present(&mut running, &mut sql);
-    let grown = (running.figure("status", "VmHWM") - idle) >> 10;
-    assert!(grown < 64 + 6 * 4, "{grown} MiB more");
 }
 
 #[test]

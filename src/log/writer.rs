@@ -144,9 +144,21 @@ impl LogWriter {
     }
 
     pub fn append(&mut self, header: Header, body: &[&[u8]]) -> Result<()> {
-        let end = self.end() + event::framed_length(body.iter().map(|part| part.len()).sum()) as u64;
-        event::frame(&mut self.buffer, header, end, body);
-        if self.buffer.len() >= WRITE_BYTES { self.write_out() } else { Ok(()) }
+        let length = event::framed_length(body.iter().map(|part| part.len()).sum());
+        let end = self.end() + length as u64;
+        if length <= 2 * WRITE_BYTES {
+            event::frame(&mut self.buffer, header, end, body);
+            return if self.buffer.len() >= WRITE_BYTES { self.write_out() } else { Ok(()) };
+        }
+        // A huge event goes in pieces, so that it is not held twice.
+        let (header, mut checksum) = (header.encode(length as u32, end as u32), crc32fast::Hasher::new());
+        for piece in [&header[..]].iter().chain(body).flat_map(|part| part.chunks(WRITE_BYTES)) {
+            checksum.update(piece);
+            self.buffer.extend_from_slice(piece);
+            self.write_out()?;
+        }
+        self.buffer.extend(checksum.finalize().to_le_bytes());
+        Ok(())
     }
 
     /// Appends what precedes a rows event. `names` are the constraint's, for added rows.

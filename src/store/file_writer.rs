@@ -86,11 +86,19 @@ impl FileWriter {
 
     fn end_block(&mut self) -> Result<()> {
         let start = self.out.len();
-        let (content, expanded_length) = match self.compress() {
-            Some(length) => (&self.compressed[..length], self.block.bytes.len()),
-            None => (&self.block.bytes[..], 0),
-        };
-        self.out.extend_from_slice(content);
+        let length = self.compress();
+        let expanded_length = length.map_or(0, |_| self.block.bytes.len());
+        let content = if length.is_some() { &mut self.compressed } else { &mut self.block.bytes };
+        let length = length.unwrap_or(content.len());
+        if length > WRITE_BYTES {
+            // A huge block is moved, and not copied. What is still to be written goes before it.
+            content.truncate(length);
+            content.splice(..0, self.out.drain(..));
+            self.out = std::mem::take(content);
+            (self.block.bytes, self.compressed) = Default::default();
+        } else {
+            self.out.extend_from_slice(&content[..length]);
+        }
         self.out.extend(Trailer { expanded_length, has_deletions: self.block.has_deletions }.encode());
         let place = self.seal(start);
         self.directory.add(&self.block.last_key, place, self.block.filter());
@@ -126,7 +134,9 @@ impl FileWriter {
             self.blocks_not_tried = self.blocks_not_tried.saturating_sub(1);
             return None;
         }
-        self.compressed.resize(self.compressed.len().max(get_maximum_output_size(entries.len())), 0);
+        if self.compressed.len() < get_maximum_output_size(entries.len()) {
+            self.compressed = vec![0; get_maximum_output_size(entries.len())];
+        }
         let length = compress_into_with_table(entries, &mut self.compressed, &mut self.table).ok()?;
         if length > entries.len() - entries.len() / 8 {
             self.blocks_not_tried = BLOCKS_NOT_TRIED;
@@ -152,6 +162,7 @@ impl FileWriter {
         self.file.write_all(&self.out).on(&self.claim.path())?;
         self.written += self.out.len() as u64;
         self.out.clear();
+        self.out.shrink_to(4 * WRITE_BYTES);
         Ok(())
     }
 }

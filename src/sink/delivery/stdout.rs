@@ -88,9 +88,13 @@ impl Output for Stdout {
     }
 
     fn send(&mut self, record: Record<'_>) -> Result<()> {
-        if let Some(value) = record.value {
-            self.lines.raw(value).push(b'\n');
+        let Some(mut value) = record.value else { return Ok(()) };
+        // A huge value goes in pieces, so that it is not held twice.
+        while value.len() > WRITE_BYTES {
+            self.lines.raw(value.split_off(..WRITE_BYTES).unwrap_or_default());
+            self.start_write()?;
         }
+        self.lines.raw(value).push(b'\n');
         if self.lines.len() >= WRITE_BYTES { self.start_write() } else { Ok(()) }
     }
 
