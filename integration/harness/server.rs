@@ -156,7 +156,8 @@ impl Server {
         command.args(["--innodb-doublewrite=0", "--max-allowed-packet=1G", "--performance-schema=OFF"]);
         if !self.brand.is_mariadb() {
             command.args(["--loose-mysqlx=OFF", "--gtid-mode=ON", "--enforce-gtid-consistency=ON"]);
-            command.arg("--secure-file-priv=");
+            // MySQL 8.4 would refuse a key to a parent that is not unique.
+            command.args(["--secure-file-priv=", "--loose-restrict-fk-on-non-standard-key=OFF"]);
         }
         let log = self.home.path().join("server.log");
         let mut process =

@@ -25,7 +25,7 @@ fn is_one_change_and_replicas_end_equal(brand: Brand) {
 
     let writers = Writers::start(server, Expect::SameOutcome);
     let replicas = [direct.port, behind_fkrelay.0.port].map(|port| format!("--replica=127.0.0.1:{port}"));
-    club.migrate(&["--execute", &replicas[0], &replicas[1]]).succeeded();
+    club.migrate(&["--execute", "--max-lag=10m", &replicas[0], &replicas[1]]).succeeded();
     writers.advance(300);
     writers.finish();
     club.assert_changed(server);

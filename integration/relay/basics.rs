@@ -76,8 +76,8 @@ fn the_data_directory_is_private_and_a_newer_or_foreign_one_is_refused() {
 
     relay.catch_up();
     assert_eq!(fs::metadata(relay.data_dir()).unwrap().permissions().mode() & 0o777, 0o700);
-    fs::write(relay.data_dir().join("format.json"), r#"{"format":5}"#).unwrap();
-    relay.try_catch_up().stopped_with(Kind::DataDir, &["format version 5", "up to version 4"]);
+    fs::write(relay.data_dir().join("format.json"), r#"{"format":6}"#).unwrap();
+    relay.try_catch_up().stopped_with(Kind::DataDir, &["format version 6", "up to version 5"]);
 }
 
 #[test]
@@ -112,12 +112,15 @@ fn preflight_names_each_setting_its_value_and_the_mend() {
 
 #[test]
 fn two_relays_of_one_server_id_do_not_fight() {
-    let server = Server::start(Brand::MariaDb);
-    let [first, second] = [(); 2].map(|()| Relay::with_config(&server, "source.server_id = 77"));
-    let mut running = first.start(&[]);
-    running.wait_until_following();
-    second.catch_up();
-    running.wait().stopped_with(Kind::Config, &["source.server_id"]);
+    // Each words its refusal otherwise.
+    for brand in [Brand::MariaDb, Brand::MariaDb118, Brand::MySql] {
+        let server = Server::start(brand);
+        let [first, second] = [(); 2].map(|()| Relay::with_config(&server, "source.server_id = 77"));
+        let mut running = first.start(&[]);
+        running.wait_until_following();
+        second.catch_up();
+        running.wait().stopped_with(Kind::Config, &["source.server_id"]);
+    }
 }
 
 #[test]

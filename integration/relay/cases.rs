@@ -132,8 +132,7 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
 
 fn run_all(brand: Brand, flags: &[&str]) {
     // With GTIDs, MySQL refuses a transaction that also writes a MyISAM table.
-    let without_gtids = ["--gtid-mode=OFF", "--enforce-gtid-consistency=OFF"];
-    let mysql = [&without_gtids[..], &["--loose-restrict-fk-on-non-standard-key=OFF"]].concat();
+    let mysql = ["--gtid-mode=OFF", "--enforce-gtid-consistency=OFF"];
     let server = Server::start_with(brand, &[if brand.is_mariadb() { &[] } else { &mysql[..] }, flags].concat());
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();

@@ -63,7 +63,8 @@ pub fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
 
 pub fn collation(rng: &mut Rng, brand: Brand) -> &'static str {
     let own: &[&str] = match brand {
-        Brand::MySql => &["utf8mb4_0900_ai_ci", "utf8mb4_0900_as_cs", "utf8mb4_0900_bin", "binary"],
+        Brand::MySql57 => &["utf8mb4_unicode_520_ci", "binary"],
+        _ if !brand.is_mariadb() => &["utf8mb4_0900_ai_ci", "utf8mb4_0900_as_cs", "utf8mb4_0900_bin", "binary"],
         _ => &["utf8mb4_uca1400_ai_ci", "utf8mb4_uca1400_as_cs", "utf8mb4_general_nopad_ci", "binary"],
     };
     if rng.bool() { pick(rng, own) } else { pick(rng, &COLLATIONS) }

@@ -40,6 +40,12 @@ fn keys_on_mariadb_11() {
     check_keys(Brand::MariaDb11, scale("COLLATION_STEP", 11) as usize);
 }
 
+/// It has MySQL's `0900` collations by name, with rules of its own.
+#[test]
+fn keys_on_mariadb_11_8() {
+    check_keys(Brand::MariaDb118, scale("COLLATION_STEP", 101) as usize);
+}
+
 #[test]
 fn keys_on_mysql() {
     check_keys(Brand::MySql, 1);
@@ -80,7 +86,9 @@ fn every_collation(probe: &mut Probe, keys: &mut Keys, step: usize) -> Vec<Strin
         let groups = [pick(rng, LOOKALIKES), pick(rng, LOOKALIKES)];
         texts.extend((0..3).map(|_| groups.map(|group| pick(rng, group)).concat()));
     }
-    let (all, mut failures) = (collations(probe).into_iter().step_by(step).collect::<Vec<_>>(), Vec::new());
+    let is_drawn = |(at, collation): &(usize, Collation)| at % step == 0 || collation.name.starts_with("utf8mb4_0900_");
+    let all = Vec::from_iter(collations(probe).into_iter().enumerate().filter(is_drawn).map(|(_, it)| it));
+    let mut failures = Vec::new();
     for of_charset in all.chunk_by(|left, right| left.charset == right.charset) {
         let Collation { charset, max_bytes, .. } = &of_charset[0];
         let values = texts.iter().map(|text| format!("(_utf8mb4 X'{}')", hex::encode(text)));
@@ -207,7 +215,8 @@ fn other_types_sort_as_indexed(probe: &mut Probe, keys: &mut Keys) {
 /// Which children a real cascade finds, and what it writes into them.
 fn foreign_keys_between_string_types(probe: &mut Probe, keys: &mut Keys) -> Vec<String> {
     let no_pad: &[&str] = match probe.server.brand {
-        Brand::MySql => &["utf8mb4_0900_ai_ci", "utf8mb4_0900_bin"],
+        Brand::MySql57 => &[],
+        brand if !brand.is_mariadb() => &["utf8mb4_0900_ai_ci", "utf8mb4_0900_bin"],
         _ => {
             &["utf8mb4_general_nopad_ci", "utf8mb4_uca1400_nopad_ai_ci", "utf8mb4_nopad_bin", "latin1_swedish_nopad_ci"]
         }

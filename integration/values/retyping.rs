@@ -41,6 +41,11 @@ fn retyping_on_mariadb_11() {
 }
 
 #[test]
+fn retyping_on_mariadb_11_8() {
+    check_retyping(Brand::MariaDb118);
+}
+
+#[test]
 fn retyping_on_mysql() {
     check_retyping(Brand::MySql);
 }

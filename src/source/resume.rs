@@ -160,7 +160,7 @@ pub(super) fn explain_refusal(error: Error, state: &SourceState) -> Error {
     const DUPLICATE_REPLICA: u16 = 4052;
     let says = |text: &str| error.cause().contains(text);
     match error.server_code() {
-        Some(BINLOG_UNAVAILABLE | DUPLICATE_REPLICA) if says("same server_uuid") => {
+        Some(code) if code == DUPLICATE_REPLICA || (code == BINLOG_UNAVAILABLE && says("same server_uuid")) => {
             Error::config("another replica joined the source with fkrelay's server id")
                 .remedy("give each its own source.server_id")
         }

@@ -8,8 +8,9 @@ use crate::sql::quote_text;
 pub const DAY_MICROS: i64 = 86_400_000_000;
 
 /// Each function that reads the clock: its names, the type of its result, and whether that is in UTC.
+/// LOCALTIME is left out, and so not computed, since its type differs between servers.
 const FUNCTIONS: [(&str, &str, bool); 6] = [
-    ("now current_timestamp localtime localtimestamp", "DATETIME", false),
+    ("now current_timestamp localtimestamp", "DATETIME", false),
     ("curdate current_date", "DATE", false),
     ("curtime current_time", "TIME", false),
     ("utc_timestamp", "DATETIME", true),

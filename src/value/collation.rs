@@ -28,10 +28,11 @@ enum Additive {
 
 impl Additive {
     /// Languages weigh pairs such as `ch` as one, and so does Unicode's own order in MariaDB's
-    /// newer collations.
-    fn of(collation: &Collation) -> Self {
+    /// newer collations. MariaDB's `0900` ones are other names for those.
+    fn of(collation: &Collation, flavor: Flavor) -> Self {
         let rules = collation.name.split_once('_').map_or("", |(_, rules)| rules).replace("nopad_", "");
         match rules.as_str() {
+            "0900_ai_ci" if flavor == Flavor::MariaDb => Self::PrintableAscii,
             "general_ci" | "general_cs" | "general_mysql500_ci" | "unicode_ci" | "unicode_520_ci" | "0900_ai_ci" => {
                 Self::All
             }
@@ -116,7 +117,7 @@ impl Collator {
         let mut this = Self {
             collation: collation.clone(),
             encoding,
-            additive: Additive::of(collation),
+            additive: Additive::of(collation, flavor),
             trailing_space: b"",
             levels: Vec::new(),
             ascii_codes: [0; 256],
@@ -135,8 +136,8 @@ impl Collator {
             return Ok(this);
         }
         // MariaDB runs its levels together, so the padding of each can only be found by asking for it alone.
-        let has_levels =
-            flavor == Flavor::MariaDb && (collation.name.contains("_uca1400_") || collation.name.ends_with("_w2"));
+        let has_levels = flavor == Flavor::MariaDb
+            && ["_uca1400_", "_0900_", "_w2"].iter().any(|part| collation.name.contains(part));
         let levels = if has_levels && !collation.name.ends_with("_ai_ci") { 1..=3 } else { 0..=0 };
         for number in levels {
             let clause = if number == 0 { String::new() } else { format!(" LEVEL {number}") };

@@ -88,7 +88,7 @@ impl Trial {
     /// The number of rows that fkrelay added, or what went wrong.
     fn run(&mut self, seed: u64, environment: &[(&str, &str)]) -> Result<usize, String> {
         let (rng, mut sql) = (&mut Rng::with_seed(seed), self.server.fresh_app());
-        sql.run("RESET MASTER");
+        sql.run(&self.server.brand.reworded("RESET MASTER"));
         self.writers.iter_mut().for_each(|sql| sql.run("USE app"));
         let mut schema = Schema::create(rng, self.server.brand, &mut sql);
         let relay = Relay::new(&self.server);

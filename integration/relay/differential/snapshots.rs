@@ -67,7 +67,7 @@ fn check_seeds(brand: Brand, flags: &[&str]) {
 impl Trial {
     fn snapshot(&mut self, seed: u64, environment: &[(&str, &str)], counts: &mut Counts) -> Result<(), String> {
         let (rng, mut sql) = (&mut Rng::with_seed(seed), self.server.fresh_app());
-        sql.run("RESET MASTER");
+        sql.run(&self.server.brand.reworded("RESET MASTER"));
         self.writers.iter_mut().for_each(|sql| sql.run("USE app"));
         let mut schema = Schema::create(rng, self.server.brand, &mut sql);
         let (relay, mut messages) = (Relay::with_config(&self.server, "output.mode = 'changes-only'"), String::new());

@@ -28,10 +28,10 @@ impl Replica {
 
     /// Builds the tables that the source has at the snapshot, from the same `statements`.
     pub fn load(&mut self, statements: &[String]) {
-        self.sql.run("STOP SLAVE; RESET SLAVE ALL");
+        self.sql.run(&self.server.brand.reworded("STOP SLAVE; RESET SLAVE ALL"));
         let mut sql = self.server.fresh_app();
         // Right after a write, MariaDB would take up to a second to reset its binlog.
-        sql.run("RESET MASTER; SET sql_log_bin = 0");
+        sql.run(&self.server.brand.reworded("RESET MASTER; SET sql_log_bin = 0"));
         statements.iter().for_each(|statement| sql.run(statement));
         if self.server.brand.is_mariadb() {
             sql.run("SET GLOBAL gtid_slave_pos = ''");
@@ -41,23 +41,24 @@ impl Replica {
     /// Applies the log at `port`, from its start to `end`.
     pub fn follow(&mut self, port: u16, end: &SourcePosition) -> Result<(), String> {
         let own = if self.server.brand.is_mariadb() { ", MASTER_USE_GTID = no, MASTER_SSL = 0" } else { "" };
-        self.sql.run(&format!(
+        self.sql.run(&self.server.brand.reworded(&format!(
             "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {port}, MASTER_USER = 'root', \
              MASTER_LOG_FILE = 'fkrelay-bin.000001', MASTER_LOG_POS = 4, MASTER_HEARTBEAT_PERIOD = 0.05{own}; \
              START SLAVE"
-        ));
-        let wait = format!("SELECT MASTER_POS_WAIT('{}', {}, 1) >= 0", end.file, end.offset);
+        )));
+        let wait =
+            self.server.brand.reworded(&format!("SELECT MASTER_POS_WAIT('{}', {}, 1) >= 0", end.file, end.offset));
         let outcome = wait_for("the replica", || {
             const BOTH_THREADS: std::ops::Range<usize> = 10..12;
             if self.sql.value(&wait) == "1" {
                 return Some(Ok(()));
             }
-            let status = self.sql.rows("SHOW SLAVE STATUS").remove(0);
+            let status = self.sql.rows(&self.server.brand.reworded("SHOW SLAVE STATUS")).remove(0);
             let has_stopped = status[BOTH_THREADS].iter().any(|state| state.as_deref() == Some("No"));
             let status: Vec<String> = status.into_iter().flatten().collect();
             has_stopped.then(|| Err(format!("the replica stopped: {}", status.join(" "))))
         });
-        self.sql.run("STOP SLAVE");
+        self.sql.run(&self.server.brand.reworded("STOP SLAVE"));
         outcome
     }
 

@@ -40,7 +40,7 @@ pub struct Script {
 impl Script {
     pub fn new(source: &Server, process: Process) -> Self {
         let (mut writer, mut rival, mut reader) = (source.fresh_app(), source.sql(), source.sql());
-        writer.run(&format!("RESET MASTER; {SHORT_WAITS}"));
+        writer.run(&source.brand.reworded(&format!("RESET MASTER; {SHORT_WAITS}")));
         rival.run(&format!("USE app; {SHORT_WAITS}"));
         reader.run("SET time_zone = '+00:00'");
         let (history, checkpoints) = (Vec::new(), Vec::new());

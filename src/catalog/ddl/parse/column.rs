@@ -187,6 +187,8 @@ impl Parser<'_, '_> {
             ColumnDefault::None
         } else if let Some(number) = self.choose(&[("TRUE", "1"), ("FALSE", "0")]) {
             ColumnDefault::Number(number.to_owned())
+        } else if self.context.is_localtime_a_time() && self.sees_any(&["LOCALTIME"]) {
+            ColumnDefault::Expression(format!("current_time({})", self.now()?.unwrap_or(0)))
         } else if let Some(digits) = self.now()? {
             ColumnDefault::CurrentTimestamp { digits }
         } else {
