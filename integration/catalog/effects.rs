@@ -236,3 +236,11 @@ fn limits_hold_and_damaged_statements_never_panic() {
     }
     assert!(followed > 100, "{followed}");
 }
+
+#[test]
+fn mysql_5_7_ignores_desc() {
+    let server = Server::start(Brand::MySql57);
+    let mut follower = Follower::new(&server);
+    follower.run("CREATE TABLE t (id INT, PRIMARY KEY (id DESC))");
+    assert!(follower.catalog.tables().all(|table| !table.indexes[0].parts[0].descending));
+}

@@ -40,7 +40,8 @@ impl Replica {
 
     /// Applies the log at `port`, from its start to `end`.
     pub fn follow(&mut self, port: u16, end: &SourcePosition) -> Result<(), String> {
-        let own = if self.server.brand.is_mariadb() { ", MASTER_USE_GTID = no, MASTER_SSL = 0" } else { "" };
+        let own =
+            if self.server.brand.is_mariadb() { ", MASTER_USE_GTID = no, MASTER_SSL = 0" } else { ", MASTER_SSL = 0" };
         self.sql.run(&self.server.brand.reworded(&format!(
             "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {port}, MASTER_USER = 'root', \
              MASTER_LOG_FILE = 'fkrelay-bin.000001', MASTER_LOG_POS = 4, MASTER_HEARTBEAT_PERIOD = 0.05{own}; \

@@ -1,6 +1,6 @@
 //! Indexes, foreign keys, checks and periods.
 
-use super::Parser;
+use super::{Parser, Token};
 use crate::catalog::ddl::syntax::{Clauses, Ddl, Existing, ForeignKeySpec, KeySpec, PartSpec, PeriodSpec};
 use crate::catalog::{Action, IndexKind};
 use crate::error::Result;
@@ -23,8 +23,7 @@ impl Parser<'_, '_> {
             let existing = self.if_not_exists(Existing::Fail);
             let index_name = if self.sees_name() { Some(self.column_name()?) } else { None };
             let columns: Vec<String> = self.key_parts()?.0.into_iter().filter_map(|part| part.column).collect();
-            let names_key = self.context.is_mariadb() || !self.context.dialect.is_mysql_since(80_016);
-            let name = symbol.clone().or(index_name.clone().filter(|_| names_key));
+            let name = symbol.clone().or(index_name.clone().filter(|_| self.index_name_names_key()));
             let key = self.references(name, &columns, existing)?;
             add_foreign_key(clauses, key, symbol.or(index_name));
         } else if self.eat_any(&["PERIOD FOR", "PERIOD IF NOT EXISTS FOR"]) {
@@ -69,6 +68,18 @@ impl Parser<'_, '_> {
         Ok(key)
     }
 
+    /// Whether the name after FOREIGN KEY is the constraint's too. In MySQL 5.7 it is only for a key that is added in place.
+    fn index_name_names_key(&self) -> bool {
+        let dialect = self.context.dialect;
+        if self.context.is_mariadb() || dialect.is_mysql_since(80_000) {
+            return !dialect.is_mysql_since(80_016);
+        }
+        let is = |token: &Token, word: &str| token.of(self.sql).eq_ignore_ascii_case(word.as_bytes());
+        let copies =
+            self.tokens.windows(3).any(|it| is(&it[0], "ALGORITHM") && (is(&it[1], "COPY") || is(&it[2], "COPY")));
+        self.tokens.first().is_some_and(|first| is(first, "ALTER")) && !self.context.checks_foreign_keys() && !copies
+    }
+
     fn index_algorithm(&mut self, key: &mut KeySpec) -> Result<bool> {
         let is_next = self.eat_any(&["USING", "TYPE"]);
         if is_next {
@@ -106,7 +117,10 @@ impl Parser<'_, '_> {
                     part.prefix = parser.enclosed_list(Self::number)?.pop();
                 }
             }
-            part.descending = parser.choose(&[("ASC", false), ("DESC", true)]).unwrap_or(false);
+            // Older servers read DESC, and ignore it.
+            let can_descend =
+                parser.context.dialect.is_mysql_since(80_000) || parser.context.dialect.is_mariadb_since(100_800);
+            part.descending = parser.choose(&[("ASC", false), ("DESC", can_descend)]).unwrap_or(false);
             without_overlaps = parser.eat("WITHOUT OVERLAPS");
             Ok(part)
         })?;
