@@ -245,7 +245,7 @@ impl<'a> Enricher<'a> {
             if rows.flags & rows_flag::NO_FOREIGN_KEY_CHECKS != 0 && !self.reached.contains(&table.version) {
                 self.reached.push(table.version);
             }
-            if rows.operation == Operation::Delete && self.reached.contains(&table.version) {
+            if rows.operation == Operation::Delete {
                 return self.write_deletes_after_logged_cascade(target, &images);
             }
         }
@@ -321,7 +321,7 @@ impl<'a> Enricher<'a> {
             if let RowChange { before: Some(logged), after: None } = change
                 && self.reached.contains(&version)
             {
-                current = self.state.shadow.find_after_cascade(version, logged)?;
+                current = self.state.shadow.find_after_cascade(version, logged, true)?;
                 change.before = current.as_deref();
                 if current.is_none() {
                     continue;
@@ -370,11 +370,13 @@ impl<'a> Enricher<'a> {
     }
 
     /// MySQL 9.6 logs a row that the statement deletes as it was before the statement's cascades, even if they deleted it.
+    /// It can also log a row that refers to itself twice.
     fn write_deletes_after_logged_cascade(&mut self, target: &Rc<Target>, images: &[u8]) -> Result<()> {
+        let was_reached = self.reached.contains(&target.table.version);
         for (row, change) in (0..).zip(RowChanges::new(&target.layout, Operation::Delete, images)) {
             let logged = change.map_err(|error| error.at(&target.table.name))?.before.unwrap_or_default();
             let State { shadow, loads, keys, .. } = &mut *self.state;
-            let Some(current) = shadow.find_after_cascade(target.table.version, logged)? else { continue };
+            let Some(current) = shadow.find_after_cascade(target.table.version, logged, was_reached)? else { continue };
             let change = RowChange { before: Some(&current), after: None };
             shadow.apply_row(&target.table, &target.layout, change, &[])?;
             let unread = Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &[])?;

@@ -133,8 +133,8 @@ impl Shadow {
     }
 
     /// The row that `image` was before deletes cascaded into its table, which can only have set
-    /// key columns to NULL. `None` if it is gone.
-    pub fn find_after_cascade(&mut self, version: u64, image: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// key columns to NULL, and only if the table `was_reached`. `None` if it is gone.
+    pub fn find_after_cascade(&mut self, version: u64, image: &[u8], was_reached: bool) -> Result<Option<Vec<u8>>> {
         let Some(kept) = self.tables.get(&version).filter(|kept| kept.backlog.is_none()) else {
             return Ok(Some(image.to_vec()));
         };
@@ -154,7 +154,9 @@ impl Shadow {
         nullable.dedup();
         // With a primary key, only the columns that decide where the row lies need to be tried.
         nullable.retain(|column| {
-            table.columns[*column].nullable && (!keying.has_keys() || keying.home_columns().contains(column))
+            was_reached
+                && table.columns[*column].nullable
+                && (!keying.has_keys() || keying.home_columns().contains(column))
         });
         if nullable.len() > MOST_TRIED_COLUMNS {
             return Err(Error::unreadable(format!("a multi-table delete logged a stale row of {}", table.name)));
