@@ -85,7 +85,7 @@ impl Walk {
         let rows_each = end.as_ref().map_or(0, |end| end.rows - self.rows_done()) / count as u64;
         let factor = (CHUNK_TIME.as_secs_f64() / began.elapsed().as_secs_f64()).min(FASTEST_GROWTH);
         (self.chunk_rows, self.is_over, self.bound) = ((rows_each as f64 * factor) as u64, end.is_none(), end);
-        self.in_queries += found.iter().map(|(_, took)| *took).sum();
+        self.in_queries += found.iter().map(|(_, took)| *took).sum::<Duration>();
         self.ends.extend(ranges.into_iter().filter_map(|range| range.up_to));
         Ok(found.into_iter().flat_map(|(keys, _)| keys).collect())
     }

@@ -36,7 +36,7 @@ fn read(event: &Event<'_>, layout: &mut RowLayout) {
         *layout = RowLayout::new(&map.columns).unwrap_or_default();
     }
     let Ok(rows) = RowsEvent::parse(event) else { return };
-    rows.has_columns(layout.columns());
+    rows.lacking_columns(layout.columns());
     let mut inflated = Vec::new();
     let images =
         if rows.is_compressed && inflate(rows.images, &mut inflated).is_ok() { &inflated } else { rows.images };
