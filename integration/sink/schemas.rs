@@ -61,16 +61,16 @@ fn avro_has_true_numbers_and_no_default_that_would_replace_a_null() {
         "CREATE TABLE 2fa (id BIGINT UNSIGNED PRIMARY KEY, seen TIMESTAMP NULL DEFAULT CURRENT_TIMESTAMP, pin VARCHAR(9) NOT NULL DEFAULT 'secret');
          INSERT INTO 2fa VALUES (18446744073709551615, NULL, 'x')",
     );
-    avro_relay(&server, &broker, "plain", "mask_columns = ['.*pin']", &registry).catch_up();
+    avro_relay(&server, &broker, "truthful", "mask_columns = ['.*pin']", &registry).catch_up();
     // Bytes come out in Base64, here of 0x00ff...ff.
-    assert_eq!(decoded(&broker, &registry, "plain.app.")[0]["key"], json!({"id": "AP//////////"}));
+    assert_eq!(decoded(&broker, &registry, "truthful.app.")[0]["key"], json!({"id": "AP//////////"}));
     let (_, schema) =
-        script.lock().schemas.iter().find(|(subject, _)| subject == "plain.app.2fa-value").unwrap().clone();
+        script.lock().schemas.iter().find(|(subject, _)| subject == "truthful.app.2fa-value").unwrap().clone();
     let schema: Value = serde_json::from_str(&schema).unwrap();
     let fields = &schema["fields"][0]["type"][1]["fields"];
     assert_eq!(
         [&schema["namespace"], &fields[1]["default"], &fields[2]["default"]],
-        [&json!("plain.app.2fa"), &Value::Null, &json!("")]
+        [&json!("truthful.app.2fa"), &Value::Null, &json!("")]
     );
 }
 
