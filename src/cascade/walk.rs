@@ -97,17 +97,8 @@ struct Effect<'a> {
 
 impl<L: Listener> Walk<'_, L> {
     /// Applies a change that the source logged to the shadow, and then all that it cascades to.
-    pub fn follow(&mut self, table: &Arc<Table>, change: RowChange<'_>) -> Result<()> {
-        self.follow_partial(table, change, &[])
-    }
-
-    /// The same for rows that lack the cells `unknown`.
-    pub(crate) fn follow_partial(
-        &mut self,
-        table: &Arc<Table>,
-        change: RowChange<'_>,
-        unknown: &[usize],
-    ) -> Result<()> {
+    /// Its rows lack the cells `unknown`.
+    pub fn follow(&mut self, table: &Arc<Table>, change: RowChange<'_>, unknown: &[usize]) -> Result<()> {
         let plan = self.planner.plan(self.catalog, table)?;
         self.change_row(&plan, change, unknown, None)
     }

@@ -56,6 +56,13 @@ pub enum RowFate {
     Unknown(String),
 }
 
+impl RowFate {
+    /// Every row is still there, with each of its `columns` in its old place.
+    pub(crate) fn unchanged(columns: usize) -> Self {
+        Self::Carried((0..columns).map(ColumnOrigin::Old).collect())
+    }
+}
+
 /// Where a column's values come from after a schema change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ColumnOrigin {

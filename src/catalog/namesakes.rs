@@ -7,7 +7,7 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use super::change::{CatalogChange, ColumnOrigin, RowFate, TableChange};
+use super::change::{CatalogChange, RowFate, TableChange};
 use super::graph::Catalog;
 use super::table::{Table, TableName};
 
@@ -75,7 +75,7 @@ impl Catalog {
         let steps = first().filter(|table| shared.contains(&topic_form(&table.name))).map(|table| TableChange {
             before: None,
             after: Some(Arc::clone(table)),
-            rows: RowFate::Carried((0..table.columns.len()).map(ColumnOrigin::Old).collect()),
+            rows: RowFate::unchanged(table.columns.len()),
         });
         let mut change = CatalogChange { databases: Vec::new(), tables: steps.collect() };
         Self::default().mark_namesakes(&mut change, is_published);

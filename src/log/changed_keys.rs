@@ -82,7 +82,7 @@ impl Log {
         let cursor = match &question.from {
             None => {
                 answer.has_arrived = is_far_enough;
-                is_far_enough.then_some(Cursor { position: tip.position, delivered: 0 })
+                is_far_enough.then_some(Cursor::at(tip.position))
             }
             Some(from) if from.log_id == self.id() && from.server.is_same_server(&question.server) => {
                 let mut reading = Reading { log: self, question, answer: &mut answer, pause: None };
@@ -134,7 +134,7 @@ impl Reading<'_> {
                 self.answer.has_arrived = is_far_enough && self.pause != Some(Pause::Full);
                 return Ok(cursor);
             }
-            cursor = Cursor { position: reader.position(), delivered: 0 };
+            cursor = Cursor::at(reader.position());
         }
     }
 

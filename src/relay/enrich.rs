@@ -210,7 +210,7 @@ impl<'a> Enricher<'a> {
             return Ok(());
         }
         let omitted = rows.lacking_columns(table.columns.len());
-        // MariaDB 11.8 leaves generated columns out even then.
+        // Generated columns can be worked out, and MariaDB 11.8 leaves them out even of FULL images.
         if !omitted.iter().all(|&column| table.columns[column].generated.is_some() && table.columns[column].nullable) {
             let cause = format!("rows of {} lack columns: binlog_row_image was not FULL", table.name);
             if !self.state.matters(table)? {
@@ -223,8 +223,8 @@ impl<'a> Enricher<'a> {
             }
             return self.pass_unread(spooled, rows, &binding);
         }
-        let mut images =
-            plain_images(rows, target, binding.wider_layout.as_ref()).map_err(|error| error.at(&table.name))?;
+        let mut images = plain_images(rows, target, binding.wider_layout.as_ref(), &omitted)
+            .map_err(|error| error.at(&table.name))?;
         let cascades = rows.operation != Operation::Insert
             && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
             && !*WITHOUT_CASCADES;
@@ -347,7 +347,7 @@ impl<'a> Enricher<'a> {
                 gaps: Vec::new(),
                 misses: Vec::new(),
             };
-            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }.follow_partial(
+            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }.follow(
                 &target.table,
                 change,
                 &unknown,

@@ -29,7 +29,8 @@ pub(super) fn of(transaction: &Transaction, state: &State, bindings: &mut Bindin
         footprint.written.insert(target.table.version);
         let cascades = rows.operation != Operation::Insert && rows.flags & rows_flag::NO_FOREIGN_KEY_CHECKS == 0;
         if cascades && state.planner.is_parent(&state.catalog, &target.table)? {
-            let images = plain_images(&rows, target, binding.wider_layout.as_ref())?;
+            let omitted = rows.lacking_columns(target.table.columns.len());
+            let images = plain_images(&rows, target, binding.wider_layout.as_ref(), &omitted)?;
             // One delete reaches what all of them do.
             let changes = RowChanges::new(&target.layout, rows.operation, &images)
                 .take(if rows.operation == Operation::Delete { 1 } else { usize::MAX });

@@ -14,11 +14,12 @@ use crate::value::apply_json_diffs;
 
 const PARTIAL_JSON: u64 = 1;
 
-/// A column that the images lack becomes NULL.
+/// The columns `omitted`, which the images lack, become NULL.
 pub(super) fn plain_images<'a>(
     rows: &RowsEvent<'a>,
     target: &Target,
     wider_layout: Option<&RowLayout>,
+    omitted: &[usize],
 ) -> Result<Cow<'a, [u8]>> {
     let mut images = Cow::Borrowed(rows.images);
     if rows.is_compressed {
@@ -26,7 +27,7 @@ pub(super) fn plain_images<'a>(
         inflate(rows.images, &mut inflated)?;
         images = Cow::Owned(inflated);
     }
-    if wider_layout.is_none() && !rows.has_partial_json && rows.lacking_columns(target.table.columns.len()).is_empty() {
+    if wider_layout.is_none() && !rows.has_partial_json && omitted.is_empty() {
         return Ok(images);
     }
     let logged = wider_layout.unwrap_or(&target.layout);

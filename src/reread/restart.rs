@@ -9,9 +9,7 @@ use super::order::{Comparison, Order};
 use super::reading::Reading;
 use super::report::Report;
 use crate::binlog::{RowChange, Session};
-use crate::catalog::{
-    Catalog, CatalogChange, ColumnOrigin, DatabaseChange, Dialect, RowFate, Table, TableChange, TableName,
-};
+use crate::catalog::{Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Table, TableChange, TableName};
 use crate::error::{Error, Result};
 use crate::log::{Batch, BatchWriter, Doubt, LogWriter, Part, PartRole, Remark, Restart};
 use crate::retry::{MOST_ATTEMPTS, Work};
@@ -223,9 +221,7 @@ fn catalog_change(ours: &Catalog, theirs: &Catalog) -> CatalogChange {
         let before = ours.table(&after.name).cloned();
         let rows = match &before {
             Some(before) if **before == (Table { version: before.version, ..Table::clone(after) }) => continue,
-            Some(before) if before.difference(after).is_none() => {
-                RowFate::Carried((0..after.columns.len()).map(ColumnOrigin::Old).collect())
-            }
+            Some(before) if before.difference(after).is_none() => RowFate::unchanged(after.columns.len()),
             _ => RowFate::Unknown("its definition was taken anew".to_owned()),
         };
         tables.push(TableChange { before, after: Some(Arc::clone(after)), rows });

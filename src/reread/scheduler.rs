@@ -1,5 +1,7 @@
 //! Which readings run, and what the stream does for them between transactions.
 
+mod answers;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -9,7 +11,7 @@ use prometheus::IntGauge;
 
 use super::job::{Ending, Job};
 use super::needs::Reason;
-use super::requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
+use super::requests::{KeepRequest, SnapshotRequest};
 use super::retries::{Retries, Subject};
 use super::verification::{self, Stage, Verification};
 use super::worker::Scope;
@@ -121,54 +123,6 @@ impl Rereads {
     /// Whether nothing is left to read, as of the last call to `advance`.
     pub fn is_settled(&self, state: &State) -> bool {
         !self.is_busy() && !self.has_needs && !state.has_loads() && !state.aside.is_mending()
-    }
-
-    /// Whoever asked may have gone, so no reply need arrive.
-    pub fn take(&mut self, request: Request, state: &mut State, writer: &LogWriter) -> Result<()> {
-        match request {
-            Request::Verify(VerifyRequest { reply, .. }, tables)
-                if !tables.is_all() && !state.catalog.tables().any(|table| tables.matches(&table.name)) =>
-            {
-                let remedy = r"patterns are regular expressions for DB.TABLE, such as 'app\.orders' or 'app\..*'";
-                _ = reply.send(Err(Error::config("no table matches").remedy(remedy)));
-            }
-            Request::Verify(VerifyRequest { repair, reply }, tables) => {
-                self.end_verification();
-                self.verification = Some(Verification { repair, tables, reply: Some(reply), stage: Stage::Asked });
-            }
-            Request::Keep(request) => match request.apply(state)? {
-                Ok(()) => self.keeps.push(request),
-                refusal => _ = request.reply.send(refusal),
-            },
-            Request::Snapshot(request) => match request.apply(state, writer.log().is_in_first_snapshot()) {
-                Ok(()) => self.snapshots.push(request),
-                refusal => _ = request.reply.send(refusal),
-            },
-        }
-        Ok(())
-    }
-
-    fn end_verification(&mut self) -> Option<Verification> {
-        self.jobs.retain(|job| job.reason != Reason::Verify);
-        self.loader.end_checksums();
-        self.verification.take().inspect(|_| self.verified_at = Instant::now())
-    }
-
-    /// Answers each request with `error`. A requested snapshot goes on all the same.
-    pub fn refuse_requests(&mut self, error: &Error) {
-        self.refuse_verification(error);
-        self.refuse_requests_for(|_| true, error);
-    }
-
-    fn refuse_verification(&mut self, error: &Error) {
-        self.retries.forget(&VERIFY);
-        self.end_verification().into_iter().for_each(|verification| verification.refuse(error));
-    }
-
-    fn refuse_requests_for(&mut self, is_concerned: impl Fn(&TableName) -> bool, error: &Error) {
-        let keeps = self.keeps.extract_if(.., |request| is_concerned(&request.table)).map(|request| request.reply);
-        let snapshots = self.snapshots.extract_if(.., |request| is_concerned(&request.table));
-        keeps.chain(snapshots.map(|request| request.reply)).for_each(|reply| _ = reply.send(Err(error.clone())));
     }
 
     /// Gives up all readings after a failover, since their positions were the other server's.
@@ -358,12 +312,6 @@ impl Rereads {
         jobs
     }
 
-    fn is_requested(&self, name: &TableName) -> bool {
-        self.verification.as_ref().is_some_and(|verification| verification.awaits(name))
-            || self.snapshots.iter().any(|request| request.table == *name)
-            || self.keeps.iter().any(|request| request.table == *name)
-    }
-
     fn conclude(
         &mut self,
         state: &mut State,
@@ -454,31 +402,6 @@ impl Rereads {
         tracing::warn!("cannot read the source's tables: {error}");
         if reason != Reason::Verify && !(reason.is_pressing() && self.mode == Mode::Forever) {
             self.retries.rest(&subjects);
-        }
-        Ok(())
-    }
-
-    fn answer_requests(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
-        if self.verification.as_ref().is_some_and(|verification| verification.is_done(state)) {
-            writer.sync()?;
-            self.end_verification().into_iter().for_each(Verification::answer);
-        }
-        for (name, error) in std::mem::take(&mut self.loader.refused) {
-            tracing::warn!("the requested snapshot of {name} was given up: {}", error.cause());
-            let requests = self.snapshots.extract_if(.., |request| request.table == name);
-            requests.for_each(|request| _ = request.reply.send(Err(error.clone())));
-        }
-        for request in std::mem::take(&mut self.snapshots) {
-            match request.outcome(state) {
-                Some(outcome) => _ = request.reply.send(writer.sync().and(outcome)),
-                None => self.snapshots.push(request),
-            }
-        }
-        for request in std::mem::take(&mut self.keeps) {
-            match request.outcome(state)? {
-                Some(outcome) => _ = request.reply.send(outcome),
-                None => self.keeps.push(request),
-            }
         }
         Ok(())
     }

@@ -69,7 +69,7 @@ impl Sink {
         }
         let handover = Handover::load(&log, self.name())?;
         if let Some(Handover { position, .. }) = handover {
-            lag.advance(lag.cursor().max(Cursor { position, delivered: 0 }), 0);
+            lag.advance(lag.cursor().max(Cursor::at(position)), 0);
             log.save_cursor(self.name(), lag.cursor())?;
         }
         let mut backoff = Backoff::default();

@@ -65,7 +65,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             // Asked first, since the log may grow and close right after its tip is reached.
             let is_closed = log.is_closed();
             let has_read = self.publish_entry(&mut reader, cursor.delivered, &mut pump)?;
-            cursor = cursor.max(Cursor { position: reader.position(), delivered: 0 });
+            cursor = cursor.max(Cursor::at(reader.position()));
             if pump.check_stop().is_err() || (is_closed && !has_read) {
                 return pump.commit(cursor);
             }

@@ -11,7 +11,7 @@ use super::State;
 use super::drift::drift;
 use super::loads::Load;
 use crate::binlog::Session;
-use crate::catalog::{Catalog, CatalogChange, ColumnOrigin, RowFate, Table, TableChange, TableName};
+use crate::catalog::{Catalog, CatalogChange, RowFate, Table, TableChange, TableName};
 use crate::error::Result;
 use crate::log::{Doubt, LogWriter, LoggedChange, Remark};
 use crate::metrics;
@@ -64,7 +64,7 @@ impl State {
 
     /// The remark that redefines a table of which only the engine was mistaken.
     pub fn changing_engine(&self, writer: &mut LogWriter, table: Arc<Table>) -> Result<Remark> {
-        let rows = RowFate::Carried((0..table.columns.len()).map(ColumnOrigin::Old).collect());
+        let rows = RowFate::unchanged(table.columns.len());
         self.redefining(writer, &table.name.clone(), Some(table), rows)
     }
 

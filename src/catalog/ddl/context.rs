@@ -74,11 +74,6 @@ impl<'a> Context<'a> {
         self.dialect.version.is_mariadb()
     }
 
-    /// Since MariaDB 11.6, LOCALTIME is CURRENT_TIME and no longer NOW.
-    pub fn is_localtime_a_time(&self) -> bool {
-        self.is_mariadb() && self.dialect.version.number >= 110_600
-    }
-
     pub fn has_mode(&self, bits: u64) -> bool {
         self.session.sql_mode & bits != 0
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use crate::catalog::{Catalog, ColumnOrigin, RowFate, Table, TableChange, TableName};
+use crate::catalog::{Catalog, RowFate, Table, TableChange, TableName};
 
 pub struct Edit<'a> {
     catalog: &'a Catalog,
@@ -43,7 +43,7 @@ impl<'a> Edit<'a> {
         let at = self.names.get(name).copied().flatten().unwrap_or_else(|| {
             let before = self.table(name);
             let columns = before.as_ref().map_or(0, |table| table.columns.len());
-            let rows = RowFate::Carried((0..columns).map(ColumnOrigin::Old).collect());
+            let rows = RowFate::unchanged(columns);
             self.changes.push(TableChange { before, after: None, rows });
             self.changes.len() - 1
         });

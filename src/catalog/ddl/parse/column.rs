@@ -187,7 +187,8 @@ impl Parser<'_, '_> {
             ColumnDefault::None
         } else if let Some(number) = self.choose(&[("TRUE", "1"), ("FALSE", "0")]) {
             ColumnDefault::Number(number.to_owned())
-        } else if self.context.is_localtime_a_time() && self.sees_any(&["LOCALTIME"]) {
+        } else if self.context.dialect.is_mariadb_since(110_600) && self.sees("LOCALTIME") {
+            // From that version on it is CURRENT_TIME, and no longer NOW.
             ColumnDefault::Expression(format!("current_time({})", self.now()?.unwrap_or(0)))
         } else if let Some(digits) = self.now()? {
             ColumnDefault::CurrentTimestamp { digits }

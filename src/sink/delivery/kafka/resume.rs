@@ -76,7 +76,7 @@ impl Tracker {
         if fits && skimmer.source == place.source && last_batch.is_none_or(|it| place.batches.contains(&it)) {
             tracker.place = place;
             // `place.split` says how much of the next entry Kafka has, and of which one.
-            return Ok((tracker, known.max(Cursor { position: cursor.position, delivered: 0 })));
+            return Ok((tracker, known.max(Cursor::at(cursor.position))));
         }
         let source = place.source.clone();
         tracker.place = Place { source: tracker.place.source, ..place };
