@@ -56,6 +56,11 @@ impl Room {
         Ok(true)
     }
 
+    /// How much may be written between two checks.
+    pub fn bytes_between_checks(&self) -> u64 {
+        self.floor / 4
+    }
+
     /// How many more bytes must be free to go on, and not only for a moment.
     pub fn lacking_bytes(&self) -> Result<u64> {
         Ok((2 * self.floor + self.reserve).saturating_sub(free_and_total(&self.folder)?.0))

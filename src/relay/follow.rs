@@ -251,7 +251,8 @@ impl<'a> MainLoop<'a> {
 
     fn between_transactions(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let now = Instant::now();
-        if is_idle || now - self.flushed_at >= GROUP_COMMIT {
+        let is_room_in_doubt = self.upkeep.is_room_in_doubt(&self.workings.room, &self.workings.writer);
+        if is_idle || is_room_in_doubt || now - self.flushed_at >= GROUP_COMMIT {
             self.workings.writer.flush()?;
             self.flushed_at = now;
             self.require_room()?;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
-use crate::log::{self, LogWriter};
+use crate::log::{self, LogPosition, LogWriter};
 use crate::room::Room;
 use crate::state::State;
 use crate::stop::Stop;
@@ -17,11 +17,13 @@ const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(200);
 pub(super) struct Upkeep {
     settings: log::Settings,
     checkpointed_at: Instant,
+    /// The log's end when there last was room.
+    had_room_at: LogPosition,
 }
 
 impl Upkeep {
     pub fn new(settings: &log::Settings) -> Self {
-        Self { settings: settings.clone(), checkpointed_at: Instant::now() }
+        Self { settings: settings.clone(), checkpointed_at: Instant::now(), had_room_at: LogPosition::default() }
     }
 
     pub fn checkpoint(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
@@ -43,6 +45,12 @@ impl Upkeep {
         }
         writer.log().enforce_retention(&self.settings)?;
         writer.trim_tables(|| state.versions_in_use())
+    }
+
+    /// A fast stream can use up the free space of a small volume within milliseconds, so time alone does not tell.
+    pub fn is_room_in_doubt(&self, room: &Room, writer: &LogWriter) -> bool {
+        let (then, now) = (self.had_room_at, writer.committed().position);
+        now.file != then.file || now.offset >= then.offset + room.bytes_between_checks()
     }
 
     /// Returns once there is room to read more. The log gives up its oldest files for that, before their time if need be.
@@ -78,6 +86,7 @@ impl Upkeep {
             });
             stop.sleep(LOOK_FOR_ROOM_EVERY)?;
         }
+        self.had_room_at = writer.committed().position;
         Ok(())
     }
 }
