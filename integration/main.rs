@@ -5,6 +5,7 @@ mod harness;
 mod catalog;
 mod commands;
 mod migrate;
+mod privacy;
 mod relay;
 mod serve;
 mod sink;

@@ -7,6 +7,7 @@ mod relay;
 mod replay;
 mod server;
 mod signals;
+mod traces;
 mod volume;
 
 use std::io::{Read, Write};
@@ -25,6 +26,7 @@ pub use replay::{
 };
 pub use server::{Brand, Server, Sql};
 pub use signals::{ask_to_end, freeze, thaw};
+pub use traces::files_with;
 pub use volume::Volume;
 
 /// Long enough for a loaded two-core machine; a test that passes never waits this long.

@@ -49,7 +49,7 @@ const TEAMS: &str = "
 const SLOW: &str = "transaction_timeout = '12s'";
 
 /// `output` and `kafka` are added to the config's tables of those names.
-fn kafka_config(broker: &Broker, name: &str, output: &str, kafka: &str) -> String {
+pub fn kafka_config(broker: &Broker, name: &str, output: &str, kafka: &str) -> String {
     format!("[output]\nname = '{name}'\n{output}\n[kafka]\nbrokers = '{}'\n{kafka}", broker.address())
 }
 

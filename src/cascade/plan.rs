@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::binlog::{RowChange, RowLayout};
-use crate::catalog::{Action, Catalog, ForeignKey, Table};
+use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table};
 use crate::error::Result;
 use crate::flavor::ServerVersion;
 use crate::shadow::Scope;
@@ -172,7 +172,7 @@ impl Planner {
         if let Some(plan) = self.plans.borrow().get(&table.version) {
             return Ok(Rc::clone(plan));
         }
-        let is_in_scope = |edge: &Edge| self.scope.covers(&edge.child.name);
+        let is_in_scope = |edge: &Edge| edge.child.storage != Storage::Nothing && self.scope.covers(&edge.child.name);
         let plan = Rc::new(Plan {
             table: Arc::clone(table),
             layout: table.layout(self.version.flavor)?,

@@ -97,6 +97,11 @@ impl ColumnType {
         }
     }
 
+    /// The most characters of a CHAR or VARCHAR.
+    pub(crate) fn length(&self) -> Option<u32> {
+        if let Self::Char { length, .. } | Self::VarChar { length, .. } = self { Some(*length) } else { None }
+    }
+
     pub(super) fn collation_mut(&mut self) -> Option<&mut Collation> {
         match self {
             Self::Char { collation, .. }
@@ -164,6 +169,13 @@ pub enum Zerofill {
     Width(u8),
 }
 
+/// The rule for which a column's values are not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LeftOut {
+    Masked,
+    Excluded,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
@@ -200,6 +212,9 @@ pub struct Column {
     /// Another column had this one's [`plain_name`](super::plain_name) first.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_namesake: bool,
+    /// Set if no reader needs its values. The log and the shadow then hold a filler in each of its cells.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub left_out: Option<LeftOut>,
 }
 
 impl Column {
@@ -221,6 +236,7 @@ impl Column {
             is_boolean: false,
             shown_default: None,
             has_namesake: false,
+            left_out: None,
         }
     }
 

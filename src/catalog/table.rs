@@ -158,6 +158,23 @@ pub enum EngineDoubt {
     Contested,
 }
 
+/// How much of a table the data directory holds, from the least to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Storage {
+    /// No reader needs its rows, and no cascade that a reader needs goes through them. It may still be a parent.
+    Nothing,
+    /// Only cascades or a migration need its rows, so columns outside its keys are left out.
+    Keys,
+    #[default]
+    Rows,
+}
+
+impl Storage {
+    fn is_default(&self) -> bool {
+        *self == Self::Rows
+    }
+}
+
 /// One version of a table's definition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
@@ -184,6 +201,8 @@ pub struct Table {
     /// The table that was there first, of those whose names may give this one's topic.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namesake: Option<TableName>,
+    #[serde(default, skip_serializing_if = "Storage::is_default")]
+    pub storage: Storage,
 }
 
 impl Table {
@@ -201,6 +220,7 @@ impl Table {
             period: None,
             engine_doubt: None,
             namesake: None,
+            storage: Storage::Rows,
         }
     }
 
@@ -233,6 +253,16 @@ impl Table {
     /// NDB logs its own.
     pub fn cascading_keys(&self) -> impl Iterator<Item = (usize, &ForeignKey)> {
         self.foreign_keys.iter().enumerate().filter(|(_, key)| self.engine == "innodb" && key.cascades())
+    }
+
+    /// Whether any of its rows or columns are not stored.
+    pub(crate) fn is_thinned(&self) -> bool {
+        self.storage != Storage::Rows || self.left_out().next().is_some()
+    }
+
+    /// The places of the columns whose values are not stored.
+    pub(crate) fn left_out(&self) -> impl Iterator<Item = usize> {
+        (0..self.columns.len()).filter(|&at| self.columns[at].left_out.is_some())
     }
 
     pub(crate) fn has_contested_engine(&self) -> bool {

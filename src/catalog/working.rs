@@ -2,8 +2,11 @@
 //!
 //! Every fkrelay that follows the server must know them, so the binlog itself has to show which they are.
 
+use std::sync::Arc;
+
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+use super::graph::Catalog;
 use super::table::{Table, TableName};
 
 const PREFIX: &str = "~fkrelay_";
@@ -48,6 +51,24 @@ impl TableName {
 
     pub(crate) fn is_copy_of(&self, original: &Self) -> bool {
         *self == original.working(COPY, is_working(&self.database))
+    }
+}
+
+impl Catalog {
+    /// The table whose place the working table `copy` is to take, if it is such a one.
+    pub(crate) fn original_of(&self, copy: &TableName) -> Option<&Arc<Table>> {
+        if !copy.is_working() {
+            return None;
+        }
+        let name =
+            copy.table.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')).map_or(&*copy.table, |it| it.1);
+        let likely = self.table(&TableName::new(&copy.database, name));
+        likely.into_iter().chain(self.tables()).find(|table| copy.is_copy_of(&table.name))
+    }
+
+    /// Whether a migration is copying the table.
+    pub(crate) fn has_copy_of(&self, name: &TableName) -> bool {
+        [false, true].iter().any(|&is_apart| self.table(&name.working(COPY, is_apart)).is_some())
     }
 }
 

@@ -6,14 +6,16 @@ use serde::Serialize;
 
 use super::arguments::ReportFormat;
 use super::output;
-use super::run::checked_sink;
-use crate::catalog::{self, Dialect};
+use super::protected::ProtectedColumn;
+use super::run::{audience, checked_sink};
+use crate::catalog::{self, Catalog, Dialect};
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
 use crate::inspect::{Schema, Summary};
 use crate::shadow::UnknownPolicy;
+use crate::sink::{Inheritance, Unproven};
 use crate::source::{Checks, Finding, Intent, Source, Warning};
-use crate::state::wants_snapshot;
+use crate::state::{Readers, wants_snapshot};
 
 #[derive(Serialize)]
 struct Report {
@@ -22,15 +24,30 @@ struct Report {
     warnings: Vec<Warning>,
     /// `None` if a failed check keeps the schema from being read.
     graph: Option<Summary>,
+    protected_columns: Vec<ProtectedColumn>,
 }
 
 pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
-    let selection = checked_sink(config)?.map(|(_, selection)| selection);
+    let inheritance = config.data_dir().map_or_else(|_| Ok(Inheritance::default()), Inheritance::read)?;
+    let selection = checked_sink(config)?.map(|mut sink| sink.select_with(&inheritance));
     let source = Source::for_queries(&config.source)?;
     let mut connection = source.connect()?;
     let mut checks = Checks::run(&mut connection, config.source.server_id, config.source.needs_all_databases)?;
-    let loaded = Dialect::load_for_stream(&mut connection)
+    let mut loaded = Dialect::load_for_stream(&mut connection)
         .and_then(|dialect| Ok((catalog::load_with_opaque(&mut connection, &dialect)?, dialect)));
+    let (mut protected_columns, mut typos) = (Vec::new(), None);
+    if let (Ok((catalog, _)), Some(selection)) = (&mut loaded, &selection) {
+        let mut unproven = Unproven::of(selection);
+        unproven.try_catalog(catalog)?;
+        if !unproven.is_empty() {
+            unproven.try_source(&mut connection)?;
+        }
+        typos = unproven.refusal();
+        inheritance.add_patterns(selection.rules.protecting(), Vec::new(), catalog)?;
+        protected_columns = ProtectedColumn::all(catalog, selection);
+        Readers::new(audience(config), Some(selection), &inheritance, &config.shadow)
+            .mark_catalog(catalog, &Catalog::default());
+    }
     if let Some((catalog, dialect)) = loaded.as_ref().ok().filter(|_| checks.findings.iter().all(|it| it.passed)) {
         let intent = Intent {
             reads: &|table| config.shadow.requires(table) || wants_snapshot(selection.as_ref(), table),
@@ -53,10 +70,10 @@ pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
         }
         other => Some(other?),
     };
-    let report = Report { passed: failures == 0, findings, warnings, graph };
+    let report = Report { passed: failures == 0 && typos.is_none(), findings, warnings, graph, protected_columns };
     output::report(&report, format)?;
-    if report.passed {
-        return Ok(());
+    if failures == 0 {
+        return typos.map_or(Ok(()), Err);
     }
     Err(Error::new(Kind::Source, format!("the source fails {failures} of {} checks", report.findings.len()))
         .remedy("mend each as the report says, and check again"))
@@ -74,6 +91,10 @@ impl fmt::Display for Report {
         for Warning { setting, doubt, mend } in &self.warnings {
             writeln!(f, "WARN  {setting}: {doubt}\n      mend: {mend}")?;
         }
-        self.graph.iter().try_for_each(|summary| write!(f, "\n{summary}"))
+        self.graph.iter().try_for_each(|summary| write!(f, "\n{summary}"))?;
+        if !self.protected_columns.is_empty() {
+            writeln!(f, "\nProtected columns:")?;
+        }
+        self.protected_columns.iter().try_for_each(|column| writeln!(f, "  {column}"))
     }
 }

@@ -7,6 +7,7 @@ use crate::config::Config;
 use crate::error::{Kind, Result};
 use crate::inspect::parse_table;
 use crate::migrate::{self, Change, Job, Meter, Settings};
+use crate::sink::{Inheritance, Selection};
 use crate::source;
 use crate::stop::Stop;
 
@@ -19,7 +20,10 @@ pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
         return migrate::watch().map(|()| 0);
     }
     let change = widen.as_deref().map(Change::widen).transpose()?.or(alter.as_deref().map(Change::alter));
+    let mut selection = Selection::new(&config.output)?;
+    selection.inheritance = Inheritance::read(config.data_dir()?)?;
     let settings = Settings {
+        selection,
         pacing,
         accepts_rounding: accept_rounding,
         data_dir: config.data_dir()?.to_owned(),

@@ -9,6 +9,7 @@ mod logging;
 mod migrate;
 mod output;
 mod progress_bar;
+mod protected;
 mod run;
 mod snapshot;
 mod take_over;

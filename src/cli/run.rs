@@ -17,9 +17,9 @@ use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
 use crate::ops::{Errand, ErrandHandler, Health, Monitor, VerifyHandler};
-use crate::relay::{Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
+use crate::relay::{Audience, Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
-use crate::sink::{Handover, Selection, Sink, TablePatterns};
+use crate::sink::{Handover, Inheritance, Selection, Sink, TablePatterns};
 use crate::source::{self, Source};
 use crate::stop::Stop;
 use crate::threads::{self, spawn};
@@ -32,7 +32,7 @@ const LONGEST_STOP: Duration = Duration::from_secs(30);
 pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     // Mistakes in the config show before anything is created or read.
     config.source.endpoints()?;
-    let (sink, selection) = checked_sink(&config)?.unzip();
+    let mut sink = checked_sink(&config)?;
     let has_sink = sink.is_some();
     let dir = DataDir::open(config.data_dir()?)?;
     let listener = Listener::bind(&config.serve)?;
@@ -40,7 +40,9 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
 
     let (stop, health) = (Stop::default(), Health::with_longest_stall(config.source.timeout.0.max(SHORTEST_STALL)));
     let runtime = start_runtime(&stop)?;
-    let (mut relay, source, log) = open_relay(&config, &dir, selection, &stop)?;
+    let inheritance = Inheritance::open(dir.path())?;
+    let selection = sink.as_mut().map(|sink| sink.select_with(&inheritance));
+    let (mut relay, source, log) = open_relay(&config, &dir, (audience(&config), selection, inheritance), &stop)?;
     let (handler, requests) = verify_channel();
     let monitor = monitor.with_errand_handler(errand_handler(relay.requests(), &log, &source, sink.as_ref(), &stop));
     let mut tasks = vec![
@@ -80,7 +82,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
             }
         }
         let delivered = delivery.map_or(Ok(()), threads::join);
-        unless_stopped(followed).and(unless_stopped(delivered))
+        unless_stopped(followed).and(unless_stopped(delivered)).and_then(|()| relay.enforce_retention())
     });
 
     stop.request();
@@ -93,9 +95,13 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
 }
 
 /// `None` if only replication clients are fed. It connects to nothing.
-pub(super) fn checked_sink(config: &Config) -> Result<Option<(Sink, Selection)>> {
+pub(super) fn checked_sink(config: &Config) -> Result<Option<Sink>> {
     let has_sink = config.kafka.brokers.is_some() || config.serve.listen.is_none();
-    has_sink.then(|| Ok((Sink::new(&config.output, &config.kafka)?, Selection::new(&config.output)?))).transpose()
+    has_sink.then(|| Sink::new(&config.output, &config.kafka)).transpose()
+}
+
+pub(super) fn audience(config: &Config) -> Audience {
+    if config.serve.listen.is_some() { Audience::Clients } else { Audience::Sinks }
 }
 
 pub(super) fn existing_data_dir(config: &Config) -> Result<&Path> {
@@ -109,21 +115,22 @@ pub(super) fn existing_data_dir(config: &Config) -> Result<&Path> {
 pub(super) fn open_relay_for_request<'a>(config: &Config, dir: &'a DataDir) -> Result<Relay<'a>> {
     // The flags of `run` are not given here, but a sink leaves a cursor.
     let selection = crate::log::has_cursor(dir).then(|| Selection::new(&config.output)).transpose()?;
-    open_relay(config, dir, selection, &Stop::default()).map(|(relay, ..)| relay)
+    let readers = (Audience::AsBefore, selection, Inheritance::open(dir.path())?);
+    open_relay(config, dir, readers, &Stop::default()).map(|(relay, ..)| relay)
 }
 
 fn open_relay<'a>(
     config: &Config,
     dir: &'a DataDir,
-    selection: Option<Selection>,
+    (audience, selection, inheritance): (Audience, Option<Selection>, Inheritance),
     stop: &Stop,
 ) -> Result<(Relay<'a>, Source, Log)> {
     let memory_bytes = config.memory_bytes();
     let source = Source::new(&config.source, dir, memory_bytes / 32, stop)?;
     let writer = LogWriter::open(dir, &config.log)?;
     let log = writer.log().clone();
-    let options =
-        Options { shadow: config.shadow.clone(), log: config.log.clone(), selection, memory_bytes, stop: stop.clone() };
+    let (shadow, stop) = (config.shadow.clone(), stop.clone());
+    let options = Options { shadow, log: config.log.clone(), selection, audience, inheritance, memory_bytes, stop };
     Ok((Relay::new(dir, &source, writer, options)?.configured(&config.snapshot, &config.verify)?, source, log))
 }
 

@@ -70,7 +70,7 @@ fn estimate(schema: &mut Schema, settings: &shadow::Settings) -> Result<ShadowEs
         let size: (u64, (u64, &TableName)) = (size.bytes, (size.rows, &table.name));
         if settings.requires(table) {
             kept.push(size);
-        } else if table.engine == "innodb" {
+        } else if table.engine == "innodb" && table.storage == crate::catalog::Storage::Rows {
             spare.push(size);
         }
     }

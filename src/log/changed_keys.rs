@@ -10,7 +10,7 @@ use super::cursor::Cursor;
 use super::handle::Log;
 use super::note::{Detail, Doubt, Origin, PartRole, Remark, SchemaChange};
 use crate::binlog::{Cell, SourcePosition};
-use crate::catalog::{RowFate, Table, TableName, working};
+use crate::catalog::{RowFate, Storage, Table, TableName, working};
 use crate::error::{Error, Kind, Result};
 use crate::value::constant_sql;
 
@@ -66,8 +66,8 @@ impl Log {
     pub(crate) fn changed_keys(&self, question: &KeysQuestion) -> Result<ChangedKeys> {
         let deadline = Instant::now() + question.patience;
         let (tip, is_far_enough) = loop {
-            let (has_all_cascades, tip) = (!self.is_in_first_snapshot(), self.tip());
-            let has_begun = tip.position.file > 0;
+            let tip = self.tip();
+            let (has_begun, has_all_cascades) = (tip.position.file > 0, self.has_all_cascades_from(tip.position));
             if has_begun && !tip.source.origin.is_same_server(&question.server) {
                 return Err(Error::new(Kind::WrongSource, "the fkrelay in --data-dir follows another server")
                     .remedy("give --data-dir a directory of this server's, or a new one"));
@@ -190,6 +190,13 @@ impl Reading<'_> {
             }
             Remark::Unknown { version } => (version, &[][..]),
             Remark::SetAside { doubt: Doubt::Reading, .. } => return Ok(()),
+            Remark::Marked { change } => {
+                for version in change.tables.iter().filter_map(|step| step.before) {
+                    let before = self.log.table(version)?;
+                    self.answer.is_incomplete |= before.storage == Storage::Nothing && self.place_of(&before).is_some();
+                }
+                return Ok(());
+            }
             Remark::SetAside { table, .. } | Remark::Redefined { table, .. } => {
                 let is_asked_for = self.question.tables.iter().any(|(name, _)| name == table);
                 self.answer.is_incomplete |= is_asked_for;

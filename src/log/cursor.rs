@@ -68,6 +68,19 @@ fn overwrite(path: &Path, mut json: Vec<u8>) -> Result<()> {
 impl Log {
     /// Reads a sink's cursor and pins the log there. `name` becomes part of a file name.
     pub fn load_cursor(&self, name: &str) -> Result<Option<Cursor>> {
+        Ok(self.read_cursor(name)?.inspect(|cursor| self.pin(name, cursor.position)))
+    }
+
+    /// Whether the sink could go on from its cursor. One whose cursor is damaged goes back to the oldest file.
+    pub(crate) fn has_place_for(&self, name: &str) -> bool {
+        self.read_cursor(name).map_or(true, |cursor| cursor.is_some_and(|it| self.file(it.position.file).is_some()))
+    }
+
+    pub(crate) fn remove_cursor(&self, name: &str) -> Result<()> {
+        fs::remove_file(self.cursor_path(name)).on(&self.cursor_path(name))
+    }
+
+    fn read_cursor(&self, name: &str) -> Result<Option<Cursor>> {
         let path = self.cursor_path(name);
         let json = match fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -79,7 +92,6 @@ impl Log {
         if checksum.is_some_and(|checksum| checksum != cursor.checksum()) {
             return Err(damage(&path, 0, "its checksum is wrong"));
         }
-        self.pin(name, cursor.position);
         Ok(Some(cursor))
     }
 

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -11,6 +10,7 @@ use tokio::sync::watch;
 
 use super::note::SourceState;
 use super::position::LogPosition;
+use super::served::Served;
 use super::tables::TableHistory;
 use crate::binlog::FormatDescription;
 use crate::catalog::Table;
@@ -49,7 +49,7 @@ pub(super) struct Shared {
     pub id: String,
     pub tables: TableHistory,
     pub state: Mutex<State>,
-    pub first_served: AtomicU32,
+    pub served: Served,
     changed: Condvar,
     tip: watch::Sender<Arc<Tip>>,
 }
@@ -64,6 +64,8 @@ pub(super) struct State {
     pub pins: BTreeMap<String, LogPosition>,
     /// How far the sink has delivered, which is ahead of its pin. `None` without a sink.
     delivered: Option<LogPosition>,
+    /// From here on no cascade is missing for a table that is yet to be read. `None` while there is such a table.
+    exact_from: Option<LogPosition>,
     is_closed: bool,
 }
 
@@ -74,14 +76,14 @@ impl Log {
         tables: TableHistory,
         files: BTreeMap<u32, Arc<LogFile>>,
         tip: Tip,
-        first_served: u32,
+        served: Served,
     ) -> Self {
         Self(Arc::new(Shared {
             folder,
             id: id.to_owned(),
             tables,
             state: Mutex::new(State { files, ..State::default() }),
-            first_served: first_served.into(),
+            served,
             changed: Condvar::new(),
             tip: watch::Sender::new(Arc::new(tip)),
         }))
@@ -158,6 +160,16 @@ impl Log {
     /// Whether the sink, if there is one, has got as far as `position`.
     pub(crate) fn is_delivered(&self, position: LogPosition) -> bool {
         self.0.state.lock().delivered.is_none_or(|delivered| delivered >= position)
+    }
+
+    /// Says whether the shadow has tables yet to read at `position`, the log's end.
+    pub(crate) fn note_unread_tables(&self, has_any: bool, position: LogPosition) {
+        let exact_from = &mut self.0.state.lock().exact_from;
+        *exact_from = (!has_any).then(|| exact_from.unwrap_or(position));
+    }
+
+    pub(super) fn has_all_cascades_from(&self, position: LogPosition) -> bool {
+        !self.is_in_first_snapshot() && self.0.state.lock().exact_from.is_some_and(|from| from <= position)
     }
 
     pub fn pins(&self) -> BTreeMap<String, LogPosition> {

@@ -226,6 +226,8 @@ pub enum Remark {
     SetAside { table: TableName, doubt: Doubt, reason: String, is_news: bool },
     /// The table's definition was corrected without a statement, or is no longer in doubt.
     Redefined { table: TableName, change: LoggedChange },
+    /// Definitions have changed in nothing but fkrelay's own marks: their namesakes, or what is stored of them.
+    Marked { change: LoggedChange },
 }
 
 /// What is not known of a table that is set aside. Each is graver than the one before.

@@ -9,7 +9,7 @@ use super::handle::{Log, LogFile, Tip};
 use super::note::{Detail, Note, SourceState};
 use super::position::LogPosition;
 use super::reader::EventFile;
-use super::served::read_first_served;
+use super::served::Served;
 use super::tables::TableHistory;
 use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
 use crate::data_dir::{DataDir, damage};
@@ -75,8 +75,8 @@ pub(super) fn open(dir: &DataDir) -> Result<(Log, u64)> {
         }
     }
     let tables = TableHistory::open(&folder, marker.tables_length)?;
-    let first_served = read_first_served(&folder)?;
-    let log = Log::new(folder, dir.id(), tables, files, tip, first_served);
+    let served = Served::read(&folder)?;
+    let log = Log::new(folder, dir.id(), tables, files, tip, served);
     log.0.state.lock().batch_bytes = batch_bytes;
     Ok((log, transactions))
 }
@@ -118,7 +118,11 @@ fn find_end(folder: &Path, number: u32, marker: Marker) -> Result<(Tip, u64)> {
         tip.position.offset = file.offset();
     }
     let writable = OpenOptions::new().write(true).open(&path).on(&path)?;
-    writable.set_len(tip.position.offset).and_then(|()| writable.sync_all()).on(&path)?;
+    // Cutting nothing would still make the file look new to retention.
+    if tip.position.offset < length {
+        writable.set_len(tip.position.offset).on(&path)?;
+    }
+    writable.sync_all().on(&path)?;
     Ok((tip, transactions))
 }
 

@@ -1,24 +1,40 @@
 //! Which of the log's files replication clients get.
 //!
 //! While the first snapshot is read in chunks, the log can lack cascades. So clients get nothing
-//! until it is over, and then no file that lacks one.
+//! until it is over, and then no file that lacks one. The same holds after a run that has **thinned** the log, by
+//! leaving out what only clients would need.
 
 use std::fs;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::handle::{Log, LogFile};
 use super::recover::FOLDER;
-use crate::data_dir::{damage, write_atomically};
+use crate::data_dir::{damage, sync_folder, write_atomically};
 use crate::error::{OnDisk, Result};
 
 /// It holds the number of the first file that is served. Without it, all are.
 const FILE: &str = "first-served";
 const NONE_YET: u32 = 0;
+/// It exists from the first thing that is left out until clients are served again.
+const THINNED_FILE: &str = "thinned";
 
-pub(super) fn read_first_served(folder: &Path) -> Result<u32> {
+/// What the two files say.
+pub(super) struct Served {
+    first: AtomicU32,
+    is_thinned: AtomicBool,
+}
+
+impl Served {
+    pub fn read(folder: &Path) -> Result<Self> {
+        let is_thinned = fs::exists(folder.join(THINNED_FILE)).on(folder)?;
+        Ok(Self { first: read_first_served(folder)?.into(), is_thinned: is_thinned.into() })
+    }
+}
+
+fn read_first_served(folder: &Path) -> Result<u32> {
     let path = folder.join(FILE);
     match fs::read_to_string(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(1),
@@ -43,12 +59,34 @@ impl Log {
     /// Ends the first snapshot.
     pub(crate) fn serve_from(&self, file: u32) -> Result<()> {
         write_atomically(&self.folder().join(FILE), format!("{file}\n").as_bytes())?;
-        self.0.first_served.store(file, Ordering::SeqCst);
+        self.0.served.first.store(file, Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// To be called before the log or the shadow leaves out anything that a client would need.
+    pub(crate) fn note_thinned(&self) -> Result<()> {
+        if !self.is_thinned() {
+            write_atomically(&self.folder().join(THINNED_FILE), b"")?;
+            self.0.served.is_thinned.store(true, Ordering::SeqCst);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_thinned(&self) -> bool {
+        self.0.served.is_thinned.load(Ordering::SeqCst)
+    }
+
+    /// Says that nothing is left out from `file` on.
+    pub(crate) fn end_thinning(&self, file: u32) -> Result<()> {
+        self.serve_from(file)?;
+        let path = self.folder().join(THINNED_FILE);
+        fs::remove_file(&path).on(&path).and_then(|()| sync_folder(self.folder()))?;
+        self.0.served.is_thinned.store(false, Ordering::SeqCst);
         Ok(())
     }
 
     fn first_served(&self) -> u32 {
-        self.0.first_served.load(Ordering::SeqCst)
+        self.0.served.first.load(Ordering::SeqCst)
     }
 
     /// The files that replication clients get, oldest first.

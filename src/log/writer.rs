@@ -98,6 +98,9 @@ impl LogWriter {
 
     /// Gives each new definition in `change` a version, and returns what a note needs of it.
     pub fn register(&mut self, change: &mut CatalogChange) -> Result<LoggedChange> {
+        if change.tables.iter().filter_map(|step| step.after.as_ref()).any(|table| table.is_thinned()) {
+            self.log.note_thinned()?;
+        }
         let changed = change.tables.iter_mut().filter_map(|table| {
             let before = table.before.as_ref();
             table.after.as_mut().filter(|after| before != Some(after))
@@ -317,9 +320,12 @@ impl LogWriter {
         let like = Header { timestamp: now(), server_id: state.origin.server_id, ..Header::default() };
         if self.current.is_some() {
             self.sync()?;
+            // Retention goes by the file's time, which must stay that of its last rows.
+            let last_write = self.file()?.metadata().and_then(|file| file.modified()).on(&self.path())?;
             self.append(like.sibling(kind::ROTATE), &[&next.offset.to_le_bytes(), next.file_name().as_bytes()])?;
             self.write_out()?;
-            self.file()?.sync_data().on(&self.path())?;
+            let file = self.file()?;
+            file.set_modified(last_write).and_then(|()| file.sync_data()).on(&self.path())?;
             crash::point("log-rotating");
         }
         self.flavor = format.version().flavor;

@@ -84,7 +84,7 @@ impl Copying<'_> {
                 differing.extend(mapping.strays(worker, "TRUE")?);
             }
             if !differing.is_empty() {
-                let first = mapping.with_keys(&differing[..differing.len().min(ROWS_NAMED)]);
+                let first = mapping.shown_keys(&differing[..differing.len().min(ROWS_NAMED)]);
                 let (count, old, new) = (differing.len(), &mapping.keys.name, &mapping.copy);
                 findings
                     .push(format!("{count} rows of {new} differed from {old}, among them those where {first:.1000}"));

@@ -4,6 +4,7 @@ use super::conversion::Pair;
 use super::copy_table;
 use super::definition::Definition;
 use super::plan::Changing;
+use super::secrets::Secrets;
 use super::server_rules::ServerRules;
 use super::session::Session;
 use super::stage::Stage;
@@ -15,6 +16,7 @@ use crate::extent::ChunkKey;
 
 pub(super) struct Mapping {
     pub copy: TableName,
+    pub secrets: Secrets,
     /// The table with only the columns that rows are matched by, and the index that it is read by.
     pub keys: Table,
     pub order: ChunkKey,
@@ -97,6 +99,7 @@ impl Mapping {
             && !matched[..ordered.len()].iter().any(Pair::changes_collation);
         Ok(Self {
             copy: after.name.clone(),
+            secrets: Secrets::default(),
             order: ChunkKey::rough(&keys).ok_or_else(|| Error::internal("the chosen key has no order"))?,
             keys,
             copy_index: copy_index.clone(),

@@ -34,6 +34,7 @@ mod plan;
 mod proposal;
 mod queries;
 mod recovery;
+mod secrets;
 mod server_rules;
 mod session;
 mod settings;

@@ -10,7 +10,8 @@ use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, OnDisk, Result, Setback};
 use crate::log::{Log, LogWriter};
-use crate::relay::{Goal, Options, Relay};
+use crate::relay::{Audience, Goal, Options, Relay};
+use crate::sink::Inheritance;
 use crate::snapshot::VerifySettings;
 use crate::source::{self, Source};
 use crate::stop::Stop;
@@ -41,6 +42,8 @@ impl OwnRelay {
             shadow,
             log: settings.log,
             selection: None,
+            audience: Audience::Migration,
+            inheritance: Inheritance::default(),
             memory_bytes: settings.memory_bytes,
             stop: stop.clone(),
         };

@@ -64,7 +64,7 @@ impl Pending {
     pub fn require_that_rows_fit(&self, mapping: &Mapping) -> Result<()> {
         let misfits = self.0.iter().filter(|(_, it)| it.count >= FAILURES_THAT_COUNT).take(MOST_MISFITS_NAMED);
         let lines = Vec::from_iter(misfits.map(|(key, failures)| {
-            format!("{}, for the row where {:.500}", failures.last, mapping.with_keys(std::slice::from_ref(key)))
+            format!("{}, for the row where {:.500}", failures.last, mapping.shown_keys(std::slice::from_ref(key)))
         }));
         if lines.is_empty() { Ok(()) } else { Err(misfit(mapping, &lines.join("\n  and "))) }
     }
@@ -97,7 +97,7 @@ impl Pending {
                 (Err(error), _) if !is_duplicate(&error) => return Err(as_misfit(mapping, error)),
                 (Err(error), [key]) => {
                     duplicates += 1;
-                    vec![(key.clone(), error.cause().to_owned())]
+                    vec![(key.clone(), mapping.secrets.cause_of(&error))]
                 }
                 (Err(_), _) => {
                     let (first, second) = batch.split_at(batch.len() / 2);
@@ -145,7 +145,7 @@ pub(super) fn as_misfit(mapping: &Mapping, error: Error) -> Error {
             | 1916..=1918,
         )
         | Some(3037 | 3140..=3158 | 3643 | 3751..=3752 | 3819 | 3903..=3907 | 4025 | 4078) => {
-            misfit(mapping, error.cause())
+            misfit(mapping, &mapping.secrets.cause_of(&error))
         }
         _ => error,
     }

@@ -11,6 +11,7 @@ use super::journal::{Folder, Journal, Phase, Progress};
 use super::locks::{NOT_LOCKED, Retries};
 use super::mapping::Mapping;
 use super::meter::Meter;
+use super::secrets::Secrets;
 use super::session::Session;
 use super::settings::Settings;
 use super::surroundings::NewForms;
@@ -70,6 +71,9 @@ impl<'a> Attempt<'a> {
             mappings.push((Mapping::load(self.session, &dialect, (table, &table.copy), rules)?, table.rows));
         }
         let catalog = catalog::load(&mut self.session.observer, &dialect)?;
+        for (mapping, _) in &mut mappings {
+            mapping.secrets = Secrets::of(&mapping.keys, &catalog, &settings.selection)?;
+        }
         self.journal.plan.find_neighbours(&catalog, self.session.is_mariadb());
         let feed = Feed::open(settings, folder, &self.journal.plan, *self.has_used_running_relay)?;
         let mut copying = Copying::new(self.session, (settings, meter, stop), feed, mappings, &self.journal.progress)?;

@@ -50,6 +50,11 @@ impl Mapping {
         self.any_of(keys, |pair| &pair.old.name, |pair, value| format!("{} <=> {value}", quote_name(&pair.old.name)))
     }
 
+    /// The same for a message.
+    pub fn shown_keys(&self, keys: &[RowKey]) -> String {
+        if self.secrets.has_key { "the key has a protected value".to_owned() } else { self.with_keys(keys) }
+    }
+
     fn any_of(&self, keys: &[RowKey], name: impl Fn(&Pair) -> &String, test: impl Fn(&Pair, &str) -> String) -> String {
         if let [only] = &self.matched[..]
             && !only.changes_collation()

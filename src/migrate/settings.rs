@@ -4,6 +4,7 @@ use std::time::Duration;
 use clap::{Args, ValueHint};
 
 use crate::error::{Error, Result};
+use crate::sink::Selection;
 use crate::sql::Endpoint;
 use crate::units::parse_duration;
 use crate::{log, snapshot, source};
@@ -49,6 +50,8 @@ pub(crate) struct Settings {
     pub accepts_rounding: bool,
     pub data_dir: PathBuf,
     pub source: source::Settings,
+    /// The rules for columns, which say what values a message must not quote.
+    pub selection: Selection,
     /// This and the next two are for the relay that a migration runs when it finds none.
     pub log: log::Settings,
     pub snapshot: snapshot::Settings,

@@ -14,6 +14,7 @@ use crate::catalog::{Table, TableName};
 use crate::error::{Error, Result};
 use crate::flavor::Flavor;
 use crate::state::{State, drift};
+use crate::value::Blanks;
 
 /// A server with a small table cache uses a new id each time it reopens a table.
 const MOST_IDS: usize = 100_000;
@@ -34,6 +35,7 @@ pub(super) struct Target {
     pub table: Arc<Table>,
     pub layout: RowLayout,
     pub table_map: Vec<u8>,
+    pub blanks: Blanks,
     counters: [OnceCell<IntCounter>; 3],
 }
 
@@ -140,6 +142,7 @@ impl Bindings {
             table: Arc::clone(table),
             layout: table.layout(self.flavor)?,
             table_map,
+            blanks: Blanks::of(table),
             counters: Default::default(),
         });
         self.by_version.insert(table.version, Rc::clone(&target));

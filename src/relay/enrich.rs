@@ -97,9 +97,10 @@ impl<'a> Enricher<'a> {
 
     pub fn write(mut self, transaction: &Transaction, statements: Statements) -> Result<()> {
         (self.end, self.has_xid) = (transaction.end.clone(), transaction.has_xid());
+        let keeps_statements = self.state.readers.has_clients || statements.ddl.is_some();
         let mut detail = Detail::Transaction;
         if let Some(mut ddl) = statements.ddl {
-            let change = self.state.register(self.writer, &mut ddl.change, &ddl.session)?;
+            let change = self.state.register(self.writer, &mut ddl.change, &ddl.session, ddl.copied.as_ref())?;
             self.state.apply_change(&ddl.change, &ddl.session, Some(&ddl.sql))?;
             self.early_drops.forget();
             self.output.forget();
@@ -130,7 +131,7 @@ impl<'a> Enricher<'a> {
             self.stop.check()?;
             // Rows must lie within the transaction that made them visible.
             let offset = if transaction.is_xa_commit { transaction.start } else { spooled.offset };
-            self.write_event(&SpooledEvent { offset, ..spooled })
+            self.write_event(&SpooledEvent { offset, ..spooled }, keeps_statements)
         })?;
         if let Some(commit) = transaction.commit.as_ref().map(|owned| owned.event()) {
             self.writer.append(commit.header, &[commit.body])?;
@@ -139,7 +140,8 @@ impl<'a> Enricher<'a> {
         self.writer.commit()
     }
 
-    fn write_event(&mut self, spooled: &SpooledEvent<'_>) -> Result<()> {
+    /// Only clients need statements that change no table, which can hold anything, such as the hashes of passwords.
+    fn write_event(&mut self, spooled: &SpooledEvent<'_>, keeps_statements: bool) -> Result<()> {
         let event = spooled.event;
         match event.header.kind {
             kind::TABLE_MAP => self.bind(event.body),
@@ -156,6 +158,7 @@ impl<'a> Enricher<'a> {
                 Ok(())
             }
             _ if spooled.is_undone => Ok(()),
+            _ if !keeps_statements => self.writer.log().note_thinned(),
             kind::COMPRESSED_QUERY => self
                 .writer
                 .append(Header { kind: kind::QUERY, ..event.header }, &[&QueryEvent::parse(&event)?.encode()]),
@@ -228,12 +231,14 @@ impl<'a> Enricher<'a> {
         let cascades = rows.operation != Operation::Insert
             && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
             && !*WITHOUT_CASCADES;
+        let mut unknown = Vec::new();
         if !omitted.is_empty() {
-            let unknown;
             (images, unknown) = omitted::complete(&mut self.state.shadow, target, rows.operation, &images, &omitted)?;
-            if !unknown.is_empty() {
-                return self.write_partial(target, rows.operation, &images, unknown, cascades);
-            }
+            unknown.retain(|&column| table.columns[column].left_out.is_none());
+        }
+        let images = target.blanks.apply(&target.layout, images).map_err(|error| error.at(&table.name))?;
+        if !unknown.is_empty() {
+            return self.write_partial(target, rows.operation, &images, unknown, cascades);
         }
         if cascades
             && (self.reached.contains(&table.version) || self.state.planner.is_parent(&self.state.catalog, table)?)
@@ -388,6 +393,9 @@ impl<'a> Enricher<'a> {
 
     /// Writes a rows event for replication clients only: sinks and the shadow pass over its table id.
     fn pass_unread(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>, binding: &Binding) -> Result<()> {
+        if !self.state.readers.has_clients {
+            return self.writer.log().note_thinned();
+        }
         let (event, id) = (spooled.event, ChangeReader::id_for_clients(rows.table_id));
         let annotation = Annotation { source_offset: spooled.offset, ..Annotation::default() };
         self.writer.introduce_rows(event.header, &annotation, "", id, &binding.description)?;
@@ -426,7 +434,7 @@ impl<'a> Enricher<'a> {
                 }
             }
             Remark::Redefined { table, .. } => self.output.bindings.forget_table(table),
-            Remark::Unread { .. } => {}
+            Remark::Unread { .. } | Remark::Marked { .. } => {}
         }
         self.output.finish(self.writer)?;
         self.writer.remark(&remark)?;

@@ -26,7 +26,7 @@ use crate::room::Room;
 use crate::sink::TablePatterns;
 use crate::snapshot::{self, Loader};
 use crate::source::{Arrival, Follower, Source, Transaction};
-use crate::state::{Options, State};
+use crate::state::{Audience, Options, State};
 use crate::{metrics, progress};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
@@ -82,6 +82,8 @@ pub(super) struct MainLoop<'a> {
     upkeep: Upkeep,
     listings: Listings,
     verify_requests: &'a Receiver<VerifyRequest>,
+    /// What the log was last told.
+    had_unread_tables: Option<bool>,
     has_had_request: bool,
     has_audited_at_goal: bool,
     flushed_at: Instant,
@@ -117,6 +119,7 @@ impl<'a> MainLoop<'a> {
             listings: Listings::new(data_dir),
             verify_requests,
             ends_with_shadow: false,
+            had_unread_tables: None,
             has_had_request: false,
             has_audited_at_goal: false,
             flushed_at: now,
@@ -134,7 +137,15 @@ impl<'a> MainLoop<'a> {
 
     pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
         self.require_room()?;
-        self.state.mark_stored_namesakes(&mut self.workings.writer)?;
+        self.upkeep.rotate_if_old(&mut self.state, &mut self.workings.writer)?;
+        if !self.ends_with_shadow && self.workings.options.audience != Audience::AsBefore {
+            self.state.mark_at_start(&mut self.workings.writer)?;
+        }
+        self.review_storage()?;
+        self.state.publish_outdated()?;
+        if self.withholds_from_clients() {
+            tracing::info!("an earlier run has left out what only replication clients need, so they begin from here");
+        }
         self.follower.set_in_first_snapshot(self.workings.writer.log().is_in_first_snapshot());
         let mut arrival = match self.follower.connect(&self.workings.writer.committed().source) {
             Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
@@ -148,7 +159,7 @@ impl<'a> MainLoop<'a> {
             let is_connected = self.follower.end_at_connection().is_some();
             let mut say_if_ready = |main_loop: &mut Self| {
                 let is_in_first_snapshot = main_loop.workings.writer.log().is_in_first_snapshot();
-                let is_ready = is_connected && !is_in_first_snapshot;
+                let is_ready = is_connected && !is_in_first_snapshot && !main_loop.withholds_from_clients();
                 if std::mem::replace(&mut was_ready, is_ready) != is_ready {
                     on_ready(is_ready);
                 }
@@ -173,8 +184,38 @@ impl<'a> MainLoop<'a> {
         }
         self.state.shadow.enforce_budget()?;
         self.listings.update(&self.state);
-        self.upkeep.checkpoint(&mut self.state, &mut self.workings.writer)?;
-        self.state.settle()
+        self.upkeep.finish(&mut self.state, &mut self.workings.writer, self.goal == Goal::CaughtUp)
+    }
+
+    /// Begins to store what has come to be needed. It must come between two transactions.
+    fn review_storage(&mut self) -> Result<()> {
+        let writer = &mut self.workings.writer;
+        self.state.review_storage(writer)?;
+        let has_unread_tables = self.state.shadow.has_unread_tables();
+        if self.had_unread_tables.replace(has_unread_tables) != Some(has_unread_tables) {
+            writer.log().note_unread_tables(has_unread_tables, writer.committed().position);
+        }
+        Ok(())
+    }
+
+    fn withholds_from_clients(&self) -> bool {
+        self.workings.options.audience == Audience::Clients && self.workings.writer.log().is_thinned()
+    }
+
+    /// Clients get the log from a new file on, once the shadow has all that their cascades need.
+    fn open_to_clients(&mut self) -> Result<()> {
+        if !self.withholds_from_clients()
+            || self.workings.writer.log().is_in_first_snapshot()
+            || !self.rereads.is_settled(&self.state)
+        {
+            return Ok(());
+        }
+        let writer = &mut self.workings.writer;
+        writer.rotate_if_used()?;
+        self.state.advance(writer.committed().position);
+        self.upkeep.checkpoint(&mut self.state, writer)?;
+        self.state.settle()?;
+        writer.log().end_thinning(writer.committed().position.file)
     }
 
     fn take(&mut self, arrival: Arrival) -> Result<()> {
@@ -205,7 +246,7 @@ impl<'a> MainLoop<'a> {
             }
         }
         self.state.advance(self.workings.writer.committed().position);
-        Ok(())
+        self.review_storage()
     }
 
     /// Tells all parts of the changes to the catalog that no statement made.
@@ -276,14 +317,15 @@ impl<'a> MainLoop<'a> {
 
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
-        self.follow_corrections();
-        self.audit.take_requests(&mut self.state);
-        let Workings { source, writer, requests, .. } = &mut *self.workings;
+        let Workings { writer, requests, .. } = &mut *self.workings;
         let verify_all = self.verify_requests.try_recv().map(|it| Request::Verify(it, TablePatterns::default()));
         for request in verify_all.into_iter().chain(requests.try_iter()) {
             self.rereads.take(request, &mut self.state, writer)?;
             self.has_had_request = true;
         }
+        self.review_storage()?;
+        self.follow_corrections();
+        self.audit.take_requests(&mut self.state);
         self.state.shadow.sort_a_little()?;
         if !is_connected {
             if self.rereads.has_requests() {
@@ -293,13 +335,17 @@ impl<'a> MainLoop<'a> {
             }
             return Ok(());
         }
-        self.rereads.advance(&mut self.state, writer, &mut |state| self.surprises.dialect(state))?;
+        self.rereads.advance(&mut self.state, &mut self.workings.writer, &mut |state| self.surprises.dialect(state))?;
+        self.state.publish_outdated()?;
+        self.open_to_clients()?;
+        let Workings { source, writer, .. } = &mut *self.workings;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
             let dialect = self.surprises.dialect(&mut self.state)?;
             self.audit.look(source, &self.state, dialect)?;
         }
         let position = writer.committed().source.position.clone();
-        self.audit.conclude(&mut self.state, writer, &position)
+        self.audit.conclude(&mut self.state, writer, &position)?;
+        self.review_storage()
     }
 
     fn has_reached_goal(&mut self, is_idle: bool) -> Result<bool> {

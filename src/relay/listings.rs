@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use prometheus::IntGauge;
 
+use crate::catalog::Storage;
 use crate::data_dir::{NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::inspect::table_label;
 use crate::metrics;
@@ -40,7 +41,7 @@ impl Listings {
                 .catalog
                 .tables()
                 .filter(|table| table.engine == "innodb" && state.shadow.kept(table.version).is_none())
-                .filter(|table| state.shadow.extent(table.version).is_none())
+                .filter(|table| table.storage == Storage::Rows && state.shadow.extent(table.version).is_none())
         };
         let versions: Vec<u64> = tables().map(|table| table.version).collect();
         if self.not_kept.as_ref() != Some(&versions) {

@@ -17,6 +17,7 @@ mod metadata;
 mod omitted;
 mod output;
 mod reshape;
+mod rules;
 mod stand_in;
 mod start;
 mod statement_writes;
@@ -30,4 +31,4 @@ pub use start::Relay;
 
 pub(crate) use crate::reread::{KeepRequest, Request, SnapshotRequest};
 pub use crate::reread::{Report, TableReport, VerifyRequest};
-pub use crate::state::Options;
+pub use crate::state::{Audience, Options};

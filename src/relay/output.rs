@@ -9,6 +9,7 @@ use super::bindings::{Bindings, Target};
 use super::{counters, stand_in};
 use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
+use crate::catalog::Storage;
 use crate::error::Result;
 use crate::flavor::Flavor;
 use crate::log::{Annotation, ChangeReader, Lacks, LogWriter, PartialRows, Unread};
@@ -191,7 +192,9 @@ impl Output {
         let Pending { target, operation, annotation, rows, lacks, statement, .. } = pending;
         let (table, gathered) = (&target.table, std::mem::take(&mut self.images));
         let images = images.unwrap_or(&gathered);
-        if lacks.is_empty() && statement.is_none() {
+        if table.storage == Storage::Nothing {
+            // Its rows are only counted.
+        } else if lacks.is_empty() && statement.is_none() {
             self.write_event(writer, pending, table.version, None, images)?;
         } else {
             let partial = PartialRows {

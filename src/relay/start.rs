@@ -3,6 +3,7 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use super::follow::{Goal, MainLoop, Workings};
+use super::rules;
 use crate::catalog::TableName;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Kind, Result};
@@ -66,11 +67,17 @@ impl<'a> Relay<'a> {
     /// Begins the log if there is none, and gives the sink called `sink` a cursor, for a run up to `goal`.
     pub fn prepare(&mut self, sink: Option<&str>, goal: Goal) -> Result<()> {
         let is_empty = self.log().latest_file().is_none();
+        if is_empty {
+            // Those are of starts that failed.
+            log::sink_names(self.log().folder()).iter().try_for_each(|name| self.log().remove_cursor(name))?;
+        }
         match sink {
             Some(name) if is_empty => self.log().save_cursor(name, Cursor::at(LogPosition::start_of(1)))?,
             Some(name) => self.place_sink(name, goal)?,
             None => {}
         }
+        let catalog = (!is_empty).then_some(|| self.open_state().map(|state| state.catalog));
+        rules::adopt(&self.workings.options, &self.workings.source, catalog)?;
         self.sink = sink.map(str::to_owned);
         if is_empty {
             self.begin_log()?;
@@ -145,6 +152,11 @@ impl<'a> Relay<'a> {
             Kind::Unreadable => error.remedy("run `fkrelay verify --repair` to go on from the source's present state"),
             _ => error,
         })
+    }
+
+    /// Removes the old files that the sink has held until the end of this run.
+    pub(crate) fn enforce_retention(&self) -> Result<()> {
+        self.log().enforce_retention(&self.workings.options.log)
     }
 
     /// Brings the log up to the source's present and compares there. A repair also gets past

@@ -17,6 +17,8 @@ pub(super) struct Ddl {
     pub sql: String,
     pub session: Session,
     pub truncates: bool,
+    /// The table after LIKE.
+    pub copied: Option<TableName>,
 }
 
 /// What one transaction's statements come to: a schema change at most, and remarks for the log.
@@ -69,10 +71,10 @@ pub(super) fn read(
                 let uses_session = spooled.event.header.flags & flag::THREAD_SPECIFIC != 0;
                 found.within.extend(writes.remarks(state, dialect, &statement, uses_session)?);
             }
-            Effect::Schema { change, sql, truncates } if std::mem::take(&mut is_first) => {
+            Effect::Schema { change, sql, truncates, copied } if std::mem::take(&mut is_first) => {
                 let mut tables = change.tables.iter().filter_map(|step| step.after.as_ref());
                 tables.try_for_each(|table| table.require_parents_in_sight(dialect))?;
-                found.ddl = Some(Ddl { change, database, sql, session, truncates });
+                found.ddl = Some(Ddl { change, database, sql, session, truncates, copied });
             }
             Effect::Schema { .. } => {
                 return Err(

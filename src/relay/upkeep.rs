@@ -29,21 +29,37 @@ impl Upkeep {
     pub fn checkpoint(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         self.checkpointed_at = Instant::now();
         writer.sync()?;
-        if state.is_checkpointed() { Ok(()) } else { state.checkpoint() }
+        if state.is_checkpointed() && !state.shadow.has_fresh_garbage() { Ok(()) } else { state.checkpoint() }
+    }
+
+    pub fn rotate_if_old(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
+        writer.rotate_if_old()?;
+        state.advance(writer.committed().position);
+        Ok(())
+    }
+
+    /// Ends a run. One that `is_one_of_many` short ones waits for the erasing that is due, or none would finish it.
+    pub fn finish(&mut self, state: &mut State, writer: &mut LogWriter, is_one_of_many: bool) -> Result<()> {
+        self.checkpoint(state, writer)?;
+        state.settle()?;
+        if is_one_of_many { state.shadow.finish_erasing() } else { Ok(()) }
     }
 
     /// To be called about once a second.
     pub fn do_chores(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
-        writer.rotate_if_old()?;
-        state.advance(writer.committed().position);
+        let age = self.settings.retain_age.0;
+        self.rotate_if_old(state, writer)?;
         state.shadow.enforce_budget()?;
-        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY && state.shadow.is_settled()? {
+        state.shadow.erase_within(age);
+        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY.min(age / 10) && state.shadow.is_settled()? {
             self.checkpoint(state, writer)?;
         }
         if state.shadow.is_settled()? {
             state.settle()?;
         }
         writer.log().enforce_retention(&self.settings)?;
+        let first_file = writer.log().files().first().map_or(0, |file| file.number);
+        state.readers.inheritance.weed(&state.catalog, first_file..=writer.committed().position.file)?;
         writer.trim_tables(|| state.versions_in_use())
     }
 

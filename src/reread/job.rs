@@ -78,7 +78,7 @@ impl Job {
         dialect: Arc<Dialect>,
         scratch: &Path,
     ) -> Result<Self> {
-        let names = match &scope {
+        let names: BTreeSet<TableName> = match &scope {
             Scope::Tables { names, .. } => names.iter().cloned().collect(),
             Scope::Spare { candidates, .. } => candidates.iter().map(|(_, name)| name.clone()).collect(),
             Scope::Verify(names) => names.clone(),
@@ -86,7 +86,9 @@ impl Job {
         let ((tell, messages), (orders, take_orders)) = (mpsc::channel(), mpsc::channel());
         let (cancel, signals) = (Stop::default(), Arc::<Signals>::default());
         let workshop = state.shadow.workshop(&cancel);
+        let tables = names.iter().filter_map(|name| state.catalog.table(name));
         let worker = Worker {
+            thinned: tables.filter(|table| table.left_out().next().is_some()).cloned().collect(),
             source: source.until(&cancel),
             dialect,
             scratch: scratch.to_owned(),
@@ -214,6 +216,8 @@ impl Job {
             };
             let plan = match self.reason {
                 _ if state.aside.rests(name) => None,
+                // What is stored of it has changed since the reading began.
+                _ if view.catalog.table(name).is_none_or(|read| read.left_out().ne(table.left_out())) => None,
                 Reason::Verify => Plan::to_verify(state, &table),
                 // Another reading has it.
                 _ if state.shadow.is_being_read(table.version) => None,

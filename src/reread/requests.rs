@@ -41,6 +41,7 @@ impl KeepRequest {
         let Some(table) = state.catalog.table(&self.table).filter(|table| !table.is_sequence()).cloned() else {
             return Ok(Err(no_such_table(&self.table)));
         };
+        state.ask_for_review();
         state.shadow.set_pinned(&table, self.keeps).map(Ok)
     }
 

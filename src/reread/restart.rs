@@ -9,19 +9,22 @@ use super::order::{Comparison, Order};
 use super::reading::Reading;
 use super::report::Report;
 use crate::binlog::{RowChange, Session};
-use crate::catalog::{Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Table, TableChange, TableName};
+use crate::catalog::{
+    Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Storage, Table, TableChange, TableName,
+};
 use crate::error::{Error, Result};
 use crate::log::{Batch, BatchWriter, Doubt, LogWriter, Part, PartRole, Remark, Restart};
 use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
-use crate::state::{Options, State, newly_set_aside, register_loaded, wants_snapshot};
+use crate::state::{Options, Readers, State, newly_set_aside, register_loaded, wants_snapshot};
 use crate::stop::Backoff;
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
 pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
     let (Opening { state, format, catalog }, kept) = with_retries(source, options, |dialect| {
-        let opening = Opening::find(source, dialect)?;
+        let mut opening = Opening::find(source, dialect)?;
+        mark(&options.readers(), &Catalog::default(), &mut opening.catalog)?;
         opening.catalog.require_whole_cascades(dialect, sets_aside(options))?;
         let is_read_anyway = |table: &Table| wants_snapshot(options.selection.as_ref(), table);
         let kept =
@@ -40,6 +43,13 @@ pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path,
         &format,
     )?;
     writer.append_remarks(opaque_set_aside(&catalog).collect())
+}
+
+/// Says in the definitions that were loaded, `theirs`, what is to be stored of them.
+fn mark(readers: &Readers, ours: &Catalog, theirs: &mut Catalog) -> Result<()> {
+    readers.inheritance.learn(ours, &catalog_change(ours, theirs), None)?;
+    readers.mark_catalog(theirs, ours);
+    Ok(())
 }
 
 fn sets_aside(options: &Options) -> bool {
@@ -62,8 +72,9 @@ pub(crate) fn restart(
     let followed =
         catalog.tables().filter(|table| state.as_ref().is_some_and(|state| state.shadow.follows(table.version)));
     let followed: BTreeSet<TableName> = followed.map(|table| table.name.clone()).collect();
+    let readers = state.as_ref().map_or_else(|| options.readers(), |state| state.readers.clone());
     let (Reading { state: source_state, format, catalog: theirs, tables, file }, unread) =
-        read(source, scratch, options, &followed)?;
+        read(source, scratch, options, &followed, |theirs| mark(&readers, &catalog, theirs))?;
     let mut change = catalog_change(&catalog, &theirs);
     let logged = register_loaded(writer, &catalog, options.selection.as_ref(), &mut change)?;
     catalog.apply(&change);
@@ -137,6 +148,7 @@ fn read(
     scratch: &Path,
     options: &Options,
     followed: &BTreeSet<TableName>,
+    mark: impl Fn(&mut Catalog) -> Result<()>,
 ) -> Result<(Reading, Vec<(TableName, Error)>)> {
     let is_needed = |table: &Table| {
         wants_snapshot(options.selection.as_ref(), table)
@@ -145,7 +157,8 @@ fn read(
     };
     with_retries(source, options, |dialect| {
         let mut unread = Vec::new();
-        let choose = |catalog: &Catalog| {
+        let choose = |catalog: &mut Catalog| {
+            mark(catalog)?;
             catalog.require_whole_cascades(dialect, sets_aside(options))?;
             let mut wanted = with_spare_tables(catalog, source, options, is_needed, |_| false)?;
             let bystanders = wanted.iter().filter(|name| sets_aside(options) && !catalog.is_in_cascade(name));
@@ -186,7 +199,9 @@ fn with_spare_tables(
     let (needed, others): (Vec<_>, Vec<_>) = catalog.tables().partition(|table| is_needed(table));
     let mut wanted: BTreeSet<TableName> = needed.iter().map(|table| table.name.clone()).collect();
     // Only InnoDB has cascades.
-    let spare: Vec<_> = others.into_iter().filter(|table| table.engine == "innodb" || is_read_anyway(table)).collect();
+    let is_spare =
+        |table: &Table| table.storage == Storage::Rows && (table.engine == "innodb" || is_read_anyway(table));
+    let spare: Vec<_> = others.into_iter().filter(|table| is_spare(table)).collect();
     if !spare.is_empty() {
         let sizes = estimates(source, |size| size.bytes)?;
         let sizes = spare.iter().map(|table| {

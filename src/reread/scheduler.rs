@@ -16,7 +16,7 @@ use super::retries::{Retries, Subject};
 use super::verification::{self, Stage, Verification};
 use super::worker::Scope;
 use crate::binlog::SourcePosition;
-use crate::catalog::{CatalogChange, Dialect, TableName};
+use crate::catalog::{CatalogChange, Dialect, Storage, TableName};
 use crate::error::{Error, Kind, Result, Setback};
 use crate::log::{Doubt, LogWriter};
 use crate::metrics;
@@ -421,6 +421,7 @@ fn other_loads(state: &State, names: &[TableName]) -> Vec<TableName> {
 fn spare_scope(state: &State) -> Option<Scope> {
     let (shadow, room) = (&state.shadow, state.shadow.spare_room());
     let may_get_key = state.catalog.tables().filter(|table| table.engine == "innodb" && !table.name.is_working());
+    let may_get_key = may_get_key.filter(|table| table.storage == Storage::Rows);
     let unkept = may_get_key.filter(|table| shadow.kept(table.version).is_none() && !state.aside.rests(&table.name));
     let sizes = unkept.map(|table| (shadow.least_size(table.version), table.name.clone()));
     let candidates: Vec<_> =

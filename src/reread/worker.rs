@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::order::{Order, Product};
 use super::reading::{Reading, TableRows};
-use crate::catalog::{Catalog, Dialect, Table, TableName};
+use crate::catalog::{Catalog, Dialect, LeftOut, Table, TableName};
 use crate::crash;
 use crate::error::{Error, Result, Setback};
 use crate::log::BatchWriter;
@@ -59,6 +59,8 @@ pub(super) struct Results {
 pub(super) struct Worker {
     pub source: Source,
     pub dialect: Arc<Dialect>,
+    /// The stream's definitions of those of the tables that have columns left out.
+    pub thinned: Vec<Arc<Table>>,
     pub scratch: PathBuf,
     pub stop: Stop,
     pub messages: Sender<Message>,
@@ -166,7 +168,10 @@ impl Worker {
             return Err(Error::passing(Setback::LockWait, format!("{first} is locked")));
         }
         self.tell(Message::Locked(locked));
-        let choose = |_: &Catalog| Ok(names.iter().cloned().collect());
+        let choose = |catalog: &mut Catalog| {
+            self.thinned.iter().for_each(|ours| leave_out_as(ours, catalog));
+            Ok(names.iter().cloned().collect())
+        };
         let scope = (!is_verification).then_some(&names[..]);
         let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, scope, choose, Some(self))?;
         // A table without transactions is locked by the reading itself.
@@ -212,4 +217,14 @@ impl Worker {
         crash::point("reread-stored");
         Ok(Results { tables, file: out, unflushed, sink_has_more: false })
     }
+}
+
+/// Marks the source's definition as the stream's is. A column that the stream does not know yet may be a renamed one.
+fn leave_out_as(ours: &Table, theirs: &mut Catalog) {
+    let Some(mut table) = theirs.table(&ours.name).map(|table| Table::clone(table)) else { return };
+    for column in &mut table.columns {
+        column.left_out =
+            ours.column_index(&column.name).map_or(Some(LeftOut::Excluded), |at| ours.columns[at].left_out);
+    }
+    theirs.insert(Arc::new(table));
 }

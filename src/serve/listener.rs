@@ -62,7 +62,7 @@ impl Listener {
     /// Serves until `stop`. Of `source`, only the address and the TLS settings are used.
     pub async fn run(self, log: Log, source: watch::Receiver<Endpoint>, stop: Stop) -> Result<()> {
         let Self { socket, settings, gate } = self;
-        while log.is_in_first_snapshot() {
+        while log.is_in_first_snapshot() || log.is_thinned() {
             if tokio::time::timeout(LOOK_EVERY, stop.requested()).await.is_ok() {
                 return Ok(());
             }

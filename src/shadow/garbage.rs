@@ -118,6 +118,15 @@ impl Garbage {
         self.fresh.len() > 1000 || self.is_much
     }
 
+    pub fn has_fresh(&self) -> bool {
+        !self.fresh.is_empty()
+    }
+
+    /// Waits for the removal that is under way.
+    pub fn finish(&mut self) -> Result<()> {
+        self.remover.take().map_or(Ok(()), threads::join)
+    }
+
     pub fn note_checkpoint_begun(&mut self) {
         self.checkpointed.append(&mut self.fresh);
         self.is_much = false;

@@ -57,6 +57,9 @@ pub(super) struct Facts {
     pub hides_removals: bool,
     /// The key that consumers know its rows by, where they lack the present one.
     pub former_key: Vec<usize>,
+    /// When a schema change first left values in its stored rows that the table no longer has, in seconds since the epoch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub has_leftovers_since: Option<u64>,
     /// Set while the first snapshot has not read all of it. Only the rows within it are stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub extent: Option<Extent>,

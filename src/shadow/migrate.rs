@@ -24,7 +24,7 @@ impl Shadow {
         let old_version = change.before.as_ref().map(|before| before.version);
         let mut old = old_version.and_then(|version| self.take(version));
         let size = old_version.and_then(|version| self.too_large.remove(&version));
-        let Some(after) = change.after.as_ref().filter(|after| self.settings.scope.covers(&after.name)) else {
+        let Some(after) = change.after.as_ref().filter(|after| self.settings.may_keep(after)) else {
             return old.map_or(Ok(()), |old| self.retire(old));
         };
         if let Some(Kept { facts: Facts { extent: Some(extent), .. }, segment, .. }) = &mut old {
@@ -101,6 +101,9 @@ impl Shadow {
             Identity::Key(columns) => columns,
             Identity::Content { .. } => Vec::new(),
         };
+        if plan.discards_values() {
+            facts.has_leftovers_since.get_or_insert(since_epoch().as_secs());
+        }
         facts.former_key = follow_key(&known_as, &plan, after).unwrap_or_default();
         match segment.keying.follow(&plan, after).filter(|_| kept.backlog.is_none()) {
             Some(mut keying) => {
@@ -165,7 +168,8 @@ fn null_columns(null: &[usize], origins: &[ColumnOrigin], after: &Table) -> Vec<
             ColumnOrigin::Added => column.default == ColumnDefault::None,
             ColumnOrigin::Unknown => false,
         };
-        was_null && column.nullable && column.generated.is_none() && !column.auto_increment
+        // The stored cells of a column that is left out say nothing of the source's.
+        was_null && column.left_out.is_none() && column.nullable && column.generated.is_none() && !column.auto_increment
     };
     let columns = after.columns.iter().zip(origins).enumerate();
     columns.filter(|(_, (column, origin))| is_null(column, origin)).map(|(at, _)| at).collect()

@@ -11,6 +11,7 @@ mod budget;
 mod changes;
 mod children;
 mod compare;
+mod erasure;
 mod formats;
 mod garbage;
 mod journal;

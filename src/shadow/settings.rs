@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::catalog::{Table, TableName};
+use crate::catalog::{Storage, Table, TableName};
 use crate::units::Size;
 
 const NOT_SET: Size = Size(u64::MAX);
@@ -125,7 +125,7 @@ impl Settings {
     }
 
     /// Whether the config names `table`.
-    pub(super) fn names(&self, table: &Table) -> bool {
+    pub(crate) fn names(&self, table: &Table) -> bool {
         let TableName { database, table: name } = &table.name;
         let is_named = |entry: &String| {
             entry == "all"
@@ -136,6 +136,11 @@ impl Settings {
 
     /// Whether `table` is kept at any size.
     pub fn requires(&self, table: &Table) -> bool {
-        (table.cascading_keys().next().is_some() || self.names(table)) && self.scope.covers(&table.name)
+        (table.cascading_keys().next().is_some() || self.names(table)) && self.may_keep(table)
+    }
+
+    #[inline]
+    pub(super) fn may_keep(&self, table: &Table) -> bool {
+        table.storage != Storage::Nothing && self.scope.covers(&table.name)
     }
 }

@@ -276,7 +276,7 @@ impl Shadow {
                 (old.facts.clone(), old.state.is_doubtful, old.revision);
             self.retire(old)?;
         }
-        (kept.state.bytes, kept.facts.is_untouched) = (bytes, false);
+        (kept.state.bytes, kept.facts.is_untouched, kept.facts.has_leftovers_since) = (bytes, false, None);
         update(&mut kept);
         self.put(kept);
         Ok(())

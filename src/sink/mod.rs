@@ -14,9 +14,12 @@ mod publisher;
 pub(crate) use delivery::kafka::NAME as KAFKA;
 pub use delivery::kafka::Settings as KafkaSettings;
 pub(crate) use delivery::take_over::Handover;
+pub(crate) use model::inheritance::Inheritance;
+pub(crate) use model::patterns::TablePatterns;
 pub use model::selection::Selection;
-pub(crate) use model::selection::{TablePatterns, TableRules};
+pub(crate) use model::selection::{Rules, Treatment};
 pub use model::settings::{Format, Settings};
+pub(crate) use model::typos::Unproven;
 
 use self::delivery::lag::Lag;
 use self::delivery::pump::Pump;
@@ -49,6 +52,12 @@ impl Sink {
         Flattening::of(settings)?;
         let kafka = kafka.brokers.as_ref().map(|brokers| kafka::Cluster::new(brokers, kafka, &settings.name));
         Ok(Self { settings: settings.resolved(), selection: Selection::new(settings)?, kafka: kafka.transpose()? })
+    }
+
+    /// What it publishes, with the rules that columns inherit by `inheritance` from now on.
+    pub(crate) fn select_with(&mut self, inheritance: &Inheritance) -> Selection {
+        self.selection.inheritance = inheritance.clone();
+        self.selection.clone()
     }
 
     /// The name of its cursor.

@@ -41,6 +41,8 @@ pub struct Publisher<'a, E: Encoder> {
     cells: CellWriter,
     /// The compiled tables, by version. `None` for tables that are not published.
     tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
+    /// The revision of the inherited rules that they were compiled under.
+    revision: u64,
     snapshot: Option<SnapshotPart<E::Fragments>>,
     /// The versions of the entry's first and last tables with snapshot rows to publish.
     snapshot_ends: Option<(u64, u64)>,
@@ -52,8 +54,19 @@ pub struct Publisher<'a, E: Encoder> {
 
 impl<'a, E: Encoder> Publisher<'a, E> {
     pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter, handover: Option<&'a Handover>) -> Self {
-        let (tables, provenance) = Default::default();
-        Self { encoder, planner, cells, tables, snapshot: None, snapshot_ends: None, provenance, handover, passed: 0 }
+        let (tables, revision, snapshot_ends, provenance) = Default::default();
+        Self {
+            encoder,
+            planner,
+            cells,
+            tables,
+            revision,
+            snapshot: None,
+            snapshot_ends,
+            provenance,
+            handover,
+            passed: 0,
+        }
     }
 
     /// Publishes until the log is closed and all of it is delivered, or until a stop is requested.
@@ -113,6 +126,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
     }
 
     fn begin(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
+        let revision = self.planner.selection.inheritance.revision();
+        if std::mem::replace(&mut self.revision, revision) != revision {
+            self.forget_tables();
+        }
         self.snapshot_ends = None;
         for part in entry.note.batch().into_iter().flat_map(|batch| &batch.parts).filter(|part| part.rows > 0) {
             if part.is_snapshot_for(pump.name) && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
@@ -144,7 +161,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
     }
 
     fn wants_snapshot(&self, table: &Table) -> bool {
-        self.planner.selection.wants_snapshot(&table.name)
+        self.planner.selection.wants_snapshot(table)
     }
 
     fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
@@ -182,8 +199,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             return Ok(known.clone());
         }
         if self.tables.len() >= CACHED_TABLES {
-            self.tables.clear();
-            self.provenance = Provenance::default();
+            self.forget_tables();
         }
         if self.planner.selection.withholds_as_copy(&table.name) {
             tracing::warn!(
@@ -192,10 +208,15 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 table.name
             );
         }
-        let plan = self.planner.selection.publishes(&table.name).then(|| self.planner.plan(table)).transpose()?;
+        let plan = self.planner.selection.publishes_version(table).then(|| self.planner.plan(table)).transpose()?;
         let compiled = plan.map(|plan| self.compile(plan)).transpose()?;
         self.tables.insert(table.version, compiled.clone());
         Ok(compiled)
+    }
+
+    fn forget_tables(&mut self) {
+        self.tables.clear();
+        self.provenance = Provenance::default();
     }
 
     /// The same table under the key that consumers know these rows by.

@@ -74,27 +74,27 @@ impl Snapshot {
         scope: Option<&[TableName]>,
         mut is_wanted: impl FnMut(&Table) -> Result<bool>,
     ) -> Result<Self> {
-        let choose = |catalog: &Catalog| {
+        let choose = |catalog: &mut Catalog| {
             let verdicts = catalog.tables().map(|table| Ok(is_wanted(table)?.then(|| table.name.clone())));
             verdicts.filter_map(Result::transpose).collect()
         };
         Self::begin_beside(source, dialect, scope, choose, None)
     }
 
-    /// `choose` names the tables to read. An `onlooker` follows the binlog, and knows for itself of any DDL before the snapshot's position.
+    /// `choose` names the tables to read, and marks the columns to leave out. An `onlooker` follows the binlog, and knows for itself of any DDL before the snapshot's position.
     pub(crate) fn begin_beside(
         source: &Source,
         dialect: &Dialect,
         scope: Option<&[TableName]>,
-        choose: impl FnOnce(&Catalog) -> Result<BTreeSet<TableName>>,
+        choose: impl FnOnce(&mut Catalog) -> Result<BTreeSet<TableName>>,
         onlooker: Option<&dyn Onlooker>,
     ) -> Result<Self> {
         let mut reader = impatient_connection(source)?;
         let mut origin = identify(&mut reader)?;
         let before = reader.binlog_status()?.position;
-        let catalog = load_scope(&mut reader, dialect, scope).map_err(retry_if_blocked)?;
-        let (mut transactional, mut others) = (Vec::new(), Vec::new());
-        for table in choose(&catalog)?.iter().filter_map(|name| catalog.table(name)) {
+        let mut catalog = load_scope(&mut reader, dialect, scope).map_err(retry_if_blocked)?;
+        let (chosen, mut transactional, mut others) = (choose(&mut catalog)?, Vec::new(), Vec::new());
+        for table in chosen.iter().filter_map(|name| catalog.table(name)) {
             if table.is_transactional() { &mut transactional } else { &mut others }.push(&table.name);
         }
         // A table without transactions has only its present rows, so it is held still until read.

@@ -167,7 +167,6 @@ impl State {
             self.aside.remove(name);
         }
         self.apply_change(&change, &Session::default(), Some("its definition was taken from the source"))?;
-        self.publish_parted_namesakes(&change);
         self.corrections.push(change);
         if are_rows_known { Ok(()) } else { self.set_aside(name, Doubt::Changes, &reason.unwrap_or_default()) }
     }

@@ -1,10 +1,10 @@
-//! What is added to a table's definition on its way into the log, for the sinks' sake.
+//! What is added to a table's definition on its way into the log, for the readers' sake.
 
 use super::State;
 use crate::binlog::Session;
-use crate::catalog::{Catalog, CatalogChange, ColumnType, TableName};
+use crate::catalog::{Catalog, CatalogChange, ColumnType, Table, TableName};
 use crate::error::Result;
-use crate::log::{LogWriter, LoggedChange, Remark};
+use crate::log::{LogWriter, LoggedChange};
 use crate::sink::Selection;
 use crate::value;
 
@@ -12,7 +12,8 @@ fn publishing(selection: Option<&Selection>) -> impl Fn(&TableName) -> bool {
     move |name| selection.is_none_or(|selection| selection.publishes(name))
 }
 
-/// Stores definitions that were loaded from the source, and that are to replace those of `catalog`.
+/// Stores definitions that were loaded from the source, and that are to replace those of `catalog`. They must say
+/// already what is stored of them.
 pub(crate) fn register_loaded(
     writer: &mut LogWriter,
     catalog: &Catalog,
@@ -37,16 +38,25 @@ fn keep_booleans(catalog: &Catalog, change: &mut CatalogChange) {
 
 impl State {
     pub fn register_loaded(&self, writer: &mut LogWriter, change: &mut CatalogChange) -> Result<LoggedChange> {
+        self.mark_storage(change, None)?;
         register_loaded(writer, &self.catalog, self.selection.as_ref(), change)
     }
 
-    /// Stores the definitions that a statement of `session` has made.
+    fn mark_storage(&self, change: &mut CatalogChange, copied: Option<&TableName>) -> Result<()> {
+        self.readers.inheritance.learn(&self.catalog, change, copied)?;
+        self.readers.mark_change(&self.catalog, change, &|table: &Table| self.shadow.is_pinned(table.version));
+        Ok(())
+    }
+
+    /// Stores the definitions that a statement of `session` has made. `copied` is the table after its LIKE.
     pub fn register(
         &mut self,
         writer: &mut LogWriter,
         change: &mut CatalogChange,
         session: &Session,
+        copied: Option<&TableName>,
     ) -> Result<LoggedChange> {
+        self.mark_storage(change, copied)?;
         for table in change.new_definitions() {
             value::settle_defaults(table, session, self.version.flavor, self.shadow.oracle())?;
         }
@@ -58,14 +68,8 @@ impl State {
         writer.register(change)
     }
 
-    /// Parts the tables that share a topic in a directory of format 4 or earlier.
-    pub fn mark_stored_namesakes(&mut self, writer: &mut LogWriter) -> Result<()> {
-        let mut change = self.catalog.missing_marks(publishing(self.selection.as_ref()));
-        if change.tables.is_empty() {
-            return Ok(());
-        }
-        let remark = Remark::Redefined { table: TableName::new("", ""), change: writer.register(&mut change)? };
-        self.log_remarks(writer, vec![remark])
+    pub(super) fn missing_namesakes(&self) -> CatalogChange {
+        self.catalog.missing_marks(publishing(self.selection.as_ref()))
     }
 
     /// Tables that have shared a topic have overwritten each other's records.

@@ -58,14 +58,8 @@ impl State {
         self.apply_change(&change, &Session::default(), Some("its database was first followed"))?;
         for table in change.tables.iter().filter_map(|step| step.after.as_ref()) {
             self.aside.remove(&table.name);
-            if self.shadow.is_required(table) {
-                self.shadow.begin_unread(table)?;
-            }
-            if let Some(load) = self.loads.tables.get_mut(&table.version) {
-                (load.withholds, load.has_rows) = (true, false);
-            }
+            self.take_on(table, false)?;
         }
-        self.loads_revision += 1;
         self.corrections.push(change);
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::State;
 use super::loads::Load;
-use crate::catalog::working::{self, Swap};
+use crate::catalog::working::Swap;
 use crate::catalog::{CatalogChange, Table};
 use crate::error::{Error, Kind, Result};
 
@@ -27,8 +27,7 @@ impl State {
 
     /// Whether a migration is copying the table, and so must hear of every change to it.
     pub fn has_copy(&self, version: u64) -> Result<bool> {
-        let name = &self.log.table(version)?.name;
-        Ok([false, true].iter().any(|&is_apart| self.catalog.table(&name.working(working::COPY, is_apart)).is_some()))
+        Ok(self.catalog.has_copy_of(&self.log.table(version)?.name))
     }
 
     /// A relay that looks at only some tables cannot follow a cascade from another.
@@ -46,7 +45,7 @@ impl State {
     pub(super) fn keep_through_migration(&mut self, table: &Table, was_required: bool) -> Result<()> {
         if !table.name.is_working() {
             self.shadow.set_migrating(table, was_required && table.has_stand_in_keys());
-        } else if let Some(original) = self.catalog.tables().find(|other| table.name.is_copy_of(&other.name)) {
+        } else if let Some(original) = self.catalog.original_of(&table.name) {
             self.shadow.set_migrating(table, self.shadow.is_required(original));
             self.shadow.expect_keys_of(table, original)?;
         } else if table.cascading_keys().next().is_none() {

@@ -10,6 +10,8 @@ mod loads;
 mod migration;
 mod options;
 mod published;
+mod readers;
+mod storage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -24,6 +26,8 @@ pub(crate) use self::loads::{Load, Loads, Purpose};
 pub use self::options::Options;
 use self::published::Published;
 pub(crate) use self::published::wants_snapshot;
+pub use self::readers::Audience;
+pub(crate) use self::readers::Readers;
 use crate::binlog::Session;
 use crate::cascade::Planner;
 use crate::catalog::{Catalog, CatalogChange, Collation, RowFate, Table, TableChange, TableName};
@@ -35,7 +39,7 @@ use crate::log::{
     ShadowUse, sink_names,
 };
 use crate::shadow::{Shadow, ShadowState};
-use crate::sink::{Selection, TableRules};
+use crate::sink::Selection;
 use crate::source::Source;
 use crate::value::Keys;
 
@@ -70,6 +74,9 @@ pub(crate) struct State {
     pub selection: Option<Selection>,
     /// The name of this run's sink. An offline `verify` has filters and no sink.
     sink: Option<String>,
+    pub readers: Readers,
+    /// A change to the catalog may have made a table needed that is not stored.
+    needs_review: bool,
     pub published: Published,
     pub loads: Loads,
     /// Changes whenever a table comes to need reading in chunks, or in another way than before.
@@ -122,7 +129,9 @@ impl State {
         }
         shadow.restore_with_history(&checkpoint.shadow, catalog.tables(), &|version| log.table(version))?;
         // The log beyond the checkpoint was written for the last run's sink, and under its filters.
-        let last_selection = published.rules.as_ref().map(TableRules::selection).transpose()?;
+        let last_selection = published.active_sink().and_then(|sink| published.rules.get(sink));
+        let last_selection =
+            last_selection.map(|rules| Selection::of_rules(rules, &options.inheritance)).transpose()?;
         let mut state = Self {
             catalog,
             shadow,
@@ -130,6 +139,8 @@ impl State {
             version,
             selection: last_selection.or_else(|| options.selection.clone()),
             sink: published.active_sink().map(str::to_owned),
+            readers: options.readers(),
+            needs_review: true,
             published,
             loads: checkpoint.loads,
             loads_revision: 0,
@@ -148,6 +159,8 @@ impl State {
         state.aside.end_rests();
         state.unsettled.extend(state.catalog.tables().map(|table| table.name.clone()));
         let before = (state.published.clone(), state.loads.clone());
+        state.add_earlier_readers(options.audience)?;
+        state.note_lifted_rules()?;
         state.published.activate(sink, state.selection.as_ref(), state.catalog.tables().map(|table| &**table));
         let cursor = sink.map(|sink| log.load_cursor(sink)).transpose()?.flatten();
         state.activate_loads(cursor.is_some_and(|cursor| cursor.position >= log.tip().position));
@@ -261,6 +274,8 @@ impl State {
         let statement = sql.map_or_else(|| "a jump".to_owned(), |sql| format!("{:?}", one_line(sql)));
         self.catalog.apply(change);
         self.planner.forget();
+        let has_keys = |table: &Arc<Table>| !table.foreign_keys.is_empty() || table.name.is_working();
+        self.needs_review |= change.tables.iter().filter_map(|step| step.after.as_ref()).any(has_keys);
         self.aside.follow(change);
         self.hand_over_to_copies(change, sql.unwrap_or_default())?;
         for table in &change.tables {
@@ -312,6 +327,7 @@ impl State {
             }
             Remark::SetAside { table, doubt, reason, .. } => self.set_aside(table, *doubt, reason),
             Remark::Redefined { table, change } => self.redefine(table, change),
+            Remark::Marked { change } => self.apply_marks(change),
         }
     }
 
@@ -323,7 +339,7 @@ impl State {
 
     /// Whether a change to the table that the binlog does not spell out would make the stream wrong.
     pub fn matters(&self, table: &Arc<Table>) -> Result<bool> {
-        Ok(self.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name))
+        Ok(self.selection.as_ref().is_some_and(|selection| selection.publishes_version(table))
             || self.shadow.settings().scope.names(&table.name)
             || self.shadow.is_required(table)
             || self.planner.is_parent(&self.catalog, table)?)

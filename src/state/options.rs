@@ -1,4 +1,5 @@
-use crate::sink::Selection;
+use super::readers::{Audience, Readers};
+use crate::sink::{Inheritance, Selection};
 use crate::stop::Stop;
 use crate::{log, shadow};
 
@@ -8,6 +9,15 @@ pub struct Options {
     pub log: log::Settings,
     /// What the sink publishes. `None` without a sink.
     pub selection: Option<Selection>,
+    pub audience: Audience,
+    pub(crate) inheritance: Inheritance,
     pub memory_bytes: usize,
     pub stop: Stop,
+}
+
+impl Options {
+    /// The readers that the config names.
+    pub(crate) fn readers(&self) -> Readers {
+        Readers::new(self.audience, self.selection.as_ref(), &self.inheritance, &self.shadow)
+    }
 }

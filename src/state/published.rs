@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{RowFate, Table, TableChange};
-use crate::sink::{Selection, TableRules};
+use crate::catalog::{RowFate, Storage, Table, TableChange};
+use crate::sink::{Rules, Selection};
 
 /// A sequence's one row is its counter, and no data.
 pub(crate) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
-    !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(&table.name))
+    !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(table))
 }
 
 /// For each sink, the table versions of which it needs no snapshot.
@@ -22,9 +22,15 @@ pub(crate) struct Published {
     by_sink: BTreeMap<String, BTreeSet<u64>>,
     /// The sink that is reading the log.
     active: Option<String>,
-    /// That sink's filters. The checkpoints of earlier versions lack them.
+    /// The rules of each sink's last run. The checkpoints of earlier versions lack them.
     #[serde(default)]
-    pub rules: Option<TableRules>,
+    pub rules: BTreeMap<String, Rules>,
+    /// Whether the last run was without replication clients.
+    #[serde(default)]
+    pub lacks_clients: bool,
+    /// The table versions that a sink has had under a rule that is lifted since.
+    #[serde(default)]
+    pub outdated: BTreeSet<u64>,
 }
 
 impl Published {
@@ -57,7 +63,7 @@ impl Published {
         tables: impl Iterator<Item = &'a Table>,
     ) {
         self.active = sink.map(str::to_owned);
-        self.rules = sink.and(selection).map(|selection| selection.rules.clone());
+        self.rules.extend(sink.zip(selection).map(|(sink, selection)| (sink.to_owned(), selection.rules.clone())));
         if let Some(sink) = sink {
             let versions = self.by_sink.entry(sink.to_owned()).or_default();
             *versions = tables
@@ -84,7 +90,7 @@ impl Published {
 
     /// The sinks that have the table `from`, and no others, count as having `to`.
     pub fn hand_over(&mut self, from: u64, to: u64) {
-        for versions in self.by_sink.values_mut() {
+        for versions in self.by_sink.values_mut().chain([&mut self.outdated]) {
             versions.remove(&to);
             if versions.remove(&from) {
                 versions.insert(to);
@@ -98,6 +104,9 @@ impl Published {
 
     /// `is_wanted` says whether the active sink publishes a table. A table that `has_unseen_rows` needs a new snapshot.
     pub fn follow(&mut self, change: &TableChange, has_unseen_rows: bool, is_wanted: impl Fn(&Table) -> bool) {
+        if change.before.as_ref().is_some_and(|before| self.outdated.remove(&before.version)) {
+            self.outdated.extend(change.after.as_ref().map(|after| after.version));
+        }
         for (sink, versions) in &mut self.by_sink {
             // A table that the log has seen from its creation needs no snapshot.
             let is_whole = change
@@ -108,6 +117,7 @@ impl Published {
             if let Some(after) = change
                 .after
                 .as_ref()
+                .filter(|after| after.storage == Storage::Rows)
                 .filter(|after| is_whole && (self.active.as_ref() != Some(sink) || is_wanted(after)))
             {
                 versions.insert(after.version);

@@ -20,6 +20,8 @@ struct ListedRun {
     #[serde(with = "hex")]
     from: Vec<u8>,
     files: Vec<FileFacts>,
+    #[serde(default)]
+    since: u64,
 }
 
 pub(super) fn exists(folder: &Path) -> Result<bool> {
@@ -31,6 +33,7 @@ pub(super) fn write(folder: &Folder, runs: &[Arc<Run>]) -> Result<()> {
     let listed = |run: &Arc<Run>| ListedRun {
         from: run.from.clone(),
         files: run.files.iter().map(|file| file.facts.clone()).collect(),
+        since: run.since,
     };
     let json = to_json(&runs.iter().map(listed).collect::<Vec<_>>())?;
     // The new files' names must be on disk before the list that has them.
@@ -52,9 +55,9 @@ pub(super) fn read(folder: &Arc<Folder>) -> Result<Vec<Arc<Run>>> {
     let checked = bytes.split_at_checked(9).filter(|(line, json)| *line == checksum_line(json).as_bytes());
     let (_, json) = checked.ok_or_else(|| damage(&path, 0, "its checksum is wrong"))?;
     let listed: Vec<ListedRun> = serde_json::from_slice(json).map_err(|error| damage(&path, 0, error))?;
-    let run = |ListedRun { from, files }| {
+    let run = |ListedRun { from, files, since }| {
         let files = files.into_iter().map(|facts| open_file(folder, facts)).collect::<Result<_>>()?;
-        Ok(Arc::new(Run { from, ..Run::new(files) }))
+        Ok(Arc::new(Run { from, since, ..Run::new(files) }))
     };
     listed.into_iter().map(run).collect()
 }

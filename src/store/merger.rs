@@ -10,9 +10,9 @@ use std::time::Duration;
 use super::entry::Span;
 use super::file::Caching;
 use super::policy::{self, USUAL_RUNS};
-use super::run::Run;
+use super::run::{Run, SWEPT};
 use super::scan::Scan;
-use super::tree::{Runs, Tree};
+use super::tree::Tree;
 use crate::crash;
 use crate::error::{Kind, Result, catch_panic};
 
@@ -70,7 +70,7 @@ fn interrupted(runs: &[Arc<Run>]) -> Vec<Merge> {
 
 /// Takes one step, or returns false if there is nothing to do.
 fn work(tree: &Tree, merges: &mut Vec<Merge>, has_news: bool) -> Result<bool> {
-    if has_news && let Some(merge) = find_merge(&tree.runs(), merges)? {
+    if has_news && let Some(merge) = find_merge(tree, merges)? {
         merges.push(merge);
     }
     let Some(merge) = merges.last() else { return Ok(false) };
@@ -81,7 +81,8 @@ fn work(tree: &Tree, merges: &mut Vec<Merge>, has_news: bool) -> Result<bool> {
 }
 
 /// No merge takes both committed and pending runs, since a crash must be able to forget the latter.
-fn find_merge(runs: &Runs, under_way: &[Merge]) -> Result<Option<Merge>> {
+fn find_merge(tree: &Tree, under_way: &[Merge]) -> Result<Option<Merge>> {
+    let runs = tree.runs();
     let is_crowded = runs.count() > USUAL_RUNS;
     let is_free = |run: &Arc<Run>| !under_way.iter().any(|merge| merge.involves(run));
     let stretches = [&runs.pending, &runs.committed].into_iter().flat_map(|list| list.rsplit(|run| !is_free(run)));
@@ -96,7 +97,8 @@ fn find_merge(runs: &Runs, under_way: &[Merge]) -> Result<Option<Merge>> {
     if let Some((_, inputs)) = cheapest.filter(|(bytes, _)| left.is_none_or(|left| *bytes < left)) {
         return Ok(Some(Merge::of(inputs)));
     }
-    Ok((under_way.is_empty() && policy::is_wasteful(&runs.committed)?).then(|| Merge::of(&runs.committed)))
+    let merges_all = under_way.is_empty() && (tree.is_sweep_due() || policy::is_wasteful(&runs.committed)?);
+    Ok(merges_all.then(|| Merge::of(&runs.committed)))
 }
 
 /// Returns whether the merge has ended.
@@ -105,6 +107,8 @@ fn step(tree: &Tree, merge: &Merge) -> Result<bool> {
     let (runs, span) = (tree.runs(), Span::all());
     let is_input = |run: &Run| merge.inputs.contains(&run.id);
     let has_nothing_below = runs.newest_first().last().is_some_and(|run| is_input(run));
+    let unswept = runs.newest_first().filter(|run| is_input(run) && !has_nothing_below);
+    let since = unswept.map(|run| run.since).min().unwrap_or(SWEPT);
     let mut scan = Scan::new(&span);
     scan.add_runs(runs.newest_first().filter(|run| is_input(run)), &span, Caching::Bypass)?;
     let (mut writer, mut count, mut next_key) = (tree.run_writer(), 0, None);
@@ -127,8 +131,12 @@ fn step(tree: &Tree, merge: &Merge) -> Result<bool> {
         // The output lies just above the inputs.
         let top = list.iter().rposition(|run| is_input(run)).map_or(list.len(), |top| top + 1);
         match list.iter_mut().find(|run| run.id == merge.output) {
-            Some(output) => Arc::make_mut(output).files.extend(files),
-            None => list.insert(top, Arc::new(Run { id: merge.output, ..Run::new(files) })),
+            Some(output) => {
+                let output = Arc::make_mut(output);
+                output.files.extend(files);
+                output.since = output.since.min(since);
+            }
+            None => list.insert(top, Arc::new(Run { id: merge.output, since, ..Run::new(files) })),
         }
         for run in list.iter_mut().filter(|run| is_input(run)).map(Arc::make_mut) {
             match &next_key {

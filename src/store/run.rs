@@ -7,6 +7,7 @@ use super::directory::{Directory, Place};
 use super::entry::{Entry, Key, Span, begins_with, is_before};
 use super::file::{Caching, SortedFile};
 use super::file_writer::RunWriter;
+use crate::clock::since_epoch;
 use crate::error::Result;
 
 /// Sorted files whose keys do not overlap, in key order: one layer of the tree.
@@ -17,11 +18,16 @@ pub(super) struct Run {
     pub files: Vec<Arc<SortedFile>>,
     /// Earlier keys do not count: a merge has taken them over.
     pub from: Vec<u8>,
+    /// When the oldest of its writes reached a file, in milliseconds since the epoch. What they delete or replace may
+    /// still lie in older runs. `SWEPT` if nothing does.
+    pub since: u64,
 }
+
+pub(super) const SWEPT: u64 = u64::MAX;
 
 impl Run {
     pub fn new(files: Vec<Arc<SortedFile>>) -> Self {
-        Self { id: fastrand::u64(..), files, from: Vec::new() }
+        Self { id: fastrand::u64(..), files, from: Vec::new(), since: since_epoch().as_millis() as u64 }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -39,7 +45,7 @@ impl Run {
         let from = &self.files[self.files.partition_point(|file| *file.facts.last_key < *prefix)..];
         let files =
             from.iter().take_while(|it| *it.facts.first_key < *prefix || it.facts.first_key.starts_with(prefix));
-        Self { id: self.id, files: files.cloned().collect(), from: self.from.clone() }
+        Self { id: self.id, files: files.cloned().collect(), from: self.from.clone(), since: self.since }
     }
 
     /// A cursor on the first key from the span's start on. `None` if the run has nothing of the span.

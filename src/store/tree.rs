@@ -18,6 +18,8 @@ use super::scan::Scan;
 use super::{manifest, merger};
 use crate::data_dir::sync_folder;
 use crate::error::{Error, Kind, OnDisk, Result};
+use crate::stop::Stop;
+use crate::waits::{Peer, Waiting};
 use crate::{crash, threads};
 
 pub(super) const LARGEST_FILE_BYTES: u64 = 64 << 20;
@@ -77,6 +79,8 @@ pub(crate) struct Tree {
     merging: Mutex<Merging>,
     merging_changed: Condvar,
     is_closed: AtomicBool,
+    /// All runs are to be merged while one has writes from before this time, in milliseconds since the epoch.
+    sweep_before: AtomicU64,
 }
 
 /// Owns a tree's merging thread. Dropping it ends the merging, and all writing by threads that still have the tree.
@@ -122,6 +126,7 @@ impl Tree {
             merging: Mutex::default(),
             merging_changed: Condvar::new(),
             is_closed: AtomicBool::new(false),
+            sweep_before: AtomicU64::new(0),
         });
         let merged = Arc::clone(&tree);
         let merger = threads::spawn("shadow-merge", move || {
@@ -249,6 +254,29 @@ impl Tree {
             self.merging_changed.wait(&mut merging);
         }
         Ok(())
+    }
+
+    /// Has all that was deleted or replaced before `time` removed from the files. It does not wait.
+    pub fn sweep(&self, time: Duration) {
+        self.sweep_before.store(time.as_millis() as u64, Ordering::SeqCst);
+        if self.is_sweep_due() {
+            self.announce();
+        }
+    }
+
+    pub(super) fn is_sweep_due(&self) -> bool {
+        self.runs().committed.iter().any(|run| run.since < self.sweep_before.load(Ordering::SeqCst))
+    }
+
+    /// Returns when the sweep is over, or cannot go on.
+    pub fn wait_for_sweep(&self, stop: &Stop) -> Result<()> {
+        let _waiting = self.is_sweep_due().then(|| Waiting::on(Peer::Disk, "deleted rows to leave the shadow's files"));
+        let mut merging = self.merging.lock();
+        while self.is_sweep_due() && merging.failure.is_none() && !stop.is_requested() {
+            self.merging_changed.wait_for(&mut merging, Duration::from_millis(100));
+        }
+        drop(merging);
+        self.check_merging()
     }
 
     /// Fails if merging has ended for good, as on a damaged file.

@@ -13,6 +13,7 @@ use super::cell::{
 use super::charset::padding;
 use super::decimal;
 use super::json::{self, Document};
+use super::partial::filler;
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
 use crate::binlog::{RowLayout, put_little_endian};
 use crate::catalog::{Column, ColumnType, Table};
@@ -25,18 +26,21 @@ pub struct RowEncoder {
     table: Table,
     layout: RowLayout,
     select_list: String,
+    /// For each column that is left out, and so is not read.
+    fillers: Vec<Option<Option<Vec<u8>>>>,
     cells: Vec<u8>,
     places: Vec<Option<Range<usize>>>,
 }
 
 impl RowEncoder {
     pub fn new(table: &Table, version: ServerVersion) -> Result<Self> {
-        let documents = table.columns.iter().filter(|column| column.kind == ColumnType::Json);
+        let documents = table.columns.iter().filter(|it| it.kind == ColumnType::Json && it.left_out.is_none());
         let values = table.columns.iter().map(|column| selection(column, version.flavor));
         let select_list =
             Vec::from_iter(values.chain(documents.map(|it| json::true_strings_sql(&quote_name(&it.name))))).join(", ");
         let layout = table.layout(version.flavor)?;
-        Ok(Self { table: table.clone(), layout, select_list, cells: Vec::new(), places: Vec::new() })
+        let fillers = table.columns.iter().map(|column| column.left_out.map(|_| filler(column))).collect();
+        Ok(Self { table: table.clone(), layout, select_list, fillers, cells: Vec::new(), places: Vec::new() })
     }
 
     /// What goes between SELECT and FROM.
@@ -51,6 +55,11 @@ impl RowEncoder {
         let mut searches = self.table.columns.len()..;
         for (at, column) in self.table.columns.iter().enumerate() {
             let (start, text) = (self.cells.len(), row.bytes(at));
+            if let Some(filler) = &self.fillers[at] {
+                self.cells.extend(filler.iter().flatten());
+                self.places.push(filler.as_ref().map(|_| start..self.cells.len()));
+                continue;
+            }
             let true_strings =
                 if column.kind == ColumnType::Json { searches.next().and_then(|at| row.bytes(at)) } else { None };
             let mut encode = |text: &[u8]| match true_strings {
@@ -80,6 +89,7 @@ fn encode_document(text: &[u8], true_strings: &[u8], out: &mut Vec<u8>) -> Optio
 fn selection(column: &Column, flavor: Flavor) -> String {
     let name = quote_name(&column.name);
     match column.kind {
+        _ if column.left_out.is_some() => "NULL".to_owned(),
         // On its own, a FLOAT is printed with six digits, and a DOUBLE(M,D) with D decimals.
         ColumnType::Float | ColumnType::Double => format!("{name} * 1e0"),
         ColumnType::Enum { .. } | ColumnType::Set { .. } => format!("CAST({name} AS UNSIGNED)"),

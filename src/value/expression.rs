@@ -6,7 +6,7 @@ use super::literal::{may_fill_zeros, typed_sql};
 use super::partial::Slot;
 use super::questions::Questions;
 use super::temporal::Date;
-use crate::catalog::{Column, ColumnType, Table};
+use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
 use crate::error::Result;
 use crate::sql::{Oracle, quote_name};
 
@@ -123,6 +123,15 @@ impl Expression {
             T::Date | T::Time { .. } | T::DateTime { .. } => is_alone && is_number(target),
             _ => false,
         }
+    }
+}
+
+/// The columns that `column` or its default is computed from.
+pub(crate) fn inputs_of(table: &Table, column: &Column) -> Vec<usize> {
+    match (&column.generated, &column.default) {
+        (Some(generated), _) => Expression::new(&generated.expression, table).inputs,
+        (None, ColumnDefault::Expression(sql)) => Expression::new(sql, table).inputs,
+        _ => Vec::new(),
     }
 }
 

@@ -6,7 +6,7 @@ use super::expression::Expression;
 use super::partial::{PartialRow, Slot, filler};
 use super::questions::Questions;
 use crate::binlog::{Bytes, Cell, RowLayout, Session};
-use crate::catalog::{ColumnOrigin, Table};
+use crate::catalog::{Column, ColumnOrigin, Table};
 use crate::error::{Error, Result};
 use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
@@ -70,7 +70,9 @@ impl Migration {
         };
         for (at, (column, origin)) in after.columns.iter().zip(origins).enumerate() {
             this.steps.push(match (*origin, &column.generated) {
+                _ if column.left_out.is_some() => this.left_out(at, *origin, version),
                 (ColumnOrigin::Unknown, _) => Step::Unknown,
+                (ColumnOrigin::Old(old), None) if before.columns[old].left_out.is_some() => Step::Unknown,
                 (_, Some(generated)) => this.generated(at, Expression::new(&generated.expression, after), origins),
                 (ColumnOrigin::Old(old), None) if this.converter.keeps_cells(&before.columns[old], column) => {
                     Step::Copy(old)
@@ -87,6 +89,7 @@ impl Migration {
         for at in 0..this.steps.len() {
             // Columns are computed in the table's order.
             let is_missing = |&input: &usize| match this.steps[input] {
+                _ if after.columns[input].left_out.is_some() => true,
                 Step::Compute(_) => input >= at,
                 ref step => matches!(step, Step::Unknown),
             };
@@ -101,6 +104,29 @@ impl Migration {
         Ok(this)
     }
 
+    fn left_out(&self, at: usize, origin: ColumnOrigin, version: ServerVersion) -> Step {
+        let has_same_filler = |old: &Column| {
+            old.left_out.is_some()
+                && old.wire(version.flavor) == self.after.columns[at].wire(version.flavor)
+                && filler(old) == self.fillers[at]
+        };
+        match origin {
+            ColumnOrigin::Old(old) if has_same_filler(&self.before.columns[old]) => Step::Copy(old),
+            _ => Step::Constant(self.fillers[at].clone()),
+        }
+    }
+
+    /// Whether the old rows hold values that the new ones do not.
+    pub(crate) fn discards_values(&self) -> bool {
+        let is_carried =
+            |old: usize| self.steps.iter().any(|it| matches!(*it, Step::Copy(at) | Step::Convert(at) if at == old));
+        self.before
+            .columns
+            .iter()
+            .enumerate()
+            .any(|(old, it)| it.left_out.is_none() && it.generated.is_none() && !is_carried(old))
+    }
+
     /// A generated column keeps its cells if neither it nor anything that it reads has changed.
     fn generated(&self, at: usize, expression: Expression, origins: &[ColumnOrigin]) -> Step {
         let unchanged = |new: usize| {
@@ -108,7 +134,7 @@ impl Migration {
             let (from, to) = (&self.before.columns[old], &self.after.columns[new]);
             let is_recomputed = matches!(self.steps.get(new), Some(Step::Compute(_)));
             let is_same = (&from.kind, &from.generated, from.zerofill) == (&to.kind, &to.generated, to.zerofill)
-                && (new == at || from.is_named(&to.name));
+                && if new == at { from.left_out.is_none() } else { from.is_named(&to.name) };
             (is_same && !is_recomputed && self.converter.keeps_cells(from, to)).then_some(old)
         };
         match unchanged(at).filter(|_| expression.inputs.iter().all(|&input| unchanged(input).is_some())) {

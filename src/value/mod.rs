@@ -32,10 +32,12 @@ pub use decimal::Decimal;
 pub use decode::{Decoder, Value, Vector};
 pub(crate) use defaults::settle_defaults;
 pub use encode::{RowEncoder, canonical_cell, has_canonical_bytes};
+pub(crate) use expression::inputs_of;
 pub use json::apply_json_diffs;
 pub use key::{Keys, append_exact, copy_key_cell, is_comparable};
 pub use migration::Migration;
 pub(crate) use omitted::with_omitted_columns;
+pub(crate) use partial::Blanks;
 #[doc(hidden)]
 pub use partial::{PartialRow, filler};
 pub use temporal::{Date, DateTime, Time, Timestamp};

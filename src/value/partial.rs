@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::encode::cell_of;
-use crate::binlog::{Cell, RowLayout};
-use crate::catalog::{Column, ColumnType};
+use crate::binlog::{Bytes, Cell, RowLayout};
+use crate::catalog::{Column, ColumnType, Table};
 use crate::error::Result;
 
 /// A full row image. Each cell that is not known holds its column's [`filler`].
@@ -21,6 +21,31 @@ impl PartialRow {
         let mut image = Vec::new();
         layout.join(&cells.collect::<Vec<Cell<'_>>>(), &mut image)?;
         Ok(Self { image, unknown: (0..slots.len()).filter(|&at| slots[at] == Slot::Unknown).collect() })
+    }
+}
+
+/// The columns of a table whose values are not stored, each with its filler.
+pub(crate) struct Blanks(Vec<(usize, Option<Vec<u8>>)>);
+
+impl Blanks {
+    pub fn of(table: &Table) -> Self {
+        Self(table.left_out().map(|at| (at, filler(&table.columns[at]))).collect())
+    }
+
+    /// A run of images as it is stored.
+    #[inline]
+    pub fn apply<'a>(&self, layout: &RowLayout, images: Cow<'a, [u8]>) -> Result<Cow<'a, [u8]>> {
+        if self.0.is_empty() {
+            return Ok(images);
+        }
+        let (mut rest, mut cells, mut out) = (Bytes(&images), Vec::new(), Vec::new());
+        while !rest.is_empty() {
+            cells.clear();
+            layout.walk(&mut rest, |cell| cells.push(cell))?;
+            self.0.iter().for_each(|(at, filler)| cells[*at] = filler.as_deref());
+            layout.join(&cells, &mut out)?;
+        }
+        Ok(Cow::Owned(out))
     }
 }
 

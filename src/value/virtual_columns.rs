@@ -37,7 +37,7 @@ impl VirtualColumns {
             let expression = Expression::new(&generated.expression, table);
             let has_changed =
                 |input: &usize| changed.contains(input) || affected.iter().any(|other| other.column == *input);
-            if expression.inputs.iter().any(has_changed) {
+            if definition.left_out.is_none() && expression.inputs.iter().any(has_changed) {
                 affected.push(Affected { column, expression, results: FxHashMap::default() });
             }
         }

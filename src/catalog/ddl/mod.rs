@@ -49,8 +49,8 @@ pub struct Statement<'a> {
 pub enum Effect {
     /// No table in the catalog changes: users, views, routines, temporary and system tables.
     Nothing,
-    /// `sql` is the statement in UTF-8, and `truncates` says that it is a TRUNCATE TABLE.
-    Schema { change: CatalogChange, sql: String, truncates: bool },
+    /// `sql` is the statement in UTF-8, `truncates` says that it is a TRUNCATE TABLE, and `copied` is the table after LIKE.
+    Schema { change: CatalogChange, sql: String, truncates: bool, copied: Option<TableName> },
     /// A write logged as a statement, with the tables that it names as targets. `None` if unknown.
     Writes(Option<Vec<TableName>>),
 }
@@ -98,7 +98,9 @@ fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) 
     if change == CatalogChange::default() {
         return Ok(Effect::Nothing);
     }
-    Ok(Effect::Schema { change, sql: context.decode(sql)?, truncates: matches!(ddl, Ddl::Truncate(_)) })
+    let truncates = matches!(ddl, Ddl::Truncate(_));
+    let copied = if let Ddl::CreateLike { original, .. } = ddl { Some(original) } else { None };
+    Ok(Effect::Schema { change, sql: context.decode(sql)?, truncates, copied })
 }
 
 /// Whether `statement` may define, empty or drop a table or a database. True when in doubt.

@@ -6,7 +6,7 @@ use super::avro::{AvroBuffer, Nullability};
 use super::values::primitives::{Avro, Json, Primitives};
 use super::values::{debezium, maxwell};
 use crate::binlog::Cell;
-use crate::catalog::{Column, ColumnType, Table};
+use crate::catalog::{Column, Table};
 use crate::error::{Error, Kind, Result};
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::plan::Field;
@@ -128,7 +128,7 @@ impl CellWriter {
                 let value = self.decoder.decode(column, cell).map_err(|error| error.at(&table.name))?;
                 return Ok(debezium::write_value(column, value, &self.debezium, out).is_some());
             }
-            (Treatment::Hashed, Some(cell)) => self.hash(column, cell, field.is_in_key, out).map_err(|error| {
+            (Treatment::Hashed, Some(cell)) => self.hash(column, cell, field.hash_length, out).map_err(|error| {
                 // The cause may quote the cell.
                 let cause = format!("{}: a value of {} cannot be read", table.name, quote_name(&column.name));
                 if error.kind() == Kind::Stopped { error } else { Error::new(error.kind(), cause) }
@@ -139,7 +139,7 @@ impl CellWriter {
 
     /// Text is hashed as UTF-8. Other values are hashed as Maxwell's format spells them, which unlike
     /// the cell is the same for an INT and the BIGINT that it becomes.
-    fn hash(&mut self, column: &Column, cell: &[u8], is_whole: bool, out: &mut impl Primitives) -> Result<()> {
+    fn hash(&mut self, column: &Column, cell: &[u8], length: Option<u32>, out: &mut impl Primitives) -> Result<()> {
         let mut hasher = self.salted.clone();
         match self.decoder.decode(column, cell)? {
             Value::Text(text) | Value::Enum { label: text, .. } => hasher.update(text),
@@ -151,11 +151,7 @@ impl CellWriter {
         }
         let mut digits = [0; 64];
         let _ = hex::encode_to_slice(hasher.finalize(), &mut digits);
-        let length = match column.kind {
-            ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. } if !is_whole => length as usize,
-            _ => digits.len(),
-        };
-        out.ascii(|out| out.extend(digits.iter().take(length)));
+        out.ascii(|out| out.extend(digits.iter().take(length.map_or(digits.len(), |length| length as usize))));
         Ok(())
     }
 }

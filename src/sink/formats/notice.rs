@@ -20,8 +20,12 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
         Remark::Unknown { version } => ("unknown_change", None, vec![version]),
         // A consumer of the snapshot does not have those rows yet.
         Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
-        Remark::Unread { version, constraint, .. } => ("not_ready", Some(constraint), vec![version]),
-        Remark::SetAside { is_news: false, .. } | Remark::Redefined { .. } => return Ok(()),
+        Remark::Unread { version, constraint, frozen } => (
+            "not_ready",
+            Some(constraint),
+            std::iter::once(version).chain(frozen.iter().filter(|&it| it != version)).collect(),
+        ),
+        Remark::SetAside { is_news: false, .. } | Remark::Redefined { .. } | Remark::Marked { .. } => return Ok(()),
         Remark::SetAside { table, doubt, .. } => {
             let kind = if *doubt == Doubt::Reading { "not_read" } else { "unknown_change" };
             return send(entry, kind, None, table, planner, out);

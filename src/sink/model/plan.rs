@@ -10,7 +10,6 @@ use super::settings::{Booleans, Format, Settings, checksum};
 use crate::catalog::{ColumnType, Table, Visibility, plain_name};
 use crate::error::{Error, Result};
 use crate::log::{Cause, Log};
-use crate::sql::quote_name;
 
 /// A column that is published, and whether it is in clear, hashed or masked.
 #[derive(Clone)]
@@ -22,7 +21,8 @@ pub struct Field {
     pub label: Vec<u8>,
     /// Never `Dropped`.
     pub treatment: Treatment,
-    /// A hash is cut to its column's length, but not in a message key, where it must stay unique.
+    /// The length to which a hash is cut: that of the column which the rule names. A message key has all of it.
+    pub hash_length: Option<u32>,
     pub is_in_key: bool,
     pub is_boolean: bool,
 }
@@ -84,7 +84,9 @@ impl<'a> Planner<'a> {
 
     fn treatment(&self, table: &Table, column: usize) -> Treatment {
         let column = table.columns.get(column);
-        column.map_or(Treatment::Dropped, |column| self.selection.treatment(&table.name, &column.name))
+        column.map_or(Treatment::Dropped, |it| {
+            self.selection.treatment(&table.name, &it.name).max(Treatment::least_for(it))
+        })
     }
 
     fn field(&self, table: &Table, column: usize) -> Option<Field> {
@@ -102,7 +104,9 @@ impl<'a> Planner<'a> {
             && (is_declared || self.selection.is_boolean(&table.name, &own.name));
         let yields = self.settings.is_avro() && self.yields_its_name(table, column);
         let name = if yields { format!("{}_{}", own.name, checksum(&own.name)) } else { own.name.clone() };
-        Some(Field { column, name, label: label(&own.name), treatment, is_in_key: false, is_boolean })
+        let origin = (treatment == Treatment::Hashed).then(|| self.selection.protection(&table.name, &own.name).1);
+        let hash_length = origin.flatten().map_or(own.kind.length(), |origin| origin.length);
+        Some(Field { column, name, label: label(&own.name), treatment, hash_length, is_in_key: false, is_boolean })
     }
 
     /// Whether another column has, or has had, this one's name in Avro. Definitions up to format 4 have no marks.
@@ -141,7 +145,6 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan(&self, table: &Arc<Table>) -> Result<Plan> {
-        self.warn_of_clear_copies(table);
         let destination = self.destination(table);
         Ok(Plan { published: self.published(table), key: self.key(table)?, destination })
     }
@@ -154,10 +157,10 @@ impl<'a> Planner<'a> {
 
     fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
         let field = |&column: &usize| {
-            let treatment =
-                if self.settings.unfiltered_keys { Treatment::Clear } else { self.treatment(table, column) };
+            let unfiltered = table.columns.get(column).filter(|_| self.settings.unfiltered_keys);
+            let treatment = unfiltered.map_or_else(|| self.treatment(table, column), Treatment::least_for);
             let field = self.field_with(table, column, treatment).filter(|_| treatment != Treatment::Masked)?;
-            Some(Field { is_in_key: true, ..field })
+            Some(Field { hash_length: None, is_in_key: true, ..field })
         };
         columns.iter().map(field).collect()
     }
@@ -174,23 +177,6 @@ impl<'a> Planner<'a> {
             );
         }
         Ok(key.unwrap_or_default())
-    }
-
-    fn warn_of_clear_copies(&self, table: &Table) {
-        for key in &table.foreign_keys {
-            for (&column, referenced) in key.columns.iter().zip(&key.parent_columns) {
-                let is_disguised =
-                    matches!(self.selection.treatment(&key.parent, referenced), Treatment::Hashed | Treatment::Masked);
-                if is_disguised && self.treatment(table, column) == Treatment::Clear {
-                    let (name, referenced) = (quote_name(&table.columns[column].name), quote_name(referenced));
-                    tracing::warn!(
-                        "{}.{name} is published in clear, and holds the values of the masked {}.{referenced}",
-                        table.name,
-                        key.parent
-                    );
-                }
-            }
-        }
     }
 
     pub fn cascade_template(&self, child: &Table, cause: &Cause) -> Result<CascadeTemplate> {

@@ -2,21 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use regex::{RegexSet, RegexSetBuilder};
+use regex::RegexSet;
 use serde::{Deserialize, Serialize};
 
+use super::inheritance::{Inheritance, Origin};
+use super::patterns::{self, dotted, dotted_column, spells_out};
 use super::settings::{KeyMatching, Mode, Settings};
 use super::working_copy::{Lineage, lineage};
-use crate::catalog::{Column, Table, TableName, Visibility};
+use crate::catalog::{Column, LeftOut, Storage, Table, TableName, Visibility};
 use crate::error::{Error, Result};
 
 /// How a column's values are published, from the most revealing to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::sink) enum Treatment {
+pub(crate) enum Treatment {
     Clear,
     Hashed,
     Masked,
     Dropped,
+}
+
+impl Treatment {
+    /// The most revealing treatment that the column's stored cells allow.
+    pub(super) fn least_for(column: &Column) -> Self {
+        match column.left_out {
+            None => Self::Clear,
+            Some(LeftOut::Masked) => Self::Masked,
+            Some(LeftOut::Excluded) => Self::Dropped,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -41,37 +54,84 @@ impl Filter {
     }
 }
 
-/// The settings that decide which tables a sink gets whole. Checkpoints hold them, so that a replay after a crash
-/// judges each table as the crashed run did.
+/// The settings that decide what a sink needs of each table. Checkpoints hold them for each sink, so that a replay
+/// judges tables as the crashed run did, and a run for one sink stores what the others need.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TableRules {
+pub(crate) struct Rules {
     has_snapshots: bool,
-    include: Vec<String>,
-    exclude: Vec<String>,
-    /// The patterns to include, and those to exclude.
-    databases: [Vec<String>; 2],
-    has_column_rules: bool,
+    include_databases: Vec<String>,
+    exclude_databases: Vec<String>,
+    include_tables: Vec<String>,
+    exclude_tables: Vec<String>,
+    include_columns: Vec<String>,
+    exclude_columns: Vec<String>,
+    mask_columns: Vec<String>,
+    hash_columns: Vec<String>,
+    clear_columns: Vec<String>,
+    key_columns: Vec<String>,
+    key_matching: KeyMatching,
+    unfiltered_keys: bool,
 }
 
-impl TableRules {
-    /// A selection that agrees with the original in which tables it publishes, and with a snapshot.
-    pub fn selection(&self) -> Result<Selection> {
-        Selection::new(&Settings {
-            mode: if self.has_snapshots { Mode::All } else { Mode::ChangesOnly },
-            include_tables: self.include.clone(),
-            exclude_tables: self.exclude.clone(),
-            include_databases: self.databases[0].clone(),
-            exclude_databases: self.databases[1].clone(),
-            exclude_columns: Vec::from_iter(self.has_column_rules.then(|| ".*".to_owned())),
-            ..Settings::default()
-        })
+impl Rules {
+    fn of(settings: &Settings) -> Self {
+        let settings = settings.clone();
+        Self {
+            has_snapshots: settings.mode == Mode::All,
+            include_databases: settings.include_databases,
+            exclude_databases: settings.exclude_databases,
+            include_tables: settings.include_tables,
+            exclude_tables: settings.exclude_tables,
+            include_columns: settings.include_columns,
+            exclude_columns: settings.exclude_columns,
+            mask_columns: settings.mask_columns,
+            hash_columns: settings.hash_columns,
+            clear_columns: settings.clear_columns,
+            key_columns: settings.key_columns,
+            key_matching: settings.key_matching,
+            unfiltered_keys: settings.unfiltered_keys,
+        }
+    }
+
+    /// The lists of patterns for columns, by key.
+    pub fn column_lists(&self) -> [(&'static str, &Vec<String>); 5] {
+        [
+            ("exclude_columns", &self.exclude_columns),
+            ("mask_columns", &self.mask_columns),
+            ("hash_columns", &self.hash_columns),
+            ("include_columns", &self.include_columns),
+            ("clear_columns", &self.clear_columns),
+        ]
+    }
+
+    /// The patterns whose rules are inherited.
+    pub fn protecting(&self) -> impl Iterator<Item = &String> {
+        self.exclude_columns.iter().chain(&self.mask_columns).chain(&self.hash_columns)
+    }
+
+    pub fn has_any_for_columns(&self) -> bool {
+        self.protecting().next().is_some() || !self.include_columns.is_empty()
+    }
+
+    fn has_any_for_tables(&self) -> bool {
+        !self.include_tables.is_empty() || !self.exclude_tables.is_empty()
+    }
+
+    /// Whether every table and column is published in clear.
+    pub fn are_empty(&self) -> bool {
+        !self.has_any_for_columns()
+            && !self.has_any_for_tables()
+            && self.include_databases.is_empty()
+            && self.exclude_databases.is_empty()
     }
 }
 
 /// The compiled rules of `[output]` for tables and columns: filters, masks, hashes and keys.
 #[derive(Clone)]
 pub struct Selection {
-    pub(crate) rules: TableRules,
+    pub(crate) rules: Rules,
+    pub(crate) inheritance: Inheritance,
+    pub(super) future_columns: Vec<String>,
     databases: Filter,
     tables: Filter,
     /// The entries of `include_tables` as plain text, in lower case.
@@ -79,6 +139,8 @@ pub struct Selection {
     columns: Filter,
     masked: RegexSet,
     hashed: RegexSet,
+    /// The columns that go by their own rules alone.
+    inherit_nothing: RegexSet,
     keyed_tables: RegexSet,
     /// The key's columns for each pattern of `keyed_tables`.
     key_columns: Vec<Vec<String>>,
@@ -87,94 +149,78 @@ pub struct Selection {
     booleans: RegexSet,
 }
 
-/// Patterns for `db.table`, as in `output.include_tables`. With none, every table matches.
-#[derive(Clone, Default)]
-pub(crate) struct TablePatterns(RegexSet);
-
-impl TablePatterns {
-    /// `origin` is what an error calls them.
-    pub fn new(origin: &str, patterns: &[String]) -> Result<Self> {
-        compile_from(origin, patterns).map(Self)
-    }
-
-    pub fn is_all(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn matches(&self, name: &TableName) -> bool {
-        self.is_all() || self.0.is_match(&dotted(name))
-    }
-}
-
-fn compile(key: &str, patterns: &[impl AsRef<str>]) -> Result<RegexSet> {
-    compile_from(&format!("output.{key}"), patterns)
-}
-
-fn compile_from(origin: &str, patterns: &[impl AsRef<str>]) -> Result<RegexSet> {
-    let refusal = |error: regex::Error| {
-        Error::config(format!("{origin} has a pattern that cannot be read: {error}"))
-            .remedy(r"patterns are regular expressions, such as 'app\.orders' or 'app\..*'")
-    };
-    // Read alone first, so that a stray parenthesis cannot pair with those that anchor it.
-    RegexSet::new(patterns).map_err(refusal)?;
-    let anchored = patterns.iter().map(|pattern| format!("^(?:{})$", pattern.as_ref()));
-    RegexSetBuilder::new(anchored).case_insensitive(true).dot_matches_new_line(true).build().map_err(refusal)
-}
-
-fn dotted(name: &TableName) -> String {
-    format!("{}.{}", name.database, name.table)
+fn compile(key: &str, patterns: &[String]) -> Result<RegexSet> {
+    patterns::compile(&format!("output.{key}"), patterns)
 }
 
 impl Selection {
     pub fn new(settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            future_columns: settings.future_columns.clone(),
+            booleans: compile("boolean_columns", &settings.boolean_columns)?,
+            ..Self::of_rules(&Rules::of(settings), &Inheritance::default())?
+        })
+    }
+
+    pub(crate) fn of_rules(rules: &Rules, inheritance: &Inheritance) -> Result<Self> {
         let (mut keyed_tables, mut key_columns, mut key_patterns) = (Vec::new(), Vec::new(), Vec::new());
-        for rule in &settings.key_columns {
+        for rule in &rules.key_columns {
             let (pattern, columns) = rule.rsplit_once(':').filter(|(_, list)| !list.is_empty()).ok_or_else(|| {
                 Error::config(format!("output.key_columns has {rule:?}, which names no columns"))
                     .remedy(r"write a table pattern, a colon and the columns: 'app\.visit:day,visitor'")
             })?;
-            if settings.key_matching == KeyMatching::All {
+            if rules.key_matching == KeyMatching::All {
                 key_patterns.extend(columns.split(',').map(|column| format!("{}.{}", pattern.trim(), column.trim())));
                 continue;
             }
-            keyed_tables.push(pattern);
+            keyed_tables.push(pattern.to_owned());
             key_columns.push(columns.split(',').map(|column| column.trim().to_owned()).collect());
         }
-        let column_rules =
-            [&settings.include_columns, &settings.exclude_columns, &settings.mask_columns, &settings.hash_columns];
+        let spelled_out = rules.mask_columns.iter().chain(&rules.hash_columns).filter(|it| spells_out(it));
         Ok(Self {
-            rules: TableRules {
-                has_snapshots: settings.mode == Mode::All,
-                include: settings.include_tables.clone(),
-                exclude: settings.exclude_tables.clone(),
-                databases: [settings.include_databases.clone(), settings.exclude_databases.clone()],
-                has_column_rules: column_rules.iter().any(|rules| !rules.is_empty()),
-            },
+            rules: rules.clone(),
+            inheritance: inheritance.clone(),
+            future_columns: Vec::new(),
             databases: Filter {
-                include: compile("include_databases", &settings.include_databases)?,
-                exclude: compile("exclude_databases", &settings.exclude_databases)?,
+                include: compile("include_databases", &rules.include_databases)?,
+                exclude: compile("exclude_databases", &rules.exclude_databases)?,
             },
             tables: Filter {
-                include: compile("include_tables", &settings.include_tables)?,
-                exclude: compile("exclude_tables", &settings.exclude_tables)?,
+                include: compile("include_tables", &rules.include_tables)?,
+                exclude: compile("exclude_tables", &rules.exclude_tables)?,
             },
-            named_tables: settings.include_tables.iter().map(|it| it.replace('\\', "").to_lowercase()).collect(),
+            named_tables: rules.include_tables.iter().map(|it| it.replace('\\', "").to_lowercase()).collect(),
             columns: Filter {
-                include: compile("include_columns", &settings.include_columns)?,
-                exclude: compile("exclude_columns", &settings.exclude_columns)?,
+                include: compile("include_columns", &rules.include_columns)?,
+                exclude: compile("exclude_columns", &rules.exclude_columns)?,
             },
-            masked: compile("mask_columns", &settings.mask_columns)?,
-            hashed: compile("hash_columns", &settings.hash_columns)?,
+            masked: compile("mask_columns", &rules.mask_columns)?,
+            hashed: compile("hash_columns", &rules.hash_columns)?,
+            inherit_nothing: patterns::compile("output.clear_columns", spelled_out.chain(&rules.clear_columns))?,
             keyed_tables: compile("key_columns", &keyed_tables)?,
             key_columns,
             key_patterns: compile("key_columns", &key_patterns)?,
-            booleans: compile("boolean_columns", &settings.boolean_columns)?,
+            booleans: RegexSet::empty(),
         })
+    }
+
+    /// Whether the log has this version's rows for the sink.
+    pub(crate) fn publishes_version(&self, table: &Table) -> bool {
+        table.storage == Storage::Rows && self.publishes(&table.name)
     }
 
     pub fn publishes(&self, name: &TableName) -> bool {
         self.passes(name)
             && self.originals(name).is_some_and(|it| self.tables.passes_originals(&it, self.is_named(name)))
+    }
+
+    /// Whether the table is published, or by its name is a tool's copy that may take a published one's place.
+    pub(crate) fn may_come_to_publish(&self, name: &TableName) -> bool {
+        self.publishes(name)
+            || match lineage(&name.table) {
+                Lineage::CopyOf(tables) => tables.iter().any(|it| self.publishes(&TableName::new(&name.database, it))),
+                Lineage::Untraceable => self.databases.passes(&name.database),
+            }
     }
 
     /// Whether all that keeps the table back is that its name is a working copy's.
@@ -199,31 +245,58 @@ impl Selection {
         match lineage(&name.table) {
             Lineage::CopyOf(tables) => Some(tables.iter().map(|table| format!("{}.{table}", name.database)).collect()),
             Lineage::Untraceable => {
-                let TableRules { include, exclude, has_column_rules, .. } = &self.rules;
-                let has_rules = *has_column_rules || !include.is_empty() || !exclude.is_empty();
+                let has_rules = self.rules.has_any_for_columns() || self.rules.has_any_for_tables();
                 (self.is_named(name) || !has_rules).then(Vec::new)
             }
         }
     }
 
-    pub fn wants_snapshot(&self, name: &TableName) -> bool {
-        self.rules.has_snapshots && self.publishes(name)
+    pub(crate) fn wants_snapshot(&self, table: &Table) -> bool {
+        self.rules.has_snapshots && self.publishes_version(table)
     }
 
-    pub(in crate::sink) fn treatment(&self, table: &TableName, column: &str) -> Treatment {
-        let name = format!("{}.{column}", dotted(table));
+    pub(crate) fn treatment(&self, table: &TableName, column: &str) -> Treatment {
+        self.protection(table, column).0
+    }
+
+    /// How the column is published, and the column whose rule that is, unless it is its own.
+    pub(crate) fn protection(&self, table: &TableName, column: &str) -> (Treatment, Option<Origin>) {
+        let mut strictest = (self.own_treatment(table, column), None);
+        for origin in self.inheritance.origins(table, column) {
+            let inherited = self.treatment_by_name(&origin.column);
+            if inherited > strictest.0 && !self.inherit_nothing.is_match(&dotted_column(table, column)) {
+                strictest = (inherited, Some(origin));
+            }
+        }
+        strictest
+    }
+
+    /// An include list says what is published, and not what is secret, so it is not inherited.
+    fn treatment_by_name(&self, name: &str) -> Treatment {
+        let lists = [
+            (&self.columns.exclude, Treatment::Dropped),
+            (&self.masked, Treatment::Masked),
+            (&self.hashed, Treatment::Hashed),
+        ];
+        lists.into_iter().find(|(list, _)| list.is_match(name)).map_or(Treatment::Clear, |(_, treatment)| treatment)
+    }
+
+    fn own_treatment(&self, table: &TableName, column: &str) -> Treatment {
+        let name = dotted_column(table, column);
         let Some(originals) = self.originals(table) else { return Treatment::Dropped };
         let originals: Vec<_> = originals.iter().map(|original| format!("{original}.{column}")).collect();
-        let is_in = |rules: &RegexSet| rules.is_match(&name) || originals.iter().any(|name| rules.is_match(name));
         if !self.columns.passes(&name) || !self.columns.passes_originals(&originals, self.is_named(table)) {
-            Treatment::Dropped
-        } else if is_in(&self.masked) {
-            Treatment::Masked
-        } else if is_in(&self.hashed) {
-            Treatment::Hashed
-        } else {
-            Treatment::Clear
+            return Treatment::Dropped;
         }
+        originals.iter().map(|name| self.treatment_by_name(name)).fold(self.treatment_by_name(&name), Treatment::max)
+    }
+
+    /// The columns that records' keys have in clear, whatever their rules are.
+    pub(crate) fn unfiltered_key(&self, table: &Table) -> Vec<usize> {
+        let clustered = || table.clustered_index().iter().flat_map(|it| &it.parts).filter_map(|it| it.column).collect();
+        let chosen =
+            self.rules.unfiltered_keys.then(|| self.chosen_key(table).ok().flatten().unwrap_or_else(clustered));
+        chosen.unwrap_or_default()
     }
 
     /// Whether the table's definition names a column, its own or a parent's, that is not published in clear.
@@ -235,14 +308,13 @@ impl Selection {
     }
 
     pub(in crate::sink) fn is_boolean(&self, table: &TableName, column: &str) -> bool {
-        self.booleans.is_match(&format!("{}.{column}", dotted(table)))
+        self.booleans.is_match(&dotted_column(table, column))
     }
 
     /// The columns that the rules of `key_columns` choose, if any.
     pub(in crate::sink) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
-        let first_pattern = |column: &Column| {
-            self.key_patterns.matches(&format!("{}.{}", dotted(&table.name), column.name)).into_iter().next()
-        };
+        let first_pattern =
+            |column: &Column| self.key_patterns.matches(&dotted_column(&table.name, &column.name)).into_iter().next();
         let columns = table.columns.iter().enumerate().filter(|(_, column)| column.visibility != Visibility::Hidden);
         let matched = BTreeSet::from_iter(columns.filter_map(|(at, column)| Some((first_pattern(column)?, at))));
         if !matched.is_empty() {

@@ -1,6 +1,6 @@
 //! The config's `[output]` table. `docs/events.md` describes what each key does to events.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::catalog::TableName;
 use crate::error::{Error, Result};
@@ -67,7 +67,7 @@ pub enum Booleans {
 }
 
 /// How the rules of `key_columns` choose a key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum KeyMatching {
     /// The first rule for the table names the columns.
@@ -228,6 +228,10 @@ pub struct Settings {
     pub mask_text: String,
     pub hash_columns: Vec<String>,
     pub hash_salt: Secret,
+    /// The columns that inherit no rule.
+    pub clear_columns: Vec<String>,
+    /// Those of the patterns above whose columns do not exist yet.
+    pub future_columns: Vec<String>,
     /// Rules that choose the messages' key, each written `table pattern:column,column`.
     pub key_columns: Vec<String>,
     pub key_matching: KeyMatching,
@@ -257,6 +261,8 @@ impl Default for Settings {
             mask_text: "********".into(),
             hash_columns: Vec::new(),
             hash_salt: Secret::default(),
+            clear_columns: Vec::new(),
+            future_columns: Vec::new(),
             key_columns: Vec::new(),
             key_matching: KeyMatching::default(),
             unfiltered_keys: false,

@@ -58,10 +58,11 @@ impl<'a> Statement<'a> {
 
     fn of(sql: &'a str, databases: &'a [DatabaseChange], steps: Vec<Sides>, planner: &Planner<'_>) -> Self {
         let selection = planner.selection;
-        let is_secret = |table: &Arc<Table>| !selection.publishes(&table.name) || selection.guards_columns_of(table);
+        let is_secret = |table: &Arc<Table>| !selection.publishes_version(table) || selection.guards_columns_of(table);
         let sql = (!steps.iter().flatten().flatten().any(is_secret)).then_some(sql);
-        let published =
-            |side: Option<Arc<Table>>| side.filter(|it| selection.publishes(&it.name)).map(|it| planner.published(&it));
+        let published = |side: Option<Arc<Table>>| {
+            side.filter(|it| selection.publishes_version(it)).map(|it| planner.published(&it))
+        };
         let sides = steps.into_iter().map(|[before, after]| (published(before), published(after)));
         Self { sql, databases, tables: sides.filter(|(before, after)| before.is_some() || after.is_some()).collect() }
     }
