@@ -172,7 +172,7 @@ fn a_late_snapshot_comes_in_slices_between_the_changes_to_its_table() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     sql.run("INSERT INTO member SELECT 10 + seq, 2, REPEAT('x', 200) FROM seq_1_to_40000");
-    let relay = Relay::with_config(&server, "output.exclude_tables = ['app.member']");
+    let relay = Relay::with_config(&server, "output.exclude_tables = ['app.member']\nshadow.tables = ['app.member']");
     relay.catch_up();
     // A sink that is behind may yet see some of the table's changes, so none is withheld from it.
     sql.run("INSERT INTO team VALUES (4)");

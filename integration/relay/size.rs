@@ -121,7 +121,7 @@ fn writes_during_the_snapshot_of_a_table_without_a_key_are_not_held_in_memory() 
     sql.run("CREATE TABLE line (n INT, text TEXT); INSERT INTO line SELECT seq % 5, '' FROM seq_1_to_20");
     let relay = Relay::with_config(
         &server,
-        "memory = '64MiB'\nsnapshot.chunk_rows = 5\noutput = { mode = 'changes-only', exclude_columns = ['.*text'] }",
+        "memory = '64MiB'\nsnapshot.chunk_rows = 5\noutput = { mode = 'changes-only', hash_columns = ['.*text'], hash_salt = 'salt' }",
     );
     relay.catch_up();
     let mut running = relay.start_held("reread-stored", &[]);

@@ -28,7 +28,7 @@ fn both_formats_name_the_columns_and_the_survivors_come_again_whole() {
         "format = 'maxwell'",
         "debezium.schemas = true",
         "mode = 'changes-only'",
-        "exclude_columns = ['app.book.n']",
+        "exclude_columns = ['app.book.n']\nfuture_columns = ['app.book.n']",
     ];
     let relays = configs.map(|config| Relay::with_config(&server, &format!("[output]\n{config}")));
     relays.iter().for_each(|relay| drop(relay.catch_up()));
