@@ -14,11 +14,14 @@ features=(${HEAVY:+--all-features})
 cargo test --locked "${features[@]}" "$@" "${skipped[@]}"
 if [ $# = 0 ] && [ -n "${HEAVY:-}" ]; then
   integration/setup.sh heavy
-  cargo test --locked "${features[@]}" --test integration heavy_ -- --ignored
+  cargo clippy --locked --all-targets "${features[@]}" -- -D warnings
+  cargo test --locked "${features[@]}" --test integration heavy_ -- --ignored "${skipped[@]:1}"
 elif [ $# = 0 ]; then
-  echo "SKIPPED: the real schema registry, the JDBC sink, Flink, three brokers and MSK's login, which HEAVY=1 adds" >&2
+  echo "SKIPPED: the rest of the server matrix, the real schema registry, the JDBC sink, Flink, three brokers and MSK's login, which HEAVY=1 adds" >&2
 fi
 # Without it, its tests are listed as ignored.
 if [ $# = 0 ] && command -v gh-ost >/dev/null; then
   cargo test --locked "${features[@]}" --test integration gh_ost_keeps -- --ignored
+elif [ $# = 0 ]; then
+  echo "SKIPPED: the tests of gh-ost, which need it on the PATH" >&2
 fi

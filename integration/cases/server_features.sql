@@ -22,6 +22,7 @@ INSERT INTO c VALUES (1,1,'One','["a"]');
 -- @sync
 INSERT INTO c VALUES (2,1,'Two','["b","c"]');
 UPDATE c SET name='Three';
+-- @unpublished
 ALTER TABLE c ADD later INT DEFAULT 5;
 UPDATE c SET later=6 WHERE id=1;
 DELETE FROM p;
@@ -49,6 +50,7 @@ INSERT INTO p VALUES (1);
 INSERT INTO c VALUES (1,1),(2,1);
 -- @sync
 SET binlog_alter_two_phase=ON;
+-- @unpublished
 ALTER TABLE c ADD n INT DEFAULT 3;
 -- @fails
 ALTER TABLE c ADD m INT, ADD UNIQUE (n);

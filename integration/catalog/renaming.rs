@@ -26,7 +26,8 @@ fn copied_and_renamed_on_mariadb() {
 }
 
 #[test]
-fn copied_and_renamed_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_copied_and_renamed_on_mariadb_11() {
     check_renaming(Brand::MariaDb11);
     check_renaming(Brand::MariaDb118);
 }

@@ -2,6 +2,7 @@
 
 mod cells;
 mod disguise;
+mod pool;
 mod proxy;
 mod relay;
 mod replay;
@@ -18,6 +19,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use disguise::{disguised_url, edited_url, find};
+pub use pool::Pool;
 pub use proxy::{pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
 pub use replay::{

@@ -12,7 +12,11 @@ use super::{Server, Sql, ask_to_end, run, wait_for, wait_until};
 
 /// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
-    Command::new(std::env::var_os("TEST_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_fkrelay").into()))
+    let binary = std::env::var_os("TEST_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_fkrelay").into());
+    let mut command = Command::new(binary);
+    // No test's server has a public certificate, and loading the system's takes longer than a short run.
+    command.env("SSL_CERT_FILE", "/dev/null");
+    command
 }
 
 /// One data directory and config, which may be run many times.

@@ -111,6 +111,21 @@ impl Tables {
         empty
     }
 
+    /// The same rows under the definitions of `later`, as a consumer has them that reads no DDL. It has no rows of a
+    /// table by a new name, and NULL in a column by a new name.
+    pub fn carried_to(&self, later: &Self) -> Self {
+        let mut carried = later.emptied();
+        for (name, table) in &mut carried.0 {
+            let Some(old) = self.0.get(name) else { continue };
+            for (row, copies) in &old.rows {
+                let row = old.named(row);
+                let cells = table.columns.iter().map(|column| row.get(column).cloned().flatten());
+                *table.rows.entry(cells.collect()).or_default() += copies;
+            }
+        }
+        carried
+    }
+
     /// Fails if a before image is not a row that exists. Values that are no row change are ignored.
     pub fn apply(&mut self, event: &Value) -> Result<(), String> {
         self.change(event).map(drop)

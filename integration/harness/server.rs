@@ -1,13 +1,14 @@
-//! A throwaway MariaDB or MySQL.
+//! A MariaDB or MySQL that one test has to itself.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fkrelay::sql::{Connection, Endpoint, TlsMode, quote_name};
 use tempfile::TempDir;
 
-use super::{ask_to_end, free_port, run, tool, tools_folder, wait_for};
+use super::{Pool, ask_to_end, free_port, run, tool, tools_folder, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Brand {
@@ -120,27 +121,42 @@ pub struct Server {
     pub port: u16,
     /// Added to the usual flags at each start.
     pub flags: Vec<String>,
-    home: TempDir,
+    /// `None` only while the server is being dropped.
+    home: Option<TempDir>,
     process: Option<Child>,
+    /// Its settings and accounts when it was new. `None` if it had flags of its own.
+    fingerprint: Option<Vec<String>>,
+    /// The test has done something to it that SQL cannot undo.
+    is_spent: AtomicBool,
 }
 
+/// Servers that were as good as new when their tests ended.
+static IDLE: Pool<Server> = Pool::new();
+
 impl Server {
-    /// Starts a server with a row binlog, server id 1, a `root` without password, and no user database.
+    /// A server with a row binlog, server id 1, a `root` without password, and no user database.
+    /// It may have served another test before.
     pub fn start(brand: Brand) -> Self {
-        Self::start_with(brand, &[])
+        let idle = IDLE.take(|server| server.brand == brand.chosen());
+        let mut server = idle.unwrap_or_else(|| Self::start_with(brand, &[]));
+        server.fingerprint = fingerprint(&mut server.sql().0).ok();
+        server.is_spent = AtomicBool::new(false);
+        server
     }
 
+    /// A new server, which no other test gets.
     pub fn start_with(brand: Brand, flags: &[&str]) -> Self {
         let (brand, home) = (brand.chosen(), TempDir::new().unwrap());
         run(Command::new("cp").arg("-r").arg(brand.template()).arg(home.path().join("data")));
         let flags = flags.iter().map(|flag| flag.to_string()).collect();
-        let mut server = Self { brand, port: free_port(), flags, home, process: None };
+        let (home, is_spent) = (Some(home), AtomicBool::new(true));
+        let mut server = Self { brand, port: free_port(), flags, home, process: None, fingerprint: None, is_spent };
         server.start_again();
         server
     }
 
     pub fn start_again(&mut self) {
-        let home = self.home.path().display();
+        let home = self.home().display();
         let mut command = self.brand.daemon();
         command.args(self.brand.small_footprint());
         command.args([format!("--datadir={home}/data"), format!("--socket={home}/sock"), format!("--tmpdir={home}")]);
@@ -159,7 +175,11 @@ impl Server {
             // MySQL 8.4 would refuse a key to a parent that is not unique.
             command.args(["--secure-file-priv=", "--loose-restrict-fk-on-non-standard-key=OFF"]);
         }
-        let log = self.home.path().join("server.log");
+        if matches!(self.brand, Brand::MariaDb11 | Brand::MariaDb118) {
+            // Making its own key would take it seconds. `--ssl` among the flags has it do that all the same.
+            command.arg("--skip-ssl");
+        }
+        let log = self.home().join("server.log");
         let mut process =
             command.args(&self.flags).stdout(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
         wait_for("the server to start", || {
@@ -185,6 +205,7 @@ impl Server {
 
     /// Makes this server a replica of `primary`, by GTID.
     pub fn replicate(&self, primary: &Self) {
+        self.spend();
         let by_gtid = if self.brand.is_mariadb() {
             "MASTER_USE_GTID = slave_pos, MASTER_SSL = 0"
         } else {
@@ -213,12 +234,18 @@ impl Server {
     }
 
     pub fn process_id(&self) -> u32 {
+        self.spend();
         self.process.as_ref().unwrap().id()
     }
 
     /// Holds `data/` and `server.log`.
     pub fn home(&self) -> &Path {
-        self.home.path()
+        self.spend();
+        self.home.as_ref().unwrap().path()
+    }
+
+    fn spend(&self) {
+        self.is_spent.store(true, Ordering::Relaxed);
     }
 
     pub fn url(&self) -> String {
@@ -241,23 +268,70 @@ impl Server {
     /// Drops every user database, and returns a connection to a new one called `app`.
     pub fn fresh_app(&self) -> Sql {
         let mut sql = self.sql();
-        sql.run("SET foreign_key_checks = 0");
-        for name in sql.column("SHOW DATABASES") {
-            if !fkrelay::catalog::TableName::new(&name, "").is_system() {
-                sql.run(&format!("DROP DATABASE {}", quote_name(&name)));
-            }
-        }
-        sql.run("SET foreign_key_checks = 1; CREATE DATABASE app; USE app");
+        drop_databases(&mut sql.0).unwrap();
+        sql.run("CREATE DATABASE app; USE app");
         sql
     }
+
+    /// Ends its sessions, and empties it and its binlog. True if it is then as it was at first.
+    fn renew(&self) -> fkrelay::Result<bool> {
+        let mut connection = Connection::open(&self.endpoint())?;
+        let others = "SELECT id FROM information_schema.processlist \
+                      WHERE id <> CONNECTION_ID() AND user NOT IN ('system user', 'event_scheduler')";
+        for row in connection.rows(others)? {
+            // It may have ended by itself meanwhile.
+            let _ = connection.execute(&format!("KILL {}", row.text(0)));
+        }
+        if Some(fingerprint(&mut connection)?) != self.fingerprint {
+            return Ok(false);
+        }
+        connection.execute("SET lock_wait_timeout = 2")?;
+        drop_databases(&mut connection)?;
+        connection.execute(&self.brand.reworded("FLUSH TABLES; FLUSH STATUS; RESET MASTER"))?;
+        Ok(connection.rows(others)?.is_empty())
+    }
+}
+
+fn drop_databases(connection: &mut Connection) -> fkrelay::Result<()> {
+    connection.execute("SET foreign_key_checks = 0")?;
+    for name in connection.rows("SHOW DATABASES")?.iter().map(|row| row.text(0)) {
+        if !fkrelay::catalog::TableName::new(&name, "").is_system() {
+            connection.execute(&format!("DROP DATABASE {}", quote_name(&name)))?;
+        }
+    }
+    connection.execute("SET foreign_key_checks = 1")
+}
+
+/// All that a test can change by SQL outside its databases.
+fn fingerprint(connection: &mut Connection) -> fkrelay::Result<Vec<String>> {
+    let queries = [
+        "SHOW GLOBAL VARIABLES WHERE variable_name NOT IN \
+         ('gtid_binlog_pos', 'gtid_binlog_state', 'gtid_current_pos', 'gtid_executed', 'gtid_purged')",
+        "SELECT * FROM mysql.user",
+        "SELECT COUNT(*) FROM mysql.time_zone_name",
+        "SELECT COUNT(*) FROM mysql.servers",
+        "SELECT routine_name FROM information_schema.routines WHERE routine_schema = 'mysql'",
+        "SHOW TABLES FROM mysql",
+        "SHOW PLUGINS",
+        "XA RECOVER",
+    ];
+    let mut cells = Vec::new();
+    for query in queries {
+        cells.extend(connection.rows(query)?.iter().flat_map(|row| (0..row.columns()).map(|at| row.text(at))));
+    }
+    Ok(cells)
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            let _ = process.kill();
-            let _ = process.wait();
+        let Some(mut process) = self.process.take() else { return };
+        if !self.is_spent.load(Ordering::Relaxed) && !std::thread::panicking() && self.renew().unwrap_or(false) {
+            // It counts as spent while it is idle, so that dropping it then ends it.
+            let (home, process, is_spent) = (self.home.take(), Some(process), AtomicBool::new(true));
+            return IDLE.put(Self { flags: Vec::new(), home, process, fingerprint: None, is_spent, ..*self });
         }
+        let _ = process.kill();
+        let _ = process.wait();
     }
 }
 

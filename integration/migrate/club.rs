@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, run};
+use crate::harness::{Finished, Relay, Running, Server, Sql, run};
 
 /// A change, and how the control comes by it.
 #[derive(Clone, Copy, Debug)]
@@ -46,9 +46,7 @@ impl Club {
         sql.run("DROP DATABASE app");
         create(&mut sql, "app", "");
         create(&mut sql, "control", if let Kind::Widen(table) = kind { table } else { "" });
-        // A cut-over logs in many times, and 11.4's own certificate makes that slow.
-        let config = if server.brand == Brand::MariaDb11 { "[source.tls]\nmode = \"disabled\"\n" } else { "" };
-        Self { relay: Relay::with_config(server, config), kind }
+        Self { relay: Relay::new(server), kind }
     }
 
     pub fn command(&self, flags: &[&str]) -> Command {

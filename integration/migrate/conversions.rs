@@ -230,6 +230,7 @@ fn on_mysql_8_4() {
 }
 
 #[test]
-fn in_ansi_mode_on_mysql_8_4() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_in_ansi_mode_on_mysql_8_4() {
     check(Brand::MySql84, "'ANSI'");
 }

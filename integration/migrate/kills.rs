@@ -88,7 +88,8 @@ fn the_tool_after_each_step_on_mariadb() {
 }
 
 #[test]
-fn the_tool_after_each_step_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_the_tool_after_each_step_on_mariadb_11() {
     killed_after_each_step(Brand::MariaDb11, Kind::Alter("topic", "MODIFY note TEXT"), 5, kill_after_step);
 }
 
@@ -182,7 +183,8 @@ fn the_server_in_each_phase_on_mariadb() {
 }
 
 #[test]
-fn the_server_in_each_phase_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_the_server_in_each_phase_on_mariadb_11() {
     server_killed_in_each_phase(Brand::MariaDb11);
 }
 

@@ -44,12 +44,14 @@ fn on_mariadb() {
 }
 
 #[test]
-fn on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_on_mariadb_11() {
     each_kind_ends_equal_to_the_control(Brand::MariaDb11);
 }
 
 #[test]
-fn on_mariadb_11_8() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_on_mariadb_11_8() {
     each_kind_ends_equal_to_the_control(Brand::MariaDb118);
 }
 

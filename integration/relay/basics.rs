@@ -189,3 +189,13 @@ fn retention_removes_old_files_but_not_what_a_sink_lacks() {
     sql.run("DELETE FROM team WHERE id = 1");
     wait_for_change(&mut running, "d member 2");
 }
+
+#[test]
+fn the_certificate_that_mariadb_11_makes_for_itself_is_used() {
+    let server = Server::start_with(Brand::MariaDb11, &["--ssl"]);
+    let mut sql = teams(&server);
+    sql.run("CREATE USER reader IDENTIFIED BY 'secret' REQUIRE SSL; GRANT ALL ON *.* TO reader");
+    let mut relay = Relay::new(&server);
+    relay.source = server.url().replace("root", "reader:secret");
+    assert_replays(&relay.catch_up(), &mut sql);
+}

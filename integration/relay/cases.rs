@@ -27,6 +27,8 @@ struct Checkpoint {
     statement: String,
     end: SourcePosition,
     tables: Tables,
+    /// The statement is DDL that changes rows, and no event tells of that.
+    is_unpublished: bool,
 }
 
 fn all_cases() -> Vec<Case> {
@@ -49,6 +51,7 @@ fn checkpoint(reader: &mut Sql, statement: &str, ignored: &[&str]) -> Checkpoint
         statement: statement.to_owned(),
         tables: Tables::read(reader).without(ignored),
         end: reader.0.binlog_status().unwrap().position,
+        is_unpublished: false,
     }
 }
 
@@ -59,7 +62,7 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
     let may_lack: Vec<&str> = case.option("may-lack").unwrap_or_default().split_whitespace().collect();
     let ignored: Vec<&str> = case.option("ignore").unwrap_or_default().split_whitespace().collect();
     let is_compared = |event: &Value| is_row_change(event) && !ignored.contains(&&*table_of(event).table);
-    let (mut has_stopped, mut must_fail) = (false, false);
+    let (mut has_stopped, mut must_fail, mut is_unpublished) = (false, false, false);
     for line in case.lines.iter().map(String::as_str).chain(["-- @sync"]) {
         if line == "-- @sync" && !has_stopped {
             let is_first = points.is_empty();
@@ -79,6 +82,8 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
             }
         } else if line == "-- @fails" {
             must_fail = true;
+        } else if line == "-- @unpublished" {
+            is_unpublished = true;
         } else if !line.starts_with("--") {
             match (writer.0.execute(line), std::mem::take(&mut must_fail)) {
                 (Err(error), false) => return Err(format!("the server rejects `{line}`: {error}")),
@@ -88,7 +93,8 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
                 (Ok(()), false) => {}
             }
             if !points.is_empty() && !writer.0.in_transaction() {
-                points.push(checkpoint(&mut reader, line, &ignored));
+                let is_unpublished = std::mem::take(&mut is_unpublished);
+                points.push(Checkpoint { is_unpublished, ..checkpoint(&mut reader, line, &ignored) });
             }
         }
     }
@@ -102,12 +108,6 @@ fn verify_reread(points: &[Checkpoint], event: &Value) -> Result<(), String> {
     point.tables.require_held(event).map(drop)
 }
 
-fn is_ddl(statement: &str) -> bool {
-    let statement =
-        statement.strip_prefix("/* ").and_then(|rest| rest.split_once("*/")).map_or(statement, |(_, rest)| rest.trim());
-    ["CREATE", "ALTER", "DROP", "RENAME", "TRUNCATE"].iter().any(|verb| statement.to_uppercase().starts_with(verb))
-}
-
 fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<(), String> {
     let mut replayed = points[0].tables.emptied();
     let mut events = events.iter().peekable();
@@ -115,17 +115,18 @@ fn verify(points: &[Checkpoint], events: &[Value], has_stopped: bool) -> Result<
         if has_stopped && index > 0 && events.peek().is_none() {
             return Ok(());
         }
+        replayed = replayed.carried_to(&point.tables);
         while let Some(event) =
             events.next_if(|event| if index == 0 { event["op"] == "r" } else { position_of(event) < point.end })
         {
-            if !is_ddl(&point.statement) {
-                replayed.apply(event)?;
-            }
+            replayed.apply(event)?;
         }
-        if is_ddl(&point.statement) {
-            replayed = point.tables.clone();
+        match (replayed.require_equal(&point.tables), point.is_unpublished) {
+            (Ok(()), false) => {}
+            (Err(_), true) => replayed = point.tables.clone(),
+            (Ok(()), true) => return Err(format!("`{}` is called unpublished, and is not", point.statement)),
+            (Err(mismatch), false) => return Err(format!("after `{}`: {mismatch}", point.statement)),
         }
-        replayed.require_equal(&point.tables).map_err(|mismatch| format!("after `{}`: {mismatch}", point.statement))?;
     }
     events.next().map_or(Ok(()), |event| Err(format!("an event past the source's position: {event}")))
 }
@@ -137,7 +138,9 @@ fn run_all(brand: Brand, flags: &[&str]) {
     let flavor = if brand.is_mariadb() { "mariadb" } else { "mysql" };
     let wanted = std::env::var("CASE").unwrap_or_default();
     let mut cases = all_cases();
-    cases.retain(|case| case.name.contains(&wanted) && case.option("only").is_none_or(|only| only == flavor));
+    cases.retain(|case| case.name.contains(&wanted));
+    assert!(!cases.is_empty(), "no case has {wanted:?} in its name");
+    cases.retain(|case| case.option("only").is_none_or(|only| only == flavor));
     let failure = |case: &Case| {
         let why = run_case(case, &server).err()?;
         let may_be_rejected = case.option("rejected-by").is_some_and(|name| name == format!("{brand:?}"));
@@ -145,7 +148,6 @@ fn run_all(brand: Brand, flags: &[&str]) {
     };
     let failures: Vec<String> = cases.iter().filter_map(failure).collect();
     assert!(failures.is_empty(), "{} of {} cases fail:\n{}", failures.len(), cases.len(), failures.join("\n"));
-    assert!(!cases.is_empty() || !wanted.is_empty());
 }
 
 #[test]

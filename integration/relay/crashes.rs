@@ -119,7 +119,10 @@ fn a_crash_in_the_middle_of_a_merge_loses_no_row_and_brings_none_back() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     sql.run("CREATE TABLE photo (id INT PRIMARY KEY, team INT, body BLOB, FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE)");
-    let relay = Relay::with_config(&server, "memory = '64MiB'\noutput = { hash_columns = ['app.photo.body'], hash_salt = 'salt' }");
+    let relay = Relay::with_config(
+        &server,
+        "memory = '64MiB'\noutput = { hash_columns = ['app.photo.body'], hash_salt = 'salt' }",
+    );
     let body = incompressible("seq", 4000);
     sql.run(&format!("INSERT INTO photo SELECT seq, 1 + seq % 3, {body} FROM seq_1_to_3000"));
     relay.catch_up();

@@ -2,28 +2,34 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use fkrelay::binlog::SourcePosition;
+
 use super::fixtures::summary;
-use crate::harness::{Brand, Relay, Server, assert_replays, scale};
+use crate::harness::{Brand, Relay, Server, Sql, assert_replays, scale, wait_until};
 
 const KEY: &str = "CONSTRAINT owned FOREIGN KEY (owner) REFERENCES owner (id) ON DELETE CASCADE";
 
 /// The server's tables judge each delete, whichever side of the `ALTER` it fell on.
 #[test]
 fn a_parent_deleted_while_its_key_is_dropped_gets_no_false_cascade() {
-    let rounds = scale("DROP_ROUNDS", 150);
     for brand in [Brand::MariaDb, Brand::MariaDb11] {
         let server = Server::start(brand);
         let (mut sql, mut deleter) = (server.fresh_app(), server.sql());
-        sql.run(&format!(
+        sql.run(
             "CREATE TABLE owner (id INT PRIMARY KEY); CREATE TABLE pet (id INT PRIMARY KEY, owner INT, KEY (owner));
-             INSERT INTO owner SELECT seq FROM seq_1_to_{0}; INSERT INTO pet SELECT seq, seq FROM seq_1_to_{0}; SET foreign_key_checks = 0",
-            rounds * 100
-        ));
+             SET foreign_key_checks = 0",
+        );
         let relay = Relay::new(&server);
         let events = relay.catch_up();
-        for _ in 0..rounds {
-            sql.run(&format!("ALTER TABLE pet ADD {KEY}"));
-            let is_dropped = AtomicBool::new(false);
+        let (mut round, mut races) = (0, 0);
+        wait_until("deletes to overtake the dropping of their key", || {
+            round += 1;
+            let ids = format!("seq_{}_to_{}", round * 100, round * 100 + 99);
+            sql.run(&format!(
+                "INSERT INTO owner SELECT seq FROM {ids}; INSERT INTO pet SELECT seq, seq FROM {ids};
+                 ALTER TABLE pet ADD {KEY}"
+            ));
+            let (start, is_dropped) = (sql.0.binlog_status().unwrap().position, AtomicBool::new(false));
             std::thread::scope(|scope| {
                 scope.spawn(|| {
                     for _ in (0..100).take_while(|_| !is_dropped.load(Ordering::Relaxed)) {
@@ -34,9 +40,19 @@ fn a_parent_deleted_while_its_key_is_dropped_gets_no_false_cascade() {
                 sql.run("DO SLEEP(0.001); ALTER TABLE pet DROP FOREIGN KEY owned");
                 is_dropped.store(true, Ordering::Relaxed);
             });
-        }
+            races += u64::from(has_early_delete(&mut sql, &start));
+            races >= scale("DROP_RACES", 3)
+        });
         assert_replays(&[events, relay.catch_up()].concat(), &mut sql);
     }
+}
+
+/// Whether a delete since `start` was logged before the `ALTER`, and without a map of the child.
+fn has_early_delete(sql: &mut Sql, start: &SourcePosition) -> bool {
+    let events = sql.rows(&format!("SHOW BINLOG EVENTS IN '{}' FROM {}", start.file, start.offset));
+    let infos = events.iter().filter_map(|event| event[5].as_deref()).take_while(|info| !info.contains("DROP FOREIGN"));
+    let maps = |table: &str| infos.clone().filter(|info| info.ends_with(table)).count();
+    maps("(app.owner)") > maps("(app.pet)")
 }
 
 /// Such a statement has no map of the child, and cascades all the same.

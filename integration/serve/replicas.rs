@@ -35,7 +35,8 @@ fn a_mariadb_replica_equals_the_source() {
 }
 
 #[test]
-fn a_mariadb_11_replica_equals_the_source() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_a_mariadb_11_replica_equals_the_source() {
     replicate(Brand::MariaDb11, &EVERY_WAY[1..3]);
 }
 

@@ -285,7 +285,8 @@ fn of_mariadb() {
 }
 
 #[test]
-fn of_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_of_mariadb_11() {
     replies_equal_the_sources(Brand::MariaDb11);
 }
 

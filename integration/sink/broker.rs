@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -17,7 +16,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Running, free_port, project_file, run, tool, wait_for, wait_until};
+use crate::harness::{Pool, Running, free_port, project_file, run, tool, wait_for, wait_until};
 
 /// A JVM with one tool folder's jars. `quick` trades top speed for a cheap start.
 pub fn java(jars: &str, quick: bool) -> Command {
@@ -61,13 +60,10 @@ impl Broker {
         Self::start_with("", &[], true)
     }
 
-    /// One broker for the tests that run at the same time. Each keeps to topics of its own.
+    /// One broker for all tests. Each keeps to topics of its own.
     pub fn shared() -> Arc<Self> {
-        static RUNNING: Mutex<Weak<Broker>> = Mutex::new(Weak::new());
-        let mut running = RUNNING.lock();
-        let broker = running.upgrade().unwrap_or_else(|| Arc::new(Self::start()));
-        *running = Arc::downgrade(&broker);
-        broker
+        static SHARED: Pool<Arc<Broker>> = Pool::new();
+        SHARED.single(|| Arc::new(Self::start()))
     }
 
     /// `properties` are added to the broker's, with `{port}` and `{controller}` filled in.

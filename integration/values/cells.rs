@@ -21,7 +21,8 @@ fn every_type_on_mariadb() {
 }
 
 #[test]
-fn every_type_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_every_type_on_mariadb_11() {
     let mut probe = Probe::start(Brand::MariaDb11);
     random_tables(&mut probe);
     every_character_set(&mut probe);

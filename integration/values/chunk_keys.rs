@@ -77,7 +77,8 @@ fn chunk_keys_on_mariadb() {
 }
 
 #[test]
-fn chunk_keys_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_chunk_keys_on_mariadb_11() {
     check_seeds(Brand::MariaDb11);
 }
 

@@ -36,13 +36,15 @@ fn keys_on_mariadb() {
 
 /// Its collations are nearly those of 10.11, so a share of them is enough in CI.
 #[test]
-fn keys_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_keys_on_mariadb_11() {
     check_keys(Brand::MariaDb11, scale("COLLATION_STEP", 11) as usize);
 }
 
 /// It has MySQL's `0900` collations by name, with rules of its own.
 #[test]
-fn keys_on_mariadb_11_8() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_keys_on_mariadb_11_8() {
     check_keys(Brand::MariaDb118, scale("COLLATION_STEP", 101) as usize);
 }
 

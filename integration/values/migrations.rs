@@ -76,7 +76,8 @@ fn migrations_on_mariadb() {
 }
 
 #[test]
-fn migrations_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_migrations_on_mariadb_11() {
     check_migrations(Brand::MariaDb11);
 }
 

@@ -36,12 +36,14 @@ fn retyping_on_mariadb() {
 }
 
 #[test]
-fn retyping_on_mariadb_11() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_retyping_on_mariadb_11() {
     check_retyping(Brand::MariaDb11);
 }
 
 #[test]
-fn retyping_on_mariadb_11_8() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_retyping_on_mariadb_11_8() {
     check_retyping(Brand::MariaDb118);
 }
 

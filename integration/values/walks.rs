@@ -107,7 +107,8 @@ fn walks_on_mariadb() {
 }
 
 #[test]
-fn walks_on_mysql_8_4() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_walks_on_mysql_8_4() {
     check_seeds(Brand::MySql84);
 }
 
