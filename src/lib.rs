@@ -1,55 +1,46 @@
 //! fkrelay adds the foreign-key cascades that InnoDB leaves out of the binlog.
 //!
-//! This library serves the `fkrelay` binary and its tests; the command line is the interface.
-//! `docs/architecture.md` describes the flow. Each module imports only modules listed above it.
+//! The command line is the interface. `docs/architecture.md` describes the flow. Each module imports only modules
+//! listed above it.
 
-mod clock;
-pub mod crash;
-pub mod error;
-pub mod flavor;
-pub mod metrics;
-mod progress;
-mod retry;
-pub mod stop;
-mod text_file;
-mod threads;
-pub mod units;
-mod waits;
+mod base;
 
-pub mod binlog;
-pub mod credentials;
-pub mod data_dir;
-mod room;
-pub mod sql;
+mod binlog;
+mod sql;
 mod store;
 
-pub mod catalog;
+mod catalog;
 
-pub mod value;
+mod value;
 
-mod extent;
+mod chunk;
 
-pub mod log;
-pub mod shadow;
-pub mod source;
+mod log;
+mod shadow;
+mod source;
 
-pub mod cascade;
+mod cascade;
 
-pub mod inspect;
-pub mod serve;
-pub mod sink;
+mod inspect;
+mod serve;
+mod sink;
 
-pub mod ops;
-pub mod relay;
+mod state;
+
 mod reread;
 mod snapshot;
-mod state;
+
+mod ops;
+mod relay;
 
 mod import;
 mod migrate;
 
-pub mod config;
+mod config;
 
-pub mod cli;
+mod cli;
 
-pub use error::{Error, Kind, Result};
+pub mod internals;
+
+pub use base::Allocator;
+pub use cli::run_command;

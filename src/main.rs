@@ -1,9 +1,9 @@
-mod allocator;
-
 use std::process::ExitCode;
 
+use fkrelay::Allocator;
+
 #[global_allocator]
-static ALLOCATOR: allocator::Allocator = allocator::Allocator;
+static ALLOCATOR: Allocator = Allocator;
 
 fn main() -> ExitCode {
     // What fkrelay writes holds users' rows: it is for the owner alone, whatever mask was inherited.
@@ -12,6 +12,6 @@ fn main() -> ExitCode {
     // mysql_async keeps up to 128 buffers, and by default 4 MiB of each that has once held a large row.
     // SAFETY: no other thread exists yet.
     unsafe { std::env::set_var("MYSQL_ASYNC_BUFFER_SIZE_CAP", "262144") };
-    allocator::prepare();
-    fkrelay::cli::main()
+    Allocator::prepare();
+    fkrelay::run_command()
 }

@@ -1,10 +1,10 @@
 //! What a statement means beyond the new definitions: rows, writes, text and refusals.
 
-use fkrelay::Kind;
-use fkrelay::binlog::Session;
-use fkrelay::catalog::ColumnOrigin::{Added, Old};
-use fkrelay::catalog::ddl::{self, Effect, MAX_BYTES, MAX_ITEMS, MAX_NESTING, Statement};
-use fkrelay::catalog::{Action, ColumnDefault, ColumnType, RowFate, Table, TableName};
+use fkrelay::internals::base::Kind;
+use fkrelay::internals::binlog::Session;
+use fkrelay::internals::catalog::ColumnOrigin::{Added, Old};
+use fkrelay::internals::catalog::ddl::{self, Effect, MAX_BYTES, MAX_ITEMS, MAX_NESTING, Statement};
+use fkrelay::internals::catalog::{Action, ColumnDefault, ColumnType, RowFate, Table, TableName};
 
 use super::follower::{Failure, Follower};
 use crate::harness::{Brand, Server, project_file, scale};
@@ -23,7 +23,7 @@ fn fates(effect: Effect) -> Vec<RowFate> {
 }
 
 /// Reads a statement that never ran.
-fn interpret(follower: &mut Follower<'_>, sql: &[u8]) -> fkrelay::Result<Effect> {
+fn interpret(follower: &mut Follower<'_>, sql: &[u8]) -> fkrelay::internals::base::Result<Effect> {
     let session = Session { server_collation: 45, ..Session::default() };
     let statement = Statement { sql, database: "app", session: &session };
     ddl::interpret(&follower.catalog, &follower.dialect, &statement, &mut follower.oracle)

@@ -4,14 +4,13 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 
-use fkrelay::binlog::event::kind;
-use fkrelay::binlog::{Event, QueryEvent, Session, TableMap};
-use fkrelay::catalog::ddl::{self, Effect, Statement};
-use fkrelay::catalog::{self, Catalog, ColumnDefault, Dialect, RowFate, Table, TableChange};
-use fkrelay::sql::{Connection, Oracle};
-use fkrelay::stop::Stop;
-use fkrelay::value::Migration;
-use fkrelay::{Error, Result};
+use fkrelay::internals::base::{Error, Result, Stop};
+use fkrelay::internals::binlog::event::kind;
+use fkrelay::internals::binlog::{Event, QueryEvent, Session, TableMap};
+use fkrelay::internals::catalog::ddl::{self, Effect, Statement};
+use fkrelay::internals::catalog::{self, Catalog, ColumnDefault, Dialect, RowFate, Table, TableChange};
+use fkrelay::internals::value::RowConverter;
+use fkrelay::internals::{Connection, Oracle};
 
 use super::witnesses;
 use crate::harness::{Server, Sql};
@@ -147,8 +146,8 @@ impl<'a> Follower<'a> {
     fn loses_knowledge(&mut self, change: &TableChange, session: &Session) -> bool {
         match change {
             TableChange { before: Some(before), after: Some(after), rows: RowFate::Carried(origins) } => {
-                let plan = Migration::plan(before, after, origins, session, self.dialect.version, &mut self.oracle);
-                plan.unwrap().is_none()
+                let plan = RowConverter::new(before, after, origins, session, self.dialect.version, &mut self.oracle);
+                plan.unwrap().loses_a_column()
             }
             _ => matches!(change.rows, RowFate::Unknown(_)),
         }

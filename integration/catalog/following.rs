@@ -1,6 +1,6 @@
 //! After each statement of a file, the followed catalog must equal the server's.
 
-use fkrelay::catalog::ddl::Effect;
+use fkrelay::internals::catalog::ddl::Effect;
 
 use super::follower::{Failure, Follower};
 use crate::harness::{Brand, Server, project_file};

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use fkrelay::catalog::{self, Action, ColumnDefault, ColumnType, Dialect, TableName};
+use fkrelay::internals::catalog::{self, Action, ColumnDefault, ColumnType, Dialect, TableName};
 
 use super::follower::{Follower, read_only};
 use crate::harness::{Brand, Server, scale};

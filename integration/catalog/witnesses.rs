@@ -2,10 +2,10 @@
 
 use std::fmt::Debug;
 
-use fkrelay::binlog::TableMap;
-use fkrelay::catalog::{Action, ColumnType, Table, Visibility};
-use fkrelay::flavor::Flavor;
-use fkrelay::sql::quote_text;
+use fkrelay::internals::base::Flavor;
+use fkrelay::internals::binlog::TableMap;
+use fkrelay::internals::catalog::{Action, ColumnType, Table, Visibility};
+use fkrelay::internals::quote_text;
 
 use crate::harness::Sql;
 

@@ -3,9 +3,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Stdio;
 
-use fkrelay::config::{Config, Flag, Shape};
-use fkrelay::units::Size;
-use fkrelay::{Kind, Result};
+use fkrelay::internals::base::{Kind, Result, Size};
+use fkrelay::internals::{Config, Flag, Shape};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -239,5 +238,18 @@ fn a_closed_pipe_is_no_panic() {
         let mut command = fkrelay();
         command.args(arguments).stdin(Stdio::null()).stderr(writer.try_clone().unwrap()).stdout(writer);
         assert_eq!(command.status().unwrap().code(), Some(code), "{arguments:?}");
+    }
+}
+
+#[test]
+fn sizes_and_durations_are_read_as_people_write_them() {
+    for (text, bytes) in [("1.5GiB", 3 << 29), ("64 mib", 64 << 20), ("500MB", 500_000_000), ("70000000", 70_000_000)] {
+        assert_eq!(load(&format!("log.retain_size = '{text}'")).unwrap().log.retain_size, Size(bytes));
+    }
+    for (text, seconds) in [("1h 30m", 5400), ("1.5h", 5400), ("90 s", 90), ("5M", 300), ("7d", 604_800)] {
+        assert_eq!(load(&format!("log.retain_age = '{text}'")).unwrap().log.retain_age.0.as_secs(), seconds);
+    }
+    for wrong in ["retain_size = '-1GiB'", "retain_size = '999EiB'", "retain_age = '5'", "retain_age = '99999999y'"] {
+        refusal(load(&format!("log.{wrong}")), &["log.retain_", "is not a"]);
     }
 }

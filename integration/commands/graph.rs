@@ -1,7 +1,7 @@
 use std::fs;
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::{ask, finish, json_with_code};

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use fkrelay::Kind;
-use fkrelay::inspect::{Impact, Schema, Statement};
+use fkrelay::internals::base::Kind;
+use fkrelay::internals::{Impact, Schema, Statement};
 use serde_json::Value;
 
 use super::ask;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use fkrelay::inspect::Statement;
+use fkrelay::internals::Statement;
 
 use super::impact::Tracked;
 use crate::harness::{Brand, Server, Sql, scale};

@@ -1,7 +1,6 @@
-use fkrelay::Kind;
-use fkrelay::catalog::TableName;
-use fkrelay::config::Config;
-use fkrelay::sink::{Selection, Sink};
+use fkrelay::internals::base::Kind;
+use fkrelay::internals::catalog::TableName;
+use fkrelay::internals::{Config, Selection, Sink};
 use serde_json::json;
 
 use super::finish;

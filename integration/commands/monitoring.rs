@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::{finish, json_with_code};
@@ -108,7 +108,7 @@ fn alerts_and_the_manual_name_the_metrics_that_exist() {
         let (pattern, text) = (regex::Regex::new(pattern).unwrap(), fs::read_to_string(path).unwrap());
         pattern.captures_iter(&text).map(|found| found[1].to_owned()).collect()
     }
-    let declared = names_in(&project_file("src"), r#"(?:gauges?|counters)\(\s*"(fkrelay_\w+)""#);
+    let declared = names_in(&project_file("src"), r#"(?:(?:Gauges?|Counters?)::new|gauges)\(\s*"(fkrelay_\w+)""#);
     let alerted = names_in(&project_file("configs/alerts.yml"), r"(fkrelay_\w+)");
     assert!(!alerted.is_empty() && alerted.is_subset(&declared), "{:?}", alerted.difference(&declared));
     assert_eq!(names_in(&project_file("docs/operations.md"), r"`(fkrelay_\w+)"), declared);

@@ -1,4 +1,4 @@
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::{ask, finish, json_with_code};

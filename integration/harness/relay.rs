@@ -262,7 +262,7 @@ impl Finished {
 
     /// It stopped with this kind's exit code, and said each of `mentions`.
     #[track_caller]
-    pub fn stopped_with(self, kind: fkrelay::Kind, mentions: &[&str]) -> Self {
+    pub fn stopped_with(self, kind: fkrelay::internals::base::Kind, mentions: &[&str]) -> Self {
         assert_eq!(self.code, Some(kind.exit_code().into()), "{}", self.stderr);
         for text in mentions {
             assert!(self.stderr.contains(text), "no {text:?} in:\n{}", self.stderr);

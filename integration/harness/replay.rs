@@ -4,9 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use fkrelay::binlog::SourcePosition;
-use fkrelay::catalog::TableName;
-use fkrelay::sql::quote_name;
+use fkrelay::internals::binlog::SourcePosition;
+use fkrelay::internals::catalog::TableName;
+use fkrelay::internals::quote_name;
 use serde_json::Value;
 
 use super::Sql;
@@ -69,7 +69,7 @@ impl Tables {
             let query = format!(
                 "SELECT table_name, column_name, data_type, column_type FROM information_schema.columns \
                  WHERE table_schema = {} ORDER BY ordinal_position",
-                fkrelay::sql::quote_text(&database)
+                fkrelay::internals::quote_text(&database)
             );
             for row in sql.0.rows(&query).unwrap() {
                 let table = tables.0.entry(TableName::new(&database, &row.text(0))).or_default();

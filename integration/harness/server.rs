@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use fkrelay::sql::{Connection, Endpoint, TlsMode, quote_name};
+use fkrelay::internals::{Connection, Endpoint, TlsMode, quote_name};
 use tempfile::TempDir;
 
 use super::{Pool, ask_to_end, free_port, run, tool, tools_folder, wait_for};
@@ -274,7 +274,7 @@ impl Server {
     }
 
     /// Ends its sessions, and empties it and its binlog. True if it is then as it was at first.
-    fn renew(&self) -> fkrelay::Result<bool> {
+    fn renew(&self) -> fkrelay::internals::base::Result<bool> {
         let mut connection = Connection::open(&self.endpoint())?;
         let others = "SELECT id FROM information_schema.processlist \
                       WHERE id <> CONNECTION_ID() AND user NOT IN ('system user', 'event_scheduler')";
@@ -292,10 +292,10 @@ impl Server {
     }
 }
 
-fn drop_databases(connection: &mut Connection) -> fkrelay::Result<()> {
+fn drop_databases(connection: &mut Connection) -> fkrelay::internals::base::Result<()> {
     connection.execute("SET foreign_key_checks = 0")?;
     for name in connection.rows("SHOW DATABASES")?.iter().map(|row| row.text(0)) {
-        if !fkrelay::catalog::TableName::new(&name, "").is_system() {
+        if !fkrelay::internals::catalog::TableName::new(&name, "").is_system() {
             connection.execute(&format!("DROP DATABASE {}", quote_name(&name)))?;
         }
     }
@@ -303,7 +303,7 @@ fn drop_databases(connection: &mut Connection) -> fkrelay::Result<()> {
 }
 
 /// All that a test can change by SQL outside its databases.
-fn fingerprint(connection: &mut Connection) -> fkrelay::Result<Vec<String>> {
+fn fingerprint(connection: &mut Connection) -> fkrelay::internals::base::Result<Vec<String>> {
     let queries = [
         "SHOW GLOBAL VARIABLES WHERE variable_name NOT IN \
          ('gtid_binlog_pos', 'gtid_binlog_state', 'gtid_current_pos', 'gtid_executed', 'gtid_purged')",

@@ -3,7 +3,7 @@
 //! A table has one column for each new type, all of the same old type, and one row for each value.
 
 use fastrand::Rng;
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use regex::Regex;
 
 use super::twins::{LENIENT, Twins, exactly};

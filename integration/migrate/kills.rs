@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use fkrelay::Kind as ErrorKind;
+use fkrelay::internals::base::Kind as ErrorKind;
 
 use super::club::{Club, Kind, assert_same, definitions, rows};
 use super::writers::{Expect, Writers};

@@ -1,6 +1,6 @@
 //! What a change leaves apart from converted values, and what it refuses, under the server's own settings.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::twins::{LENIENT, Twins};
 use crate::harness::{Brand, Running};

@@ -1,6 +1,6 @@
 //! Replicas that filter, and servers that could write to the tables too.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::twins::Twins;
 use crate::harness::{Brand, Running, Server, free_port, wait_until};

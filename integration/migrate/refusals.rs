@@ -1,6 +1,6 @@
 //! The plan, and all that ends a migration before it has changed anything.
 
-use fkrelay::Kind as ErrorKind;
+use fkrelay::internals::base::Kind as ErrorKind;
 
 use super::club::{Club, Kind, assert_same, describe};
 use crate::harness::{Brand, Relay, Running, Server, free_port, run, wait_until};

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use fkrelay::Kind as ErrorKind;
+use fkrelay::internals::base::Kind as ErrorKind;
 
 use super::club::{assert_same, describe};
 use crate::harness::{Brand, Finished, Relay, Running, Server, run};

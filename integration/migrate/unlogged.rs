@@ -1,6 +1,6 @@
 //! Writes of which the binlog has no rows, at each moment of a migration.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::twins::Twins;
 use crate::harness::{Brand, Running, wait_until};

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use fkrelay::sql::{Connection, Endpoint};
+use fkrelay::internals::{Connection, Endpoint};
 
 use super::club::qualified;
 use crate::harness::{Server, wait_until};
@@ -146,7 +146,7 @@ fn write(endpoint: &Endpoint, number: u32, expect: Expect, shared: &Shared) {
     }
 }
 
-fn connect(endpoint: &Endpoint) -> fkrelay::Result<Connection> {
+fn connect(endpoint: &Endpoint) -> fkrelay::internals::base::Result<Connection> {
     let mut connection = Connection::open(endpoint)?;
     connection
         .execute("SET sql_mode = DEFAULT; SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED")
@@ -158,7 +158,7 @@ fn write_both(
     [own, control]: [&str; 2],
     expect: Expect,
     shared: &Shared,
-) -> fkrelay::Result<()> {
+) -> fkrelay::internals::base::Result<()> {
     let mut run = |sql: &str| match connection.execute(sql) {
         // A duplicate, a key that forbids it, or too deep a cascade.
         Err(error) if matches!(error.server_code(), Some(1062 | 1761 | 1451 | 1452 | 1644 | 1296 | 3008)) => {

@@ -1,6 +1,6 @@
 //! A rule follows its column's values.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::last_row;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{many_members, reader_url, summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Server, Sql, assert_mirrors, assert_replays, free_port, run};

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::json;
 
 use super::fixtures::{summary, teams, wait_for_change};

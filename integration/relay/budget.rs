@@ -1,6 +1,6 @@
 //! Which tables are kept for a key that may come later.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::fixtures::{summary, teams, wait_for_change};

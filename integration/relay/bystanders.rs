@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::fixtures::{reader_url, summary, teams, wait_for_change};

@@ -5,7 +5,7 @@
 
 use std::fs;
 
-use fkrelay::binlog::SourcePosition;
+use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use crate::harness::{

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{teams, wait_for_change};
 use crate::harness::{Brand, Relay, Server, assert_replays, free_port, run, wait_until};

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use fkrelay::binlog::SourcePosition;
+use fkrelay::internals::binlog::SourcePosition;
 
 use super::fixtures::summary;
 use crate::harness::{Brand, Relay, Server, Sql, assert_replays, scale, wait_until};

@@ -1,6 +1,6 @@
 //! Rows that came or went without an event: after a gap, a jump, or a partition statement.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::fixtures::{Writers, summary, teams, wait_for_change};

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use fkrelay::Kind;
-use fkrelay::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES};
+use fkrelay::internals::base::Kind;
+use fkrelay::internals::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES};
 
 use super::fixtures::{summary, teams};
 use crate::harness::{Brand, Finished, Relay, Server};
@@ -79,7 +79,7 @@ fn rows_events_in_pieces_are_put_together() {
     while !rest.is_empty() {
         let event = rest.split_off(..u32::from_le_bytes(rest[9..13].try_into().unwrap()) as usize).unwrap();
         let (header, body) = event.split_at(HEADER_BYTES);
-        if !fkrelay::binlog::RowsEvent::is_kind(header[4]) {
+        if !fkrelay::internals::binlog::RowsEvent::is_kind(header[4]) {
             append(header, header[4], body);
             continue;
         }

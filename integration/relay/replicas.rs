@@ -1,6 +1,6 @@
 //! A MariaDB replica that does not log what it applies, read by a user who may not ask whether it is one.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{reader_url, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Server};

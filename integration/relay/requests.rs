@@ -1,6 +1,6 @@
 //! `fkrelay snapshot`, and `verify` by pattern and on a schedule.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::fixtures::{SLOW_SNAPSHOT, Writers, many_members, reader_url, summary, teams, wait_for_change};

@@ -1,6 +1,6 @@
 //! Tables whose rows are not known: re-reads, gaps, statements, drift, and `verify`.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{Writers, summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, run};

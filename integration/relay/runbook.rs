@@ -6,7 +6,7 @@ use std::fs;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::fixtures::{purge, summary, teams, wait_for_change};

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{Writers, purge, summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Running, Server, assert_replays, freeze, run, thaw, wait_for};

@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc;
 
-use fkrelay::Kind;
-use fkrelay::sql::Connection;
+use fkrelay::internals::Connection;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{reader_url, summary, teams, wait_for_change};
 use crate::harness::{

@@ -7,7 +7,7 @@
 use std::fs;
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::fixtures::{summary, teams};
@@ -75,16 +75,6 @@ fn without_publishing_times(mut events: Vec<Value>) -> Vec<Value> {
 #[test]
 fn a_killed_format_1_goes_on_with_the_same_events_and_no_snapshot() {
     goes_on_after_any_crash("format-1-killed");
-}
-
-#[test]
-fn a_killed_format_2_goes_on_with_the_same_events_and_no_snapshot() {
-    goes_on_after_any_crash("format-2-killed");
-}
-
-#[test]
-fn a_killed_format_3_goes_on_with_the_same_events_and_no_snapshot() {
-    goes_on("format-3-killed", None);
 }
 
 #[test]

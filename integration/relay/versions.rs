@@ -1,6 +1,6 @@
 //! What only some versions and makes of the servers do. Those that cannot be run are played by a real one in disguise.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::fixtures::{summary, teams, wait_for_change};
 use crate::harness::{Brand, Relay, Server, assert_replays, disguised_url, edited_url, find, free_port, wait_until};

@@ -2,9 +2,9 @@
 
 use std::process::Command;
 
-use fkrelay::Kind;
-use fkrelay::serve::protocol::Hello;
-use fkrelay::sql::{Connection, Endpoint};
+use fkrelay::internals::base::Kind;
+use fkrelay::internals::protocol::Hello;
+use fkrelay::internals::{Connection, Endpoint};
 
 use super::load::Load;
 use super::stage::Stage;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fkrelay::binlog::{Gtid, GtidEvent};
+use fkrelay::internals::binlog::{Gtid, GtidEvent};
 
 use super::load::Load;
 use super::replica::{Mode, Replica};

@@ -1,8 +1,8 @@
 //! The events of a dump, byte for byte.
 
-use fkrelay::binlog::event::kind;
-use fkrelay::binlog::{GtidEvent, QueryEvent};
-use fkrelay::log::LogPosition;
+use fkrelay::internals::LogPosition;
+use fkrelay::internals::binlog::event::kind;
+use fkrelay::internals::binlog::{GtidEvent, QueryEvent};
 
 use super::load::{add_team, churn_times};
 use super::stage::{SMALL_FILES, Stage};

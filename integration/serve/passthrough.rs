@@ -1,6 +1,6 @@
 //! SQL through fkrelay behaves as on the source.
 
-use fkrelay::serve::protocol::{OK, encode_query};
+use fkrelay::internals::protocol::{OK, encode_query};
 use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, OptsBuilder};
 

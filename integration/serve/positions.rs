@@ -1,7 +1,7 @@
 //! Coordinates are the log's, match the data, and are refused when they cannot be served.
 
-use fkrelay::binlog::event::kind;
-use fkrelay::log::LogPosition;
+use fkrelay::internals::LogPosition;
+use fkrelay::internals::binlog::event::kind;
 
 use super::load::{Load, churn_times};
 use super::stage::{SMALL_FILES, Stage};

@@ -1,6 +1,6 @@
 //! Each kind of reply comes through fkrelay as the source sends it, packet for packet.
 
-use fkrelay::serve::protocol::{EOF, ERR, LOCAL_FILE, OK, encode_query, parse_error, status};
+use fkrelay::internals::protocol::{EOF, ERR, LOCAL_FILE, OK, encode_query, parse_error, status};
 use mysql_common::constants::{CapabilityFlags as Flags, MariadbCapabilities, StatusFlags};
 
 use super::stage::Stage;

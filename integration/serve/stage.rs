@@ -2,8 +2,7 @@
 
 use std::process::Command;
 
-use fkrelay::log::LogPosition;
-use fkrelay::sql::{Endpoint, TlsMode};
+use fkrelay::internals::{Endpoint, LogPosition, TlsMode};
 
 use super::load;
 use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, http_get};

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::sync::{Arc, Mutex};
 
-use fkrelay::serve::protocol::{ERR, OK, encode_query, encode_registration, parse_error};
+use fkrelay::internals::protocol::{ERR, OK, encode_query, encode_registration, parse_error};
 use mysql_common::constants::CapabilityFlags as Flags;
 
 use super::stage::Stage;

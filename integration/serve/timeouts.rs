@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use fkrelay::serve::protocol::{LOCAL_FILE, OK};
+use fkrelay::internals::protocol::{LOCAL_FILE, OK};
 use mysql_common::constants::CapabilityFlags as Flags;
 
 use super::stage::Stage;

@@ -4,11 +4,11 @@ use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use fkrelay::binlog::event::kind;
-use fkrelay::binlog::{Event, GtidState};
-use fkrelay::log::LogPosition;
-use fkrelay::serve::protocol::{EOF, ERR, Greeting, Hello, OK, encode_query, is_eof, parse_error};
-use fkrelay::{Error, Result};
+use fkrelay::internals::LogPosition;
+use fkrelay::internals::base::{Error, Result};
+use fkrelay::internals::binlog::event::kind;
+use fkrelay::internals::binlog::{Event, GtidState};
+use fkrelay::internals::protocol::{EOF, ERR, Greeting, Hello, OK, encode_query, is_eof, parse_error};
 use mysql_common::constants::CapabilityFlags as Flags;
 
 use crate::harness::PATIENCE;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use tempfile::TempDir;
 
 use super::broker::Broker;

@@ -1,6 +1,6 @@
 //! Each refusal that stops the sink, and its remedy as `docs/kafka.md` words it. Grants are in `security.rs`.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 
 use super::broker::Broker;
 use super::{

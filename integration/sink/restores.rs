@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::broker::Broker;

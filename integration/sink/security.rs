@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use tempfile::TempDir;
 
 use super::broker::{Broker, java};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::broker::Broker;

@@ -1,6 +1,6 @@
 //! Added rows of which some cells are not known.
 
-use fkrelay::Kind;
+use fkrelay::internals::base::Kind;
 use serde_json::{Value, json};
 
 use super::broker::Broker;

@@ -1,10 +1,10 @@
-//! Runs one ALTER TABLE, and holds all that `Migration` says about it against the server's rows.
+//! Runs one ALTER TABLE, and holds all that `RowConverter` says about it against the server's rows.
 
-use fkrelay::binlog::{Cell, Event, QueryEvent, Session};
-use fkrelay::catalog::ddl::{Effect, Statement, interpret};
-use fkrelay::catalog::{Catalog, Column, ColumnOrigin, RowFate, Table};
-use fkrelay::sql::Oracle;
-use fkrelay::value::{Keys, Migration, PartialRow, append_exact, canonical_cell, filler};
+use fkrelay::internals::Oracle;
+use fkrelay::internals::binlog::{Cell, Event, QueryEvent, Session};
+use fkrelay::internals::catalog::ddl::{Effect, Statement, interpret};
+use fkrelay::internals::catalog::{Catalog, Column, ColumnOrigin, RowFate, Table};
+use fkrelay::internals::value::{Keys, PartialRow, RowConverter, append_exact, canonical_cell, filler};
 
 use super::probe::{Probe, attempt};
 use crate::harness::Brand;
@@ -80,7 +80,7 @@ impl Subject {
         let after = State { images: self.probe.snapshot(&table), table };
         assert_eq!(before.images.len(), after.images.len(), "{sql}");
         let (version, oracle) = (self.probe.version, &mut self.oracle);
-        let mut plan = Migration::by_cell(&before.table, &after.table, &origins, &session, version, oracle).unwrap();
+        let mut plan = RowConverter::new(&before.table, &after.table, &origins, &session, version, oracle).unwrap();
         let columns = || 0..after.table.columns.len();
         outcome.keeps_keys = columns().all(|at| plan.same_keys_from(at).is_some());
         outcome.copies = columns().all(|at| plan.copied_from(at).is_some());
@@ -94,7 +94,7 @@ impl Subject {
     /// Carries the rows, without the old column `withheld`, and compares each cell that is called known.
     fn check_rows(
         &mut self,
-        plan: &mut Migration,
+        plan: &mut RowConverter,
         before: &State,
         after: &State,
         withheld: Option<usize>,
@@ -133,7 +133,7 @@ impl Subject {
 
     fn check_promises(
         &mut self,
-        plan: &Migration,
+        plan: &RowConverter,
         before: &State,
         after: &State,
         rows: &[PartialRow],

@@ -1,9 +1,9 @@
 //! A value is the same in a snapshot and in the binlog, and decodes to what the server shows.
 
 use fastrand::Rng;
-use fkrelay::binlog::{Bytes, RowChange, RowsEvent};
-use fkrelay::catalog::{Column, ColumnType, Table};
-use fkrelay::value::{Decoder, Value, apply_json_diffs, current_rows, has_canonical_bytes, period_cell};
+use fkrelay::internals::binlog::{Bytes, RowChange, RowsEvent};
+use fkrelay::internals::catalog::{Column, ColumnType, Table};
+use fkrelay::internals::value::{Decoder, Value, apply_json_diffs, current_rows, period_cell};
 
 use super::draw::{self, Type};
 use super::probe::{Probe, seeds};
@@ -100,7 +100,9 @@ fn check(probe: &mut Probe, columns: &str, rows: &str) {
             let expected = shown.bytes(at).map(|_| normalized(column, &shown.text(at)));
             assert_eq!(text(logged), expected, "binlog, {column:?}");
             assert_eq!(text(snapshot), expected, "snapshot, {column:?}");
-            assert!(logged == snapshot || !has_canonical_bytes(column), "{column:?}: {logged:?}, {snapshot:?}");
+            let has_two_forms =
+                column.compressed || matches!(column.kind, ColumnType::Json | ColumnType::Float | ColumnType::Double);
+            assert!(logged == snapshot || has_two_forms, "{column:?}: {logged:?}, {snapshot:?}");
         }
         assert_eq!(probe.describe(&table, &logged), probe.describe(&table, &snapshot), "{columns}");
     }
@@ -198,7 +200,7 @@ fn partial_json_updates(probe: &mut Probe) {
             });
         probe.sql.run(&format!("REPLACE INTO t VALUES (1, '{document}')"));
         let mut image = Vec::new();
-        let apply = |event: &fkrelay::binlog::Event<'_>| {
+        let apply = |event: &fkrelay::internals::binlog::Event<'_>| {
             let Some(rows) = RowsEvent::parse(event).ok().filter(|rows| rows.has_partial_json) else { return };
             let mut bytes = Bytes(rows.images);
             let before = layout.split(layout.walk(&mut bytes, drop).unwrap()).unwrap();

@@ -209,7 +209,7 @@ impl Type {
 }
 
 pub fn quoted(text: &str) -> String {
-    fkrelay::sql::quote_text(text)
+    fkrelay::internals::quote_text(text)
 }
 
 fn text(rng: &mut Rng) -> String {

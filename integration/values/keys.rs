@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
-use fkrelay::catalog::{Collation, Column, ColumnType};
-use fkrelay::value::{Keys, append_exact, copy_key_cell, is_comparable};
+use fkrelay::internals::catalog::{Collation, Column, ColumnType};
+use fkrelay::internals::value::{Keys, append_exact, copy_key_cell, is_comparable};
 
 use super::draw::{Type, cascades_intact, charset_of, pick, quoted};
 use super::probe::{Probe, attempt, seeds};
@@ -257,7 +257,7 @@ fn foreign_keys_between_string_types(probe: &mut Probe, keys: &mut Keys) -> Vec<
                      SET foreign_key_checks = 1; COMMIT"
                 ));
                 let cells = |probe: &mut Probe, table| -> Vec<Vec<u8>> {
-                    let layout = fkrelay::catalog::Table::layout(table, probe.version.flavor).unwrap();
+                    let layout = fkrelay::internals::catalog::Table::layout(table, probe.version.flavor).unwrap();
                     probe
                         .snapshot(table)
                         .iter()

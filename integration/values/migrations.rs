@@ -1,7 +1,7 @@
 //! Rows carried through the ALTER TABLEs that applications write, or given new virtual columns, equal the server's.
 
-use fkrelay::sql::Oracle;
-use fkrelay::value::{PartialRow, VirtualColumns, filler};
+use fkrelay::internals::Oracle;
+use fkrelay::internals::value::{PartialRow, VirtualColumns, filler};
 
 use super::alteration::{Outcome, Subject};
 use super::probe::Probe;
@@ -146,14 +146,16 @@ fn virtual_columns(subject: &mut Subject) {
         let (mut cells, mut stale) = (layout.split(&before).unwrap(), Vec::new());
         cells[1] = layout.split(&after).unwrap()[1];
         layout.join(&cells, &mut stale).unwrap();
-        let recomputed = affected.recompute(&stale, oracle).unwrap().unwrap();
-        assert_eq!(probe.describe(&table, &recomputed), probe.describe(&table, &after));
+        let mut recomputed = PartialRow { image: stale.clone(), unknown: Vec::new() };
+        affected.recompute(&mut recomputed, oracle).unwrap();
+        assert!(recomputed.unknown.is_empty());
+        assert_eq!(probe.describe(&table, &recomputed.image), probe.describe(&table, &after));
 
         // Only the column that reads an unknown cell is lost, and one that was unknown is found again.
         (cells[2], cells[3]) = (None, None);
         let mut row = PartialRow { image: Vec::new(), unknown: vec![2, 3] };
         layout.join(&cells, &mut row.image).unwrap();
-        affected.recompute_cells(&mut row, oracle).unwrap();
+        affected.recompute(&mut row, oracle).unwrap();
         let cells = layout.split(&row.image).unwrap();
         assert_eq!((&row.unknown[..], cells[3]), (&[2, 5][..], layout.split(&after).unwrap()[3]));
         assert_eq!(cells[5], filler(&table.columns[5]).as_deref());

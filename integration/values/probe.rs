@@ -3,12 +3,11 @@
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 
-use fkrelay::binlog::{Event, RowChanges, RowsEvent};
-use fkrelay::catalog::{Dialect, Table, TableName, load_tables};
-use fkrelay::flavor::ServerVersion;
-use fkrelay::sql::{Connection, Oracle};
-use fkrelay::stop::Stop;
-use fkrelay::value::{RowEncoder, canonical_cell};
+use fkrelay::internals::base::{ServerVersion, Stop};
+use fkrelay::internals::binlog::{Event, RowChanges, RowsEvent};
+use fkrelay::internals::catalog::{Dialect, Table, TableName, load_tables};
+use fkrelay::internals::value::{RowEncoder, canonical_cell};
+use fkrelay::internals::{Connection, Oracle};
 
 use crate::harness::{Brand, Server, Sql, scale};
 
@@ -69,7 +68,7 @@ impl Probe {
     }
 
     /// Runs `statements`, and shows `visit` the events that they logged.
-    pub fn log(&mut self, statements: &str, mut visit: impl FnMut(&Event<'_>)) -> fkrelay::Result<()> {
+    pub fn log(&mut self, statements: &str, mut visit: impl FnMut(&Event<'_>)) -> fkrelay::internals::base::Result<()> {
         let start = self.reader.binlog_status().unwrap().position;
         self.sql.0.execute(statements)?;
         let mut file = File::open(self.server.home().join("data").join(&*start.file)).unwrap();

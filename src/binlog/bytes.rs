@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use super::event::MAX_EVENT_BYTES;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// The bytes that are still to be read. Each read takes from the front, and fails if too few are left.
 #[derive(Clone, Copy)]
@@ -94,7 +94,7 @@ fn ends_early() -> Error {
 }
 
 #[inline]
-pub(crate) fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
+pub fn put_little_endian(value: u64, length: usize, out: &mut Vec<u8>) {
     // A copy of fixed size is one instruction, and any other is a call.
     out.extend_from_slice(&value.to_le_bytes());
     out.truncate(out.len() - 8 + length.min(8));

@@ -1,7 +1,7 @@
 //! Event framing: the common header, the type codes and the checksum.
 
 use super::bytes::Bytes;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 pub const MAGIC: [u8; 4] = *b"\xfebin";
 pub const HEADER_BYTES: usize = 19;

@@ -1,8 +1,7 @@
 //! The format description event that opens each file.
 
 use super::bytes::Bytes;
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
+use crate::base::{Error, Result, ServerVersion};
 
 const VERSION_BYTES: usize = 50;
 const CRC32: u8 = 1;

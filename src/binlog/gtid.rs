@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bytes::Bytes;
 use super::gtid_tag::GtidTag;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 pub type ServerUuid = [u8; 16];
 
@@ -32,7 +32,7 @@ pub enum Gtid {
 }
 
 /// What MySQL numbers transactions within. The tag may be empty.
-pub(crate) type Series = (ServerUuid, GtidTag);
+pub type Series = (ServerUuid, GtidTag);
 
 /// The first and the last byte of an encoded set's count, if it has tags.
 const TAGGED_FORMAT: u64 = 1;

@@ -4,7 +4,7 @@ use super::bytes::Bytes;
 use super::event::{Event, kind};
 use super::gtid::Gtid;
 use super::gtid_tag::TaggedEvent;
-use crate::error::Result;
+use crate::base::Result;
 
 const STANDALONE: u8 = 0x01;
 const GROUP_COMMIT_ID: u8 = 0x02;

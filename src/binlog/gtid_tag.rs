@@ -10,7 +10,7 @@ use mysql_common::misc::{read_varlen_uint, varlen_uint_size, write_varlen_uint};
 
 use super::bytes::Bytes;
 use super::gtid::ServerUuid;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 const VERSION: u8 = 2;
 const LONGEST_TAG: usize = 32;

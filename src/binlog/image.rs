@@ -1,7 +1,7 @@
 //! Row images: a bitmap of NULLs, then each other column's bytes.
 
 use super::bytes::{Bytes, put_little_endian};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// Type codes as table maps hold them.
 pub mod column_type {

@@ -14,8 +14,7 @@ mod query;
 mod rows;
 mod table_map;
 
-pub(crate) use bytes::put_little_endian;
-pub use bytes::{Bytes, inflate, put_packed};
+pub use bytes::{Bytes, inflate, put_little_endian, put_packed};
 pub use event::{Event, Header};
 pub use format::FormatDescription;
 pub use gtid::{Gtid, GtidState};

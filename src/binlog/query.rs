@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bytes::{Bytes, inflate};
 use super::event::{Event, kind};
-use crate::error::Result;
+use crate::base::Result;
 
 #[derive(Debug)]
 pub struct QueryEvent<'a> {

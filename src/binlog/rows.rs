@@ -4,8 +4,7 @@ use super::bytes::{Bytes, put_packed};
 use super::event::{Event, kind};
 use super::image::RowLayout;
 use super::table_map::TableMap;
-use crate::error::{Error, Result};
-use crate::flavor::Flavor;
+use crate::base::{Error, Flavor, Result};
 
 pub mod rows_flag {
     pub const STATEMENT_END: u16 = 0x01;

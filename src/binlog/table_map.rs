@@ -2,7 +2,7 @@
 
 use super::bytes::{Bytes, put_packed};
 use super::image::{WireColumn, column_type};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 const TABLE_ID_BYTES: usize = 6;
 const EXACT_BIT_LENGTHS: u16 = 1;

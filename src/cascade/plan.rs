@@ -7,10 +7,9 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use crate::base::{Result, ServerVersion};
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table};
-use crate::error::Result;
-use crate::flavor::ServerVersion;
 use crate::shadow::Scope;
 use crate::sql::quote_name;
 use crate::value;

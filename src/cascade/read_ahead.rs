@@ -5,9 +5,9 @@
 use std::sync::Arc;
 
 use super::plan::{Plan, Planner};
+use crate::base::Result;
 use crate::binlog::RowChange;
 use crate::catalog::{Catalog, Table};
-use crate::error::Result;
 use crate::shadow::Shadow;
 
 impl Planner {

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use super::plan::{Edge, Plan, Planner};
 use super::read_ahead;
+use crate::base::{Error, Kind, Result, Stop};
 use crate::binlog::{Cell, RowChange};
 use crate::catalog::{Action, Catalog, Table, Visibility};
-use crate::error::{Error, Kind, Result};
 use crate::log::{CascadeAction, Cause, Lacks};
 use crate::shadow::{Child, ReadAhead, Shadow};
-use crate::stop::Stop;
 use crate::value::{self, PartialRow, VirtualColumns};
 
 /// InnoDB refuses a cascade deeper than 15, so going far past that shows wrong rows.
@@ -28,7 +27,6 @@ pub struct Group<'a> {
 }
 
 /// What a key does to the children of one parent row, in a table that the first snapshot has not finished.
-#[doc(hidden)]
 pub struct UnreadChildren<'a> {
     pub(crate) edge: &'a Edge,
     /// The parent row before its change. `None` if it is not known which children it has.
@@ -53,7 +51,6 @@ pub trait Listener {
     }
 
     /// Reports the children that have not been read yet. It comes before the reports of those that have.
-    #[doc(hidden)]
     fn unread(&mut self, _: &UnreadChildren<'_>) -> Result<()> {
         Ok(())
     }
@@ -341,7 +338,7 @@ impl<L: Listener> Walk<'_, L> {
             layout.join(&cells, &mut image)?;
             let mut changed = PartialRow { image, unknown: unknown.clone() };
             if let Some(columns) = &mut effect.virtual_columns {
-                columns.recompute_cells(&mut changed, self.shadow.oracle())?;
+                columns.recompute(&mut changed, self.shadow.oracle())?;
             }
             // One list serves both images.
             unknown.extend(changed.unknown);

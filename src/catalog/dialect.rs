@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::column::{Collation, lower_case};
 use super::table::TableName;
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
+use crate::base::{Error, Result, ServerVersion};
 use crate::sql::{Connection, Grants, Reach};
 
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 //! Mends the foreign keys in a `SHOW CREATE TABLE` of MariaDB 11.4.5, which does not double a backtick in their names.
 
 use super::table::TableName;
-use crate::error::Result;
+use crate::base::Result;
 use crate::sql::{Connection, quote_name, quote_text};
 
 /// `definition`, with the names in each foreign key quoted as SQL wants them.

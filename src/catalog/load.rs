@@ -12,8 +12,8 @@ use super::graph::Catalog;
 use super::key_quotes;
 use super::opaque::{KeyWords, Opaque};
 use super::table::{Table, TableName};
+use crate::base::{Error, Kind, Result};
 use crate::binlog::Session;
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, blame_remote_table, is_of_remote_table, quote_name};
 
 /// The server's codes for a missing database and a missing table.
@@ -38,13 +38,13 @@ pub fn load(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
 }
 
 /// Like [`load`], for a caller that itself judges the tables whose definitions cannot be read.
-pub(crate) fn load_with_opaque(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
+pub fn load_with_opaque(connection: &mut Connection, dialect: &Dialect) -> Result<Catalog> {
     let (mut catalog, names) = load_names(connection, dialect)?;
     load_into(&mut catalog, connection, dialect, &names).map(|()| catalog)
 }
 
 /// A catalog with the databases alone, and the names of their tables.
-pub(crate) fn load_names(connection: &mut Connection, dialect: &Dialect) -> Result<(Catalog, Vec<TableName>)> {
+pub fn load_names(connection: &mut Connection, dialect: &Dialect) -> Result<(Catalog, Vec<TableName>)> {
     let mut catalog = Catalog::default();
     for row in connection.rows("SELECT schema_name, default_collation_name FROM information_schema.schemata")? {
         let name = dialect.table_name(&row.text(0), "");
@@ -71,7 +71,7 @@ pub fn load_tables(connection: &mut Connection, dialect: &Dialect, names: &[Tabl
 }
 
 /// Adds those of `names` that exist and are not views, as tables or as opaque ones.
-pub(crate) fn load_into(
+pub fn load_into(
     catalog: &mut Catalog,
     connection: &mut Connection,
     dialect: &Dialect,

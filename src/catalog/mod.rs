@@ -16,19 +16,18 @@ mod opaque;
 mod sizes;
 mod table;
 mod wire;
-pub(crate) mod working;
+pub mod working;
 
 pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChange};
 pub use column::{
     Collation, Column, ColumnDefault, ColumnType, Generated, LeftOut, ShownDefault, Visibility, Zerofill,
 };
 pub use dialect::Dialect;
-pub use graph::{Catalog, Reference};
-pub use load::{load, load_tables};
-pub(crate) use load::{load_into, load_names, load_with_opaque};
+pub use graph::Catalog;
+pub use load::{load, load_into, load_names, load_tables, load_with_opaque};
 pub use namesakes::plain_name;
-pub(crate) use opaque::{KeyWords, unseen};
-pub(crate) use sizes::{TableSize, table_sizes};
+pub use opaque::{KeyWords, unseen};
+pub use sizes::{TableSize, table_sizes};
 pub use table::{
     Action, EngineDoubt, ForeignKey, Index, IndexKind, IndexPart, Period, Storage, Table, TableName, Versioning,
 };

@@ -3,12 +3,12 @@
 use super::dialect::Dialect;
 use super::graph::Catalog;
 use super::table::{Table, TableName};
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 use crate::sql::quote_name;
 
 /// A table that the source has, and that a loaded catalog lacks.
 #[derive(Clone, Debug)]
-pub(crate) struct Opaque {
+pub struct Opaque {
     /// Why its definition cannot be read.
     pub error: Error,
     pub keys: KeyWords,
@@ -16,7 +16,7 @@ pub(crate) struct Opaque {
 
 /// What the words of a definition show, even where its grammar is not known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum KeyWords {
+pub enum KeyWords {
     NoKey,
     /// Foreign keys that only restrict.
     Restricting,
@@ -50,7 +50,7 @@ impl Table {
 }
 
 /// The error for a table that the stream needs, in a database that the user may not read.
-pub(crate) fn unseen(name: &TableName) -> Error {
+pub fn unseen(name: &TableName) -> Error {
     Error::new(Kind::Source, format!("fkrelay must follow {name}, and may not read its database")).remedy(format!(
         "GRANT SELECT ON {}.* to fkrelay's user; if it then stops with code 9, run `fkrelay verify --repair`",
         quote_name(&name.database)

@@ -3,20 +3,20 @@
 use std::collections::BTreeMap;
 
 use super::table::TableName;
-use crate::error::Result;
+use crate::base::Result;
 use crate::sql::{Connection, quote_text};
 
 const USERS_TABLES: &str = "FROM information_schema.tables \
     WHERE table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')";
 
 #[derive(Clone, Copy)]
-pub(crate) struct TableSize {
+pub struct TableSize {
     pub rows: u64,
     pub bytes: u64,
 }
 
 /// Tables whose rows are on another server are left out: the source would ask that one, and fail or hang with it.
-pub(crate) fn table_sizes(connection: &mut Connection) -> Result<BTreeMap<TableName, TableSize>> {
+pub fn table_sizes(connection: &mut Connection) -> Result<BTreeMap<TableName, TableSize>> {
     let remote = connection.rows(&format!(
         "SELECT table_schema, table_name {USERS_TABLES} AND engine IN ('FEDERATED', 'SPIDER', 'CONNECT', 'SPHINX')"
     ))?;

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::column::{Collation, Column};
-use crate::flavor::ServerVersion;
+use crate::base::ServerVersion;
 use crate::sql::quote_name;
 
 /// What stands for the engine of a sequence.

@@ -2,9 +2,8 @@
 
 use super::column::{Column, ColumnType};
 use super::table::Table;
+use crate::base::{Flavor, Result};
 use crate::binlog::{RowLayout, WireColumn, column_type as ty};
-use crate::error::Result;
-use crate::flavor::Flavor;
 
 impl Column {
     pub fn wire(&self, flavor: Flavor) -> WireColumn {

@@ -14,17 +14,17 @@ const COMMENT: &str = "/* fkrelay migrate";
 /// MySQL makes the names of checks from their table's, and those too must fit into 64 characters.
 const LONGEST_NAME: usize = 54;
 /// The role of the table that is filled, and then takes the original's place.
-pub(crate) const COPY: &str = "new";
+pub const COPY: &str = "new";
 /// The role of the temporary table in which rows are converted.
-pub(crate) const STAGE: &str = "stage";
+pub const STAGE: &str = "stage";
 
 /// Whether the name of a database, table, key or trigger is one that `fkrelay migrate` gives.
-pub(crate) fn is_working(name: &str) -> bool {
+pub fn is_working(name: &str) -> bool {
     name.starts_with(PREFIX)
 }
 
 /// The name of a key or trigger that exists only during a cut-over of `table`.
-pub(crate) fn stand_in(table: &TableName, purpose: &str) -> String {
+pub fn stand_in(table: &TableName, purpose: &str) -> String {
     format!("{PREFIX}{}_{purpose}", table.short_id())
 }
 
@@ -79,21 +79,21 @@ impl Table {
 }
 
 /// `sql` as a step of a migration. The RENAME that ends one carries the ALTERs that it `stands_for`.
-pub(crate) fn marked(sql: &str, stands_for: &[String]) -> String {
+pub fn marked(sql: &str, stands_for: &[String]) -> String {
     let encoded = stands_for.iter().map(|alter| format!(" {}", utf8_percent_encode(alter, NON_ALPHANUMERIC)));
     format!("{COMMENT}{} */ {sql}", encoded.collect::<String>())
 }
 
-pub(crate) fn is_marked(sql: &str) -> bool {
+pub fn is_marked(sql: &str) -> bool {
     sql.starts_with(COMMENT)
 }
 
-pub(crate) fn alter_statement(table: &TableName, clauses: &str) -> String {
+pub fn alter_statement(table: &TableName, clauses: &str) -> String {
     format!("ALTER TABLE {table} {clauses}")
 }
 
 /// One table whose copy has taken its place.
-pub(crate) struct Swap<'a> {
+pub struct Swap<'a> {
     /// Both as they were before the statement.
     pub original: &'a Table,
     pub copy: &'a Table,

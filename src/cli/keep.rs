@@ -2,9 +2,8 @@
 
 use super::output;
 use super::run::{existing_data_dir, open_relay_for_request};
+use crate::base::{DataDir, Result};
 use crate::config::Config;
-use crate::data_dir::DataDir;
-use crate::error::Result;
 use crate::inspect::{parse_table, table_label};
 use crate::ops::{Errand, request_errand};
 

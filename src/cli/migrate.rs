@@ -3,13 +3,12 @@
 use super::arguments::Migration;
 use super::progress_bar;
 use super::run::start_runtime;
+use crate::base::{Kind, Result, Stop};
 use crate::config::Config;
-use crate::error::{Kind, Result};
 use crate::inspect::parse_table;
 use crate::migrate::{self, Change, Job, Meter, Settings};
 use crate::sink::{Inheritance, Selection};
 use crate::source;
-use crate::stop::Stop;
 
 /// As a shell reports a process that a signal has ended. Zero would say that the table has changed.
 const INTERRUPTED: u8 = 130;

@@ -21,17 +21,17 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
+use crate::base::{Result, catch_panic, read_text};
 use crate::config::{CONFIG_VARIABLE, Config};
-use crate::error::{Result, catch_panic};
 use crate::import;
 use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
 use crate::ops::Status;
-use crate::text_file::read_text;
 
 /// The command ran, and found a difference, an orphan or a blocker.
 const FOUND_SOMETHING: u8 = 1;
 
-pub fn main() -> ExitCode {
+/// Runs the command that the process was started with.
+pub fn run_command() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => return ExitCode::from(output::usage(&error)),

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Write};
 use serde::Serialize;
 
 use super::arguments::ReportFormat;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 use crate::ops::LogFormat;
 
 /// A reader that has left, as `head` does, is no failure.

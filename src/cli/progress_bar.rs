@@ -7,11 +7,9 @@ use std::time::Duration;
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
+use crate::base::{Result, Stop, threads};
 use crate::config::Config;
-use crate::error::Result;
 use crate::ops::{LogFormat, SnapshotProgress, Status};
-use crate::stop::Stop;
-use crate::threads;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const FIRST_REPORT_AFTER: Duration = Duration::from_secs(2);

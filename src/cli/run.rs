@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -12,17 +12,15 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::progress_bar;
+use crate::base::threads::{self, spawn};
+use crate::base::{DataDir, Error, Kind, Result, Stop, catch_panic};
 use crate::config::Config;
-use crate::data_dir::DataDir;
-use crate::error::{Error, Kind, Result, catch_panic};
 use crate::log::{Log, LogWriter};
-use crate::ops::{Errand, ErrandHandler, Health, Monitor, VerifyHandler};
+use crate::ops::{Errand, ErrandHandler, Health, Monitor};
 use crate::relay::{Audience, Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
 use crate::sink::{Handover, Inheritance, Selection, Sink, TablePatterns};
 use crate::source::{self, Source};
-use crate::stop::Stop;
-use crate::threads::{self, spawn};
 
 /// An idle loop takes a step twice a second.
 const SHORTEST_STALL: Duration = Duration::from_secs(2);
@@ -43,8 +41,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let inheritance = Inheritance::open(dir.path())?;
     let selection = sink.as_mut().map(|sink| sink.select_with(&inheritance));
     let (mut relay, source, log) = open_relay(&config, &dir, (audience(&config), selection, inheritance), &stop)?;
-    let (handler, requests) = verify_channel();
-    let monitor = monitor.with_errand_handler(errand_handler(relay.requests(), &log, &source, sink.as_ref(), &stop));
+    let handler = errand_handler(relay.requests(), &log, &source, sink.as_ref(), &stop);
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
     ];
@@ -63,7 +60,7 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
             spawn("lag", move || source::watch_lag(&source, &log))?;
         }
         let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
-        let follow = || catch_panic("the relay", || relay.follow(goal, &requests, &|it| health.set_ready(it)));
+        let follow = || catch_panic("the relay", || relay.follow(goal, &|it| health.set_ready(it)));
         // Events on the same terminal would tear the bar.
         let prints_there = config.kafka.brokers.is_none() && has_sink && std::io::stdout().is_terminal();
         let followed =
@@ -77,16 +74,15 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
         // A sink can take hours over the rest, and the remedy for the relay's failure must not wait for it.
         while followed.is_err() && delivery.as_ref().is_some_and(|thread| !thread.is_finished()) && !stop.is_requested()
         {
-            if let Ok(VerifyRequest { repair, reply }) = requests.recv_timeout(Duration::from_millis(20)) {
-                let _ = reply.send(catch_panic("the verification", || relay.verify(repair)));
-            }
+            relay.answer_after_failure(Duration::from_millis(20));
         }
+        relay.close_requests();
         let delivered = delivery.map_or(Ok(()), threads::join);
         unless_stopped(followed).and(unless_stopped(delivered)).and_then(|()| relay.enforce_retention())
     });
 
     stop.request();
-    drop(requests);
+    relay.close_requests();
     let served = tasks
         .into_iter()
         .try_for_each(|task| runtime.block_on(task).unwrap_or_else(|error| Err(Error::internal(error.to_string()))));
@@ -192,13 +188,6 @@ fn unless_stopped(outcome: Result<()>) -> Result<()> {
     outcome.or_else(|error| if error.kind() == Kind::Stopped { Ok(()) } else { Err(error) })
 }
 
-/// Carries `fkrelay verify` from the control socket to the relay's thread.
-fn verify_channel() -> (VerifyHandler, Receiver<VerifyRequest>) {
-    let (sender, requests) = mpsc::channel();
-    let handler = move |repair| ask_relay(&sender, |reply| VerifyRequest { repair, reply }).and_then(as_json);
-    (Arc::new(handler), requests)
-}
-
 fn errand_handler(
     sender: Sender<Request>,
     log: &Log,
@@ -217,7 +206,7 @@ fn errand_handler(
         }
         Errand::Verify { repair, tables } => {
             let tables = TablePatterns::new("the command", &tables)?;
-            ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, reply }, tables)).and_then(as_json)
+            ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, tables, reply })).and_then(as_json)
         }
         Errand::ChangedKeys(question) => log.changed_keys(&question).and_then(as_json),
         Errand::TakeOver(offset) => {
@@ -234,7 +223,7 @@ fn as_json(answer: impl Serialize) -> Result<Value> {
     serde_json::to_value(answer).map_err(|error| Error::internal(error.to_string()))
 }
 
-fn ask_relay<R, T>(requests: &Sender<R>, request: impl FnOnce(Sender<Result<T>>) -> R) -> Result<T> {
+fn ask_relay<T>(requests: &Sender<Request>, request: impl FnOnce(Sender<Result<T>>) -> Request) -> Result<T> {
     let gone = || {
         Error::new(Kind::Connection, "fkrelay stopped following the source before it had done that")
             .remedy("see `fkrelay status`, and try again")

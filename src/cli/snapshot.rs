@@ -2,8 +2,8 @@
 
 use super::run::existing_data_dir;
 use super::{output, progress_bar};
+use crate::base::{Error, Kind, Result};
 use crate::config::Config;
-use crate::error::{Error, Kind, Result};
 use crate::inspect::{parse_table, table_label};
 use crate::ops::{Errand, request_errand};
 

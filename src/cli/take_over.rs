@@ -4,11 +4,10 @@ use std::path::Path;
 
 use super::output;
 use super::run::existing_data_dir;
+use crate::base::{Error, Kind, Result, read_text};
 use crate::config::Config;
-use crate::error::{Error, Kind, Result};
 use crate::ops::{Errand, request_errand};
 use crate::source::ForeignOffset;
-use crate::text_file::read_text;
 
 pub fn take_over(config: &Config, file: Option<&Path>, position: Option<&str>, includes_query: bool) -> Result<()> {
     let path = existing_data_dir(config)?;

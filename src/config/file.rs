@@ -9,13 +9,12 @@ use toml::de::{DeTable, DeValue};
 
 use super::layer::{Layer, mismatch, nearest, value_from_text};
 use super::shape::Shape;
-use crate::error::{Error, Result};
-use crate::text_file;
+use crate::base::{Error, Result, read_text_up_to};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 pub fn read(path: &Path, root: &Shape) -> Result<Layer> {
-    let text = text_file::read(path, MAX_FILE_BYTES)?;
+    let text = read_text_up_to(path, MAX_FILE_BYTES)?;
     let line_breaks = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let file = File { path, text: &text, line_breaks, root };
     let table = DeTable::parse(&text).map_err(|error| file.syntax_error(&error))?;

@@ -3,7 +3,7 @@
 use config::{ConfigError, Map, Source, Value, ValueKind};
 
 use super::shape::Shape;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 #[derive(Clone, Debug, Default)]
 pub struct Layer(pub Map<String, Value>);

@@ -16,10 +16,8 @@ use serde::Deserialize;
 use self::layer::Layer;
 pub use self::shape::Shape;
 pub use self::variables::CONFIG_VARIABLE;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result, Size, read_password};
 use crate::sql::Secret;
-use crate::text_file::read_password;
-use crate::units::Size;
 use crate::{inspect, log, ops, serve, shadow, sink, snapshot, source};
 
 const LEAST_MEMORY: Size = Size::mib(64);

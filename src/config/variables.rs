@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use super::layer::{Layer, nearest, value_from_text};
 use super::shape::Shape;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 const PREFIX: &str = "FKRELAY_";
 /// Names the config file, as `--config` does.

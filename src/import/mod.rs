@@ -10,17 +10,17 @@ use std::collections::BTreeMap;
 use java_properties::PropertiesIter;
 use serde_json::Value;
 
-pub(crate) use self::translation::Translation;
-use crate::error::{Error, Result};
+pub use self::translation::Translation;
+use crate::base::{Error, Result};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub(crate) enum Program {
+pub enum Program {
     Debezium,
     Maxwell,
 }
 
 /// `text` is a properties file, or a connector's JSON as Kafka Connect takes or gives it.
-pub(crate) fn translate(program: Program, text: &str) -> Result<Translation> {
+pub fn translate(program: Program, text: &str) -> Result<Translation> {
     let settings = if text.trim_start().starts_with('{') { from_json(text)? } else { from_properties(text)? };
     let (required, translate): (&str, fn(&mut Translation)) = match program {
         Program::Debezium => ("database.hostname", debezium::translate),

@@ -7,9 +7,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::patterns::from_java;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
-pub(crate) struct Translation {
+pub struct Translation {
     left: BTreeMap<String, String>,
     /// fkrelay's keys, by section.
     sections: BTreeMap<&'static str, BTreeMap<&'static str, Value>>,

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
+use crate::base::Result;
 use crate::catalog::{Collation, Column, ColumnType};
-use crate::error::Result;
 use crate::sql::{Row, quote_text};
 use crate::value::copy_key_cell;
 

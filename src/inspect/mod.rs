@@ -13,9 +13,8 @@ mod summary;
 
 pub use graph::Graph;
 pub use impact::{Impact, Statement};
-pub use names::in_units;
-pub(crate) use names::{counted, first_few, label, parse_table, printable, table_label, unquote};
+pub use names::{counted, first_few, in_units, label, parse_table, printable, table_label, unquote};
 pub use orphans::{Orphans, Pace};
-pub use relation::{ParentServer, Relation};
+pub use relation::Relation;
 pub use schema::Schema;
 pub use summary::Summary;

@@ -1,7 +1,7 @@
 //! Names and numbers as people type and read them.
 
+use crate::base::{Error, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
 use crate::sql::quote_name;
 
 /// Reads `db.table`. Either part may be in backticks, as a database with a dot must be.
@@ -55,7 +55,7 @@ pub fn in_units(bytes: u64) -> String {
 }
 
 /// As many of `names` as a line of text has room for. JSON has them all.
-pub(crate) fn first_few(names: &[String]) -> String {
+pub fn first_few(names: &[String]) -> String {
     let (shown, rest) = names.split_at(names.len().min(5));
     let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
     shown.join(", ") + &more

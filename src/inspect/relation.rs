@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::names::label;
 use super::schema::{Schema, columns_of};
+use crate::base::{Error, Result};
 use crate::catalog::Table;
-use crate::error::{Error, Result};
 use crate::source;
 use crate::sql::{Endpoint, Secret, TlsSettings};
 

@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use super::names::{label, parse_table, table_label};
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{self, Catalog, Dialect, Table};
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, Endpoint};
 
 /// A server's tables as they are now, and a session that cannot write.

@@ -9,8 +9,8 @@ use super::graph::{Edge, Graph, MAX_LEVELS, Node};
 use super::names::{counted, first_few, in_units, label, table_label};
 use super::relation::Relation;
 use super::schema::Schema;
+use crate::base::Result;
 use crate::catalog::TableName;
-use crate::error::Result;
 use crate::shadow;
 
 #[derive(Serialize)]

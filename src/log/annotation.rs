@@ -5,10 +5,9 @@
 
 use std::sync::Arc;
 
+use crate::base::{Error, Flavor, Result};
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, Header, put_packed};
-use crate::error::{Error, Result};
-use crate::flavor::Flavor;
 
 const OPENING: &[u8] = b"/* fkrelay at=";
 
@@ -58,7 +57,7 @@ impl Cause {
 
 /// The images of a change that lie in a part of the table which one sink's snapshot has not reached.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Unread {
+pub struct Unread {
     pub sink: Arc<str>,
     /// If both are set, nothing of the change is left for the sink.
     pub before: bool,

@@ -14,11 +14,8 @@ use tempfile::NamedTempFile;
 use super::handle::Log;
 use super::position::LogPosition;
 use super::reader::EventFile;
+use crate::base::{Error, Flavor, OnDisk, Result, damage, sync_folder, threads};
 use crate::binlog::{Header, Operation, RowChange, RowsEvent, event};
-use crate::data_dir::{damage, sync_folder};
-use crate::error::{Error, OnDisk, Result};
-use crate::flavor::Flavor;
-use crate::threads;
 
 const EVENT_BYTES: usize = 64 << 10;
 

@@ -9,9 +9,9 @@ use super::changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
 use super::cursor::Cursor;
 use super::handle::Log;
 use super::note::{Detail, Doubt, Origin, PartRole, Remark, SchemaChange};
+use crate::base::{Error, Kind, Result};
 use crate::binlog::{Cell, SourcePosition};
 use crate::catalog::{RowFate, Storage, Table, TableName, working};
-use crate::error::{Error, Kind, Result};
 use crate::value::constant_sql;
 
 /// An answer ends with the event that takes it past this.
@@ -20,11 +20,11 @@ const MOST_KEYS: usize = 50_000;
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
 /// The values that tell a row from all others, as SQL.
-pub(crate) type RowKey = Vec<String>;
+pub type RowKey = Vec<String>;
 
 /// How far one log has been read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ReadingPlace {
+pub struct ReadingPlace {
     log_id: String,
     server: Origin,
     /// The place in the log. Its `delivered` counts the items of an entry.
@@ -33,7 +33,7 @@ pub(crate) struct ReadingPlace {
 
 /// Asks the log which rows of some tables have changed, from a place in it up to a source position.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct KeysQuestion {
+pub struct KeysQuestion {
     /// The tables that are asked about, each with the columns of its key.
     pub tables: Vec<(TableName, Vec<String>)>,
     /// Other tables whose foreign keys matter.
@@ -49,7 +49,7 @@ pub(crate) struct KeysQuestion {
 
 /// The log's answer to a `KeysQuestion`.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct ChangedKeys {
+pub struct ChangedKeys {
     /// The changed rows' keys, for each table of the question.
     pub keys: Vec<BTreeSet<RowKey>>,
     /// Where to go on. `None` if there is no such place.
@@ -230,6 +230,6 @@ impl Reading<'_> {
     }
 }
 
-pub(crate) fn row_key(table: &Table, cells: &[Cell<'_>], columns: impl Iterator<Item = usize>) -> Result<RowKey> {
+pub fn row_key(table: &Table, cells: &[Cell<'_>], columns: impl Iterator<Item = usize>) -> Result<RowKey> {
     columns.map(|column| constant_sql(&table.columns[column], cells[column])).collect()
 }

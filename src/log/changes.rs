@@ -11,9 +11,9 @@ use super::note::{Batch, Detail, Lacks, Note, Part, Remark};
 use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::reader::EventReader;
+use crate::base::{Error, Result};
 use crate::binlog::{GtidEvent, Header, Operation, RowChanges, RowLayout, RowsEvent};
 use crate::catalog::Table;
-use crate::error::{Error, Result};
 
 /// Old versions pile up under constant DDL, and are cheap to load again.
 const CACHED_TABLES: usize = 50_000;

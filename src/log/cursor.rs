@@ -10,8 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Log;
 use super::position::LogPosition;
 use super::recover::FOLDER;
-use crate::data_dir::{DataDir, damage, to_json, write_atomically};
-use crate::error::{Kind, OnDisk, Result};
+use crate::base::{DataDir, Kind, OnDisk, Result, damage, to_json, write_atomically};
 
 /// A reader's place in the log, which may lie in the middle of an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,7 +51,7 @@ pub fn has_cursor(dir: &DataDir) -> bool {
 }
 
 /// The sinks that have a cursor in the log's `folder`.
-pub(crate) fn sink_names(folder: &Path) -> Vec<String> {
+pub fn sink_names(folder: &Path) -> Vec<String> {
     let files =
         fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok());
     files.filter_map(|file| Some(file.strip_prefix(PREFIX)?.strip_suffix(".json")?.to_owned())).collect()

@@ -12,10 +12,9 @@ use super::note::SourceState;
 use super::position::LogPosition;
 use super::served::Served;
 use super::tables::TableHistory;
+use crate::base::{Flavor, Result};
 use crate::binlog::FormatDescription;
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::flavor::Flavor;
 
 /// The end of what is on disk.
 #[derive(Clone, Debug, Default)]

@@ -24,23 +24,20 @@ mod syncer;
 mod tables;
 mod writer;
 
-pub(crate) use annotation::Unread;
-pub use annotation::{Annotation, CascadeAction, Cause};
+pub use annotation::{Annotation, CascadeAction, Cause, Unread};
 pub use batch::{BatchFile, BatchWriter};
-pub(crate) use changed_keys::{ChangedKeys, KeysQuestion, ReadingPlace, RowKey, row_key};
-pub use changes::{ChangeReader, Entry, Item, LoggedTable, RowOrigin, Rows};
-pub(crate) use cursor::sink_names;
-pub use cursor::{Cursor, has_cursor};
+pub use changed_keys::{ChangedKeys, KeysQuestion, ReadingPlace, RowKey, row_key};
+pub use changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
+pub use cursor::{Cursor, has_cursor, sink_names};
 pub use handle::{Log, LogFile, Tip};
 pub use note::{
-    Batch, Detail, Doubt, LoggedChange, Note, Origin, Part, PartRole, Remark, Restart, SchemaChange, SourceState,
-    TableStep,
+    Batch, Chunk, Detail, Doubt, Lacks, LoggedChange, Note, Origin, Part, PartRole, Piece, Remark, Restart,
+    SchemaChange, ShadowUse, SourceState,
 };
-pub(crate) use note::{Chunk, Lacks, Piece, ShadowUse};
-pub(crate) use partial::PartialRows;
+pub use partial::PartialRows;
 pub use position::LogPosition;
 pub use reader::{EventReader, FramedEvent};
 pub use recover::read_durable_position;
 pub use retention::Settings;
-pub(crate) use served::is_in_first_snapshot;
+pub use served::is_in_first_snapshot;
 pub use writer::LogWriter;

@@ -4,12 +4,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::{Error, Result, to_json};
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, GtidState, Header, Session, SourcePosition};
 use crate::catalog::{DatabaseChange, RowFate, TableName};
-use crate::data_dir::to_json;
-use crate::error::{Error, Result};
-use crate::extent::Extent;
+use crate::chunk::Extent;
 
 const NOTE_TAG: &[u8] = b"fkrN";
 const REMARK_TAG: &[u8] = b"fkrR";
@@ -152,7 +151,7 @@ pub struct Part {
 
 /// What a part records as a step of a snapshot in chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Chunk {
+pub struct Chunk {
     /// What has been read of the table with this part. `None` for all of it.
     pub extent: Option<Extent>,
     pub shadow: ShadowUse,
@@ -162,7 +161,7 @@ pub(crate) struct Chunk {
 
 /// What the shadow does with a chunk's rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum ShadowUse {
+pub enum ShadowUse {
     None,
     Applies,
     /// The chunk's rows take the place of all that the shadow has of the table.
@@ -171,7 +170,7 @@ pub(crate) enum ShadowUse {
 
 /// Where a part stands among those of one reading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Piece {
+pub struct Piece {
     pub opens_table: bool,
     pub closes_table: bool,
     pub is_of_first_table: bool,
@@ -183,7 +182,7 @@ pub(crate) struct Piece {
 
 /// What some rows do not say.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lacks {
+pub struct Lacks {
     /// The columns that hold a filler.
     pub columns: Vec<usize>,
     /// The key that consumers know the rows by, if those columns are in the present one. Empty if there is none.

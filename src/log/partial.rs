@@ -5,15 +5,13 @@
 
 use super::annotation::Annotation;
 use super::note::{Lacks, from_json, tagged};
+use crate::base::{Error, Flavor, Result, to_json};
 use crate::binlog::{Bytes, Event, Operation, put_packed};
-use crate::data_dir::to_json;
-use crate::error::{Error, Result};
-use crate::flavor::Flavor;
 
 const TAG: &[u8] = b"fkrP";
 
 /// One event's worth of added rows that lack cells, as sinks and the shadow get them.
-pub(crate) struct PartialRows<'a> {
+pub struct PartialRows<'a> {
     pub annotation: Annotation,
     pub lacks: Lacks,
     pub version: u64,

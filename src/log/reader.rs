@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 
 use super::handle::Log;
 use super::position::LogPosition;
+use crate::base::{Error, Kind, OnDisk, Result, damage};
 use crate::binlog::Event;
 use crate::binlog::event::HEADER_BYTES;
-use crate::data_dir::damage;
-use crate::error::{Error, Kind, OnDisk, Result};
 
 const READ_BYTES: usize = 128 << 10;
 /// A reader that gives up cached pages does it in steps, and leaves the latest ones to readers that are a little behind.

@@ -11,9 +11,8 @@ use super::position::LogPosition;
 use super::reader::EventFile;
 use super::served::Served;
 use super::tables::TableHistory;
+use crate::base::{DataDir, Kind, OnDisk, Result, damage};
 use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
-use crate::data_dir::{DataDir, damage};
-use crate::error::{Kind, OnDisk, Result};
 
 pub(super) const FOLDER: &str = "log";
 pub(super) const MARKER_FILE: &str = "durable";

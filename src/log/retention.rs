@@ -7,8 +7,7 @@ use serde::Deserialize;
 
 use super::handle::Log;
 use super::position::LogPosition;
-use crate::error::{OnDisk, Result};
-use crate::units::{Period, Size};
+use crate::base::{OnDisk, Period, Result, Size};
 
 /// How large the log's files grow, and how much of the log is kept for how long.
 #[derive(Clone, Debug, Deserialize)]

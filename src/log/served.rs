@@ -12,8 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::handle::{Log, LogFile};
 use super::recover::FOLDER;
-use crate::data_dir::{damage, sync_folder, write_atomically};
-use crate::error::{OnDisk, Result};
+use crate::base::{OnDisk, Result, damage, sync_folder, write_atomically};
 
 /// It holds the number of the first file that is served. Without it, all are.
 const FILE: &str = "first-served";
@@ -43,7 +42,7 @@ fn read_first_served(folder: &Path) -> Result<u32> {
 }
 
 /// Whether the first snapshot is unfinished, in a data directory that is not open.
-pub(crate) fn is_in_first_snapshot(data_dir: &Path) -> bool {
+pub fn is_in_first_snapshot(data_dir: &Path) -> bool {
     read_first_served(&data_dir.join(FOLDER)).is_ok_and(|file| file == NONE_YET)
 }
 

@@ -9,8 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::handle::{Log, Tip};
 use super::recover::{MARKER_FILE, Marker};
-use crate::crash;
-use crate::error::{Error, OnDisk, Result, catch_panic};
+use crate::base::{Error, OnDisk, Result, catch_panic, crash};
 
 /// The writer's handle on the thread that syncs the log.
 pub(super) struct Syncer {

@@ -14,11 +14,9 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::reader::EventFile;
+use crate::base::{Error, Kind, OnDisk, Result, crash, damage, to_json, write_atomically};
 use crate::binlog::{Bytes, Event, Header, event};
 use crate::catalog::Table;
-use crate::crash;
-use crate::data_dir::{damage, to_json, write_atomically};
-use crate::error::{Error, Kind, OnDisk, Result};
 
 /// The kind of a record that stands for removed definitions. It holds their number and their bytes.
 const OMISSION: u8 = 1;

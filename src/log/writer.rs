@@ -14,14 +14,10 @@ use super::position::LogPosition;
 use super::recover;
 use super::retention::Settings;
 use super::syncer::Syncer;
+use crate::base::{DataDir, Error, Flavor, OnDisk, Result, crash, since_epoch, write_atomically};
 use crate::binlog::event::{self, flag, kind};
 use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, QueryEvent, SourcePosition, TableMap};
 use crate::catalog::CatalogChange;
-use crate::clock::since_epoch;
-use crate::crash;
-use crate::data_dir::{DataDir, write_atomically};
-use crate::error::{Error, OnDisk, Result};
-use crate::flavor::Flavor;
 
 const WRITE_BYTES: usize = 256 << 10;
 

@@ -7,15 +7,15 @@ use regex::Regex;
 use serde::{Deserialize, Serialize};
 
 use super::definition::Definition;
+use crate::base::{Error, Result};
 use crate::catalog::ddl::{self, ClauseText, Effect, Statement};
 use crate::catalog::{Catalog, ColumnOrigin, ColumnType, Dialect, RowFate, Table, TableName, working};
-use crate::error::{Error, Result};
 use crate::inspect::{table_label, unquote};
 use crate::sql::{Connection, Oracle, quote_name, quote_text};
 
 /// The schema change that the user asks for, with `--alter` or `--widen`.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Change {
+pub enum Change {
     /// The clauses of an ALTER TABLE.
     Alter(String),
     Widen {

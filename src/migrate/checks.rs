@@ -6,8 +6,8 @@
 use super::definition::Definition;
 use super::plan::Changing;
 use super::session::Session;
+use crate::base::Result;
 use crate::catalog::{TableName, working};
-use crate::error::Result;
 use crate::sql::quote_name;
 
 /// The names of a table's checks, each with that of its like in a working table.

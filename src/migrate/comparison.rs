@@ -12,8 +12,7 @@ use super::plan::Plan;
 use super::queries::Range;
 use super::session::Session;
 use super::walk::Walk;
-use crate::crash;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result, crash};
 use crate::log::RowKey;
 use crate::sql::Connection;
 

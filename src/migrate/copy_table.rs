@@ -5,8 +5,8 @@ use super::definition::Definition;
 use super::plan::Changing;
 use super::server_rules::{ServerRules, within};
 use super::session::{Session, run_on};
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{self, Dialect, Table, TableName, working};
-use crate::error::{Error, Kind, Result};
 use crate::sql::Connection;
 
 /// An empty table that has been made like a changing one.

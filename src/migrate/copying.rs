@@ -18,14 +18,12 @@ use super::session::{Seat, Session};
 use super::settings::{Pacing, Settings};
 use super::throttle::Throttle;
 use super::walk::{ChunkWork, Walk};
+use crate::base::{Result, Stop, crash};
 use crate::binlog::SourcePosition;
-use crate::crash;
-use crate::error::Result;
-use crate::extent::Bound;
+use crate::chunk::Bound;
 use crate::log::{KeysQuestion, Origin, ReadingPlace, RowKey};
 use crate::source::identify;
 use crate::sql::Connection;
-use crate::stop::Stop;
 
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 /// How long one question waits for the log. A longer wait is reported.

@@ -12,10 +12,8 @@ use super::key_moves::{self, replace};
 use super::plan::{Changing, Key, Plan};
 use super::session::{Session, run_on};
 use super::{outcome, triggers};
+use crate::base::{Error, Kind, Result, Stop, crash};
 use crate::catalog::TableName;
-use crate::crash;
-use crate::error::{Error, Kind, Result};
-use crate::stop::Stop;
 
 /// Puts the copies in their tables' places.
 /// The tables must be locked, and the copies equal to them. `gates` are given on MariaDB.

@@ -1,7 +1,7 @@
 //! The text of `SHOW CREATE TABLE`, for what the catalog does not keep: the exact spelling of rules, checks and columns.
 
+use crate::base::Result;
 use crate::catalog::{TableName, working};
-use crate::error::Result;
 use crate::sql::{Connection, quote_name};
 
 const CONSTRAINT: &str = "\n  CONSTRAINT ";

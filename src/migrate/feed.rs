@@ -7,7 +7,7 @@ use super::journal::Folder;
 use super::own_relay::OwnRelay;
 use super::plan::Plan;
 use super::settings::Settings;
-use crate::error::{Error, Kind, Result, Setback};
+use crate::base::{Error, Kind, Result, Setback};
 use crate::log::{ChangedKeys, KeysQuestion};
 use crate::ops;
 

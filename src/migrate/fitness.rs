@@ -5,9 +5,8 @@ use std::collections::BTreeSet;
 use super::plan::{Key, Plan};
 use super::session::{PRIMARY_KEY_POLICY, Policies, TIMESTAMP_POLICY};
 use super::surroundings::NewForms;
+use crate::base::{Error, Kind, Result, ServerVersion};
 use crate::catalog::{Action, Catalog, Column, ColumnDefault, ColumnType, Table, TableName, working};
-use crate::error::{Error, Kind, Result};
-use crate::flavor::ServerVersion;
 use crate::source::preflight;
 use crate::sql::{Connection, Grants, quote_name};
 

@@ -19,9 +19,8 @@ use std::time::{Duration, Instant};
 use super::locks::{expect_no_silence, is_granted};
 use super::plan::Plan;
 use super::session::{Seat, Session};
+use crate::base::{Error, Result, crash};
 use crate::catalog::TableName;
-use crate::crash;
-use crate::error::{Error, Result};
 use crate::sql::{Connection, quote_text};
 
 const LOOK_EVERY: Duration = Duration::from_millis(1);

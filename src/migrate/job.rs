@@ -14,22 +14,20 @@ use super::session::Session;
 use super::settings::Settings;
 use super::watcher::Watcher;
 use super::{fitness, recovery};
+use crate::base::{Backoff, Error, Kind, MOST_ATTEMPTS, Result, Stop, Work};
 use crate::catalog::{Dialect, TableName};
-use crate::error::{Error, Kind, Result};
 use crate::inspect::table_label;
-use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::source::{Source, retry_if_blocked};
-use crate::stop::{Backoff, Stop};
 
 /// An attempt that lasts this long has got somewhere, so the failures before it no longer count.
 const LONG_ATTEMPT: Duration = Duration::from_secs(60);
 const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
 
 /// Is given each piece of the command's output.
-pub(crate) type Print<'a> = &'a dyn Fn(&str) -> Result<()>;
+pub type Print<'a> = &'a dyn Fn(&str) -> Result<()>;
 
 /// One table's migration, as `fkrelay migrate` acts on it.
-pub(crate) struct Job<'a> {
+pub struct Job<'a> {
     settings: &'a Settings,
     table: TableName,
     folder: Folder,

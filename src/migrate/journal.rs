@@ -9,11 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::alteration::Change;
 use super::plan::Plan;
+use crate::base::{Error, Kind, MIGRATIONS_FOLDER, OnDisk, Result, crash, sync_folder, to_json, write_atomically};
 use crate::catalog::TableName;
-use crate::crash;
-use crate::data_dir::{MIGRATIONS_FOLDER, sync_folder, to_json, write_atomically};
-use crate::error::{Error, Kind, OnDisk, Result};
-use crate::extent::Bound;
+use crate::chunk::Bound;
 use crate::log::{ReadingPlace, RowKey};
 
 const FILE: &str = "journal.json";

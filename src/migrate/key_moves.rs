@@ -5,8 +5,8 @@
 use super::definition::{Definition, ShownKey};
 use super::plan::{Key, KeyColumns, Plan};
 use super::session::Session;
+use crate::base::Result;
 use crate::catalog::{Action, Catalog, IndexKind, Table, TableName};
-use crate::error::Result;
 use crate::sql::quote_name;
 
 /// What a key is to be.

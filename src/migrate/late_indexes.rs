@@ -7,8 +7,8 @@ use super::definition::Definition;
 use super::plan::Changing;
 use super::server_rules::{ServerRules, within};
 use super::session::{Session, run_on};
+use crate::base::Result;
 use crate::catalog::{TableName, working};
-use crate::error::Result;
 use crate::sql::{Connection, quote_name};
 
 /// The definitions of the indexes that the empty table `trial` can lose and get back without a trace.

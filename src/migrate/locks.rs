@@ -5,11 +5,9 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use super::session::Session;
+use crate::base::{Flavor, Result, Stop};
 use crate::catalog::TableName;
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::sql::Connection;
-use crate::stop::Stop;
 
 const TRIES_WITHOUT_WAITING: u32 = 100;
 const BETWEEN_TRIES: Duration = Duration::from_millis(2);

@@ -8,11 +8,11 @@ use super::secrets::Secrets;
 use super::server_rules::ServerRules;
 use super::session::Session;
 use super::stage::Stage;
+use crate::base::{Error, Result};
 use crate::catalog::{
     Column, ColumnDefault, ColumnOrigin, ColumnType, Dialect, Index, IndexKind, IndexPart, Table, TableName,
 };
-use crate::error::{Error, Result};
-use crate::extent::ChunkKey;
+use crate::chunk::ChunkKey;
 
 pub(super) struct Mapping {
     pub copy: TableName,
@@ -242,7 +242,7 @@ fn can_match(old: &Column, new: &Column) -> bool {
         (T::Enum { labels, .. }, T::Enum { labels: more, .. }) => more.starts_with(labels),
         (old, new) => old == new,
     };
-    is_comparable && crate::extent::has_order(old)
+    is_comparable && crate::chunk::has_order(old)
 }
 
 fn is_date(column: &Column) -> bool {

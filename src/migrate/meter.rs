@@ -11,7 +11,7 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 
 /// The latest figures of the pass under way, shared with whoever shows them.
 #[derive(Clone, Default)]
-pub(crate) struct Meter(Arc<Mutex<Option<SnapshotProgress>>>);
+pub struct Meter(Arc<Mutex<Option<SnapshotProgress>>>);
 
 impl Meter {
     pub fn progress(&self) -> Option<SnapshotProgress> {

@@ -47,8 +47,8 @@ mod triggers;
 mod walk;
 mod watcher;
 
-pub(crate) use alteration::Change;
-pub(crate) use job::Job;
-pub(crate) use meter::Meter;
-pub(crate) use settings::{Pacing, Settings};
-pub(crate) use watcher::watch;
+pub use alteration::Change;
+pub use job::Job;
+pub use meter::Meter;
+pub use settings::{Pacing, Settings};
+pub use watcher::watch;

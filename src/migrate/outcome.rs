@@ -4,8 +4,8 @@ use super::definition::Definition;
 use super::plan::{Key, Plan};
 use super::session::Session;
 use super::triggers;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{TableName, working};
-use crate::error::{Error, Kind, Result};
 
 /// Tables, each with the outline that it is to have.
 pub(super) type Outlines = Vec<(TableName, String)>;

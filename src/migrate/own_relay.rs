@@ -2,20 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
 use std::thread::JoinHandle;
 
 use super::settings::Settings;
+use crate::base::{DataDir, Error, Kind, OnDisk, Result, Setback, Stop, threads};
 use crate::catalog::TableName;
-use crate::data_dir::DataDir;
-use crate::error::{Error, Kind, OnDisk, Result, Setback};
 use crate::log::{Log, LogWriter};
 use crate::relay::{Audience, Goal, Options, Relay};
+use crate::shadow;
 use crate::sink::Inheritance;
 use crate::snapshot::VerifySettings;
 use crate::source::{self, Source};
-use crate::stop::Stop;
-use crate::{shadow, threads};
 
 pub(super) struct OwnRelay {
     pub log: Log,
@@ -51,7 +48,7 @@ impl OwnRelay {
             let mut relay = Relay::new(&dir, &source, writer, options)?
                 .configured(&settings.snapshot, &VerifySettings::default())?;
             relay.prepare(None, Goal::Forever)?;
-            relay.follow(Goal::Forever, &mpsc::channel().1, &|_| {})
+            relay.follow(Goal::Forever, &|_| {})
         })?;
         Ok(Self { log, path: path.to_owned(), stop, thread: Some(thread) })
     }

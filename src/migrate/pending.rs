@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::mapping::Mapping;
 use super::queries::Difference;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 use crate::log::RowKey;
 use crate::sql::Connection;
 

@@ -18,10 +18,8 @@ use super::surroundings::NewForms;
 use super::triggers::Trigger;
 use super::watcher::Watcher;
 use super::{copy_table, cut_over, fitness, key_moves, late_indexes, outcome, recovery, statistics, topology};
+use crate::base::{Error, Kind, Result, Stop, crash};
 use crate::catalog::{self, Dialect, working};
-use crate::crash;
-use crate::error::{Error, Kind, Result};
-use crate::stop::Stop;
 
 pub(super) const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// If catching up takes no longer, little is left to do under the lock.

@@ -3,7 +3,7 @@
 use super::journal::{Folder, Journal, Phase, Progress};
 use super::session::Session;
 use super::{cut_over, outcome, triggers};
-use crate::error::Result;
+use crate::base::Result;
 
 /// Whether the cut-over is past its point of no return. The source shows that before the journal does.
 pub(super) fn is_committed(session: &mut Session, journal: &Journal) -> Result<bool> {

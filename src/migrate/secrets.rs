@@ -1,7 +1,7 @@
 //! Keeping the values of protected columns out of a migration's messages, which end up in the logs of pipelines.
 
+use crate::base::{Error, Result};
 use crate::catalog::{Catalog, Table};
-use crate::error::{Error, Result};
 use crate::sink::Selection;
 
 /// The server's errors about a row that quote none of its values.

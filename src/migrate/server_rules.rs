@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::base::Result;
 use crate::sql::{Connection, quote_text, set_sql_mode};
 
 /// Strict, so that a value which does not fit is an error. A zero id stays zero, as it does in an ALTER.

@@ -5,9 +5,8 @@ use std::time::Duration;
 use super::locks::expect_no_silence;
 use super::server_rules::own_session;
 use super::settings::MOST_CONNECTIONS;
+use crate::base::{Error, Result, Setback, crash};
 use crate::catalog::{TableName, working};
-use crate::crash;
-use crate::error::{Error, Result, Setback};
 use crate::source::{self, Source, impatient_connection};
 use crate::sql::{Connection, quote_name, quote_text};
 

@@ -3,10 +3,9 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Result, parse_duration};
 use crate::sink::Selection;
 use crate::sql::Endpoint;
-use crate::units::parse_duration;
 use crate::{log, snapshot, source};
 
 pub(super) const MOST_CONNECTIONS: u32 = 16;
@@ -14,7 +13,7 @@ const HEADING: &str = "Pacing";
 
 /// How hard a migration may press the source, and when it may cut over.
 #[derive(Args, Clone)]
-pub(crate) struct Pacing {
+pub struct Pacing {
     /// How many chunks are copied or compared at once
     #[arg(long, value_name = "N", default_value_t = 2, help_heading = HEADING)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MOST_CONNECTIONS)))]
@@ -44,7 +43,7 @@ pub(crate) struct Pacing {
 }
 
 #[derive(Clone)]
-pub(crate) struct Settings {
+pub struct Settings {
     pub pacing: Pacing,
     /// Values may change as they would under the server's own ALTER in strict mode.
     pub accepts_rounding: bool,

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use super::conversion::Pair;
 use super::mapping::Mapping;
 use super::server_rules::within;
+use crate::base::{Error, Result};
 use crate::catalog::{ColumnType, TableName, working};
-use crate::error::{Error, Result};
 use crate::sql::{Connection, quote_name};
 
 /// It has each copied column under its new name, and the key once more, as it was.

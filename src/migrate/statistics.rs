@@ -2,8 +2,8 @@
 
 use super::mapping::Mapping;
 use super::session::Session;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{TableName, working};
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, quote_name, quote_text};
 
 /// The optimizer must not meet a full table with the statistics of an empty one.

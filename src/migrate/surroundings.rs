@@ -7,8 +7,8 @@ use super::fitness;
 use super::plan::{Key, KeyColumns, Plan};
 use super::session::Session;
 use super::triggers::Trigger;
+use crate::base::{Error, Kind, Result, Setback};
 use crate::catalog::{Catalog, ForeignKey, Table, TableName, working};
-use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::quote_name;
 
 /// MariaDB's ALTER takes InnoDB locks on its table's children, which writers of their children hold in turn.

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::settings::Settings;
-use crate::error::Result;
+use crate::base::{Result, Stop};
 use crate::sql::{Connection, Endpoint};
-use crate::stop::Stop;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::plan::Plan;
 use super::settings::Settings;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Kind, Result};
 use crate::source::replica_ids;
 use crate::sql::{Connection, Endpoint, Row, like_pattern};
 

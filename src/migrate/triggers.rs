@@ -4,9 +4,8 @@ use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 
 use super::session::{Session, text_and_mode};
+use crate::base::{Error, Kind, Result, crash};
 use crate::catalog::{TableName, working};
-use crate::crash;
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, quote_name, quote_text};
 
 const EVENTS: [&str; 3] = ["INSERT", "UPDATE", "DELETE"];

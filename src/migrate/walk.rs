@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use super::mapping::Mapping;
 use super::queries::Range;
 use super::settings::Pacing;
-use crate::error::{Error, Result};
-use crate::extent::Bound;
+use crate::base::{Error, Result};
+use crate::chunk::Bound;
 use crate::log::RowKey;
 use crate::sql::Connection;
 

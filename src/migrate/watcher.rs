@@ -16,13 +16,10 @@ use super::journal::{Folder, Journal};
 use super::session::Session;
 use super::settings::Settings;
 use super::{cut_over, recovery};
+use crate::base::{Backoff, Error, OnDisk, Period, Result, Stop, threads};
 use crate::catalog::TableName;
-use crate::error::{Error, OnDisk, Result};
 use crate::source;
 use crate::sql::{Secret, TlsMode, TlsSettings};
-use crate::stop::{Backoff, Stop};
-use crate::threads;
-use crate::units::Period;
 
 const LOG_FILE: &str = "watcher.log";
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -117,7 +114,7 @@ impl Brief {
 }
 
 /// The watcher's side. It returns when the command has ended and its tables are free.
-pub(crate) fn watch() -> Result<()> {
+pub fn watch() -> Result<()> {
     let (mut pipe, mut line) = (BufReader::new(std::io::stdin()), String::new());
     pipe.read_line(&mut line).on(Path::new("standard input"))?;
     let brief: Brief = serde_json::from_str(&line)

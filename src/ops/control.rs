@@ -16,12 +16,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::monitor::Subject;
 use super::status::Status;
+use crate::base::{DataDir, Error, Kind, OnDisk, Result, threads, to_json};
 use crate::catalog::TableName;
-use crate::data_dir::{DataDir, to_json};
-use crate::error::{Error, Kind, OnDisk, Result};
 use crate::log::{ChangedKeys, KeysQuestion};
 use crate::source::ForeignOffset;
-use crate::threads;
 
 const SOCKET: &str = "control.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -30,13 +28,12 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(Serialize, Deserialize)]
 enum Request {
     Status,
-    Verify { repair: bool },
     Errand(Errand),
 }
 
 /// Work for the running fkrelay.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Errand {
+pub enum Errand {
     Keep {
         table: TableName,
         keeps: bool,
@@ -95,16 +92,7 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     let _ = tokio::time::timeout(PATIENCE, reader.read_line(&mut line)).await;
     let reply = match serde_json::from_str(&line) {
         Ok(Request::Status) => to_json(&Status::of_running(&subject)),
-        Ok(Request::Verify { repair }) => {
-            to_json(&on_own_thread(move || alone(&subject, || (subject.verify)(repair))).await)
-        }
-        Ok(Request::Errand(errand)) if let Some(run) = subject.errands.clone() => to_json(
-            &on_own_thread(move || match errand {
-                Errand::Verify { .. } => alone(&subject, || run(errand)),
-                _ => run(errand),
-            })
-            .await,
-        ),
+        Ok(Request::Errand(errand)) => to_json(&on_own_thread(move || carry_out(&subject, errand)).await),
         _ => to_json(&Err::<(), _>(
             Error::config("the running fkrelay does not know this request").remedy("ask with the same version"),
         )),
@@ -114,12 +102,11 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     }
 }
 
-/// Only one verification runs at a time.
-fn alone(subject: &Subject, verify: impl FnOnce() -> Result<Value>) -> Result<Value> {
-    match subject.verifying.try_lock() {
-        Some(_turn) => verify(),
-        None => Err(Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end")),
-    }
+fn carry_out(subject: &Subject, errand: Errand) -> Result<Value> {
+    let busy = || Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end");
+    let is_verification = matches!(errand, Errand::Verify { .. });
+    let _turn = is_verification.then(|| subject.verifying.try_lock().ok_or_else(busy)).transpose()?;
+    (subject.errands)(errand)
 }
 
 /// Runs `work` on a new thread. It is not a blocking task, because a runtime waits for those when it shuts down.
@@ -130,13 +117,13 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
 }
 
 /// Gives the fkrelay that runs in `data_dir` an errand, and waits for its answer. `None` if none runs.
-pub(crate) fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<Value>> {
+pub fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<Value>> {
     ask(data_dir, &Request::Errand(errand), None)
 }
 
 /// Like `request_errand`, for an errand that only reads the log, and must not take much longer than
 /// the question allows.
-pub(crate) fn request_changed_keys(
+pub fn request_changed_keys(
     data_dir: &Path,
     question: &KeysQuestion,
     patience: Duration,
@@ -144,13 +131,8 @@ pub(crate) fn request_changed_keys(
     ask(data_dir, &Request::Errand(Errand::ChangedKeys(question.clone().into())), Some(patience))
 }
 
-pub(crate) fn is_running(data_dir: &Path) -> bool {
+pub fn is_running(data_dir: &Path) -> bool {
     at_socket(data_dir, UnixStream::connect_addr).is_ok()
-}
-
-/// Asks the fkrelay that runs in `data_dir` to verify, and waits for its report. `None` if none runs.
-pub fn request_verify(data_dir: &Path, repair: bool) -> Result<Option<Value>> {
-    ask(data_dir, &Request::Verify { repair }, None)
 }
 
 pub(super) fn request_status(data_dir: &Path) -> Result<Option<Status>> {

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::error::{Error, Kind};
-use crate::progress;
+use crate::base::{Error, Kind, heartbeat};
 
 /// Whether fkrelay is following its source, and which of its parts have given up.
 #[derive(Clone, Default)]
@@ -39,12 +38,12 @@ impl Health {
         let state = self.0.lock();
         state.ready
             && state.failures.is_empty()
-            && state.longest_stall.is_none_or(|limit| progress::stalled_for() < limit)
+            && state.longest_stall.is_none_or(|limit| heartbeat::stalled_for() < limit)
     }
 
     /// How long the main loop has stood still. Zero unless it claims to be following the source.
     pub(super) fn stalled_for(&self) -> Duration {
-        if self.0.lock().ready { progress::stalled_for() } else { Duration::ZERO }
+        if self.0.lock().ready { heartbeat::stalled_for() } else { Duration::ZERO }
     }
 
     pub(super) fn failures(&self) -> BTreeMap<String, Error> {

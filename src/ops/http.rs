@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::TcpListener;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http_body_util::Full;
@@ -12,27 +12,22 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use prometheus::{IntGauge, IntGaugeVec, TextEncoder};
+use prometheus::TextEncoder;
 use tokio::net::TcpStream;
 
 use super::monitor::Subject;
-use crate::error::{Error, Result};
-use crate::metrics::{gauge, gauges};
-use crate::waits::{self, Peer};
+use crate::base::{Error, Gauge, Gauges, Peer, Result};
 
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 
-static LOG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| gauge("fkrelay_log_bytes", "Size of the log on disk"));
-static READY: LazyLock<IntGauge> = LazyLock::new(|| gauge("fkrelay_ready", "1 when /readyz answers 200"));
-static FAILED: LazyLock<IntGaugeVec> =
-    LazyLock::new(|| gauges("fkrelay_component_failed", "1 for each part that has given up", &["component"]));
+static LOG_BYTES: Gauge = Gauge::new("fkrelay_log_bytes", "Size of the log on disk");
+static READY: Gauge = Gauge::new("fkrelay_ready", "1 when /readyz answers 200");
+static FAILED: Gauges = Gauges::new("fkrelay_component_failed", "1 for each part that has given up", &["component"]);
 
-static STALLED: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("fkrelay_stalled_seconds", "How long the main loop has stood still"));
-static WAIT_SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
-    gauges("fkrelay_wait_seconds", "How long the longest present wait on each peer has lasted", &["peer"])
-});
+static STALLED: Gauge = Gauge::new("fkrelay_stalled_seconds", "How long the main loop has stood still");
+static WAIT_SECONDS: Gauges =
+    Gauges::new("fkrelay_wait_seconds", "How long the longest present wait on each peer has lasted", &["peer"]);
 
 pub fn bind(listen: &str) -> Result<TcpListener> {
     let address = if listen.contains(':') { listen.to_owned() } else { format!("127.0.0.1:{listen}") };
@@ -94,7 +89,7 @@ fn metrics(subject: &Subject) -> prometheus::Result<String> {
         FAILED.with_label_values(&[component]).set(1);
     }
     for peer in Peer::ALL {
-        let seconds = waits::longest(peer).map_or(0, |wait| wait.elapsed().as_secs());
+        let seconds = peer.longest_wait().map_or(0, |wait| wait.elapsed().as_secs());
         WAIT_SECONDS.with_label_values(&[peer.name()]).set(seconds as i64);
     }
     TextEncoder::new().encode_to_string(&prometheus::gather())

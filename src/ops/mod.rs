@@ -11,11 +11,9 @@ mod settings;
 mod snapshot_progress;
 mod status;
 
-pub use control::request_verify;
-pub(crate) use control::{Errand, is_running, request_changed_keys, request_errand};
+pub use control::{Errand, is_running, request_changed_keys, request_errand};
 pub use health::Health;
-pub(crate) use monitor::ErrandHandler;
-pub use monitor::{Monitor, VerifyHandler};
+pub use monitor::{ErrandHandler, Monitor};
 pub use settings::{LogFormat, LogLevel, Settings};
-pub(crate) use snapshot_progress::SnapshotProgress;
+pub use snapshot_progress::SnapshotProgress;
 pub use status::Status;

@@ -11,16 +11,11 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::control::{self, ControlSocket, Errand};
 use super::{Health, Settings, http, status};
-use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
+use crate::base::{DataDir, Error, Result, Stop};
 use crate::log::Log;
-use crate::stop::Stop;
-
-/// Compares the shadow with the source, and repairs it if the argument is true. It may block for hours.
-pub type VerifyHandler = Arc<dyn Fn(bool) -> Result<serde_json::Value> + Send + Sync>;
 
 /// Has the relay run an errand, and returns its answer. It may block for hours.
-pub(crate) type ErrandHandler = Arc<dyn Fn(Errand) -> Result<serde_json::Value> + Send + Sync>;
+pub type ErrandHandler = Arc<dyn Fn(Errand) -> Result<serde_json::Value> + Send + Sync>;
 
 /// The limit is for each listener, so that a flood of HTTP clients cannot keep `status` out.
 const MAX_CONNECTIONS: usize = 64;
@@ -30,7 +25,6 @@ pub struct Monitor {
     http: Option<TcpListener>,
     data_dir: PathBuf,
     started: Instant,
-    errands: Option<ErrandHandler>,
 }
 
 /// What answers are made from.
@@ -39,8 +33,7 @@ pub(super) struct Subject {
     pub health: Health,
     pub started: Instant,
     pub data_dir: PathBuf,
-    pub errands: Option<ErrandHandler>,
-    pub verify: VerifyHandler,
+    pub errands: ErrandHandler,
     /// Held during a verification.
     pub verifying: parking_lot::Mutex<()>,
 }
@@ -50,21 +43,11 @@ impl Monitor {
     pub fn bind(settings: &Settings, dir: &DataDir) -> Result<Self> {
         let http = settings.listen.as_deref().map(http::bind).transpose()?;
         status::forget_failures(dir.path());
-        Ok(Self {
-            control: ControlSocket::bind(dir)?,
-            http,
-            data_dir: dir.path().to_owned(),
-            started: Instant::now(),
-            errands: None,
-        })
-    }
-
-    pub(crate) fn with_errand_handler(self, handler: ErrandHandler) -> Self {
-        Self { errands: Some(handler), ..self }
+        Ok(Self { control: ControlSocket::bind(dir)?, http, data_dir: dir.path().to_owned(), started: Instant::now() })
     }
 
     /// Answers until `stop`. Failures that `health` holds by then are kept for a later `status`.
-    pub async fn run(self, log: Log, health: Health, verify: VerifyHandler, stop: Stop) -> Result<()> {
+    pub async fn run(self, log: Log, health: Health, errands: ErrandHandler, stop: Stop) -> Result<()> {
         let unusable = |error: io::Error| Error::internal(format!("cannot listen: {error}"));
         let control = self.control.listener().map_err(unusable)?;
         let http = self.http.map(tokio::net::TcpListener::from_std).transpose().map_err(unusable)?;
@@ -73,8 +56,7 @@ impl Monitor {
             health,
             started: self.started,
             data_dir: self.data_dir.clone(),
-            errands: self.errands.clone(),
-            verify,
+            errands,
             verifying: Default::default(),
         });
         let serve_http = async {

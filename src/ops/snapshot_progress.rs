@@ -6,7 +6,7 @@ use prometheus::proto::MetricFamily;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct SnapshotProgress {
+pub struct SnapshotProgress {
     pub rows_done: u64,
     /// This and the two below go by the source's estimate. `None` until it has given one.
     pub rows_left: Option<u64>,

@@ -10,11 +10,9 @@ use super::control::request_status;
 use super::health::Health;
 use super::monitor::Subject;
 use super::snapshot_progress::{SnapshotProgress, gauge};
-use crate::data_dir::{DataDir, NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
-use crate::error::{Error, Kind, Result};
+use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::inspect::{first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
-use crate::waits::{self, Peer};
 
 const FAILURES_FILE: &str = "failures.json";
 
@@ -190,7 +188,7 @@ fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Option<T> {
 }
 
 fn present_waits() -> BTreeMap<String, Wait> {
-    let longest = Peer::ALL.into_iter().filter_map(waits::longest);
+    let longest = Peer::ALL.into_iter().filter_map(Peer::longest_wait);
     longest
         .map(|wait| (wait.peer.name().to_owned(), Wait { seconds: wait.elapsed().as_secs(), what: wait.what.into() }))
         .filter(|(_, wait)| wait.seconds > 0)

@@ -1,24 +1,18 @@
 //! What becomes of the rows that a cascade finds, and of those that it cannot.
 
-use std::sync::LazyLock;
-
-use prometheus::IntCounterVec;
-
 use super::early_drops::EarlyDrops;
 use super::output::Output;
 use super::unread::{Miss, Snapshots};
+use crate::base::{Counter, Error, Kind, Result, crash};
 use crate::binlog::RowChange;
 use crate::cascade::{Edge, Group, Listener, Planner, UnreadChildren};
 use crate::catalog::{Catalog, Table, Visibility};
-use crate::error::{Error, Kind, Result};
 use crate::log::{LogWriter, Remark};
 use crate::shadow::{GapPolicy, UnavailablePolicy};
 use crate::sql::quote_name;
-use crate::{crash, metrics};
 
-pub(super) static PARTIAL_ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_partial_rows_total", "Added rows that were published without some cells.", &[])
-});
+pub(super) static PARTIAL_ROWS: Counter =
+    Counter::new("fkrelay_partial_rows_total", "Added rows that were published without some cells.");
 
 /// Takes what one logged row cascades to.
 pub(super) struct Additions<'a> {
@@ -56,7 +50,7 @@ pub(super) fn allow_lacking_cells(
         return Ok(());
     }
     if policy == UnavailablePolicy::Publish {
-        PARTIAL_ROWS.with_label_values::<&str>(&[]).inc();
+        PARTIAL_ROWS.inc();
         return Ok(());
     }
     Err(Error::new(Kind::Gap, format!("{}, but only the source knew the row's {}", event(), names.join(", "))).remedy(

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use crate::base::{Kind, Result, threads};
 use crate::binlog::SourcePosition;
 use crate::catalog::{self, Catalog, CatalogChange, Dialect, Table, TableName};
-use crate::error::{Kind, Result};
 use crate::log::LogWriter;
 use crate::source::{Source, impatient_connection};
 use crate::state::State;
-use crate::threads;
 
 const PAUSE: Duration = Duration::from_secs(1);
 

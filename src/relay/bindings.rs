@@ -9,10 +9,9 @@ use rustc_hash::FxHashMap;
 
 use super::counters;
 use super::metadata::{self, Richness};
+use crate::base::{Error, Flavor, Result};
 use crate::binlog::{Operation, RowLayout, TableMap};
 use crate::catalog::{Table, TableName};
-use crate::error::{Error, Result};
-use crate::flavor::Flavor;
 use crate::state::{State, drift};
 use crate::value::Blanks;
 

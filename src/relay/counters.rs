@@ -1,23 +1,18 @@
 //! The metrics that have a series for each table.
 
-use std::sync::LazyLock;
+use prometheus::IntCounter;
 
-use prometheus::{IntCounter, IntCounterVec};
-
+use crate::base::Counters;
 use crate::binlog::Operation;
 use crate::catalog::{Catalog, CatalogChange, TableName};
-use crate::metrics;
 
-static ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters(
-        "fkrelay_rows_total",
-        "Row changes written to the log, added ones included.",
-        &["database", "table", "operation"],
-    )
-});
-static ADDED_ROWS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_added_rows_total", "Rows added for cascades.", &["database", "table", "constraint"])
-});
+static ROWS: Counters = Counters::new(
+    "fkrelay_rows_total",
+    "Row changes written to the log, added ones included.",
+    &["database", "table", "operation"],
+);
+static ADDED_ROWS: Counters =
+    Counters::new("fkrelay_added_rows_total", "Rows added for cascades.", &["database", "table", "constraint"]);
 
 pub(super) fn rows(TableName { database, table }: &TableName, operation: Operation) -> IntCounter {
     ROWS.with_label_values(&[database, table, operation.name()])

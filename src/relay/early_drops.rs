@@ -10,15 +10,13 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use crate::base::{Backoff, Kind, Result, Stop, Work};
 use crate::binlog::{QueryEvent, SourcePosition};
 use crate::cascade::Edge;
 use crate::catalog::ddl::{self, Effect, Statement};
 use crate::catalog::{Catalog, Dialect};
-use crate::error::{Kind, Result};
-use crate::retry::Work;
 use crate::source::Source;
 use crate::sql::Oracle;
-use crate::stop::{Backoff, Stop};
 
 /// Where a key's child is missing from the maps all the time, the binlog ahead is read no more often than this.
 const LOOK_EVERY: Duration = Duration::from_secs(1);

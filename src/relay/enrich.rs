@@ -3,8 +3,6 @@
 use std::rc::Rc;
 use std::sync::LazyLock;
 
-use prometheus::{IntCounterVec, IntGauge};
-
 use super::additions::{Additions, PARTIAL_ROWS, allow_lacking_cells};
 use super::bindings::{Binding, Target};
 use super::early_drops::EarlyDrops;
@@ -14,38 +12,34 @@ use super::statements::Statements;
 use super::surprises::{self, Surprises};
 use super::unread::Snapshots;
 use super::{counters, omitted};
+use crate::base::{Counter, Error, Gauge, Kind, Result, Stop, crash};
 use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
 use crate::cascade::Walk;
 use crate::catalog::TableName;
-use crate::error::{Error, Kind, Result};
 use crate::log::{Annotation, ChangeReader, Detail, Doubt, LogWriter, Note, Remark, SchemaChange};
 use crate::shadow::ReadAhead;
 use crate::snapshot::Watch;
 use crate::source::{ROWS_READ, SpooledEvent, Transaction};
 use crate::state::{SET_ASIDE, State};
-use crate::stop::Stop;
-use crate::{crash, metrics};
 
-static LARGEST_CASCADE: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_largest_cascade_rows", "The most rows added for one logged row since the start.")
-});
-static GAPS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_gaps_total", "Cascades that reached unknown rows, and were published as a notice.", &[])
-});
+static LARGEST_CASCADE: Gauge =
+    Gauge::new("fkrelay_largest_cascade_rows", "The most rows added for one logged row since the start.");
+static GAPS: Counter =
+    Counter::new("fkrelay_gaps_total", "Cascades that reached unknown rows, and were published as a notice.");
 
 /// Lets the differential test prove that it notices missing cascades. Not in release builds.
 static WITHOUT_CASCADES: LazyLock<bool> =
     LazyLock::new(|| cfg!(debug_assertions) && std::env::var_os("WITHOUT_CASCADES").is_some());
 
 pub(super) fn declare_metrics() {
-    LazyLock::force(&LARGEST_CASCADE);
-    GAPS.with_label_values::<&str>(&[]);
-    SET_ASIDE.with_label_values::<&str>(&[]);
-    PARTIAL_ROWS.with_label_values::<&str>(&[]);
-    ROWS_READ.with_label_values::<&str>(&[]);
+    LARGEST_CASCADE.declare();
+    GAPS.declare();
+    SET_ASIDE.declare();
+    PARTIAL_ROWS.declare();
+    ROWS_READ.declare();
 }
 
 /// Writes one transaction.
@@ -419,7 +413,7 @@ impl<'a> Enricher<'a> {
                 tracing::warn!(
                     "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
                 );
-                GAPS.with_label_values::<&str>(&[]).inc();
+                GAPS.inc();
             }
             Remark::Unknown { version } => {
                 self.watch.note_unknown(&self.end, *version);

@@ -1,11 +1,8 @@
 //! The main loop, and the work that it does between transactions.
 
 use std::path::PathBuf;
-use std::sync::LazyLock;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
-
-use prometheus::IntGauge;
 
 use super::audit::Audit;
 use super::early_drops::EarlyDrops;
@@ -17,17 +14,14 @@ use super::statements::{self, Statements};
 use super::surprises::Surprises;
 use super::upkeep::Upkeep;
 use super::{counters, footprint};
+use crate::base::{Error, Gauge, Kind, Result, Room, Work, heartbeat};
 use crate::binlog::SourcePosition;
-use crate::error::{Error, Kind, Result};
 use crate::log::{LogWriter, Remark};
-use crate::reread::{Mode, Request, Rereads, VerifyRequest};
-use crate::retry::Work;
-use crate::room::Room;
+use crate::reread::{Mode, Request, Rereads};
 use crate::sink::TablePatterns;
 use crate::snapshot::{self, Loader};
 use crate::source::{Arrival, Follower, Source, Transaction};
 use crate::state::{Audience, Options, State};
-use crate::{metrics, progress};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
 /// While other threads are at work for the loop, it looks at them this often.
@@ -36,8 +30,7 @@ const BUSY_WAIT: Duration = Duration::from_millis(2);
 const GROUP_COMMIT: Duration = Duration::from_millis(4);
 const CHORES_EVERY: Duration = Duration::from_secs(1);
 
-static SHADOW_BYTES: LazyLock<IntGauge> =
-    LazyLock::new(|| metrics::gauge("fkrelay_shadow_bytes", "The shadow's size on disk."));
+static SHADOW_BYTES: Gauge = Gauge::new("fkrelay_shadow_bytes", "The shadow's size on disk.");
 
 /// How long the main loop runs, unless it is stopped.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,7 +74,6 @@ pub(super) struct MainLoop<'a> {
     rereads: Rereads,
     upkeep: Upkeep,
     listings: Listings,
-    verify_requests: &'a Receiver<VerifyRequest>,
     /// What the log was last told.
     had_unread_tables: Option<bool>,
     has_had_request: bool,
@@ -92,12 +84,7 @@ pub(super) struct MainLoop<'a> {
 }
 
 impl<'a> MainLoop<'a> {
-    pub fn new(
-        workings: &'a mut Workings,
-        state: State,
-        goal: Goal,
-        verify_requests: &'a Receiver<VerifyRequest>,
-    ) -> Self {
+    pub fn new(workings: &'a mut Workings, state: State, goal: Goal) -> Self {
         enrich::declare_metrics();
         let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, verify_schedule, .. } =
             &*workings;
@@ -117,7 +104,6 @@ impl<'a> MainLoop<'a> {
             rereads: Rereads::new(source, scratch, &options.stop, mode, loader, verify_schedule.clone()),
             upkeep: Upkeep::new(&options.log),
             listings: Listings::new(data_dir),
-            verify_requests,
             ends_with_shadow: false,
             had_unread_tables: None,
             has_had_request: false,
@@ -153,7 +139,7 @@ impl<'a> MainLoop<'a> {
         };
         let mut was_ready = false;
         loop {
-            progress::note();
+            heartbeat::note();
             let is_idle = matches!(arrival, Arrival::Idle);
             self.take(arrival)?;
             let is_connected = self.follower.end_at_connection().is_some();
@@ -318,8 +304,7 @@ impl<'a> MainLoop<'a> {
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let Workings { writer, requests, .. } = &mut *self.workings;
-        let verify_all = self.verify_requests.try_recv().map(|it| Request::Verify(it, TablePatterns::default()));
-        for request in verify_all.into_iter().chain(requests.try_iter()) {
+        for request in requests.try_iter() {
             self.rereads.take(request, &mut self.state, writer)?;
             self.has_had_request = true;
         }

@@ -2,9 +2,9 @@
 
 use super::bindings::Bindings;
 use super::reshape::plain_images;
+use crate::base::{Kind, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{Operation, RowChanges, RowsEvent, rows_flag};
-use crate::error::{Kind, Result};
 use crate::reread::Footprint;
 use crate::source::Transaction;
 use crate::state::State;

@@ -2,22 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
-use prometheus::IntGauge;
-
+use crate::base::{Gauge, NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::catalog::Storage;
-use crate::data_dir::{NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::inspect::table_label;
-use crate::metrics;
 use crate::state::State;
 
-static TABLES_SET_ASIDE: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge(
-        "fkrelay_tables_set_aside",
-        "Tables in no cascade whose events are incomplete until they are read again.",
-    )
-});
+static TABLES_SET_ASIDE: Gauge = Gauge::new(
+    "fkrelay_tables_set_aside",
+    "Tables in no cascade whose events are incomplete until they are read again.",
+);
 
 /// Keeps `not-kept.json` and `set-aside.json` up to date, and writes each only when it changes.
 pub(super) struct Listings {
@@ -30,7 +24,7 @@ pub(super) struct Listings {
 
 impl Listings {
     pub fn new(data_dir: &Path) -> Self {
-        LazyLock::force(&TABLES_SET_ASIDE);
+        TABLES_SET_ASIDE.declare();
         Self { data_dir: data_dir.to_owned(), not_kept: None, set_aside: None }
     }
 

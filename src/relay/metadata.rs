@@ -1,8 +1,8 @@
 //! Table maps for added rows, as rich as those that the source logs under `binlog_row_metadata`.
 
+use crate::base::Flavor;
 use crate::binlog::{Bytes, TableMap, put_packed};
 use crate::catalog::{Collation, Column, ColumnType, Table};
-use crate::flavor::Flavor;
 
 const SIGNEDNESS: u8 = 1;
 const COLUMN_CHARSET: u8 = 3;

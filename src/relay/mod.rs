@@ -29,6 +29,5 @@ mod upkeep;
 pub use follow::Goal;
 pub use start::Relay;
 
-pub(crate) use crate::reread::{KeepRequest, Request, SnapshotRequest};
-pub use crate::reread::{Report, TableReport, VerifyRequest};
+pub use crate::reread::{KeepRequest, Report, Request, SnapshotRequest, VerifyRequest};
 pub use crate::state::{Audience, Options};

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use super::bindings::Target;
+use crate::base::Result;
 use crate::binlog::{Operation, RowChanges};
-use crate::error::Result;
 use crate::shadow::Shadow;
 use crate::value;
 

@@ -7,13 +7,11 @@ use rustc_hash::FxHashMap;
 
 use super::bindings::{Bindings, Target};
 use super::{counters, stand_in};
+use crate::base::{Flavor, Result, heartbeat};
 use crate::binlog::{Header, Operation, RowChange, RowsEvent, rows_flag};
 use crate::cascade::Group;
 use crate::catalog::Storage;
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::log::{Annotation, ChangeReader, Lacks, LogWriter, PartialRows, Unread};
-use crate::progress;
 
 const EVENT_BYTES: usize = 32 << 10;
 
@@ -208,7 +206,7 @@ impl Output {
             self.write_for_clients(writer, pending, images)?;
         }
         self.images = gathered;
-        progress::note();
+        heartbeat::note();
         target.count(*operation, *rows);
         if let Some(cause) = &annotation.cause {
             self.added_counters

@@ -7,9 +7,9 @@
 use std::borrow::Cow;
 
 use super::bindings::Target;
+use crate::base::{Error, Result};
 use crate::binlog::{Bytes, Cell, Operation, RowLayout, RowsEvent, inflate};
 use crate::catalog::ColumnType;
-use crate::error::{Error, Result};
 use crate::value::apply_json_diffs;
 
 const PARTIAL_JSON: u64 = 1;

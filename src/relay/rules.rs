@@ -1,7 +1,7 @@
 //! Taking a start's rules for columns, before anything is published under them.
 
+use crate::base::Result;
 use crate::catalog::Catalog;
-use crate::error::Result;
 use crate::sink::Unproven;
 use crate::source::Source;
 use crate::state::Options;

@@ -1,9 +1,9 @@
 //! What replication clients get for added rows that lack cells.
 
+use crate::base::Result;
 use crate::binlog::{Cell, Operation, RowChanges, RowLayout};
 use crate::cascade::Group;
 use crate::catalog::{Column, ColumnType, Table};
-use crate::error::Result;
 use crate::log::CascadeAction;
 use crate::sql::quote_name;
 use crate::value::constant_sql;

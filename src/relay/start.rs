@@ -1,15 +1,14 @@
 //! Opening the relay, and the ways to run it.
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Sender};
+use std::time::Duration;
 
 use super::follow::{Goal, MainLoop, Workings};
 use super::rules;
+use crate::base::{DataDir, Error, Kind, Result, Room, catch_panic};
 use crate::catalog::TableName;
-use crate::data_dir::DataDir;
-use crate::error::{Error, Kind, Result};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
 use crate::reread::{KeepRequest, Report, Request, VerifyRequest, begin_log, restart};
-use crate::room::Room;
 use crate::sink::{KAFKA, TablePatterns};
 use crate::snapshot::{self, VerifySettings};
 use crate::source::Source;
@@ -135,23 +134,33 @@ impl<'a> Relay<'a> {
             return Ok(());
         }
         tracing::info!("finishing the first snapshot that was begun for {other}; this run's events come after that");
-        let outcome = MainLoop::new(&mut self.workings, state, goal, &mpsc::channel().1).until_shadow_is_read();
+        let outcome = MainLoop::new(&mut self.workings, state, goal).until_shadow_is_read();
         outcome.and(self.workings.writer.abandon_entry()).and(self.workings.options.stop.check())
     }
 
     /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is
     /// connected and the first snapshot over.
-    pub fn follow(&mut self, goal: Goal, requests: &Receiver<VerifyRequest>, on_ready: &dyn Fn(bool)) -> Result<()> {
+    pub fn follow(&mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
         let state = self.open_state()?;
-        let outcome = MainLoop::new(&mut self.workings, state, goal, requests).run(on_ready);
-        // Nobody will answer these.
-        (self.requests, self.workings.requests) = mpsc::channel();
+        let outcome = MainLoop::new(&mut self.workings, state, goal).run(on_ready);
         // What was whole before a failure still reaches the readers.
         let closed = self.workings.writer.abandon_entry();
         outcome.and(closed).map_err(|error| match error.kind() {
             Kind::Unreadable => error.remedy("run `fkrelay verify --repair` to go on from the source's present state"),
             _ => error,
         })
+    }
+
+    /// Waits for a request after `follow` has failed. Only a verification is carried out, since a repair is the remedy.
+    pub fn answer_after_failure(&mut self, wait: Duration) {
+        if let Ok(Request::Verify(request)) = self.workings.requests.recv_timeout(wait) {
+            let _ = request.reply.send(catch_panic("the verification", || self.verify(request.repair, request.tables)));
+        }
+    }
+
+    /// Lets those who ask from now on know that nobody will answer.
+    pub fn close_requests(&mut self) {
+        (self.requests, self.workings.requests) = mpsc::channel();
     }
 
     /// Removes the old files that the sink has held until the end of this run.
@@ -161,16 +170,12 @@ impl<'a> Relay<'a> {
 
     /// Brings the log up to the source's present and compares there. A repair also gets past
     /// what cannot be followed, by jumping to the present.
-    pub fn verify(&mut self, repair: bool) -> Result<Report> {
-        self.verify_tables(repair, TablePatterns::default())
-    }
-
     /// A jump takes all tables, whatever `tables` says.
-    pub(crate) fn verify_tables(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
+    pub fn verify(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
         self.prepare_for_request()?;
         let (reply, replies) = mpsc::channel();
-        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, reply }, tables));
-        let outcome = self.follow(Goal::Verified, &mpsc::channel().1, &|_| {});
+        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, tables, reply }));
+        let outcome = self.follow(Goal::Verified, &|_| {});
         match outcome.and_then(|()| replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))) {
             Err(error)
                 if repair && matches!(error.kind(), Kind::Purged | Kind::Unreadable | Kind::Gap | Kind::Drift) =>
@@ -188,7 +193,7 @@ impl<'a> Relay<'a> {
         self.prepare_for_request()?;
         let (reply, replies) = mpsc::channel();
         let _ = self.requests.send(Request::Keep(KeepRequest { table, keeps, reply }));
-        self.follow(Goal::Verified, &mpsc::channel().1, &|_| {})?;
+        self.follow(Goal::Verified, &|_| {})?;
         replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
 

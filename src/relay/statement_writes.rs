@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::surprises::present_definition;
+use crate::base::{Error, Result};
 use crate::catalog::ddl::{Statement, WriteOutline};
 use crate::catalog::{Dialect, TableName};
-use crate::error::{Error, Result};
 use crate::log::{Doubt, Remark};
 use crate::sql::quote_text;
 use crate::state::State;

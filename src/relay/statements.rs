@@ -1,11 +1,11 @@
 //! What the statements in a transaction do: change the schema, write rows unseen, or nothing.
 
 use super::statement_writes::StatementWrites;
+use crate::base::{Error, Kind, Result};
 use crate::binlog::event::flag;
 use crate::binlog::{QueryEvent, RowsEvent, Session, SourcePosition};
 use crate::catalog::ddl::{self, Effect, Statement, Subjects};
 use crate::catalog::{CatalogChange, Dialect, KeyWords, TableName};
-use crate::error::{Error, Kind, Result};
 use crate::log::{Doubt, LoggedChange, Remark};
 use crate::source::Transaction;
 use crate::state::State;

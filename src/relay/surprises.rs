@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::bindings;
+use crate::base::{Error, Result};
 use crate::binlog::{SourcePosition, TableMap};
 use crate::catalog::{self, Catalog, Dialect, EngineDoubt, Table, TableName};
-use crate::error::{Error, Result};
 use crate::log::{Doubt, LogWriter, Remark};
 use crate::source::Source;
 use crate::sql::Oracle;

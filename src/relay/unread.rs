@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::bindings::Target;
+use crate::base::Result;
 use crate::binlog::{RowChange, SourcePosition};
 use crate::cascade::{Planner, UnreadChildren};
 use crate::catalog::Catalog;
-use crate::error::Result;
 use crate::log::{Remark, Unread};
 use crate::snapshot::Watch;
 use crate::state::{Loads, State};

@@ -2,12 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::error::Result;
+use crate::base::{Peer, Result, Room, Stop, Waiting};
 use crate::log::{self, LogPosition, LogWriter};
-use crate::room::Room;
 use crate::state::State;
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 /// This bounds the replay after a crash when little is written.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(300);

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::order::{Portion, Product};
 use super::reading::TableRows;
+use crate::base::Result;
 use crate::binlog::RowChange;
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::log::{Batch, BatchWriter, Chunk, Lacks, LogWriter, Part, PartRole, Piece, ShadowUse};
 use crate::shadow::{Change, Replacement};
 use crate::state::{Load, Purpose, State};

@@ -13,14 +13,12 @@ use super::needs::{Plan, Reason};
 use super::order::Order;
 use super::report::Report;
 use super::worker::{Message, Results, Scope, Signals, Worker};
+use crate::base::{Error, Kind, Result, Setback, Stop, threads};
 use crate::binlog::SourcePosition;
 use crate::catalog::{Dialect, Table, TableName};
-use crate::error::{Error, Kind, Result, Setback};
 use crate::log::LogWriter;
 use crate::source::{Source, View};
 use crate::state::{Load, State};
-use crate::stop::Stop;
-use crate::threads;
 
 /// How a reading ended.
 pub(super) enum Ending {

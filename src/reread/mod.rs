@@ -23,8 +23,7 @@ mod scheduler;
 mod verification;
 mod worker;
 
-pub use report::{Report, TableReport};
-pub use requests::VerifyRequest;
-pub(crate) use requests::{KeepRequest, Request, SnapshotRequest};
-pub(crate) use restart::{begin_log, restart};
-pub(crate) use scheduler::{Footprint, Mode, Rereads};
+pub use report::Report;
+pub use requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
+pub use restart::{begin_log, restart};
+pub use scheduler::{Footprint, Mode, Rereads};

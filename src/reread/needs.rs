@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::order::{Comparison, Order};
 use crate::catalog::Table;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::log::PartRole;
 use crate::shadow::UnavailablePolicy;
 use crate::state::{Load, Purpose, State};

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::reading::TableRows;
+use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::log::{BatchFile, BatchWriter, Lacks, PartRole};
 use crate::shadow::{Differences, FrozenPointers, FrozenRows, Replacement, Shadow, Workshop};
 

@@ -4,9 +4,9 @@ use std::hash::BuildHasher;
 
 use rustc_hash::FxBuildHasher;
 
+use crate::base::Result;
 use crate::binlog::{Bytes, RowLayout, put_packed};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::shadow::{Change, Identity, Notepad, Shadow};
 use crate::value::PartialRow;
 

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::base::Result;
 use crate::binlog::{FormatDescription, Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::{Catalog, Table};
-use crate::error::Result;
 use crate::log::{BatchFile, BatchWriter, SourceState};
 use crate::source::Snapshot;
 

@@ -3,14 +3,14 @@
 use std::sync::mpsc::Sender;
 
 use super::report::Report;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Kind, Result};
 use crate::sink::TablePatterns;
 use crate::state::State;
 
 /// What `fkrelay verify`, `keep` or `snapshot` asks of the main loop.
-pub(crate) enum Request {
-    Verify(VerifyRequest, TablePatterns),
+pub enum Request {
+    Verify(VerifyRequest),
     Keep(KeepRequest),
     Snapshot(SnapshotRequest),
 }
@@ -18,11 +18,12 @@ pub(crate) enum Request {
 /// Asks for the shadow to be compared with the source and, with `repair`, mended.
 pub struct VerifyRequest {
     pub repair: bool,
+    pub tables: TablePatterns,
     pub reply: Sender<Result<Report>>,
 }
 
 /// Asks for a table to be kept in the shadow whatever its size, or no longer.
-pub(crate) struct KeepRequest {
+pub struct KeepRequest {
     pub table: TableName,
     /// False leaves the table to the budget again.
     pub keeps: bool,
@@ -30,7 +31,7 @@ pub(crate) struct KeepRequest {
 }
 
 /// Asks for a table's rows to be published again: all, or those that meet `condition`.
-pub(crate) struct SnapshotRequest {
+pub struct SnapshotRequest {
     pub table: TableName,
     pub condition: Option<String>,
     pub reply: Sender<Result<()>>,

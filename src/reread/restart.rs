@@ -8,20 +8,18 @@ use std::sync::Arc;
 use super::order::{Comparison, Order};
 use super::reading::Reading;
 use super::report::Report;
+use crate::base::{Backoff, Error, MOST_ATTEMPTS, Result, Work};
 use crate::binlog::{RowChange, Session};
 use crate::catalog::{
     Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Storage, Table, TableChange, TableName,
 };
-use crate::error::{Error, Result};
 use crate::log::{Batch, BatchWriter, Doubt, LogWriter, Part, PartRole, Remark, Restart};
-use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
 use crate::state::{Options, Readers, State, newly_set_aside, register_loaded, wants_snapshot};
-use crate::stop::Backoff;
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
-pub(crate) fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
+pub fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
     let (Opening { state, format, catalog }, kept) = with_retries(source, options, |dialect| {
         let mut opening = Opening::find(source, dialect)?;
         mark(&options.readers(), &Catalog::default(), &mut opening.catalog)?;
@@ -61,7 +59,7 @@ fn opaque_set_aside(catalog: &Catalog) -> impl Iterator<Item = Remark> {
 }
 
 /// Reads all tables at one position, and puts them into the log at once. Those that `state` keeps are mended by their difference.
-pub(crate) fn restart(
+pub fn restart(
     mut state: Option<State>,
     writer: &mut LogWriter,
     source: &Source,
@@ -166,7 +164,7 @@ fn read(
             unread.iter().for_each(|(name, _)| _ = wanted.remove(name));
             Ok(wanted)
         };
-        let snapshot = Snapshot::begin_beside(source, dialect, None, choose, None)?;
+        let snapshot = Snapshot::begin(source, dialect, None, choose, None)?;
         Ok((Reading::of(snapshot, scratch, |_, _| options.stop.check())?, unread))
     })
 }

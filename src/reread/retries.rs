@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::needs::Reason;
+use crate::base::Backoff;
 use crate::catalog::TableName;
-use crate::stop::Backoff;
 
 /// How long a reading that nothing waits for rests once it has been given up.
 const REST: Duration = Duration::from_secs(3600);

@@ -4,10 +4,8 @@ mod answers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use prometheus::IntGauge;
 
 use super::job::{Ending, Job};
 use super::needs::Reason;
@@ -15,18 +13,14 @@ use super::requests::{KeepRequest, SnapshotRequest};
 use super::retries::{Retries, Subject};
 use super::verification::{self, Stage, Verification};
 use super::worker::Scope;
+use crate::base::{Error, Gauge, Kind, MOST_ATTEMPTS, Peer, Result, Setback, Stop, Waiting, Work};
 use crate::binlog::SourcePosition;
 use crate::catalog::{CatalogChange, Dialect, Storage, TableName};
-use crate::error::{Error, Kind, Result, Setback};
 use crate::log::{Doubt, LogWriter};
-use crate::metrics;
-use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::sink::TablePatterns;
 use crate::snapshot::Loader;
 use crate::source::{Source, with_reading_remedy};
 use crate::state::State;
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 const PLAN_EVERY: Duration = Duration::from_millis(50);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -37,13 +31,12 @@ const REFILL_EVERY: Duration = Duration::from_secs(600);
 const SPARE: Subject = (Reason::Spare, None);
 const VERIFY: Subject = (Reason::Verify, None);
 
-static AWAITING: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_shadow_tables_awaiting_reread", "Tables that must be read from the source again.")
-});
+static AWAITING: Gauge =
+    Gauge::new("fkrelay_shadow_tables_awaiting_reread", "Tables that must be read from the source again.");
 
 /// How much a run reads of its own accord, and whether it gives up.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
+pub enum Mode {
     /// Reads all that is needed, and never gives up on a failure that may pass.
     Forever,
     /// Reads all that is needed.
@@ -54,14 +47,14 @@ pub(crate) enum Mode {
 
 /// The table versions that a transaction changes.
 #[derive(Default)]
-pub(crate) struct Footprint {
+pub struct Footprint {
     pub written: BTreeSet<u64>,
     /// The table versions that the transaction may cascade into.
     pub reached: BTreeSet<u64>,
 }
 
 /// All readings of tables beside the stream, and the requests that wait for them. The main loop drives it.
-pub(crate) struct Rereads {
+pub struct Rereads {
     /// Reads what can be read in chunks.
     pub loader: Loader,
     source: Source,
@@ -91,7 +84,7 @@ impl Rereads {
         loader: Loader,
         schedule: Option<(Duration, TablePatterns)>,
     ) -> Self {
-        LazyLock::force(&AWAITING);
+        AWAITING.declare();
         verification::declare_metrics();
         Self {
             loader,

@@ -2,32 +2,25 @@
 //! transaction, and compared row by row.
 
 use std::collections::BTreeSet;
-use std::sync::LazyLock;
 use std::sync::mpsc::Sender;
-
-use prometheus::IntGauge;
 
 use super::needs::Reason;
 use super::report::Report;
+use crate::base::{Error, Gauge, Result, since_epoch};
 use crate::catalog::TableName;
-use crate::clock::since_epoch;
-use crate::error::{Error, Result};
 use crate::inspect::first_few;
-use crate::metrics;
 use crate::shadow::Differences;
 use crate::sink::TablePatterns;
 use crate::state::{State, wants_snapshot};
 
-static DIFFERING_ROWS: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_verify_differing_rows", "Rows in which the last verification found the shadow to differ.")
-});
-static FINISHED_AT: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_verify_finished_timestamp_seconds", "When the last verification ended, or 0.")
-});
+static DIFFERING_ROWS: Gauge =
+    Gauge::new("fkrelay_verify_differing_rows", "Rows in which the last verification found the shadow to differ.");
+static FINISHED_AT: Gauge =
+    Gauge::new("fkrelay_verify_finished_timestamp_seconds", "When the last verification ended, or 0.");
 
 pub(super) fn declare_metrics() {
-    LazyLock::force(&DIFFERING_ROWS);
-    LazyLock::force(&FINISHED_AT);
+    DIFFERING_ROWS.declare();
+    FINISHED_AT.declare();
 }
 
 /// How far a verification has got.

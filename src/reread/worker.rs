@@ -9,14 +9,12 @@ use std::time::Duration;
 
 use super::order::{Order, Product};
 use super::reading::{Reading, TableRows};
+use crate::base::{Error, Result, Setback, Stop, crash};
 use crate::catalog::{Catalog, Dialect, LeftOut, Table, TableName};
-use crate::crash;
-use crate::error::{Error, Result, Setback};
 use crate::log::BatchWriter;
 use crate::shadow::{self, Unflushed, Workshop};
 use crate::snapshot::first_with_rows;
 use crate::source::{LockProbe, Onlooker, Snapshot, Source, View, estimates, impatient_connection, unreadable};
-use crate::stop::Stop;
 
 const PROBE_EVERY: Duration = Duration::from_millis(200);
 /// Spare tables are read in groups of about this size, so that no transaction holds many for long.
@@ -88,7 +86,7 @@ impl Onlooker for Worker {
 
 impl Worker {
     pub fn run(self, scope: Scope, workshop: Workshop, orders: &Receiver<Vec<Order>>) {
-        let last_word = crate::error::catch_panic("a reading of tables", || self.work(scope, workshop, orders));
+        let last_word = crate::base::catch_panic("a reading of tables", || self.work(scope, workshop, orders));
         self.tell(last_word.unwrap_or_else(Message::Failed));
     }
 
@@ -173,7 +171,7 @@ impl Worker {
             Ok(names.iter().cloned().collect())
         };
         let scope = (!is_verification).then_some(&names[..]);
-        let snapshot = Snapshot::begin_beside(&self.source, &self.dialect, scope, choose, Some(self))?;
+        let snapshot = Snapshot::begin(&self.source, &self.dialect, scope, choose, Some(self))?;
         // A table without transactions is locked by the reading itself.
         names.retain(|name| snapshot.catalog.table(name).is_some_and(|table| table.is_transactional()));
         let (is_over, is_in_the_way) = (Stop::default(), AtomicBool::new(false));
@@ -185,7 +183,7 @@ impl Worker {
                 }
                 probe.close();
             });
-            let reading = crate::error::catch_panic("a reading of tables", || {
+            let reading = crate::base::catch_panic("a reading of tables", || {
                 Reading::of(snapshot, &self.scratch, |table, bytes| {
                     match is_in_the_way.load(Ordering::Relaxed) && !self.signals.is_awaited.load(Ordering::Relaxed) {
                         true => {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::protocol::{Mention, Reading, Row, Term, code, refusal};
 use super::{blocking, locate};
+use crate::base::Result;
 use crate::binlog::SourcePosition;
-use crate::error::Result;
 use crate::log::{Log, LogPosition, Tip};
 use crate::sql::{quote_name, quote_text};
 

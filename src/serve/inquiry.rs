@@ -8,8 +8,8 @@ use mysql_common::constants::StatusFlags;
 
 use super::link::{Link, out_of_step};
 use super::protocol::{ERR, OK, Row, encode_query, ends_rows, is_eof, parse_error, parse_row, status};
+use crate::base::{Error, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Result};
 
 /// Only results about the server itself are held in memory, and those are far smaller.
 const MAX_HELD_BYTES: usize = 16 << 20;

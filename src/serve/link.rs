@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use super::compression::Compressed;
 use super::protocol::{ERR, code, refusal};
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 
 /// A packet of this length or more goes on in another frame.
 const FULL_FRAME: usize = 0xff_ffff;

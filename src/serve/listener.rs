@@ -16,10 +16,9 @@ use super::protocol::{code, encode_error, refusal};
 use super::session::{Service, Session};
 use super::settings::Settings;
 use super::timeouts::SourceTimeout;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result, Stop};
 use crate::log::Log;
 use crate::sql::Endpoint;
-use crate::stop::Stop;
 
 /// How long a last word to either side may take.
 const PARTING: Duration = Duration::from_secs(2);

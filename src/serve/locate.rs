@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::metrics;
 use super::protocol::{code, refusal};
+use crate::base::{Error, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{GtidEvent, SourcePosition};
-use crate::error::{Error, Result};
 use crate::log::{EventReader, Log, LogPosition, Note, SourceState, Tip};
 
 pub fn unservable(cause: impl AsRef<str>) -> Error {

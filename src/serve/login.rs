@@ -10,8 +10,7 @@ use super::password::{self, ExchangeKey};
 use super::protocol::{AuthSwitch, Credentials, ERR, Greeting, Hello, OK, code, refusal};
 use super::settings::{ServerTls, Settings};
 use super::{blocking, metrics, tls};
-use crate::credentials::FromFiles;
-use crate::error::{Error, Result};
+use crate::base::{Error, FromFiles, Result};
 use crate::sql::{Endpoint, TlsMode};
 
 /// Connection attributes may take 64 KiB.

@@ -5,18 +5,16 @@ use std::sync::{Arc, LazyLock, Weak};
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts};
+use prometheus::{IntGaugeVec, Opts};
 
+use crate::base::{Counters, Gauge};
 use crate::log::{Log, LogPosition};
-use crate::metrics::{counters, gauge};
 
-pub static CONNECTIONS: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("fkrelay_client_connections", "Open connections of clients."));
-static REFUSALS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("fkrelay_client_refusals_total", "Logins and dumps that were refused.", &["reason"]));
-static TIMEOUTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters("fkrelay_client_timeouts_total", "Waits on or for a client that were given up.", &["reason"])
-});
+pub static CONNECTIONS: Gauge = Gauge::new("fkrelay_client_connections", "Open connections of clients.");
+static REFUSALS: Counters =
+    Counters::new("fkrelay_client_refusals_total", "Logins and dumps that were refused.", &["reason"]);
+static TIMEOUTS: Counters =
+    Counters::new("fkrelay_client_timeouts_total", "Waits on or for a client that were given up.", &["reason"]);
 static LAGS: LazyLock<Lags> = LazyLock::new(|| Lags::register().expect("the names and labels are valid"));
 
 pub fn count_refusal(reason: &'static str) {

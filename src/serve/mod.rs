@@ -24,9 +24,9 @@ mod timeouts;
 mod tls;
 
 pub use listener::Listener;
-pub use settings::{ServerTls, Settings};
+pub use settings::Settings;
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// Runs file reads and other slow work off the runtime's threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {

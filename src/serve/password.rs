@@ -5,7 +5,7 @@ use openssl::pkey::Private;
 use openssl::rsa::{Padding, Rsa};
 
 use super::protocol::{code, refusal};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// The key that clients without TLS encrypt their password with, when the source expects it plain.
 pub struct ExchangeKey {

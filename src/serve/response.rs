@@ -11,8 +11,8 @@ use super::link::{Head, Link, out_of_step};
 use super::protocol::{
     ERR, Expect, LOCAL_FILE, OK, code, column_name, encode_error, encode_row, ends_rows, is_eof, status,
 };
+use crate::base::Result;
 use crate::binlog::Bytes;
-use crate::error::Result;
 
 const MORE_RESULTS: StatusFlags = StatusFlags::SERVER_MORE_RESULTS_EXISTS;
 const PING: &[u8] = &[0x0e];

@@ -13,7 +13,7 @@ use super::response::Response;
 use super::settings::Settings;
 use super::timeouts::{ClientTimeout, SourceTimeout};
 use super::{dump, metrics};
-use crate::error::Result;
+use crate::base::Result;
 use crate::log::Log;
 
 /// A longer command is streamed to the source unread.

@@ -14,7 +14,7 @@ use super::link::{Direction, Link, Timeout, lost};
 use super::protocol::{code, refusal};
 use super::settings::Settings;
 use super::{login, metrics};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// The time-out for a client that is in the middle of sending or receiving.
 pub struct ClientTimeout {

@@ -8,7 +8,7 @@ use openssl::x509::X509;
 use tokio_native_tls::{TlsAcceptor, TlsConnector};
 
 use super::settings::ServerTls;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::sql::{TlsMode, TlsSettings};
 
 fn read(path: &Path) -> Result<Vec<u8>> {

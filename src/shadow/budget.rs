@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use super::kept::{Facts, Kept, Rank};
 use super::tables::Shadow;
+use crate::base::{Result, since_epoch};
 use crate::catalog::Table;
-use crate::clock::since_epoch;
-use crate::error::Result;
 
 /// For so long a former child stays outside the budget, since keys are often dropped only to be added again.
 const GRACE_SECONDS: u64 = 86_400;

@@ -1,27 +1,18 @@
 //! Applying row changes.
 
-use std::sync::Arc;
-
 use super::journal::Change;
 use super::segment::Found;
 use super::tables::Shadow;
+use crate::base::{Error, Result};
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::{Action, Table};
-use crate::error::{Error, Result};
 use crate::value::{self, PartialRow};
 
 /// The most columns whose mixes of NULL are tried in search of a row: as many as one key can have.
 const MOST_TRIED_COLUMNS: usize = 16;
 
 impl Shadow {
-    /// Applies the changes of one rows event, if the table is kept.
-    pub fn apply_all(&mut self, version: u64, operation: Operation, images: &[u8]) -> Result<()> {
-        let Some(kept) = self.tables.get(&version) else { return Ok(()) };
-        let (table, layout) = (Arc::clone(kept.table()), Arc::clone(&kept.segment.layout));
-        self.apply_event(&table, &layout, operation, images, &[])
-    }
-
-    /// The same for rows that lack the cells `unknown`, and for a table that is only being read.
+    /// Applies the changes of one rows event, whose rows lack the cells `unknown`, if the table is kept or being read.
     pub(crate) fn apply_event(
         &mut self,
         table: &Table,
@@ -45,13 +36,6 @@ impl Shadow {
     pub fn prepare(&mut self, version: u64, operation: Operation, images: &[u8]) -> Result<()> {
         let kept = self.tables.get(&version).filter(|kept| kept.backlog.is_none());
         kept.map_or(Ok(()), |kept| kept.segment.prefetch(&mut self.access.keys, operation, images))
-    }
-
-    /// Applies one change as the server logs it, if the table is kept.
-    pub fn apply(&mut self, version: u64, change: RowChange<'_>) -> Result<()> {
-        let Some(kept) = self.tables.get(&version) else { return Ok(()) };
-        let (table, layout) = (Arc::clone(kept.table()), Arc::clone(&kept.segment.layout));
-        self.apply_row(&table, &layout, change, &[])
     }
 
     #[inline]

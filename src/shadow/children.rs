@@ -4,9 +4,9 @@ use super::formats::Value;
 use super::kept::Kept;
 use super::keying::{append_group, slot_prefix};
 use super::tables::Shadow;
+use crate::base::{Error, Result};
 use crate::binlog::Cell;
 use crate::catalog::Column;
-use crate::error::{Error, Result};
 use crate::store::{Key, Scan};
 
 /// What a child costs in memory beside its row.

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::formats::{put_columns, take_columns};
 use super::keying::{Identity, agree, known_content, row_hash};
 use super::workshop::{CountedRow, FrozenRows, Workshop};
+use crate::base::Result;
 use crate::binlog::{Bytes, Cell, RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::store::{Key, Store};
 use crate::value::PartialRow;
 
@@ -193,7 +193,7 @@ impl Side {
 }
 
 /// The rows that sinks were given without some cells, as a set that may hold a few more than were put in.
-pub(crate) struct OwedRows {
+pub struct OwedRows {
     /// The ways in which the rows are told apart.
     identities: Vec<Identity>,
     /// `None` stands for all rows.

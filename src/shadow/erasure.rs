@@ -6,8 +6,7 @@
 use std::time::Duration;
 
 use super::tables::Shadow;
-use crate::clock::since_epoch;
-use crate::error::Result;
+use crate::base::{Result, since_epoch};
 
 impl Shadow {
     /// Sets off the work that is due. It does not wait.

@@ -13,12 +13,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::keying::Identity;
+use crate::base::{Error, Result, ServerVersion};
 use crate::binlog::{Bytes, Session, put_packed};
 use crate::catalog::{ColumnOrigin, Table};
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
-use crate::value::{Migration, PartialRow};
+use crate::value::{PartialRow, RowConverter};
 
 pub(super) struct Formats {
     marker: Vec<u8>,
@@ -34,7 +33,7 @@ struct Step {
     origins: Vec<ColumnOrigin>,
     session: Session,
     /// How rows take this step. It is made at first need, since that may take the source.
-    plan: RefCell<Option<Migration>>,
+    plan: RefCell<Option<RowConverter>>,
 }
 
 /// What a checkpoint holds of the formats. Tables are named by version.
@@ -96,7 +95,7 @@ impl Formats {
         after: &Arc<Table>,
         origins: &[ColumnOrigin],
         session: &Session,
-        plan: Option<Migration>,
+        plan: Option<RowConverter>,
     ) {
         let (before, after) = (Arc::clone(before), Arc::clone(after));
         self.steps.push(Step {
@@ -173,7 +172,7 @@ impl Formats {
                 let mut plan = step.plan.borrow_mut();
                 let plan = match &mut *plan {
                     Some(plan) => plan,
-                    none => none.insert(Migration::by_cell(
+                    none => none.insert(RowConverter::new(
                         &step.before,
                         &step.after,
                         &step.origins,

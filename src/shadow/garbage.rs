@@ -10,10 +10,9 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 use super::keying::id_prefix;
+use crate::base::{Result, threads};
 use crate::binlog::Bytes;
-use crate::error::Result;
 use crate::store::{Key, Store, Tree};
-use crate::threads;
 
 /// No table has the id 0. The checkpoint's key is this byte alone.
 const MARKERS: &[u8] = &[0];

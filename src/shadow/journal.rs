@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::formats::{Formats, Value, put_columns, take_columns};
 use super::keying::id_prefix;
+use crate::base::Result;
 use crate::binlog::{Bytes, RowChange, put_packed};
-use crate::error::Result;
 use crate::sql::Oracle;
 use crate::store::{Key, Store};
 use crate::value::PartialRow;
@@ -21,7 +21,7 @@ pub(super) struct Journal {
 }
 
 /// One change, under the table's present definition.
-pub(crate) struct Change {
+pub struct Change {
     pub before: Option<PartialRow>,
     pub after: Option<PartialRow>,
     /// Sinks were given it without some cells.
@@ -79,7 +79,7 @@ impl Journal {
             }
         }
         if entries.is_empty() && !self.is_read() {
-            return Err(crate::Error::internal("the shadow has lost changes that it had set aside"));
+            return Err(crate::base::Error::internal("the shadow has lost changes that it had set aside"));
         }
         self.read += entries.len() as u64;
         let (mut values, mut shapes) = (Vec::new(), Vec::new());

@@ -8,10 +8,9 @@ use super::formats::{Formats, StoredFormats};
 use super::journal::Journal;
 use super::keying::{Keying, overlap};
 use super::segment::Segment;
+use crate::base::{Result, ServerVersion};
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::extent::Extent;
-use crate::flavor::ServerVersion;
+use crate::chunk::Extent;
 
 /// Beyond this many schema changes, the rows are stored anew so that reading them stays cheap.
 const MOST_FORMATS: usize = 16;

@@ -9,10 +9,10 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::base::{Error, Result};
 use crate::binlog::{Cell, RowLayout, put_packed};
 use crate::catalog::{Action, Column, Table, Visibility};
-use crate::error::{Error, Result};
-use crate::value::{self, Keys, Migration};
+use crate::value::{self, Keys, RowConverter};
 
 /// Longer groups and identities are replaced by their hash.
 const LONGEST_PART: usize = 1024;
@@ -33,7 +33,7 @@ pub(super) struct Keying {
 
 /// What tells a table's rows apart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Identity {
+pub enum Identity {
     Key(Vec<usize>),
     /// No key does. Rows may be duplicates, and are counted under a hash. A column that was `added` with one
     /// value for all rows counts only where it has another, so that the rows' hashes stay.
@@ -157,7 +157,7 @@ impl Keying {
     }
 
     /// The same keys in the columns of `after`. `None` if its rows cannot be found under them.
-    pub fn follow(&self, plan: &Migration, after: &Table) -> Option<Self> {
+    pub fn follow(&self, plan: &RowConverter, after: &Table) -> Option<Self> {
         let all = || 0..after.columns.len();
         let copy = |old: usize| all().find(|&new| plan.copied_from(new) == Some(old));
         let copies = |columns: &[usize]| columns.iter().map(|&old| copy(old)).collect::<Option<Vec<_>>>();
@@ -196,7 +196,7 @@ impl Keying {
 }
 
 /// The columns of `after` that give the same keys as the old `columns`.
-pub(super) fn follow_key(columns: &[usize], plan: &Migration, after: &Table) -> Option<Vec<usize>> {
+pub(super) fn follow_key(columns: &[usize], plan: &RowConverter, after: &Table) -> Option<Vec<usize>> {
     columns.iter().map(|&old| (0..after.columns.len()).find(|&new| plan.same_keys_from(new) == Some(old))).collect()
 }
 
@@ -220,7 +220,7 @@ pub(super) fn content_hash(table: &Table, cells: &[Cell<'_>], columns: impl Iter
 }
 
 /// A table's checksum is the sum of these.
-pub(crate) fn row_hash(table: &Table, layout: &RowLayout, image: &[u8]) -> Result<u128> {
+pub fn row_hash(table: &Table, layout: &RowLayout, image: &[u8]) -> Result<u128> {
     content_hash(table, &layout.split(image)?, content_columns(table))
 }
 

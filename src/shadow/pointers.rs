@@ -8,12 +8,12 @@ use super::keying::slot_prefix;
 use super::segment::Segment;
 use super::tables::Shadow;
 use super::workshop::{FrozenRows, Workshop};
+use crate::base::Result;
 use crate::binlog::Operation;
-use crate::error::Result;
 use crate::store::FrozenScan;
 
 /// A table's rows and their entries under its other keys, as they were when this was made.
-pub(crate) struct FrozenPointers {
+pub struct FrozenPointers {
     segment: Segment,
     rows: FrozenRows,
     slots: Vec<FrozenScan>,

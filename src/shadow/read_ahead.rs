@@ -7,7 +7,7 @@ const ROWS_AHEAD: usize = 64;
 
 /// Decides when to tell the shadow of coming rows, in one pass over rows that may have children.
 #[derive(Default)]
-pub(crate) struct ReadAhead {
+pub struct ReadAhead {
     /// How many of the coming rows the shadow has been told of.
     told: usize,
 }

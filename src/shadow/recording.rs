@@ -14,14 +14,14 @@ use super::keying::id_prefix;
 use super::sorting::CATCH_UP_BYTES;
 use super::tables::Shadow;
 use super::workshop::{FrozenRows, Replacement, Unflushed};
+use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::store::Key;
 
 /// What reading a table would put right.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Condition {
+pub struct Condition {
     /// All of its rows are stored.
     pub is_whole: bool,
     /// Some of its rows are.
@@ -36,7 +36,7 @@ pub(crate) struct Condition {
 }
 
 /// Keys and values that live as long as this value, and spill to disk as the shadow's rows do.
-pub(crate) struct Notepad(Loan);
+pub struct Notepad(Loan);
 
 /// A key and its value.
 type Note = (Vec<u8>, Vec<u8>);

@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use crate::base::Size;
 use crate::catalog::{Storage, Table, TableName};
-use crate::units::Size;
 
 const NOT_SET: Size = Size(u64::MAX);
 const SPARE_SIZE: Size = Size::mib(10 << 10);
@@ -22,7 +22,7 @@ pub enum GapPolicy {
 /// What to do when a cascade reaches a row of which some cells are not known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum UnavailablePolicy {
+pub enum UnavailablePolicy {
     /// Publish the row, and name those columns.
     Publish,
     Stop,
@@ -31,14 +31,14 @@ pub(crate) enum UnavailablePolicy {
 /// What to do when a table that is in no cascade cannot be followed or read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum UnknownPolicy {
+pub enum UnknownPolicy {
     SetAside,
     Stop,
 }
 
 /// The only tables that a relay looks at. By default it looks at all.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Scope(Option<Arc<BTreeSet<TableName>>>);
+pub struct Scope(Option<Arc<BTreeSet<TableName>>>);
 
 impl Scope {
     pub fn names(&self, table: &TableName) -> bool {

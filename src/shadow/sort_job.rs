@@ -7,10 +7,8 @@ use std::time::Duration;
 use super::garbage::Loan;
 use super::journal::Journal;
 use super::workshop::{FrozenRows, Replacement, Unflushed, Workshop};
+use crate::base::{Error, Result, Stop, crash, threads};
 use crate::catalog::Table;
-use crate::error::{Error, Result};
-use crate::stop::Stop;
-use crate::{crash, threads};
 
 /// A thread that stores one table's rows anew under other keys. Dropping this ends the thread.
 pub(super) struct SortJob {

@@ -12,9 +12,7 @@ use super::journal::Journal;
 use super::sort_job::SortJob;
 use super::tables::Shadow;
 use super::workshop::FrozenRows;
-use crate::error::Result;
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
+use crate::base::{Peer, Result, Stop, Waiting};
 
 /// How much of a journal is applied between two transactions.
 pub(super) const CATCH_UP_BYTES: usize = 512 << 10;

@@ -15,12 +15,9 @@ use super::segment::{Access, Segment};
 use super::settings::Settings;
 use super::sort_job::SortJob;
 use super::workshop::{Replacement, Workshop};
+use crate::base::{DataDir, Result, ServerVersion, Stop};
 use crate::catalog::{Table, TableName};
-use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
-use crate::stop::Stop;
 use crate::store::{self, Store};
 
 /// What a checkpoint holds of the shadow besides its rows. Each map is by table version.
@@ -86,15 +83,8 @@ impl Shadow {
         Ok((shadow, checkpoint))
     }
 
-    /// `tables` are the catalog's at the checkpoint. It fails if rows are stored under earlier definitions.
-    pub fn restore<'a>(&mut self, state: &ShadowState, tables: impl Iterator<Item = &'a Arc<Table>>) -> Result<()> {
-        self.restore_with_history(state, tables, &|version| {
-            Err(Error::internal(format!("table version {version} is not at hand")))
-        })
-    }
-
-    /// `history` gives any definition by its version.
-    pub(crate) fn restore_with_history<'a>(
+    /// `tables` are the catalog's at the checkpoint, and `history` gives any definition by its version.
+    pub(crate) fn restore<'a>(
         &mut self,
         state: &ShadowState,
         tables: impl Iterator<Item = &'a Arc<Table>>,
@@ -162,9 +152,6 @@ impl Shadow {
     pub(crate) fn has_room(&mut self) -> Result<bool> {
         self.access.store.has_room()
     }
-
-    #[deprecated = "dropping the shadow does not wait for its upkeep, so this does nothing"]
-    pub fn leave_open(&self) {}
 
     pub fn disk_bytes(&self) -> u64 {
         self.access.store.tree().disk_bytes()

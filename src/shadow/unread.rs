@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::kept::{Facts, Kept};
 use super::tables::Shadow;
+use crate::base::Result;
 use crate::binlog::{Operation, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 
 impl Shadow {
     /// Keeps `table` from now on, with none of its rows read so far.

@@ -7,11 +7,10 @@ use super::garbage::{Loan, Returns};
 use super::journal::Change;
 use super::keying::slot_prefix;
 use super::segment::{Access, Segment};
+use crate::base::{Result, Stop};
 use crate::binlog::{Operation, RowChange, RowChanges};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::sql::Oracle;
-use crate::stop::Stop;
 use crate::store::{Buffer, FrozenScan, Store};
 use crate::value::PartialRow;
 
@@ -19,7 +18,7 @@ use crate::value::PartialRow;
 const BATCH_BYTES: usize = 256 << 10;
 
 /// One pass over a table's rows as they were when it was made, under the table's definition of that time.
-pub(crate) struct FrozenRows {
+pub struct FrozenRows {
     entries: FrozenScan,
     formats: Formats,
 }
@@ -55,7 +54,7 @@ impl FrozenRows {
 }
 
 /// A table's rows under an id of their own, which nothing refers to yet. Dropping it gives them up.
-pub(crate) struct Replacement {
+pub struct Replacement {
     pub(super) segment: Segment,
     pub(super) loan: Loan,
 }
@@ -81,10 +80,10 @@ impl Replacement {
 }
 
 /// What a workshop has written and not put on disk. The shadow must take it over before it uses a replacement.
-pub(crate) struct Unflushed(pub(super) Buffer);
+pub struct Unflushed(pub(super) Buffer);
 
 /// What a thread beside the stream uses to compare tables and to store their rows anew.
-pub(crate) struct Workshop {
+pub struct Workshop {
     pub(super) access: Access,
     pub(super) returns: Returns,
     pub(super) stop: Stop,

@@ -11,15 +11,13 @@ mod formats;
 mod model;
 mod publisher;
 
-pub(crate) use delivery::kafka::NAME as KAFKA;
-pub use delivery::kafka::Settings as KafkaSettings;
-pub(crate) use delivery::take_over::Handover;
-pub(crate) use model::inheritance::Inheritance;
-pub(crate) use model::patterns::TablePatterns;
-pub use model::selection::Selection;
-pub(crate) use model::selection::{Rules, Treatment};
+pub use delivery::kafka::{NAME as KAFKA, Settings as KafkaSettings};
+pub use delivery::take_over::Handover;
+pub use model::inheritance::Inheritance;
+pub use model::patterns::TablePatterns;
+pub use model::selection::{Rules, Selection, Treatment};
 pub use model::settings::{Format, Settings};
-pub(crate) use model::typos::Unproven;
+pub use model::typos::Unproven;
 
 use self::delivery::lag::Lag;
 use self::delivery::pump::Pump;
@@ -31,10 +29,9 @@ use self::model::output::{Outlet, Output};
 use self::model::plan::Planner;
 use self::model::settings::Mode;
 use self::publisher::Publisher;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Backoff, Error, Kind, Result, Stop};
 use crate::log::{Cursor, Log};
 use crate::sql::Oracle;
-use crate::stop::{Backoff, Stop};
 use crate::value::Decoder;
 
 /// Publishes the log to Kafka or stdout, from its own cursor on.

@@ -19,10 +19,9 @@ use super::model::output::{Delivered, row_starts};
 use super::model::plan::{Plan, Planner};
 use super::model::settings::{Format, Mode};
 use super::model::statement::Statement;
+use crate::base::{Result, crash};
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
-use crate::crash;
-use crate::error::Result;
 use crate::log::{
     ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
 };

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::extent::Bound;
+use crate::chunk::Bound;
 
 /// By table version. `None` for a walk that has been confirmed, since its last chunk may have to be read again.
 #[derive(Default)]

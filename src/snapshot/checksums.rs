@@ -8,13 +8,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 
+use crate::base::{Result, Stop, threads};
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Table, TableName};
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::shadow::{FrozenPointers, FrozenRows, Shadow, row_hash};
-use crate::stop::Stop;
-use crate::threads;
 use crate::value::Keys;
 
 /// The source's checksum of the rows that have been read.
@@ -67,7 +65,7 @@ impl Checksums {
         let mut workshop = shadow.workshop(&cancel);
         threads::spawn("checksum", move || {
             for Task { table, rows, pointers, theirs } in take_tasks {
-                let is_equal = crate::error::catch_panic("a checksum", || {
+                let is_equal = crate::base::catch_panic("a checksum", || {
                     Ok(workshop.checksum(&table, rows)?.0 == theirs && !workshop.is_misfiled(pointers)?)
                 });
                 // A verification that was given up has no listener.

@@ -8,14 +8,13 @@ use super::merge::merge;
 use super::plan::Item;
 use super::reader::{ReadChunk, Round};
 use super::watch::Watch;
+use crate::base::{Result, crash, threads};
 use crate::binlog::{Operation, RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::log::{Batch, BatchWriter, Chunk, LogWriter, Part, PartRole, Piece, ShadowUse};
 use crate::shadow::row_hash;
 use crate::state::State;
-use crate::{crash, threads};
 
 /// Why a chunk was not taken. The readers must then start again, from what has been.
 pub(super) enum Refusal {

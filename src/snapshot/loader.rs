@@ -13,16 +13,13 @@ use super::progress::Progress;
 use super::reader::{Obstacle, Readers, Round};
 use super::settings::{Mode, Settings};
 use super::watch::Watch;
+use crate::base::{Backoff, Error, MOST_ATTEMPTS, Peer, Result, Setback, Waiting, Work};
 use crate::binlog::SourcePosition;
 use crate::catalog::{Table, TableName};
-use crate::error::{Error, Result, Setback};
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::log::{LogPosition, LogWriter};
-use crate::retry::{MOST_ATTEMPTS, Work};
 use crate::source::{Source, with_reading_remedy};
 use crate::state::{Options, State};
-use crate::stop::Backoff;
-use crate::waits::{Peer, Waiting};
 
 /// After so many chunks in a row that are overtaken, or that fail, a table is read whole.
 const MOST_OVERTAKEN: u32 = 8;
@@ -42,7 +39,7 @@ struct Trouble {
 }
 
 /// Plans which tables to read in chunks, runs the readers, and puts their chunks into the log and the shadow.
-pub(crate) struct Loader {
+pub struct Loader {
     pub watch: Watch,
     source: Source,
     scratch: PathBuf,

@@ -12,10 +12,10 @@ use rustc_hash::FxHashMap;
 use super::query::Rows;
 use super::reader::ReadChunk;
 use super::watch::{Cascade, Change};
+use crate::base::Result;
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::extent::{Bound, ChunkKey};
+use crate::chunk::{Bound, ChunkKey};
 use crate::shadow::Identity;
 use crate::value::Keys;
 

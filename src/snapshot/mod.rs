@@ -19,7 +19,7 @@ mod reader;
 mod settings;
 mod watch;
 
-pub(crate) use loader::Loader;
-pub(crate) use query::first_with_rows;
-pub(crate) use settings::{Mode, Settings, VerifySettings};
-pub(crate) use watch::Watch;
+pub use loader::Loader;
+pub use query::first_with_rows;
+pub use settings::{Mode, Settings, VerifySettings};
+pub use watch::Watch;

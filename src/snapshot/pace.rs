@@ -7,10 +7,8 @@ use parking_lot::Mutex;
 use super::bounds::Bounds;
 use super::reader::BYTE_LIMIT_FACTOR;
 use super::settings::{Mode, Settings};
-use crate::error::Result;
+use crate::base::{Peer, Result, Stop, Waiting};
 use crate::sql::Connection;
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 /// Nothing is known of the width of a table's rows before its first chunk.
 const FIRST_CHUNK_ROWS: u64 = 1_000;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::{Catalog, Table, TableName};
-use crate::extent::{Bound, Extent};
+use crate::chunk::{Bound, Extent};
 use crate::state::State;
 
 /// The rest of one table, and who takes its rows.

@@ -1,17 +1,14 @@
 //! How far the reading has got: for the metrics, from which `status` and the progress bar take it, and for the log.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use prometheus::IntGauge;
-
+use crate::base::{Gauge, Result, threads};
 use crate::catalog::{Table, TableName};
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::source::{Source, estimates};
-use crate::{metrics, threads};
 
 const UPDATE_EVERY: Duration = Duration::from_millis(200);
 const LOG_EVERY: Duration = Duration::from_secs(30);
@@ -20,17 +17,12 @@ const ESTIMATE_AFTER: Duration = Duration::from_millis(500);
 /// The speed is that of this much of the past.
 const SPEED_OVER: Duration = Duration::from_secs(60);
 
-static GAUGES: LazyLock<[IntGauge; 4]> = LazyLock::new(|| {
-    [
-        metrics::gauge("fkrelay_snapshot_tables_left", "Tables that a snapshot or verification has still to read."),
-        metrics::gauge("fkrelay_snapshot_rows_done", "Rows that the present snapshot or verification has read."),
-        metrics::gauge(
-            "fkrelay_snapshot_rows_left",
-            "Rows that it has still to read, by the source's estimate, or -1.",
-        ),
-        metrics::gauge("fkrelay_snapshot_seconds_left", "The time that it still needs at its present speed, or -1."),
-    ]
-});
+static GAUGES: [Gauge; 4] = [
+    Gauge::new("fkrelay_snapshot_tables_left", "Tables that a snapshot or verification has still to read."),
+    Gauge::new("fkrelay_snapshot_rows_done", "Rows that the present snapshot or verification has read."),
+    Gauge::new("fkrelay_snapshot_rows_left", "Rows that it has still to read, by the source's estimate, or -1."),
+    Gauge::new("fkrelay_snapshot_seconds_left", "The time that it still needs at its present speed, or -1."),
+];
 
 /// Estimates the rows and the time that a reading in chunks still needs, and reports them.
 pub(super) struct Progress {

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use super::plan::Item;
+use crate::base::{Error, Result, crash};
 use crate::binlog::RowLayout;
 use crate::catalog::{Table, TableName};
-use crate::crash;
-use crate::error::{Error, Result};
-use crate::extent::{Bound, ChunkKey, ranges_between};
+use crate::chunk::{Bound, ChunkKey, ranges_between};
 use crate::source::{ROWS_READ, retry_if_blocked};
 use crate::sql::{Connection, quote_name, ranges_cover};
 use crate::value::{Keys, RowEncoder};
@@ -166,12 +165,12 @@ impl<'a> Query<'a> {
 }
 
 pub(super) fn count_read(rows: &Rows) {
-    ROWS_READ.with_label_values::<&str>(&[]).inc_by(rows.count());
+    ROWS_READ.inc_by(rows.count());
     rows.iter().for_each(|_| crash::point("snapshot-row-read"));
 }
 
 /// The place of the first of `tables` that has a row. One that cannot be read just now may have one.
-pub(crate) fn first_with_rows<'a>(
+pub fn first_with_rows<'a>(
     connection: &mut Connection,
     tables: impl IntoIterator<Item = &'a TableName>,
 ) -> Result<Option<usize>> {

@@ -9,16 +9,14 @@ use parking_lot::{Mutex, MutexGuard};
 use super::pace::Pace;
 use super::plan::Item;
 use super::query::{Query, Rows, count_read, first_with_rows};
+use crate::base::{Error, Result, Stop, catch_panic, crash, threads};
 use crate::binlog::SourcePosition;
 use crate::catalog::TableName;
-use crate::error::{Error, Result, catch_panic};
-use crate::extent::Bound;
+use crate::chunk::Bound;
 use crate::log::Origin;
 use crate::source::{START, Source, identify, impatient_connection, retry_if_blocked};
 use crate::sql::{Connection, enclose, set_sql_mode};
-use crate::stop::Stop;
 use crate::value::Keys;
-use crate::{crash, threads};
 
 const MOST_TABLES_IN_ROUND: usize = 200;
 /// A query may take so many times `chunk_time` where it has a time limit.

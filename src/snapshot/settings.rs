@@ -2,16 +2,15 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Period, Result};
 use crate::sink::TablePatterns;
-use crate::units::Period;
 
 const MOST_CONNECTIONS: u32 = 64;
 
 /// Whether a snapshot reads the tables in chunks, or all at one position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Mode {
+pub enum Mode {
     Chunked,
     /// All tables in one transaction, published when all are read.
     OnePosition,
@@ -20,7 +19,7 @@ pub(crate) enum Mode {
 /// The config's `[snapshot]` table.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Settings {
+pub struct Settings {
     pub mode: Mode,
     pub connections: u32,
     /// How long one chunk should take, which is as long as DDL may wait for it.
@@ -67,7 +66,7 @@ impl Settings {
 /// The config's `[verify]` table.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct VerifySettings {
+pub struct VerifySettings {
     /// How long after the start, and after each verification, a running fkrelay begins the next by itself.
     pub every: Option<Period>,
     /// Patterns for the tables that a scheduled verification compares. With none, all.

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::checksums::Sum;
+use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout, SourcePosition};
 use crate::cascade::UnreadChildren;
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::shadow::Identity;
 use crate::value::{self, Keys};
 
@@ -44,7 +44,7 @@ struct Entry {
 }
 
 /// Keeps the changes by which chunks in flight are brought up to date, and the checksums of `verify`.
-pub(crate) struct Watch {
+pub struct Watch {
     /// By table version: the position up to which its changes are not all here.
     blind_until: FxHashMap<u64, SourcePosition>,
     entries: VecDeque<Entry>,

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use super::fragments::Fragments;
 use super::savepoints::Savepoints;
 use super::spool::{Spool, SpoolLimits, SpooledEvent};
+use crate::base::{Error, Result};
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, Gtid, GtidEvent, Header, QueryEvent, RowsEvent, SourcePosition};
-use crate::error::{Error, Result};
 
 /// An event that owns its body, and so outlives the buffer that it was read from.
 pub struct OwnedEvent {

@@ -10,12 +10,10 @@ use mysql_common::packets::Tag;
 use tokio::runtime::Runtime;
 
 use super::server::Source;
+use crate::base::{Error, Peer, Result, Setback, Stop, Waiting};
 use crate::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
 use crate::binlog::{Event, FormatDescription, GtidState, Header, SourcePosition};
-use crate::error::{Error, Result, Setback};
 use crate::sql::{Connection, describe_failure, silent};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 /// How fkrelay appears in the source's list of replicas.
 pub(super) const REPORTED_HOST: &str = "fkrelay";

@@ -1,30 +1,21 @@
 //! The source's committed transactions, across reconnections and failovers.
 
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-
-use prometheus::{IntCounterVec, IntGauge};
 
 use super::assembler::{Assembler, Prepared, Step, Transaction};
 use super::dump::Dump;
 use super::repeats::Repeats;
 use super::resume::{Resumed, explain_refusal, purged, resume};
 use super::server::Source;
+use crate::base::{Backoff, Counter, Error, Gauge, Peer, Result, Setback, Waiting, Work, crash, heartbeat};
 use crate::binlog::event::kind;
 use crate::binlog::{FormatDescription, Gtid, SourcePosition};
-use crate::error::{Error, Result, Setback};
 use crate::log::{Origin, SourceState};
-use crate::retry::Work;
-use crate::stop::Backoff;
-use crate::waits::{Peer, Waiting};
-use crate::{crash, metrics, progress};
 
-static CONNECTED: LazyLock<IntGauge> =
-    LazyLock::new(|| metrics::gauge("fkrelay_source_connected", "Whether the binlog is being read."));
-static RECONNECTS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_source_reconnects_total", "Times that the binlog connection was lost.", &[])
-});
+static CONNECTED: Gauge = Gauge::new("fkrelay_source_connected", "Whether the binlog is being read.");
+static RECONNECTS: Counter =
+    Counter::new("fkrelay_source_reconnects_total", "Times that the binlog connection was lost.");
 
 /// What one wait on the source's binlog has brought.
 pub enum Arrival {
@@ -50,7 +41,7 @@ pub struct Follower {
 impl Follower {
     pub fn new(source: &Source) -> Self {
         CONNECTED.set(0);
-        RECONNECTS.with_label_values::<&str>(&[]);
+        RECONNECTS.declare();
         Self {
             source: source.clone(),
             assembler: Assembler::new(&source.spool),
@@ -99,7 +90,7 @@ impl Follower {
                 waiting.describe(format!("a server to follow ({})", error.cause()));
                 if self.link.take().is_some() {
                     CONNECTED.set(0);
-                    RECONNECTS.with_label_values::<&str>(&[]).inc();
+                    RECONNECTS.inc();
                 }
                 Ok(Arrival::Idle)
             }
@@ -153,7 +144,7 @@ impl Follower {
             ));
         }
         while let Some(received) = link.dump.next(wait)? {
-            progress::note();
+            heartbeat::note();
             crash::point("source-event-read");
             let step = self.assembler.push(received.event(), received.offset, &link.dump.position);
             let transaction = match step
@@ -219,7 +210,7 @@ fn find_prepare(
         let mut assembler = Assembler::new(&source.spool);
         while dump.position < *end {
             let received = dump.expect()?;
-            progress::note();
+            heartbeat::note();
             assembler.push(received.event(), received.offset, &dump.position)?;
         }
         let found = assembler.prepared.remove(id);

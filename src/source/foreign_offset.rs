@@ -8,13 +8,13 @@ use serde_json::Value;
 
 use super::dump::Dump;
 use super::server::Source;
+use crate::base::{Error, Kind, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{QueryEvent, RowsEvent, SourcePosition, rows_flag};
-use crate::error::{Error, Kind, Result};
 
 /// Where Debezium or Maxwell has stopped in the source's binlog, for fkrelay to take over from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ForeignOffset {
+pub struct ForeignOffset {
     pub position: SourcePosition,
     pub gtids: Option<String>,
     events: u64,
@@ -25,7 +25,7 @@ pub(crate) struct ForeignOffset {
 
 /// How much of one transaction has been delivered.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(crate) struct Passed {
+pub struct Passed {
     has_statement: bool,
     /// The offset of a rows event, and the first of its rows that is still to come.
     next_row: (u64, u32),

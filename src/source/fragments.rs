@@ -3,9 +3,9 @@
 //! Each has their number, its own from 1, flags, and perhaps the size of the whole. Together they are the
 //! event with its header and without a checksum.
 
+use crate::base::{Error, Result};
 use crate::binlog::event::{HEADER_BYTES, MAX_EVENT_BYTES};
 use crate::binlog::{Bytes, Event, Header, RowsEvent};
-use crate::error::{Error, Result};
 
 const HAS_SIZE: u8 = 1;
 

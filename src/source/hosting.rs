@@ -2,7 +2,7 @@
 
 use super::preflight::Warning;
 use super::variables::Variables;
-use crate::error::Result;
+use crate::base::Result;
 use crate::sql::Connection;
 
 /// A stop of a night must not cost the position.

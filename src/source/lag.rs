@@ -1,25 +1,19 @@
 //! How far the log is behind the source.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
-
-use prometheus::IntGauge;
 
 use super::replica::{self, Logging};
 use super::resume::identify;
 use super::server::Source;
-use crate::clock::since_epoch;
-use crate::error::{Error, Result};
+use crate::base::{Error, Gauge, Result, since_epoch};
 use crate::log::Log;
-use crate::metrics;
 use crate::sql::Parked;
 
-static LAG_BYTES: LazyLock<IntGauge> = LazyLock::new(|| {
-    metrics::gauge("fkrelay_source_lag_bytes", "Bytes of the source's binlog that are not in the log yet.")
-});
-static LAG_SECONDS: LazyLock<IntGauge> =
-    LazyLock::new(|| metrics::gauge("fkrelay_source_lag_seconds", "How long ago the source stood where the log ends."));
+static LAG_BYTES: Gauge =
+    Gauge::new("fkrelay_source_lag_bytes", "Bytes of the source's binlog that are not in the log yet.");
+static LAG_SECONDS: Gauge =
+    Gauge::new("fkrelay_source_lag_seconds", "How long ago the source stood where the log ends.");
 
 const ASK_EVERY: Duration = Duration::from_secs(2);
 /// What was in flight when the source was asked is not lag.
@@ -48,7 +42,7 @@ pub fn watch_lag(source: &Source, log: &Log) -> Result<()> {
 }
 
 fn keep_asking(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<()> {
-    LazyLock::force(&LAG_BYTES);
+    LAG_BYTES.declare();
     loop {
         if let Err(error) = ask_one_server(source, log, was_level_at) {
             tracing::debug!("cannot measure the lag: {}", error.cause());

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::resume::gtids_at;
 use super::server::Source;
+use crate::base::{Error, Kind, Result, Setback};
 use crate::binlog::{GtidState, SourcePosition};
 use crate::catalog::{Table, TableName};
-use crate::error::{Error, Kind, Result, Setback};
 use crate::sql::{Connection, Grants, Parked, blame_remote_table, is_of_remote_table};
 
-pub(crate) const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
+pub const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY";
 pub(super) const TABLES_PER_ROUND_TRIP: usize = 200;
 const QUIET_MOMENT_TRIES: usize = 100;
 
@@ -139,7 +139,7 @@ fn select_from_each<'a>(names: impl Iterator<Item = &'a TableName>, rows: u8) ->
 }
 
 /// Finds the tables that somebody has locked or is waiting to lock, as DDL does. It needs no grant to see that somebody.
-pub(crate) struct LockProbe {
+pub struct LockProbe {
     source: Source,
     connection: Parked,
 }
@@ -176,7 +176,7 @@ impl LockProbe {
 }
 
 /// Those of `names` that the server cannot read however long one waits, each with its error.
-pub(crate) fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(TableName, Error)>> {
+pub fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(TableName, Error)>> {
     let mut connection = impatient_connection(source)?;
     let refusals = refusals(&mut connection, names, 1)?.into_iter();
     connection.close();
@@ -185,7 +185,7 @@ pub(crate) fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(Ta
 }
 
 /// Like `unreadable`, for a reading in one transaction, which must lock the tables that have no transactions.
-pub(crate) fn unreadable_at_one_position<'a>(
+pub fn unreadable_at_one_position<'a>(
     source: &Source,
     tables: impl Iterator<Item = &'a Table> + Clone,
 ) -> Result<Vec<(TableName, Error)>> {
@@ -216,14 +216,14 @@ fn refusals<'a>(connection: &mut Connection, names: &'a [TableName], rows: u8) -
 }
 
 /// A connection that gives up waiting for a lock, so that the queue behind it moves again.
-pub(crate) fn impatient_connection(source: &Source) -> Result<Connection> {
+pub fn impatient_connection(source: &Source) -> Result<Connection> {
     let mut connection = source.connect()?;
     connection.execute(&format!("SET lock_wait_timeout = {}", whole_seconds(source.settings.lock_wait.0)))?;
     Ok(connection)
 }
 
 /// A lock that was not had, or a table that changed under the snapshot, is worth another try.
-pub(crate) fn retry_if_blocked(error: Error) -> Error {
+pub fn retry_if_blocked(error: Error) -> Error {
     match error.server_code().filter(|_| !is_of_remote_table(&error)) {
         Some(1205 | 1213) => {
             Error::passing(Setback::LockWait, "gave up waiting for a lock behind a long query or transaction")
@@ -236,7 +236,7 @@ pub(crate) fn retry_if_blocked(error: Error) -> Error {
 }
 
 /// Gives a reading of tables that has been given up the remedy for its cause.
-pub(crate) fn with_reading_remedy(error: Error) -> Error {
+pub fn with_reading_remedy(error: Error) -> Error {
     let remedy = match (error.setback(), error.server_code()) {
         (Some(Setback::LockWait), _) => "try again when no long query, transaction or LOCK TABLES holds the table",
         (Some(Setback::SourceChanged), _) => "try again when no stream of DDL is running",

@@ -3,12 +3,11 @@
 use super::dump::Dump;
 use super::locks::{impatient_connection, touch};
 use super::server::Source;
+use crate::base::{Result, heartbeat};
 use crate::binlog::event::kind;
 use crate::binlog::{QueryEvent, SourcePosition, TableMap};
 use crate::catalog::ddl::{Statement, Subjects};
 use crate::catalog::{Dialect, TableName};
-use crate::error::Result;
-use crate::progress;
 use crate::sql::Oracle;
 
 /// DDL is logged moments after it takes effect, and no server writes this much in between.
@@ -38,7 +37,7 @@ impl Source {
             while dump.position < end {
                 let received = dump.expect()?;
                 let event = received.event();
-                progress::note();
+                heartbeat::note();
                 bytes += event.body.len();
                 let verdict = match event.header.kind {
                     _ if bytes > MOST_BYTES => Some(false),
@@ -79,7 +78,7 @@ impl Source {
             let mut dump = Dump::look_back(self, from)?;
             while dump.position < *end {
                 let received = dump.expect()?;
-                progress::note();
+                heartbeat::note();
                 if QueryEvent::is_kind(received.event().header.kind) {
                     let query = QueryEvent::parse(&received.event())?;
                     let database = &String::from_utf8_lossy(query.database);

@@ -26,22 +26,20 @@ mod trial;
 mod variables;
 mod visibility;
 
-pub use assembler::{OwnedEvent, Transaction};
+pub use assembler::Transaction;
 pub use follower::{Arrival, Follower};
-pub(crate) use foreign_offset::{ForeignOffset, Passed};
+pub use foreign_offset::{ForeignOffset, Passed};
 pub use lag::watch_lag;
-pub(crate) use locks::{
+pub use locks::{
     LockProbe, START, impatient_connection, retry_if_blocked, unreadable, unreadable_at_one_position,
     with_reading_remedy,
 };
-pub(crate) use opening::Opening;
-pub(crate) use preflight::{Checks, Warning};
-pub use preflight::{Finding, preflight};
-pub(crate) use replica::replica_ids;
-pub(crate) use resume::identify;
+pub use opening::Opening;
+pub use preflight::{Checks, Finding, Warning, preflight};
+pub use replica::replica_ids;
+pub use resume::identify;
 pub use server::Source;
 pub use settings::Settings;
-pub use snapshot::Snapshot;
-pub(crate) use snapshot::{Onlooker, ROWS_READ, View, estimates};
+pub use snapshot::{Onlooker, ROWS_READ, Snapshot, View, estimates};
 pub use spool::SpooledEvent;
-pub(crate) use trial::Intent;
+pub use trial::Intent;

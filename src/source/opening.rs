@@ -9,17 +9,17 @@ use super::locks::{impatient_connection, retry_if_blocked};
 use super::resume::{gtids_at, identify};
 use super::server::Source;
 use super::snapshot::format_at;
+use crate::base::{Error, Result, Setback};
 use crate::binlog::{FormatDescription, GtidEvent, QueryEvent, SourcePosition};
 use crate::catalog::ddl::{self, Effect, Statement, Subjects};
 use crate::catalog::{self, Catalog, Dialect};
-use crate::error::{Error, Result, Setback};
 use crate::log::SourceState;
 use crate::sql::{Connection, Oracle};
 
 const MOST_ROUNDS: usize = 100;
 
 /// Where a log can begin.
-pub(crate) struct Opening {
+pub struct Opening {
     pub state: SourceState,
     pub format: FormatDescription,
     pub catalog: Catalog,

@@ -7,8 +7,8 @@ use super::hosting::Hosting;
 use super::replica::{self, Logging};
 use super::server::Source;
 use super::variables::Variables;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Connection, Grants, Reach, Row, quote_name};
 
 const SERVER_ID: &str = "source.server_id";
@@ -32,7 +32,7 @@ impl Finding {
 
 /// What does not keep fkrelay from running, and is worth knowing.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Warning {
+pub struct Warning {
     pub setting: String,
     pub doubt: String,
     pub mend: String,
@@ -40,7 +40,7 @@ pub(crate) struct Warning {
 
 /// The findings and warnings that the checks of one source have gathered.
 #[derive(Default)]
-pub(crate) struct Checks {
+pub struct Checks {
     pub findings: Vec<Finding>,
     pub warnings: Vec<Warning>,
 }

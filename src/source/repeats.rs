@@ -1,7 +1,7 @@
 //! Telling a failure that comes again at one place in the binlog from an outage.
 
+use crate::base::{Error, Kind, Result};
 use crate::binlog::SourcePosition;
-use crate::error::{Error, Kind, Result};
 
 const MOST_REPEATS: u32 = 8;
 

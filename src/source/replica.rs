@@ -2,8 +2,8 @@
 
 use super::dump::REPORTED_HOST;
 use super::variables::Variables;
+use crate::base::Result;
 use crate::binlog::{Gtid, GtidState};
-use crate::error::Result;
 use crate::sql::Connection;
 
 /// Whether a server's binlog has the changes that it applies from other servers.
@@ -64,7 +64,7 @@ fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
 }
 
 /// The server ids of all but fkrelays that replicate from this server. `None` if that cannot be asked.
-pub(crate) fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<String>>> {
+pub fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<String>>> {
     if !connection.version().has_sound_replica_list() {
         return Ok(None);
     }

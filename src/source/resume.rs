@@ -5,8 +5,8 @@ use super::preflight;
 use super::server::Source;
 use super::variables::Variables;
 use super::visibility::owned_gtids;
+use crate::base::{Error, Kind, Result};
 use crate::binlog::{FormatDescription, GtidState, SourcePosition};
-use crate::error::{Error, Kind, Result};
 use crate::log::{Origin, SourceState};
 use crate::sql::{Connection, Endpoint, quote_text};
 
@@ -22,7 +22,7 @@ pub(super) struct Resumed {
 }
 
 /// The server's identity. `file_created` is left for the dump to find.
-pub(crate) fn identify(connection: &mut Connection) -> Result<Origin> {
+pub fn identify(connection: &mut Connection) -> Result<Origin> {
     if !connection.version().is_mariadb() {
         let row = connection.row("SELECT @@global.server_id, @@server_uuid")?;
         return Ok(Origin { server_id: row.number(0)?, server_uuid: row.text(1), ..Origin::default() });

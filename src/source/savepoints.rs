@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// Finds how far back in a transaction's spool a `ROLLBACK TO` reaches.
 #[derive(Default)]

@@ -8,10 +8,8 @@ use tokio::sync::watch;
 
 use super::settings::Settings;
 use super::spool::SpoolLimits;
-use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
+use crate::base::{DataDir, Error, Result, Stop};
 use crate::sql::{Connection, Endpoint, Oracle};
-use crate::stop::Stop;
 
 /// The way to connect to the server that fkrelay follows. Its clones all move on together at a failover.
 #[derive(Clone)]

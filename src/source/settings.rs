@@ -2,10 +2,8 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use crate::credentials::Password;
-use crate::error::{Error, Result};
+use crate::base::{Error, Password, Period, Result};
 use crate::sql::{Endpoint, Secret, TlsSettings};
-use crate::units::Period;
 
 /// The config's `[source]` table.
 #[derive(Clone, Debug, Deserialize)]

@@ -1,10 +1,8 @@
 //! Tables as they were at one binlog position, read while writers go on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use prometheus::IntCounterVec;
 
 use super::dump::Dump;
 use super::locks::{
@@ -12,18 +10,16 @@ use super::locks::{
 };
 use super::resume::identify;
 use super::server::Source;
+use crate::base::{Counter, Error, Result, Setback, crash};
 use crate::binlog::{FormatDescription, QueryEvent, SourcePosition};
 use crate::catalog::{self, Catalog, Dialect, Table, TableName, TableSize, ddl, table_sizes};
-use crate::error::{Error, Result, Setback};
 use crate::log::SourceState;
 use crate::sql::{BinlogStatus, Connection};
 use crate::value::RowEncoder;
-use crate::{crash, metrics};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
-pub(crate) static ROWS_READ: LazyLock<IntCounterVec> =
-    LazyLock::new(|| metrics::counters("fkrelay_snapshot_rows_total", "Rows read from the source's tables.", &[]));
+pub static ROWS_READ: Counter = Counter::new("fkrelay_snapshot_rows_total", "Rows read from the source's tables.");
 
 /// An open consistent read of the source, with the binlog position and the definitions that it stands for.
 pub struct Snapshot {
@@ -38,7 +34,7 @@ pub struct Snapshot {
 }
 
 /// A snapshot's position, told as soon as it is known.
-pub(crate) struct View {
+pub struct View {
     pub state: SourceState,
     /// `catalog` was loaded after this position, and holds at `state` unless DDL was logged in between.
     pub loaded_after: SourcePosition,
@@ -59,30 +55,17 @@ impl View {
 }
 
 /// The stream that a snapshot is taken beside.
-pub(crate) trait Onlooker {
+pub trait Onlooker {
     /// The snapshot's position will lie at or after the binlog's present end.
     fn view_is_near(&self);
     fn view_is_taken(&self, view: View);
 }
 
 impl Snapshot {
-    /// Covers the tables in `scope`, or all, and will read those that `is_wanted`. A transient
-    /// failure, as when DDL ran meanwhile, calls for another try.
-    pub fn begin(
-        source: &Source,
-        dialect: &Dialect,
-        scope: Option<&[TableName]>,
-        mut is_wanted: impl FnMut(&Table) -> Result<bool>,
-    ) -> Result<Self> {
-        let choose = |catalog: &mut Catalog| {
-            let verdicts = catalog.tables().map(|table| Ok(is_wanted(table)?.then(|| table.name.clone())));
-            verdicts.filter_map(Result::transpose).collect()
-        };
-        Self::begin_beside(source, dialect, scope, choose, None)
-    }
-
-    /// `choose` names the tables to read, and marks the columns to leave out. An `onlooker` follows the binlog, and knows for itself of any DDL before the snapshot's position.
-    pub(crate) fn begin_beside(
+    /// Covers the tables in `scope`, or all. A failure that may pass, as when DDL ran meanwhile, calls for another try.
+    /// `choose` names the tables to read, and marks the columns to leave out. An `onlooker` follows the binlog, and
+    /// knows for itself of any DDL before the snapshot's position.
+    pub(crate) fn begin(
         source: &Source,
         dialect: &Dialect,
         scope: Option<&[TableName]>,
@@ -139,13 +122,12 @@ impl Snapshot {
         let mut encoder = RowEncoder::new(table, connection.version())?;
         let sql = format!("SELECT {} FROM {}", encoder.select_list(), table.name);
         let (mut image, mut rows, mut reported) = (Vec::new(), 0_u64, Instant::now());
-        let counter = ROWS_READ.with_label_values::<&str>(&[]);
         connection
             .stream(&sql, |row| {
                 image.clear();
                 encoder.encode(&row, &mut image)?;
                 rows += 1;
-                counter.inc();
+                ROWS_READ.inc();
                 if rows % 4096 == 0 && reported.elapsed() >= PROGRESS_EVERY {
                     tracing::info!("snapshot: {rows} rows of {} so far", table.name);
                     reported = Instant::now();
@@ -208,7 +190,7 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
 }
 
 /// One `measure` of each table's size, as the server estimates it.
-pub(crate) fn estimates(source: &Source, measure: fn(&TableSize) -> u64) -> Result<BTreeMap<TableName, u64>> {
+pub fn estimates(source: &Source, measure: fn(&TableSize) -> u64) -> Result<BTreeMap<TableName, u64>> {
     let mut connection = source.connect()?;
     let sizes = table_sizes(&mut connection)?;
     connection.close();

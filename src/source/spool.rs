@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::base::{OnDisk, Result};
 use crate::binlog::{Bytes, Event, Header};
-use crate::error::{OnDisk, Result};
 
 /// The source offset, the body's length and the header's fields.
 const RECORD_HEAD_BYTES: usize = 8 + 4 + 11;

@@ -6,16 +6,16 @@ use super::preflight::{Checks, Finding, Warning};
 use super::server::Source;
 use super::snapshot::format_at;
 use super::variables::Variables;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{Catalog, Dialect, Table, TableName};
-use crate::error::{Error, Kind, Result};
-use crate::extent::ChunkKey;
+use crate::chunk::ChunkKey;
 use crate::sql::{Connection, Grants};
 
 /// One connection for the binlog, one for a reader of tables, and one for a question or a second look at the binlog.
 const LEAST_CONNECTIONS: u32 = 3;
 
 /// What a run would do with the source's tables.
-pub(crate) struct Intent<'a> {
+pub struct Intent<'a> {
     pub reads: &'a dyn Fn(&Table) -> bool,
     pub sets_aside: bool,
     /// The most rows and bytes of a chunk. `None` if all tables are read at one position.

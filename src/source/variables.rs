@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::error::Result;
+use crate::base::Result;
 use crate::sql::Connection;
 
 const NAMES: &str = "'log_bin', 'binlog_format', 'binlog_row_image', 'binlog_storage_engine', 'server_id', 'basedir', \

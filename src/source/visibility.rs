@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::locks::{begin_consistent_read, snapshot_position};
 use super::server::Source;
+use crate::base::{Error, Result, Setback};
 use crate::binlog::SourcePosition;
 use crate::catalog::TableName;
-use crate::error::{Error, Result, Setback};
 use crate::sql::{Connection, quote_text};
 
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);

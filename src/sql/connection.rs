@@ -15,11 +15,8 @@ use super::failure::{describe_failure, is_out_of_connections};
 use super::login::connect;
 use super::parked;
 use super::silence::Watchdog;
+use crate::base::{Error, Kind, Peer, Result, ServerVersion, Setback, Stop, Waiting};
 use crate::binlog::{GtidState, SourcePosition};
-use crate::error::{Error, Kind, Result, Setback};
-use crate::flavor::ServerVersion;
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 /// The limit on the pause between two tries of an account that has no connection left.
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);

@@ -5,11 +5,11 @@
 
 use super::connection::Connection;
 use super::give_way::GivingWay;
-use crate::error::Result;
+use crate::base::Result;
 
 /// Whether the rows that meet each of `ranges` add up to all of `table`. The connection must be in a consistent read.
 /// `hint` follows the table's name, as in the walk's own queries.
-pub(crate) fn ranges_cover(connection: &mut Connection, table: &str, hint: &str, ranges: &[String]) -> Result<bool> {
+pub fn ranges_cover(connection: &mut Connection, table: &str, hint: &str, ranges: &[String]) -> Result<bool> {
     GivingWay::of([&*connection]).read(&[table.to_owned()], || {
         let mut count =
             |rest: String| connection.row(&format!("SELECT COUNT(*) FROM {table} {rest}"))?.number::<u64>(0);

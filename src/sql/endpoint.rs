@@ -7,8 +7,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
-use crate::credentials::Password;
-use crate::error::{Error, Result};
+use crate::base::{Error, Password, Result};
 
 /// Text that must never be printed.
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]

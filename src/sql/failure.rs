@@ -2,7 +2,7 @@
 
 use mysql_async::DriverError;
 
-use crate::error::{Error, Kind, Setback};
+use crate::base::{Error, Kind, Setback};
 
 const TLS_FAILED: &str = "TLS failed";
 
@@ -62,14 +62,14 @@ pub(super) fn is_out_of_connections(error: &Error) -> bool {
 }
 
 /// For a statement on a table: whether the source could not reach another server that has its rows, as under FEDERATED.
-pub(crate) fn is_of_remote_table(error: &Error) -> bool {
+pub fn is_of_remote_table(error: &Error) -> bool {
     matches!(error.server_code(), Some(1158..=1161 | 1296 | 1429..=1432))
         // MariaDB passes the other server's own code on.
         || (error.server_code().is_some() && error.cause().contains("Received error: "))
 }
 
 /// The source reports such a failure of its network as if it were of ours.
-pub(crate) fn blame_remote_table(error: Error) -> Error {
+pub fn blame_remote_table(error: Error) -> Error {
     match error.server_code().filter(|_| is_of_remote_table(&error)) {
         Some(code) => Error::new(Kind::Source, error.cause())
             .with_server_code(code)

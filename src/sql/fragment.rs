@@ -4,11 +4,11 @@ use std::fmt::Display;
 
 use super::connection::Connection;
 use super::quote_text;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 
 /// Puts `sql` in parentheses once the server, which only parses it here, has shown that it is one
 /// expression: text that closes the parentheses or ends the statement cannot parse in both frames.
-pub(crate) fn enclose(connection: &mut Connection, table: &impl Display, sql: &str) -> Result<String> {
+pub fn enclose(connection: &mut Connection, table: &impl Display, sql: &str) -> Result<String> {
     let enclosed = format!("({sql}\n)");
     for frame in [enclosed.clone(), format!("CASE WHEN {sql}\n THEN 1 END")] {
         let query = quote_text(&format!("SELECT 1 FROM {table} WHERE {frame}"));

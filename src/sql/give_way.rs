@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use super::connection::Connection;
 use super::endpoint::Endpoint;
-use crate::error::{Error, Result, Setback};
+use crate::base::{Error, Result, Setback};
 
 /// Most readings end sooner, and so cost no further connection.
 const FIRST_LOOK: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// The connections of one reading.
-pub(crate) struct GivingWay {
+pub struct GivingWay {
     endpoint: Option<Endpoint>,
     ids: Vec<u32>,
 }

@@ -4,9 +4,9 @@ use regex::Regex;
 
 use super::connection::Connection;
 use super::quote_text;
-use crate::error::Result;
+use crate::base::Result;
 
-pub(crate) struct Grants {
+pub struct Grants {
     /// The account, as a GRANT statement would name it.
     pub account: String,
     lines: Vec<String>,
@@ -51,7 +51,7 @@ impl Grants {
 
 /// The databases in which a privilege holds for every table.
 #[derive(Clone, Debug)]
-pub(crate) struct Reach {
+pub struct Reach {
     pub is_global: bool,
     /// The databases as the grants name them, which is by a pattern of LIKE.
     pub granted: Vec<String>,
@@ -73,7 +73,7 @@ fn database_of(target: &str) -> Option<String> {
 }
 
 /// What matches the same names as `pattern` does in LIKE.
-pub(crate) fn like_pattern(pattern: &str) -> Option<Regex> {
+pub fn like_pattern(pattern: &str) -> Option<Regex> {
     let (mut expression, mut is_escaped) = (String::new(), false);
     for letter in pattern.chars() {
         match (std::mem::take(&mut is_escaped), letter) {

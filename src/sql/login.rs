@@ -7,9 +7,8 @@ use mysql_async::{ClientIdentity, Conn, DriverError, OptsBuilder, SslOpts, Value
 
 use super::endpoint::{Endpoint, TlsMode, TlsSettings};
 use super::failure::{describe_failure, is_of_tls};
+use crate::base::{Error, Result, ServerVersion, Setback};
 use crate::binlog::event::MAX_EVENT_BYTES;
-use crate::error::{Error, Result, Setback};
-use crate::flavor::ServerVersion;
 
 const ACCESS_DENIED: u16 = 1045;
 
@@ -28,7 +27,7 @@ static UNVERIFIED: LazyLock<OptsBuilder> =
 
 /// The assignment of just `modes`, and of one of the server's. Whoever opens a table first fixes that one in its
 /// generated columns for other sessions too.
-pub(crate) fn set_sql_mode(modes: &str) -> String {
+pub fn set_sql_mode(modes: &str) -> String {
     format!(
         "sql_mode = CONCAT_WS(',', '{modes}', IF(FIND_IN_SET('{0}', @@global.sql_mode), '{0}', NULL))",
         "NO_UNSIGNED_SUBTRACTION"

@@ -13,17 +13,16 @@ mod parked;
 mod silence;
 
 pub use connection::{BinlogStatus, Connection, Row};
-pub(crate) use coverage::ranges_cover;
+pub use coverage::ranges_cover;
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
-pub use failure::describe_failure;
-pub(crate) use failure::{blame_remote_table, is_of_remote_table};
-pub(crate) use fragment::enclose;
-pub(crate) use give_way::GivingWay;
-pub(crate) use grants::{Grants, Reach, like_pattern};
-pub(crate) use login::set_sql_mode;
+pub use failure::{blame_remote_table, describe_failure, is_of_remote_table};
+pub use fragment::enclose;
+pub use give_way::GivingWay;
+pub use grants::{Grants, Reach, like_pattern};
+pub use login::set_sql_mode;
 pub use oracle::Oracle;
-pub(crate) use parked::Parked;
-pub(crate) use silence::silent;
+pub use parked::Parked;
+pub use silence::silent;
 
 /// An identifier, safe under every `sql_mode`.
 pub fn quote_name(name: &str) -> String {

@@ -5,10 +5,7 @@ use tokio::sync::watch;
 use super::connection::{Connection, Row};
 use super::endpoint::Endpoint;
 use super::parked::Parked;
-use crate::error::{Error, Result};
-use crate::retry::Work;
-use crate::stop::{Backoff, Stop};
-use crate::waits::{Peer, Waiting};
+use crate::base::{Backoff, Error, Peer, Result, Stop, Waiting, Work};
 
 /// Answers queries that read no table. It connects on first use and waits out an outage.
 pub struct Oracle {

@@ -11,7 +11,7 @@ type Slot = Mutex<Option<Connection>>;
 static SLOTS: Mutex<Vec<Weak<Slot>>> = Mutex::new(Vec::new());
 
 /// A place for one connection, which may be gone when its owner returns.
-pub(crate) struct Parked(Arc<Slot>);
+pub struct Parked(Arc<Slot>);
 
 impl Default for Parked {
     fn default() -> Self {

@@ -7,8 +7,7 @@ use mysql_async::prelude::Queryable;
 
 use super::endpoint::Endpoint;
 use super::login::connect;
-use crate::error::{Error, Setback};
-use crate::waits::{Peer, Waiting};
+use crate::base::{Error, Peer, Setback, Waiting};
 
 const LONGEST_TICK: Duration = Duration::from_millis(500);
 
@@ -65,6 +64,6 @@ impl Watchdog {
     }
 }
 
-pub(crate) fn silent(timeout: Duration) -> Error {
+pub fn silent(timeout: Duration) -> Error {
     Error::passing(Setback::SourceAway, format!("the source has been silent for {timeout:?}"))
 }

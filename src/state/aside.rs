@@ -38,7 +38,7 @@ impl Entry {
 /// The tables that are set aside, each with what is in doubt, why, and how long it rests.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(from = "Vec<Entry>", into = "Vec<Entry>")]
-pub(crate) struct Aside(BTreeMap<TableName, Entry>);
+pub struct Aside(BTreeMap<TableName, Entry>);
 
 impl From<Vec<Entry>> for Aside {
     fn from(entries: Vec<Entry>) -> Self {

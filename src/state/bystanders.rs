@@ -3,28 +3,24 @@
 //! Both are remarks in the log, so that the replay after a crash does the same. A table that is set aside is
 //! never in a cascade: any sign that it may be is a stop.
 
-use std::sync::{Arc, LazyLock};
-
-use prometheus::IntCounterVec;
+use std::sync::Arc;
 
 use super::State;
 use super::drift::drift;
 use super::loads::Load;
+use crate::base::{Counter, Result};
 use crate::binlog::Session;
 use crate::catalog::{Catalog, CatalogChange, RowFate, Table, TableChange, TableName};
-use crate::error::Result;
 use crate::log::{Doubt, LogWriter, LoggedChange, Remark};
-use crate::metrics;
 use crate::shadow::UnknownPolicy;
 
-pub(crate) static SET_ASIDE: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    metrics::counters("fkrelay_set_aside_total", "Times that a table which is in no cascade was set aside.", &[])
-});
+pub static SET_ASIDE: Counter =
+    Counter::new("fkrelay_set_aside_total", "Times that a table which is in no cascade was set aside.");
 
 /// The remark that sets a table aside which was not. It is counted and warned of here, since a replay must do neither.
-pub(crate) fn newly_set_aside(table: &TableName, doubt: Doubt, reason: &str) -> Remark {
+pub fn newly_set_aside(table: &TableName, doubt: Doubt, reason: &str) -> Remark {
     tracing::warn!("setting {table} aside until it can be read again: {reason}");
-    SET_ASIDE.with_label_values::<&str>(&[]).inc();
+    SET_ASIDE.inc();
     Remark::SetAside { table: table.clone(), doubt, reason: reason.to_owned(), is_news: true }
 }
 

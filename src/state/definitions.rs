@@ -1,9 +1,9 @@
 //! What is added to a table's definition on its way into the log, for the readers' sake.
 
 use super::State;
+use crate::base::Result;
 use crate::binlog::Session;
 use crate::catalog::{Catalog, CatalogChange, ColumnType, Table, TableName};
-use crate::error::Result;
 use crate::log::{LogWriter, LoggedChange};
 use crate::sink::Selection;
 use crate::value;
@@ -14,7 +14,7 @@ fn publishing(selection: Option<&Selection>) -> impl Fn(&TableName) -> bool {
 
 /// Stores definitions that were loaded from the source, and that are to replace those of `catalog`. They must say
 /// already what is stored of them.
-pub(crate) fn register_loaded(
+pub fn register_loaded(
     writer: &mut LogWriter,
     catalog: &Catalog,
     selection: Option<&Selection>,

@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::State;
+use crate::base::Result;
 use crate::binlog::Session;
 use crate::catalog::{Catalog, CatalogChange, DatabaseChange, RowFate, TableChange, TableName, unseen};
-use crate::error::Result;
 use crate::log::{Doubt, LogWriter, Remark};
 
 impl State {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::State;
 use super::loads::{Load, Loads, Purpose};
 use super::published::wants_snapshot;
+use crate::base::Result;
 use crate::catalog::{RowFate, Table, TableChange, TableName};
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::log::{Chunk, Part, PartRole, ShadowUse};
 
 impl State {

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::extent::Extent;
+use crate::chunk::Extent;
 use crate::log::Unread;
 use crate::value::{self, Keys};
 
 /// One table's snapshot for one sink.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Load {
+pub struct Load {
     pub extent: Extent,
     /// Changes outside the extent are kept from the sink. That is safe only while it has no rows there.
     pub withholds: bool,
@@ -27,7 +27,7 @@ pub(crate) struct Load {
 
 /// Why a sink is to get a table's snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Purpose {
+pub enum Purpose {
     /// The sink lacks the table.
     Lacking,
     /// The sink has had the table's snapshot, and may have missed a cascade since.
@@ -53,7 +53,7 @@ impl Load {
 
 /// One sink's unfinished snapshots, and how far the reading has got as a whole.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Loads {
+pub struct Loads {
     /// The sink of the last run that had one. Its loads go on in a run without a sink, as far as the shadow's do.
     pub sink: Arc<str>,
     /// The loads of `sink`, by table version.

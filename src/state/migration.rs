@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::State;
 use super::loads::Load;
+use crate::base::{Error, Kind, Result};
 use crate::catalog::working::Swap;
 use crate::catalog::{CatalogChange, Table};
-use crate::error::{Error, Kind, Result};
 
 impl State {
     /// Comes before the state follows `change`.

@@ -19,21 +19,18 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use self::aside::Aside;
-pub(crate) use self::bystanders::{SET_ASIDE, newly_set_aside};
-pub(crate) use self::definitions::register_loaded;
-pub(crate) use self::drift::drift;
-pub(crate) use self::loads::{Load, Loads, Purpose};
+pub use self::bystanders::{SET_ASIDE, newly_set_aside};
+pub use self::definitions::register_loaded;
+pub use self::drift::drift;
+pub use self::loads::{Load, Loads, Purpose};
 pub use self::options::Options;
 use self::published::Published;
-pub(crate) use self::published::wants_snapshot;
-pub use self::readers::Audience;
-pub(crate) use self::readers::Readers;
+pub use self::published::wants_snapshot;
+pub use self::readers::{Audience, Readers};
+use crate::base::{DataDir, Error, Result, ServerVersion, damage, to_json};
 use crate::binlog::Session;
 use crate::cascade::Planner;
 use crate::catalog::{Catalog, CatalogChange, Collation, RowFate, Table, TableChange, TableName};
-use crate::data_dir::{DataDir, damage, to_json};
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
 use crate::log::{
     Batch, ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Part, PartRole, Remark, RowOrigin, Rows,
     ShadowUse, sink_names,
@@ -65,7 +62,7 @@ struct Checkpoint {
 }
 
 /// What fkrelay knows at one log position: the catalog, the shadow, and what each sink has been given.
-pub(crate) struct State {
+pub struct State {
     pub catalog: Catalog,
     pub shadow: Shadow,
     pub planner: Planner,
@@ -127,7 +124,7 @@ impl State {
         for version in checkpoint.tables {
             catalog.insert(log.table(version)?);
         }
-        shadow.restore_with_history(&checkpoint.shadow, catalog.tables(), &|version| log.table(version))?;
+        shadow.restore(&checkpoint.shadow, catalog.tables(), &|version| log.table(version))?;
         // The log beyond the checkpoint was written for the last run's sink, and under its filters.
         let last_selection = published.active_sink().and_then(|sink| published.rules.get(sink));
         let last_selection =

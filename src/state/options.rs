@@ -1,6 +1,6 @@
 use super::readers::{Audience, Readers};
+use crate::base::Stop;
 use crate::sink::{Inheritance, Selection};
-use crate::stop::Stop;
 use crate::{log, shadow};
 
 /// What the relay is told by the config.

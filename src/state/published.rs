@@ -11,13 +11,13 @@ use crate::catalog::{RowFate, Storage, Table, TableChange};
 use crate::sink::{Rules, Selection};
 
 /// A sequence's one row is its counter, and no data.
-pub(crate) fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
+pub fn wants_snapshot(selection: Option<&Selection>, table: &Table) -> bool {
     !table.is_sequence() && selection.is_some_and(|selection| selection.wants_snapshot(table))
 }
 
 /// For each sink, the table versions of which it needs no snapshot.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Published {
+pub struct Published {
     /// Table versions, by the sink's name.
     by_sink: BTreeMap<String, BTreeSet<u64>>,
     /// The sink that is reading the log.

@@ -28,7 +28,7 @@ pub enum Audience {
 }
 
 #[derive(Clone)]
-pub(crate) struct Readers {
+pub struct Readers {
     pub has_clients: bool,
     pub inheritance: Inheritance,
     /// What each sink publishes. `None` if some reader needs all.

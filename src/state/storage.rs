@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::State;
 use super::readers::Audience;
+use crate::base::Result;
 use crate::binlog::Session;
 use crate::catalog::{CatalogChange, Storage, Table};
-use crate::error::Result;
 use crate::log::{LogWriter, LoggedChange, Remark, sink_names};
 use crate::sink::Selection;
 

@@ -27,7 +27,7 @@ type Handle = u128;
 type LazyFilter = Mutex<(Filter, usize)>;
 
 #[derive(Default)]
-pub(crate) struct Buffer {
+pub struct Buffer {
     /// Each is the lengths of the key, the group and the value, and then the key and the value.
     records: Vec<u8>,
     count: usize,

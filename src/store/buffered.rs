@@ -11,9 +11,7 @@ use super::frozen::FrozenScan;
 use super::policy::USUAL_RUNS;
 use super::scan::Scan;
 use super::tree::{Placement, Tree, TreeOwner};
-use crate::error::Result;
-use crate::waits::{Peer, Waiting};
-use crate::{crash, threads};
+use crate::base::{Peer, Result, Waiting, crash, threads};
 
 /// Nobody else may write this key.
 const CHECKPOINT_KEY: &[u8] = &[0];
@@ -35,7 +33,7 @@ fn with_margin(buffer_limit: usize) -> usize {
 }
 
 /// One thread's handle on the sorted map, through which it reads and writes.
-pub(crate) struct Store {
+pub struct Store {
     buffer: Buffer,
     buffer_limit: usize,
     flushing: Option<(Arc<Buffer>, JoinHandle<Result<()>>)>,

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 /// A key, which may begin with a group. It must be looked for under the group that it was written with, or under none.
 #[derive(Clone, Copy)]
-pub(crate) struct Key<'a> {
+pub struct Key<'a> {
     pub bytes: &'a [u8],
     /// How many of the first bytes are its group. 0 if it has none.
     pub group_length: usize,

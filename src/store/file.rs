@@ -17,8 +17,7 @@ use super::block::Trailer;
 use super::directory::{Directory, Place};
 use super::disk_waits::DiskWaits;
 use super::pinned::{PinBudget, PinnedRoot};
-use crate::data_dir::damage;
-use crate::error::{Error, OnDisk, Result};
+use crate::base::{Error, OnDisk, Result, damage};
 
 const MOST_OPEN_FILES: usize = 400;
 /// Blocks are cached only for the next few looks, such as those for a parent's neighbours. The system caches the rest.

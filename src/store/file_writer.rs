@@ -10,7 +10,7 @@ use super::block::{BlockBuilder, Trailer};
 use super::directory::{DirectoryBuilder, Place};
 use super::entry::Entry;
 use super::file::{Claim, FileFacts, Folder, SortedFile};
-use crate::error::{OnDisk, Result};
+use crate::base::{OnDisk, Result};
 
 const WRITE_BYTES: usize = 256 << 10;
 /// After a block that compression hardly shrank, so many are stored as they are.

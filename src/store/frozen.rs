@@ -7,10 +7,10 @@ use super::entry::{Key, Span};
 use super::file::Caching;
 use super::run::Run;
 use super::scan::Scan;
-use crate::error::Result;
+use crate::base::Result;
 
 /// A scan that later writes do not affect. Making one reads no file, and it keeps only the files that it needs on disk.
-pub(crate) struct FrozenScan {
+pub struct FrozenScan {
     prefix: Vec<u8>,
     /// The buffered entries, and the runs newest first, until the first row is asked for.
     layers: Option<(Buffer, Vec<Arc<Run>>)>,

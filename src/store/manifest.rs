@@ -10,8 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::file::{Claim, FileFacts, Folder, SortedFile};
 use super::run::Run;
-use crate::data_dir::{damage, sync_folder, to_json, write_atomically};
-use crate::error::{OnDisk, Result};
+use crate::base::{OnDisk, Result, damage, sync_folder, to_json, write_atomically};
 
 const FILE: &str = "manifest";
 

@@ -13,8 +13,7 @@ use super::policy::{self, USUAL_RUNS};
 use super::run::{Run, SWEPT};
 use super::scan::Scan;
 use super::tree::Tree;
-use crate::crash;
-use crate::error::{Kind, Result, catch_panic};
+use crate::base::{Kind, Result, catch_panic, crash};
 
 /// A step also ends after so many entries, since one through deleted rows fills no file.
 const MOST_ENTRIES_IN_STEP: usize = 4 << 20;

@@ -28,10 +28,10 @@ mod upgrade;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use buffer::Buffer;
-pub(crate) use buffered::Store;
-pub(crate) use entry::Key;
-pub(crate) use frozen::FrozenScan;
-pub(crate) use scan::Scan;
-pub(crate) use tree::Tree;
-pub(crate) use upgrade::upgrade;
+pub use buffer::Buffer;
+pub use buffered::Store;
+pub use entry::Key;
+pub use frozen::FrozenScan;
+pub use scan::Scan;
+pub use tree::Tree;
+pub use upgrade::upgrade;

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::run::{Run, pick};
-use crate::error::Result;
+use crate::base::Result;
 
 const MERGED_AT_ONCE: usize = 8;
 /// A merge must make each of its runs at least this many times larger.

@@ -7,8 +7,7 @@ use super::directory::{Directory, Place};
 use super::entry::{Entry, Key, Span, begins_with, is_before};
 use super::file::{Caching, SortedFile};
 use super::file_writer::RunWriter;
-use crate::clock::since_epoch;
-use crate::error::Result;
+use crate::base::{Result, since_epoch};
 
 /// Sorted files whose keys do not overlap, in key order: one layer of the tree.
 #[derive(Clone)]

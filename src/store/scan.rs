@@ -8,7 +8,7 @@ use super::entry::{Entry, Span, begins_with, head_of};
 use super::file::Caching;
 use super::file_writer::RunWriter;
 use super::run::{Run, RunCursor};
-use crate::error::Result;
+use crate::base::Result;
 
 enum Layer<'a> {
     Buffer(BufferCursor<'a>),
@@ -43,7 +43,7 @@ impl Layer<'_> {
 /// The entries that begin with a prefix, in order. Of equal keys, that of the layer which was added first counts.
 ///
 /// It sees the runs as they were when it began, whatever is written or merged meanwhile.
-pub(crate) struct Scan<'a> {
+pub struct Scan<'a> {
     prefix: Vec<u8>,
     layers: Vec<Layer<'a>>,
     /// The layers that have not ended, with their keys' heads. The least is last.

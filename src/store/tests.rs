@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::error::Kind;
+use crate::base::Kind;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -16,11 +16,7 @@ use super::file_writer::RunWriter;
 use super::run::Run;
 use super::scan::Scan;
 use super::{manifest, merger};
-use crate::data_dir::sync_folder;
-use crate::error::{Error, Kind, OnDisk, Result};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
-use crate::{crash, threads};
+use crate::base::{Error, Kind, OnDisk, Peer, Result, Stop, Waiting, crash, sync_folder, threads};
 
 pub(super) const LARGEST_FILE_BYTES: u64 = 64 << 20;
 
@@ -65,7 +61,7 @@ struct Merging {
 }
 
 /// The part of the store that is on disk, shared by all threads.
-pub(crate) struct Tree {
+pub struct Tree {
     /// The last id given to a table's rows. It is shared by every thread that writes here.
     pub last_id: AtomicU64,
     folder: Arc<Folder>,

@@ -1,4 +1,4 @@
-//! Formats 1 and 2 kept the shadow in `fjall`. Its rows are copied into a run once, at the first start.
+//! Format 1 kept the shadow in `fjall`. Its rows are copied into a run once, at the first start.
 
 use std::fs;
 use std::path::Path;
@@ -12,15 +12,11 @@ use super::file_writer::RunWriter;
 use super::manifest;
 use super::run::Run;
 use super::tree::LARGEST_FILE_BYTES;
-use crate::data_dir::{DataDir, damage};
-use crate::error::{Error, Kind, OnDisk, Result};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
-use crate::{crash, progress};
+use crate::base::{DataDir, Error, Kind, OnDisk, Peer, Result, Stop, Waiting, crash, damage, heartbeat};
 
 /// To be called before the store at `path` is opened. Until the copy is whole, the older fkrelay can still use `dir`.
-pub(crate) fn upgrade(dir: &DataDir, path: &Path, stop: &Stop) -> Result<()> {
-    // Those formats wrote it once their store had been created.
+pub fn upgrade(dir: &DataDir, path: &Path, stop: &Stop) -> Result<()> {
+    // That format wrote it once its store had been created.
     let marker = path.with_extension("started");
     if !marker.try_exists().on(&marker)? {
         return Ok(());
@@ -60,7 +56,7 @@ fn copy(folder: &Arc<Folder>, stop: &Stop) -> Result<Vec<Arc<SortedFile>>> {
     let mut run = RunWriter::new(folder, LARGEST_FILE_BYTES);
     for row in rows.iter() {
         stop.check()?;
-        progress::note();
+        heartbeat::note();
         let (key, value) = row.into_inner().map_err(failed)?;
         run.add(Entry { key: Key::plain(&key), value: Some(&value) })?;
     }

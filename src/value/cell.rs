@@ -1,8 +1,8 @@
 //! Readings of a cell that several types share.
 
+use crate::base::{Error, Result};
 use crate::binlog::{inflate, put_little_endian};
 use crate::catalog::{Column, ColumnType};
-use crate::error::{Error, Result};
 
 #[cold]
 pub fn malformed(what: &str) -> Error {

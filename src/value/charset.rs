@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, little_endian};
+use crate::base::{Error, Kind, Result};
 use crate::catalog::Collation;
-use crate::error::{Error, Kind, Result};
 use crate::sql::{Oracle, quote_name};
 
 /// The servers' latin1 is cp1252, whose five unassigned bytes keep their number.

@@ -7,9 +7,8 @@ use rustc_hash::FxHashMap;
 use super::cell::{big_endian, put_big_endian, trim_end};
 use super::charset::{Encoding, QUESTIONS_PER_QUERY, extends_ascii, string_sql};
 use super::key::put_bytes;
+use crate::base::{Error, Flavor, Kind, Result};
 use crate::catalog::Collation;
-use crate::error::{Error, Kind, Result};
-use crate::flavor::Flavor;
 use crate::sql::{Oracle, quote_name};
 
 /// The size of each of a cache's two generations.

@@ -2,13 +2,13 @@
 
 use super::cell::{big_endian, little_endian, string_value};
 use super::literal::{float, plain_text};
+use crate::base::Result;
 use crate::binlog::Cell;
 use crate::catalog::{Column, ColumnType};
-use crate::error::Result;
 use crate::sql::{quote_name, quote_text};
 
 /// SQL that `column` can be compared with or set to, in UTC and under an empty `sql_mode`.
-pub(crate) fn constant_sql(column: &Column, cell: Cell<'_>) -> Result<String> {
+pub fn constant_sql(column: &Column, cell: Cell<'_>) -> Result<String> {
     let Some(cell) = cell else { return Ok("NULL".to_owned()) };
     if let Some(number) = float(column, cell)? {
         return Ok(format!("{number:e}"));

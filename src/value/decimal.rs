@@ -1,7 +1,7 @@
 //! DECIMAL: big-endian groups of nine digits, inverted when negative, with the top bit flipped.
 
 use super::cell::{malformed, parse_digits, put_big_endian, put_digits, split_number};
-use crate::error::Result;
+use crate::base::Result;
 
 const GROUP_DIGITS: usize = 9;
 const GROUP_BYTES: [usize; GROUP_DIGITS + 1] = [0, 1, 1, 2, 2, 3, 3, 4, 4, 4];

@@ -8,9 +8,8 @@ use super::charset::Charsets;
 use super::decimal::{self, Decimal};
 use super::json;
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
+use crate::base::{Flavor, Result};
 use crate::catalog::{Column, ColumnType};
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::sql::{Oracle, quote_name};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -10,10 +10,9 @@ use super::partial::{Slot, zero_cell};
 use super::questions::ask_one;
 use super::temporal::Precision;
 use super::versioning::{endless_cell, period_cell};
+use crate::base::{Flavor, Result, ServerVersion};
 use crate::binlog::Session;
 use crate::catalog::{Column, ColumnDefault, ColumnType, ShownDefault, Table};
-use crate::error::Result;
-use crate::flavor::{Flavor, ServerVersion};
 use crate::sql::Oracle;
 
 /// How a new column is filled in the rows that are there already.

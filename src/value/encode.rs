@@ -15,10 +15,9 @@ use super::decimal;
 use super::json::{self, Document};
 use super::partial::filler;
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
+use crate::base::{Error, Flavor, Result, ServerVersion};
 use crate::binlog::{RowLayout, put_little_endian};
 use crate::catalog::{Column, ColumnType, Table};
-use crate::error::{Error, Result};
-use crate::flavor::{Flavor, ServerVersion};
 use crate::sql::{Row, quote_name};
 
 /// Makes row images of a snapshot's rows.
@@ -180,11 +179,6 @@ fn put_string(column: &Column, value: &[u8], out: &mut Vec<u8>) {
             out.extend_from_slice(value);
         }
     }
-}
-
-/// Whether a value of this column has the same bytes in a snapshot and in the binlog.
-pub fn has_canonical_bytes(column: &Column) -> bool {
-    !column.compressed && !matches!(column.kind, ColumnType::Json | ColumnType::Float | ColumnType::Double)
 }
 
 /// A cell that is the same for the snapshot's and the binlog's form of one value.

@@ -6,8 +6,8 @@ use super::literal::{may_fill_zeros, typed_sql};
 use super::partial::Slot;
 use super::questions::Questions;
 use super::temporal::Date;
+use crate::base::Result;
 use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
-use crate::error::Result;
 use crate::sql::{Oracle, quote_name};
 
 /// Functions whose result depends on when, where or by whom they are called.
@@ -127,7 +127,7 @@ impl Expression {
 }
 
 /// The columns that `column` or its default is computed from.
-pub(crate) fn inputs_of(table: &Table, column: &Column) -> Vec<usize> {
+pub fn inputs_of(table: &Table, column: &Column) -> Vec<usize> {
     match (&column.generated, &column.default) {
         (Some(generated), _) => Expression::new(&generated.expression, table).inputs,
         (None, ColumnDefault::Expression(sql)) => Expression::new(sql, table).inputs,

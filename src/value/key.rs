@@ -11,9 +11,8 @@ use rustc_hash::FxHashMap;
 use super::cell::{integer, little_endian, put_big_endian, trim_end, zero_padded_length};
 use super::charset::{Encoding, padding};
 use super::collation::Collator;
+use crate::base::{Result, ServerVersion};
 use crate::catalog::{Collation, Column, ColumnType};
-use crate::error::Result;
-use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
 
 /// Makes keys that are equal when a foreign key finds their values equal.

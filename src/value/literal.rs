@@ -5,8 +5,8 @@ use super::charset::string_sql;
 use super::decode::{enum_label, write_set_labels, year};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
 use super::{decimal, json};
+use crate::base::Result;
 use crate::catalog::{Collation, Column, ColumnType, Zerofill};
-use crate::error::Result;
 use crate::sql::quote_name;
 
 /// The server's text for an exact number, a date or time in UTC, labels or JSON; otherwise `None`.

@@ -2,9 +2,9 @@
 
 use super::expression::Expression;
 use super::partial::{PartialRow, Slot};
+use crate::base::Result;
 use crate::binlog::{Operation, RowChanges, RowLayout};
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::sql::Oracle;
 
 /// One row for each image in `images`, with the columns `omitted` worked out. `stored` gives the shadow's copy of a row

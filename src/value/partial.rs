@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::encode::cell_of;
+use crate::base::Result;
 use crate::binlog::{Bytes, Cell, RowLayout};
 use crate::catalog::{Column, ColumnType, Table};
-use crate::error::Result;
 
 /// A full row image. Each cell that is not known holds its column's [`filler`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -25,7 +25,7 @@ impl PartialRow {
 }
 
 /// The columns of a table whose values are not stored, each with its filler.
-pub(crate) struct Blanks(Vec<(usize, Option<Vec<u8>>)>);
+pub struct Blanks(Vec<(usize, Option<Vec<u8>>)>);
 
 impl Blanks {
     pub fn of(table: &Table) -> Self {

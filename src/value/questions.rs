@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::charset::QUESTIONS_PER_QUERY;
 use super::partial::Slot;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 use crate::sql::{Oracle, Row};
 
 const QUERY_BYTES: usize = 512 << 10;

@@ -5,8 +5,8 @@
 use super::cell::zero_padded_length;
 use super::convert::Converter;
 use super::encode::integer_range;
+use crate::base::Flavor;
 use crate::catalog::{Collation, Column, ColumnType};
-use crate::flavor::Flavor;
 
 impl Converter {
     /// Whether every cell of `from`, NULL included, is unchanged in `to`.

@@ -1,17 +1,16 @@
 //! Dates and times, in the current formats and in those from before MySQL 5.6 and MariaDB 10.1.
 
+use chrono::{Datelike, NaiveDate};
+
 use super::cell::{
     big_endian, integer, little_endian, malformed, parse_digits, put_big_endian, put_digits, split_number,
 };
+use crate::base::Result;
 use crate::binlog::put_little_endian;
 use crate::catalog::{Column, ColumnType};
-use crate::error::Result;
 
 const MICROS: u64 = 1_000_000;
 const DAY_SECONDS: u32 = 86_400;
-/// Days from 0000-03-01, where a cycle of leap years begins, to 1970-01-01.
-const EPOCH_DAYS: i32 = 719_468;
-const ERA_DAYS: i32 = 146_097;
 /// MariaDB 5.3 stores a TIME as its distance from -839:00:00.
 const LEGACY_TIME_ORIGIN: u64 = 839 * 3600 * MICROS;
 
@@ -94,30 +93,13 @@ impl Date {
 
     /// `None` when the calendar has no such day.
     pub fn days_since_epoch(self) -> Option<i32> {
-        let is_leap = self.year.is_multiple_of(4) && (!self.year.is_multiple_of(100) || self.year.is_multiple_of(400));
-        let month_days = match self.month {
-            2 => 28 + u8::from(is_leap),
-            4 | 6 | 9 | 11 => 30,
-            1..=12 => 31,
-            _ => 0,
-        };
-        let year = i32::from(self.year) - i32::from(self.month <= 2);
-        let (era, year) = (year.div_euclid(400), year.rem_euclid(400));
-        let day_of_year = (153 * ((i32::from(self.month) + 9) % 12) + 2) / 5 + i32::from(self.day) - 1;
-        let days = era * ERA_DAYS + year * 365 + year / 4 - year / 100 + day_of_year - EPOCH_DAYS;
-        (1..=month_days).contains(&self.day).then_some(days)
+        NaiveDate::from_ymd_opt(self.year.into(), self.month.into(), self.day.into()).map(|date| date.to_epoch_days())
     }
 
+    /// The zero date for a day that is too far away to have one.
     pub(super) fn from_days_since_epoch(days: i32) -> Self {
-        let (era, day) = ((days + EPOCH_DAYS) / ERA_DAYS, (days + EPOCH_DAYS) % ERA_DAYS);
-        let year = (day - day / 1460 + day / 36_524 - day / (ERA_DAYS - 1)) / 365;
-        let day_of_year = day - (year * 365 + year / 4 - year / 100);
-        let months_since_march = (5 * day_of_year + 2) / 153;
-        Self {
-            year: (era * 400 + year + i32::from(months_since_march >= 10)) as u16,
-            month: ((months_since_march + 2) % 12 + 1) as u8,
-            day: (day_of_year - (153 * months_since_march + 2) / 5 + 1) as u8,
-        }
+        let of = |date: NaiveDate| Self { year: date.year() as u16, month: date.month() as u8, day: date.day() as u8 };
+        NaiveDate::from_epoch_days(days).map(of).unwrap_or_default()
     }
 
     /// Appends `2024-02-29`.

@@ -1,10 +1,9 @@
 //! MariaDB's system-versioned tables, which keep each row's history beside it.
 
 use super::temporal::{Precision, Timestamp};
+use crate::base::{Error, Result, ServerVersion};
 use crate::binlog::{Bytes, RowChange, RowLayout};
 use crate::catalog::{Column, ColumnType, Table};
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
 
 /// The change as it affects current rows: ending a row deletes it, and history is left out.
 #[inline]

@@ -1,14 +1,13 @@
 //! Virtual columns are in row images, so those computed from a key change when a cascade changes it.
 
+use rustc_hash::FxHashMap;
+
 use super::expression::Expression;
 use super::partial::{PartialRow, Slot, filler};
+use crate::base::{Result, ServerVersion};
 use crate::binlog::RowLayout;
 use crate::catalog::Table;
-use crate::error::Result;
-use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
-
-use rustc_hash::FxHashMap;
 
 /// A cascade gives many rows the same key, and so often the same inputs.
 const REMEMBERED_RESULTS: usize = 256;
@@ -49,8 +48,7 @@ impl VirtualColumns {
     }
 
     /// Gives those columns the values that the source computes, and makes them unknown where that cannot be exact.
-    #[doc(hidden)]
-    pub fn recompute_cells(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
+    pub fn recompute(&mut self, row: &mut PartialRow, oracle: &mut Oracle) -> Result<()> {
         let mut slots = Slot::of_row(&self.layout, &row.image, &row.unknown)?;
         for Affected { column, expression, results } in &mut self.affected {
             let inputs: Vec<_> = expression.inputs.iter().map(|&input| slots[input].owned()).collect();
@@ -68,12 +66,5 @@ impl VirtualColumns {
         }
         *row = PartialRow::of_slots(&self.layout, &slots, &self.fillers)?;
         Ok(())
-    }
-
-    /// The image with those columns as the source computes them. `None` if that cannot be exact.
-    pub fn recompute(&mut self, image: &[u8], oracle: &mut Oracle) -> Result<Option<Vec<u8>>> {
-        let mut row = PartialRow { image: image.to_vec(), unknown: Vec::new() };
-        self.recompute_cells(&mut row, oracle)?;
-        Ok(row.unknown.is_empty().then_some(row.image))
     }
 }

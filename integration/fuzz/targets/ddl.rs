@@ -6,12 +6,12 @@
 
 use std::sync::LazyLock;
 
-use fkrelay::binlog::Session;
-use fkrelay::catalog::ddl::{Effect, Statement, interpret, may_change_tables};
-use fkrelay::catalog::{Catalog, Dialect, RowFate, TableChange};
-use fkrelay::sql::{Connection, Endpoint, Oracle};
-use fkrelay::stop::Stop;
-use fkrelay::value::Migration;
+use fkrelay::internals::base::Stop;
+use fkrelay::internals::binlog::Session;
+use fkrelay::internals::catalog::ddl::{Effect, Statement, interpret, may_change_tables};
+use fkrelay::internals::catalog::{Catalog, Dialect, RowFate, TableChange};
+use fkrelay::internals::value::RowConverter;
+use fkrelay::internals::{Connection, Endpoint, Oracle};
 
 const UTF8MB4: u16 = 45;
 /// Among them ANSI_QUOTES, ORACLE and NO_BACKSLASH_ESCAPES.
@@ -41,7 +41,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         for table in &change.tables {
             let _ = table.after.as_ref().map(|after| (after.layout(dialect.version.flavor), after.clustered_index()));
             if let TableChange { before: Some(before), after: Some(after), rows: RowFate::Carried(origins) } = table {
-                let _ = Migration::plan(before, after, origins, &session, dialect.version, &mut oracle);
+                let _ = RowConverter::new(before, after, origins, &session, dialect.version, &mut oracle);
             }
         }
     }

@@ -2,12 +2,12 @@
 
 #![no_main]
 
-use fkrelay::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES, MAGIC};
-use fkrelay::binlog::{
+use fkrelay::internals::Note;
+use fkrelay::internals::binlog::event::{CHECKSUM_BYTES, HEADER_BYTES, MAGIC};
+use fkrelay::internals::binlog::{
     Event, FormatDescription, GtidEvent, GtidState, Header, QueryEvent, RowChanges, RowLayout, RowsEvent, TableMap,
     inflate,
 };
-use fkrelay::log::Note;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let mut rest = file.strip_prefix(&MAGIC).unwrap_or(file);

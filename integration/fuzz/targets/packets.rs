@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use fkrelay::serve::protocol::{self, AuthSwitch, Command, Credentials, Greeting, Hello, Reading};
+use fkrelay::internals::protocol::{self, AuthSwitch, Command, Credentials, Greeting, Hello, Reading};
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
     let _ = Command::parse(packet);

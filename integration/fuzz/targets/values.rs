@@ -2,12 +2,11 @@
 
 #![no_main]
 
-use fkrelay::binlog::Session;
-use fkrelay::catalog::{Collation, Column, ColumnOrigin, ColumnType, Table, TableName};
-use fkrelay::flavor::{Flavor, ServerVersion};
-use fkrelay::sql::Oracle;
-use fkrelay::stop::Stop;
-use fkrelay::value::{self, Decoder, Migration, Value};
+use fkrelay::internals::Oracle;
+use fkrelay::internals::base::{Flavor, ServerVersion, Stop};
+use fkrelay::internals::binlog::Session;
+use fkrelay::internals::catalog::{Collation, Column, ColumnOrigin, ColumnType, Table, TableName};
+use fkrelay::internals::value::{self, Decoder, RowConverter, Value};
 
 const CHARSETS: [(&str, u8); 8] = [
     ("binary", 1),
@@ -45,10 +44,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let session = Session { time_zone: Some("SYSTEM".into()), ..Session::default() };
     let mut image = Vec::new();
     if before.layout(version.flavor).and_then(|layout| layout.join(&[Some(cell)], &mut image)).is_ok()
-        && let Ok(Some(mut migration)) =
-            Migration::plan(&before, &after, &[ColumnOrigin::Old(0)], &session, version, &mut oracle)
+        && let Ok(mut converter) =
+            RowConverter::new(&before, &after, &[ColumnOrigin::Old(0)], &session, version, &mut oracle)
     {
-        let _ = migration.apply(&[&image], &mut oracle);
+        let _ = converter.carry(&mut [value::PartialRow { image, unknown: Vec::new() }], &mut oracle);
     }
 });
 

@@ -13,7 +13,7 @@ use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
 use fastrand::Rng;
-use fkrelay::binlog::SourcePosition;
+use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use self::changes::KeyChange;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use fkrelay::binlog::SourcePosition;
+use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use super::changes::KeyChange;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use fkrelay::catalog::TableName;
+use fkrelay::internals::catalog::TableName;
 use serde_json::Value;
 
 use super::script::Checkpoint;

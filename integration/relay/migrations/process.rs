@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use fastrand::Rng;
-use fkrelay::binlog::SourcePosition;
-use fkrelay::sql::{Endpoint, TlsMode};
+use fkrelay::internals::binlog::SourcePosition;
+use fkrelay::internals::{Endpoint, TlsMode};
 use serde_json::Value;
 
 use crate::harness::{Finished, Relay, Running, Server, Sql, free_port, freeze, thaw, wait_until};

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use fkrelay::binlog::SourcePosition;
+use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use crate::harness::{Brand, Server, Sql, Tables, run, tool, wait_for};

@@ -3,8 +3,8 @@
 
 use super::context::{Context, mode};
 use super::{Effect, Statement};
+use crate::base::{Error, Result};
 use crate::binlog::Session;
-use crate::error::{Error, Result};
 
 /// The session in which the server would have written `statement`, if it may have and that matters.
 pub fn servers_session(context: &Context<'_>, statement: &Statement<'_>) -> Option<Session> {
@@ -26,7 +26,7 @@ pub fn choose(statement: &Statement<'_>, clients: Result<Effect>, servers: Resul
         _ => None,
     };
     match (clients, servers) {
-        (Err(error), _) | (_, Err(error)) if error.kind() != crate::Kind::Unreadable => Err(error),
+        (Err(error), _) | (_, Err(error)) if error.kind() != crate::base::Kind::Unreadable => Err(error),
         // Only MySQL itself writes this ending.
         (_, servers) if statement.sql.ends_with(b" START TRANSACTION") => servers,
         (Ok(clients), Ok(servers)) => match (created(&clients), created(&servers)) {

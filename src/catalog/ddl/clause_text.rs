@@ -9,7 +9,7 @@ use crate::catalog::column::same_name;
 use crate::sql::quote_name;
 
 /// The clauses of an ALTER TABLE in UTF-8, and the session in which they are read.
-pub(crate) struct ClauseText<'a> {
+pub struct ClauseText<'a> {
     text: &'a str,
     dialect: &'a Dialect,
     pub session: Session,

@@ -5,10 +5,10 @@ use std::cell::RefCell;
 use super::Statement;
 use super::lexer::Rules;
 use super::syntax::{Charset, Literal};
+use crate::base::{Error, Result};
 use crate::binlog::Session;
 use crate::catalog::column::printable;
 use crate::catalog::{Collation, Dialect, Table, TableName, load_tables};
-use crate::error::{Error, Result};
 use crate::sql::{Oracle, quote_name};
 
 /// Bits of `sql_mode`.

@@ -6,8 +6,8 @@ use super::context::Context;
 use super::edit::Edit;
 use super::resolve::{self, Altered};
 use super::syntax::{Clauses, Ddl, Existing, Partner};
+use crate::base::{Error, Result};
 use crate::catalog::{Catalog, CatalogChange, Collation, DatabaseChange, ForeignKey, RowFate, Table, TableName};
-use crate::error::{Error, Result};
 use crate::sql::quote_name;
 
 pub fn follow(catalog: &Catalog, context: &Context<'_>, ddl: &Ddl) -> Result<CatalogChange> {

@@ -1,7 +1,7 @@
 //! Splits a statement into tokens, in the client's character set and under its `sql_mode`.
 
 use super::{MAX_BYTES, MAX_NESTING};
-use crate::flavor::ServerVersion;
+use crate::base::ServerVersion;
 
 /// The server's and the session's settings that decide how a statement splits into tokens.
 #[derive(Clone, Copy, Debug)]

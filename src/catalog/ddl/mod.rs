@@ -16,15 +16,15 @@ mod resolve;
 mod subjects;
 mod syntax;
 
-pub(crate) use self::clause_text::ClauseText;
+pub use self::clause_text::ClauseText;
 use self::context::Context;
-pub(crate) use self::outline::{WriteOutline, key_words};
+pub use self::outline::{WriteOutline, key_words};
 use self::parse::{Parser, Verb};
-pub(crate) use self::subjects::Subjects;
+pub use self::subjects::Subjects;
 use self::syntax::Ddl;
 use super::{Catalog, CatalogChange, Collation, Dialect, Table, TableName};
+use crate::base::{Error, Result};
 use crate::binlog::Session;
-use crate::error::{Error, Result};
 use crate::sql::Oracle;
 
 /// The longest table definition. Other statements may be of any length.

@@ -3,12 +3,12 @@
 use super::Statement;
 use super::context::Context;
 use super::parse::{Parser, Verb};
+use crate::base::Result;
 use crate::catalog::{Dialect, KeyWords, TableName};
-use crate::error::Result;
 use crate::sql::Oracle;
 
 /// A write that was logged as a statement.
-pub(crate) struct WriteOutline {
+pub struct WriteOutline {
     /// Tables, views or temporary tables.
     pub targets: Vec<TableName>,
     /// Each name that stands before a parenthesis, in lower case. Any of them may be a stored function.
@@ -26,6 +26,6 @@ impl WriteOutline {
     }
 }
 
-pub(crate) fn key_words(dialect: &Dialect, statement: &Statement<'_>) -> KeyWords {
+pub fn key_words(dialect: &Dialect, statement: &Statement<'_>) -> KeyWords {
     Parser::new(&Context::new(dialect, statement, None), statement.sql).key_words()
 }

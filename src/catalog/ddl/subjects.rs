@@ -6,13 +6,13 @@ use super::Statement;
 use super::context::Context;
 use super::parse::{Parser, Verb};
 use super::syntax::Ddl;
+use crate::base::{Kind, Result};
 use crate::catalog::{Dialect, TableName};
-use crate::error::{Kind, Result};
 use crate::sql::Oracle;
 
 /// Some tables, and some databases with all of theirs.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Subjects {
+pub struct Subjects {
     pub tables: BTreeSet<TableName>,
     pub databases: BTreeSet<String>,
     /// The original of a CREATE TABLE LIKE, which does not change.

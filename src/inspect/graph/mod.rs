@@ -11,8 +11,8 @@ use serde::Serialize;
 use super::names::{parse_table, printable, table_label};
 use super::relation::{Relation, address_of};
 use super::schema::{Schema, column_names, columns_of};
+use crate::base::Result;
 use crate::catalog::{Action, IndexKind, Table, TableName};
-use crate::error::Result;
 
 /// InnoDB fails a statement whose cascade would go further. The statement's own table is level 1.
 pub(super) const MAX_LEVELS: usize = 15;

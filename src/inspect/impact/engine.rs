@@ -10,8 +10,8 @@ use rustc_hash::FxHashMap;
 
 use super::layout::{Layout, Side};
 use super::rows::{Cells, Rows, collated, project};
+use crate::base::Result;
 use crate::catalog::Action;
-use crate::error::Result;
 use crate::inspect::cell::Cell;
 use crate::inspect::graph::MAX_LEVELS;
 

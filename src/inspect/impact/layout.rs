@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::base::ServerVersion;
 use crate::catalog::{Catalog, Column, ForeignKey, Index, IndexKind, Table, TableName};
-use crate::flavor::ServerVersion;
 use crate::inspect::cell::Form;
 use crate::inspect::schema::{clustered_columns, columns_of};
 use crate::sql::quote_name;

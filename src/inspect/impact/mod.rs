@@ -16,8 +16,8 @@ pub use self::statement::Statement;
 use super::graph::MAX_LEVELS;
 use super::names::{counted, label, labels, table_label};
 use super::schema::Schema;
+use crate::base::Result;
 use crate::catalog::TableName;
-use crate::error::Result;
 use crate::sql::{quote_name, quote_text};
 
 /// The report of `fkrelay impact`.

@@ -3,7 +3,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::layout::{Layout, Side};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::inspect::cell::{Cell, read_cells};
 use crate::sql::{self, Connection};
 

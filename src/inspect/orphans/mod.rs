@@ -14,8 +14,8 @@ use self::scan::{End, Parent, Scan};
 use super::names::{counted, label, labels, printable, table_label};
 use super::relation::{Relation, address_of};
 use super::schema::{Schema, column_names, columns_of};
+use crate::base::Result;
 use crate::catalog::{ForeignKey, TableName};
-use crate::error::Result;
 
 const NO_SUCH_TABLE: u16 = 1146;
 

@@ -6,9 +6,9 @@ use rustc_hash::FxHashSet;
 use serde_json::{Map, Value};
 
 use super::Pace;
+use crate::base::Result;
 use crate::catalog::{ColumnType, ForeignKey, Table};
-use crate::error::Result;
-use crate::extent::may_leave_holes;
+use crate::chunk::may_leave_holes;
 use crate::inspect::cell::{Cell, Form, read_cells};
 use crate::inspect::schema::clustered_columns;
 use crate::sql::{Connection, Row, quote_name, ranges_cover};

@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use super::{Rereads, VERIFY};
+use crate::base::{Error, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
 use crate::log::LogWriter;
 use crate::reread::needs::Reason;
 use crate::reread::requests::{Request, VerifyRequest};
@@ -15,13 +15,13 @@ impl Rereads {
     /// Whoever asked may have gone, so no reply need arrive.
     pub fn take(&mut self, request: Request, state: &mut State, writer: &LogWriter) -> Result<()> {
         match request {
-            Request::Verify(VerifyRequest { reply, .. }, tables)
+            Request::Verify(VerifyRequest { reply, tables, .. })
                 if !tables.is_all() && !state.catalog.tables().any(|table| tables.matches(&table.name)) =>
             {
                 let remedy = r"patterns are regular expressions for DB.TABLE, such as 'app\.orders' or 'app\..*'";
                 _ = reply.send(Err(Error::config("no table matches").remedy(remedy)));
             }
-            Request::Verify(VerifyRequest { repair, reply }, tables) => {
+            Request::Verify(VerifyRequest { repair, tables, reply }) => {
                 self.end_verification();
                 self.verification = Some(Verification { repair, tables, reply: Some(reply), stage: Stage::Asked });
             }

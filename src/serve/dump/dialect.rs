@@ -4,10 +4,9 @@
 //! and on the kind of client, so that positions hold and a replay is identical.
 
 use super::options::DumpOptions;
+use crate::base::{Flavor, Result};
 use crate::binlog::event::{self, CHECKSUM_BYTES, HEADER_BYTES, flag, kind};
 use crate::binlog::{Event, GtidEvent, GtidState, Header, QueryEvent};
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::log::{FramedEvent, LogPosition};
 use crate::serve::link::Outbox;
 use crate::serve::protocol::{DumpRequest, OK};

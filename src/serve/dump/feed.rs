@@ -2,9 +2,9 @@
 
 use super::dialect::Dialect;
 use super::start::Filter;
+use crate::base::{Error, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{GtidEvent, GtidState};
-use crate::error::{Error, Result};
 use crate::log::{EventReader, Log, LogPosition, Note};
 use crate::serve::link::Outbox;
 use crate::serve::locate::{not_in_log, unservable};

@@ -22,9 +22,8 @@ use super::locate::{await_tip, unservable};
 use super::metrics::{self, ClientProgress};
 use super::protocol::{DumpRequest, EOF, code, encode_registration, refusal};
 use super::session::{Service, Session};
+use crate::base::{Error, Flavor, Kind, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Kind, Result};
-use crate::flavor::Flavor;
 use crate::log::{Log, Tip};
 
 pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()> {

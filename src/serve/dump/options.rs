@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
+use crate::base::{Flavor, Result};
 use crate::binlog::GtidState;
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::serve::inquiry::Inquiry;
 use crate::serve::locate::unservable;
 use crate::serve::protocol::encode_query;

@@ -7,9 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::options::DumpOptions;
+use crate::base::{Flavor, Result};
 use crate::binlog::{Gtid, GtidState};
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::log::{Log, LogFile, LogPosition};
 use crate::serve::locate::{not_in_log, state_at, unservable};
 use crate::serve::protocol::DumpRequest;

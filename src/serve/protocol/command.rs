@@ -1,8 +1,8 @@
 //! What a client asks for once it is logged in.
 
 use super::until_zero;
+use crate::base::Result;
 use crate::binlog::{Bytes, GtidState};
-use crate::error::Result;
 
 const QUERY: u8 = 0x03;
 const REGISTER_REPLICA: u8 = 0x15;

@@ -5,8 +5,8 @@ use std::ops::Range;
 use mysql_common::constants::{CapabilityFlags as Flags, MariadbCapabilities};
 
 use super::{terminated, until_zero};
+use crate::base::{Error, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Result};
 
 /// The capabilities that do not change how packets are framed or where a response ends. From
 /// `CLIENT_DEPRECATE_EOF` up, most do.

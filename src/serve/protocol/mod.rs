@@ -7,15 +7,14 @@ mod statement;
 
 pub use command::{Command, DumpRequest, Expect, encode_query, encode_registration};
 pub use handshake::{AuthSwitch, Credentials, Greeting, Hello};
-pub(crate) use reply::ends_rows;
 pub use reply::{
-    EOF, ERR, LOCAL_FILE, OK, Row, code, column_name, encode_error, encode_row, is_eof, parse_error, parse_row,
-    refusal, status,
+    EOF, ERR, LOCAL_FILE, OK, Row, code, column_name, encode_error, encode_row, ends_rows, is_eof, parse_error,
+    parse_row, refusal, status,
 };
 pub use statement::{Mention, Reading, Term};
 
+use crate::base::{Error, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Result};
 
 /// Takes text up to a zero byte, and the zero.
 fn terminated<'a>(bytes: &mut Bytes<'a>) -> Result<&'a [u8]> {

@@ -2,8 +2,8 @@
 
 use mysql_common::constants::StatusFlags;
 
+use crate::base::{Error, Kind, Result};
 use crate::binlog::{Bytes, put_packed};
-use crate::error::{Error, Kind, Result};
 
 pub const OK: u8 = 0x00;
 pub const LOCAL_FILE: u8 = 0xfb;
@@ -65,7 +65,7 @@ pub fn is_eof(payload: &[u8]) -> bool {
 }
 
 /// Whether the packet ends a run of rows or column definitions.
-pub(crate) fn ends_rows(payload: &[u8]) -> bool {
+pub fn ends_rows(payload: &[u8]) -> bool {
     is_eof(payload) || payload.first() == Some(&ERR)
 }
 

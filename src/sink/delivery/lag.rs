@@ -2,25 +2,19 @@
 //!
 //! A thread of its own measures the lag, so that it keeps growing while the sink is blocked.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prometheus::{IntCounter, IntCounterVec, IntGaugeVec};
+use prometheus::IntCounter;
 
-use crate::clock::since_epoch;
-use crate::error::{Error, Result};
+use crate::base::{Counters, Error, Gauges, Result, Stop, since_epoch};
 use crate::log::{Cursor, EventReader, Log, LogPosition};
-use crate::metrics;
-use crate::stop::Stop;
 
-static RECORDS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| metrics::counters("fkrelay_sink_records_total", "Records delivered", &["sink"]));
-static BYTES: LazyLock<IntGaugeVec> =
-    LazyLock::new(|| metrics::gauges("fkrelay_sink_lag_bytes", "Bytes of the log not delivered yet", &["sink"]));
-static SECONDS: LazyLock<IntGaugeVec> = LazyLock::new(|| {
-    metrics::gauges("fkrelay_sink_lag_seconds", "Age of the log's oldest transaction not delivered yet", &["sink"])
-});
+static RECORDS: Counters = Counters::new("fkrelay_sink_records_total", "Records delivered", &["sink"]);
+static BYTES: Gauges = Gauges::new("fkrelay_sink_lag_bytes", "Bytes of the log not delivered yet", &["sink"]);
+static SECONDS: Gauges =
+    Gauges::new("fkrelay_sink_lag_seconds", "Age of the log's oldest transaction not delivered yet", &["sink"]);
 
 /// Holds the cursor up to which a sink has delivered, and keeps its lag metrics current until it is dropped.
 pub struct Lag {

@@ -3,11 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::lag::Lag;
-use crate::crash;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result, Stop, crash};
 use crate::log::{Cursor, Entry, Log};
 use crate::sink::model::output::{Outlet, Pace};
-use crate::stop::Stop;
 
 /// Saving costs two syncs.
 const SAVE_EVERY: Duration = Duration::from_secs(1);

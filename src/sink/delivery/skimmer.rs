@@ -1,9 +1,8 @@
 //! Stepping from entry to entry of the log without reading their rows.
 
+use crate::base::{Result, Stop};
 use crate::binlog::GtidEvent;
-use crate::error::Result;
 use crate::log::{Entry, EventReader, Log, LogPosition, Note, SourceState};
-use crate::stop::Stop;
 
 /// Reads only each entry's note and GTID, and keeps track of where the source stood.
 pub struct Skimmer {

@@ -6,13 +6,10 @@ use std::os::fd::AsFd;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-use crate::crash;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Peer, Result, Stop, Waiting, crash};
 use crate::log::Cursor;
 use crate::sink::model::json::{JsonBuffer, reuse};
 use crate::sink::model::output::{Output, Pace, Record};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 const WRITE_BYTES: usize = 256 << 10;
 const TICK: Duration = Duration::from_millis(100);

@@ -10,13 +10,10 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::skimmer::Skimmer;
+use crate::base::{Error, Kind, OnDisk, Peer, Result, Stop, Waiting, damage, to_json, write_atomically};
 use crate::binlog::{Gtid, GtidState, SourcePosition};
-use crate::data_dir::{damage, to_json, write_atomically};
-use crate::error::{Error, Kind, OnDisk, Result};
 use crate::log::{Detail, Entry, Log, LogPosition};
 use crate::source::{ForeignOffset, Passed, Source};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 const TICK: Duration = Duration::from_millis(50);
 

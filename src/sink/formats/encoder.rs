@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::cells::CellWriter;
 use super::provenance::Provenance;
+use crate::base::Result;
 use crate::binlog::{Cell, Header};
-use crate::error::Result;
 use crate::log::Entry;
 use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::Plan;

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::debezium;
+use crate::base::Result;
 use crate::catalog::{RowFate, TableName};
-use crate::error::Result;
 use crate::log::{Doubt, Entry, LoggedChange, Remark};
 use crate::sink::model::output::{Outlet, Record};
 use crate::sink::model::plan::Planner;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::cells::CellWriter;
-use crate::error::Result;
+use crate::base::Result;
 use crate::log::{Cause, Lacks};
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::plan::{CascadeTemplate, Planner, PublishedTable};

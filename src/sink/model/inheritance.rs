@@ -16,9 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use super::patterns::{compile, dotted_column};
 use super::value_flow::{Flow, Link, ValueFlow};
+use crate::base::{OnDisk, Result, damage, to_json, write_atomically};
 use crate::catalog::{Catalog, CatalogChange, TableName};
-use crate::data_dir::{damage, to_json, write_atomically};
-use crate::error::{OnDisk, Result};
 
 const FILE: &str = "column-rules.json";
 /// Beyond so many heirs, those are forgotten whose columns neither the catalog nor the log has.
@@ -26,7 +25,7 @@ const MANY_HEIRS: usize = 10_000;
 
 /// A column that some rule names, and whose values an heir holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Origin {
+pub struct Origin {
     /// As `database.table.column`, like `via`.
     pub column: String,
     /// The length to which its hashes are cut.
@@ -68,7 +67,7 @@ struct Known {
 
 /// The heirs of protected columns, shared by the relay and the sink.
 #[derive(Clone, Default)]
-pub(crate) struct Inheritance {
+pub struct Inheritance {
     known: Arc<RwLock<Known>>,
     revision: Arc<AtomicU64>,
 }

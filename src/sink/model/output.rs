@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use crate::base::{Error, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
 use crate::log::{Cursor, Entry, Rows};
 
 /// The topic that some records go to.

@@ -2,12 +2,12 @@
 
 use regex::{RegexSet, RegexSetBuilder};
 
+use crate::base::{Error, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
 
 /// Patterns for `db.table`, as in `output.include_tables`. With none, every table matches.
 #[derive(Clone, Default)]
-pub(crate) struct TablePatterns(RegexSet);
+pub struct TablePatterns(RegexSet);
 
 impl TablePatterns {
     /// `origin` is what an error calls them.

@@ -7,8 +7,8 @@ use super::json::{JsonBuffer, fragment};
 use super::output::Destination;
 use super::selection::{Selection, Treatment};
 use super::settings::{Booleans, Format, Settings, checksum};
+use crate::base::{Error, Result};
 use crate::catalog::{ColumnType, Table, Visibility, plain_name};
-use crate::error::{Error, Result};
 use crate::log::{Cause, Log};
 
 /// A column that is published, and whether it is in clear, hashed or masked.

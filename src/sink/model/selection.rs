@@ -9,12 +9,12 @@ use super::inheritance::{Inheritance, Origin};
 use super::patterns::{self, dotted, dotted_column, spells_out};
 use super::settings::{KeyMatching, Mode, Settings};
 use super::working_copy::{Lineage, lineage};
+use crate::base::{Error, Result};
 use crate::catalog::{Column, LeftOut, Storage, Table, TableName, Visibility};
-use crate::error::{Error, Result};
 
 /// How a column's values are published, from the most revealing to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Treatment {
+pub enum Treatment {
     Clear,
     Hashed,
     Masked,
@@ -57,7 +57,7 @@ impl Filter {
 /// The settings that decide what a sink needs of each table. Checkpoints hold them for each sink, so that a replay
 /// judges tables as the crashed run did, and a run for one sink stores what the others need.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Rules {
+pub struct Rules {
     has_snapshots: bool,
     include_databases: Vec<String>,
     exclude_databases: Vec<String>,

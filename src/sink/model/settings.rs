@@ -2,10 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::{Error, Period, Result};
 use crate::catalog::TableName;
-use crate::error::{Error, Result};
 use crate::sql::Secret;
-use crate::units::Period;
 
 const TOPIC_BYTES: usize = 249;
 /// Leaves room for what is put before and after it in topic names.

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::plan::{Planner, PublishedTable};
+use crate::base::Result;
 use crate::catalog::working::{self, Swap};
 use crate::catalog::{Column, ColumnType, DatabaseChange, Table};
-use crate::error::Result;
 use crate::log::SchemaChange;
 
 pub struct Statement<'a> {

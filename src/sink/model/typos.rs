@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use super::patterns::{compile, dotted_column, spells_out};
 use super::selection::Selection;
+use crate::base::{Error, Result};
 use crate::catalog::{Catalog, TableName};
-use crate::error::{Error, Result};
 use crate::sql::Connection;
 
 /// The patterns of one config that spell a column out and have never matched one, each with its key.
-pub(crate) struct Unproven<'a> {
+pub struct Unproven<'a> {
     selection: &'a Selection,
     patterns: Vec<(&'static str, &'a String)>,
     /// The dotted names that they were held against.

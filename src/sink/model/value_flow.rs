@@ -11,7 +11,7 @@ use crate::catalog::{Catalog, CatalogChange, Column, ColumnOrigin, RowFate, Tabl
 use crate::value::inputs_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Link {
+pub enum Link {
     ForeignKey,
     Rename,
     /// A generated column or a default.

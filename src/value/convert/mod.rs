@@ -24,10 +24,9 @@ use super::partial::{Slot, zero_cell};
 use super::questions::ask_one;
 use super::sameness::is_numbered;
 use super::temporal::{Date, DateTime, Precision};
+use crate::base::{Flavor, Result};
 use crate::binlog::{Cell, Session};
 use crate::catalog::{Column, ColumnType};
-use crate::error::Result;
-use crate::flavor::Flavor;
 use crate::sql::Oracle;
 
 const NO_AUTO_VALUE_ON_ZERO: u64 = 1 << 19;

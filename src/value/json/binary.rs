@@ -1,8 +1,8 @@
 //! Reads binary JSON in place.
 
 use super::{LITERALS, MAX_DEPTH, invalid, tag};
+use crate::base::Result;
 use crate::binlog::Bytes;
-use crate::error::Result;
 use crate::value::cell::integer;
 
 /// One value in a binary JSON document, borrowed from its bytes.

@@ -3,8 +3,8 @@
 use super::MAX_DEPTH;
 use super::document::{Document, key_order};
 use super::parse::{eat, string};
+use crate::base::{Error, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Result};
 use crate::value::cell::parse_digits;
 
 enum Edit {

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use super::binary::{Node, Reader};
 use super::{invalid, tag};
+use crate::base::Result;
 use crate::binlog::put_little_endian;
-use crate::error::Result;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Document {

@@ -40,6 +40,6 @@ mod tag {
 /// In the order of their stored numbers.
 const LITERALS: [&str; 3] = ["null", "true", "false"];
 
-fn invalid() -> crate::Error {
+fn invalid() -> crate::base::Error {
     super::cell::malformed("JSON document")
 }

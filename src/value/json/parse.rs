@@ -3,8 +3,8 @@
 use super::document::{Document, key_order};
 use super::text::write_double;
 use super::{LITERALS, MAX_DEPTH, invalid};
+use crate::base::Result;
 use crate::binlog::column_type;
-use crate::error::Result;
 use crate::value::cell::split_number;
 use crate::value::decimal;
 

@@ -4,8 +4,8 @@ use base64::Engine;
 
 use super::binary::{Node, Reader};
 use super::{LITERALS, invalid};
+use crate::base::Result;
 use crate::binlog::column_type as ty;
-use crate::error::Result;
 use crate::value::cell::{fixed, split_number};
 use crate::value::decimal;
 use crate::value::temporal::{DateTime, Time};

@@ -1,11 +1,11 @@
 //! The clauses of ALTER TABLE.
 
 use super::Parser;
+use crate::base::Result;
 use crate::catalog::ddl::syntax::{
     Algorithm, Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
 };
 use crate::catalog::{ColumnDefault, RowFate};
-use crate::error::Result;
 
 #[rustfmt::skip]
 const IDLE_CLAUSES: &[&str] = &[

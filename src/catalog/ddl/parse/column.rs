@@ -2,11 +2,11 @@
 
 use super::Parser;
 use super::data_type::narrow;
+use crate::base::Result;
 use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Clauses, ColumnSpec, DefaultSpec, Existing, KeySpec, RowBound};
 use crate::catalog::{ColumnDefault, ColumnType, Generated, IndexKind, Visibility, Zerofill};
-use crate::error::Result;
 
 /// The words that end a default which has no parentheses around it.
 #[rustfmt::skip]

@@ -1,11 +1,11 @@
 //! Type names and their arguments.
 
 use super::Parser;
+use crate::base::{Error, Result};
 use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Charset, ColumnSpec};
 use crate::catalog::{Collation, Column, ColumnType, Zerofill};
-use crate::error::{Error, Result};
 
 /// Spellings of several words, longest first, each with its one-word name.
 #[rustfmt::skip]

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use super::Parser;
+use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::{Context, mode};
 use crate::catalog::ddl::lexer::{self, Kind, Rules, Token};
 use crate::catalog::ddl::syntax::Literal;
-use crate::error::{Error, Result};
 use crate::sql::{quote_name, quote_text};
 
 impl Parser<'_, '_> {

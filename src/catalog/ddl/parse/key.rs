@@ -1,9 +1,9 @@
 //! Indexes, foreign keys, checks and periods.
 
 use super::{Parser, Token};
+use crate::base::Result;
 use crate::catalog::ddl::syntax::{Clauses, Ddl, Existing, ForeignKeySpec, KeySpec, PartSpec, PeriodSpec};
 use crate::catalog::{Action, IndexKind};
-use crate::error::Result;
 
 impl Parser<'_, '_> {
     /// Returns whether anything but a column came next.

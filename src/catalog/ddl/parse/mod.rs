@@ -15,9 +15,9 @@ pub use self::statement::Verb;
 use super::context::Context;
 use super::lexer::{self, Fault, Kind, Token};
 use super::{MAX_BYTES, MAX_ITEMS, MAX_NESTING};
+use crate::base::{Error, Result};
 use crate::catalog::TableName;
 use crate::catalog::column::within_utf8mb3;
-use crate::error::{Error, Result};
 
 /// A cursor over one statement's tokens. The files beside this one add the grammar.
 pub struct Parser<'a, 'c> {

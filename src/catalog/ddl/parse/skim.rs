@@ -2,9 +2,9 @@
 
 use super::Parser;
 use super::statement::Definition;
+use crate::base::Result;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::{KeyWords, TableName};
-use crate::error::Result;
 
 impl Parser<'_, '_> {
     /// The table that a statement is about, if it names one at its beginning. To be called after `verb`.

@@ -2,8 +2,8 @@
 
 use super::Parser;
 use super::writes::Write;
+use crate::base::{Error, Result};
 use crate::catalog::ddl::syntax::{Charset, Clauses, Ddl, Existing, Object};
-use crate::error::{Error, Result};
 
 /// What a statement's first words show it to do: write rows, define something, or nothing that concerns a table.
 pub enum Verb {

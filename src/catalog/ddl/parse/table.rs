@@ -1,10 +1,10 @@
 //! CREATE TABLE, CREATE SEQUENCE and table options.
 
 use super::Parser;
+use crate::base::{Error, Result};
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Charset, Clauses, ColumnClause, ColumnSpec, Ddl, Existing};
 use crate::catalog::{Column, ColumnType};
-use crate::error::{Error, Result};
 
 /// Options that take a value with or without `=`, and change nothing in the catalog.
 #[rustfmt::skip]

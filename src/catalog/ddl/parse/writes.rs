@@ -1,9 +1,9 @@
 //! The tables that a write names, when it was logged as a statement.
 
 use super::Parser;
+use crate::base::{Kind as ErrorKind, Result};
 use crate::catalog::TableName;
 use crate::catalog::ddl::lexer::Kind;
-use crate::error::{Kind as ErrorKind, Result};
 
 /// Which kind of statement writes the rows.
 #[derive(Clone, Copy)]

@@ -1,9 +1,9 @@
 //! The rules for one column: its collation, size, labels and default.
 
+use crate::base::Result;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{ColumnSpec, DefaultSpec, Literal};
 use crate::catalog::{Collation, Column, ColumnDefault, ColumnType, ShownDefault};
-use crate::error::Result;
 
 /// `table` is the table's default collation, and `converted` that of CONVERT TO.
 pub fn resolve(

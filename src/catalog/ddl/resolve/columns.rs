@@ -1,6 +1,7 @@
 //! Which columns a table has after a statement, in what order, and where each came from.
 
 use super::{column, missing};
+use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::parse::rename_columns;
@@ -8,7 +9,6 @@ use crate::catalog::ddl::syntax::{Clauses, ColumnClause, ColumnEdit, Object, Pla
 use crate::catalog::{
     Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Period, Table, Versioning, Visibility,
 };
-use crate::error::{Error, Result};
 
 pub struct Columns {
     slots: Vec<Slot>,

@@ -2,11 +2,11 @@
 
 use super::columns::Columns;
 use super::missing;
+use crate::base::Result;
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{Clauses, Existing, Object};
 use crate::catalog::{ForeignKey, Table};
-use crate::error::Result;
 
 pub fn resolve(
     context: &Context<'_>,

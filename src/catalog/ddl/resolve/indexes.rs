@@ -6,11 +6,11 @@
 
 use super::columns::Columns;
 use super::{index_parts, missing};
+use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{Algorithm, Clauses, Existing, KeySpec, Object};
 use crate::catalog::{Column, Index, IndexKind, IndexPart, Table, Visibility};
-use crate::error::{Error, Result};
 
 const PRIMARY: &str = "PRIMARY";
 /// The server tries the suffixes `_2` to `_99`.

@@ -15,10 +15,10 @@ use self::columns::Columns;
 pub use self::foreign_keys::rename_generated_names;
 use super::context::{Context, mode};
 use super::syntax::{Charset, Clauses, Object};
+use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::table::SEQUENCE;
 use crate::catalog::{Collation, ColumnOrigin, EngineDoubt, RowFate, Table, TableName};
-use crate::error::{Error, Result};
 
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;

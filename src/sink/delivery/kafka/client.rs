@@ -19,9 +19,8 @@ use super::settings::Settings;
 use super::stall::Stall;
 use super::tokens::{Token, Tokens};
 use super::window::Window;
-use crate::error::{Error, Result, Setback};
+use crate::base::{Error, Result, Setback, Stop};
 use crate::sink::model::output::Record;
-use crate::stop::Stop;
 
 /// How long one blocking call may last before reports and the stop are looked at.
 pub const STEP: Duration = Duration::from_secs(1);

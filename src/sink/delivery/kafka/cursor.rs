@@ -11,8 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::client::{Client, STEP};
 use super::failure::{Reports, failed, passes};
 use super::place::Place;
-use crate::data_dir::to_json;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result, to_json};
 use crate::log::Cursor;
 use crate::sink::model::output::Destination;
 

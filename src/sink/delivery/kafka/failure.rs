@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
 
-use crate::error::{Error, Kind, Setback};
+use crate::base::{Error, Kind, Setback};
 
 const WARN_EVERY: Duration = Duration::from_secs(10);
 const KEY_CHARACTERS: usize = 300;

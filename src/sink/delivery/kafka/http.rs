@@ -9,7 +9,7 @@ use ureq::Agent;
 use ureq::http::Uri;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::sql::Secret;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);

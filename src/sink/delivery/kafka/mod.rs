@@ -32,13 +32,9 @@ use self::settings::Delivery;
 use self::stall::Stall;
 use self::tokens::Tokens;
 use self::topics::Topics;
-use crate::crash;
-use crate::credentials::Password;
-use crate::error::{Error, Kind, Result, Setback};
+use crate::base::{Error, Kind, Password, Result, Setback, Stop, Work, crash};
 use crate::log::{Cursor, Log, LogPosition};
-use crate::retry::Work;
 use crate::sink::model::output::{Bookmark, Output, Pace, Record};
-use crate::stop::Stop;
 
 /// How often a failure that is not known to pass may come, with nothing delivered in between.
 const UNLISTED_FAILURES: u32 = 5;

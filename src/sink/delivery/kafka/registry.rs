@@ -9,11 +9,8 @@ use serde_json::{Value, json};
 use ureq::Agent;
 
 use super::http;
-use crate::credentials::{FromFiles, Password};
-use crate::error::{Error, Kind, Result, Setback};
+use crate::base::{Backoff, Error, FromFiles, Kind, Password, Peer, Result, Setback, Stop, Waiting};
 use crate::sql::Secret;
-use crate::stop::{Backoff, Stop};
-use crate::waits::{Peer, Waiting};
 
 const MOST_IDS: usize = 20_000;
 

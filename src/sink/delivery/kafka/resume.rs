@@ -7,12 +7,10 @@
 use super::cursor::Stored;
 use super::place::{Place, REMEMBERED_BATCHES, Split, is_batch_for_sinks, name_of};
 use super::search::find_split;
-use crate::error::Result;
+use crate::base::{Peer, Result, Stop, Waiting};
 use crate::log::{Cursor, Detail, Entry, Log, LogPosition, SourceState};
 use crate::sink::delivery::skimmer::Skimmer;
 use crate::sink::model::output::{Bookmark, Delivered};
-use crate::stop::Stop;
-use crate::waits::{Peer, Waiting};
 
 /// Follows the sink through the log, and keeps Kafka's place.
 pub(super) struct Tracker {

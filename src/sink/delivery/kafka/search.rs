@@ -1,10 +1,9 @@
 //! Finding where an entry that was split goes on.
 
 use super::place::Split;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result, Stop};
 use crate::log::{ChangeReader, Item, Log, LogPosition};
 use crate::sink::model::output::{Delivered, row_starts};
-use crate::stop::Stop;
 
 /// Where the entry at `position` goes on after `split`. `None` if it begins with other rows.
 pub(super) fn find_split(log: &Log, position: LogPosition, split: &Split, stop: &Stop) -> Result<Option<Delivered>> {

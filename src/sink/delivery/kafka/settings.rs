@@ -9,10 +9,8 @@ use rdkafka::error::KafkaError;
 use serde::{Deserialize, Deserializer};
 
 use super::registry;
-use crate::credentials::Password;
-use crate::error::{Error, Result};
+use crate::base::{Error, Password, Period, Result, Size};
 use crate::sql::Secret;
-use crate::units::{Period, Size};
 
 const QUEUE_BYTES: u64 = 32 << 20;
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::waits::{Peer, Waiting};
+use crate::base::{Peer, Waiting};
 
 const FIRST_WARNING: Duration = Duration::from_secs(3);
 const WARN_EVERY: Duration = Duration::from_secs(30);

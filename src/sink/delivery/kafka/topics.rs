@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::client::{Client, STEP};
 use super::failure::{Reports, classify, failed, passes};
 use super::settings::Settings;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result};
 use crate::sink::model::output::Destination;
 
 /// How long a topic may stay unknown to a broker that answers.

@@ -5,9 +5,9 @@ use super::converter::{Converter, Event};
 use super::flatten::{Flattening, Scalar};
 use super::schema::{self, Schema};
 use super::source::{Source, VERSION, snapshot_word};
+use crate::base::Result;
 use crate::binlog::Cell;
 use crate::catalog::Table;
-use crate::error::Result;
 use crate::sink::formats::avro::{AvroBuffer, Nullability};
 use crate::sink::formats::cells::{CellWriter, of_row};
 use crate::sink::formats::encoder::{Compiled, Group};
@@ -91,7 +91,7 @@ impl Converter for AvroRows {
 
     fn begin_group(&mut self, group: &Group<'_, AvroTable>, source: &Source, out: &mut Outlet) -> Result<()> {
         let Compiled { plan, fragments } = &**group.table;
-        let place = |error: crate::Error| {
+        let place = |error: crate::base::Error| {
             error.at(format!("{} at {}:{}", plan.published.table.name, source.file, source.offset))
         };
         if !plan.key.is_empty() {

@@ -11,8 +11,8 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value, json};
 
 use super::schema::{DECIMAL, Schema, nullability};
+use crate::base::Result;
 use crate::catalog::plain_name;
-use crate::error::Result;
 use crate::sink::formats::avro::Nullability;
 use crate::sink::model::output::{Destination, Outlet};
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::avro_schema::Subject;
 use super::schema::{Schema, Wrapping};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::sink::formats::avro::AvroBuffer;
 use crate::sink::model::output::{Destination, Outlet, Record};
 use crate::sink::model::settings::{DebeziumSettings, Encoding};

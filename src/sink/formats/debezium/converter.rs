@@ -3,9 +3,9 @@
 use super::flatten::Flattening;
 use super::schema::Schema;
 use super::source::Source;
+use crate::base::Result;
 use crate::binlog::Cell;
 use crate::catalog::TableName;
-use crate::error::Result;
 use crate::sink::formats::cells::CellWriter;
 use crate::sink::formats::encoder::{Compiled, Group, Row};
 use crate::sink::formats::provenance::Provenance;

@@ -3,7 +3,7 @@
 use super::converter::Event;
 use super::schema::{self, Schema};
 use super::source::{VERSION, snapshot_word};
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::sink::model::plan::PublishedTable;
 use crate::sink::model::settings::{DebeziumSettings, Deletes, Settings};
 

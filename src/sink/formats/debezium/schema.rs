@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
+use crate::base::{Error, Kind, Result};
 use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
-use crate::error::{Error, Kind, Result};
 use crate::sink::formats::avro::Nullability;
 use crate::sink::formats::values::debezium::{MILLISECOND_DIGITS, try_write, write_epoch};
 use crate::sink::formats::values::defaults::with_default;

@@ -4,9 +4,8 @@ use std::fmt::Write;
 
 use serde_json::{Value, json};
 
+use crate::base::{Flavor, since_epoch};
 use crate::binlog::Header;
-use crate::clock::since_epoch;
-use crate::flavor::Flavor;
 use crate::log::{Detail, Entry, LogPosition};
 use crate::sink::formats::encoder::SnapshotPlace;
 

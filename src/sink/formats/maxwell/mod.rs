@@ -7,9 +7,9 @@ use std::rc::Rc;
 
 use super::cells::{CellWriter, of_row};
 use super::encoder::{Compiled, Encoder, Group, Row};
+use crate::base::Result;
 use crate::binlog::Cell;
 use crate::catalog::TableName;
-use crate::error::Result;
 use crate::log::Entry;
 use crate::sink::model::json::{JsonBuffer, fragment, reuse};
 use crate::sink::model::output::{Destination, Outlet, Record};

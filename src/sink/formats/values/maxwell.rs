@@ -1,8 +1,8 @@
 //! Maxwell's encoding of each column type.
 
 use super::wkt;
+use crate::base::Result;
 use crate::catalog::Column;
-use crate::error::Result;
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::statement::fraction_digits;
 use crate::sql::quote_name;
@@ -29,7 +29,7 @@ pub fn write_value(column: &Column, value: Value<'_>, out: &mut Vec<u8>) -> Resu
         Value::Set { labels, .. } => out.array(labels.split(','), |out, label| _ = out.string(label)),
         Value::Json(json) => out.raw(json),
         Value::Geometry { wkb, .. } => {
-            let place = |error: crate::Error| error.at(format_args!("column {}", quote_name(&column.name)));
+            let place = |error: crate::base::Error| error.at(format_args!("column {}", quote_name(&column.name)));
             wkt::write(wkb, out.raw("\"")).map_err(place)?;
             out.raw("\"")
         }

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
+use crate::base::{Error, Result};
 use crate::binlog::Bytes;
-use crate::error::{Error, Result};
 use crate::sink::model::json::JsonBuffer;
 
 const MAX_DEPTH: usize = 64;

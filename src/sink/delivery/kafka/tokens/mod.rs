@@ -16,8 +16,7 @@ use rdkafka::bindings::rd_kafka_oauthbearer_set_token;
 use rdkafka::types::RDKafkaRespErr;
 
 use super::settings::{SaslMechanism, Settings};
-use crate::clock::since_epoch;
-use crate::error::{Error, Kind, Result};
+use crate::base::{Error, Kind, Result, since_epoch};
 
 const LEAST_PAUSE: Duration = Duration::from_secs(1);
 

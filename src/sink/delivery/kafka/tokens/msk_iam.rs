@@ -12,10 +12,8 @@ use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvid
 use aws_msk_iam_sasl_signer::generate_auth_token_from_credentials_provider;
 
 use super::{Issuer, Token};
-use crate::clock::since_epoch;
-use crate::error::{Error, Kind, Result, Setback};
+use crate::base::{Error, Kind, Peer, Result, Setback, Waiting, since_epoch};
 use crate::sink::delivery::kafka::http;
-use crate::waits::{Peer, Waiting};
 
 /// Issues tokens for the MSK clusters of one region.
 pub(super) struct Signer {

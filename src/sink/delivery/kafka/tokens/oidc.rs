@@ -7,12 +7,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::{Issuer, Token};
-use crate::clock::since_epoch;
-use crate::credentials::Password;
-use crate::error::{Error, Kind, Result, Setback};
+use crate::base::{Error, Kind, Password, Peer, Result, Setback, Waiting, since_epoch};
 use crate::sink::delivery::kafka::http;
 use crate::sink::delivery::kafka::settings::Settings;
-use crate::waits::{Peer, Waiting};
 
 /// For a provider that does not say how long its token lasts.
 const ASSUMED_LIFE: Duration = Duration::from_secs(300);

@@ -10,10 +10,10 @@ static LAST_MILLIS: AtomicU64 = AtomicU64::new(0);
 /// Records progress.
 /// The main loop alone calls it, at each step: an event read or written, or a round with nothing to do.
 #[inline]
-pub(crate) fn note() {
+pub fn note() {
     LAST_MILLIS.store(START.elapsed().as_millis() as u64, Ordering::Relaxed);
 }
 
-pub(crate) fn stalled_for() -> Duration {
+pub fn stalled_for() -> Duration {
     START.elapsed().saturating_sub(Duration::from_millis(LAST_MILLIS.load(Ordering::Relaxed)))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
 
 #[derive(Clone, Default)]
 pub struct Stop(Arc<Signal>);
@@ -49,28 +49,5 @@ impl Stop {
         if !self.is_requested() {
             notified.await;
         }
-    }
-}
-
-/// Growing pauses between attempts to reach a server.
-#[derive(Default)]
-pub struct Backoff {
-    failures: u32,
-}
-
-impl Backoff {
-    pub fn pause(&mut self, stop: &Stop) -> Result<()> {
-        stop.sleep(self.next_pause())
-    }
-
-    /// Counts a failure, and returns how long to wait after it.
-    pub(crate) fn next_pause(&mut self) -> Duration {
-        let millis = (100_u64 << self.failures.min(7)).min(10_000);
-        self.failures += 1;
-        Duration::from_millis(millis / 2 + fastrand::u64(..millis / 2))
-    }
-
-    pub fn failures(&self) -> u32 {
-        self.failures
     }
 }

@@ -1,8 +1,7 @@
 //! The one error type. Its kind decides the exit code, and its setback whether to retry.
 
-use std::fmt;
-use std::io;
 use std::path::Path;
+use std::{fmt, io};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -66,7 +65,7 @@ impl Kind {
 
 /// A failure that may pass with nothing done about it. To the outside each is `Kind::Connection`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Setback {
+pub enum Setback {
     /// The source is unreachable or silent, or turns connections away for now.
     SourceAway,
     /// A lock on the source was not granted in time.
@@ -215,7 +214,7 @@ impl<T> OnDisk<T> for io::Result<T> {
 }
 
 /// Runs `work`, and makes an error of its panic, so that the process ends with the code for a fault.
-pub(crate) fn catch_panic<T>(part: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn catch_panic<T>(part: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|_| {
         Err(Error::internal(format!("{part} panicked"))
             .remedy("start fkrelay again; if it stops at the same place, report the message"))

@@ -11,7 +11,7 @@ static WAITS: Mutex<BTreeMap<u64, Wait>> = Mutex::new(BTreeMap::new());
 
 /// Something outside the process that work can be held up by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Peer {
+pub enum Peer {
     Source,
     Kafka,
     Stdout,
@@ -36,11 +36,15 @@ impl Peer {
             Self::Operator => "operator",
         }
     }
+
+    pub fn longest_wait(self) -> Option<Wait> {
+        WAITS.lock().values().find(|wait| wait.peer == self).cloned()
+    }
 }
 
 /// One wait that is under way: on which peer, for what, and since when.
 #[derive(Clone)]
-pub(crate) struct Wait {
+pub struct Wait {
     pub peer: Peer,
     /// What is awaited, in words for an operator. It holds no row data.
     pub what: Cow<'static, str>,
@@ -55,7 +59,7 @@ impl Wait {
 
 /// A wait that shows until this value is dropped.
 #[must_use]
-pub(crate) struct Waiting(u64);
+pub struct Waiting(u64);
 
 impl Waiting {
     pub(crate) fn on(peer: Peer, what: impl Into<Cow<'static, str>>) -> Self {
@@ -77,9 +81,4 @@ impl Drop for Waiting {
     fn drop(&mut self) {
         WAITS.lock().remove(&self.0);
     }
-}
-
-/// The longest of the present waits on `peer`.
-pub(crate) fn longest(peer: Peer) -> Option<Wait> {
-    WAITS.lock().values().find(|wait| wait.peer == peer).cloned()
 }

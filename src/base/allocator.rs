@@ -11,12 +11,14 @@ const LARGE_BYTES: usize = 4 << 20;
 
 pub struct Allocator;
 
-/// glibc would otherwise take to keeping blocks of each size that it has once freed.
-pub fn prepare() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: mallopt takes no pointer.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGE_BYTES as libc::c_int);
+impl Allocator {
+    /// glibc would otherwise take to keeping blocks of each size that it has once freed.
+    pub fn prepare() {
+        #[cfg(target_env = "gnu")]
+        // SAFETY: mallopt takes no pointer.
+        unsafe {
+            libc::mallopt(libc::M_MMAP_THRESHOLD, LARGE_BYTES as libc::c_int);
+        }
     }
 }
 

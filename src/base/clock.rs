@@ -2,6 +2,6 @@
 
 use std::time::{Duration, SystemTime};
 
-pub(crate) fn since_epoch() -> Duration {
+pub fn since_epoch() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

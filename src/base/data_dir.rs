@@ -8,16 +8,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use crate::crash;
-use crate::error::{Error, Kind, OnDisk, Result};
+use crate::base::{Error, Kind, OnDisk, Result, crash};
 
 pub const FORMAT_VERSION: u32 = 5;
 /// The names of the tables that the shadow does not keep, for `status`.
-pub(crate) const NOT_KEPT_FILE: &str = "not-kept.json";
+pub const NOT_KEPT_FILE: &str = "not-kept.json";
 /// The tables that are set aside, each with the reason, for `status`.
-pub(crate) const SET_ASIDE_FILE: &str = "set-aside.json";
+pub const SET_ASIDE_FILE: &str = "set-aside.json";
 /// The journals of `fkrelay migrate`, which may be there before any relay has been.
-pub(crate) const MIGRATIONS_FOLDER: &str = "migrations";
+pub const MIGRATIONS_FOLDER: &str = "migrations";
 const FORMAT_FILE: &str = "format.json";
 
 #[derive(Serialize, Deserialize)]

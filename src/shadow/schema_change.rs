@@ -7,18 +7,13 @@ use super::journal::Journal;
 use super::kept::{Facts, Kept, Rank};
 use super::keying::{Identity, Keying, follow_key, overlap, slot_prefix};
 use super::tables::Shadow;
+use crate::base::{Result, since_epoch};
 use crate::binlog::Session;
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, ForeignKey, RowFate, Table, TableChange};
-use crate::clock::since_epoch;
-use crate::error::Result;
-use crate::extent::Extent;
-use crate::value::Migration;
+use crate::chunk::Extent;
+use crate::value::RowConverter;
 
 impl Shadow {
-    pub fn migrate(&mut self, change: &TableChange, session: &Session) -> Result<()> {
-        self.follow_statement(change, session, "a schema change")
-    }
-
     /// `statement` is how a gap's message names what happened.
     pub(crate) fn follow_statement(&mut self, change: &TableChange, session: &Session, statement: &str) -> Result<()> {
         let old_version = change.before.as_ref().map(|before| before.version);
@@ -93,7 +88,7 @@ impl Shadow {
         }
 
         let version = self.access.version;
-        let plan = Migration::by_cell(&before, after, origins, session, version, self.oracle())?;
+        let plan = RowConverter::new(&before, after, origins, session, version, self.oracle())?;
         let segment = &mut kept.segment;
         let is_key_in_doubt = segment.lacks_cells && (kept.backlog.is_some() || !segment.keying.anonymous.is_empty());
         let known_as = match Identity::of(&before) {

@@ -6,9 +6,9 @@ use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::Result;
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::{Column, ColumnOrigin, ColumnType, RowFate, Table};
-use crate::error::Result;
 use crate::sql::quote_name;
 use crate::value::{Keys, constant_sql};
 
@@ -19,7 +19,7 @@ const MOST_LABELS: usize = 255;
 
 /// The part of a table that has been read. A table that is whole has none.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Extent {
+pub enum Extent {
     Nothing,
     UpTo(Bound),
     /// It cannot go on in chunks. The rows that were read stay as they are, until one reading of
@@ -29,7 +29,7 @@ pub(crate) enum Extent {
 
 /// The key of the last row that a chunk covers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Bound {
+pub struct Bound {
     key: ChunkKey,
     cells: Vec<Vec<u8>>,
     /// About how many rows lie up to here.
@@ -38,7 +38,7 @@ pub(crate) struct Bound {
 
 /// The columns by which a table is read, each with whether it descends.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ChunkKey(Vec<(usize, bool)>);
+pub struct ChunkKey(Vec<(usize, bool)>);
 
 impl Extent {
     pub fn bound(&self) -> Option<&Bound> {
@@ -123,13 +123,13 @@ impl Bound {
 }
 
 /// A condition for the rows after one bound and up to another. `None` is the table's start or end.
-pub(crate) fn range_sql(table: &Table, after: Option<&Bound>, up_to: Option<&Bound>) -> Result<String> {
+pub fn range_sql(table: &Table, after: Option<&Bound>, up_to: Option<&Bound>) -> Result<String> {
     let side = |bound: Option<&Bound>, is_upper| bound.map_or(Ok("TRUE".into()), |it| it.condition(table, is_upper));
     Ok(format!("{} AND {}", side(after, false)?, side(up_to, true)?))
 }
 
 /// The conditions for all the ranges into which `bounds` cut the table.
-pub(crate) fn ranges_between(table: &Table, bounds: &[Bound]) -> Result<Vec<String>> {
+pub fn ranges_between(table: &Table, bounds: &[Bound]) -> Result<Vec<String>> {
     let (starts, ends) = (bounds.iter().map(Some), bounds.iter().map(Some).chain([None]));
     [None].into_iter().chain(starts).zip(ends).map(|(after, up_to)| range_sql(table, after, up_to)).collect()
 }
@@ -189,7 +189,7 @@ impl ChunkKey {
 }
 
 /// Whether a table can be read in ranges of this column.
-pub(crate) fn has_order(column: &Column) -> bool {
+pub fn has_order(column: &Column) -> bool {
     use ColumnType as T;
     match &column.kind {
         T::Integer { .. } | T::Decimal { .. } | T::Char { .. } | T::VarChar { .. } => true,
@@ -201,7 +201,7 @@ pub(crate) fn has_order(column: &Column) -> bool {
 }
 
 /// Whole numbers have only one order. For any other type, the index's may not be that of `<`.
-pub(crate) fn may_leave_holes(table: &Table, mut key: impl Iterator<Item = usize>) -> bool {
+pub fn may_leave_holes(table: &Table, mut key: impl Iterator<Item = usize>) -> bool {
     key.any(|column| !matches!(table.columns[column].kind, ColumnType::Integer { .. }))
 }
 

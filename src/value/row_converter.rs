@@ -5,10 +5,9 @@ use super::defaults::{Filling, filling};
 use super::expression::Expression;
 use super::partial::{PartialRow, Slot, filler};
 use super::questions::Questions;
+use crate::base::{Error, Result, ServerVersion};
 use crate::binlog::{Bytes, Cell, RowLayout, Session};
 use crate::catalog::{Column, ColumnOrigin, Table};
-use crate::error::{Error, Result};
-use crate::flavor::ServerVersion;
 use crate::sql::Oracle;
 
 /// Where one new column's cells come from.
@@ -22,7 +21,7 @@ enum Step {
 }
 
 /// What one statement does to the rows of one table.
-pub struct Migration {
+pub struct RowConverter {
     before: Table,
     after: Table,
     layouts: [RowLayout; 2],
@@ -32,23 +31,9 @@ pub struct Migration {
     converter: Converter,
 }
 
-impl Migration {
-    /// `None` when only the source knows the new rows.
-    pub fn plan(
-        before: &Table,
-        after: &Table,
-        origins: &[ColumnOrigin],
-        session: &Session,
-        version: ServerVersion,
-        oracle: &mut Oracle,
-    ) -> Result<Option<Self>> {
-        let plan = Self::by_cell(before, after, origins, session, version, oracle)?;
-        Ok(Some(plan).filter(|plan| !plan.loses_a_column()))
-    }
-
-    /// A plan that gives up single cells, and never a row.
-    #[doc(hidden)]
-    pub fn by_cell(
+impl RowConverter {
+    /// Where only the source knows a value, it gives up that cell, and never a row.
+    pub fn new(
         before: &Table,
         after: &Table,
         origins: &[ColumnOrigin],
@@ -144,27 +129,23 @@ impl Migration {
     }
 
     /// Whether some column is known in no row.
-    #[doc(hidden)]
     pub fn loses_a_column(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Unknown))
     }
 
     /// The old column whose cells the new `column` has, byte for byte, in every row.
-    #[doc(hidden)]
     pub fn copied_from(&self, column: usize) -> Option<usize> {
         if let Step::Copy(old) = self.steps[column] { Some(old) } else { None }
     }
 
     /// The old column whose cells give the same keys as the new `column`'s in every row: by `append_exact`, and by
     /// `Keys::append` too. The new cells are known wherever the old ones are.
-    #[doc(hidden)]
     pub fn same_keys_from(&self, column: usize) -> Option<usize> {
         let (Step::Copy(old) | Step::Convert(old)) = self.steps[column] else { return None };
         self.converter.keeps_keys(&self.before.columns[old], &self.after.columns[column]).then_some(old)
     }
 
     /// The cell that every old row gets in the new `column`, if they all get the same.
-    #[doc(hidden)]
     pub fn constant(&self, column: usize) -> Option<Cell<'_>> {
         if let Step::Constant(cell) = &self.steps[column] { Some(cell.as_deref()) } else { None }
     }
@@ -176,17 +157,8 @@ impl Migration {
             && self.before.columns.iter().zip(&self.fillers).all(|(old, new)| filler(old) == *new)
     }
 
-    /// The new images, in order. `None` if one of them cannot be known exactly.
-    pub fn apply(&mut self, images: &[&[u8]], oracle: &mut Oracle) -> Result<Option<Vec<Vec<u8>>>> {
-        let whole = |image: &&[u8]| PartialRow { image: image.to_vec(), unknown: Vec::new() };
-        let mut rows: Vec<PartialRow> = images.iter().map(whole).collect();
-        self.carry(&mut rows, oracle)?;
-        Ok(rows.into_iter().map(|row| row.unknown.is_empty().then_some(row.image)).collect())
-    }
-
     /// Brings `rows` from the old definition to the new one, with few questions to the source for all of them.
     /// After an error they are as they were.
-    #[doc(hidden)]
     pub fn carry(&mut self, rows: &mut [PartialRow], oracle: &mut Oracle) -> Result<()> {
         let slots = self.new_slots(rows, oracle)?;
         // The slots borrow from the rows, so the new images are gathered elsewhere first.

@@ -7,8 +7,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use crate::error::Result;
-use crate::text_file::read_password;
+use crate::base::{Result, read_password};
 
 /// A password that is used until a peer refuses it, and is then read from its file again. So it does not matter
 /// whether the file or the account is changed first. Clones share the one in use.
@@ -67,7 +66,7 @@ impl fmt::Debug for Password {
 type Stamps = Vec<Option<SystemTime>>;
 
 /// Something that is made from certificate files, and made again when one of them changes.
-pub(crate) struct FromFiles<T>(Mutex<Option<(Stamps, T)>>);
+pub struct FromFiles<T>(Mutex<Option<(Stamps, T)>>);
 
 impl<T> Default for FromFiles<T> {
     fn default() -> Self {

@@ -10,13 +10,13 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, OnDisk, Result};
+use crate::base::{Error, OnDisk, Result};
 
 const RESERVE_FILE: &str = "reserve";
 const LARGEST_RESERVE: u64 = 8 << 20;
 
 /// Watches the free space on the data directory's volume, and holds the reserve.
-pub(crate) struct Room {
+pub struct Room {
     folder: PathBuf,
     /// With less free space than this, nothing more is read from the source.
     floor: u64,

@@ -2,9 +2,9 @@
 
 use std::thread::JoinHandle;
 
-use crate::error::{Error, Result, catch_panic};
+use crate::base::{Error, Result, catch_panic};
 
-pub(crate) fn spawn<T: Send + 'static>(
+pub fn spawn<T: Send + 'static>(
     name: &'static str,
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<JoinHandle<Result<T>>> {
@@ -14,7 +14,7 @@ pub(crate) fn spawn<T: Send + 'static>(
 }
 
 /// Runs `here` on this thread, and `beside` on another meanwhile.
-pub(crate) fn both<A, B: Send>(
+pub fn both<A, B: Send>(
     name: &'static str,
     here: impl FnOnce() -> Result<A>,
     beside: impl FnOnce() -> Result<B> + Send,
@@ -34,6 +34,6 @@ fn panicked() -> Error {
     Error::internal("a thread panicked")
 }
 
-pub(crate) fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
+pub fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
     thread.join().unwrap_or_else(|_| Err(panicked()))
 }

@@ -1,0 +1,5 @@
+//! Going through a table in ranges of its key, for snapshots, `verify`, `migrate` and `orphans` alike.
+
+mod range;
+
+pub use range::*;
