@@ -16,8 +16,11 @@ mod value;
 mod chunk;
 
 mod log;
-mod shadow;
+
 mod source;
+mod table_state;
+
+mod shadow;
 
 mod cascade;
 
@@ -27,8 +30,7 @@ mod sink;
 
 mod state;
 
-mod reread;
-mod snapshot;
+mod sync;
 
 mod ops;
 mod relay;

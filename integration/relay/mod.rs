@@ -9,6 +9,7 @@ mod cases;
 mod chunks;
 mod clusters;
 mod crashes;
+mod cycles;
 pub mod differential;
 mod disk;
 mod early_drops;

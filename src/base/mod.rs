@@ -24,7 +24,7 @@ pub use data_dir::*;
 pub use error::{Error, Kind, OnDisk, Result, Setback, catch_panic};
 pub use flavor::{Flavor, ServerVersion};
 pub use metrics::{Counter, Counters, Gauge, Gauges};
-pub use retry::{Backoff, MOST_ATTEMPTS, Work};
+pub use retry::{Backoff, MOST_ATTEMPTS, Retry, Work};
 pub use room::Room;
 pub use stop::Stop;
 pub use text_file::{read_password, read_text, read_text_up_to};

@@ -1,6 +1,6 @@
 //! Which work tries again, and after which failures.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::base::{Error, Result, Setback, Stop};
 
@@ -51,5 +51,43 @@ impl Backoff {
 
     pub fn failures(&self) -> u32 {
         self.failures
+    }
+}
+
+/// When work that has failed is due again.
+#[derive(Default)]
+pub struct Retry {
+    backoff: Backoff,
+    until: Option<Instant>,
+    is_rest: bool,
+}
+
+impl Retry {
+    /// Pauses it, and returns how often it has failed in a row.
+    pub fn fail(&mut self) -> u32 {
+        (self.until, self.is_rest) = (Some(Instant::now() + self.backoff.next_pause()), false);
+        self.failures()
+    }
+
+    /// Pauses it for so long that nothing waits for it.
+    pub fn rest(&mut self, duration: Duration) {
+        *self = Self { backoff: Backoff::default(), until: Some(Instant::now() + duration), is_rest: true };
+    }
+
+    /// Ends a pause that is over, and says whether it did.
+    pub fn wake(&mut self) -> bool {
+        self.until.take_if(|until| *until <= Instant::now()).is_some()
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.until.is_some()
+    }
+
+    pub fn rests(&self) -> bool {
+        self.is_rest && self.is_paused()
+    }
+
+    pub fn failures(&self) -> u32 {
+        self.backoff.failures()
     }
 }

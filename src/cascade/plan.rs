@@ -1,6 +1,6 @@
 //! The cascading keys that leave each table, resolved and in InnoDB's order.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use crate::base::{Result, ServerVersion};
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table};
+use crate::chunk::ChunkKey;
 use crate::shadow::Scope;
 use crate::sql::quote_name;
 use crate::value;
@@ -118,11 +119,44 @@ impl Planner {
         Ok(reached)
     }
 
-    /// The versions of the tables that a cascade can go on to, from the children of `edge`.
-    pub(crate) fn reach_beyond(&self, catalog: &Catalog, edge: &Edge, deletes: bool) -> Result<BTreeSet<u64>> {
-        let sets_parent_key = |set: &[usize], next: &Edge| next.parent_columns.iter().any(|it| set.contains(it));
-        let arrivals = self.arrivals_beyond(catalog, edge, deletes, sets_parent_key)?;
-        Ok(arrivals.into_keys().map(|(version, ..)| version).collect())
+    /// The tables that a cascade can go on to from the children of `edge`, and whether it can do so by an update.
+    pub(crate) fn reach_beyond(
+        &self,
+        catalog: &Catalog,
+        edge: &Edge,
+        deletes: bool,
+    ) -> Result<(Vec<Arc<Table>>, bool)> {
+        let has_update = Cell::new(false);
+        let sets_parent_key = |set: &[usize], next: &Edge| {
+            let passes = next.parent_columns.iter().any(|it| set.contains(it));
+            has_update.set(has_update.get() || passes);
+            passes
+        };
+        let mut tables = Vec::from_iter(self.arrivals_beyond(catalog, edge, deletes, sets_parent_key)?.into_values());
+        tables.dedup_by_key(|table| table.version);
+        Ok((tables, has_update.get()))
+    }
+
+    /// The key by which a table in a cycle is rechecked after a missed delete. `None` if a stale row could meanwhile
+    /// lead a cascade to the wrong rows: children must go by that key alone, which no cascade may change, and a column
+    /// that one key sets to NULL must serve no other.
+    pub(crate) fn recheck_key(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Option<ChunkKey>> {
+        if table.versioning.is_some() || table.cascading_keys().next().is_none() {
+            return Ok(None);
+        }
+        let own = table.clustered_columns();
+        let is_apart = |(at, key): (usize, &ForeignKey)| {
+            let shares = |columns: &[usize]| key.columns.iter().any(|column| columns.contains(column));
+            let sets_null = key.on_delete == Action::SetNull;
+            let sets_own = (sets_null || key.on_update != Action::Restrict) && shares(&own);
+            let nulls_other = sets_null && table.cascading_keys().any(|(other, it)| other != at && shares(&it.columns));
+            !sets_own && !nulls_other
+        };
+        let goes_by_own = |edge: &Edge| {
+            edge.parent_columns.len() == own.len() && own.iter().all(|column| edge.parent_columns.contains(column))
+        };
+        let is_fit = table.cascading_keys().all(is_apart) && self.plan(catalog, table)?.edges.iter().all(goes_by_own);
+        Ok(if is_fit && self.is_in_cycle(catalog, table)? { ChunkKey::of(table) } else { None })
     }
 
     /// Where a cascade can go on to. `passes` says whether one that has set some columns of a row follows an edge from it.
@@ -233,7 +267,7 @@ fn child_order(child: &Table, key: &ForeignKey) -> Vec<(usize, bool)> {
         }
     }
     // The shadow orders by the clustered key's bytes, which is the server's order but for strings.
-    let stored = clustered.into_iter().flat_map(|index| &index.parts).filter_map(|part| part.column);
+    let stored = child.clustered_columns().into_iter();
     let has_strings = stored
         .clone()
         .any(|column| child.columns.get(column).is_none_or(|column| column.kind.string_collation().is_some()));

@@ -26,7 +26,7 @@ pub struct Group<'a> {
     pub(crate) lacks: Lacks,
 }
 
-/// What a key does to the children of one parent row, in a table that the first snapshot has not finished.
+/// What a key does to the children of one parent row, in a table that is still to be read or rechecked.
 pub struct UnreadChildren<'a> {
     pub(crate) edge: &'a Edge,
     /// The parent row before its change. `None` if it is not known which children it has.
@@ -40,20 +40,16 @@ pub struct UnreadChildren<'a> {
 /// Is told what a [`Walk`] finds: the rows that a cascade changes, and the gaps.
 pub trait Listener {
     /// Reports a row that the cascade changes. Its own children have all been reported before it.
-    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()>;
+    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>, shadow: &Shadow) -> Result<()>;
 
     /// The cascade reached rows that are not known, or that cannot be recomputed.
     fn gap(&mut self, edge: &Edge, reason: &str) -> Result<()>;
 
     /// Whether the server had the key when it ran the statement. It is asked only when that makes a difference.
-    fn is_in_force(&mut self, _: &Edge) -> Result<bool> {
-        Ok(true)
-    }
+    fn is_in_force(&mut self, edge: &Edge) -> Result<bool>;
 
     /// Reports the children that have not been read yet. It comes before the reports of those that have.
-    fn unread(&mut self, _: &UnreadChildren<'_>) -> Result<()> {
-        Ok(())
-    }
+    fn unread(&mut self, children: &UnreadChildren<'_>, shadow: &Shadow) -> Result<()>;
 }
 
 /// Follows logged changes through their cascades, depth first, updating the shadow and telling the listener.
@@ -157,25 +153,26 @@ impl<L: Listener> Walk<'_, L> {
         if is_unchanged || would_have_failed || edge.parent_columns.iter().any(is_null) {
             return Ok(());
         }
-        let extent = self.shadow.extent(edge.child.version).map(|extent| extent.bound().is_some());
+        let extent = self.shadow.states.extent(edge.child.version).map(|extent| extent.bound().is_some());
         // A table of which nothing is read has no rows to sort.
         if extent != Some(false) {
             self.await_sorting(edge)?;
         }
         let doubt = self.why_unknown(edge, before, this.unknown);
-        if let Some(has_rows) = extent {
+        if extent.is_some() || self.shadow.states.may_be_stale(edge.child.version) {
             if !self.listener.is_in_force(edge)? {
                 return Ok(());
             }
             let child = self.planner.plan(self.catalog, &edge.child)?;
             let effect = self.effect(edge, &child, action, before, after, this.depth)?;
-            self.listener.unread(&UnreadChildren {
+            let children = UnreadChildren {
                 edge,
                 parent: doubt.is_none().then_some(before),
                 assignments: &effect.assignments,
                 changes_more: effect.virtual_columns.is_some() || edge.child.versioning.is_some(),
-            })?;
-            if !has_rows || doubt.is_some() {
+            };
+            self.listener.unread(&children, self.shadow)?;
+            if extent.is_some_and(|has_rows| !has_rows || doubt.is_some()) {
                 return Ok(());
             }
         }
@@ -254,7 +251,7 @@ impl<L: Listener> Walk<'_, L> {
         };
         let reason = if edge.parent_columns.iter().any(|column| unknown.contains(column)) {
             "a schema change gave the parent's key values that only the source knows"
-        } else if let Some(reason) = self.shadow.why_unknown(edge.child.version, &key.columns) {
+        } else if let Some(reason) = self.shadow.states.of(edge.child.version).why_unknown(&key.columns) {
             reason
         } else if !edge.parent_columns.iter().zip(&key.columns).all(is_comparable) {
             "the key joins a CHAR to a VARCHAR under a NO PAD collation, where InnoDB matches short values \
@@ -361,7 +358,7 @@ impl<L: Listener> Walk<'_, L> {
         self.change_row(effect.child, change, &unknown, Some(parent))?;
         let former_key = if unknown.is_empty() { Vec::new() } else { self.shadow.former_key(table.version).to_vec() };
         effect.group.lacks = Lacks { columns: unknown, former_key };
-        self.listener.added(&effect.group, change)?;
+        self.listener.added(&effect.group, change, self.shadow)?;
         Ok(true)
     }
 

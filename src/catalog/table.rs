@@ -224,6 +224,24 @@ impl Table {
         }
     }
 
+    /// A table of just `columns`, to walk this one by. Its key is `index`, whose columns come first, or else all of them.
+    pub(crate) fn reduced_to(&self, index: Option<&Index>, columns: &[usize]) -> Self {
+        let part = |at: usize| match index {
+            Some(index) => index.parts.get(at).map(|part| IndexPart { column: Some(at), ..part.clone() }),
+            None => Some(IndexPart { column: Some(at), prefix: None, descending: false }),
+        };
+        let (name, parts) =
+            (index.map_or("", |index| &index.name).into(), (0..columns.len()).map_while(part).collect());
+        let key = Index { name, kind: IndexKind::Primary, parts, hashed: false, implicit: false, using_hash: false };
+        let columns = columns.iter().map(|&column| self.columns[column].clone()).collect();
+        Self { indexes: vec![key], ..Self::new(self.name.clone(), "innodb", self.collation.clone(), columns) }
+    }
+
+    /// The columns by which InnoDB orders the rows. Empty if it numbers them itself.
+    pub(crate) fn clustered_columns(&self) -> Vec<usize> {
+        self.clustered_index().iter().flat_map(|index| &index.parts).filter_map(|part| part.column).collect()
+    }
+
     pub fn column_index(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| column.is_named(name))
     }

@@ -18,13 +18,15 @@ const ORDERED_ENGINES: [&str; 5] = ["innodb", "myisam", "aria", "rocksdb", "toku
 const MOST_LABELS: usize = 255;
 
 /// The part of a table that has been read. A table that is whole has none.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Extent {
+    #[default]
     Nothing,
     UpTo(Bound),
     /// It cannot go on in chunks. The rows that were read stay as they are, until one reading of
     /// the whole table brings them up to date and adds the others.
-    Frozen,
+    #[serde(rename = "Frozen")]
+    NeedsFullRead,
 }
 
 /// The key of the last row that a chunk covers.
@@ -34,6 +36,13 @@ pub struct Bound {
     cells: Vec<Vec<u8>>,
     /// About how many rows lie up to here.
     pub rows: u64,
+}
+
+/// The rows after one bound and up to another. `None` is the table's start or end.
+#[derive(Clone, Default)]
+pub struct Range {
+    pub after: Option<Bound>,
+    pub up_to: Option<Bound>,
 }
 
 /// The columns by which a table is read, each with whether it descends.
@@ -53,7 +62,7 @@ impl Extent {
     pub fn follow(&self, before: &Table, after: &Table, rows: &RowFate) -> Option<Self> {
         let (bound, origins) = match (self, rows) {
             (_, RowFate::Emptied) => return Some(Self::Nothing),
-            (Self::Nothing | Self::Frozen, _) => return Some(self.clone()),
+            (Self::Nothing | Self::NeedsFullRead, _) => return Some(self.clone()),
             (Self::UpTo(bound), RowFate::Carried(origins)) => (bound, origins),
             (Self::UpTo(_), _) => return None,
         };
@@ -86,6 +95,10 @@ fn keeps_order(old: &Column, new: &Column) -> bool {
 }
 
 impl Bound {
+    pub fn cells(&self) -> impl Iterator<Item = &[u8]> {
+        self.cells.iter().map(Vec::as_slice)
+    }
+
     /// Whether the row comes no later than this bound.
     pub fn covers(&self, table: &Table, row: &[Cell<'_>], keys: &mut Keys) -> Result<bool> {
         for (&(column, descends), cell) in self.key.0.iter().zip(&self.cells) {
@@ -122,16 +135,18 @@ impl Bound {
     }
 }
 
-/// A condition for the rows after one bound and up to another. `None` is the table's start or end.
-pub fn range_sql(table: &Table, after: Option<&Bound>, up_to: Option<&Bound>) -> Result<String> {
-    let side = |bound: Option<&Bound>, is_upper| bound.map_or(Ok("TRUE".into()), |it| it.condition(table, is_upper));
-    Ok(format!("{} AND {}", side(after, false)?, side(up_to, true)?))
-}
+impl Range {
+    pub fn condition(&self, table: &Table) -> Result<String> {
+        let side = |bound: &Option<Bound>, is_upper| bound.as_ref().map(|it| it.condition(table, is_upper)).transpose();
+        let [after, up_to] =
+            [side(&self.after, false)?, side(&self.up_to, true)?].map(|it| it.unwrap_or("TRUE".into()));
+        Ok(format!("{after} AND {up_to}"))
+    }
 
-/// The conditions for all the ranges into which `bounds` cut the table.
-pub fn ranges_between(table: &Table, bounds: &[Bound]) -> Result<Vec<String>> {
-    let (starts, ends) = (bounds.iter().map(Some), bounds.iter().map(Some).chain([None]));
-    [None].into_iter().chain(starts).zip(ends).map(|(after, up_to)| range_sql(table, after, up_to)).collect()
+    pub fn covers(&self, table: &Table, row: &[Cell<'_>], keys: &mut Keys) -> Result<bool> {
+        let mut covers = |bound: &Option<Bound>| bound.as_ref().map(|it| it.covers(table, row, keys)).transpose();
+        Ok(covers(&self.after)? != Some(true) && covers(&self.up_to)? != Some(false))
+    }
 }
 
 impl ChunkKey {
@@ -156,9 +171,29 @@ impl ChunkKey {
         self.0.iter().map(|(column, _)| *column)
     }
 
-    /// Whether a walk by this key needs [confirming](crate::sql::ranges_cover).
+    /// Whole numbers have only one order. For any other type, the index's may not be that of `<`.
     pub fn may_leave_holes(&self, table: &Table) -> bool {
-        may_leave_holes(table, self.columns())
+        self.columns().any(|column| !matches!(table.columns[column].kind, ColumnType::Integer { .. }))
+    }
+
+    pub fn has_directions_of(&self, other: &Self) -> bool {
+        self.0.iter().map(|(_, descends)| descends).eq(other.0.iter().map(|(_, descends)| descends))
+    }
+
+    /// Appends bytes that sort as the row does under this key. `cells` are its cells in the key's columns.
+    pub fn append_order<'a>(
+        &self,
+        table: &Table,
+        cells: impl Iterator<Item = &'a [u8]>,
+        keys: &mut Keys,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        for (&(column, descends), cell) in self.0.iter().zip(cells) {
+            let start = out.len();
+            keys.append_ordered(&table.columns[column], cell, out)?;
+            out[start..].iter_mut().filter(|_| descends).for_each(|byte| *byte = !*byte);
+        }
+        Ok(())
     }
 
     /// What follows ORDER BY.
@@ -198,11 +233,6 @@ pub fn has_order(column: &Column) -> bool {
         T::Enum { labels, .. } => labels.len() <= MOST_LABELS,
         _ => false,
     }
-}
-
-/// Whole numbers have only one order. For any other type, the index's may not be that of `<`.
-pub fn may_leave_holes(table: &Table, mut key: impl Iterator<Item = usize>) -> bool {
-    key.any(|column| !matches!(table.columns[column].kind, ColumnType::Integer { .. }))
 }
 
 /// MariaDB pads a CHAR with spaces in an index, and not for `<`. Under NO PAD the two then order `a` and `a\t` differently.

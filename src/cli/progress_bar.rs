@@ -8,8 +8,9 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
 use crate::base::{Result, Stop, threads};
+use crate::chunk::Progress;
 use crate::config::Config;
-use crate::ops::{LogFormat, SnapshotProgress, Status};
+use crate::ops::{LogFormat, Status};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const FIRST_REPORT_AFTER: Duration = Duration::from_secs(2);
@@ -38,7 +39,7 @@ pub(super) fn print_above(text: &str) -> Result<()> {
 /// Runs `work`, and meanwhile shows what `look` finds, if standard error is a terminal for people.
 pub(super) fn during<T>(
     config: &Config,
-    look: impl Fn() -> Option<SnapshotProgress> + Send + 'static,
+    look: impl Fn() -> Option<Progress> + Send + 'static,
     work: impl FnOnce() -> T,
 ) -> T {
     if !io::stderr().is_terminal() || !matches!(config.ops.log_format, LogFormat::Text) {
@@ -85,8 +86,8 @@ pub(super) fn during_request<T>(config: &Config, work: impl FnOnce() -> T) -> T 
 }
 
 /// The progress of this process.
-pub(super) fn own_progress() -> Option<SnapshotProgress> {
-    SnapshotProgress::of(&prometheus::gather())
+pub(super) fn own_progress() -> Option<Progress> {
+    Progress::of(&prometheus::gather())
 }
 
 fn new_bar() -> ProgressBar {
@@ -94,7 +95,7 @@ fn new_bar() -> ProgressBar {
     SCREEN.add(ProgressBar::new(1).with_style(style.progress_chars("=> ")))
 }
 
-fn draw(bar: &ProgressBar, progress: SnapshotProgress) {
+fn draw(bar: &ProgressBar, progress: Progress) {
     bar.set_length(progress.rows_left.map_or(u64::MAX, |left| progress.rows_done + left.max(1)));
     bar.set_position(progress.rows_done);
     bar.set_message(progress.to_string());

@@ -18,7 +18,7 @@ pub use self::shape::Shape;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::base::{Error, Result, Size, read_password};
 use crate::sql::Secret;
-use crate::{inspect, log, ops, serve, shadow, sink, snapshot, source};
+use crate::{inspect, log, ops, serve, shadow, sink, source, sync};
 
 const LEAST_MEMORY: Size = Size::mib(64);
 
@@ -30,8 +30,8 @@ pub struct Config {
     pub memory: Size,
     pub source: source::Settings,
     pub shadow: shadow::Settings,
-    pub(crate) snapshot: snapshot::Settings,
-    pub(crate) verify: snapshot::VerifySettings,
+    pub(crate) snapshot: sync::SnapshotSettings,
+    pub(crate) verify: sync::VerifySettings,
     pub log: log::Settings,
     pub output: sink::Settings,
     pub kafka: sink::KafkaSettings,

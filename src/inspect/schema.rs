@@ -62,8 +62,3 @@ pub(super) fn columns_of(table: &Table, names: &[String]) -> Result<Vec<usize>> 
 pub(super) fn column_names(table: &Table, columns: &[usize]) -> Vec<String> {
     columns.iter().map(|&column| table.columns[column].name.clone()).collect()
 }
-
-/// The columns by which InnoDB orders the rows. Empty if it numbers them itself.
-pub(super) fn clustered_columns(table: &Table) -> Vec<usize> {
-    table.clustered_index().iter().flat_map(|index| &index.parts).filter_map(|part| part.column).collect()
-}

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
 use super::cursor::Cursor;
 use super::handle::Log;
-use super::note::{Detail, Doubt, Origin, PartRole, Remark, SchemaChange};
+use super::note::{AsideFor, Detail, Origin, PartRole, Remark, SchemaChange};
 use crate::base::{Error, Kind, Result};
 use crate::binlog::{Cell, SourcePosition};
 use crate::catalog::{RowFate, Storage, Table, TableName, working};
@@ -185,11 +185,10 @@ impl Reading<'_> {
 
     fn take_remark(&mut self, remark: &Remark) -> Result<()> {
         let (version, others) = match remark {
-            Remark::Gap { version, doubtful: others, .. } | Remark::Unread { version, frozen: others, .. } => {
-                (version, &others[..])
-            }
-            Remark::Unknown { version } => (version, &[][..]),
-            Remark::SetAside { doubt: Doubt::Reading, .. } => return Ok(()),
+            Remark::Gap { version, doubtful, .. } => (version, doubtful.clone()),
+            Remark::Unread { version, frozen, stale, .. } => (version, [&frozen[..], stale].concat()),
+            Remark::Unknown { version } => (version, Vec::new()),
+            Remark::SetAside { doubt: AsideFor::Reading, .. } => return Ok(()),
             Remark::Marked { change } => {
                 for version in change.tables.iter().filter_map(|step| step.before) {
                     let before = self.log.table(version)?;
@@ -201,7 +200,7 @@ impl Reading<'_> {
                 let is_asked_for = self.question.tables.iter().any(|(name, _)| name == table);
                 self.answer.is_incomplete |= is_asked_for;
                 self.answer.has_schema_change |=
-                    is_asked_for && !matches!(remark, Remark::SetAside { doubt: Doubt::Changes, .. });
+                    is_asked_for && !matches!(remark, Remark::SetAside { doubt: AsideFor::Changes, .. });
                 return Ok(());
             }
         };

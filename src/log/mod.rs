@@ -31,7 +31,7 @@ pub use changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
 pub use cursor::{Cursor, has_cursor, sink_names};
 pub use handle::{Log, LogFile, Tip};
 pub use note::{
-    Batch, Chunk, Detail, Doubt, Lacks, LoggedChange, Note, Origin, Part, PartRole, Piece, Remark, Restart,
+    AsideFor, Batch, Chunk, Detail, Lacks, LoggedChange, Note, Origin, Part, PartRole, Piece, Remark, Restart,
     SchemaChange, ShadowUse, SourceState,
 };
 pub use partial::PartialRows;

@@ -166,6 +166,8 @@ pub enum ShadowUse {
     Applies,
     /// The chunk's rows take the place of all that the shadow has of the table.
     Replaces,
+    /// They are the changes that put the stored rows of its range right. All sinks get them.
+    Rechecks,
 }
 
 /// Where a part stands among those of one reading.
@@ -219,10 +221,17 @@ pub enum Remark {
     /// The table version changed in a way that is not in the log as full rows.
     Unknown { version: u64 },
     /// During the first snapshot, a cascade through `constraint` may have reached rows that are not read yet.
-    /// It may have gone on through them, to rows of the `frozen` table versions that are.
-    Unread { version: u64, constraint: String, frozen: Vec<u64> },
+    /// It may have gone on through them to rows that are, of the table versions `stale` and `frozen`. The former are
+    /// rechecked in chunks, and the latter read in one transaction.
+    Unread {
+        version: u64,
+        constraint: String,
+        frozen: Vec<u64>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        stale: Vec<u64>,
+    },
     /// A table that is in no cascade is not known well enough. `is_news` unless an earlier remark still stands for that.
-    SetAside { table: TableName, doubt: Doubt, reason: String, is_news: bool },
+    SetAside { table: TableName, doubt: AsideFor, reason: String, is_news: bool },
     /// The table's definition was corrected without a statement, or is no longer in doubt.
     Redefined { table: TableName, change: LoggedChange },
     /// Definitions have changed in nothing but fkrelay's own marks: their namesakes, or what is stored of them.
@@ -231,7 +240,7 @@ pub enum Remark {
 
 /// What is not known of a table that is set aside. Each is graver than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Doubt {
+pub enum AsideFor {
     /// Some of the table's changes are not known. Later ones are published as usual.
     Changes,
     /// The table's rows are not known: the source refuses to give them.
@@ -310,7 +319,8 @@ impl Part {
     }
 
     pub(crate) fn is_for(&self, sink: &str) -> bool {
-        self.only_for.as_deref().map_or(self.chunk.is_none(), |only| only == sink)
+        let is_for_all = self.chunk.as_ref().is_none_or(|chunk| chunk.shadow == ShadowUse::Rechecks);
+        self.only_for.as_deref().map_or(is_for_all, |only| only == sink)
     }
 }
 

@@ -9,10 +9,10 @@ use super::copying::Copying;
 use super::mapping::Mapping;
 use super::pending::as_misfit;
 use super::plan::Plan;
-use super::queries::Range;
+use super::rounds::Rounds;
 use super::session::Session;
-use super::walk::Walk;
 use crate::base::{Error, Kind, Result, crash};
+use crate::chunk::Range;
 use crate::log::RowKey;
 use crate::sql::Connection;
 
@@ -80,7 +80,7 @@ impl Copying<'_> {
         let rows = self.copies.iter().map(|copy| copy.rows).sum();
         let mut pass = match self.last_comparison {
             None => self.meter.begin("comparing", 0, rows),
-            Some(_) => self.meter.begin_quietly("comparing again", 0, rows),
+            Some(_) => self.meter.begin_quietly("comparing again", rows),
         };
         let (mut found, mut rows_before, mut in_queries) = (0, 0, Duration::ZERO);
         for at in 0..self.copies.len() {
@@ -94,14 +94,14 @@ impl Copying<'_> {
                 if walk.is_over && !copy.mapping.shares_ranges {
                     differing.extend(copy.mapping.strays(worker, "TRUE")?);
                 }
-                if walk.is_over && !in_one_read(worker, |worker| walk.covers(worker, &copy.mapping))? {
+                if walk.is_over && !worker.in_one_read(|worker| copy.mapping.walk().is_covered(worker, &walk.ends))? {
                     tracing::info!(
                         "comparing {} in one query, since ranges of its key leave rows out",
                         copy.mapping.keys.name
                     );
-                    (copy.has_holes, walk) = (true, Walk::without_ranges(&self.settings.pacing));
+                    (copy.has_holes, walk) = (true, Rounds::without_ranges(&self.settings.pacing));
                     // The copy has missed those rows too, which is no sign of a write.
-                    differing.extend(compare_chunk(worker, &copy.mapping, &Range { after: None, up_to: None })?);
+                    differing.extend(compare_chunk(worker, &copy.mapping, &Range::default())?);
                     copy.pending.add(std::mem::take(&mut differing));
                 }
                 copy.unexplained = differing.iter().filter(|key| !copy.pending.contains(key)).cloned().collect();
@@ -121,13 +121,7 @@ fn compare_chunk(connection: &mut Connection, mapping: &Mapping, range: &Range) 
     // A stage is filled without locks only outside of such a transaction. Its counts may then be off, which costs one more query.
     let compared = match mapping.accepts_rounding && mapping.stage.is_some() {
         true => mapping.compare(connection, Some(range)),
-        false => in_one_read(connection, |connection| mapping.compare(connection, Some(range))),
+        false => connection.in_one_read(|connection| mapping.compare(connection, Some(range))),
     };
     compared.map_err(|error| as_misfit(mapping, error))
-}
-
-fn in_one_read<T>(connection: &mut Connection, read: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-    connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION READ ONLY")?;
-    let outcome = read(connection)?;
-    connection.execute("COMMIT").map(|()| outcome)
 }

@@ -13,14 +13,12 @@ use super::mapping::Mapping;
 use super::meter::Meter;
 use super::pending::{Pending, as_misfit};
 use super::plan::Plan;
-use super::queries::Range;
+use super::rounds::{ChunkWork, Rounds};
 use super::session::{Seat, Session};
 use super::settings::{Pacing, Settings};
-use super::throttle::Throttle;
-use super::walk::{ChunkWork, Walk};
 use crate::base::{Result, Stop, crash};
 use crate::binlog::SourcePosition;
-use crate::chunk::Bound;
+use crate::chunk::{Bound, Range, Throttle};
 use crate::log::{KeysQuestion, Origin, ReadingPlace, RowKey};
 use crate::source::identify;
 use crate::sql::Connection;
@@ -46,8 +44,8 @@ pub(super) struct TableCopy {
 
 impl TableCopy {
     /// A walk for a comparison.
-    pub fn walk(&self, pacing: &Pacing) -> Walk {
-        if self.has_holes { Walk::without_ranges(pacing) } else { Walk::new(None, pacing) }
+    pub fn walk(&self, pacing: &Pacing) -> Rounds {
+        if self.has_holes { Rounds::without_ranges(pacing) } else { Rounds::new(None, pacing) }
     }
 }
 
@@ -91,7 +89,12 @@ impl<'a> Copying<'a> {
             is_in_doubt: progress.is_in_doubt,
             has_schema_change: true,
             last_comparison: None,
-            throttle: Throttle::new(settings)?,
+            throttle: Throttle {
+                max_threads_running: settings.pacing.max_threads_running,
+                max_lag: settings.pacing.max_lag,
+                replicas: Vec::from_iter(settings.replicas()?.into_iter().map(|replica| (replica, None))).into(),
+                ..Throttle::default()
+            },
             meter,
             stop,
             workers,
@@ -148,7 +151,7 @@ impl<'a> Copying<'a> {
             self.meter.begin("copying", rows_done(&self.copies), self.copies.iter().map(|copy| copy.rows).sum());
         let mut saved_at = Instant::now();
         for at in 0..self.copies.len() {
-            let mut walk = Walk::new(self.copies[at].bound.clone(), &self.settings.pacing);
+            let mut walk = Rounds::new(self.copies[at].bound.clone(), &self.settings.pacing);
             while !self.copies[at].is_whole {
                 let left_over = self.round(session, at, &mut walk, copy_chunk)?;
                 let copy = &mut self.copies[at];
@@ -167,7 +170,13 @@ impl<'a> Copying<'a> {
     }
 
     /// Has each worker do `work` on a chunk of the table `at`, and returns the keys that they find.
-    pub fn round(&mut self, session: &mut Session, at: usize, walk: &mut Walk, work: ChunkWork) -> Result<Vec<RowKey>> {
+    pub fn round(
+        &mut self,
+        session: &mut Session,
+        at: usize,
+        walk: &mut Rounds,
+        work: ChunkWork,
+    ) -> Result<Vec<RowKey>> {
         self.throttle.wait(&mut session.main, self.stop)?;
         walk.round(&mut session.main, &mut self.workers, &self.copies[at].mapping, work)
     }
@@ -272,7 +281,7 @@ impl<'a> Copying<'a> {
 
 /// Returns the keys of the chunk's rows if they are to be copied by key instead.
 fn copy_chunk(connection: &mut Connection, mapping: &Mapping, range: &Range) -> Result<Vec<RowKey>> {
-    let condition = mapping.in_range(range)?;
+    let condition = mapping.walk().condition(range)?;
     // Rows that go by key are compared at once, so a change that mangles every row fails at the start.
     if range.after.is_some() {
         match mapping.insert(connection, &condition) {

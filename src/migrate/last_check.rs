@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::copying::Copying;
 use super::mapping::Mapping;
 use super::plan::Plan;
-use super::queries::Range;
 use super::session::Session;
 use crate::base::{Error, Kind, Result, crash};
+use crate::chunk::Range;
 use crate::log::RowKey;
 use crate::source::START;
 use crate::sql::{Connection, GivingWay};
@@ -77,7 +77,7 @@ impl Copying<'_> {
             }
             let worker = &mut self.workers[0];
             // These counts use no range, so they also show a row that lies in none.
-            if !walk.covers(worker, mapping)? || mapping.surplus(worker, None)? != 0 {
+            if !mapping.walk().is_covered(worker, &walk.ends)? || mapping.surplus(worker, None)? != 0 {
                 differing = mapping.compare(worker, None)?;
             } else if !differing.is_empty() && !mapping.shares_ranges {
                 differing.extend(mapping.strays(worker, "TRUE")?);

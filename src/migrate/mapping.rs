@@ -88,10 +88,8 @@ impl Mapping {
                  change. Their columns must be whole numbers, strings or dates that exist already, and stay of their kind",
             )
         })?;
-        let mut keys = Table::new(table.name.clone(), "innodb", before.collation.clone(), Vec::new());
-        keys.columns = columns.iter().map(|&(old, _)| before.columns[old].clone()).collect();
-        let parts = index.parts.iter().enumerate().map(|(at, part)| IndexPart { column: Some(at), ..part.clone() });
-        keys.indexes.push(Index { kind: IndexKind::Primary, parts: parts.collect(), ..index.clone() });
+        let old_columns = Vec::from_iter(columns.iter().map(|&(old, _)| old));
+        let keys = Table { name: table.name.clone(), ..before.reduced_to(Some(index), &old_columns) };
         let pair = |&(old, new): &Places| Pair { old: before.columns[old].clone(), new: after.columns[new].clone() };
         let (ordered, matched) = (&columns[..index.parts.len()], Vec::from_iter(columns.iter().map(pair)));
         let heirs = Vec::from_iter(ordered.iter().map(|&(_, new)| new));

@@ -34,6 +34,7 @@ mod plan;
 mod proposal;
 mod queries;
 mod recovery;
+mod rounds;
 mod secrets;
 mod server_rules;
 mod session;
@@ -41,10 +42,8 @@ mod settings;
 mod stage;
 mod statistics;
 mod surroundings;
-mod throttle;
 mod topology;
 mod triggers;
-mod walk;
 mod watcher;
 
 pub use alteration::Change;

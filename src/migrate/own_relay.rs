@@ -11,8 +11,8 @@ use crate::log::{Log, LogWriter};
 use crate::relay::{Audience, Goal, Options, Relay};
 use crate::shadow;
 use crate::sink::Inheritance;
-use crate::snapshot::VerifySettings;
 use crate::source::{self, Source};
+use crate::sync::VerifySettings;
 
 pub(super) struct OwnRelay {
     pub log: Log,

@@ -7,17 +7,9 @@ use super::mapping::Mapping;
 use super::server_rules::within;
 use super::stage::key_column;
 use crate::base::Result;
-use crate::chunk::{Bound, range_sql, ranges_between};
+use crate::chunk::{Range, Walk};
 use crate::log::{RowKey, row_key};
-use crate::sql::{Connection, Row, quote_name, quote_text, ranges_cover};
-use crate::value::RowEncoder;
-
-/// The rows after one bound and up to another. `None` is the table's start or end.
-#[derive(Clone)]
-pub(super) struct Range {
-    pub after: Option<Bound>,
-    pub up_to: Option<Bound>,
-}
+use crate::sql::{Connection, quote_name, quote_text};
 
 /// A row that is not the same in the copy.
 pub(super) struct Difference {
@@ -27,22 +19,8 @@ pub(super) struct Difference {
 }
 
 impl Mapping {
-    fn index_hint(&self) -> String {
-        format!("FORCE INDEX ({})", quote_name(&self.keys.indexes[0].name))
-    }
-
-    /// The table, as it follows FROM.
-    pub fn source(&self) -> String {
-        format!("{} {}", self.keys.name, self.index_hint())
-    }
-
-    pub fn in_range(&self, Range { after, up_to }: &Range) -> Result<String> {
-        range_sql(&self.keys, after.as_ref(), up_to.as_ref())
-    }
-
-    /// Whether the ranges between `bounds` leave no row of the table out. The connection must be in a consistent read.
-    pub fn is_covered(&self, connection: &mut Connection, bounds: &[Bound]) -> Result<bool> {
-        ranges_cover(connection, &self.keys.name.to_string(), &self.index_hint(), &ranges_between(&self.keys, bounds)?)
+    pub fn walk(&self) -> Walk<'_> {
+        Walk { table: &self.keys, key: &self.order }
     }
 
     /// A condition for the table's rows that have one of `keys`.
@@ -71,40 +49,10 @@ impl Mapping {
         format!("({})", Vec::from_iter(keys.iter().map(row)).join(" OR "))
     }
 
-    /// The bound `rows` rows on. `None` if the table ends before.
-    pub fn bound_after(&self, connection: &mut Connection, after: Option<&Bound>, rows: u64) -> Result<Option<Bound>> {
-        let condition = self.in_range(&Range { after: after.cloned(), up_to: None })?;
-        let order = self.order.order_sql(&self.keys);
-        let rest = format!("FROM {} WHERE {condition} ORDER BY {order} LIMIT 1 OFFSET {}", self.source(), rows - 1);
-        let (mut bound, rows) = (None, after.map_or(0, |bound| bound.rows) + rows);
-        self.select_keys(connection, &rest, |cells, _| {
-            bound = Some(self.order.bound_at(cells, rows));
-            Ok(())
-        })?;
-        Ok(bound)
-    }
-
-    /// `rest` is what follows the key's columns in the query.
-    fn select_keys(
-        &self,
-        connection: &mut Connection,
-        rest: &str,
-        mut visit: impl FnMut(&[Option<&[u8]>], &Row) -> Result<()>,
-    ) -> Result<()> {
-        let (mut encoder, layout) =
-            (RowEncoder::new(&self.keys, connection.version())?, self.keys.layout(connection.version().flavor)?);
-        let (sql, mut image) = (format!("SELECT {} {rest}", encoder.select_list()), Vec::new());
-        connection.stream(&sql, |row| {
-            image.clear();
-            encoder.encode(&row, &mut image)?;
-            visit(&layout.split(&image)?, &row)
-        })
-    }
-
     /// `rest` may begin with one more column, which is then the difference's `columns`.
     fn keys_from(&self, connection: &mut Connection, rest: &str) -> Result<Vec<Difference>> {
         let mut keys = Vec::new();
-        self.select_keys(connection, rest, |cells, row| {
+        self.walk().select(connection, rest, |cells, row| {
             let columns = row.bytes(cells.len()).map(|_| row.text(cells.len()));
             keys.push(Difference { key: row_key(&self.keys, cells, 0..cells.len())?, columns });
             Ok(())
@@ -113,7 +61,7 @@ impl Mapping {
     }
 
     pub fn keys_where(&self, connection: &mut Connection, condition: &str) -> Result<Vec<RowKey>> {
-        let keys = self.keys_from(connection, &format!("FROM {} WHERE {condition}", self.source()))?;
+        let keys = self.keys_from(connection, &format!("FROM {} WHERE {condition}", self.walk().source()))?;
         Ok(keys.into_iter().map(|it| it.key).collect())
     }
 
@@ -123,7 +71,7 @@ impl Mapping {
             return self.insert_from(
                 connection,
                 |pair| &pair.old.name,
-                &format!("{} WHERE {condition}", self.source()),
+                &format!("{} WHERE {condition}", self.walk().source()),
             );
         };
         let name = stage.name.to_string();
@@ -163,7 +111,7 @@ impl Mapping {
     /// For a range, the latter are found only if the copy shares it.
     pub fn compare(&self, connection: &mut Connection, range: Option<&Range>) -> Result<Vec<RowKey>> {
         let range = range.filter(|range| range.after.is_some() || range.up_to.is_some());
-        let bounded = range.map(|range| self.in_range(range)).transpose()?;
+        let bounded = range.map(|range| self.walk().condition(range)).transpose()?;
         let condition = bounded.as_deref().unwrap_or("TRUE");
         let differing = self.differing(connection, condition)?;
         let missing = differing.iter().filter(|it| it.columns.is_none()).count() as i64;
@@ -184,7 +132,7 @@ impl Mapping {
             let pairs = self.copied.iter().filter(is_compared).chain(recomputed);
             let test = |pair: &Pair, old: &str, new: &str| pair.is_same_sql(old, new, &self.rules);
             let values = pairs.map(|pair| (pair, quote_name(&pair.old.name))).collect();
-            return self.differing_from(connection, (&self.source(), condition), values, test);
+            return self.differing_from(connection, (&self.walk().source(), condition), values, test);
         };
         let keys = self.matched.iter().enumerate().map(|(at, pair)| (key_column(at), quote_name(&pair.old.name)));
         let values = Vec::from_iter(self.copied.iter().enumerate().map(|(at, pair)| (pair, format!("`~value{at}`"))));
@@ -262,7 +210,7 @@ impl Mapping {
     /// How many more rows the copy has than the table, of those that meet `condition` if there is one.
     pub fn surplus(&self, connection: &mut Connection, condition: Option<&str>) -> Result<i64> {
         let sources = match condition {
-            Some(condition) => [self.copy_as_table(), self.source()].map(|it| format!("{it} WHERE {condition}")),
+            Some(condition) => [self.copy_as_table(), self.walk().source()].map(|it| format!("{it} WHERE {condition}")),
             None => [self.copy.to_string(), self.keys.name.to_string()],
         };
         let [copy, table] = sources.map(|it| format!("(SELECT COUNT(*) FROM {it})"));
@@ -274,7 +222,7 @@ impl Mapping {
         let names = || self.matched.iter().map(|pair| quote_name(&pair.old.name)).enumerate();
         let columns = Vec::from_iter(names().map(|(at, name)| format!("{name} AS `~{at}`"))).join(", ");
         let joins = Vec::from_iter(names().map(|(at, name)| format!("`~{at}` = {name}"))).join(" AND ");
-        let (copy, source) = (self.copy_as_table(), self.source());
+        let (copy, source) = (self.copy_as_table(), self.walk().source());
         let rest = format!(
             "FROM {copy} LEFT JOIN (SELECT {columns} FROM {source}) `~table` ON {joins} WHERE {condition} AND `~0` <=> NULL"
         );

@@ -6,7 +6,7 @@ use clap::{Args, ValueHint};
 use crate::base::{Error, Result, parse_duration};
 use crate::sink::Selection;
 use crate::sql::Endpoint;
-use crate::{log, snapshot, source};
+use crate::{log, source, sync};
 
 pub(super) const MOST_CONNECTIONS: u32 = 16;
 const HEADING: &str = "Pacing";
@@ -53,7 +53,7 @@ pub struct Settings {
     pub selection: Selection,
     /// This and the next two are for the relay that a migration runs when it finds none.
     pub log: log::Settings,
-    pub snapshot: snapshot::Settings,
+    pub snapshot: sync::SnapshotSettings,
     pub memory_bytes: usize,
 }
 

@@ -73,7 +73,7 @@ impl Stage {
         (mapping, condition): (&Mapping, &str),
         work: impl FnOnce(&mut Connection) -> Result<T>,
     ) -> Result<T> {
-        connection.execute(&format!("{} FROM {} WHERE {condition}", self.create, mapping.source()))?;
+        connection.execute(&format!("{} FROM {} WHERE {condition}", self.create, mapping.walk().source()))?;
         let outcome = self.convert(connection, mapping).and_then(|()| work(connection));
         let dropped = connection.execute(&format!("DROP TEMPORARY TABLE {}", self.name));
         outcome.and_then(|outcome| dropped.map(|()| outcome))

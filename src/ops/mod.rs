@@ -8,12 +8,10 @@ mod health;
 mod http;
 mod monitor;
 mod settings;
-mod snapshot_progress;
 mod status;
 
 pub use control::{Errand, is_running, request_changed_keys, request_errand};
 pub use health::Health;
 pub use monitor::{ErrandHandler, Monitor};
 pub use settings::{LogFormat, LogLevel, Settings};
-pub use snapshot_progress::SnapshotProgress;
 pub use status::Status;

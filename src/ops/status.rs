@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::control::request_status;
 use super::health::Health;
 use super::monitor::Subject;
-use super::snapshot_progress::{SnapshotProgress, gauge};
 use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, to_json, write_atomically};
+use crate::chunk::{Progress, gauge_value};
 use crate::inspect::{first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
 
@@ -25,7 +25,7 @@ pub struct Status {
     source: Option<Source>,
     /// `None` unless a snapshot or verification is reading tables.
     #[serde(default)]
-    pub(crate) snapshot: Option<SnapshotProgress>,
+    pub(crate) snapshot: Option<Progress>,
     #[serde(default)]
     is_in_first_snapshot: bool,
     /// `None` until the first snapshot has begun the log.
@@ -108,7 +108,7 @@ impl Status {
     pub(super) fn of_running(subject: &Subject) -> Result<Self> {
         let Subject { log, health, .. } = subject;
         let (tip, failures, metrics) = (log.tip(), failures_of(health), prometheus::gather());
-        let gauge = |name: &str| gauge(&metrics, name);
+        let gauge = |name: &str| gauge_value(&metrics, name);
         let has_snapshot = tip.position.file > 0;
         let reader = |at: LogPosition| Reader { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
         Ok(Self {
@@ -133,7 +133,7 @@ impl Status {
                 lag_seconds: gauge("fkrelay_source_lag_seconds"),
                 lag_bytes: gauge("fkrelay_source_lag_bytes"),
             }),
-            snapshot: SnapshotProgress::of(&metrics),
+            snapshot: Progress::of(&metrics),
             is_in_first_snapshot: !has_snapshot || log.is_in_first_snapshot(),
             log_position: has_snapshot.then(|| tip.position.to_string()),
             log_bytes: log.disk_bytes(),

@@ -2,13 +2,13 @@
 
 use super::early_drops::EarlyDrops;
 use super::output::Output;
-use super::unread::{Miss, Snapshots};
+use super::unread::{Miss, Snapshots, is_being_read};
 use crate::base::{Counter, Error, Kind, Result, crash};
 use crate::binlog::RowChange;
 use crate::cascade::{Edge, Group, Listener, Planner, UnreadChildren};
 use crate::catalog::{Catalog, Table, Visibility};
 use crate::log::{LogWriter, Remark};
-use crate::shadow::{GapPolicy, UnavailablePolicy};
+use crate::shadow::{GapPolicy, Shadow, UnavailablePolicy};
 use crate::sql::quote_name;
 
 pub(super) static PARTIAL_ROWS: Counter =
@@ -59,7 +59,7 @@ pub(super) fn allow_lacking_cells(
 }
 
 impl Listener for Additions<'_> {
-    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>) -> Result<()> {
+    fn added(&mut self, group: &Group<'_>, change: RowChange<'_>, shadow: &Shadow) -> Result<()> {
         crash::point("cascade-row-added");
         if !group.lacks.is_empty() {
             let Edge { parent, child, .. } = group.edge;
@@ -72,17 +72,20 @@ impl Listener for Additions<'_> {
             self.reached.push(group.edge.child.version);
         }
         let mut unread = None;
-        if self.snapshots.concern(group.edge.child.version) {
+        if is_being_read(group.edge.child.version, &shadow.states, self.snapshots.watch) {
             let target = self.output.bindings.target(&group.edge.child)?;
-            unread = self.snapshots.note_row(&target, change, &group.lacks.columns)?;
+            unread = self.snapshots.note_row(&target, (change, &group.lacks.columns), true, &shadow.states)?;
         }
         let logged = self.logged.1.filter(|_| self.logged.0 == group.edge.child.version);
         self.output.added(self.writer, (group, change), logged, unread)
     }
 
-    fn unread(&mut self, children: &UnreadChildren<'_>) -> Result<()> {
-        let miss = self.snapshots.note_cascade(children, self.catalog, self.planner)?;
-        self.misses.extend((!self.misses.contains(&miss)).then_some(miss));
+    fn unread(&mut self, children: &UnreadChildren<'_>, shadow: &Shadow) -> Result<()> {
+        self.snapshots.watch.note_cascade(self.snapshots.end, children, self.snapshots.keys)?;
+        if shadow.states.extent(children.edge.child.version).is_some() {
+            let miss = Miss::of(children, self.catalog, self.planner)?;
+            self.misses.extend((!self.misses.iter().any(|known| known.is_like(&miss))).then_some(miss));
+        }
         Ok(())
     }
 

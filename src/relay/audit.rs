@@ -105,10 +105,10 @@ impl Audit {
     pub fn look(&mut self, source: &Source, state: &State, dialect: Arc<Dialect>) -> Result<()> {
         self.not_before = Instant::now() + PAUSE;
         self.changed.clear();
-        self.due.extend(state.aside.without_definitions().cloned());
+        self.due.extend(state.holds.without_definitions().cloned());
         let (source, names) = (source.clone(), (!self.covers_all).then(|| self.due.clone()));
         // A statement that was not followed may have given a table a name that the catalog has never had.
-        let known = state.aside.without_definitions().next().map(|_| state.catalog.clone());
+        let known = state.holds.without_definitions().next().map(|_| state.catalog.clone());
         self.loader = Some(threads::spawn("audit", move || load(&source, &dialect, names, known))?);
         Ok(())
     }

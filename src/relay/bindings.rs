@@ -97,7 +97,7 @@ impl Bindings {
         let name = TableName::new(map.database, map.table);
         let mut binding =
             Binding { description: description.to_vec(), target: None, set_aside: None, wider_layout: None };
-        if state.aside.lacks_definition(&name) {
+        if state.holds.lacks_definition(&name) {
             return Err(drift(&name, "its definition is not known"));
         } else if !name.is_system() {
             let table = state

@@ -10,7 +10,7 @@ use super::output::{Output, Place};
 use super::reshape::plain_images;
 use super::statements::Statements;
 use super::surprises::{self, Surprises};
-use super::unread::Snapshots;
+use super::unread::{Snapshots, is_being_read, replaced_row};
 use super::{counters, omitted};
 use crate::base::{Counter, Error, Gauge, Kind, Result, Stop, crash};
 use crate::binlog::event::kind;
@@ -18,12 +18,12 @@ use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
 use crate::cascade::Walk;
-use crate::catalog::TableName;
-use crate::log::{Annotation, ChangeReader, Detail, Doubt, LogWriter, Note, Remark, SchemaChange};
+use crate::catalog::{Table, TableName};
+use crate::log::{Annotation, AsideFor, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
 use crate::shadow::ReadAhead;
-use crate::snapshot::Watch;
 use crate::source::{ROWS_READ, SpooledEvent, Transaction};
 use crate::state::{SET_ASIDE, State};
+use crate::sync::Watch;
 
 static LARGEST_CASCADE: Gauge =
     Gauge::new("fkrelay_largest_cascade_rows", "The most rows added for one logged row since the start.");
@@ -40,6 +40,14 @@ pub(super) fn declare_metrics() {
     SET_ASIDE.declare();
     PARTIAL_ROWS.declare();
     ROWS_READ.declare();
+}
+
+/// Who works out what a logged row cascades to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cascades {
+    Nobody,
+    Relay,
+    Source,
 }
 
 /// Writes one transaction.
@@ -172,7 +180,7 @@ impl<'a> Enricher<'a> {
         );
         let is_followed = !remarks.is_empty();
         remarks.into_iter().try_for_each(|remark| self.remark(remark))?;
-        if is_followed && !self.state.aside.lacks_definition(&name) {
+        if is_followed && !self.state.holds.lacks_definition(&name) {
             return self.output.bindings.bind(self.state, table_map).map(|version| self.mapped.extend(version));
         }
         self.output.bindings.bind_unread(table_map, is_followed.then_some(name))
@@ -196,7 +204,7 @@ impl<'a> Enricher<'a> {
     fn write_rows(&mut self, spooled: &SpooledEvent<'_>, rows: &RowsEvent<'_>) -> Result<()> {
         let binding = self.binding_of(rows)?;
         if let Some(name) = &binding.set_aside {
-            self.remark(self.state.setting_aside(name, Doubt::Definition, ""))?;
+            self.remark(self.state.setting_aside(name, AsideFor::Definition, ""))?;
         }
         if spooled.is_undone && binding.target.as_ref().is_none_or(|target| target.table.is_transactional()) {
             return Ok(());
@@ -213,7 +221,7 @@ impl<'a> Enricher<'a> {
             if !self.state.matters(table)? {
                 self.remark(Remark::Unknown { version: table.version })?;
             } else if self.state.may_set_aside(&table.name) {
-                self.remark(self.state.setting_aside(&table.name, Doubt::Changes, &cause))?;
+                self.remark(self.state.setting_aside(&table.name, AsideFor::Changes, &cause))?;
             } else {
                 return Err(Error::unreadable(cause)
                     .remedy("set binlog_row_image = 'FULL' in every session, then run `fkrelay verify --repair`"));
@@ -237,7 +245,7 @@ impl<'a> Enricher<'a> {
         if cascades
             && (self.reached.contains(&table.version) || self.state.planner.is_parent(&self.state.catalog, table)?)
         {
-            return self.write_cascading(target, rows.operation, &images);
+            return self.write_each(target, rows.operation, &images, Cascades::Relay);
         }
         if rows.flags & rows_flag::CASCADES_LOGGED != 0 && table.cascading_keys().next().is_some() {
             // That source logs the rows of a cascade with key checks off.
@@ -245,18 +253,15 @@ impl<'a> Enricher<'a> {
                 self.reached.push(table.version);
             }
             if rows.operation == Operation::Delete {
-                return self.write_deletes_after_logged_cascade(target, &images);
+                return self.write_each(target, rows.operation, &images, Cascades::Source);
             }
         }
-        let count = RowChanges::new(&target.layout, rows.operation, &images)
-            .try_fold(0, |count, change| change.map(|_| count + 1));
-        let count = count.map_err(|error| error.at(&table.name))?;
-        let State { shadow, loads, keys, .. } = &mut *self.state;
-        let snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
-        if snapshots.concern(table.version) {
-            return self.write_each(target, rows.operation, &images);
+        if is_being_read(table.version, &self.state.shadow.states, self.watch) {
+            return self.write_each(target, rows.operation, &images, Cascades::Nobody);
         }
-        shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
+        let mut changes = RowChanges::new(&target.layout, rows.operation, &images);
+        let count = changes.try_fold(0, |count, it| it.map(|_| count + 1)).map_err(|error| error.at(&table.name))?;
+        self.state.shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
         self.output.pass(self.writer, target, rows.operation, &images, count)
     }
 
@@ -274,115 +279,110 @@ impl<'a> Enricher<'a> {
             format!("the binlog leaves generated columns of {} out", table.name)
         })?;
         self.output.unknown = unknown;
-        let written = if cascades {
-            self.write_cascading(target, operation, images)
-        } else {
-            self.write_each(target, operation, images)
-        };
+        let written =
+            self.write_each(target, operation, images, if cascades { Cascades::Relay } else { Cascades::Nobody });
         self.output.unknown.clear();
         let is_owed =
             operation != Operation::Delete && !self.state.shadow.follows(table.version) && self.state.matters(table)?;
         if written.is_ok() && is_owed && self.state.may_set_aside(&table.name) {
-            self.remark(self.state.setting_aside(
-                &table.name,
-                Doubt::Changes,
-                "only the source can compute its generated columns",
-            ))?;
+            let reason = "only the source can compute its generated columns";
+            self.remark(self.state.setting_aside(&table.name, AsideFor::Changes, reason))?;
         }
         written
     }
 
-    fn write_each(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
-        let State { shadow, loads, keys, .. } = &mut *self.state;
-        shadow.apply_event(&target.table, &target.layout, operation, images, &self.output.unknown)?;
-        let mut snapshots = Snapshots { loads, keys, watch: self.watch, end: &self.end };
-        for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
-            let change = change?;
-            self.output.place.row = row;
-            let unread = snapshots.note_row(target, change, &self.output.unknown)?;
-            self.output.logged(self.writer, target, change, false, unread)?;
-        }
-        self.output.finish(self.writer)
-    }
-
-    fn write_cascading(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8]) -> Result<()> {
+    /// Writes the rows one by one, each after the rows that it cascades to.
+    fn write_each(&mut self, target: &Rc<Target>, operation: Operation, images: &[u8], by: Cascades) -> Result<()> {
         let (version, unknown) = (target.table.version, self.output.unknown.clone());
         self.state.shadow.prepare(version, operation, images)?;
-        let (mut ahead, mut untold) =
-            (ReadAhead::default(), (0..).zip(RowChanges::new(&target.layout, operation, images)));
-        for (row, change) in (0..).zip(RowChanges::new(&target.layout, operation, images)) {
+        let changes = || (0..).zip(RowChanges::new(&target.layout, operation, images));
+        let (mut ahead, mut untold) = (ReadAhead::default(), changes());
+        for (row, change) in changes() {
             let mut change = change.map_err(|error| error.at(&target.table.name))?;
             let State { catalog, planner, shadow, .. } = &mut *self.state;
-            let mut coming = untold.by_ref().skip_while(|(at, _)| *at < row).take(ahead.rows_to_tell(shadow));
-            let _ = coming.try_for_each(|(_, change)| planner.read_ahead(catalog, shadow, &target.table, change?));
-            // MySQL can log a multi-table delete's child after its parent, as it was before the cascade.
-            let current;
+            if by == Cascades::Relay {
+                let mut coming = untold.by_ref().skip_while(|(at, _)| *at < row).take(ahead.rows_to_tell(shadow));
+                let _ = coming.try_for_each(|(_, change)| planner.read_ahead(catalog, shadow, &target.table, change?));
+            }
+            // MySQL can log a deleted row as it was before the statement's cascades, even if they deleted it: in a
+            // multi-table delete, and always since it logs cascades. Then it can also log one that refers to itself twice.
+            let (current, stale);
+            let was_reached = by != Cascades::Nobody && self.reached.contains(&version);
             if let RowChange { before: Some(logged), after: None } = change
-                && self.reached.contains(&version)
+                && (was_reached || by == Cascades::Source)
             {
-                current = self.state.shadow.find_after_cascade(version, logged, true)?;
+                current = shadow.find_after_cascade(version, logged, was_reached)?;
                 change.before = current.as_deref();
                 if current.is_none() {
                     continue;
                 }
             }
+            if shadow.states.may_be_stale(version) {
+                stale = self.stale_row(&target.table, change)?;
+                change.before = stale.as_deref().or(change.before);
+            }
             self.output.place.row = row;
-            let State { catalog, planner, shadow, version: server, loads, keys, .. } = &mut *self.state;
-            let (policy, timestamp) = (shadow.settings().on_gap, self.output.place.header.timestamp);
-            let mut listener = Additions {
-                output: self.output,
-                writer: self.writer,
-                catalog,
-                planner,
-                policy,
-                on_unavailable: shadow.settings().on_unavailable,
-                early_drops: server.is_mariadb().then_some(&mut *self.early_drops),
-                snapshots: Snapshots { loads, keys, watch: self.watch, end: &self.end },
-                logged: (version, change.before),
-                mapped: &self.mapped,
-                reached: &mut self.reached,
-                rows: 0,
-                has_passed_key: false,
-                gaps: Vec::new(),
-                misses: Vec::new(),
-            };
-            Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp }.follow(
-                &target.table,
-                change,
-                &unknown,
-            )?;
-            let Additions { rows, mut gaps, has_passed_key, misses, .. } = listener;
-            if rows > LARGEST_CASCADE.get() {
-                LARGEST_CASCADE.set(rows);
-            }
-            // After a gap, a replica with the same keys can still finish the cascade itself.
-            let has_cascaded = (rows > 0 || has_passed_key) && gaps.is_empty();
-            let unread =
-                Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &unknown)?;
-            self.output.logged(self.writer, target, change, has_cascaded, unread)?;
-            gaps.extend(misses.iter().flat_map(|miss| miss.remarks(self.state, self.watch, &self.end)));
-            for gap in gaps {
-                self.remark(gap)?;
-            }
+            self.write_row(target, change, &unknown, by == Cascades::Relay)?;
         }
         self.output.finish(self.writer)
     }
 
-    /// MySQL 9.6 logs a row that the statement deletes as it was before the statement's cascades, even if they deleted it.
-    /// It can also log a row that refers to itself twice.
-    fn write_deletes_after_logged_cascade(&mut self, target: &Rc<Target>, images: &[u8]) -> Result<()> {
-        let was_reached = self.reached.contains(&target.table.version);
-        for (row, change) in (0..).zip(RowChanges::new(&target.layout, Operation::Delete, images)) {
-            let logged = change.map_err(|error| error.at(&target.table.name))?.before.unwrap_or_default();
-            let State { shadow, loads, keys, .. } = &mut *self.state;
-            let Some(current) = shadow.find_after_cascade(target.table.version, logged, was_reached)? else { continue };
-            let change = RowChange { before: Some(&current), after: None };
-            shadow.apply_row(&target.table, &target.layout, change, &[])?;
-            let unread = Snapshots { loads, keys, watch: self.watch, end: &self.end }.note_row(target, change, &[])?;
-            self.output.place.row = row;
-            self.output.logged(self.writer, target, change, false, unread)?;
+    /// The stored row that `change` replaces. If that cannot be told, the table is left to a reading of all of it.
+    fn stale_row(&mut self, table: &Table, change: RowChange<'_>) -> Result<Option<Vec<u8>>> {
+        let (version, is_whole) = (table.version, self.output.unknown.is_empty());
+        if let Some(replaced) = replaced_row(&mut self.state.shadow, version, change)?.filter(|_| is_whole) {
+            return Ok(replaced);
         }
-        self.output.finish(self.writer)
+        let constraint = table.cascading_keys().map(|(_, key)| key.name.clone()).next().unwrap_or_default();
+        self.watch.note_unknown(&self.end, version);
+        self.remark(Remark::Unread { version, constraint, frozen: vec![version], stale: Vec::new() }).map(|()| None)
+    }
+
+    #[inline]
+    fn write_row(
+        &mut self,
+        target: &Rc<Target>,
+        change: RowChange<'_>,
+        unknown: &[usize],
+        cascades: bool,
+    ) -> Result<()> {
+        let State { catalog, planner, shadow, version: server, keys, .. } = &mut *self.state;
+        let (table, timestamp) = (&target.table, self.output.place.header.timestamp);
+        let mut listener = Additions {
+            output: self.output,
+            writer: self.writer,
+            catalog,
+            planner,
+            policy: shadow.settings().on_gap,
+            on_unavailable: shadow.settings().on_unavailable,
+            early_drops: server.is_mariadb().then_some(&mut *self.early_drops),
+            snapshots: Snapshots { keys, watch: self.watch, end: &self.end },
+            logged: (table.version, change.before),
+            mapped: &self.mapped,
+            reached: &mut self.reached,
+            rows: 0,
+            has_passed_key: false,
+            gaps: Vec::new(),
+            misses: Vec::new(),
+        };
+        if cascades {
+            let mut walk = Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp };
+            walk.follow(table, change, unknown)?;
+        } else {
+            shadow.apply_row(table, &target.layout, change, unknown)?;
+        }
+        let Additions { rows, mut gaps, has_passed_key, misses, mut snapshots, .. } = listener;
+        if rows > LARGEST_CASCADE.get() {
+            LARGEST_CASCADE.set(rows);
+        }
+        // After a gap, a replica with the same keys can still finish the cascade itself.
+        let has_cascaded = (rows > 0 || has_passed_key) && gaps.is_empty();
+        let unread = snapshots.note_row(target, (change, unknown), false, &shadow.states)?;
+        self.output.logged(self.writer, target, change, has_cascaded, unread)?;
+        for miss in misses {
+            gaps.extend(miss.remarks(self.state, self.writer.log(), self.watch, &self.end)?);
+        }
+        gaps.into_iter().try_for_each(|gap| self.remark(gap))
     }
 
     /// Writes a rows event for replication clients only: sinks and the shadow pass over its table id.
@@ -423,7 +423,7 @@ impl<'a> Enricher<'a> {
             }
             Remark::SetAside { table, doubt, .. } => {
                 self.state.catalog.table(table).inspect(|table| self.watch.note_unknown(&self.end, table.version));
-                if *doubt == Doubt::Definition && !self.state.aside.lacks_definition(table) {
+                if *doubt == AsideFor::Definition && !self.state.holds.lacks_definition(table) {
                     self.output.bindings.forget_table(table);
                 }
             }

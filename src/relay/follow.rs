@@ -17,11 +17,12 @@ use super::{counters, footprint};
 use crate::base::{Error, Gauge, Kind, Result, Room, Work, heartbeat};
 use crate::binlog::SourcePosition;
 use crate::log::{LogWriter, Remark};
-use crate::reread::{Mode, Request, Rereads};
 use crate::sink::TablePatterns;
-use crate::snapshot::{self, Loader};
 use crate::source::{Arrival, Follower, Source, Transaction};
 use crate::state::{Audience, Options, State};
+use crate::sync::{
+    Goal, Request, Scheduler, {self},
+};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
 /// While other threads are at work for the loop, it looks at them this often.
@@ -32,16 +33,6 @@ const CHORES_EVERY: Duration = Duration::from_secs(1);
 
 static SHADOW_BYTES: Gauge = Gauge::new("fkrelay_shadow_bytes", "The shadow's size on disk.");
 
-/// How long the main loop runs, unless it is stopped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Goal {
-    Forever,
-    /// Until the log holds all that the source had committed at the start.
-    CaughtUp,
-    /// Until the first request, such as one to verify, is answered.
-    Verified,
-}
-
 /// What the relay has for its whole life, and each run of the loop works with.
 pub(super) struct Workings {
     pub source: Source,
@@ -50,7 +41,7 @@ pub(super) struct Workings {
     pub data_dir: PathBuf,
     pub scratch: PathBuf,
     pub room: Room,
-    pub snapshot: snapshot::Settings,
+    pub snapshot: sync::SnapshotSettings,
     /// How long after one verification the next begins by itself, and of which tables.
     pub verify_schedule: Option<(Duration, TablePatterns)>,
     pub requests: Receiver<Request>,
@@ -71,7 +62,7 @@ pub(super) struct MainLoop<'a> {
     surprises: Surprises,
     statement_writes: StatementWrites,
     audit: Audit,
-    rereads: Rereads,
+    scheduler: Scheduler,
     upkeep: Upkeep,
     listings: Listings,
     /// What the log was last told.
@@ -88,12 +79,7 @@ impl<'a> MainLoop<'a> {
         enrich::declare_metrics();
         let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, verify_schedule, .. } =
             &*workings;
-        let mode = match goal {
-            Goal::Forever => Mode::Forever,
-            Goal::CaughtUp => Mode::Once,
-            Goal::Verified => Mode::OnRequest,
-        };
-        let (now, loader) = (Instant::now(), Loader::new(source, scratch, snapshot, options, goal == Goal::Forever));
+        let now = Instant::now();
         Self {
             follower: Follower::new(source),
             output: Output::new(state.version.flavor),
@@ -101,7 +87,7 @@ impl<'a> MainLoop<'a> {
             surprises: Surprises::new(source),
             statement_writes: StatementWrites::default(),
             audit: Audit::new(!has_fresh_catalog),
-            rereads: Rereads::new(source, scratch, &options.stop, mode, loader, verify_schedule.clone()),
+            scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, verify_schedule.clone()),
             upkeep: Upkeep::new(&options.log),
             listings: Listings::new(data_dir),
             ends_with_shadow: false,
@@ -128,7 +114,6 @@ impl<'a> MainLoop<'a> {
             self.state.mark_at_start(&mut self.workings.writer)?;
         }
         self.review_storage()?;
-        self.state.publish_outdated()?;
         if self.withholds_from_clients() {
             tracing::info!("an earlier run has left out what only replication clients need, so they begin from here");
         }
@@ -157,7 +142,7 @@ impl<'a> MainLoop<'a> {
             if self.has_reached_goal(is_idle)? {
                 break;
             }
-            let is_busy = self.rereads.is_busy() || self.state.shadow.has_sorting_to_do() || self.audit.is_looking();
+            let is_busy = self.scheduler.is_busy() || self.state.shadow.has_sorting_to_do() || self.audit.is_looking();
             let wait = match (is_idle, is_busy || self.goal != Goal::Forever) {
                 (false, _) => Duration::ZERO,
                 (true, true) => BUSY_WAIT,
@@ -177,7 +162,7 @@ impl<'a> MainLoop<'a> {
     fn review_storage(&mut self) -> Result<()> {
         let writer = &mut self.workings.writer;
         self.state.review_storage(writer)?;
-        let has_unread_tables = self.state.shadow.has_unread_tables();
+        let has_unread_tables = self.state.shadow.states.has_unread_tables();
         if self.had_unread_tables.replace(has_unread_tables) != Some(has_unread_tables) {
             writer.log().note_unread_tables(has_unread_tables, writer.committed().position);
         }
@@ -192,7 +177,7 @@ impl<'a> MainLoop<'a> {
     fn open_to_clients(&mut self) -> Result<()> {
         if !self.withholds_from_clients()
             || self.workings.writer.log().is_in_first_snapshot()
-            || !self.rereads.is_settled(&self.state)
+            || !self.scheduler.is_settled(&self.state)
         {
             return Ok(());
         }
@@ -200,7 +185,7 @@ impl<'a> MainLoop<'a> {
         writer.rotate_if_used()?;
         self.state.advance(writer.committed().position);
         self.upkeep.checkpoint(&mut self.state, writer)?;
-        self.state.settle()?;
+        self.state.wait_for_checkpoint()?;
         writer.log().end_thinning(writer.committed().position.file)
     }
 
@@ -213,7 +198,7 @@ impl<'a> MainLoop<'a> {
                 self.audit.conclude(&mut self.state, writer, &start)?;
                 self.follow_corrections();
                 let (writer, bindings) = (&mut self.workings.writer, &mut self.output.bindings);
-                self.rereads.prepare_for(&mut self.state, writer, &start, |state| {
+                self.scheduler.prepare_for(&mut self.state, writer, &start, |state| {
                     footprint::of(&transaction, state, bindings)
                 })?;
                 self.write(&transaction).map_err(|error| match transaction.id() {
@@ -224,7 +209,7 @@ impl<'a> MainLoop<'a> {
             }
             Arrival::Progress(position, origin, format) => {
                 if !origin.is_same_server(&writer.committed().source.origin) {
-                    self.rereads.give_up_readings();
+                    self.scheduler.give_up_readings();
                     self.audit.abandon();
                 }
                 self.surprises.dialect.take_if(|dialect| dialect.version != format.version());
@@ -239,7 +224,7 @@ impl<'a> MainLoop<'a> {
     fn follow_corrections(&mut self) {
         for change in std::mem::take(&mut self.state.corrections) {
             self.audit.note_change(&change);
-            self.rereads.note_ddl(&change, &self.workings.writer.committed().source.position);
+            self.scheduler.note_ddl(&change, &self.workings.writer.committed().source.position);
             self.early_drops.forget();
             self.output.forget();
             counters::remove_dropped(&change, &self.state.catalog);
@@ -256,7 +241,7 @@ impl<'a> MainLoop<'a> {
             for remark in &statements.before {
                 if let Remark::SetAside { table, .. } | Remark::Redefined { table, .. } = remark {
                     self.audit.note_statement(table);
-                    self.rereads.note_statement(table, &transaction.end);
+                    self.scheduler.note_statement(table, &transaction.end);
                     self.surprises.forget(table);
                     self.output.forget();
                 }
@@ -266,13 +251,14 @@ impl<'a> MainLoop<'a> {
         self.follow_corrections();
         if let Some(ddl) = &statements.ddl {
             self.audit.note_change(&ddl.change);
-            self.rereads.note_ddl(&ddl.change, &transaction.end);
+            self.scheduler.note_ddl(&ddl.change, &transaction.end);
             // A table that must be read again is in danger until its reading has begun.
             self.side_work_at = Instant::now();
         }
-        let Self { state, output, early_drops, surprises, rereads, workings: Workings { writer, options, .. }, .. } =
-            self;
-        Enricher::new(state, writer, output, early_drops, surprises, &mut rereads.loader.watch, &options.stop)
+        let Self {
+            state, output, early_drops, surprises, scheduler, workings: Workings { writer, options, .. }, ..
+        } = self;
+        Enricher::new(state, writer, output, early_drops, surprises, &mut scheduler.loader.watch, &options.stop)
             .write(transaction, statements)
     }
 
@@ -284,7 +270,7 @@ impl<'a> MainLoop<'a> {
             self.flushed_at = now;
             self.require_room()?;
         }
-        if now >= self.chores_at && self.goal != Goal::Verified {
+        if now >= self.chores_at && self.goal != Goal::Answered {
             self.chores_at = now + CHORES_EVERY;
             self.upkeep.do_chores(&mut self.state, &mut self.workings.writer)?;
             self.listings.update(&self.state);
@@ -305,7 +291,7 @@ impl<'a> MainLoop<'a> {
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let Workings { writer, requests, .. } = &mut *self.workings;
         for request in requests.try_iter() {
-            self.rereads.take(request, &mut self.state, writer)?;
+            self.scheduler.take(request, &mut self.state, writer)?;
             self.has_had_request = true;
         }
         self.review_storage()?;
@@ -313,15 +299,15 @@ impl<'a> MainLoop<'a> {
         self.audit.take_requests(&mut self.state);
         self.state.shadow.sort_a_little()?;
         if !is_connected {
-            if self.rereads.has_requests() {
+            if self.scheduler.has_requests() {
                 let error = Error::new(Kind::Connection, "fkrelay cannot read tables while it has no source");
-                self.rereads
+                self.scheduler
                     .refuse_requests(&error.remedy("try again once `fkrelay status` says that it is following"));
             }
             return Ok(());
         }
-        self.rereads.advance(&mut self.state, &mut self.workings.writer, &mut |state| self.surprises.dialect(state))?;
-        self.state.publish_outdated()?;
+        self.scheduler
+            .advance(&mut self.state, &mut self.workings.writer, &mut |state| self.surprises.dialect(state))?;
         self.open_to_clients()?;
         let Workings { source, writer, .. } = &mut *self.workings;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
@@ -335,20 +321,20 @@ impl<'a> MainLoop<'a> {
 
     fn has_reached_goal(&mut self, is_idle: bool) -> Result<bool> {
         if self.ends_with_shadow {
-            return Ok(!self.state.shadow.has_unread_tables());
+            return Ok(!self.state.shadow.states.has_unread_tables());
         }
         if self.goal != Goal::CaughtUp {
-            return Ok(self.goal == Goal::Verified && self.has_had_request && !self.rereads.has_requests());
+            return Ok(self.goal == Goal::Answered && self.has_had_request && !self.scheduler.has_requests());
         }
         let position = &self.workings.writer.committed().source.position;
         if self.follower.end_at_connection().is_none_or(|end| position < end) {
             return Ok(false);
         }
         // The last transaction may have left a table to be read.
-        if !is_idle && self.rereads.is_settled(&self.state) {
+        if !is_idle && self.scheduler.is_settled(&self.state) {
             self.do_side_work(false, true)?;
         }
-        if !self.rereads.is_settled(&self.state) || self.state.shadow.has_sorting_to_do() {
+        if !self.scheduler.is_settled(&self.state) || self.state.shadow.has_sorting_to_do() {
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.

@@ -5,9 +5,9 @@ use super::reshape::plain_images;
 use crate::base::{Kind, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{Operation, RowChanges, RowsEvent, rows_flag};
-use crate::reread::Footprint;
 use crate::source::Transaction;
 use crate::state::State;
+use crate::sync::Footprint;
 
 /// The tables that the transaction writes or may cascade into. `None` if it has statements, which can do anything, or
 /// rows that cannot be read, which its writing will report.

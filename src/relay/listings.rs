@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use crate::base::{Gauge, NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
-use crate::catalog::Storage;
+use crate::catalog::{Storage, Table};
 use crate::inspect::table_label;
 use crate::state::State;
 
@@ -30,19 +30,15 @@ impl Listings {
 
     /// A failure only leaves a list out of date, and is tried again.
     pub fn update(&mut self, state: &State) {
-        let tables = || {
-            state
-                .catalog
-                .tables()
-                .filter(|table| table.engine == "innodb" && state.shadow.kept(table.version).is_none())
-                .filter(|table| table.storage == Storage::Rows && state.shadow.extent(table.version).is_none())
-        };
+        let is_left_out = |table: &Table| !state.of(table).is_whole() && state.of(table).extent().is_none();
+        let may_be_kept = |table: &Table| table.engine == "innodb" && table.storage == Storage::Rows;
+        let tables = || state.catalog.tables().filter(|table| may_be_kept(table) && is_left_out(table));
         let versions: Vec<u64> = tables().map(|table| table.version).collect();
         if self.not_kept.as_ref() != Some(&versions) {
             let names: Vec<String> = tables().map(|table| table_label(&table.name)).collect();
             self.not_kept = self.write(NOT_KEPT_FILE, &names).then_some(versions);
         }
-        let aside = BTreeMap::from_iter(state.aside.tables().map(|(name, reason)| (table_label(name), reason.into())));
+        let aside = BTreeMap::from_iter(state.holds.aside().map(|it| (table_label(&it.name), it.reason.clone())));
         TABLES_SET_ASIDE.set(aside.len() as i64);
         // Most directories never need the file.
         let is_in_place = self.set_aside.as_ref().map_or_else(

@@ -26,8 +26,7 @@ mod surprises;
 mod unread;
 mod upkeep;
 
-pub use follow::Goal;
 pub use start::Relay;
 
-pub use crate::reread::{KeepRequest, Report, Request, SnapshotRequest, VerifyRequest};
 pub use crate::state::{Audience, Options};
+pub use crate::sync::{Goal, KeepRequest, Report, Request, SnapshotRequest, VerifyRequest};

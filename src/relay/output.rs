@@ -113,7 +113,7 @@ impl Output {
         let continues = |pending: &Pending| {
             pending.annotation.cause.is_none()
                 && pending.annotation.unread == unread
-                && pending.flags == flags
+                && (pending.flags, pending.operation) == (flags, change.operation())
                 && pending.lacks.columns == self.unknown
                 && u64::from(pending.annotation.row) + pending.rows == u64::from(row)
         };

@@ -3,16 +3,15 @@
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use super::follow::{Goal, MainLoop, Workings};
+use super::follow::{MainLoop, Workings};
 use super::rules;
 use crate::base::{DataDir, Error, Kind, Result, Room, catch_panic};
 use crate::catalog::TableName;
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
-use crate::reread::{KeepRequest, Report, Request, VerifyRequest, begin_log, restart};
 use crate::sink::{KAFKA, TablePatterns};
-use crate::snapshot::{self, VerifySettings};
 use crate::source::Source;
 use crate::state::{Options, State};
+use crate::sync::{self, Goal, KeepRequest, Report, Request, VerifyRequest, VerifySettings, begin_log, restart};
 
 /// Joins one source to one data directory's log.
 pub struct Relay<'a> {
@@ -40,7 +39,7 @@ impl<'a> Relay<'a> {
             data_dir,
             scratch,
             room,
-            snapshot: snapshot::Settings::default(),
+            snapshot: sync::SnapshotSettings::default(),
             verify_schedule: None,
             requests,
             has_fresh_catalog: false,
@@ -48,7 +47,7 @@ impl<'a> Relay<'a> {
         Ok(Self { dir, workings, sink: None, requests: sender })
     }
 
-    pub(crate) fn configured(mut self, snapshot: &snapshot::Settings, verify: &VerifySettings) -> Result<Self> {
+    pub(crate) fn configured(mut self, snapshot: &sync::SnapshotSettings, verify: &VerifySettings) -> Result<Self> {
         self.workings.snapshot = snapshot.clone();
         self.workings.verify_schedule = verify.schedule()?;
         Ok(self)
@@ -112,14 +111,14 @@ impl<'a> Relay<'a> {
         }
         let mut state = self.open_state()?;
         // Standard output is told to begin anew by the removal of its cursor.
-        let is_missing = !is_damaged && name == KAFKA && state.published.knows(name);
+        let is_missing = !is_damaged && name == KAFKA && state.shadow.states.sinks.known.contains(name);
         if is_missing {
             tracing::warn!("log/cursor-{name}.json is missing: Kafka gets what it lacks of the log, and a snapshot");
         }
         if !is_damaged || first.file > 1 {
-            state.begin_sink_anew(name);
+            state.begin_sink_anew(name)?;
             state.checkpoint()?;
-            state.settle()?;
+            state.wait_for_checkpoint()?;
         }
         let position = if is_damaged || is_missing { first } else { self.log().tip().position };
         self.log().save_cursor(name, Cursor::at(position))
@@ -129,8 +128,8 @@ impl<'a> Relay<'a> {
     /// withheld from that sink, and only this reading can make up for them.
     fn finish_shadow(&mut self, own: Option<&str>, goal: Goal) -> Result<()> {
         let state = self.open_state()?;
-        let other = &*state.loads.sink;
-        if other.is_empty() || own == Some(other) || !state.shadow.has_unread_tables() {
+        let other = &*state.shadow.states.sinks.current;
+        if other.is_empty() || own == Some(other) || !state.shadow.states.has_unread_tables() {
             return Ok(());
         }
         tracing::info!("finishing the first snapshot that was begun for {other}; this run's events come after that");
@@ -175,7 +174,7 @@ impl<'a> Relay<'a> {
         self.prepare_for_request()?;
         let (reply, replies) = mpsc::channel();
         let _ = self.requests.send(Request::Verify(VerifyRequest { repair, tables, reply }));
-        let outcome = self.follow(Goal::Verified, &|_| {});
+        let outcome = self.follow(Goal::Answered, &|_| {});
         match outcome.and_then(|()| replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))) {
             Err(error)
                 if repair && matches!(error.kind(), Kind::Purged | Kind::Unreadable | Kind::Gap | Kind::Drift) =>
@@ -193,7 +192,7 @@ impl<'a> Relay<'a> {
         self.prepare_for_request()?;
         let (reply, replies) = mpsc::channel();
         let _ = self.requests.send(Request::Keep(KeepRequest { table, keeps, reply }));
-        self.follow(Goal::Verified, &|_| {})?;
+        self.follow(Goal::Answered, &|_| {})?;
         replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
 
@@ -216,7 +215,7 @@ impl<'a> Relay<'a> {
     }
 
     fn begin_log(&mut self) -> Result<()> {
-        if self.workings.snapshot.mode == snapshot::Mode::OnePosition {
+        if self.workings.snapshot.mode == sync::SnapshotMode::OnePosition {
             // A start in chunks may have crashed before its first entry.
             self.log().serve_from(1)?;
             return self.restart(None).map(drop);

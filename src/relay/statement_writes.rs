@@ -6,7 +6,7 @@ use super::surprises::present_definition;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{Statement, WriteOutline};
 use crate::catalog::{Dialect, TableName};
-use crate::log::{Doubt, Remark};
+use crate::log::{AsideFor, Remark};
 use crate::sql::quote_text;
 use crate::state::State;
 
@@ -37,7 +37,7 @@ impl StatementWrites {
         let mut remarks = Vec::new();
         for name in &targets {
             let table = state.catalog.table(name).cloned();
-            if let Some(table) = table.as_ref().filter(|_| state.aside.doubt(name).is_none())
+            if let Some(table) = table.as_ref().filter(|_| state.holds.aside_for(name).is_none())
                 && !state.matters(table)?
             {
                 remarks.push(Remark::Unknown { version: table.version });
@@ -46,7 +46,7 @@ impl StatementWrites {
             if !dialect.follows(name) && !state.catalog.is_in_cascade(name) {
                 continue;
             }
-            let is_listed = table.is_some() || state.aside.doubt(name).is_some();
+            let is_listed = table.is_some() || state.holds.aside_for(name).is_some();
             let is_temporary = uses_session && !is_listed && !state.catalog.is_in_cascade(name);
             if !is_temporary && !state.may_set_aside(name) {
                 return Err(logged_as_statement(&name.to_string()));
@@ -55,14 +55,14 @@ impl StatementWrites {
                 return Err(unnamed());
             }
             if is_listed {
-                remarks.push(state.setting_aside(name, Doubt::Changes, REASON));
+                remarks.push(state.setting_aside(name, AsideFor::Changes, REASON));
             } else if !is_temporary {
                 // A name that is gone may have been a view of any table.
                 let theirs = present_definition(state.shadow.oracle(), dialect, name)?;
                 if theirs.is_in_cascade(name) || (theirs.table(name).is_none() && theirs.opaque(name).is_none()) {
                     return Err(unnamed());
                 }
-                remarks.push(state.setting_aside(name, Doubt::Definition, REASON));
+                remarks.push(state.setting_aside(name, AsideFor::Definition, REASON));
             }
         }
         Ok(remarks)

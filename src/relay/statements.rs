@@ -6,7 +6,7 @@ use crate::binlog::event::flag;
 use crate::binlog::{QueryEvent, RowsEvent, Session, SourcePosition};
 use crate::catalog::ddl::{self, Effect, Statement, Subjects};
 use crate::catalog::{CatalogChange, Dialect, KeyWords, TableName};
-use crate::log::{Doubt, LoggedChange, Remark};
+use crate::log::{AsideFor, LoggedChange, Remark};
 use crate::source::Transaction;
 use crate::state::State;
 
@@ -98,12 +98,12 @@ fn interpret(
     let interpret = if has_failed { ddl::interpret_failed } else { ddl::interpret };
     let effect = interpret(&state.catalog, dialect, statement, state.shadow.oracle());
     let is_understood = !effect.as_ref().is_err_and(|error| error.kind() == Kind::Unreadable);
-    if is_understood && state.aside.without_definitions().next().is_none() {
+    if is_understood && state.holds.without_definitions().next().is_none() {
         return effect;
     }
     let Ok((subjects, is_drop)) = Subjects::of(dialect, statement, state.shadow.oracle()) else { return effect };
-    let undefined = Vec::from_iter(state.aside.without_definitions().filter(|name| subjects.has_table(name)));
-    let copies_undefined = subjects.copied.as_ref().is_some_and(|name| state.aside.lacks_definition(name));
+    let undefined = Vec::from_iter(state.holds.without_definitions().filter(|name| subjects.has_table(name)));
+    let copies_undefined = subjects.copied.as_ref().is_some_and(|name| state.holds.lacks_definition(name));
     let error = match effect {
         Err(error) if !is_understood => error,
         Ok(_) if !is_drop && subjects.databases.is_empty() && (copies_undefined || !undefined.is_empty()) => {
@@ -132,7 +132,7 @@ fn interpret(
         return Err(error);
     }
     let reason = format!("a statement on it cannot be followed: {}", error.cause());
-    remarks.extend(subjects.tables.iter().map(|name| state.setting_aside(name, Doubt::Definition, &reason)));
+    remarks.extend(subjects.tables.iter().map(|name| state.setting_aside(name, AsideFor::Definition, &reason)));
     Ok(Effect::Nothing)
 }
 

@@ -8,7 +8,7 @@ use super::bindings;
 use crate::base::{Error, Result};
 use crate::binlog::{SourcePosition, TableMap};
 use crate::catalog::{self, Catalog, Dialect, EngineDoubt, Table, TableName};
-use crate::log::{Doubt, LogWriter, Remark};
+use crate::log::{AsideFor, LogWriter, Remark};
 use crate::source::Source;
 use crate::sql::Oracle;
 use crate::state::State;
@@ -66,8 +66,8 @@ impl Surprises {
             return Err(misfit);
         }
         self.asked_at.retain(|_, at| at.elapsed() < ASK_EVERY);
-        if state.aside.lacks_definition(&name) && self.asked_at.contains_key(&name) {
-            return Ok(vec![state.setting_aside(&name, Doubt::Definition, "")]);
+        if state.holds.lacks_definition(&name) && self.asked_at.contains_key(&name) {
+            return Ok(vec![state.setting_aside(&name, AsideFor::Definition, "")]);
         }
         self.asked_at.insert(name.clone(), Instant::now());
         let theirs = present_definition(state.shadow.oracle(), &dialect, &name)?;
@@ -83,7 +83,7 @@ impl Surprises {
         if fits && self.source.is_unchanged_since(end, &name, &dialect, state.shadow.oracle()) {
             return state.reconciling(writer, &theirs, &name, misfit.cause());
         }
-        Ok(vec![state.setting_aside(&name, Doubt::Definition, misfit.cause())])
+        Ok(vec![state.setting_aside(&name, AsideFor::Definition, misfit.cause())])
     }
 }
 

@@ -38,7 +38,7 @@ impl Upkeep {
     /// Ends a run. One that `is_one_of_many` short ones waits for the erasing that is due, or none would finish it.
     pub fn finish(&mut self, state: &mut State, writer: &mut LogWriter, is_one_of_many: bool) -> Result<()> {
         self.checkpoint(state, writer)?;
-        state.settle()?;
+        state.wait_for_checkpoint()?;
         if is_one_of_many { state.shadow.finish_erasing() } else { Ok(()) }
     }
 
@@ -48,11 +48,11 @@ impl Upkeep {
         self.rotate_if_old(state, writer)?;
         state.shadow.enforce_budget()?;
         state.shadow.erase_within(age);
-        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY.min(age / 10) && state.shadow.is_settled()? {
+        if self.checkpointed_at.elapsed() >= CHECKPOINT_EVERY.min(age / 10) && state.shadow.has_finished_checkpoint()? {
             self.checkpoint(state, writer)?;
         }
-        if state.shadow.is_settled()? {
-            state.settle()?;
+        if state.shadow.has_finished_checkpoint()? {
+            state.wait_for_checkpoint()?;
         }
         writer.log().enforce_retention(&self.settings)?;
         let first_file = writer.log().files().first().map_or(0, |file| file.number);
@@ -81,7 +81,7 @@ impl Upkeep {
                 state.advance(writer.committed().position);
             }
             self.checkpoint(state, writer)?;
-            state.settle()?;
+            state.wait_for_checkpoint()?;
             // Looked at before retention runs, since a sink can move at any moment.
             let is_held = log.pins().values().any(|pin| pin.file < writer.committed().position.file);
             log.enforce_retention(&settings)?;

@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::kept::{Facts, Kept, Rank};
+use super::kept::{Kept, Rank};
 use super::tables::Shadow;
 use crate::base::{Result, since_epoch};
-use crate::catalog::Table;
+use crate::table_state::Event;
 
 /// For so long a former child stays outside the budget, since keys are often dropped only to be added again.
 const GRACE_SECONDS: u64 = 86_400;
@@ -22,7 +22,9 @@ impl Shadow {
     }
 
     fn is_spare(&self, kept: &Kept) -> bool {
-        !kept.is_required && !kept.owes_events() && !self.is_in_grace(kept.table().version)
+        let (table, state) = (kept.table(), self.states.of(kept.table().version));
+        let is_owed = || state.owes_events(&self.facts_of(table, Some(kept)));
+        !(kept.is_needed || state.has_claim() || is_owed() || self.is_in_grace(table.version))
     }
 
     /// What is left of the budget.
@@ -56,18 +58,12 @@ impl Shadow {
     }
 
     fn evict(&mut self, version: u64) -> Result<()> {
-        if let Some(kept) = self.tables.get(&version) {
-            let limit =
-                if kept.state.bytes > self.settings.small_table_size.0 { "small_table_size" } else { "spare_size" };
-            tracing::info!("{} does not fit shadow.{limit}, and is no longer kept", kept.table().name);
-            self.unsettled.insert(kept.table().name.clone());
-            self.note_size(version, kept.state.bytes);
-        }
-        // A reading for a sink goes on without the table.
-        let recording = self.recordings.remove(&version);
-        self.forget(version)?;
-        self.recordings.extend(recording.map(|recording| (version, recording)));
-        Ok(())
+        let Some(kept) = self.tables.get(&version) else { return Ok(()) };
+        let (table, bytes) = (Arc::clone(kept.table()), kept.state.bytes);
+        let limit = if bytes > self.settings.small_table_size.0 { "small_table_size" } else { "spare_size" };
+        tracing::info!("{} does not fit shadow.{limit}, and is no longer kept", table.name);
+        self.note_size(version, bytes);
+        self.apply(&table, Event::Evicted)
     }
 
     /// Remembers that a table which is not kept takes at least `bytes`, so that it is not read in vain.
@@ -78,43 +74,5 @@ impl Shadow {
 
     pub(crate) fn least_size(&self, version: u64) -> u64 {
         self.too_large.get(&version).copied().unwrap_or(0)
-    }
-
-    pub(crate) fn is_required(&self, table: &Table) -> bool {
-        self.tables.get(&table.version).map_or_else(|| self.settings.requires(table), |kept| kept.is_required)
-    }
-
-    pub(crate) fn is_pinned(&self, version: u64) -> bool {
-        self.tables.get(&version).is_some_and(|kept| kept.facts.is_pinned)
-    }
-
-    pub(crate) fn is_migrating(&self, version: u64) -> bool {
-        self.tables.get(&version).is_some_and(|kept| kept.facts.is_migrating)
-    }
-
-    /// A table that is kept stays so, at any size, while it `is_migrating`.
-    pub(crate) fn set_migrating(&mut self, table: &Table, is_migrating: bool) {
-        if let Some(kept) = self.tables.get_mut(&table.version) {
-            kept.facts.is_migrating = is_migrating;
-            kept.is_required = kept.facts.has_claim() || self.settings.requires(table);
-        }
-    }
-
-    /// Keeps the table at any size from now on, or leaves it to the budget again.
-    pub(crate) fn set_pinned(&mut self, table: &Arc<Table>, is_pinned: bool) -> Result<()> {
-        self.has_unlogged_work = true;
-        match self.tables.get_mut(&table.version) {
-            Some(kept) => {
-                kept.facts.is_pinned = is_pinned;
-                kept.is_required = kept.facts.has_claim() || self.settings.requires(table);
-                self.unsettled.insert(table.name.clone());
-                let is_useless = !kept.is_required && kept.facts.null_where_absent.as_ref().is_some_and(Vec::is_empty);
-                if is_useless && !kept.owes_events() { self.forget(table.version) } else { Ok(()) }
-            }
-            None if is_pinned => {
-                self.begin_empty(table, Facts { is_pinned, null_where_absent: Some(Vec::new()), ..Facts::default() })
-            }
-            None => Ok(()),
-        }
     }
 }

@@ -1,11 +1,14 @@
 //! Applying row changes.
 
+use std::sync::Arc;
+
 use super::journal::Change;
 use super::segment::Found;
 use super::tables::Shadow;
 use crate::base::{Error, Result};
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::{Action, Table};
+use crate::table_state::ShadowRows;
 use crate::value::{self, PartialRow};
 
 /// The most columns whose mixes of NULL are tried in search of a row: as many as one key can have.
@@ -24,12 +27,27 @@ impl Shadow {
         if !self.follows(table.version) {
             return Ok(());
         }
-        if unknown.iter().any(|&column| column >= table.columns.len()) {
-            return Err(Error::unreadable(format!("a row lacks a column that {} does not have", table.name)));
-        }
+        require_columns(table, unknown)?;
         self.prepare(table.version, operation, images)?;
         RowChanges::new(layout, operation, images)
             .try_for_each(|change| self.apply_row(table, layout, change?, unknown))
+    }
+
+    /// The same for rows that were read from the source. They are no changes of the source's, so they are not recorded.
+    pub fn apply_read(&mut self, version: u64, operation: Operation, images: &[u8], unknown: &[usize]) -> Result<()> {
+        let is_sparse = matches!(self.states.of(version).shadow, ShadowRows::Sparse(_));
+        let is_plain = operation == Operation::Insert && unknown.is_empty() && !is_sparse && !self.is_sorting(version);
+        let Some(kept) = self.tables.get_mut(&version).filter(|_| !images.is_empty()) else { return Ok(()) };
+        if is_plain && kept.segment.keying.has_keys() && kept.facts.always_null.is_empty() {
+            kept.segment.add_new_rows(&mut self.access, images)?;
+            (kept.revision, kept.facts.is_untouched) = (kept.revision + 1, false);
+            kept.state.bytes += images.len() as u64;
+            return self.evict_if_too_large(version);
+        }
+        require_columns(kept.table(), unknown)?;
+        let layout = Arc::clone(&kept.segment.layout);
+        self.prepare(version, operation, images)?;
+        RowChanges::new(&layout, operation, images).try_for_each(|change| self.store_row(version, change?, unknown))
     }
 
     /// Asks the source in one round trip for the collation keys that these rows will need.
@@ -52,30 +70,34 @@ impl Shadow {
             journal.push(&mut self.access.store, 0, change, unknown)?;
             loan.bytes = journal.bytes;
         }
-        let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
-        if let Some(extent) = &kept.facts.extent {
+        if let Some(extent) = self.states.extent(version) {
             for side in [&mut change.before, &mut change.after] {
                 if !side.map_or(Ok(true), |image| extent.covers(table, layout, image, &mut self.access.keys))? {
                     *side = None;
                 }
             }
-            if change.before.or(change.after).is_none() {
-                return Ok(());
-            }
         }
-        let length = |image: Option<&[u8]>| image.map_or(0, |image| image.len() as u64);
+        self.store_row(version, change, unknown)
+    }
+
+    /// Changes the stored rows alone.
+    #[inline]
+    pub fn store_row(&mut self, version: u64, mut change: RowChange<'_>, unknown: &[usize]) -> Result<()> {
+        let Some(kept) = self.tables.get_mut(&version) else { return Ok(()) };
+        let (rows, length) =
+            (&self.states.of(version).shadow, |image: Option<&[u8]>| image.map_or(0, <[u8]>::len) as u64);
         let mut removed_bytes = length(change.before);
-        if !(kept.facts.always_null.is_empty() && kept.is_whole()) {
+        if !(kept.facts.always_null.is_empty() && matches!(rows, ShadowRows::Whole)) {
             if let Some(image) = change.after.filter(|_| !kept.facts.always_null.is_empty()) {
-                let cells = layout.split(image)?;
+                let cells = kept.segment.layout.split(image)?;
                 kept.facts.always_null.retain(|&column| cells[column].is_none());
             }
-            if kept.leaves_out(change.before)? {
+            if kept.leaves_out(rows, change.before)? {
                 removed_bytes = 0;
             }
             // A row that would be left out now may have been stored for a column that is gone, so it is removed all the same.
             change.before = change.before.filter(|_| !kept.facts.is_untouched);
-            change.after = if kept.leaves_out(change.after)? { None } else { change.after };
+            change.after = if kept.leaves_out(rows, change.after)? { None } else { change.after };
             if change.before.or(change.after).is_none() {
                 return Ok(());
             }
@@ -97,12 +119,10 @@ impl Shadow {
         }
         if !unknown.is_empty() {
             kept.segment.lacks_cells = true;
-            if !self.unsettled.contains(&table.name) {
-                self.unsettled.insert(table.name.clone());
-            }
+            self.states.may_need_read.insert(version);
         }
         kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(removed_bytes);
-        if kept.is_required { Ok(()) } else { self.evict_if_too_large(version) }
+        if kept.is_needed { Ok(()) } else { self.evict_if_too_large(version) }
     }
 
     /// The shadow's copy of the row `image`, which lacks the cells `unknown`.
@@ -124,7 +144,7 @@ impl Shadow {
         };
         let segment = &kept.segment;
         let (table, keying) = (&segment.table, &segment.keying);
-        if let Some(extent) = &kept.facts.extent
+        if let Some(extent) = self.states.extent(version)
             && !extent.covers(table, &segment.layout, image, &mut self.access.keys)?
         {
             return Ok(Some(image.to_vec()));
@@ -160,6 +180,13 @@ impl Shadow {
             }
         }
         // A row that was never stored was not reached either.
-        Ok(kept.leaves_out(Some(image))?.then(|| image.to_vec()))
+        Ok(kept.leaves_out(&self.states.of(version).shadow, Some(image))?.then(|| image.to_vec()))
     }
+}
+
+fn require_columns(table: &Table, columns: &[usize]) -> Result<()> {
+    if columns.iter().any(|&column| column >= table.columns.len()) {
+        return Err(Error::unreadable(format!("a row lacks a column that {} does not have", table.name)));
+    }
+    Ok(())
 }

@@ -67,17 +67,6 @@ impl Children {
 }
 
 impl Shadow {
-    /// Why the children through `columns` are not known, if they are not.
-    pub(crate) fn why_unknown(&self, version: u64, columns: &[usize]) -> Option<&str> {
-        const NOT_KEPT: &str = "its rows are not kept";
-        let Some(kept) = self.tables.get(&version) else { return Some(NOT_KEPT) };
-        let is_known = match kept.facts.null_where_absent {
-            None => kept.facts.gap_reason.is_none(),
-            Some(_) => kept.has_children_by(columns),
-        };
-        (!is_known).then(|| kept.facts.gap_reason.as_deref().unwrap_or(NOT_KEPT))
-    }
-
     /// Whether a scan by `columns` can begin while the table is being sorted.
     pub(crate) fn can_scan(&self, version: u64, columns: &[usize]) -> bool {
         self.tables.get(&version).is_some_and(|kept| kept.can_be_scanned_by(columns))

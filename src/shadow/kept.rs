@@ -6,22 +6,20 @@ use serde::{Deserialize, Serialize};
 
 use super::formats::{Formats, StoredFormats};
 use super::journal::Journal;
-use super::keying::{Keying, overlap};
+use super::keying::Keying;
 use super::segment::Segment;
 use crate::base::{Result, ServerVersion};
 use crate::catalog::Table;
-use crate::chunk::Extent;
+use crate::table_state::ShadowRows;
 
 /// Beyond this many schema changes, the rows are stored anew so that reading them stays cheap.
 const MOST_FORMATS: usize = 16;
 
-/// A kept table's id in the store, its size, and whether its rows are in doubt.
+/// A kept table's id in the store, and its size.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct KeptTable {
-    pub(super) id: u64,
-    pub(super) bytes: u64,
-    /// A missed cascade may have changed its rows.
-    pub is_doubtful: bool,
+pub(super) struct KeptTable {
+    pub id: u64,
+    pub bytes: u64,
 }
 
 /// How strong a table's claim on the spare room is. The weakest goes first.
@@ -35,46 +33,26 @@ pub(super) enum Rank {
     FormerChild(u64),
 }
 
-/// Why a table is kept, and how far its stored rows can be relied on.
+/// What is known of a table's stored rows, beside its `TableState`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Facts {
+pub(super) struct RowFacts {
     pub rank: Rank,
-    /// `fkrelay keep` asked for it.
-    pub is_pinned: bool,
-    /// `fkrelay migrate` is about to give it cascading keys, or to give them back.
-    pub is_migrating: bool,
     /// No row has ever been stored under its id.
     pub is_untouched: bool,
-    /// Set if only some rows are stored. All others have NULL in each of these columns.
-    pub null_where_absent: Option<Vec<usize>>,
     /// Columns that have been NULL in every row since they were added.
     pub always_null: Vec<usize>,
-    /// Why a cascade into it cannot be followed, until it is read again.
-    pub gap_reason: Option<String>,
-    /// It is doubtful only for a partition statement, whose removals are not to be published.
-    pub hides_removals: bool,
     /// The key that consumers know its rows by, where they lack the present one.
     pub former_key: Vec<usize>,
     /// When a schema change first left values in its stored rows that the table no longer has, in seconds since the epoch.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub has_leftovers_since: Option<u64>,
-    /// Set while the first snapshot has not read all of it. Only the rows within it are stored.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub extent: Option<Extent>,
-}
-
-impl Facts {
-    /// Whether it is kept at any size, key or no key. A frozen table's rows are the record of what consumers hold.
-    pub fn has_claim(&self) -> bool {
-        self.is_pinned || self.is_migrating || self.extent == Some(Extent::Frozen)
-    }
 }
 
 /// What a checkpoint holds of a kept table beside its `KeptTable`. Format 1 has none.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Details {
-    facts: Facts,
+    facts: RowFacts,
     keying: Keying,
     formats: StoredFormats,
     lacks_cells: bool,
@@ -85,20 +63,21 @@ pub(super) struct Details {
 /// All that the shadow holds in memory for one kept table.
 pub(super) struct Kept {
     pub state: KeptTable,
-    pub facts: Facts,
+    pub facts: RowFacts,
     pub segment: Segment,
     /// Set while the present definition's rows cannot be found under the segment's keys. The segment
     /// then stands still, and changes gather here until it is sorted anew.
     pub backlog: Option<Journal>,
-    pub is_required: bool,
+    /// Its keys or the config have it kept at any size.
+    pub is_needed: bool,
     /// Counts changes, so that a cascade can tell when rows that it holds may be out of date.
     pub revision: u64,
 }
 
 impl Kept {
-    pub fn new(segment: Segment, facts: Facts) -> Self {
-        let state = KeptTable { id: segment.id, bytes: 0, is_doubtful: false };
-        Self { state, facts, segment, backlog: None, is_required: false, revision: 0 }
+    pub fn new(segment: Segment, facts: RowFacts) -> Self {
+        let state = KeptTable { id: segment.id, bytes: 0 };
+        Self { state, facts, segment, backlog: None, is_needed: false, revision: 0 }
     }
 
     pub fn restore(
@@ -108,7 +87,7 @@ impl Kept {
         version: ServerVersion,
         history: &dyn Fn(u64) -> Result<Arc<Table>>,
     ) -> Result<Self> {
-        let mut kept = Self { state, ..Self::new(Segment::empty(state.id, table, version)?, Facts::default()) };
+        let mut kept = Self { state, ..Self::new(Segment::empty(state.id, table, version)?, RowFacts::default()) };
         if let Some(details) = details {
             if details.backlog.is_none() {
                 details.keying.check(table)?;
@@ -137,28 +116,12 @@ impl Kept {
         &self.segment.table
     }
 
-    pub fn is_whole(&self) -> bool {
-        self.facts.null_where_absent.is_none() && self.facts.extent.is_none()
-    }
-
-    /// Whether sinks are owed events that only its stored rows can tell. The budget must then leave it alone.
-    pub fn owes_events(&self) -> bool {
-        self.state.is_doubtful || self.segment.owes_rows
-    }
-
-    /// Whether every row that has a parent through `columns` is stored.
-    pub fn has_children_by(&self, columns: &[usize]) -> bool {
-        self.facts.null_where_absent.as_ref().is_none_or(|null| overlap(null, columns))
-    }
-
     /// Whether a table of which only some rows are stored has no use for this one. With no column to go
     /// by, it stores each row that passes, so that a repair can tell when that is gone.
-    pub fn leaves_out(&self, image: Option<&[u8]>) -> Result<bool> {
-        let (Some(image), Some(null @ [_, ..])) = (image, self.facts.null_where_absent.as_deref()) else {
-            return Ok(false);
-        };
+    pub fn leaves_out(&self, rows: &ShadowRows, image: Option<&[u8]>) -> Result<bool> {
+        let (Some(image), ShadowRows::Sparse(null)) = (image, rows) else { return Ok(false) };
         let cells = self.segment.layout.split(image)?;
-        Ok(null.iter().all(|&column| cells[column].is_none()))
+        Ok(!null.is_empty() && null.iter().all(|&column| cells[column].is_none()))
     }
 
     pub fn can_be_scanned_by(&self, columns: &[usize]) -> bool {

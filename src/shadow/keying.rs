@@ -12,6 +12,7 @@ use sha2::{Digest, Sha256};
 use crate::base::{Error, Result};
 use crate::binlog::{Cell, RowLayout, put_packed};
 use crate::catalog::{Action, Column, Table, Visibility};
+use crate::chunk::ChunkKey;
 use crate::value::{self, Keys, RowConverter};
 
 /// Longer groups and identities are replaced by their hash.
@@ -19,6 +20,8 @@ const LONGEST_PART: usize = 1024;
 const NULL_GROUP: u8 = 0;
 const PLAIN: u8 = 1;
 const HASHED: u8 = 2;
+/// No table has so many keys.
+pub(super) const KEY_ORDER_SLOT: usize = 60_000;
 
 /// The columns from which a table's keys in the store are made.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +32,9 @@ pub(super) struct Keying {
     pub identity: Identity,
     /// A row whose identity is not known is told by the hash of the cells that are. These are the sets of such columns.
     pub anonymous: Vec<Vec<usize>>,
+    /// Set while each row also has an entry in `KEY_ORDER_SLOT`, in the order of this key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order: Option<ChunkKey>,
 }
 
 /// What tells a table's rows apart.
@@ -45,17 +51,12 @@ pub enum Identity {
 
 impl Identity {
     pub fn of(table: &Table) -> Self {
-        let period_end = table.versioning.map(|versioning| versioning.end);
-        match table.clustered_index() {
-            Some(index) => Self::Key(
-                index
-                    .parts
-                    .iter()
-                    .filter_map(|part| part.column)
-                    .filter(|&column| Some(column) != period_end)
-                    .collect(),
-            ),
-            None => Self::of_content(content_columns(table).collect()),
+        let mut columns = table.clustered_columns();
+        columns.retain(|&column| table.versioning.is_none_or(|versioning| versioning.end != column));
+        if table.clustered_index().is_some() {
+            Self::Key(columns)
+        } else {
+            Self::of_content(content_columns(table).collect())
         }
     }
 
@@ -110,7 +111,7 @@ impl Keying {
         let mut keys: Vec<(bool, &Vec<usize>)> =
             table.cascading_keys().map(|(_, key)| (key.on_delete != Action::Cascade, &key.columns)).collect();
         keys.sort();
-        let mut keying = Self { slots: Vec::new(), identity: Identity::of(table), anonymous: Vec::new() };
+        let mut keying = Self { slots: Vec::new(), identity: Identity::of(table), anonymous: Vec::new(), order: None };
         for (_, columns) in keys {
             if keying.slot_of(columns).is_none() {
                 keying.slots.push(Some(columns.clone()));
@@ -180,11 +181,13 @@ impl Keying {
             }
             _ => return None,
         };
-        Some(Self {
-            slots,
-            identity,
-            anonymous: self.anonymous.iter().map(|columns| copies(columns)).collect::<Option<_>>()?,
-        })
+        let anonymous = self.anonymous.iter().map(|columns| copies(columns)).collect::<Option<_>>()?;
+        // Entries of a key that has changed its direction would sort wrongly, so the table is stored anew without them.
+        let order = match &self.order {
+            Some(old) => Some(ChunkKey::of(after).filter(|new| new.has_directions_of(old))?),
+            None => None,
+        };
+        Some(Self { slots, identity, anonymous, order })
     }
 
     /// Appends the identity of a row that is told by the columns in `anonymous[set]`.

@@ -16,6 +16,7 @@ mod formats;
 mod garbage;
 mod journal;
 mod kept;
+mod key_order;
 mod keying;
 mod pointers;
 mod read_ahead;
@@ -26,7 +27,6 @@ mod settings;
 mod sort_job;
 mod sorting;
 mod tables;
-mod unread;
 mod workshop;
 
 pub use children::Child;

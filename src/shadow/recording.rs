@@ -9,31 +9,14 @@ use std::sync::Arc;
 use super::formats::Formats;
 use super::garbage::Loan;
 use super::journal::{Change, Journal};
-use super::kept::Facts;
 use super::keying::id_prefix;
 use super::sorting::CATCH_UP_BYTES;
 use super::tables::Shadow;
 use super::workshop::{FrozenRows, Replacement, Unflushed};
 use crate::base::Result;
-use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::store::Key;
-
-/// What reading a table would put right.
-#[derive(Clone, Copy, Default)]
-pub struct Condition {
-    /// All of its rows are stored.
-    pub is_whole: bool,
-    /// Some of its rows are.
-    pub has_rows: bool,
-    /// Rows are missing that a cascade or the user wants.
-    pub lacks_rows: bool,
-    /// The stored rows may differ from the source's, and so may the consumers'.
-    pub is_doubtful: bool,
-    pub hides_removals: bool,
-    pub lacks_cells: bool,
-    pub owes_rows: bool,
-}
+use crate::table_state::Event;
 
 /// Keys and values that live as long as this value, and spill to disk as the shadow's rows do.
 pub struct Notepad(Loan);
@@ -42,23 +25,6 @@ pub struct Notepad(Loan);
 type Note = (Vec<u8>, Vec<u8>);
 
 impl Shadow {
-    pub(crate) fn condition(&self, table: &Table) -> Condition {
-        let Some(kept) = self.tables.get(&table.version) else {
-            return Condition { lacks_rows: self.settings.requires(table), ..Condition::default() };
-        };
-        let is_wanted_whole = kept.facts.is_pinned || self.settings.names(table);
-        Condition {
-            is_whole: kept.is_whole(),
-            has_rows: !kept.facts.is_untouched,
-            lacks_rows: !kept.is_whole()
-                && (is_wanted_whole || table.cascading_keys().any(|(_, key)| !kept.has_children_by(&key.columns))),
-            is_doubtful: kept.state.is_doubtful || (kept.is_whole() && kept.facts.gap_reason.is_some()),
-            hides_removals: kept.facts.hides_removals,
-            lacks_cells: kept.segment.lacks_cells,
-            owes_rows: kept.segment.owes_rows,
-        }
-    }
-
     /// The table's rows as they are now, for another thread to read.
     /// `None` if the table is not kept, or is being sorted.
     pub(crate) fn frozen_rows(&self, version: u64) -> Option<FrozenRows> {
@@ -111,56 +77,14 @@ impl Shadow {
         Ok((changes, journal.is_read()))
     }
 
-    /// Applies a change that mends the stored rows. It is no change to the source's, so it is not recorded.
-    pub(crate) fn mend(
-        &mut self,
-        table: &Table,
-        layout: &RowLayout,
-        change: RowChange<'_>,
-        unknown: &[usize],
-    ) -> Result<()> {
-        let recording = self.recordings.remove(&table.version);
-        self.apply_row(table, layout, change, unknown)?;
-        self.recordings.extend(recording.map(|recording| (table.version, recording)));
-        Ok(())
-    }
-
     pub(crate) fn take_over(&mut self, unflushed: &Unflushed) -> Result<()> {
         self.access.store.take_over(&unflushed.0)
     }
 
     /// Makes rows that were read from the source, and have caught up, all that is known of their table.
     pub(crate) fn adopt(&mut self, replacement: Replacement) -> Result<()> {
-        self.has_unlogged_work = true;
-        self.replace(replacement, |kept| {
-            kept.state.is_doubtful = false;
-            let Facts { rank, is_pinned, is_migrating, .. } = kept.facts;
-            kept.facts = Facts { rank, is_pinned, is_migrating, ..Default::default() };
-        })
-    }
-
-    /// Marks a table that has changed without rows in the binlog.
-    /// A key that it gets later must not rely on the stored ones.
-    pub(crate) fn put_in_doubt(&mut self, version: u64, why: &str) {
-        self.set_doubtful(version, true);
-        if let Some(kept) = self.tables.get_mut(&version) {
-            kept.facts.gap_reason = Some(format!("its rows are not known since {why}"));
-            kept.facts.always_null.clear();
-        }
-    }
-
-    /// Forgets the table's rows, but not that `fkrelay keep` asked for them.
-    pub(crate) fn give_up_rows(&mut self, table: &Arc<Table>) -> Result<()> {
-        let is_pinned = self.is_pinned(table.version);
-        self.forget(table.version)?;
-        if is_pinned { self.set_pinned(table, true) } else { Ok(()) }
-    }
-
-    /// Lifts the doubt from a table that was compared with the source, and found equal.
-    pub(crate) fn confirm(&mut self, table: &Arc<Table>) {
-        self.has_unlogged_work = true;
-        self.set_doubtful(table.version, false);
-        self.tables.get_mut(&table.version).into_iter().for_each(|kept| kept.facts.gap_reason = None);
+        self.apply(&Arc::clone(&replacement.segment.table), Event::Replaced)?;
+        self.replace(replacement)
     }
 
     pub(crate) fn new_notepad(&mut self) -> Result<Notepad> {

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use super::formats::{Formats, Value};
 use super::journal::Change;
-use super::keying::{Identity, Keying, agree, append_group, begin_key, known_content, overlap, slot_prefix};
+use super::keying::{
+    Identity, KEY_ORDER_SLOT, Keying, agree, append_group, begin_key, known_content, overlap, slot_prefix,
+};
 use crate::base::{Result, ServerVersion};
-use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout};
+use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout, put_packed};
 use crate::catalog::Table;
+use crate::chunk::ChunkKey;
 use crate::sql::Oracle;
 use crate::store::{Key, Store};
 use crate::value::{Keys, PartialRow};
@@ -83,7 +86,8 @@ impl Segment {
 
     /// Asks the source in one round trip for the collation keys that these rows will need.
     pub fn prefetch(&self, keys: &mut Keys, operation: Operation, images: &[u8]) -> Result<()> {
-        for &column in self.keying.live_slots().flat_map(|(_, columns)| columns) {
+        let grouped = self.keying.live_slots().flat_map(|(_, columns)| columns).copied();
+        for column in grouped.chain(self.keying.order.iter().flat_map(ChunkKey::columns)) {
             if keys.needs_server(&self.table.columns[column])? {
                 let mut cells = Vec::new();
                 for change in RowChanges::new(&self.layout, operation, images) {
@@ -322,7 +326,19 @@ impl Segment {
         adds: bool,
         key: &mut Vec<u8>,
     ) -> Result<()> {
+        if let Some(order) = &self.keying.order {
+            let mut value = Vec::new();
+            put_packed(&mut value, home.0.len() as u64);
+            value.extend(home.0.iter().chain(home.1));
+            store.write(Key::plain(&self.key_in_order(order, cells, keys)?), adds.then_some(&value))?;
+        }
         self.each_pointer(keys, cells, home, key, |key, group| store.write(key, adds.then_some(group)))
+    }
+
+    pub fn key_in_order(&self, order: &ChunkKey, cells: &[Cell<'_>], keys: &mut Keys) -> Result<Vec<u8>> {
+        let mut key = slot_prefix(self.id, KEY_ORDER_SLOT);
+        let cells = order.columns().map(|column| cells[column].unwrap_or_default());
+        order.append_order(&self.table, cells, keys, &mut key).map(|()| key)
     }
 
     /// Shows `visit` the key and value of each entry that a whole row has in the other slots.

@@ -141,6 +141,7 @@ impl Settings {
 
     #[inline]
     pub(super) fn may_keep(&self, table: &Table) -> bool {
-        table.storage != Storage::Nothing && self.scope.covers(&table.name)
+        // A sequence logs its changes as inserts into its one row.
+        table.storage != Storage::Nothing && !table.is_sequence() && self.scope.covers(&table.name)
     }
 }

@@ -13,6 +13,7 @@ use super::sort_job::SortJob;
 use super::tables::Shadow;
 use super::workshop::FrozenRows;
 use crate::base::{Peer, Result, Stop, Waiting};
+use crate::table_state::Event;
 
 /// How much of a journal is applied between two transactions.
 pub(super) const CATCH_UP_BYTES: usize = 512 << 10;
@@ -67,12 +68,9 @@ impl Shadow {
             sorted.catch_up(&mut self.access, &mut change)?;
         }
         let Some(sorted) = job.sorted.take_if(|_| journal.is_read()) else { return Ok(()) };
-        self.replace(sorted, |kept| {
-            if kept.segment.lacks_parents {
-                kept.state.is_doubtful = true;
-                kept.facts.gap_reason.get_or_insert_with(|| LOST_PARENTS.to_owned());
-            }
-        })
+        let (table, lacks_parents) = (Arc::clone(&sorted.segment.table), sorted.segment.lacks_parents);
+        self.replace(sorted)?;
+        if lacks_parents { self.apply(&table, Event::Doubted(Some(LOST_PARENTS))) } else { Ok(()) }
     }
 
     fn start_sorting(&mut self, version: u64) -> Result<()> {

@@ -9,16 +9,17 @@ use serde::{Deserialize, Serialize};
 
 use super::garbage::{Garbage, Loan, new_id};
 use super::journal::Journal;
-use super::kept::{Details, Facts, Kept, KeptTable};
+use super::kept::{Details, Kept, KeptTable, Rank, RowFacts};
 use super::keying::id_prefix;
 use super::segment::{Access, Segment};
 use super::settings::Settings;
 use super::sort_job::SortJob;
 use super::workshop::{Replacement, Workshop};
 use crate::base::{DataDir, Result, ServerVersion, Stop};
-use crate::catalog::{Table, TableName};
+use crate::catalog::Table;
 use crate::sql::Oracle;
 use crate::store::{self, Store};
+use crate::table_state::{Effect, Event, Facts, TableStates};
 
 /// What a checkpoint holds of the shadow besides its rows. Each map is by table version.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -33,19 +34,17 @@ pub struct ShadowState {
 
 /// fkrelay's copy of the kept tables' rows, in which a cascade finds a parent's children.
 pub struct Shadow {
+    /// They are here because each row's path reads them. `apply` changes them.
+    pub states: TableStates,
     pub(super) access: Access,
     /// The kept tables, by version, as are the maps and sets below.
     pub(super) tables: FxHashMap<u64, Kept>,
     /// Tables that were found too large to keep, with the least that their rows take.
     pub(super) too_large: BTreeMap<u64, u64>,
     pub(super) unsorted: BTreeSet<u64>,
-    /// Tables that have an extent.
-    pub(super) unread: BTreeSet<u64>,
     pub(super) sort_jobs: FxHashMap<u64, SortJob>,
     /// The changes to each table since the position at which it is being read from the source.
     pub(super) recordings: FxHashMap<u64, (Journal, Loan)>,
-    /// Tables whose need to be read may have changed.
-    pub(super) unsettled: BTreeSet<TableName>,
     pub(super) garbage: Garbage,
     /// It has learnt something that the log cannot bring back after a crash.
     pub(super) has_unlogged_work: bool,
@@ -72,10 +71,9 @@ impl Shadow {
             tables: FxHashMap::default(),
             too_large: BTreeMap::new(),
             unsorted: BTreeSet::new(),
-            unread: BTreeSet::new(),
+            states: TableStates::default(),
             sort_jobs: FxHashMap::default(),
             recordings: FxHashMap::default(),
-            unsettled: BTreeSet::new(),
             has_unlogged_work: false,
             stop: stop.clone(),
             settings: settings.clone(),
@@ -114,8 +112,7 @@ impl Shadow {
         self.tables.values().flat_map(|kept| kept.segment.formats.table_versions())
     }
 
-    /// Asks for a checkpoint, for something that the log cannot bring back.
-    pub(crate) fn note_unlogged_work(&mut self) {
+    pub fn ask_for_checkpoint(&mut self) {
         self.has_unlogged_work = true;
     }
 
@@ -136,12 +133,11 @@ impl Shadow {
         self.access.store.checkpoint(checkpoint)
     }
 
-    /// Whether the last checkpoint is on disk.
-    pub fn is_settled(&mut self) -> Result<bool> {
+    pub fn has_finished_checkpoint(&mut self) -> Result<bool> {
         self.access.store.is_settled()
     }
 
-    pub fn settle(&mut self) -> Result<()> {
+    pub fn wait_for_checkpoint(&mut self) -> Result<()> {
         self.access.store.finish_flush()?;
         self.garbage.note_checkpoint_settled();
         self.garbage.collect(&mut self.access.store)?;
@@ -165,85 +161,86 @@ impl Shadow {
         self.access.oracle.get_mut()
     }
 
-    /// `None` unless all of the table's rows are stored.
-    pub fn kept(&self, version: u64) -> Option<&KeptTable> {
-        self.tables.get(&version).filter(|kept| kept.is_whole()).map(|kept| &kept.state)
-    }
-
-    /// Whether any of the table's rows are, or would be.
+    /// Whether any of the table's rows are stored, or would be.
     pub(crate) fn follows(&self, version: u64) -> bool {
         self.tables.contains_key(&version) || self.recordings.contains_key(&version)
     }
 
-    pub fn set_doubtful(&mut self, version: u64, is_doubtful: bool) {
-        // A reading that is under way does not know of this.
-        if is_doubtful {
-            self.recordings.remove(&version);
-        }
-        if let Some(kept) = self.tables.get_mut(&version) {
-            (kept.state.is_doubtful, kept.facts.hides_removals) = (is_doubtful, false);
-            self.unsettled.insert(kept.table().name.clone());
-        }
+    /// Whether any row of the table is stored, or has been.
+    pub fn has_rows(&self, version: u64) -> bool {
+        self.tables.get(&version).is_some_and(|kept| !kept.facts.is_untouched)
     }
 
     pub fn revision(&self, version: u64) -> u64 {
         self.tables.get(&version).map_or(0, |kept| kept.revision)
     }
 
-    pub(crate) fn take_unsettled(&mut self) -> BTreeSet<TableName> {
-        std::mem::take(&mut self.unsettled)
+    pub fn facts<'a>(&self, table: &'a Table) -> Facts<'a> {
+        self.facts_of(table, self.tables.get(&table.version))
     }
 
-    /// Empties the table, and keeps it from now on if `expected_bytes` of rows allow.
-    pub fn reset(&mut self, table: &Arc<Table>, expected_bytes: u64) -> Result<()> {
-        let old = self.tables.get(&table.version).map(|kept| kept.facts.clone()).unwrap_or_default();
-        self.forget(table.version)?;
-        if expected_bytes <= self.settings.largest_spare_table() || old.is_pinned || self.settings.requires(table) {
-            self.begin_empty(table, Facts { rank: old.rank, is_pinned: old.is_pinned, ..Facts::default() })
-        } else {
-            self.too_large.insert(table.version, expected_bytes);
-            Ok(())
+    pub(super) fn facts_of<'a>(&self, table: &'a Table, kept: Option<&Kept>) -> Facts<'a> {
+        Facts {
+            table,
+            may_be_kept: self.settings.may_keep(table),
+            is_named: self.settings.names(table),
+            has_rows: kept.is_some_and(|kept| !kept.facts.is_untouched),
+            lacks_cells: kept.is_some_and(|kept| kept.segment.lacks_cells),
+            owes_rows: kept.is_some_and(|kept| kept.segment.owes_rows),
         }
     }
 
-    /// Stops keeping the table. Its rows are removed beside the stream.
-    pub fn forget(&mut self, version: u64) -> Result<()> {
-        self.take(version).map_or(Ok(()), |kept| self.retire(kept))
+    pub fn is_required(&self, table: &Table) -> bool {
+        self.states.of(table.version).is_required(&self.facts(table))
     }
 
-    /// Keeps `table` from now on, without a row so far.
-    pub(super) fn begin_empty(&mut self, table: &Arc<Table>, facts: Facts) -> Result<()> {
-        // A sequence logs its changes as inserts into its one row.
-        if !table.is_sequence() {
+    /// Changes the table's state, and its rows with that.
+    pub fn apply(&mut self, table: &Arc<Table>, event: Event<'_>) -> Result<()> {
+        let unlogged = (!event.is_logged()).then(|| self.states.of(table.version).clone());
+        let (version, had_unread_tables) = (table.version, self.states.has_unread_tables());
+        let effect = self.states.apply(event, &self.facts(table));
+        if effect != Effect::None {
+            self.recordings.remove(&version);
+        }
+        let state = self.states.of(version);
+        self.has_unlogged_work |= unlogged.is_some_and(|before| before != *state || effect == Effect::EmptiesRows);
+        if effect == Effect::EmptiesRows || !state.is_kept() {
+            let old = self.take(version);
+            self.begin_empty(table, old, Rank::Ordinary)?;
+        } else if let Some(kept) = self.tables.get_mut(&version).filter(|_| state.doubt.is_some()) {
+            kept.facts.always_null.retain(|_| state.gap_reason.is_none());
+        }
+        if had_unread_tables && !self.states.has_unread_tables() { self.drop_key_orders() } else { Ok(()) }
+    }
+
+    /// Gives up the `old` rows, and begins without any if the table is still kept. `rank` is for one that was not.
+    pub(super) fn begin_empty(&mut self, table: &Arc<Table>, old: Option<Kept>, rank: Rank) -> Result<()> {
+        let rank = old.as_ref().map_or(rank, |old| old.facts.rank);
+        old.map(|old| self.retire(old)).transpose()?;
+        if self.states.of(table.version).is_kept() {
             let segment = Segment::empty(new_id(&self.access.store), table, self.access.version)?;
-            self.put(Kept::new(segment, Facts { is_untouched: true, ..facts }));
+            self.put(Kept::new(segment, RowFacts { rank, is_untouched: true, ..RowFacts::default() }));
         }
         Ok(())
     }
 
     pub(super) fn put(&mut self, mut kept: Kept) {
-        let table = Arc::clone(kept.table());
-        kept.is_required = kept.facts.has_claim() || self.settings.requires(&table);
-        match kept.facts.extent {
-            Some(_) => self.unread.insert(table.version),
-            None => self.unread.remove(&table.version),
-        };
-        if kept.is_whole() {
-            self.too_large.remove(&table.version);
+        let version = kept.table().version;
+        kept.is_needed = self.settings.requires(kept.table());
+        if self.states.of(version).is_whole() {
+            self.too_large.remove(&version);
         }
         if kept.needs_sorting() {
-            self.unsorted.insert(table.version);
+            self.unsorted.insert(version);
         }
-        self.unsettled.insert(table.name.clone());
-        self.tables.insert(table.version, kept);
+        self.states.may_need_read.insert(version);
+        self.tables.insert(version, kept);
     }
 
-    /// Takes the table out, and gives up all work on it that is under way.
+    /// Takes the table's rows out, and gives up sorting them.
     pub(super) fn take(&mut self, version: u64) -> Option<Kept> {
         self.unsorted.remove(&version);
-        self.unread.remove(&version);
         self.sort_jobs.remove(&version);
-        self.recordings.remove(&version);
         self.tables.remove(&version)
     }
 
@@ -253,20 +250,17 @@ impl Shadow {
         ids.try_for_each(|(id, bytes)| self.garbage.retire(&mut self.access.store, id_prefix(id), bytes))
     }
 
-    /// Makes `replacement` its table's rows. `update` is given the table, with the facts that it had.
-    pub(super) fn replace(&mut self, replacement: Replacement, update: impl FnOnce(&mut Kept)) -> Result<()> {
+    /// Makes `replacement` the rows of its table, if that is kept.
+    pub(super) fn replace(&mut self, replacement: Replacement) -> Result<()> {
         let (bytes, Replacement { segment, loan }) = (replacement.bytes(), replacement);
+        self.recordings.remove(&segment.table.version);
+        let Some(old) = self.take(segment.table.version) else { return Ok(()) };
         loan.keep(&mut self.access.store)?;
-        let mut kept = Kept::new(segment, Facts::default());
-        if let Some(old) = self.take(kept.table().version) {
-            (kept.facts, kept.state.is_doubtful, kept.revision) =
-                (old.facts.clone(), old.state.is_doubtful, old.revision);
-            self.retire(old)?;
-        }
-        (kept.state.bytes, kept.facts.is_untouched, kept.facts.has_leftovers_since) = (bytes, false, None);
-        update(&mut kept);
+        let facts = RowFacts { is_untouched: false, has_leftovers_since: None, ..old.facts.clone() };
+        let mut kept = Kept { revision: old.revision, ..Kept::new(segment, facts) };
+        kept.state.bytes = bytes;
         self.put(kept);
-        Ok(())
+        self.retire(old)
     }
 
     /// A workshop for a thread that ends its work when `stop` is requested.

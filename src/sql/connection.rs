@@ -191,14 +191,17 @@ impl Connection {
         self.conn.last_ok_packet().is_some_and(|ok| ok.status_flags().contains(in_transaction))
     }
 
+    /// Runs `read` in one transaction, whose queries all see the same rows.
+    pub(crate) fn in_one_read<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION READ ONLY")?;
+        let outcome = read(self)?;
+        self.execute("COMMIT").map(|()| outcome)
+    }
+
     pub fn binlog_status(&mut self) -> Result<BinlogStatus> {
         let row = self.row(self.version.show_binlog_status())?;
         let executed = if self.version.is_mariadb() { GtidState::default() } else { GtidState::parse(&row.text(4))? };
         Ok(BinlogStatus { position: SourcePosition::new(&row.text(0), row.number(1)?), executed })
-    }
-
-    pub(crate) fn threads_running(&mut self) -> Result<u32> {
-        self.row("SHOW GLOBAL STATUS LIKE 'Threads\\_running'")?.number(1)
     }
 
     /// Each binlog file's end, oldest first.

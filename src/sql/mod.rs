@@ -1,7 +1,6 @@
 //! SQL connections to a server, and quoting. Calls block; each connection has its own runtime.
 
 mod connection;
-mod coverage;
 mod endpoint;
 mod failure;
 mod fragment;
@@ -13,7 +12,6 @@ mod parked;
 mod silence;
 
 pub use connection::{BinlogStatus, Connection, Row};
-pub use coverage::ranges_cover;
 pub use endpoint::{Endpoint, Secret, TlsMode, TlsSettings};
 pub use failure::{blame_remote_table, describe_failure, is_of_remote_table};
 pub use fragment::enclose;

@@ -6,6 +6,7 @@ use crate::binlog::Session;
 use crate::catalog::{Catalog, CatalogChange, ColumnType, Table, TableName};
 use crate::log::{LogWriter, LoggedChange};
 use crate::sink::Selection;
+use crate::table_state::Event;
 use crate::value;
 
 fn publishing(selection: Option<&Selection>) -> impl Fn(&TableName) -> bool {
@@ -44,7 +45,7 @@ impl State {
 
     fn mark_storage(&self, change: &mut CatalogChange, copied: Option<&TableName>) -> Result<()> {
         self.readers.inheritance.learn(&self.catalog, change, copied)?;
-        self.readers.mark_change(&self.catalog, change, &|table: &Table| self.shadow.is_pinned(table.version));
+        self.readers.mark_change(&self.catalog, change, &|table: &Table| self.of(table).is_pinned);
         Ok(())
     }
 
@@ -73,11 +74,13 @@ impl State {
     }
 
     /// Tables that have shared a topic have overwritten each other's records.
-    pub(super) fn publish_parted_namesakes(&mut self, change: &CatalogChange) {
+    pub(super) fn publish_parted_namesakes(&mut self, change: &CatalogChange) -> Result<()> {
         for (before, after) in change.tables.iter().filter_map(|step| step.before.as_ref().zip(step.after.as_ref())) {
             if let (None, Some(first)) = (&before.namesake, &after.namesake) {
-                self.catalog.table(first).cloned().iter().chain([after]).for_each(|table| self.snapshot_again(table));
+                let mut tables = self.catalog.table(first).into_iter().chain([after]);
+                tables.try_for_each(|table| self.shadow.apply(table, Event::SnapshotOwed))?;
             }
         }
+        Ok(())
     }
 }

@@ -9,7 +9,8 @@ use super::State;
 use crate::base::Result;
 use crate::binlog::Session;
 use crate::catalog::{Catalog, CatalogChange, DatabaseChange, RowFate, TableChange, TableName, unseen};
-use crate::log::{Doubt, LogWriter, Remark};
+use crate::log::{AsideFor, LogWriter, Remark};
+use crate::table_state::Event;
 
 impl State {
     /// Whether the table's database is still to join, and nothing that is followed depends on the table meanwhile.
@@ -42,7 +43,7 @@ impl State {
                 // For consumers that get no snapshot.
                 remarks.push(Remark::SetAside {
                     table: table.name.clone(),
-                    doubt: Doubt::Changes,
+                    doubt: AsideFor::Changes,
                     reason,
                     is_news: true,
                 });
@@ -57,8 +58,8 @@ impl State {
     pub(super) fn join(&mut self, change: CatalogChange) -> Result<()> {
         self.apply_change(&change, &Session::default(), Some("its database was first followed"))?;
         for table in change.tables.iter().filter_map(|step| step.after.as_ref()) {
-            self.aside.remove(&table.name);
-            self.take_on(table, false)?;
+            self.holds.release(&table.name);
+            self.shadow.apply(table, Event::Joined { has_rows: false })?;
         }
         self.corrections.push(change);
         Ok(())

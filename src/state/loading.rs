@@ -1,205 +1,125 @@
-//! How snapshots in chunks change the state. The stream and the replay after a crash both come here.
+//! How rows that were read from the source change the state. The stream and the replay after a crash both come here.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::State;
-use super::loads::{Load, Loads, Purpose};
-use super::published::wants_snapshot;
 use crate::base::Result;
-use crate::catalog::{RowFate, Table, TableChange, TableName};
+use crate::binlog::Operation;
+use crate::catalog::Table;
 use crate::chunk::Extent;
-use crate::log::{Chunk, Part, PartRole, ShadowUse};
+use crate::log::{Batch, Chunk, Part, PartRole, ShadowUse};
+use crate::table_state::{Event, Load, Need, Purpose};
 
 impl State {
     pub fn has_sink(&self) -> bool {
         self.sink.is_some()
     }
 
+    /// `None` also while the table rests.
+    pub fn need(&self, table: &Table) -> Option<Need> {
+        let need = self.shadow.states.of(table.version).need(&self.shadow.facts(table), self.has_sink());
+        need.filter(|_| !self.holds.rests(&table.name))
+    }
+
     /// Whether the shadow or this run's sink waits for a snapshot.
     pub fn has_loads(&self) -> bool {
-        self.shadow.has_unread_tables() || (self.has_sink() && self.due_loads().next().is_some())
+        self.shadow.states.has_unread_tables() || (self.has_sink() && self.due_loads().next().is_some())
     }
 
-    /// The loads, by table version, but for those of tables that are set aside and resting.
+    /// The loads, by table version, but for those of tables that rest.
     pub fn due_loads(&self) -> impl Iterator<Item = (u64, &Load)> {
-        self.loads.tables.iter().map(|(&version, load)| (version, load)).filter(|(version, _)| !self.rests(*version))
-    }
-
-    fn rests(&self, version: u64) -> bool {
-        let has_version = |name: &TableName| self.catalog.table(name).is_some_and(|table| table.version == version);
-        self.aside.tables().any(|(name, _)| self.aside.rests(name) && has_version(name))
+        let resting = Vec::from_iter(self.holds.resting().filter_map(|name| Some(self.catalog.table(name)?.version)));
+        self.shadow.states.loads().filter(move |(version, _)| !resting.contains(version))
     }
 
     /// The table's snapshot for this run's sink, if one is due.
-    pub fn active_load(&self, version: u64) -> Option<&Load> {
-        self.loads.tables.get(&version).filter(|_| self.sink.is_some() && !self.rests(version))
+    pub fn active_load(&self, table: &Table) -> Option<&Load> {
+        self.shadow.states.load(table.version).filter(|_| self.has_sink() && !self.holds.rests(&table.name))
     }
 
-    /// Makes the loads those of this run's sink. One that has delivered the whole log has seen no row of a
-    /// table that it lacks, unless the table has a load already.
-    pub(super) fn activate_loads(&mut self, mut is_at_tip: bool) {
-        let Some(sink) = self.sink.as_deref() else { return };
-        if *self.loads.sink != *sink {
-            // Unless no sink has run yet, this one may have been given rows that nothing here tells of.
-            is_at_tip = self.loads.sink.is_empty() && self.log.is_in_first_snapshot();
-            let Loads { missed, .. } = std::mem::take(&mut self.loads);
-            self.loads = Loads { sink: sink.into(), missed, ..Loads::default() };
-        }
-        let mut earlier = std::mem::take(&mut self.loads.tables);
-        for table in self.catalog.tables() {
-            let publishes = self.selection.as_ref().is_some_and(|selection| selection.publishes(&table.name));
-            let is_lacking = self.lacks_snapshot(table);
-            let load = earlier.remove(&table.version).filter(|load| is_lacking || (publishes && load.is_requested()));
-            let new = || Load { withholds: is_at_tip, has_rows: !is_at_tip, ..Load::new(Purpose::Lacking) };
-            self.loads.tables.extend(load.or_else(|| is_lacking.then(new)).map(|load| (table.version, load)));
-        }
-    }
-
-    /// Has a sink given all tables anew. No other sink's snapshot may be waiting for the shadow.
-    pub fn begin_sink_anew(&mut self, sink: &str) {
-        self.published.clear(sink);
-        let Loads { missed, .. } = std::mem::take(&mut self.loads);
-        self.loads = Loads { sink: sink.into(), missed, ..Loads::default() };
-    }
-
-    /// Has the sinks given the table anew, from its first row.
-    pub fn snapshot_again(&mut self, table: &Table) {
-        self.published.remove(table.version);
-        self.loads.tables.remove(&table.version);
-        self.load_if_lacking(table);
-    }
-
-    pub fn request_snapshot(&mut self, table: &Table, condition: Option<String>) {
-        self.loads.tables.insert(table.version, Load::new(Purpose::Requested(condition)));
-        self.loads_revision += 1;
-    }
-
-    pub(super) fn load_if_lacking(&mut self, table: &Table) {
-        // The filters of another run's sink are not known, and that run's start drops what it does not want.
-        let knows_filters = self.sink.as_deref() == Some(&self.loads.sink);
-        if self.published.is_lacked_by(&self.loads.sink, table.version)
-            && (!knows_filters || wants_snapshot(self.selection.as_ref(), table))
-            && self.loads.tables.get(&table.version).is_none_or(Load::is_requested)
-        {
-            self.loads.tables.insert(table.version, Load::new(Purpose::Lacking));
-            self.loads_revision += 1;
-        }
-    }
-
-    /// Takes the table's load out, ready for the definition after `change`. Comes before the shadow follows that.
-    pub(super) fn load_after(&mut self, change: &TableChange) -> Option<Load> {
-        let before = change.before.as_ref()?;
-        let is_mirrored = self.is_mirrored(before.version);
-        let (mut load, after) = (self.loads.tables.remove(&before.version)?, change.after.as_ref()?);
-        load.has_rows &= !(load.withholds && change.rows == RowFate::Emptied);
-        load.extent = load.extent.follow(before, after, &change.rows).unwrap_or_else(|| {
-            if !is_mirrored {
-                tracing::warn!(
-                    "the snapshot of {} starts again, since a statement changed its key or rows",
-                    after.name
-                );
+    /// Picks those that the budget has room for, of the tables that `batch` holds whole and nothing requires.
+    pub(super) fn spare_tables_that_fit(&self, batch: &Batch) -> Result<BTreeSet<u64>> {
+        let mut sizes = Vec::new();
+        for part in batch.parts.iter().filter(|part| part.holds_table()) {
+            if !self.shadow.is_required(&*self.table(part.version)?) {
+                sizes.push((part.bytes.end - part.bytes.start, part.version));
             }
-            load.withholds = is_mirrored;
-            if is_mirrored { Extent::Frozen } else { Extent::Nothing }
-        });
-        Some(load)
+        }
+        Ok(self.shadow.settings().fitting(sizes, self.shadow.spare_room()).map(|(_, version)| version).collect())
     }
 
-    /// Comes after the shadow has followed the change to `table`.
-    pub(super) fn resume_load(&mut self, table: &Arc<Table>, load: Option<Load>) -> Result<()> {
-        let has_nothing = match &load {
-            Some(load) => load.withholds && !load.has_rows,
-            None => self.published.is_lacked_by(&self.loads.sink, table.version) || self.loads.sink.is_empty(),
-        };
-        self.loads.tables.extend(load.map(|load| (table.version, load)));
-        self.load_if_lacking(table);
-        // While nobody has its rows, a table that gets its first key can simply join the first snapshot.
-        let lacks_rows = self.shadow.extent(table.version).is_none() && self.shadow.condition(table).lacks_rows;
-        if has_nothing && lacks_rows && self.shadow.has_unread_tables() {
-            self.shadow.begin_unread(table)?;
-            self.loads_revision += 1;
+    /// Does all that a part does, but for the shadow's rows. `fits` is for one that holds a spare table.
+    pub fn note_part(&mut self, part: &Part, fits: bool) -> Result<()> {
+        let table = &self.table(part.version)?;
+        if let Some(chunk) = &part.chunk {
+            return self.note_chunk(part, chunk, table);
         }
-        Ok(())
+        match (part.role, part.piece) {
+            (PartRole::Snapshot, piece) if piece.is_none_or(|piece| piece.closes_table) => {
+                let (sink, is_requested) = (part.only_for.as_deref(), piece.is_some_and(|piece| piece.is_requested));
+                self.shadow.apply(table, Event::SnapshotGiven { sink, is_requested })?;
+            }
+            (PartRole::Repair | PartRole::Fill, _) => self.shadow.apply(table, Event::RepairPublished)?,
+            _ => {}
+        }
+        match part.role {
+            // What the shadow learnt from such a reading is in its checkpoints, or is read again.
+            _ if part.piece.is_some() => Ok(()),
+            PartRole::Repair => self.shadow.apply(table, Event::Confirmed),
+            PartRole::Fill => Ok(()),
+            _ if fits || self.shadow.is_required(table) => self.shadow.apply(table, Event::Replaced),
+            _ => {
+                self.shadow.note_size(part.version, part.bytes.end - part.bytes.start);
+                self.shadow.apply(table, Event::ChangedUnseen)
+            }
+        }
     }
 
-    /// Whether the shadow has just the rows of the table that the sink has been given.
-    fn is_mirrored(&self, version: u64) -> bool {
-        let load = self.loads.tables.get(&version);
-        load.is_some_and(|load| load.withholds && self.shadow.extent(version) == Some(&load.extent))
-    }
-
-    /// Leaves the rest of a table to one reading of all of it. With `has_missed_cascade`, its stored rows may be wrong, whole or not.
-    pub(super) fn freeze(&mut self, table: &Table, has_missed_cascade: bool) {
-        let (version, is_mirrored) = (table.version, self.is_mirrored(table.version));
-        if let Some(load) = self.loads.tables.get_mut(&version) {
-            load.withholds &= is_mirrored || !load.has_rows;
-            load.extent = Extent::Frozen;
-        } else if has_missed_cascade && self.published.is_held_by(&self.loads.sink, version) {
-            let load = Load { extent: Extent::Frozen, withholds: true, ..Load::new(Purpose::Mending) };
-            self.loads.tables.insert(version, load);
-        }
-        if has_missed_cascade {
-            self.published.remove(version);
-            self.shadow.stop_reading(version);
-        }
-        if has_missed_cascade || self.shadow.extent(version).is_some() {
-            self.shadow.set_extent(version, Some(Extent::Frozen));
-        }
-        self.unsettled.insert(table.name.clone());
-        self.loads_revision += 1;
-    }
-
-    /// Does all that a part of a snapshot in chunks does, but for the shadow's rows.
-    pub fn begin_chunk(&mut self, part: &Part, chunk: &Chunk, table: &Arc<Table>) -> Result<()> {
-        if chunk.extent == Some(Extent::Frozen) {
-            self.freeze(table, false);
-            return Ok(());
-        }
-        if chunk.shadow == ShadowUse::Replaces {
-            self.shadow.reset(table, 0)?;
-        }
-        self.note_chunk(part, chunk, table);
-        Ok(())
-    }
-
-    /// Does what `begin_chunk` does, where the shadow has been given the chunk's rows in another way.
-    pub fn note_chunk(&mut self, part: &Part, chunk: &Chunk, table: &Table) {
-        if chunk.shadow != ShadowUse::None {
-            self.shadow.set_extent(part.version, chunk.extent.clone());
+    fn note_chunk(&mut self, part: &Part, chunk: &Chunk, table: &Arc<Table>) -> Result<()> {
+        let extent = chunk.extent.clone();
+        match chunk.shadow {
+            _ if extent == Some(Extent::NeedsFullRead) => return self.shadow.apply(table, Event::ChunksImpossible),
+            ShadowUse::None => {}
+            ShadowUse::Replaces => self.shadow.apply(table, Event::Replaced)?,
+            ShadowUse::Rechecks => self.shadow.apply(table, Event::Rechecked(extent.clone()))?,
+            ShadowUse::Applies => {
+                if self.shadow.states.extent(table.version).is_some()
+                    && let Some(key) = self.planner.recheck_key(&self.catalog, table)?
+                {
+                    self.shadow.order_by_key(table.version, key);
+                }
+                self.shadow.apply(table, Event::ShadowRead(extent.clone()))?;
+            }
         }
         if part.role != PartRole::Repair {
-            self.loads.rows_read += part.rows;
+            self.snapshot.rows_read += part.rows;
         }
         if let Some(sink) = part.only_for.as_deref() {
             let piece = part.piece.unwrap_or_default();
             if part.role == PartRole::Snapshot && part.rows > 0 && !piece.is_requested {
-                self.loads.has_begun = !(piece.closes_table && piece.is_of_last_table);
+                self.snapshot.has_begun = !(piece.closes_table && piece.is_of_last_table);
             }
-            match chunk.extent.clone() {
-                None => self.finish_load(part.version, Some(sink), piece.is_requested),
-                Some(extent) => {
-                    let purpose =
-                        if piece.is_requested { Purpose::Requested(chunk.condition.clone()) } else { Purpose::Lacking };
-                    let load = self.loads.tables.entry(part.version).or_insert_with(|| Load::new(purpose));
-                    (load.extent, load.has_rows, load.is_open) = (extent, true, load.is_open || piece.opens_table);
-                }
-            }
+            let purpose =
+                if piece.is_requested { Purpose::Requested(chunk.condition.clone()) } else { Purpose::Lacking };
+            let event = match extent {
+                Some(extent) => Event::SinkRead { extent, opens_table: piece.opens_table, purpose },
+                None => Event::SnapshotGiven { sink: Some(sink), is_requested: piece.is_requested },
+            };
+            self.shadow.apply(table, event)?;
         }
-        if chunk.extent.is_none() {
-            self.unsettled.insert(table.name.clone());
+        if self.due_loads().next().is_none() && !self.shadow.states.has_unread_tables() {
+            (self.snapshot.has_begun, self.snapshot.rows_read) = (false, 0);
         }
-        if self.due_loads().next().is_none() && !self.shadow.has_unread_tables() {
-            (self.loads.has_begun, self.loads.rows_read) = (false, 0);
-        }
+        Ok(())
     }
 
-    /// Records a finished snapshot for one sink, or for all.
-    pub fn finish_load(&mut self, version: u64, only_for: Option<&str>, is_requested: bool) {
-        if !is_requested {
-            self.published.insert(version, only_for);
-        }
-        if only_for.is_none_or(|sink| *sink == *self.loads.sink) {
-            self.loads.tables.remove(&version);
-        }
+    /// Gives the shadow some rows of a part, if they are for it.
+    pub fn store_rows(&mut self, part: &Part, operation: Operation, images: &[u8]) -> Result<()> {
+        let is_for_shadow = match &part.chunk {
+            Some(chunk) => chunk.shadow != ShadowUse::None,
+            None => part.role == PartRole::Repair || part.holds_table(),
+        };
+        self.shadow.apply_read(part.version, operation, if is_for_shadow { images } else { &[] }, &part.lacks.columns)
     }
 }

@@ -37,6 +37,14 @@ impl Keys {
         collator.append(cell, out, oracle)
     }
 
+    /// The same, but in the index's order for a UUID too.
+    pub(crate) fn append_ordered(&mut self, column: &Column, cell: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        if column.kind == ColumnType::Uuid {
+            return self.append(column, &uuid_in_index(cell), out);
+        }
+        self.append(column, cell, out)
+    }
+
     /// Whether each new value of the column may cost a query, so that `prefetch` is worth calling.
     pub fn needs_server(&mut self, column: &Column) -> Result<bool> {
         text_collation(column).map_or(Ok(false), |collation| Ok(self.collator(collation)?.0.needs_server()))

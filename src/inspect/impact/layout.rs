@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::base::ServerVersion;
 use crate::catalog::{Catalog, Column, ForeignKey, Index, IndexKind, Table, TableName};
 use crate::inspect::cell::Form;
-use crate::inspect::schema::{clustered_columns, columns_of};
+use crate::inspect::schema::columns_of;
 use crate::sql::quote_name;
 
 /// All tables and the foreign keys that link them, arranged for one statement.
@@ -118,7 +118,7 @@ impl TableLayout {
             indexes: indexes.map(|index| IndexLayout { index: index.cloned(), ..Default::default() }).collect(),
             searches: Vec::new(),
         };
-        layout.identity = layout.track(&clustered_columns(table));
+        layout.identity = layout.track(&table.clustered_columns());
         layout
     }
 
@@ -142,7 +142,7 @@ impl TableLayout {
         let serves = |layout: &IndexLayout| {
             layout.index.as_ref().is_some_and(|index| {
                 let (own, rest) = columns.split_at(columns.len().min(index.parts.len()));
-                let appended = clustered_columns(&self.table).into_iter().filter(|column| !own.contains(column));
+                let appended = self.table.clustered_columns().into_iter().filter(|column| !own.contains(column));
                 index.begins_with(own) && appended.take(rest.len()).eq(rest.iter().copied())
             })
         };

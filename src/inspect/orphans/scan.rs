@@ -1,17 +1,17 @@
 //! One walk over a child table. Each batch is a statement of its own, so no snapshot stays open between them.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustc_hash::FxHashSet;
 use serde_json::{Map, Value};
 
 use super::Pace;
-use crate::base::Result;
+use crate::base::{Result, Stop};
 use crate::catalog::{ColumnType, ForeignKey, Table};
-use crate::chunk::may_leave_holes;
+use crate::chunk::{ChunkKey, Throttle, Walk};
 use crate::inspect::cell::{Cell, Form, read_cells};
-use crate::inspect::schema::clustered_columns;
-use crate::sql::{Connection, Row, quote_name, ranges_cover};
+use crate::sql::{Connection, Row, quote_name};
 
 const EXAMPLES: usize = 5;
 /// How many values one query to another server asks about.
@@ -82,16 +82,6 @@ impl End {
         let is_lacking = format!("{} <=> NULL", names[0]);
         (format!("LEFT JOIN {} AS p ON {}", self.table.name, equalities.join(" AND ")), is_lacking)
     }
-
-    /// A condition that compares the columns with `bound`.
-    /// It is spelled out, because MariaDB uses no index to compare tuples.
-    fn compared(&self, bound: &[Cell], strictly: &str, finally: &str) -> String {
-        let terms = self.names("c").into_iter().zip(&self.forms).zip(bound).rev();
-        terms.fold(String::new(), |rest, ((name, form), cell)| match form.literal(cell) {
-            value if rest.is_empty() => format!("{name} {finally} {value}"),
-            value => format!("({name} {strictly} {value} OR {name} = {value} AND {rest})"),
-        })
-    }
 }
 
 /// The search for one key's orphans.
@@ -99,79 +89,67 @@ pub struct Scan<'a> {
     source: &'a mut Connection,
     child: End,
     parent: Parent<'a>,
-    /// What batches are cut by: the primary key, or else the key under test.
-    order: End,
-    /// The columns of an example.
+    /// The columns of an example: the primary key, and then the key under test.
     shown: Vec<usize>,
 }
 
 impl<'a> Scan<'a> {
     pub fn new(source: &'a mut Connection, child: End, parent: Parent<'a>) -> Self {
-        let mut shown = clustered_columns(&child.table);
-        let order = End::as_stored(child.table.clone(), if shown.is_empty() { &child.columns } else { &shown });
+        let mut shown = child.table.clustered_columns();
         shown.extend(child.columns.iter().filter(|column| !shown.contains(column)).collect::<Vec<_>>());
-        Self { source, child, parent, order, shown }
+        Self { source, child, parent, shown }
     }
 
     pub fn run(mut self, pace: Pace) -> Result<Found> {
-        let (mut found, mut ranges) = (Found::default(), Vec::new());
-        let (table, order) = (self.child.table.name.clone(), self.order.names("c"));
-        let has_key = not_null(&order);
-        let mut remaining = has_key.clone();
-        loop {
-            let (list, order, skipped) =
-                (self.order.select_list(), order.join(", "), pace.batch_rows.saturating_sub(1));
-            let query =
-                format!("SELECT {list} FROM {table} AS c WHERE {remaining} ORDER BY {order} LIMIT {skipped}, 1");
-            let last = self.source.rows(&query)?.first().map(|row| read_cells(&self.order.forms, row, &mut 0));
-            let last = last.transpose()?;
-            let upper = last.as_ref().map_or("TRUE".into(), |last| self.order.compared(last, "<", "<="));
-            let range = format!("{remaining} AND {upper}");
-            self.search(&range, &mut found)?;
-            ranges.push(range);
-            let Some(last) = last else { break };
-            remaining = format!("{has_key} AND {}", self.order.compared(&last, ">", ">"));
-            std::thread::sleep(pace.pause);
+        let (mut found, table) = (Found::default(), Arc::clone(&self.child.table));
+        // Batches are cut by the primary key, or else by the key under test.
+        let own = table.clustered_index().map(|index| table.reduced_to(Some(index), &table.clustered_columns()));
+        let tested = table.reduced_to(None, &self.child.columns);
+        if let Some((key, keys)) = own.into_iter().chain([tested]).find_map(|it| Some((ChunkKey::rough(&it)?, it))) {
+            let (walk, throttle, mut bounds) = (Walk { table: &keys, key: &key }, Throttle::default(), Vec::new());
+            loop {
+                throttle.wait(self.source, &Stop::default())?;
+                let range = walk.next_range(self.source, bounds.last().cloned(), pace.batch_rows)?;
+                self.search(&format!("{} WHERE {}", walk.source(), walk.condition(&range)?), &mut found)?;
+                let Some(bound) = range.up_to else { break };
+                bounds.push(bound);
+                throttle.pause(Instant::now(), pace.pause);
+            }
+            if self.source.in_one_read(|source| walk.is_covered(source, &bounds))? {
+                return Ok(found);
+            }
+            tracing::info!(
+                "searching {} in one query, since its batches do not add up to its count of rows",
+                table.name
+            );
         }
-        if ranges.len() > 1 && !self.is_covered(ranges, &has_key)? {
-            tracing::info!("searching {table} in one query, since its batches do not add up to its count of rows");
-            found = Found::default();
-            self.search("TRUE", &mut found)?;
-        }
-        Ok(found)
+        found = Found::default();
+        self.search(&table.name.to_string(), &mut found).map(|()| found)
     }
 
-    fn is_covered(&mut self, mut ranges: Vec<String>, has_key: &str) -> Result<bool> {
-        if !may_leave_holes(&self.order.table, self.order.columns.iter().copied()) {
-            return Ok(true);
-        }
-        ranges.push(format!("NOT ({has_key})"));
-        self.source.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION READ ONLY")?;
-        let is_covered = ranges_cover(self.source, &format!("{} AS c", self.child.table.name), "", &ranges)?;
-        self.source.execute("COMMIT").map(|()| is_covered)
-    }
-
-    fn search(&mut self, range: &str, (count, examples): &mut Found) -> Result<()> {
-        let orphans = self.orphans_in(range)?;
+    /// `rows` is what follows FROM in a query for the rows to search.
+    fn search(&mut self, rows: &str, (count, examples): &mut Found) -> Result<()> {
+        let orphans = self.orphans_in(rows)?;
         *count += orphans.len() as u64;
         examples.extend(orphans.iter().take(EXAMPLES - examples.len()).map(|row| self.example(row)));
         Ok(())
     }
 
-    fn orphans_in(&mut self, range: &str) -> Result<Vec<Row>> {
+    fn orphans_in(&mut self, rows: &str) -> Result<Vec<Row>> {
         let (names, table) = (self.child.names("c"), &self.child.table);
         let (join, is_lacking) = match &self.parent {
             Parent::Here(parent) => parent.lacking(&names),
             _ => (String::new(), "TRUE".into()),
         };
         let shown: Vec<String> = self.shown.iter().map(|&column| displayed(table, column)).collect();
+        let list = Vec::from_iter(self.shown.iter().map(|&column| quote_name(&table.columns[column].name)));
         let query = format!(
-            "SELECT {}, {} FROM {} AS c {join} WHERE {range} AND {} AND {is_lacking} ORDER BY {}",
+            "SELECT {}, {} FROM (SELECT {} FROM {rows}) AS c {join} WHERE {} AND {is_lacking} ORDER BY c.{}",
             shown.join(", "),
             self.child.select_list(),
-            table.name,
+            list.join(", "),
             not_null(&names),
-            self.order.names("c").join(", ")
+            list.join(", c.")
         );
         let mut suspects = self.source.rows(&query)?;
         let Parent::Elsewhere(parent, server) = &mut self.parent else { return Ok(suspects) };

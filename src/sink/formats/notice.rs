@@ -5,7 +5,7 @@ use serde_json::json;
 use super::debezium;
 use crate::base::Result;
 use crate::catalog::{RowFate, TableName};
-use crate::log::{Doubt, Entry, LoggedChange, Remark};
+use crate::log::{AsideFor, Entry, LoggedChange, Remark};
 use crate::sink::model::output::{Outlet, Record};
 use crate::sink::model::plan::Planner;
 use crate::sink::model::settings::{Format, Mode};
@@ -20,14 +20,14 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
         Remark::Unknown { version } => ("unknown_change", None, vec![version]),
         // A consumer of the snapshot does not have those rows yet.
         Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
-        Remark::Unread { version, constraint, frozen } => (
+        Remark::Unread { version, constraint, frozen, stale } => (
             "not_ready",
             Some(constraint),
-            std::iter::once(version).chain(frozen.iter().filter(|&it| it != version)).collect(),
+            std::iter::once(version).chain(frozen.iter().chain(stale).filter(|&it| it != version)).collect(),
         ),
         Remark::SetAside { is_news: false, .. } | Remark::Redefined { .. } | Remark::Marked { .. } => return Ok(()),
         Remark::SetAside { table, doubt, .. } => {
-            let kind = if *doubt == Doubt::Reading { "not_read" } else { "unknown_change" };
+            let kind = if *doubt == AsideFor::Reading { "not_read" } else { "unknown_change" };
             return send(entry, kind, None, table, planner, out);
         }
     };

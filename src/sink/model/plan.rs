@@ -128,9 +128,7 @@ impl<'a> Planner<'a> {
     /// Debezium takes a unique key for want of a primary one, and Maxwell does not.
     fn primary_key(&self, table: &Table) -> Vec<usize> {
         let mut columns = match self.settings.format {
-            Format::Debezium => {
-                table.clustered_index().iter().flat_map(|index| &index.parts).filter_map(|part| part.column).collect()
-            }
+            Format::Debezium => table.clustered_columns(),
             Format::Maxwell => table.primary_key().unwrap_or_default(),
         };
         columns.retain(|&column| table.columns.get(column).is_some_and(|it| it.visibility != Visibility::Hidden));

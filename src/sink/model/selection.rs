@@ -293,7 +293,7 @@ impl Selection {
 
     /// The columns that records' keys have in clear, whatever their rules are.
     pub(crate) fn unfiltered_key(&self, table: &Table) -> Vec<usize> {
-        let clustered = || table.clustered_index().iter().flat_map(|it| &it.parts).filter_map(|it| it.column).collect();
+        let clustered = || table.clustered_columns();
         let chosen =
             self.rules.unfiltered_keys.then(|| self.chosen_key(table).ok().flatten().unwrap_or_else(clustered));
         chosen.unwrap_or_default()
