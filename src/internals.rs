@@ -15,6 +15,12 @@ pub mod catalog {
     };
 }
 
+pub mod table_state {
+    pub use crate::chunk::{ChunkKey, Extent};
+    pub use crate::log::AsideFor;
+    pub use crate::table_state::{Alteration, Event, Facts, Need, Purpose, Reason, Sinks, TableState, TableStates};
+}
+
 pub mod value {
     pub use crate::value::{
         Decoder, Keys, PartialRow, RowConverter, RowEncoder, Value, VirtualColumns, append_exact, apply_json_diffs,

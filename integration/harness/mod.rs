@@ -3,6 +3,7 @@
 mod cells;
 mod disguise;
 mod pool;
+mod power;
 mod proxy;
 mod relay;
 mod replay;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 pub use disguise::{disguised_url, edited_url, find};
 pub use pool::Pool;
+pub use power::Power;
 pub use proxy::{pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
 pub use replay::{

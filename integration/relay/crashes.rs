@@ -10,7 +10,7 @@ use fkrelay::internals::base::Kind;
 use serde_json::Value;
 
 use super::fixtures::{incompressible, summary, teams};
-use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, assert_replays, is_row_change};
+use crate::harness::{Brand, Finished, Power, Relay, Running, Server, Sql, assert_replays, is_row_change};
 
 /// Each with the visit that crashes, during the first run.
 const SNAPSHOT_POINTS: &[&str] = &[
@@ -49,13 +49,25 @@ const STREAM_POINTS: &[&str] = &[
 ];
 
 fn crash(relay: &Relay, point: &str) -> Finished {
+    crash_by(&mut relay.command("run"), point)
+}
+
+/// A crash after which the directory has only what was synced.
+fn cut_power(relay: &Relay, point: &str) -> Finished {
+    let power = Power::of(relay);
+    let finished = crash_by(power.watch(&mut relay.command("run")), point);
+    power.cut();
+    finished
+}
+
+fn crash_by(command: &mut Command, point: &str) -> Finished {
     // A run that ends by itself is over before its periodic work.
     let until: &[&str] = if ["sink-after-save:1", "shadow-removing-garbage:1", "shadow-merged:3"].contains(&point) {
         &[]
     } else {
         &["--until", "caught-up"]
     };
-    let finished = Running::start(relay.command("run").args(until).env("CRASH_POINT", point)).wait();
+    let finished = Running::start(command.args(until).env("CRASH_POINT", point)).wait();
     assert!(finished.stderr.contains("crash point"), "{point} was not reached:\n{}", finished.stderr);
     finished
 }
@@ -81,7 +93,7 @@ fn assert_nothing_lost(relay: &Relay, mut printed: Vec<Value>, sql: &mut Sql) {
 #[test]
 fn an_interrupted_snapshot_leaves_no_stale_row() {
     let server = Server::start(Brand::MariaDb);
-    for point in SNAPSHOT_POINTS {
+    for (point, crash) in SNAPSHOT_POINTS.iter().flat_map(|point| [crash, cut_power].map(|way| (point, way))) {
         let mut sql = teams(&server);
         let relay = Relay::new(&server);
         let printed = crash(&relay, point).events();
@@ -92,6 +104,31 @@ fn an_interrupted_snapshot_leaves_no_stale_row() {
 
 #[test]
 fn a_crash_at_any_step_loses_and_repeats_nothing() {
+    interrupt_at_each_step(crash);
+}
+
+#[test]
+fn a_power_cut_at_any_step_loses_and_repeats_nothing() {
+    interrupt_at_each_step(cut_power);
+}
+
+#[test]
+fn a_power_cut_shows_a_missing_sync() {
+    let server = Server::start(Brand::MariaDb);
+    teams(&server);
+    // The rows of a batch are synced while they are a scratch file.
+    for file in ["fkrelay-bin", "scratch", "tables"] {
+        let relay = Relay::new(&server);
+        let (power, mut command) = (Power::of(&relay), relay.command("run"));
+        Running::start(power.watch(&mut command).args(["--until", "caught-up"]).env("NEVER_SYNCED", file))
+            .wait()
+            .succeeded();
+        power.cut();
+        relay.try_whole_log().stopped_with(Kind::Damage, &[]);
+    }
+}
+
+fn interrupt_at_each_step(crash: fn(&Relay, &str) -> Finished) {
     let server = Server::start(Brand::MariaDb);
     for point in STREAM_POINTS {
         let mut sql = teams(&server);

@@ -30,4 +30,5 @@ mod snapshots;
 mod source_faults;
 mod stalls;
 mod stored;
+mod table_states;
 mod versions;

@@ -145,6 +145,10 @@ impl TableState {
             Event::SnapshotGiven { sink, is_requested } => {
                 lacked_by.retain(|other| is_requested || sink.is_some_and(|sink| sink != other));
                 load.take_if(|_| sink.is_none_or(|sink| *sink == *sinks.current));
+                // The table may have come to be owed while some of its rows were read on request.
+                if is_requested {
+                    self.sinks.load_if_lacked(sinks);
+                }
             }
             Event::ChunksImpossible => return Some(self.await_full_read(self.rechecked.is_some(), sinks)),
             Event::CascadeMissed => return Some(self.await_full_read(true, sinks)),
