@@ -29,7 +29,7 @@ pub mod value {
 }
 
 pub use crate::config::{Config, Flag, Shape};
-pub use crate::inspect::{Impact, Schema, Statement};
+pub use crate::inspect::{Impact, ImpactStatement, ServerSchema};
 pub use crate::log::{LogPosition, Note};
 pub use crate::serve::protocol;
 pub use crate::sink::{Selection, Sink};

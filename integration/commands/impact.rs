@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fkrelay::internals::base::Kind;
-use fkrelay::internals::{Impact, Schema, Statement};
+use fkrelay::internals::{Impact, ImpactStatement, ServerSchema};
 use serde_json::Value;
 
 use super::ask;
@@ -16,7 +16,7 @@ pub type Outcome = Result<BTreeMap<String, (u64, u64)>, &'static str>;
 pub struct Tracked {
     /// Each table's name, and the columns in which a change counts.
     tables: Vec<(String, Vec<String>)>,
-    schema: Schema,
+    schema: ServerSchema,
 }
 
 impl Tracked {
@@ -28,7 +28,7 @@ impl Tracked {
             sql.run(&format!("SET @serial = 0; UPDATE {name} SET serial = (@serial := @serial + 1)"));
         }
         sql.run("SET foreign_key_checks = 1");
-        Self { tables, schema: Schema::open(&server.endpoint()).unwrap() }
+        Self { tables, schema: ServerSchema::open(&server.endpoint()).unwrap() }
     }
 
     fn contents(&self, sql: &mut Sql) -> Vec<BTreeMap<Option<String>, Vec<Option<String>>>> {
@@ -40,8 +40,8 @@ impl Tracked {
     }
 
     /// Runs the statement and rolls it back.
-    pub fn real(&self, sql: &mut Sql, statement: &Statement) -> Outcome {
-        let Statement { table, condition, assignments, .. } = statement;
+    pub fn real(&self, sql: &mut Sql, statement: &ImpactStatement) -> Outcome {
+        let ImpactStatement { table, condition, assignments, .. } = statement;
         let head = match assignments.is_empty() {
             true => format!("DELETE FROM {table}"),
             false => format!("UPDATE {table} SET {}", assignments.join(", ")),
@@ -64,7 +64,7 @@ impl Tracked {
         Ok(counts.filter(|(_, counts)| *counts != (0, 0)).collect())
     }
 
-    pub fn predicted(&mut self, statement: &Statement) -> Outcome {
+    pub fn predicted(&mut self, statement: &ImpactStatement) -> Outcome {
         let report = serde_json::to_value(Impact::of(&mut self.schema, statement).unwrap()).unwrap();
         match report["blockers"][0]["reason"].as_str() {
             Some("restrict" | "update_cycle" | "does_not_fit") => return Err("referenced"),
@@ -161,7 +161,7 @@ fn impact_follows_innodbs_order_of_work() {
             for &(condition, assignment, succeeds) in *statements {
                 let assignments = Vec::from_iter((!assignment.is_empty()).then(|| assignment.to_owned()));
                 let statement =
-                    Statement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
+                    ImpactStatement { table: "app.p".into(), condition: condition.into(), assignments, max_rows: 99 };
                 let real = tracked.real(&mut sql, &statement);
                 assert_eq!(real.is_ok(), succeeds, "{brand:?}: {condition} {assignment}: {real:?}");
                 assert_eq!(tracked.predicted(&statement), real, "{brand:?}: {condition} {assignment}\n{setup}");
@@ -185,7 +185,7 @@ fn impact_orders_keys_by_the_file_names_of_their_databases() {
         );
         let mut tracked = Tracked::new(&server, &mut sql, Vec::new());
         let statement =
-            Statement { table: "app.p".into(), condition: "id = 1".into(), assignments: vec![], max_rows: 9 };
+            ImpactStatement { table: "app.p".into(), condition: "id = 1".into(), assignments: vec![], max_rows: 9 };
         let real = tracked.real(&mut sql, &statement);
         assert!(real.is_ok() && tracked.predicted(&statement).is_ok(), "{brand:?}: {real:?}");
     }

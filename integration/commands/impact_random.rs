@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use fkrelay::internals::Statement;
+use fkrelay::internals::ImpactStatement;
 
 use super::impact::Tracked;
 use crate::harness::{Brand, Server, Sql, scale};
-use crate::relay::differential::schema::{Schema, Table};
+use crate::relay::differential::schema::{ServerSchema, Table};
 
 const STATEMENTS_PER_SCHEMA: usize = 30;
 
-fn draw(rng: &mut Rng, schema: &Schema, table: &Table) -> Statement {
+fn draw(rng: &mut Rng, schema: &ServerSchema, table: &Table) -> ImpactStatement {
     let mut columns = table.key_columns();
     rng.shuffle(&mut columns);
     let equality = |rng: &mut Rng, at: usize| {
@@ -28,7 +28,7 @@ fn draw(rng: &mut Rng, schema: &Schema, table: &Table) -> Statement {
     rng.shuffle(&mut columns);
     columns.retain(|&at| !table.columns[at].kind.sql().starts_with("SET"));
     let assignments = columns.iter().take([0, 0, 1, 1, 2][rng.usize(..5)]).map(|&at| equality(rng, at)).collect();
-    Statement { table: table.sql_name(), condition, assignments, max_rows: 10_000 }
+    ImpactStatement { table: table.sql_name(), condition, assignments, max_rows: 10_000 }
 }
 
 fn key_columns(table: &Table) -> (String, Vec<String>) {
@@ -37,13 +37,13 @@ fn key_columns(table: &Table) -> (String, Vec<String>) {
 
 fn compare(server: &Server, sql: &mut Sql, seed: u64, seen: &mut BTreeMap<&'static str, u64>) {
     let rng = &mut Rng::with_seed(seed);
-    let schema = Schema::create(rng, server.brand, sql);
+    let schema = ServerSchema::create(rng, server.brand, sql);
     let mut tracked = Tracked::new(server, sql, schema.tables.iter().map(key_columns).collect());
     for _ in 0..STATEMENTS_PER_SCHEMA {
         let table = &schema.tables[rng.usize(..schema.tables.len())];
         let statement = draw(rng, &schema, table);
         let real = tracked.real(sql, &statement);
-        let Statement { table, condition, assignments, .. } = &statement;
+        let ImpactStatement { table, condition, assignments, .. } = &statement;
         let history = schema.history.join(";\n");
         let context = format!("seed {seed}: {table} SET {assignments:?} WHERE {condition}\n{history}");
         assert_eq!(tracked.predicted(&statement), real, "{context}");

@@ -9,4 +9,4 @@ mod read_ahead;
 mod walk;
 
 pub use plan::{Edge, Planner};
-pub use walk::{Group, Listener, UnreadChildren, Walk};
+pub use walk::{CascadeListener, CascadeWalk, Group, UnreadChildren};

@@ -46,7 +46,7 @@ impl Edge {
 type Arrivals = BTreeMap<(u64, usize, bool), Arc<Table>>;
 
 /// What following a change to one table takes: its row layout, and the cascading keys that refer to it.
-pub(super) struct Plan {
+pub(super) struct CascadePlan {
     pub table: Arc<Table>,
     pub layout: RowLayout,
     pub edges: Vec<Edge>,
@@ -56,7 +56,7 @@ pub(super) struct Plan {
 pub struct Planner {
     pub(super) version: ServerVersion,
     scope: Scope,
-    plans: RefCell<FxHashMap<u64, Rc<Plan>>>,
+    plans: RefCell<FxHashMap<u64, Rc<CascadePlan>>>,
 }
 
 impl Planner {
@@ -201,12 +201,12 @@ impl Planner {
         Ok(false)
     }
 
-    pub(super) fn plan(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Rc<Plan>> {
+    pub(super) fn plan(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Rc<CascadePlan>> {
         if let Some(plan) = self.plans.borrow().get(&table.version) {
             return Ok(Rc::clone(plan));
         }
         let is_in_scope = |edge: &Edge| edge.child.storage != Storage::Nothing && self.scope.covers(&edge.child.name);
-        let plan = Rc::new(Plan {
+        let plan = Rc::new(CascadePlan {
             table: Arc::clone(table),
             layout: table.layout(self.version.flavor)?,
             edges: Vec::from_iter(edges(catalog, table, self.version).into_iter().filter(is_in_scope)),

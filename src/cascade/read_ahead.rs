@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::plan::{Plan, Planner};
+use super::plan::{CascadePlan, Planner};
 use crate::base::Result;
 use crate::binlog::RowChange;
 use crate::catalog::{Catalog, Table};
@@ -29,7 +29,7 @@ impl Planner {
 /// Tells of the children of the row `image`. `changes` says which columns an update changes, and is `None` for a delete.
 pub(super) fn tell(
     shadow: &mut Shadow,
-    plan: &Plan,
+    plan: &CascadePlan,
     image: &[u8],
     changes: Option<&dyn Fn(usize) -> bool>,
 ) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::plan::{Edge, Plan, Planner};
+use super::plan::{CascadePlan, Edge, Planner};
 use super::read_ahead;
 use crate::base::{Error, Kind, Result, Stop};
 use crate::binlog::{Cell, RowChange};
@@ -37,8 +37,8 @@ pub struct UnreadChildren<'a> {
     pub(crate) changes_more: bool,
 }
 
-/// Is told what a [`Walk`] finds: the rows that a cascade changes, and the gaps.
-pub trait Listener {
+/// Is told what a [`CascadeWalk`] finds: the rows that a cascade changes, and the gaps.
+pub trait CascadeListener {
     /// Reports a row that the cascade changes. Its own children have all been reported before it.
     fn added(&mut self, group: &Group<'_>, change: RowChange<'_>, shadow: &Shadow) -> Result<()>;
 
@@ -53,7 +53,7 @@ pub trait Listener {
 }
 
 /// Follows logged changes through their cascades, depth first, updating the shadow and telling the listener.
-pub struct Walk<'a, L> {
+pub struct CascadeWalk<'a, L> {
     pub catalog: &'a Catalog,
     pub planner: &'a Planner,
     pub shadow: &'a mut Shadow,
@@ -80,15 +80,15 @@ impl Ancestor<'_> {
 }
 
 /// What a key does to each child of one parent row.
-struct Effect<'a> {
+struct ChildChange<'a> {
     group: Group<'a>,
-    child: &'a Plan,
+    child: &'a CascadePlan,
     /// The cells to set. None for a delete.
     assignments: Vec<(usize, Option<Cow<'a, [u8]>>)>,
     virtual_columns: Option<VirtualColumns>,
 }
 
-impl<L: Listener> Walk<'_, L> {
+impl<L: CascadeListener> CascadeWalk<'_, L> {
     /// Applies a change that the source logged to the shadow, and then all that it cascades to.
     /// Its rows lack the cells `unknown`.
     pub fn follow(&mut self, table: &Arc<Table>, change: RowChange<'_>, unknown: &[usize]) -> Result<()> {
@@ -98,7 +98,7 @@ impl<L: Listener> Walk<'_, L> {
 
     fn change_row(
         &mut self,
-        plan: &Plan,
+        plan: &CascadePlan,
         change: RowChange<'_>,
         unknown: &[usize],
         parent: Option<&Ancestor<'_>>,
@@ -237,7 +237,7 @@ impl<L: Listener> Walk<'_, L> {
         }
     }
 
-    fn read_ahead(&mut self, effect: &Effect<'_>, row: &Child) -> Result<()> {
+    fn read_ahead(&mut self, effect: &ChildChange<'_>, row: &Child) -> Result<()> {
         let is_assigned = |column: usize| effect.assignments.iter().any(|(assigned, _)| *assigned == column);
         let is_update = effect.group.cause.action != CascadeAction::Delete;
         read_ahead::tell(self.shadow, effect.child, row.image(), is_update.then_some(&is_assigned))
@@ -282,12 +282,12 @@ impl<L: Listener> Walk<'_, L> {
     fn effect<'a>(
         &self,
         edge: &'a Edge,
-        child: &'a Plan,
+        child: &'a CascadePlan,
         action: CascadeAction,
         before: &[Cell<'_>],
         after: Option<&[Cell<'a>]>,
         depth: u8,
-    ) -> Result<Effect<'a>> {
+    ) -> Result<ChildChange<'a>> {
         let mut cause = Cause {
             action,
             depth,
@@ -314,12 +314,12 @@ impl<L: Listener> Walk<'_, L> {
         } else {
             VirtualColumns::affected(&edge.child, &assigned, self.planner.version)?
         };
-        Ok(Effect { group: Group { edge, cause, lacks: Lacks::default() }, child, assignments, virtual_columns })
+        Ok(ChildChange { group: Group { edge, cause, lacks: Lacks::default() }, child, assignments, virtual_columns })
     }
 
     /// Returns false if the child's new image cannot be known.
-    fn change_child(&mut self, effect: &mut Effect<'_>, row: &Child, parent: &Ancestor<'_>) -> Result<bool> {
-        let Plan { table, layout, .. } = effect.child;
+    fn change_child(&mut self, effect: &mut ChildChange<'_>, row: &Child, parent: &Ancestor<'_>) -> Result<bool> {
+        let CascadePlan { table, layout, .. } = effect.child;
         let (before, mut unknown) = (row.image(), row.unknown().to_vec());
         let is_delete = effect.group.cause.action == CascadeAction::Delete;
         let mut after = None;
@@ -362,7 +362,7 @@ impl<L: Listener> Walk<'_, L> {
         Ok(true)
     }
 
-    fn sort(&mut self, edge: &Edge, child: &Plan, rows: Vec<(Child, u64)>) -> Result<Vec<(Child, u64)>> {
+    fn sort(&mut self, edge: &Edge, child: &CascadePlan, rows: Vec<(Child, u64)>) -> Result<Vec<(Child, u64)>> {
         let mut keyed = Vec::with_capacity(rows.len());
         for row in rows {
             let (cells, mut key) = (child.layout.split(row.0.image())?, Vec::new());

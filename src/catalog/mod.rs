@@ -22,6 +22,7 @@ pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChan
 pub use column::{
     Collation, Column, ColumnDefault, ColumnType, Generated, LeftOut, ShownDefault, Visibility, Zerofill,
 };
+pub use ddl::lexer;
 pub use dialect::Dialect;
 pub use graph::Catalog;
 pub use load::{load, load_into, load_names, load_tables, load_with_opaque};
@@ -29,5 +30,6 @@ pub use namesakes::plain_name;
 pub use opaque::{KeyWords, unseen};
 pub use sizes::{TableSize, table_sizes};
 pub use table::{
-    Action, EngineDoubt, ForeignKey, Index, IndexKind, IndexPart, Period, Storage, Table, TableName, Versioning,
+    Action, EngineDoubt, ForeignKey, Index, IndexKind, IndexPart, Storage, Table, TableName, Versioning,
+    VersioningPeriod,
 };

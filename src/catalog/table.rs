@@ -142,7 +142,7 @@ pub struct Versioning {
 
 /// MariaDB's application-time period, whose columns are always NOT NULL.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Period {
+pub struct VersioningPeriod {
     pub name: String,
     pub start: usize,
     pub end: usize,
@@ -195,7 +195,7 @@ pub struct Table {
     #[serde(default)]
     pub versioning: Option<Versioning>,
     #[serde(default)]
-    pub period: Option<Period>,
+    pub period: Option<VersioningPeriod>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub engine_doubt: Option<EngineDoubt>,
     /// The table that was there first, of those whose names may give this one's topic.

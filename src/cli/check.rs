@@ -11,14 +11,14 @@ use super::run::{audience, checked_sink};
 use crate::base::{Error, Kind, Result};
 use crate::catalog::{self, Catalog, Dialect};
 use crate::config::Config;
-use crate::inspect::{Schema, Summary};
+use crate::inspect::{ServerSchema, Summary};
 use crate::shadow::UnknownPolicy;
 use crate::sink::{Inheritance, Unproven};
 use crate::source::{Checks, Finding, Intent, Source, Warning};
 use crate::state::{Readers, wants_snapshot};
 
 #[derive(Serialize)]
-struct Report {
+struct CheckReport {
     passed: bool,
     findings: Vec<Finding>,
     warnings: Vec<Warning>,
@@ -58,7 +58,7 @@ pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
     }
     let Checks { findings, warnings } = checks;
     let failures = findings.iter().filter(|finding| !finding.passed).count();
-    let summary = loaded.and_then(|(catalog, _)| Schema::of(connection, catalog)).and_then(|mut schema| {
+    let summary = loaded.and_then(|(catalog, _)| ServerSchema::of(connection, catalog)).and_then(|mut schema| {
         let summary = Summary::of(&mut schema, &config.relations, &config.shadow);
         schema.close();
         summary
@@ -70,7 +70,7 @@ pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
         }
         other => Some(other?),
     };
-    let report = Report { passed: failures == 0 && typos.is_none(), findings, warnings, graph, protected_columns };
+    let report = CheckReport { passed: failures == 0 && typos.is_none(), findings, warnings, graph, protected_columns };
     output::report(&report, format)?;
     if failures == 0 {
         return typos.map_or(Ok(()), Err);
@@ -79,7 +79,7 @@ pub fn check(config: &Config, format: ReportFormat) -> Result<()> {
         .remedy("mend each as the report says, and check again"))
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for CheckReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for Finding { setting, value, expected, mend, passed } in &self.findings {
             if *passed {

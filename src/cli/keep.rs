@@ -5,11 +5,11 @@ use super::run::{existing_data_dir, open_relay_for_request};
 use crate::base::{DataDir, Result};
 use crate::config::Config;
 use crate::inspect::{parse_table, table_label};
-use crate::ops::{Errand, request_errand};
+use crate::ops::{ControlRequest, request_errand};
 
 pub fn keep(config: &Config, table: &str, keeps: bool) -> Result<()> {
     let (path, name) = (existing_data_dir(config)?, parse_table(table)?);
-    if request_errand(path, Errand::Keep { table: name.clone(), keeps })?.is_none() {
+    if request_errand(path, ControlRequest::Keep { table: name.clone(), keeps })?.is_none() {
         open_relay_for_request(config, &DataDir::open(path)?)?.keep(name.clone(), keeps)?;
     }
     let outcome =

@@ -6,7 +6,7 @@ use super::run::start_runtime;
 use crate::base::{Kind, Result, Stop};
 use crate::config::Config;
 use crate::inspect::parse_table;
-use crate::migrate::{self, Change, Job, Meter, Settings};
+use crate::migrate::{self, Job, Meter, RequestedChange, Settings};
 use crate::sink::{Inheritance, Selection};
 use crate::source;
 
@@ -18,7 +18,8 @@ pub(super) fn migrate(config: &Config, arguments: Migration) -> Result<u8> {
     if watcher {
         return migrate::watch().map(|()| 0);
     }
-    let change = widen.as_deref().map(Change::widen).transpose()?.or(alter.as_deref().map(Change::alter));
+    let change =
+        widen.as_deref().map(RequestedChange::widen).transpose()?.or(alter.as_deref().map(RequestedChange::alter));
     let mut selection = Selection::new(&config.output)?;
     selection.inheritance = Inheritance::read(config.data_dir()?)?;
     let settings = Settings {

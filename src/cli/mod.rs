@@ -24,7 +24,7 @@ use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
 use crate::base::{Result, catch_panic, read_text};
 use crate::config::{CONFIG_VARIABLE, Config};
 use crate::import;
-use crate::inspect::{Graph, Impact, Orphans, Pace, Schema, Statement};
+use crate::inspect::{BatchPace, Graph, Impact, ImpactStatement, Orphans, ServerSchema};
 use crate::ops::Status;
 
 /// The command ran, and found a difference, an orphan or a blocker.
@@ -78,12 +78,12 @@ fn execute(command: Command, config: Config) -> Result<u8> {
             .map(|()| 0)
         }
         Command::Impact { table, condition, assignments, max_rows, format } => {
-            let statement = Statement { table, condition, assignments, max_rows };
+            let statement = ImpactStatement { table, condition, assignments, max_rows };
             let impact = inspect(&config, |schema| Impact::of(schema, &statement))?;
             output::report(&impact, format).map(|()| code(!impact.is_blocked()))
         }
         Command::Orphans { table, batch, pause_ms, format } => {
-            let pace = Pace { batch_rows: batch, pause: Duration::from_millis(pause_ms) };
+            let pace = BatchPace { batch_rows: batch, pause: Duration::from_millis(pause_ms) };
             let orphans = inspect(&config, |schema| Orphans::find(schema, &config.relations, table.as_deref(), pace))?;
             output::report(&orphans, format).map(|()| code(orphans.is_empty()))
         }
@@ -95,8 +95,8 @@ fn execute(command: Command, config: Config) -> Result<u8> {
     }
 }
 
-fn inspect<T>(config: &Config, question: impl FnOnce(&mut Schema) -> Result<T>) -> Result<T> {
-    let mut schema = Schema::open(&config.source.endpoint()?)?;
+fn inspect<T>(config: &Config, question: impl FnOnce(&mut ServerSchema) -> Result<T>) -> Result<T> {
+    let mut schema = ServerSchema::open(&config.source.endpoint()?)?;
     let answer = question(&mut schema)?;
     schema.close();
     Ok(answer)

@@ -16,7 +16,7 @@ use crate::base::threads::{self, spawn};
 use crate::base::{DataDir, Error, Kind, Result, Stop, catch_panic};
 use crate::config::Config;
 use crate::log::{Log, LogWriter};
-use crate::ops::{Errand, ErrandHandler, Health, Monitor};
+use crate::ops::{ControlRequest, ErrandHandler, Health, Monitor};
 use crate::relay::{Audience, Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
 use crate::sink::{Handover, Inheritance, Selection, Sink, TablePatterns};
@@ -198,18 +198,18 @@ fn errand_handler(
     let (log, source, stop) = (log.clone(), source.clone(), stop.clone());
     let successor = sink.filter(|sink| sink.takes_over()).map(Sink::name);
     Arc::new(move |errand| match errand {
-        Errand::Keep { table, keeps } => {
+        ControlRequest::Keep { table, keeps } => {
             ask_relay(&sender, |reply| Request::Keep(KeepRequest { table, keeps, reply })).map(Value::from)
         }
-        Errand::Snapshot { table, condition } => {
+        ControlRequest::Snapshot { table, condition } => {
             ask_relay(&sender, |reply| Request::Snapshot(SnapshotRequest { table, condition, reply })).map(Value::from)
         }
-        Errand::Verify { repair, tables } => {
+        ControlRequest::Verify { repair, tables } => {
             let tables = TablePatterns::new("the command", &tables)?;
             ask_relay(&sender, |reply| Request::Verify(VerifyRequest { repair, tables, reply })).and_then(as_json)
         }
-        Errand::ChangedKeys(question) => log.changed_keys(&question).and_then(as_json),
-        Errand::TakeOver(offset) => {
+        ControlRequest::ChangedKeys(question) => log.changed_keys(&question).and_then(as_json),
+        ControlRequest::TakeOver(offset) => {
             let sink = successor.ok_or_else(|| {
                 Error::config("the running fkrelay is not waiting to take over")
                     .remedy("start it with output.mode = \"take-over\"")

@@ -6,7 +6,7 @@ use super::output;
 use super::run::existing_data_dir;
 use crate::base::{Error, Kind, Result, read_text};
 use crate::config::Config;
-use crate::ops::{Errand, request_errand};
+use crate::ops::{ControlRequest, request_errand};
 use crate::source::ForeignOffset;
 
 pub fn take_over(config: &Config, file: Option<&Path>, position: Option<&str>, includes_query: bool) -> Result<()> {
@@ -16,7 +16,7 @@ pub fn take_over(config: &Config, file: Option<&Path>, position: Option<&str>, i
         None => ForeignOffset::between_transactions(position.unwrap_or_default())?,
     };
     let position = offset.position.clone();
-    request_errand(path, Errand::TakeOver(offset))?.ok_or_else(|| {
+    request_errand(path, ControlRequest::TakeOver(offset))?.ok_or_else(|| {
         Error::new(Kind::Connection, format!("no fkrelay is running in {}", path.display()))
             .remedy("start `fkrelay run` with output.mode = \"take-over\"")
     })?;

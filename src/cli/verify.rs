@@ -6,19 +6,20 @@ use super::run::{existing_data_dir, open_relay_for_request};
 use super::{output, progress_bar};
 use crate::base::{DataDir, Error, Result};
 use crate::config::Config;
-use crate::ops::{Errand, request_errand};
+use crate::ops::{ControlRequest, request_errand};
 use crate::relay::Report;
 use crate::sink::TablePatterns;
 
 /// Returns false if differences remain.
 pub fn verify(config: Config, repair: bool, tables: Vec<String>) -> Result<bool> {
     let (path, patterns) = (existing_data_dir(&config)?, TablePatterns::new("the command", &tables)?);
-    let report: Report =
-        progress_bar::during_request(&config, || match request_errand(path, Errand::Verify { repair, tables })? {
+    let report: Report = progress_bar::during_request(&config, || {
+        match request_errand(path, ControlRequest::Verify { repair, tables })? {
             Some(answer) => serde_json::from_value(answer)
                 .map_err(|error| Error::internal(format!("the answer cannot be read: {error}"))),
             None => open_relay_for_request(&config, &DataDir::open(path)?)?.verify(repair, patterns),
-        })?;
+        }
+    })?;
     output::print(&describe(&report))?;
     Ok(report.is_repaired || report.differences.is_empty())
 }

@@ -6,9 +6,9 @@ use super::shape::Shape;
 use crate::base::{Error, Result};
 
 #[derive(Clone, Debug, Default)]
-pub struct Layer(pub Map<String, Value>);
+pub struct ConfigLayer(pub Map<String, Value>);
 
-impl Source for Layer {
+impl Source for ConfigLayer {
     fn clone_into_box(&self) -> Box<dyn Source + Send + Sync> {
         Box::new(self.clone())
     }
@@ -18,7 +18,7 @@ impl Source for Layer {
     }
 }
 
-impl Layer {
+impl ConfigLayer {
     /// Sets `key`, such as `source.url`, from the text of the flag or variable called `origin`.
     pub fn set_text(&mut self, root: &Shape, key: &str, text: &str, origin: &str) -> Result<()> {
         let keys = root.keys();

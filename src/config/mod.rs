@@ -12,8 +12,9 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
-use self::layer::Layer;
+use self::layer::ConfigLayer;
 pub use self::shape::Shape;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::base::{Error, Result, Size, read_password};
@@ -22,11 +23,12 @@ use crate::{inspect, log, ops, serve, shadow, sink, source, sync};
 
 const LEAST_MEMORY: Size = Size::mib(64);
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub data_dir: Option<PathBuf>,
     /// The budget for resident memory.
+    #[default(Size::mib(256))]
     pub memory: Size,
     pub source: source::Settings,
     pub shadow: shadow::Settings,
@@ -38,25 +40,6 @@ pub struct Config {
     pub serve: serve::Settings,
     pub ops: ops::Settings,
     pub relations: Vec<inspect::Relation>,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self {
-            data_dir: None,
-            memory: Size::mib(256),
-            source: Default::default(),
-            shadow: Default::default(),
-            snapshot: Default::default(),
-            verify: Default::default(),
-            log: Default::default(),
-            output: Default::default(),
-            kafka: Default::default(),
-            serve: Default::default(),
-            ops: Default::default(),
-            relations: Vec::new(),
-        }
-    }
 }
 
 /// A command-line flag that stands for a key.
@@ -74,7 +57,7 @@ impl Config {
     ) -> Result<Self> {
         let shape = Shape::of::<Self>();
         let from_file = file.map(|path| file::read(path, &shape)).transpose()?.unwrap_or_default();
-        let mut from_flags = Layer::default();
+        let mut from_flags = ConfigLayer::default();
         for flag in flags {
             from_flags.set_text(&shape, flag.key, &flag.value, flag.name)?;
         }

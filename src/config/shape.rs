@@ -25,7 +25,7 @@ impl Shape {
 
     fn at<T: DeserializeOwned>(path: &[&'static str]) -> Self {
         let below = |step| Self::at::<T>(&[path, &[step]].concat());
-        match T::deserialize(Probe(path)).err() {
+        match T::deserialize(ShapeProbe(path)).err() {
             Some(Asked::Section(names)) => Self::Section(names.iter().map(|&name| (name, below(name))).collect()),
             Some(Asked::Map) => Self::Map(Box::new(below(""))),
             Some(Asked::List) => Self::List(Box::new(below(""))),
@@ -87,16 +87,16 @@ impl de::Error for Asked {
 }
 
 /// Leads a type down a path of keys, and reports what it asks for at the end.
-struct Probe<'a>(&'a [&'static str]);
+struct ShapeProbe<'a>(&'a [&'static str]);
 
-impl Probe<'_> {
+impl ShapeProbe<'_> {
     fn enter<'de, V: Visitor<'de>>(self, visitor: V, here: Asked) -> Result<V::Value, Asked> {
         let (key, rest) = self.0.split_first().ok_or(here)?;
-        visitor.visit_map(MapDeserializer::new(iter::once((*key, Probe(rest)))))
+        visitor.visit_map(MapDeserializer::new(iter::once((*key, ShapeProbe(rest)))))
     }
 }
 
-impl IntoDeserializer<'_, Asked> for Probe<'_> {
+impl IntoDeserializer<'_, Asked> for ShapeProbe<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -114,7 +114,7 @@ macro_rules! leaves {
 
 type Names = &'static [&'static str];
 
-impl<'de> Deserializer<'de> for Probe<'_> {
+impl<'de> Deserializer<'de> for ShapeProbe<'_> {
     type Error = Asked;
 
     leaves!(Text: deserialize_any);
@@ -147,6 +147,6 @@ impl<'de> Deserializer<'de> for Probe<'_> {
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Asked> {
         let (_, rest) = self.0.split_first().ok_or(Asked::List)?;
-        visitor.visit_seq(SeqDeserializer::new(iter::once(Probe(rest))))
+        visitor.visit_seq(SeqDeserializer::new(iter::once(ShapeProbe(rest))))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use super::layer::{Layer, nearest, value_from_text};
+use super::layer::{ConfigLayer, nearest, value_from_text};
 use super::shape::Shape;
 use crate::base::{Error, Result};
 
@@ -10,11 +10,11 @@ const PREFIX: &str = "FKRELAY_";
 /// Names the config file, as `--config` does.
 pub const CONFIG_VARIABLE: &str = "FKRELAY_CONFIG";
 
-pub fn read(variables: impl IntoIterator<Item = (OsString, OsString)>, root: &Shape) -> Result<Layer> {
+pub fn read(variables: impl IntoIterator<Item = (OsString, OsString)>, root: &Shape) -> Result<ConfigLayer> {
     let keys = root.keys();
     let names: Vec<String> =
         keys.iter().map(|(key, _)| format!("{PREFIX}{}", key.to_uppercase().replace('.', "_"))).collect();
-    let mut layer = Layer::default();
+    let mut layer = ConfigLayer::default();
     for (variable, text) in variables {
         let variable = variable.to_string_lossy();
         if !variable.starts_with(PREFIX) || variable == CONFIG_VARIABLE {

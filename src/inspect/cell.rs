@@ -9,13 +9,13 @@ use crate::value::copy_key_cell;
 
 /// One column's value in one row. `==` compares bytes, which is how InnoDB tells that a key has changed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Cell {
+pub enum KeyValue {
     Null,
     Integer(i64),
     Other(Rc<Content>),
 }
 
-/// The value of a [`Cell`] that is held as bytes.
+/// The value of a [`KeyValue`] that is held as bytes.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Content {
     bytes: Box<[u8]>,
@@ -26,7 +26,7 @@ pub struct Content {
 
 /// How a column's values travel as SQL.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum ValueForm {
     /// Also ENUM and SET, which a foreign key matches by number.
     Number,
     Float,
@@ -36,7 +36,7 @@ pub enum Form {
     Printed,
 }
 
-impl Form {
+impl ValueForm {
     pub fn of(kind: &ColumnType) -> Self {
         use ColumnType as T;
         match kind {
@@ -54,7 +54,7 @@ impl Form {
         }
     }
 
-    /// The select-list items from which [`Form::read`] makes a cell.
+    /// The select-list items from which [`ValueForm::read`] makes a cell.
     pub fn select(&self, expression: &str) -> String {
         match self {
             Self::Number => format!("{expression} + 0"),
@@ -70,14 +70,14 @@ impl Form {
     }
 
     /// Reads at `*next`, and moves it past the cell.
-    pub fn read(&self, row: &Row, next: &mut usize) -> Result<Cell> {
+    pub fn read(&self, row: &Row, next: &mut usize) -> Result<KeyValue> {
         let (at, is_text) = (*next, matches!(self, Self::Text(_)));
         *next += if is_text { 3 } else { 1 };
-        let Some(bytes) = row.bytes(at) else { return Ok(Cell::Null) };
+        let Some(bytes) = row.bytes(at) else { return Ok(KeyValue::Null) };
         if *self == Self::Number
             && let Ok(number) = row.number(at)
         {
-            return Ok(Cell::Integer(number));
+            return Ok(KeyValue::Integer(number));
         }
         let is_zero = |digits: &&[u8]| digits.iter().all(|byte| b"0:.".contains(byte));
         let unsigned_zero = bytes.strip_prefix(b"-").filter(is_zero).unwrap_or(bytes);
@@ -89,14 +89,14 @@ impl Form {
             Self::Number | Self::Binary => (bytes, None),
         };
         let characters = if is_text { row.number(at + 2)? } else { bytes.len() as u32 };
-        Ok(Cell::Other(Rc::new(Content { bytes: bytes.into(), weight, characters })))
+        Ok(KeyValue::Other(Rc::new(Content { bytes: bytes.into(), weight, characters })))
     }
 
-    pub fn literal(&self, cell: &Cell) -> String {
+    pub fn literal(&self, cell: &KeyValue) -> String {
         let bytes = match cell {
-            Cell::Null => return "NULL".into(),
-            Cell::Integer(number) => return number.to_string(),
-            Cell::Other(content) => &content.bytes,
+            KeyValue::Null => return "NULL".into(),
+            KeyValue::Integer(number) => return number.to_string(),
+            KeyValue::Other(content) => &content.bytes,
         };
         let is_numeral = bytes.iter().all(|byte| byte.is_ascii_digit() || b"+-.e".contains(byte));
         match self {
@@ -119,7 +119,7 @@ impl Form {
     }
 }
 
-impl Cell {
+impl KeyValue {
     /// A value that is equal for cells that an index holds equal.
     pub fn collated(&self) -> Self {
         match self {
@@ -172,6 +172,6 @@ impl Cell {
 }
 
 /// The cells of `forms`, in order, from column `*next` on.
-pub fn read_cells(forms: &[Form], row: &Row, next: &mut usize) -> Result<Box<[Cell]>> {
+pub fn read_cells(forms: &[ValueForm], row: &Row, next: &mut usize) -> Result<Box<[KeyValue]>> {
     forms.iter().map(|form| form.read(row, next)).collect()
 }

@@ -12,9 +12,9 @@ mod schema;
 mod summary;
 
 pub use graph::Graph;
-pub use impact::{Impact, Statement};
+pub use impact::{Impact, ImpactStatement};
 pub use names::{counted, first_few, in_units, label, parse_table, printable, table_label, unquote};
-pub use orphans::{Orphans, Pace};
+pub use orphans::{BatchPace, Orphans};
 pub use relation::Relation;
-pub use schema::Schema;
+pub use schema::ServerSchema;
 pub use summary::Summary;

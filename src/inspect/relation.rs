@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::names::label;
-use super::schema::{Schema, columns_of};
+use super::schema::{ServerSchema, columns_of};
 use crate::base::{Error, Result};
 use crate::catalog::Table;
 use crate::source;
@@ -38,7 +38,7 @@ pub struct ParentServer {
 
 impl Relation {
     /// The child table and the places of the relation's columns in it.
-    pub(super) fn child_in(&self, source: &Schema) -> Result<(Arc<Table>, Vec<usize>)> {
+    pub(super) fn child_in(&self, source: &ServerSchema) -> Result<(Arc<Table>, Vec<usize>)> {
         if self.columns.is_empty() || self.columns.len() != self.parent_columns.len() {
             return Err(Error::config("`columns` and `parent_columns` must name as many columns, and at least one")
                 .at(self.place()));
@@ -46,11 +46,11 @@ impl Relation {
         self.find(source, &self.child, &self.columns)
     }
 
-    pub(super) fn parent_in(&self, server: &Schema) -> Result<(Arc<Table>, Vec<usize>)> {
+    pub(super) fn parent_in(&self, server: &ServerSchema) -> Result<(Arc<Table>, Vec<usize>)> {
         self.find(server, &self.parent, &self.parent_columns)
     }
 
-    fn find(&self, schema: &Schema, table: &str, columns: &[String]) -> Result<(Arc<Table>, Vec<usize>)> {
+    fn find(&self, schema: &ServerSchema, table: &str, columns: &[String]) -> Result<(Arc<Table>, Vec<usize>)> {
         let found = schema.table(table).and_then(|table| Ok((columns_of(&table, columns)?, table)));
         found.map(|(columns, table)| (table, columns)).map_err(|error| error.at(self.place()))
     }

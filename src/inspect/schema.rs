@@ -6,12 +6,12 @@ use crate::catalog::{self, Catalog, Dialect, Table};
 use crate::sql::{Connection, Endpoint};
 
 /// A server's tables as they are now, and a session that cannot write.
-pub struct Schema {
+pub struct ServerSchema {
     pub(super) connection: Connection,
     pub(super) catalog: Catalog,
 }
 
-impl Schema {
+impl ServerSchema {
     pub fn open(endpoint: &Endpoint) -> Result<Self> {
         Self::load(Connection::open(endpoint)?)
     }

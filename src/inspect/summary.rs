@@ -5,10 +5,10 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::graph::{Edge, Graph, MAX_LEVELS, Node};
+use super::graph::{Graph, GraphKey, MAX_LEVELS, Node};
 use super::names::{counted, first_few, in_units, label, table_label};
 use super::relation::Relation;
-use super::schema::Schema;
+use super::schema::ServerSchema;
 use crate::base::Result;
 use crate::catalog::TableName;
 use crate::shadow;
@@ -38,16 +38,16 @@ struct ShadowEstimate {
 }
 
 impl Summary {
-    pub fn of(schema: &mut Schema, relations: &[Relation], shadow: &shadow::Settings) -> Result<Self> {
+    pub fn of(schema: &mut ServerSchema, relations: &[Relation], shadow: &shadow::Settings) -> Result<Self> {
         let graph = Graph::of(schema, relations, None, None)?;
         let tables = |has: fn(&Node) -> bool| graph.tables.iter().filter(|table| has(table)).map(Node::label).collect();
-        let count = |is: fn(&Edge) -> bool| graph.keys.iter().filter(|key| is(key)).count();
-        let key_label = |key: &Edge| format!("{} of {}", label(&key.name), graph.tables[key.child].label());
+        let count = |is: fn(&GraphKey) -> bool| graph.keys.iter().filter(|key| is(key)).count();
+        let key_label = |key: &GraphKey| format!("{} of {}", label(&key.name), graph.tables[key.child].label());
         Ok(Self {
             tables: schema.catalog.tables().count(),
             foreign_keys: count(|key| !key.is_declared()),
-            cascading_keys: count(Edge::cascades),
-            declared_relations: count(Edge::is_declared),
+            cascading_keys: count(GraphKey::cascades),
+            declared_relations: count(GraphKey::is_declared),
             tables_with_unlogged_changes: tables(|table| table.unlogged_changes),
             tables_in_cycles: tables(|table| table.in_cycle),
             tables_too_deep: tables(Node::is_too_deep),
@@ -63,7 +63,7 @@ impl Summary {
     }
 }
 
-fn estimate(schema: &mut Schema, settings: &shadow::Settings) -> Result<ShadowEstimate> {
+fn estimate(schema: &mut ServerSchema, settings: &shadow::Settings) -> Result<ShadowEstimate> {
     let (mut kept, mut spare) = (Vec::new(), Vec::new());
     for (name, size) in crate::catalog::table_sizes(&mut schema.connection)? {
         let Some(table) = schema.catalog.table(&name) else { continue };

@@ -85,7 +85,7 @@ impl Log {
                 is_far_enough.then_some(Cursor::at(tip.position))
             }
             Some(from) if from.log_id == self.id() && from.server.is_same_server(&question.server) => {
-                let mut reading = Reading { log: self, question, answer: &mut answer, pause: None };
+                let mut reading = KeyReading { log: self, question, answer: &mut answer, pause: None };
                 match reading.read_from(from.cursor, is_far_enough) {
                     Err(error) if error.kind() == Kind::Purged => None,
                     cursor => Some(cursor?),
@@ -107,14 +107,14 @@ enum Pause {
     Full,
 }
 
-struct Reading<'a> {
+struct KeyReading<'a> {
     log: &'a Log,
     question: &'a KeysQuestion,
     answer: &'a mut ChangedKeys,
     pause: Option<Pause>,
 }
 
-impl Reading<'_> {
+impl KeyReading<'_> {
     fn read_from(&mut self, mut cursor: Cursor, is_far_enough: bool) -> Result<Cursor> {
         if cursor.position > self.log.tip().position {
             return Err(Error::new(Kind::Purged, "the log was put back to an earlier state"));

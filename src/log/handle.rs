@@ -47,7 +47,7 @@ pub(super) struct Shared {
     pub folder: PathBuf,
     pub id: String,
     pub tables: TableHistory,
-    pub state: Mutex<State>,
+    pub state: Mutex<LogState>,
     pub served: Served,
     changed: Condvar,
     tip: watch::Sender<Arc<Tip>>,
@@ -55,7 +55,7 @@ pub(super) struct Shared {
 
 /// The part of a `Log` that is behind its lock.
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct LogState {
     pub files: BTreeMap<u32, Arc<LogFile>>,
     /// The size of the batches that each file notes. They can be too many to look at each time.
     pub batch_bytes: BTreeMap<u32, u64>,
@@ -81,7 +81,7 @@ impl Log {
             folder,
             id: id.to_owned(),
             tables,
-            state: Mutex::new(State { files, ..State::default() }),
+            state: Mutex::new(LogState { files, ..LogState::default() }),
             served,
             changed: Condvar::new(),
             tip: watch::Sender::new(Arc::new(tip)),

@@ -4,25 +4,23 @@ use std::fs;
 use std::time::Duration;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use super::handle::Log;
 use super::position::LogPosition;
 use crate::base::{OnDisk, Period, Result, Size};
 
 /// How large the log's files grow, and how much of the log is kept for how long.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// A file ends after the transaction that takes it past this size.
+    #[default(Size::mib(128))]
     pub file_size: Size,
+    #[default(Size::mib(10 << 10))]
     pub retain_size: Size,
+    #[default(Period::seconds(7 * 86_400))]
     pub retain_age: Period,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { file_size: Size::mib(128), retain_size: Size::mib(10 << 10), retain_age: Period::seconds(7 * 86_400) }
-    }
 }
 
 impl Settings {

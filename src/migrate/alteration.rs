@@ -15,7 +15,7 @@ use crate::sql::{Connection, Oracle, quote_name, quote_text};
 
 /// The schema change that the user asks for, with `--alter` or `--widen`.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Change {
+pub enum RequestedChange {
     /// The clauses of an ALTER TABLE.
     Alter(String),
     Widen {
@@ -27,7 +27,7 @@ pub enum Change {
 /// A table, and the place of one of its columns.
 type ColumnOf<'a> = (&'a TableName, usize);
 
-impl Change {
+impl RequestedChange {
     pub fn alter(clauses: &str) -> Self {
         Self::Alter(clauses.trim().trim_end_matches(';').to_owned())
     }
@@ -73,7 +73,7 @@ impl Change {
 }
 
 /// Prints the change as the flag that asks for it.
-impl fmt::Display for Change {
+impl fmt::Display for RequestedChange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Alter(clauses) => write!(f, "--alter {}", quote_text(clauses)),

@@ -5,7 +5,7 @@
 
 use super::definition::Definition;
 use super::plan::Changing;
-use super::session::Session;
+use super::session::WriteSession;
 use crate::base::Result;
 use crate::catalog::{TableName, working};
 use crate::sql::quote_name;
@@ -25,7 +25,7 @@ pub(super) fn has_own_names(definition: &Definition, table: &TableName) -> bool 
 
 /// Names the checks of `copy`, which has just been made like the table.
 /// Only in a table that will never be swapped in do names of the user's get stand-ins.
-pub(super) fn name_like(session: &mut Session, table: &Changing, copy: &TableName) -> Result<NewNames> {
+pub(super) fn name_like(session: &mut WriteSession, table: &Changing, copy: &TableName) -> Result<NewNames> {
     let original = Definition::of(&mut session.main, &table.name)?;
     let checks = original.checks();
     if session.is_mariadb() || checks.is_empty() {

@@ -10,7 +10,7 @@ use super::mapping::Mapping;
 use super::pending::as_misfit;
 use super::plan::Plan;
 use super::rounds::Rounds;
-use super::session::Session;
+use super::session::WriteSession;
 use crate::base::{Error, Kind, Result, crash};
 use crate::chunk::Range;
 use crate::log::RowKey;
@@ -38,7 +38,7 @@ impl Copying<'_> {
     }
 
     /// Returns once a whole pass has found no difference that the log does not explain, or when it `is_wanted` no more.
-    pub fn compare(&mut self, session: &mut Session, plan: &Plan, is_wanted: &dyn Fn() -> bool) -> Result<()> {
+    pub fn compare(&mut self, session: &mut WriteSession, plan: &Plan, is_wanted: &dyn Fn() -> bool) -> Result<()> {
         let mut passes_with_finds = 0;
         loop {
             let (was_in_doubt, began) = (self.is_in_doubt, Instant::now());
@@ -73,7 +73,7 @@ impl Copying<'_> {
     /// Returns how many rows differed for no known reason, and the time spent in queries.
     fn compare_once(
         &mut self,
-        session: &mut Session,
+        session: &mut WriteSession,
         plan: &Plan,
         is_wanted: &dyn Fn() -> bool,
     ) -> Result<Option<(usize, Duration)>> {

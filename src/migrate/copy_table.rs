@@ -4,7 +4,7 @@ use super::checks;
 use super::definition::Definition;
 use super::plan::Changing;
 use super::server_rules::{ServerRules, within};
-use super::session::{Session, run_on};
+use super::session::{WriteSession, run_on};
 use crate::base::{Error, Kind, Result};
 use crate::catalog::{self, Dialect, Table, TableName, working};
 use crate::sql::Connection;
@@ -18,7 +18,7 @@ pub(super) struct Likeness {
 }
 
 pub(super) fn create_like(
-    session: &mut Session,
+    session: &mut WriteSession,
     dialect: &Dialect,
     table: &Changing,
     copy: &TableName,
@@ -34,7 +34,7 @@ pub(super) fn create_like(
 
 /// Runs `clauses` on `target`, which is `table` or like it, as a session of the user's would.
 pub(super) fn alter(
-    session: &mut Session,
+    session: &mut WriteSession,
     (table, rules): (&Changing, &ServerRules),
     (target, clauses): (&TableName, &str),
     is_instant: bool,
@@ -53,7 +53,7 @@ pub(super) fn is_refusal(error: &Error) -> bool {
     error.kind() == Kind::Source && !matches!(error.server_code(), None | Some(1205 | 1213))
 }
 
-pub(super) fn load(session: &mut Session, dialect: &Dialect, name: &TableName) -> Result<Table> {
+pub(super) fn load(session: &mut WriteSession, dialect: &Dialect, name: &TableName) -> Result<Table> {
     let loaded = catalog::load_tables(&mut session.observer, dialect, std::slice::from_ref(name))?.pop();
     loaded.ok_or_else(|| {
         Error::new(Kind::Drift, format!("{name} is gone")).remedy("run the command with --abort, and then start again")
@@ -61,7 +61,7 @@ pub(super) fn load(session: &mut Session, dialect: &Dialect, name: &TableName) -
 }
 
 /// Makes the table's triggers on `copy` and drops them again, since the cut-over must not be the first to try.
-pub(super) fn try_triggers(session: &mut Session, table: &Changing, copy: &TableName) -> Result<()> {
+pub(super) fn try_triggers(session: &mut WriteSession, table: &Changing, copy: &TableName) -> Result<()> {
     let name = working::stand_in(copy, "trial");
     let drop = format!("DROP TRIGGER IF EXISTS {}", TableName::new(&copy.database, &name));
     for trigger in &table.triggers {

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use super::comparison::Comparison;
 use super::feed::Feed;
-use super::journal::{Progress, TableProgress};
+use super::journal::{CopyProgress, TableProgress};
 use super::mapping::Mapping;
 use super::meter::Meter;
-use super::pending::{Pending, as_misfit};
+use super::pending::{PendingKeys, as_misfit};
 use super::plan::Plan;
 use super::rounds::{ChunkWork, Rounds};
-use super::session::{Seat, Session};
+use super::session::{Seat, WriteSession};
 use super::settings::{Pacing, Settings};
 use crate::base::{Result, Stop, crash};
 use crate::binlog::SourcePosition;
@@ -31,7 +31,7 @@ const REPORT_EVERY: Duration = Duration::from_secs(30);
 /// One table's copy while it is being filled and kept up: how far it has got, and which rows are to be copied again.
 pub(super) struct TableCopy {
     pub mapping: Mapping,
-    pub pending: Pending,
+    pub pending: PendingKeys,
     /// Rows that differed in a comparison, and that the log has not named since.
     pub unexplained: BTreeSet<RowKey>,
     /// How many rows the table has, by the source's estimate.
@@ -69,15 +69,15 @@ pub(super) struct Copying<'a> {
 
 impl<'a> Copying<'a> {
     pub fn new(
-        session: &mut Session,
+        session: &mut WriteSession,
         (settings, meter, stop): (&'a Settings, &'a Meter, &'a Stop),
         feed: Feed,
         mappings: Vec<(Mapping, u64)>,
-        progress: &Progress,
+        progress: &CopyProgress,
     ) -> Result<Self> {
         let copy = |(at, (mapping, rows))| {
             let TableProgress { bound, is_whole, pending: keys } = progress.tables.get(at).cloned().unwrap_or_default();
-            let mut pending = Pending::default();
+            let mut pending = PendingKeys::default();
             pending.add(keys);
             TableCopy { mapping, pending, unexplained: BTreeSet::new(), rows, has_holes: false, bound, is_whole }
         };
@@ -105,13 +105,13 @@ impl<'a> Copying<'a> {
         })
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> CopyProgress {
         let of = |copy: &TableCopy| TableProgress {
             bound: copy.bound.clone(),
             is_whole: copy.is_whole,
             pending: copy.pending.keys(),
         };
-        Progress {
+        CopyProgress {
             tables: self.copies.iter().map(of).collect(),
             place: self.place.clone(),
             is_in_doubt: self.is_in_doubt,
@@ -136,9 +136,9 @@ impl<'a> Copying<'a> {
     /// Copies all that is not copied yet.
     pub fn fill(
         &mut self,
-        session: &mut Session,
+        session: &mut WriteSession,
         plan: &Plan,
-        save: &mut dyn FnMut(Progress) -> Result<()>,
+        save: &mut dyn FnMut(CopyProgress) -> Result<()>,
     ) -> Result<()> {
         self.catch_up(session, plan)?;
         // Rows that get into a copy must be newer than the journal's place in the log.
@@ -172,7 +172,7 @@ impl<'a> Copying<'a> {
     /// Has each worker do `work` on a chunk of the table `at`, and returns the keys that they find.
     pub fn round(
         &mut self,
-        session: &mut Session,
+        session: &mut WriteSession,
         at: usize,
         walk: &mut Rounds,
         work: ChunkWork,
@@ -182,7 +182,7 @@ impl<'a> Copying<'a> {
     }
 
     /// Brings the copies up to the source's present, but for rows that are being written just now.
-    pub fn catch_up(&mut self, session: &mut Session, plan: &Plan) -> Result<()> {
+    pub fn catch_up(&mut self, session: &mut WriteSession, plan: &Plan) -> Result<()> {
         let mut until = session.source.await_commits(&mut session.observer, &[])?;
         let mut reported_at: Option<Instant> = None;
         loop {
@@ -209,14 +209,14 @@ impl<'a> Copying<'a> {
 
     /// Like `catch_up`, with the tables locked.
     /// Returns whether the copies equal them, which must not take longer than the lock may.
-    pub fn drain(&mut self, session: &mut Session, plan: &Plan) -> Result<bool> {
+    pub fn drain(&mut self, session: &mut WriteSession, plan: &Plan) -> Result<bool> {
         let (until, patience) = (session.main.binlog_status()?.position, session.lock_timeout);
         let has_arrived = self.read_log(session, plan, &until, patience, patience)?;
         Ok(has_arrived && !self.is_in_doubt && !self.has_schema_change && self.apply_under_lock(session)?)
     }
 
     /// Copies the pending rows unless they are too many. Returns whether none is left.
-    pub fn apply_under_lock(&mut self, session: &mut Session) -> Result<bool> {
+    pub fn apply_under_lock(&mut self, session: &mut WriteSession) -> Result<bool> {
         if self.copies.iter().all(|copy| copy.pending.is_short()) {
             self.apply(&mut session.main)?;
         }
@@ -226,7 +226,7 @@ impl<'a> Copying<'a> {
     /// Returns whether all up to `until` has been read.
     fn read_log(
         &mut self,
-        session: &mut Session,
+        session: &mut WriteSession,
         plan: &Plan,
         until: &SourcePosition,
         patience: Duration,

@@ -7,10 +7,10 @@ use std::collections::BTreeSet;
 
 use super::definition::Definition;
 use super::gates::Gates;
-use super::journal::{Folder, Journal, Phase};
+use super::journal::{Journal, JournalFolder, Phase};
 use super::key_moves::{self, replace};
-use super::plan::{Changing, Key, Plan};
-use super::session::{Session, run_on};
+use super::plan::{Changing, MovedKey, Plan};
+use super::session::{WriteSession, run_on};
 use super::{outcome, triggers};
 use crate::base::{Error, Kind, Result, Stop, crash};
 use crate::catalog::TableName;
@@ -18,8 +18,8 @@ use crate::catalog::TableName;
 /// Puts the copies in their tables' places.
 /// The tables must be locked, and the copies equal to them. `gates` are given on MariaDB.
 pub(super) fn cut_over(
-    session: &mut Session,
-    folder: &Folder,
+    session: &mut WriteSession,
+    folder: &JournalFolder,
     journal: &mut Journal,
     gates: Option<&mut Gates>,
     on_commit: impl FnOnce(),
@@ -52,7 +52,7 @@ pub(super) fn cut_over(
 }
 
 /// Finishes a cut-over that is committed, from wherever it stands. On MySQL, one that `has_just_run` has left nothing to do.
-pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> Result<()> {
+pub(super) fn finish(session: &mut WriteSession, plan: &Plan, has_just_run: bool) -> Result<()> {
     session.set_urgent(true)?;
     match session.is_mariadb() {
         true => finish_on_mariadb(session, plan)?,
@@ -64,14 +64,14 @@ pub(super) fn finish(session: &mut Session, plan: &Plan, has_just_run: bool) -> 
 
 /// Writes may be refused until `work` is done, so a signal does not end the wait for the lock.
 pub(super) fn locked(
-    session: &mut Session,
+    session: &mut WriteSession,
     tables: &BTreeSet<TableName>,
-    work: impl FnMut(&mut Session) -> Result<()>,
+    work: impl FnMut(&mut WriteSession) -> Result<()>,
 ) -> Result<()> {
     session.locked(tables, &Stop::default(), work)
 }
 
-fn finish_on_mariadb(session: &mut Session, plan: &Plan) -> Result<()> {
+fn finish_on_mariadb(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     if !is_swapped(session, plan)? {
         let with_copies = plan.locks(|table| Some(&table.copy));
         let mut gates = Gates::connect(session, plan)?;
@@ -93,13 +93,13 @@ fn finish_on_mariadb(session: &mut Session, plan: &Plan) -> Result<()> {
 }
 
 /// Whether the copies have taken their tables' names. One statement renames all tables, so one of them tells.
-pub(super) fn is_swapped(session: &mut Session, plan: &Plan) -> Result<bool> {
+pub(super) fn is_swapped(session: &mut WriteSession, plan: &Plan) -> Result<bool> {
     let Some(table) = plan.tables.first() else { return Ok(false) };
     Ok(!session.exists(&table.copy)? && session.exists(&table.old)?)
 }
 
 /// Undoes a cut-over that is not committed. The tables must be locked.
-pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
+pub(super) fn roll_back(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     for child in plan.other_children() {
         replace(session, child, |shown| {
             plan.keys_of(child).any(|key| key.name_for_copy == shown.name).then_some(None)
@@ -117,7 +117,7 @@ pub(super) fn roll_back(session: &mut Session, plan: &Plan) -> Result<()> {
 
 /// Gives each copy the AUTO_INCREMENT that the change asks for, or else its table's, which may have given out numbers
 /// that no row has any more. The server raises one that is below a row's number.
-fn carry_counters(session: &mut Session, plan: &Plan) -> Result<()> {
+fn carry_counters(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     for table in &plan.tables {
         let own = Definition::of(&mut session.main, &table.name)?.auto_increment();
         let next = table.counter.or(table.keeps_counter.then_some(own));
@@ -131,8 +131,8 @@ fn carry_counters(session: &mut Session, plan: &Plan) -> Result<()> {
 
 /// MySQL, up to its point of no return. Every key holds for both a table and its copy, and no cascade enters
 /// either from outside, since it would go on through the stale one into live children.
-fn double_keys_and_swap(session: &mut Session, plan: &Plan) -> Result<()> {
-    let is_from_outside = |key: &Key| plan.changing(&key.parent).is_none();
+fn double_keys_and_swap(session: &mut WriteSession, plan: &Plan) -> Result<()> {
+    let is_from_outside = |key: &MovedKey| plan.changing(&key.parent).is_none();
     for Changing { name, copy, triggers, .. } in &plan.tables {
         let forms = plan.keys_of(name).map(|key| {
             let form = key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent));
@@ -158,7 +158,7 @@ fn double_keys_and_swap(session: &mut Session, plan: &Plan) -> Result<()> {
 }
 
 /// MySQL, after the swap. The tables must be locked.
-fn settle_on_mysql(session: &mut Session, plan: &Plan) -> Result<()> {
+fn settle_on_mysql(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     for child in plan.other_children() {
         let is_on_old = |name: &str| plan.keys_of(child).any(|key| key.name == name);
         replace(session, child, |shown| (shown.has_working_parent && is_on_old(&shown.name)).then_some(None))?;
@@ -178,7 +178,7 @@ fn settle_on_mysql(session: &mut Session, plan: &Plan) -> Result<()> {
 }
 
 /// MariaDB, up to its point of no return. From here on only cascades change a table, and they change its copy alike.
-fn fence_originals(session: &mut Session, plan: &Plan) -> Result<()> {
+fn fence_originals(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     // This frees the names, and shows that the server can alter each table's keys instantly while there is still a way back.
     for child in plan.children() {
         replace(session, child, |shown| {
@@ -193,7 +193,7 @@ fn fence_originals(session: &mut Session, plan: &Plan) -> Result<()> {
     plan.tables.iter().try_for_each(|table| triggers::put_up_fence(session, &table.name))
 }
 
-fn require_fence(session: &mut Session, table: &Changing) -> Result<()> {
+fn require_fence(session: &mut WriteSession, table: &Changing) -> Result<()> {
     if triggers::is_fenced(session, &table.name)? {
         return Ok(());
     }
@@ -202,14 +202,14 @@ fn require_fence(session: &mut Session, table: &Changing) -> Result<()> {
 }
 
 /// MariaDB, with the tables fenced and locked. It gives the lock up.
-fn move_keys_and_swap(session: &mut Session, plan: &Plan, gates: &mut Gates) -> Result<()> {
+fn move_keys_and_swap(session: &mut WriteSession, plan: &Plan, gates: &mut Gates) -> Result<()> {
     for child in plan.other_children() {
         replace(session, child, |shown| {
             plan.set_aside(child, &shown.name).map(|key| Some(key.renewed(&key.name, plan.copy_or_itself(&key.parent))))
         })?;
     }
     for Changing { name, copy, triggers, .. } in &plan.tables {
-        replace(session, name, |shown| plan.set_aside(name, &shown.name).map(Key::yielding))?;
+        replace(session, name, |shown| plan.set_aside(name, &shown.name).map(MovedKey::yielding))?;
         triggers::move_all(session, triggers, name, copy)?;
     }
     gates.rename(session, &plan.swap_sql(), &Vec::from_iter(plan.tables.iter().map(|table| &table.name)))?;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::journal::Folder;
+use super::journal::JournalFolder;
 use super::own_relay::OwnRelay;
 use super::plan::Plan;
 use super::settings::Settings;
@@ -18,7 +18,7 @@ pub(super) enum Feed {
 
 impl Feed {
     /// `has_used_running` says that the fkrelay in the data directory was there a moment ago, and is worth waiting for.
-    pub fn open(settings: &Settings, folder: &Folder, plan: &Plan, has_used_running: bool) -> Result<Self> {
+    pub fn open(settings: &Settings, folder: &JournalFolder, plan: &Plan, has_used_running: bool) -> Result<Self> {
         let path = OwnRelay::path_in(folder.path(), &plan.followed);
         folder.remove_relays(Some(&path))?;
         if !path.exists() && (has_used_running || ops::is_running(&settings.data_dir)) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::plan::{Key, Plan};
+use super::plan::{MovedKey, Plan};
 use super::session::{PRIMARY_KEY_POLICY, Policies, TIMESTAMP_POLICY};
 use super::surroundings::NewForms;
 use crate::base::{Error, Kind, Result, ServerVersion};
@@ -76,7 +76,7 @@ pub(super) fn check_policies(policies: &Policies, plan: &Plan, catalog: &Catalog
 }
 
 /// The cut-over adds keys with the checks off, and partly after its point of no return, so none may be refused there.
-pub(super) fn check_key(key: &Key, catalog: &Catalog, new_forms: &NewForms) -> Result<()> {
+pub(super) fn check_key(key: &MovedKey, catalog: &Catalog, new_forms: &NewForms) -> Result<()> {
     let (Some(child), Some(parent)) = (catalog.table(&key.child), catalog.table(&key.parent)) else {
         return Err(Error::config(format!(
             "the foreign key {} refers to {}, which does not exist",

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use super::locks::{expect_no_silence, is_granted};
 use super::plan::Plan;
-use super::session::{Seat, Session};
+use super::session::{Seat, WriteSession};
 use crate::base::{Error, Result, crash};
 use crate::catalog::TableName;
 use crate::sql::{Connection, quote_text};
@@ -49,7 +49,7 @@ struct Shut<'a> {
 
 impl Gates {
     /// Opens the connections. To be called before the lock is taken, since logins take time and can be refused.
-    pub fn connect(session: &mut Session, plan: &Plan) -> Result<Self> {
+    pub fn connect(session: &mut WriteSession, plan: &Plan) -> Result<Self> {
         let empty = plan.empty_table().ok_or_else(|| Error::internal("a cut-over has no tables"))?;
         if !session.exists(&empty)? {
             session.run(&empty, &format!("CREATE TABLE {empty} (id INT PRIMARY KEY) ENGINE = InnoDB"))?;
@@ -76,7 +76,7 @@ impl Gates {
     }
 
     /// Gives up the session's lock, and runs `sql` before any writer. It renames the tables `renamed`.
-    pub fn rename(&mut self, session: &mut Session, sql: &str, renamed: &[&TableName]) -> Result<()> {
+    pub fn rename(&mut self, session: &mut WriteSession, sql: &str, renamed: &[&TableName]) -> Result<()> {
         let Self { renamer, gates, bars, empty: (empty_table, pauser) } = self;
         let gate_ids = Vec::from_iter(gates.iter().map(|(_, gate)| gate.id()));
         let later_ids = Vec::from_iter(bars.iter().map(|(_, bar)| bar.id()).chain([renamer.id()]));

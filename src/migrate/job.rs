@@ -2,15 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use super::alteration::Change;
+use super::alteration::RequestedChange;
 use super::copy_table::{self, is_refusal};
-use super::journal::{Folder, Journal, Phase};
+use super::journal::{Journal, JournalFolder, Phase};
 use super::locks::{NOT_LOCKED, Retries};
 use super::meter::Meter;
 use super::phases::{Attempt, LOOK_EVERY};
 use super::plan::{Changing, Plan};
 use super::proposal::Proposal;
-use super::session::Session;
+use super::session::WriteSession;
 use super::settings::Settings;
 use super::watcher::Watcher;
 use super::{fitness, recovery};
@@ -30,7 +30,7 @@ pub type Print<'a> = &'a dyn Fn(&str) -> Result<()>;
 pub struct Job<'a> {
     settings: &'a Settings,
     table: TableName,
-    folder: Folder,
+    folder: JournalFolder,
     print: Print<'a>,
     stop: &'a Stop,
 }
@@ -45,23 +45,23 @@ impl<'a> Job<'a> {
         fitness::check_version(connection.version())?;
         let table = Dialect::load(&mut connection)?.table_name(&table.database, &table.table);
         connection.close();
-        Ok(Self { settings, folder: Folder::of(&settings.data_dir, &table), table, print, stop })
+        Ok(Self { settings, folder: JournalFolder::of(&settings.data_dir, &table), table, print, stop })
     }
 
-    fn with_session<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
-        let mut session = Session::open(&self.settings.source, self.settings.pacing.lock_timeout, &self.table)?;
+    fn with_session<T>(&self, work: impl FnOnce(&mut WriteSession) -> Result<T>) -> Result<T> {
+        let mut session = WriteSession::open(&self.settings.source, self.settings.pacing.lock_timeout, &self.table)?;
         let outcome = work(&mut session);
         session.close();
         outcome
     }
 
     /// Whether the table's latest migration is for `change`.
-    pub fn has_begun(&self, change: &Change) -> Result<bool> {
+    pub fn has_begun(&self, change: &RequestedChange) -> Result<bool> {
         Ok(self.folder.read()?.is_some_and(|journal| journal.is_for(change)))
     }
 
     /// Prints what `execute` would do.
-    pub fn plan(&self, change: &Change) -> Result<()> {
+    pub fn plan(&self, change: &RequestedChange) -> Result<()> {
         if let Some(journal) = self.folder.read()?.filter(|journal| journal.phase != Phase::Done) {
             return (self.print)(&format!("{}.\n", self.what_is_needed(&journal)));
         }
@@ -72,7 +72,7 @@ impl<'a> Job<'a> {
     }
 
     /// Makes the change, or goes on with it.
-    pub fn execute(&mut self, change: &Change, meter: &Meter) -> Result<()> {
+    pub fn execute(&mut self, change: &RequestedChange, meter: &Meter) -> Result<()> {
         self.folder.lock()?;
         let mut journal = match self.folder.read()? {
             Some(journal) if journal.phase != Phase::Done && journal.change != *change => {
@@ -113,7 +113,7 @@ impl<'a> Job<'a> {
     }
 
     /// Begins a migration of format 1 anew, unless it is past its point of no return.
-    fn upgrade(&self, session: &mut Session, journal: &mut Journal) -> Result<()> {
+    fn upgrade(&self, session: &mut WriteSession, journal: &mut Journal) -> Result<()> {
         if !journal.is_of_format_1() || recovery::is_committed(session, journal)? {
             return Ok(());
         }
@@ -128,7 +128,12 @@ impl<'a> Job<'a> {
     }
 
     /// Returns the journal of a migration that is to be run, or `None` if nothing more is to be done.
-    fn begin(&self, session: &mut Session, change: &Change, finished: Option<Journal>) -> Result<Option<Journal>> {
+    fn begin(
+        &self,
+        session: &mut WriteSession,
+        change: &RequestedChange,
+        finished: Option<Journal>,
+    ) -> Result<Option<Journal>> {
         let mut older_tables = Vec::new();
         for table in finished.iter().flat_map(Journal::old_tables) {
             older_tables.extend(session.exists(&table)?.then_some(table));
@@ -161,7 +166,7 @@ impl<'a> Job<'a> {
         self.folder.write(&journal).map(|()| Some(journal))
     }
 
-    fn alter_instantly(&self, session: &mut Session, plan: &Plan, table: &Changing) -> Result<()> {
+    fn alter_instantly(&self, session: &mut WriteSession, plan: &Plan, table: &Changing) -> Result<()> {
         let (locks, mut retries) = (plan.locks(|_| None), Retries::default());
         loop {
             if let Some(file) = self.settings.postponed_by() {
@@ -170,8 +175,9 @@ impl<'a> Job<'a> {
             while self.settings.postponed_by().is_some() {
                 self.stop.sleep(LOOK_EVERY)?;
             }
-            let alter =
-                |it: &mut Session| copy_table::alter(it, (table, &plan.rules), (&table.name, &table.clauses), true);
+            let alter = |it: &mut WriteSession| {
+                copy_table::alter(it, (table, &plan.rules), (&table.name, &table.clauses), true)
+            };
             match session.try_locked(&locks, alter)? {
                 Some(()) => return Ok(()),
                 None => retries.pause(NOT_LOCKED, session.lock_timeout, self.stop)?,
@@ -233,7 +239,7 @@ impl<'a> Job<'a> {
         self.folder.read()
     }
 
-    fn with_retries(&self, mut work: impl FnMut(&mut Session) -> Result<()>) -> Result<()> {
+    fn with_retries(&self, mut work: impl FnMut(&mut WriteSession) -> Result<()>) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
             let began = Instant::now();

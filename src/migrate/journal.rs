@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::alteration::Change;
+use super::alteration::RequestedChange;
 use super::plan::Plan;
 use crate::base::{Error, Kind, MIGRATIONS_FOLDER, OnDisk, Result, crash, sync_folder, to_json, write_atomically};
 use crate::catalog::TableName;
@@ -35,10 +35,10 @@ pub(super) enum Phase {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Journal {
     format: u32,
-    pub change: Change,
+    pub change: RequestedChange,
     pub plan: Plan,
     pub phase: Phase,
-    pub progress: Progress,
+    pub progress: CopyProgress,
     /// What earlier migrations of the table have left for `--drop-old`.
     pub older_tables: Vec<TableName>,
     /// The copies were found equal to their tables as both were at the cut-over.
@@ -52,7 +52,7 @@ pub(super) struct Journal {
 /// How far the copying has got.
 /// A copy has its table's rows up to a bound, as they were at a place in the log or later, but for the pending ones.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Progress {
+pub(super) struct CopyProgress {
     pub tables: Vec<TableProgress>,
     pub place: Option<ReadingPlace>,
     /// Changes may have been missed, which only a comparison can find.
@@ -69,8 +69,8 @@ pub(super) struct TableProgress {
 }
 
 impl Journal {
-    pub fn new(change: Change, plan: Plan, older_tables: Vec<TableName>) -> Self {
-        let (phase, progress) = (Phase::Preparing, Progress::default());
+    pub fn new(change: RequestedChange, plan: Plan, older_tables: Vec<TableName>) -> Self {
+        let (phase, progress) = (Phase::Preparing, CopyProgress::default());
         Self { format: FORMAT, change, plan, phase, progress, older_tables, is_confirmed: false, flaw: None }
     }
 
@@ -84,7 +84,7 @@ impl Journal {
     }
 
     /// An aborted migration has no tables. Its journal stays only to list the older ones.
-    pub fn is_for(&self, change: &Change) -> bool {
+    pub fn is_for(&self, change: &RequestedChange) -> bool {
         self.change == *change && !self.plan.tables.is_empty()
     }
 
@@ -95,12 +95,12 @@ impl Journal {
 }
 
 /// One table's folder in the data directory.
-pub(super) struct Folder {
+pub(super) struct JournalFolder {
     path: PathBuf,
     lock: Option<File>,
 }
 
-impl Folder {
+impl JournalFolder {
     pub fn of(data_dir: &Path, table: &TableName) -> Self {
         Self { path: data_dir.join(MIGRATIONS_FOLDER).join(table.short_id()), lock: None }
     }
@@ -176,7 +176,7 @@ impl Folder {
     }
 }
 
-impl Drop for Folder {
+impl Drop for JournalFolder {
     fn drop(&mut self) {
         // It goes only if it is empty, as after a refusal or an instant change.
         let _ = self.lock.as_ref().map(|_| fs::remove_dir(&self.path));

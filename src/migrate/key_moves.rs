@@ -3,8 +3,8 @@
 //! A name cannot be dropped and added in one statement, so a key goes by another for a while.
 
 use super::definition::{Definition, ShownKey};
-use super::plan::{Key, KeyColumns, Plan};
-use super::session::Session;
+use super::plan::{KeyColumns, MovedKey, Plan};
+use super::session::WriteSession;
 use crate::base::Result;
 use crate::catalog::{Action, Catalog, IndexKind, Table, TableName};
 use crate::sql::quote_name;
@@ -17,7 +17,7 @@ pub(super) struct Form<'a> {
     rules: String,
 }
 
-impl Key {
+impl MovedKey {
     /// The key as it was before the migration.
     pub fn original(&self) -> Form<'_> {
         Form { name: &self.name, parent: &self.parent, columns: &self.before, rules: self.rules.clone() }
@@ -56,13 +56,13 @@ impl Form<'_> {
     }
 }
 
-pub(super) fn keys_on(session: &mut Session, table: &TableName) -> Result<Vec<ShownKey>> {
+pub(super) fn keys_on(session: &mut WriteSession, table: &TableName) -> Result<Vec<ShownKey>> {
     Ok(Definition::of(&mut session.main, table)?.keys())
 }
 
 /// In one statement, drops each key of `table` that `choose` picks, and adds the form that it gives, if any.
 pub(super) fn replace<'a>(
-    session: &mut Session,
+    session: &mut WriteSession,
     table: &TableName,
     choose: impl Fn(&ShownKey) -> Option<Option<Form<'a>>>,
 ) -> Result<()> {
@@ -76,7 +76,7 @@ pub(super) fn replace<'a>(
     session.alter(table, &clauses)
 }
 
-pub(super) fn drop_all(session: &mut Session, table: &TableName) -> Result<()> {
+pub(super) fn drop_all(session: &mut WriteSession, table: &TableName) -> Result<()> {
     replace(session, table, |_| Some(None))
 }
 

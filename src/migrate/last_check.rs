@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::copying::Copying;
 use super::mapping::Mapping;
 use super::plan::Plan;
-use super::session::Session;
+use super::session::WriteSession;
 use crate::base::{Error, Kind, Result, crash};
 use crate::chunk::Range;
 use crate::log::RowKey;
@@ -25,7 +25,7 @@ impl Copying<'_> {
     }
 
     /// With the tables locked and the copies drained. Returns whether the copies equal them.
-    pub fn compare_under_lock(&mut self, session: &mut Session) -> Result<bool> {
+    pub fn compare_under_lock(&mut self, session: &mut WriteSession) -> Result<bool> {
         let mut found = 0;
         for copy in &mut self.copies {
             let differing = copy.mapping.compare(&mut session.main, None)?;
@@ -49,7 +49,7 @@ impl Copying<'_> {
     }
 
     /// After the swap. Returns the error that names the rows whose last writes are only in the old tables, if there are any.
-    pub fn find_lost_writes(&mut self, session: &mut Session, plan: &Plan) -> Result<Option<Error>> {
+    pub fn find_lost_writes(&mut self, session: &mut WriteSession, plan: &Plan) -> Result<Option<Error>> {
         crash::point("migrate-swapped");
         self.copies.iter_mut().zip(&plan.tables).for_each(|(copy, table)| copy.mapping.follow_swap(table));
         let names = Vec::from_iter(plan.tables.iter().flat_map(|it| [it.name.to_string(), it.old.to_string()]));
@@ -64,7 +64,7 @@ impl Copying<'_> {
         }))
     }
 
-    fn describe_differences(&mut self, session: &mut Session) -> Result<Vec<String>> {
+    fn describe_differences(&mut self, session: &mut WriteSession) -> Result<Vec<String>> {
         let mut pass = self.meter.begin("confirming", 0, self.copies.iter().map(|copy| copy.rows).sum());
         let (mut findings, mut rows_before) = (Vec::new(), 0);
         for (at, copy) in self.copies.iter().enumerate() {

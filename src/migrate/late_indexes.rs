@@ -6,13 +6,13 @@ use super::copy_table::is_refusal;
 use super::definition::Definition;
 use super::plan::Changing;
 use super::server_rules::{ServerRules, within};
-use super::session::{Session, run_on};
+use super::session::{WriteSession, run_on};
 use crate::base::Result;
 use crate::catalog::{TableName, working};
 use crate::sql::{Connection, quote_name};
 
 /// The definitions of the indexes that the empty table `trial` can lose and get back without a trace.
-pub(super) fn find(session: &mut Session, trial: &TableName) -> Result<Vec<(String, String)>> {
+pub(super) fn find(session: &mut WriteSession, trial: &TableName) -> Result<Vec<(String, String)>> {
     let before = Definition::of(&mut session.main, trial)?;
     let indexes = before.plain_indexes();
     match drop_all(session, trial, &indexes).and_then(|()| add_missing(&mut session.main, trial, &indexes)) {
@@ -23,7 +23,7 @@ pub(super) fn find(session: &mut Session, trial: &TableName) -> Result<Vec<(Stri
     Ok(if Definition::of(&mut session.main, trial)?.outline() == before.outline() { indexes } else { Vec::new() })
 }
 
-pub(super) fn drop_all(session: &mut Session, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
+pub(super) fn drop_all(session: &mut WriteSession, table: &TableName, indexes: &[(String, String)]) -> Result<()> {
     let clauses = Vec::from_iter(indexes.iter().map(|(name, _)| format!("DROP INDEX {}", quote_name(name))));
     if clauses.is_empty() { Ok(()) } else { session.run(table, &working::alter_statement(table, &clauses.join(", "))) }
 }

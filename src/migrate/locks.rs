@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::session::Session;
+use super::session::WriteSession;
 use crate::base::{Flavor, Result, Stop};
 use crate::catalog::TableName;
 use crate::sql::Connection;
@@ -15,7 +15,7 @@ const BETWEEN_TRIES: Duration = Duration::from_millis(2);
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(10);
 
-impl Session {
+impl WriteSession {
     /// Runs `work` with `tables` locked for writing. `None` if the lock was not had in time.
     pub fn try_locked<T>(
         &mut self,

@@ -6,7 +6,7 @@ use super::definition::Definition;
 use super::plan::Changing;
 use super::secrets::Secrets;
 use super::server_rules::ServerRules;
-use super::session::Session;
+use super::session::WriteSession;
 use super::stage::Stage;
 use crate::base::{Error, Result};
 use crate::catalog::{
@@ -49,7 +49,7 @@ pub(super) struct Mapping {
 impl Mapping {
     /// `copy` is the table's copy, or another table in that form.
     pub fn load(
-        session: &mut Session,
+        session: &mut WriteSession,
         dialect: &Dialect,
         (table, copy): (&Changing, &TableName),
         (rules, accepts_rounding): (&ServerRules, bool),
@@ -180,7 +180,7 @@ fn refusal(cause: String) -> Error {
 }
 
 /// MySQL lets a session use an invisible index. MariaDB does not, so there it is as good as absent.
-fn with_usable_indexes(session: &mut Session, dialect: &Dialect, name: &TableName) -> Result<(Table, Definition)> {
+fn with_usable_indexes(session: &mut WriteSession, dialect: &Dialect, name: &TableName) -> Result<(Table, Definition)> {
     let (mut table, definition) = (copy_table::load(session, dialect, name)?, Definition::of(&mut session.main, name)?);
     let ignored = definition.ignored_indexes();
     // It is still kept up to date, and finds no row, which is also true of a hashed one.

@@ -46,7 +46,7 @@ mod topology;
 mod triggers;
 mod watcher;
 
-pub use alteration::Change;
+pub use alteration::RequestedChange;
 pub use job::Job;
 pub use meter::Meter;
 pub use settings::{Pacing, Settings};

@@ -1,8 +1,8 @@
 //! Holding the definitions that a migration has left against those that it meant to leave.
 
 use super::definition::Definition;
-use super::plan::{Key, Plan};
-use super::session::Session;
+use super::plan::{MovedKey, Plan};
+use super::session::WriteSession;
 use super::triggers;
 use crate::base::{Error, Kind, Result};
 use crate::catalog::{TableName, working};
@@ -11,11 +11,14 @@ use crate::catalog::{TableName, working};
 pub(super) type Outlines = Vec<(TableName, String)>;
 
 /// What `tables` are like now. To be called under their lock, before statements that must change only their keys.
-pub(super) fn outlines<'a>(session: &mut Session, tables: impl IntoIterator<Item = &'a TableName>) -> Result<Outlines> {
+pub(super) fn outlines<'a>(
+    session: &mut WriteSession,
+    tables: impl IntoIterator<Item = &'a TableName>,
+) -> Result<Outlines> {
     tables.into_iter().map(|table| Ok((table.clone(), Definition::of(&mut session.main, table)?.outline()))).collect()
 }
 
-pub(super) fn require_outlines(session: &mut Session, intended: &[(TableName, String)]) -> Result<()> {
+pub(super) fn require_outlines(session: &mut WriteSession, intended: &[(TableName, String)]) -> Result<()> {
     for (table, intended) in intended {
         let outline = Definition::of(&mut session.main, table)?.outline();
         if outline != *intended {
@@ -31,12 +34,13 @@ pub(super) fn require_outlines(session: &mut Session, intended: &[(TableName, St
 }
 
 /// To be called when the cut-over is finished.
-pub(super) fn require_as_planned(session: &mut Session, plan: &Plan) -> Result<()> {
+pub(super) fn require_as_planned(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     require_outlines(session, &plan.intended)?;
     for child in plan.children() {
         let shown = Definition::of(&mut session.main, child)?.keys();
-        let is_in_place =
-            |key: &&Key| shown.iter().any(|it| it.name == key.name && it.rules == key.rules && !it.has_working_parent);
+        let is_in_place = |key: &&MovedKey| {
+            shown.iter().any(|it| it.name == key.name && it.rules == key.rules && !it.has_working_parent)
+        };
         let missing = plan.keys_of(child).find(|key| !is_in_place(key)).map(|key| &key.name);
         if let Some(name) = missing.or(shown.iter().map(|key| &key.name).find(|name| working::is_working(name))) {
             return Err(not_as_meant(child, &format!("its foreign key {name:?} is missing, changed or left over")));

@@ -27,9 +27,9 @@ struct Failures {
 }
 
 #[derive(Default)]
-pub(super) struct Pending(BTreeMap<RowKey, Failures>);
+pub(super) struct PendingKeys(BTreeMap<RowKey, Failures>);
 
-impl Pending {
+impl PendingKeys {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -7,12 +7,12 @@ use super::copying::Copying;
 use super::definition::Definition;
 use super::feed::Feed;
 use super::gates::Gates;
-use super::journal::{Folder, Journal, Phase, Progress};
+use super::journal::{CopyProgress, Journal, JournalFolder, Phase};
 use super::locks::{NOT_LOCKED, Retries};
 use super::mapping::Mapping;
 use super::meter::Meter;
 use super::secrets::Secrets;
-use super::session::Session;
+use super::session::WriteSession;
 use super::settings::Settings;
 use super::surroundings::NewForms;
 use super::triggers::Trigger;
@@ -28,9 +28,9 @@ const MOST_SLOW_CATCH_UPS: u32 = 10;
 const XA_PATIENCE: Duration = Duration::from_millis(50);
 
 pub(super) struct Attempt<'a> {
-    pub session: &'a mut Session,
+    pub session: &'a mut WriteSession,
     pub settings: &'a Settings,
-    pub folder: &'a Folder,
+    pub folder: &'a JournalFolder,
     pub journal: &'a mut Journal,
     pub meter: &'a Meter,
     pub stop: &'a Stop,
@@ -100,7 +100,7 @@ impl<'a> Attempt<'a> {
         for table in &plan.tables {
             if self.journal.phase == Phase::Copying && !self.session.exists(&table.copy)? {
                 tracing::warn!("starting again, since {} is gone", table.copy);
-                self.journal.progress = Progress::default();
+                self.journal.progress = CopyProgress::default();
                 self.folder.enter(self.journal, Phase::Preparing)?;
             }
         }
@@ -233,7 +233,11 @@ impl<'a> Attempt<'a> {
 }
 
 /// With the tables locked, makes the copies equal to them. Returns what is in the way of a cut-over.
-fn get_ready(session: &mut Session, copying: &mut Copying<'_>, journal: &mut Journal) -> Result<Option<&'static str>> {
+fn get_ready(
+    session: &mut WriteSession,
+    copying: &mut Copying<'_>,
+    journal: &mut Journal,
+) -> Result<Option<&'static str>> {
     if has_prepared_transactions(session)? {
         return Ok(Some("an XA transaction is prepared, and may hold changes to the tables"));
     }
@@ -260,7 +264,7 @@ fn get_ready(session: &mut Session, copying: &mut Copying<'_>, journal: &mut Jou
 }
 
 /// On MariaDB, a prepared transaction whose client has left holds no table lock, and can commit at any time.
-fn has_prepared_transactions(session: &mut Session) -> Result<bool> {
+fn has_prepared_transactions(session: &mut WriteSession) -> Result<bool> {
     if !session.is_mariadb() {
         return Ok(false);
     }

@@ -15,7 +15,7 @@ pub(super) struct Plan {
     /// Sorted by name.
     pub tables: Vec<Changing>,
     /// Every foreign key that begins or ends at one of them.
-    pub keys: Vec<Key>,
+    pub keys: Vec<MovedKey>,
     /// The other tables that the cut-over locks.
     pub neighbours: BTreeSet<TableName>,
     /// The changing tables, and all that can cascade into them.
@@ -61,7 +61,7 @@ pub(super) struct Changing {
 
 /// A foreign key that begins or ends at a changing table, before and after the change.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Key {
+pub(super) struct MovedKey {
     pub name: String,
     pub child: TableName,
     pub parent: TableName,
@@ -93,7 +93,7 @@ impl Plan {
         self.changing(name).map_or(name, |table| &table.copy)
     }
 
-    pub fn keys_of<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a Key> {
+    pub fn keys_of<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a MovedKey> {
         self.keys.iter().filter(move |key| key.child == *child)
     }
 
@@ -108,7 +108,7 @@ impl Plan {
     }
 
     /// The key of `child` that has been set aside under `name`.
-    pub fn set_aside<'a>(&'a self, child: &'a TableName, name: &str) -> Option<&'a Key> {
+    pub fn set_aside<'a>(&'a self, child: &'a TableName, name: &str) -> Option<&'a MovedKey> {
         self.keys_of(child).find(|key| key.name_for_original == name)
     }
 

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use super::alteration::{self, Change};
+use super::alteration::{self, RequestedChange};
 use super::copy_table::{self, Likeness, is_refusal};
 use super::definition::Definition;
 use super::mapping::{Mapping, has_computed_index};
 use super::plan::{Changing, Plan};
 use super::server_rules::ServerRules;
-use super::session::Session;
+use super::session::WriteSession;
 use super::settings::Settings;
 use super::surroundings::NewForms;
 use super::triggers::Trigger;
@@ -39,14 +39,14 @@ struct Circumstances<'a> {
 }
 
 impl Proposal {
-    pub fn make(session: &mut Session, settings: &Settings, change: &Change) -> Result<Self> {
+    pub fn make(session: &mut WriteSession, settings: &Settings, change: &RequestedChange) -> Result<Self> {
         fitness::check_server(&mut session.main)?;
         let dialect = Dialect::load(&mut session.observer)?;
         let given = Circumstances { settings, catalog: catalog::load(&mut session.observer, &dialect)?, dialect };
         let (catalog, mut plan) =
             (&given.catalog, Plan { rules: ServerRules::load(&mut session.main)?, ..Plan::default() });
         for (name, clauses) in change.clauses(&mut session.main, catalog, find(catalog, &session.table)?)? {
-            let rules = matches!(change, Change::Alter(_)).then_some(&plan.rules);
+            let rules = matches!(change, RequestedChange::Alter(_)).then_some(&plan.rules);
             plan.tables.push(changing(session, &given, find(catalog, &name)?, (clauses, rules))?);
         }
         plan.find_neighbours(catalog, session.is_mariadb());
@@ -63,7 +63,7 @@ impl Proposal {
         Ok(proposal)
     }
 
-    fn try_all(&mut self, session: &mut Session, given: &Circumstances<'_>) -> Result<NewForms> {
+    fn try_all(&mut self, session: &mut WriteSession, given: &Circumstances<'_>) -> Result<NewForms> {
         let builds_indexes_last = given.settings.pacing.replicas.is_empty()
             && source::replica_ids(&mut session.main)?.is_some_and(|ids| ids.is_empty());
         let mut new_forms = NewForms::new();
@@ -89,7 +89,7 @@ impl Proposal {
     /// Returns the table's new form.
     fn try_out(
         &mut self,
-        session: &mut Session,
+        session: &mut WriteSession,
         given: &Circumstances<'_>,
         (before, table): (&Table, &Changing),
         trial: &TableName,
@@ -130,7 +130,7 @@ impl Proposal {
     /// Copies and compares no rows at all, so that what the server has against those statements shows now.
     fn try_queries(
         &self,
-        session: &mut Session,
+        session: &mut WriteSession,
         given: &Circumstances<'_>,
         table: &Changing,
         trial: &TableName,
@@ -178,7 +178,7 @@ fn find<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Table> {
 
 /// `rules` are given if the clauses are the user's.
 fn changing(
-    session: &mut Session,
+    session: &mut WriteSession,
     Circumstances { catalog, dialect, .. }: &Circumstances<'_>,
     table: &Table,
     (clauses, rules): (String, Option<&ServerRules>),

@@ -1,12 +1,12 @@
 //! Taking a migration out of its cut-over, back or to the end. The command and its watcher both do that.
 
-use super::journal::{Folder, Journal, Phase, Progress};
-use super::session::Session;
+use super::journal::{CopyProgress, Journal, JournalFolder, Phase};
+use super::session::WriteSession;
 use super::{cut_over, outcome, triggers};
 use crate::base::Result;
 
 /// Whether the cut-over is past its point of no return. The source shows that before the journal does.
-pub(super) fn is_committed(session: &mut Session, journal: &Journal) -> Result<bool> {
+pub(super) fn is_committed(session: &mut WriteSession, journal: &Journal) -> Result<bool> {
     if journal.phase != Phase::CuttingOver {
         return Ok(journal.phase >= Phase::Committed);
     }
@@ -19,7 +19,11 @@ pub(super) fn is_committed(session: &mut Session, journal: &Journal) -> Result<b
 }
 
 /// Leaves the journal in another phase than `CuttingOver`.
-pub(super) fn undo_unfinished_cut_over(session: &mut Session, folder: &Folder, journal: &mut Journal) -> Result<()> {
+pub(super) fn undo_unfinished_cut_over(
+    session: &mut WriteSession,
+    folder: &JournalFolder,
+    journal: &mut Journal,
+) -> Result<()> {
     if journal.phase != Phase::CuttingOver {
         return Ok(());
     }
@@ -37,7 +41,7 @@ pub(super) fn undo_unfinished_cut_over(session: &mut Session, folder: &Folder, j
 }
 
 /// Ends a migration whose cut-over is finished. It is over even if this fails for a table that is not as planned.
-pub(super) fn conclude(session: &mut Session, folder: &Folder, journal: &mut Journal) -> Result<()> {
+pub(super) fn conclude(session: &mut WriteSession, folder: &JournalFolder, journal: &mut Journal) -> Result<()> {
     for table in &journal.plan.tables {
         session.drop_working_table(&table.copy)?;
     }
@@ -47,12 +51,12 @@ pub(super) fn conclude(session: &mut Session, folder: &Folder, journal: &mut Jou
         Err(error) if error.setback().is_some() => return Err(error),
         verdict => journal.flaw.take().or(verdict.err()),
     };
-    journal.progress = Progress::default();
+    journal.progress = CopyProgress::default();
     folder.enter(journal, Phase::Done)
 }
 
 /// Drops the copies of a migration that is not in its cut-over.
-pub(super) fn drop_copies(session: &mut Session, journal: &Journal) -> Result<()> {
+pub(super) fn drop_copies(session: &mut WriteSession, journal: &Journal) -> Result<()> {
     journal.plan.empty_table().map_or(Ok(()), |table| session.drop_working_table(&table))?;
     journal.plan.tables.iter().try_for_each(|table| {
         session.drop_working_table(&table.copy)?;

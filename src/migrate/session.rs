@@ -27,7 +27,7 @@ pub(super) enum Seat {
     Worker(u32),
 }
 
-pub(super) struct Session {
+pub(super) struct WriteSession {
     /// It takes the table locks, and runs the DDL.
     pub main: Connection,
     /// It looks at what the others are waiting for.
@@ -50,7 +50,7 @@ pub(super) struct Policies {
     pub fixed: Vec<&'static str>,
 }
 
-impl Session {
+impl WriteSession {
     /// Connects for the migration that was asked of `table`.
     pub fn open(source: &source::Settings, lock_timeout: Duration, table: &TableName) -> Result<Self> {
         let mut session = Self::seated(source, lock_timeout, table)?;

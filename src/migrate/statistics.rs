@@ -1,13 +1,13 @@
 //! Giving a copy the optimizer's statistics that its table has.
 
 use super::mapping::Mapping;
-use super::session::Session;
+use super::session::WriteSession;
 use crate::base::{Error, Kind, Result};
 use crate::catalog::{TableName, working};
 use crate::sql::{Connection, quote_name, quote_text};
 
 /// The optimizer must not meet a full table with the statistics of an empty one.
-pub(super) fn analyze(session: &mut Session, copy: &TableName) -> Result<()> {
+pub(super) fn analyze(session: &mut WriteSession, copy: &TableName) -> Result<()> {
     session.run(copy, &format!("ANALYZE TABLE {copy}"))
 }
 

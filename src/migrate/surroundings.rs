@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::definition::Definition;
 use super::fitness;
-use super::plan::{Key, KeyColumns, Plan};
-use super::session::Session;
+use super::plan::{KeyColumns, MovedKey, Plan};
+use super::session::WriteSession;
 use super::triggers::Trigger;
 use crate::base::{Error, Kind, Result, Setback};
 use crate::catalog::{Catalog, ForeignKey, Table, TableName, working};
@@ -51,14 +51,14 @@ impl Plan {
     }
 
     /// Sets the triggers of the changing tables.
-    pub fn find_triggers(&mut self, session: &mut Session) -> Result<()> {
+    pub fn find_triggers(&mut self, session: &mut WriteSession) -> Result<()> {
         self.tables.iter_mut().try_for_each(|table| {
             Trigger::all_on(&mut session.main, &table.name).map(|triggers| table.triggers = triggers)
         })
     }
 
     /// Sets the keys, and fails unless each can be put on the tables in their new forms.
-    pub fn find_keys(&mut self, session: &mut Session, catalog: &Catalog, new_forms: &NewForms) -> Result<()> {
+    pub fn find_keys(&mut self, session: &mut WriteSession, catalog: &Catalog, new_forms: &NewForms) -> Result<()> {
         let mut keys = Vec::new();
         for child in catalog.tables() {
             let is_involved =
@@ -81,7 +81,7 @@ impl Plan {
                     child: self.renamed(catalog, new_forms, &child.name, &before.child, key)?,
                     parent: self.renamed(catalog, new_forms, &key.parent, &before.parent, key)?,
                 };
-                keys.push(Key {
+                keys.push(MovedKey {
                     name: key.name.clone(),
                     child: child.name.clone(),
                     parent: key.parent.clone(),
@@ -126,7 +126,7 @@ impl Plan {
     }
 
     /// Fails if somebody else has altered a changing table.
-    pub fn require_same_tables(&self, session: &mut Session) -> Result<()> {
+    pub fn require_same_tables(&self, session: &mut WriteSession) -> Result<()> {
         for table in &self.tables {
             if !session.exists(&table.name)?
                 || Definition::of(&mut session.main, &table.name)?.outline() != table.outline

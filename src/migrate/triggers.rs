@@ -3,7 +3,7 @@
 use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 
-use super::session::{Session, text_and_mode};
+use super::session::{WriteSession, text_and_mode};
 use crate::base::{Error, Kind, Result, crash};
 use crate::catalog::{TableName, working};
 use crate::sql::{Connection, quote_name, quote_text};
@@ -73,7 +73,7 @@ impl Trigger {
         Ok(Self { name, moment: moment.replace(',', " OR "), definer, session, body: statement[head.end()..].to_vec() })
     }
 
-    pub fn create(&self, session: &mut Session, name: &str, table: &TableName) -> Result<()> {
+    pub fn create(&self, session: &mut WriteSession, name: &str, table: &TableName) -> Result<()> {
         let Self { moment, definer, body, .. } = self;
         let (name, own_name) = (quote_name(name), quote_name(&table.table));
         let head = format!("CREATE DEFINER={definer} TRIGGER {name} {moment} ON {own_name} FOR EACH ROW ");
@@ -86,7 +86,12 @@ impl Trigger {
 }
 
 /// Moves those of `triggers` that have not moved yet. No write may be possible meanwhile.
-pub(super) fn move_all(session: &mut Session, triggers: &[Trigger], from: &TableName, to: &TableName) -> Result<()> {
+pub(super) fn move_all(
+    session: &mut WriteSession,
+    triggers: &[Trigger],
+    from: &TableName,
+    to: &TableName,
+) -> Result<()> {
     if triggers.is_empty() {
         return Ok(());
     }
@@ -101,12 +106,12 @@ pub(super) fn move_all(session: &mut Session, triggers: &[Trigger], from: &Table
     Ok(())
 }
 
-fn drop_trigger(session: &mut Session, table: &TableName, name: &str) -> Result<()> {
+fn drop_trigger(session: &mut WriteSession, table: &TableName, name: &str) -> Result<()> {
     session.step(table, &format!("DROP TRIGGER IF EXISTS {}", TableName::new(&table.database, name)))
 }
 
 /// Has the server refuse every write to `table`. Cascades fire no trigger, and go on.
-pub(super) fn put_up_fence(session: &mut Session, table: &TableName) -> Result<()> {
+pub(super) fn put_up_fence(session: &mut WriteSession, table: &TableName) -> Result<()> {
     let message = quote_text("fkrelay migrate is replacing this table; if that lasts, run it again");
     EVENTS.iter().try_for_each(|event| {
         let name = TableName::new(&table.database, &working::stand_in(table, &event.to_lowercase()));
@@ -115,14 +120,14 @@ pub(super) fn put_up_fence(session: &mut Session, table: &TableName) -> Result<(
     })
 }
 
-fn fence_of(session: &mut Session, table: &TableName) -> Result<Vec<String>> {
+fn fence_of(session: &mut WriteSession, table: &TableName) -> Result<Vec<String>> {
     Ok(names_on(&mut session.main, table)?.into_iter().filter(|name| working::is_working(name)).collect())
 }
 
-pub(super) fn is_fenced(session: &mut Session, table: &TableName) -> Result<bool> {
+pub(super) fn is_fenced(session: &mut WriteSession, table: &TableName) -> Result<bool> {
     Ok(fence_of(session, table)?.len() == EVENTS.len())
 }
 
-pub(super) fn take_down_fence(session: &mut Session, table: &TableName) -> Result<()> {
+pub(super) fn take_down_fence(session: &mut WriteSession, table: &TableName) -> Result<()> {
     fence_of(session, table)?.iter().try_for_each(|name| drop_trigger(session, table, name))
 }

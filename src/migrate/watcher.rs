@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::journal::{Folder, Journal};
-use super::session::Session;
+use super::journal::{Journal, JournalFolder};
+use super::session::WriteSession;
 use super::settings::Settings;
 use super::{cut_over, recovery};
 use crate::base::{Backoff, Error, OnDisk, Period, Result, Stop, threads};
@@ -48,7 +48,7 @@ pub(super) struct Watcher(Option<Child>);
 
 impl Watcher {
     /// Starts the process, unless it is running.
-    pub fn post(&mut self, settings: &Settings, folder: &Folder, table: &TableName) -> Result<()> {
+    pub fn post(&mut self, settings: &Settings, folder: &JournalFolder, table: &TableName) -> Result<()> {
         let is_running = self.0.as_mut().is_some_and(|child| matches!(child.try_wait(), Ok(None)));
         if is_running || (cfg!(debug_assertions) && std::env::var_os(WITHOUT_WATCHER).is_some()) {
             return Ok(());
@@ -122,7 +122,7 @@ pub fn watch() -> Result<()> {
     std::io::stdout().write_all(b"\n").on(Path::new("standard output"))?;
     let command = threads::spawn("pipe", move || Ok(std::io::copy(&mut pipe, &mut std::io::sink()).is_ok()))?;
 
-    let (folder, mut backoff) = (Folder::of(&brief.data_dir, &brief.table), Backoff::default());
+    let (folder, mut backoff) = (JournalFolder::of(&brief.data_dir, &brief.table), Backoff::default());
     let (mut at_rest, mut alive, mut has_finished) = (Instant::now(), Instant::now(), false);
     loop {
         let is_alone = command.is_finished();
@@ -149,8 +149,8 @@ pub fn watch() -> Result<()> {
 }
 
 /// Undoes the cut-over, or finishes it and returns true. What remains after that is left to a command that is still there.
-fn free_tables(brief: &Brief, folder: &Folder, is_alone: bool) -> Result<bool> {
-    let mut session = Session::take_over(&brief.source(), brief.lock_timeout, &brief.table)?;
+fn free_tables(brief: &Brief, folder: &JournalFolder, is_alone: bool) -> Result<bool> {
+    let mut session = WriteSession::take_over(&brief.source(), brief.lock_timeout, &brief.table)?;
     // The command may have gone on until it lost its seat.
     let Some(mut journal) = folder.read()?.filter(Journal::is_in_cut_over) else { return Ok(false) };
     let is_committed = recovery::is_committed(&mut session, &journal)?;

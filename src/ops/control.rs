@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
-use super::monitor::Subject;
+use super::monitor::Monitored;
 use super::status::Status;
 use crate::base::{DataDir, Error, Kind, OnDisk, Result, threads, to_json};
 use crate::catalog::TableName;
@@ -28,12 +28,12 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(Serialize, Deserialize)]
 enum Request {
     Status,
-    Errand(Errand),
+    Errand(ControlRequest),
 }
 
 /// Work for the running fkrelay.
 #[derive(Serialize, Deserialize)]
-pub enum Errand {
+pub enum ControlRequest {
     Keep {
         table: TableName,
         keeps: bool,
@@ -86,7 +86,7 @@ fn at_socket<T>(data_dir: &Path, open: fn(&SocketAddr) -> io::Result<T>) -> io::
     open(&SocketAddr::from_pathname(format!("/proc/self/fd/{}/{SOCKET}", handle.as_raw_fd()))?)
 }
 
-pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
+pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Monitored>) {
     let mut line = String::new();
     let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
     let _ = tokio::time::timeout(PATIENCE, reader.read_line(&mut line)).await;
@@ -102,9 +102,9 @@ pub async fn answer(mut stream: tokio::net::UnixStream, subject: Arc<Subject>) {
     }
 }
 
-fn carry_out(subject: &Subject, errand: Errand) -> Result<Value> {
+fn carry_out(subject: &Monitored, errand: ControlRequest) -> Result<Value> {
     let busy = || Error::new(Kind::DataDir, "another verification is under way").remedy("wait for it to end");
-    let is_verification = matches!(errand, Errand::Verify { .. });
+    let is_verification = matches!(errand, ControlRequest::Verify { .. });
     let _turn = is_verification.then(|| subject.verifying.try_lock().ok_or_else(busy)).transpose()?;
     (subject.errands)(errand)
 }
@@ -117,7 +117,7 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
 }
 
 /// Gives the fkrelay that runs in `data_dir` an errand, and waits for its answer. `None` if none runs.
-pub fn request_errand(data_dir: &Path, errand: Errand) -> Result<Option<Value>> {
+pub fn request_errand(data_dir: &Path, errand: ControlRequest) -> Result<Option<Value>> {
     ask(data_dir, &Request::Errand(errand), None)
 }
 
@@ -128,7 +128,7 @@ pub fn request_changed_keys(
     question: &KeysQuestion,
     patience: Duration,
 ) -> Result<Option<ChangedKeys>> {
-    ask(data_dir, &Request::Errand(Errand::ChangedKeys(question.clone().into())), Some(patience))
+    ask(data_dir, &Request::Errand(ControlRequest::ChangedKeys(question.clone().into())), Some(patience))
 }
 
 pub fn is_running(data_dir: &Path) -> bool {

@@ -8,10 +8,10 @@ use crate::base::{Error, Kind, heartbeat};
 
 /// Whether fkrelay is following its source, and which of its parts have given up.
 #[derive(Clone, Default)]
-pub struct Health(Arc<Mutex<State>>);
+pub struct Health(Arc<Mutex<HealthState>>);
 
 #[derive(Default)]
-struct State {
+struct HealthState {
     ready: bool,
     /// How long the main loop may stand still and count as ready.
     longest_stall: Option<Duration>,
@@ -20,7 +20,7 @@ struct State {
 
 impl Health {
     pub(crate) fn with_longest_stall(limit: Duration) -> Self {
-        Self(Arc::new(Mutex::new(State { longest_stall: Some(limit), ..State::default() })))
+        Self(Arc::new(Mutex::new(HealthState { longest_stall: Some(limit), ..HealthState::default() })))
     }
 
     pub fn set_ready(&self, ready: bool) {

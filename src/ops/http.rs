@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use prometheus::TextEncoder;
 use tokio::net::TcpStream;
 
-use super::monitor::Subject;
+use super::monitor::Monitored;
 use crate::base::{Error, Gauge, Gauges, Peer, Result};
 
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
@@ -43,7 +43,7 @@ pub fn bind(listen: &str) -> Result<TcpListener> {
     Ok(listener)
 }
 
-pub async fn answer(stream: TcpStream, subject: Arc<Subject>) {
+pub async fn answer(stream: TcpStream, subject: Arc<Monitored>) {
     let service = service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, &subject))));
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -55,7 +55,7 @@ pub async fn answer(stream: TcpStream, subject: Arc<Subject>) {
     }
 }
 
-fn respond(request: &Request<Incoming>, subject: &Subject) -> Response<Full<Bytes>> {
+fn respond(request: &Request<Incoming>, subject: &Monitored) -> Response<Full<Bytes>> {
     let failures = subject.health.failures();
     let (status, body) = match request.uri().path() {
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
@@ -81,7 +81,7 @@ fn respond(request: &Request<Incoming>, subject: &Subject) -> Response<Full<Byte
     response
 }
 
-fn metrics(subject: &Subject) -> prometheus::Result<String> {
+fn metrics(subject: &Monitored) -> prometheus::Result<String> {
     LOG_BYTES.set(subject.log.disk_bytes() as i64);
     STALLED.set(subject.health.stalled_for().as_secs() as i64);
     READY.set(subject.health.is_ready().into());

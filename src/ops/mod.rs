@@ -10,7 +10,7 @@ mod monitor;
 mod settings;
 mod status;
 
-pub use control::{Errand, is_running, request_changed_keys, request_errand};
+pub use control::{ControlRequest, is_running, request_changed_keys, request_errand};
 pub use health::Health;
 pub use monitor::{ErrandHandler, Monitor};
 pub use settings::{LogFormat, LogLevel, Settings};

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use tokio::task::{AbortHandle, JoinSet};
 
-use super::control::{self, ControlSocket, Errand};
+use super::control::{self, ControlRequest, ControlSocket};
 use super::{Health, Settings, http, status};
 use crate::base::{DataDir, Error, Result, Stop};
 use crate::log::Log;
 
 /// Has the relay run an errand, and returns its answer. It may block for hours.
-pub type ErrandHandler = Arc<dyn Fn(Errand) -> Result<serde_json::Value> + Send + Sync>;
+pub type ErrandHandler = Arc<dyn Fn(ControlRequest) -> Result<serde_json::Value> + Send + Sync>;
 
 /// The limit is for each listener, so that a flood of HTTP clients cannot keep `status` out.
 const MAX_CONNECTIONS: usize = 64;
@@ -28,7 +28,7 @@ pub struct Monitor {
 }
 
 /// What answers are made from.
-pub(super) struct Subject {
+pub(super) struct Monitored {
     pub log: Log,
     pub health: Health,
     pub started: Instant,
@@ -51,7 +51,7 @@ impl Monitor {
         let unusable = |error: io::Error| Error::internal(format!("cannot listen: {error}"));
         let control = self.control.listener().map_err(unusable)?;
         let http = self.http.map(tokio::net::TcpListener::from_std).transpose().map_err(unusable)?;
-        let subject = Arc::new(Subject {
+        let subject = Arc::new(Monitored {
             log,
             health,
             started: self.started,

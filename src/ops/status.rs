@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::control::request_status;
 use super::health::Health;
-use super::monitor::Subject;
+use super::monitor::Monitored;
 use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::chunk::{Progress, gauge_value};
 use crate::inspect::{first_few, in_units};
@@ -18,11 +18,11 @@ const FAILURES_FILE: &str = "failures.json";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
-    state: State,
+    state: RunState,
     data_dir_id: String,
     /// `None` unless fkrelay is running, as is `source`.
     process: Option<Process>,
-    source: Option<Source>,
+    source: Option<SourceStatus>,
     /// `None` unless a snapshot or verification is reading tables.
     #[serde(default)]
     pub(crate) snapshot: Option<Progress>,
@@ -32,7 +32,7 @@ pub struct Status {
     log_position: Option<String>,
     log_bytes: u64,
     /// Each sink or client, by name.
-    readers: BTreeMap<String, Reader>,
+    readers: BTreeMap<String, ReaderStatus>,
     /// InnoDB tables whose rows a new foreign key would not find.
     #[serde(default)]
     tables_not_kept: Vec<String>,
@@ -41,14 +41,14 @@ pub struct Status {
     tables_set_aside: BTreeMap<String, String>,
     /// For each peer that has held work up for a second or more, the longest wait.
     #[serde(default)]
-    waits: BTreeMap<String, Wait>,
+    waits: BTreeMap<String, WaitStatus>,
     /// The parts that have given up, or had when the last run ended.
     failures: BTreeMap<String, Failure>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum State {
+enum RunState {
     Stopped,
     /// Taking the snapshot, without a connection to the source, or stalled.
     NotReady,
@@ -68,7 +68,7 @@ struct Process {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Source {
+struct SourceStatus {
     connected: bool,
     position: Option<String>,
     gtids: String,
@@ -77,14 +77,14 @@ struct Source {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Reader {
+struct ReaderStatus {
     position: String,
     /// `None` unless fkrelay is running.
     lag_bytes: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Wait {
+struct WaitStatus {
     seconds: u64,
     what: String,
 }
@@ -105,17 +105,17 @@ impl Status {
         Ok(request_status(data_dir)?.unwrap_or_else(|| Self::of_stopped(data_dir, data_dir_id)))
     }
 
-    pub(super) fn of_running(subject: &Subject) -> Result<Self> {
-        let Subject { log, health, .. } = subject;
+    pub(super) fn of_running(subject: &Monitored) -> Result<Self> {
+        let Monitored { log, health, .. } = subject;
         let (tip, failures, metrics) = (log.tip(), failures_of(health), prometheus::gather());
         let gauge = |name: &str| gauge_value(&metrics, name);
         let has_snapshot = tip.position.file > 0;
-        let reader = |at: LogPosition| Reader { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
+        let reader = |at: LogPosition| ReaderStatus { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
         Ok(Self {
             state: match (failures.is_empty(), health.is_ready()) {
-                (false, _) => State::Failed,
-                (true, false) => State::NotReady,
-                (true, true) => State::Following,
+                (false, _) => RunState::Failed,
+                (true, false) => RunState::NotReady,
+                (true, true) => RunState::Following,
             },
             data_dir_id: log.id().to_owned(),
             process: Some(Process {
@@ -126,7 +126,7 @@ impl Status {
                 shadow_bytes: gauge("fkrelay_shadow_bytes"),
                 tables_awaiting_reread: gauge("fkrelay_shadow_tables_awaiting_reread"),
             }),
-            source: Some(Source {
+            source: Some(SourceStatus {
                 connected: gauge("fkrelay_source_connected") == Some(1),
                 position: has_snapshot.then(|| tip.source.position.to_string()),
                 gtids: tip.source.gtids.to_string(),
@@ -150,7 +150,7 @@ impl Status {
         self.process.as_ref()?;
         let progress = self.snapshot.map(|progress| format!(" ({progress})")).unwrap_or_default();
         let snapshot = self.is_in_first_snapshot.then(|| format!("the end of the first snapshot{progress}"));
-        let waits = self.waits.values().map(|Wait { seconds, what }| format!("{what} ({seconds} s so far)"));
+        let waits = self.waits.values().map(|WaitStatus { seconds, what }| format!("{what} ({seconds} s so far)"));
         Some(Vec::from_iter(snapshot.into_iter().chain(waits)).join(", and for ")).filter(|all| !all.is_empty())
     }
 
@@ -162,11 +162,12 @@ impl Status {
             if let Some(name) = file_name.strip_prefix("cursor-").and_then(|rest| rest.strip_suffix(".json"))
                 && let Some(cursor) = read_json::<Cursor>(&entry.path())
             {
-                readers.insert(name.to_owned(), Reader { position: cursor.position.to_string(), lag_bytes: None });
+                readers
+                    .insert(name.to_owned(), ReaderStatus { position: cursor.position.to_string(), lag_bytes: None });
             }
         }
         Self {
-            state: State::Stopped,
+            state: RunState::Stopped,
             data_dir_id,
             process: None,
             source: None,
@@ -187,10 +188,12 @@ fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Option<T> {
     serde_json::from_slice(&fs::read(path).ok()?).ok()
 }
 
-fn present_waits() -> BTreeMap<String, Wait> {
+fn present_waits() -> BTreeMap<String, WaitStatus> {
     let longest = Peer::ALL.into_iter().filter_map(Peer::longest_wait);
     longest
-        .map(|wait| (wait.peer.name().to_owned(), Wait { seconds: wait.elapsed().as_secs(), what: wait.what.into() }))
+        .map(|wait| {
+            (wait.peer.name().to_owned(), WaitStatus { seconds: wait.elapsed().as_secs(), what: wait.what.into() })
+        })
         .filter(|(_, wait)| wait.seconds > 0)
         .collect()
 }
@@ -217,12 +220,14 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, text: &str| writeln!(f, "{label:<10} {text}");
         let state = match self.state {
-            State::Stopped if self.is_in_first_snapshot => "not running, in the middle of the first snapshot",
-            State::Stopped => "not running",
-            State::NotReady if self.is_in_first_snapshot || self.log_position.is_none() => "taking the first snapshot",
-            State::NotReady => "running, but not following the source",
-            State::Following => "following the source",
-            State::Failed => "running, but a part has failed",
+            RunState::Stopped if self.is_in_first_snapshot => "not running, in the middle of the first snapshot",
+            RunState::Stopped => "not running",
+            RunState::NotReady if self.is_in_first_snapshot || self.log_position.is_none() => {
+                "taking the first snapshot"
+            }
+            RunState::NotReady => "running, but not following the source",
+            RunState::Following => "following the source",
+            RunState::Failed => "running, but a part has failed",
         };
         line("state", state)?;
         if let Some(Process { id, version, uptime_seconds, stalled_seconds, shadow_bytes, tables_awaiting_reread }) =
@@ -261,7 +266,7 @@ impl fmt::Display for Status {
         for (table, reason) in &self.tables_set_aside {
             line("set aside", &format!("{table}: {reason}"))?;
         }
-        for (peer, Wait { seconds, what }) in &self.waits {
+        for (peer, WaitStatus { seconds, what }) in &self.waits {
             line("waiting", &format!("{seconds} s on {peer}: {what}"))?;
         }
         self.failures

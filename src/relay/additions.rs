@@ -5,7 +5,7 @@ use super::output::Output;
 use super::unread::{Miss, Snapshots, is_being_read};
 use crate::base::{Counter, Error, Kind, Result, crash};
 use crate::binlog::RowChange;
-use crate::cascade::{Edge, Group, Listener, Planner, UnreadChildren};
+use crate::cascade::{CascadeListener, Edge, Group, Planner, UnreadChildren};
 use crate::catalog::{Catalog, Table, Visibility};
 use crate::log::{LogWriter, Remark};
 use crate::shadow::{GapPolicy, Shadow, UnavailablePolicy};
@@ -58,7 +58,7 @@ pub(super) fn allow_lacking_cells(
     ))
 }
 
-impl Listener for Additions<'_> {
+impl CascadeListener for Additions<'_> {
     fn added(&mut self, group: &Group<'_>, change: RowChange<'_>, shadow: &Shadow) -> Result<()> {
         crash::point("cascade-row-added");
         if !group.lacks.is_empty() {

@@ -6,10 +6,10 @@ use std::sync::LazyLock;
 use super::additions::{Additions, PARTIAL_ROWS, allow_lacking_cells};
 use super::bindings::{Binding, Target};
 use super::early_drops::EarlyDrops;
-use super::output::{Output, Place};
+use super::mismatches::{self, TableMapMismatches};
+use super::output::{EntryPlace, Output};
 use super::reshape::plain_images;
 use super::statements::Statements;
-use super::surprises::{self, Surprises};
 use super::unread::{Snapshots, is_being_read, replaced_row};
 use super::{counters, omitted};
 use crate::base::{Counter, Error, Gauge, Kind, Result, Stop, crash};
@@ -17,7 +17,7 @@ use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
-use crate::cascade::Walk;
+use crate::cascade::CascadeWalk;
 use crate::catalog::{Table, TableName};
 use crate::log::{Annotation, AsideFor, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
 use crate::shadow::ReadAhead;
@@ -56,7 +56,7 @@ pub(super) struct Enricher<'a> {
     writer: &'a mut LogWriter,
     output: &'a mut Output,
     early_drops: &'a mut EarlyDrops,
-    surprises: &'a mut Surprises,
+    mismatches: &'a mut TableMapMismatches,
     watch: &'a mut Watch,
     stop: &'a Stop,
     /// See `Transaction::has_xid`.
@@ -77,7 +77,7 @@ impl<'a> Enricher<'a> {
         writer: &'a mut LogWriter,
         output: &'a mut Output,
         early_drops: &'a mut EarlyDrops,
-        surprises: &'a mut Surprises,
+        mismatches: &'a mut TableMapMismatches,
         watch: &'a mut Watch,
         stop: &'a Stop,
     ) -> Self {
@@ -86,7 +86,7 @@ impl<'a> Enricher<'a> {
             writer,
             output,
             early_drops,
-            surprises,
+            mismatches,
             watch,
             stop,
             has_xid: None,
@@ -149,7 +149,8 @@ impl<'a> Enricher<'a> {
             kind::TABLE_MAP => self.bind(event.body),
             other if RowsEvent::is_kind(other) => {
                 let rows = RowsEvent::parse(&event)?;
-                self.output.place = Place { header: event.header, flags: rows.flags, offset: spooled.offset, row: 0 };
+                self.output.place =
+                    EntryPlace { header: event.header, flags: rows.flags, offset: spooled.offset, row: 0 };
                 if !rows.images.is_empty() {
                     self.write_rows(spooled, &rows)?;
                 }
@@ -176,7 +177,7 @@ impl<'a> Enricher<'a> {
         let map = TableMap::parse(TableMap::split_id(table_map)?.1)?;
         let (name, remarks) = (
             TableName::new(map.database, map.table),
-            self.surprises.explain((self.state, self.writer), &map, misfit, &self.end)?,
+            self.mismatches.explain((self.state, self.writer), &map, misfit, &self.end)?,
         );
         let is_followed = !remarks.is_empty();
         remarks.into_iter().try_for_each(|remark| self.remark(remark))?;
@@ -192,7 +193,8 @@ impl<'a> Enricher<'a> {
         let binding = self.output.bindings.binding(rows.table_id)?;
         let corrected = binding.target.as_ref().zip(self.has_xid).and_then(|(target, has_xid)| {
             let is_unexpected = has_xid != target.table.is_transactional() && self.state.is_known_empty(&target.table);
-            is_unexpected.then(|| surprises::by_first_write(&target.table, has_xid, self.state.version.is_mariadb()))?
+            is_unexpected
+                .then(|| mismatches::by_first_write(&target.table, has_xid, self.state.version.is_mariadb()))?
         });
         let Some(table) = corrected else { return Ok(binding) };
         let remark = self.state.changing_engine(self.writer, table.into())?;
@@ -366,7 +368,8 @@ impl<'a> Enricher<'a> {
             misses: Vec::new(),
         };
         if cascades {
-            let mut walk = Walk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp };
+            let mut walk =
+                CascadeWalk { catalog, planner, shadow, listener: &mut listener, stop: self.stop, timestamp };
             walk.follow(table, change, unknown)?;
         } else {
             shadow.apply_row(table, &target.layout, change, unknown)?;

@@ -8,10 +8,10 @@ use super::audit::Audit;
 use super::early_drops::EarlyDrops;
 use super::enrich::{self, Enricher};
 use super::listings::Listings;
+use super::mismatches::TableMapMismatches;
 use super::output::Output;
 use super::statement_writes::StatementWrites;
 use super::statements::{self, Statements};
-use super::surprises::Surprises;
 use super::upkeep::Upkeep;
 use super::{counters, footprint};
 use crate::base::{Error, Gauge, Kind, Result, Room, Work, heartbeat};
@@ -59,7 +59,7 @@ pub(super) struct MainLoop<'a> {
     follower: Follower,
     output: Output,
     early_drops: EarlyDrops,
-    surprises: Surprises,
+    mismatches: TableMapMismatches,
     statement_writes: StatementWrites,
     audit: Audit,
     scheduler: Scheduler,
@@ -84,7 +84,7 @@ impl<'a> MainLoop<'a> {
             follower: Follower::new(source),
             output: Output::new(state.version.flavor),
             early_drops: EarlyDrops::new(source, &options.stop),
-            surprises: Surprises::new(source),
+            mismatches: TableMapMismatches::new(source),
             statement_writes: StatementWrites::default(),
             audit: Audit::new(!has_fresh_catalog),
             scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, verify_schedule.clone()),
@@ -212,7 +212,7 @@ impl<'a> MainLoop<'a> {
                     self.scheduler.give_up_readings();
                     self.audit.abandon();
                 }
-                self.surprises.dialect.take_if(|dialect| dialect.version != format.version());
+                self.mismatches.dialect.take_if(|dialect| dialect.version != format.version());
                 writer.progress(position, origin, &format)?;
             }
         }
@@ -234,7 +234,7 @@ impl<'a> MainLoop<'a> {
     fn write(&mut self, transaction: &Transaction) -> Result<()> {
         let mut statements = Statements::default();
         if transaction.has_statements {
-            let dialect = self.surprises.dialect(&mut self.state)?;
+            let dialect = self.mismatches.dialect(&mut self.state)?;
             let (readers, skipped) =
                 ((&mut self.state, &mut self.statement_writes), &self.workings.source.settings().skip_statements);
             statements = statements::read(transaction, readers, &dialect, skipped)?;
@@ -242,7 +242,7 @@ impl<'a> MainLoop<'a> {
                 if let Remark::SetAside { table, .. } | Remark::Redefined { table, .. } = remark {
                     self.audit.note_statement(table);
                     self.scheduler.note_statement(table, &transaction.end);
-                    self.surprises.forget(table);
+                    self.mismatches.forget(table);
                     self.output.forget();
                 }
             }
@@ -256,9 +256,9 @@ impl<'a> MainLoop<'a> {
             self.side_work_at = Instant::now();
         }
         let Self {
-            state, output, early_drops, surprises, scheduler, workings: Workings { writer, options, .. }, ..
+            state, output, early_drops, mismatches, scheduler, workings: Workings { writer, options, .. }, ..
         } = self;
-        Enricher::new(state, writer, output, early_drops, surprises, &mut scheduler.loader.watch, &options.stop)
+        Enricher::new(state, writer, output, early_drops, mismatches, &mut scheduler.loader.watch, &options.stop)
             .write(transaction, statements)
     }
 
@@ -307,11 +307,11 @@ impl<'a> MainLoop<'a> {
             return Ok(());
         }
         self.scheduler
-            .advance(&mut self.state, &mut self.workings.writer, &mut |state| self.surprises.dialect(state))?;
+            .advance(&mut self.state, &mut self.workings.writer, &mut |state| self.mismatches.dialect(state))?;
         self.open_to_clients()?;
         let Workings { source, writer, .. } = &mut *self.workings;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
-            let dialect = self.surprises.dialect(&mut self.state)?;
+            let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(source, &self.state, dialect)?;
         }
         let position = writer.committed().source.position.clone();
@@ -340,7 +340,7 @@ impl<'a> MainLoop<'a> {
         // Once, and again only to confirm a difference: DDL may never pause.
         let is_first_look = !std::mem::replace(&mut self.has_audited_at_goal, true);
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
-            let dialect = self.surprises.dialect(&mut self.state)?;
+            let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(&self.workings.source, &self.state, dialect)?;
         }
         Ok(!self.audit.is_under_way())

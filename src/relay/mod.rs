@@ -14,6 +14,7 @@ mod follow;
 mod footprint;
 mod listings;
 mod metadata;
+mod mismatches;
 mod omitted;
 mod output;
 mod reshape;
@@ -22,7 +23,6 @@ mod stand_in;
 mod start;
 mod statement_writes;
 mod statements;
-mod surprises;
 mod unread;
 mod upkeep;
 

@@ -17,7 +17,7 @@ const EVENT_BYTES: usize = 32 << 10;
 
 /// The source's row that is being worked on.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Place {
+pub(super) struct EntryPlace {
     pub header: Header,
     pub flags: u16,
     pub offset: u64,
@@ -28,7 +28,7 @@ pub(super) struct Place {
 /// its alone.
 pub(super) struct Output {
     pub bindings: Bindings,
-    pub place: Place,
+    pub place: EntryPlace,
     /// The cells that the row at `place` lacks.
     pub unknown: Vec<usize>,
     flavor: Flavor,
@@ -63,7 +63,7 @@ impl Output {
     pub fn new(flavor: Flavor) -> Self {
         Self {
             bindings: Bindings::new(flavor),
-            place: Place::default(),
+            place: EntryPlace::default(),
             unknown: Vec::new(),
             flavor,
             pending: None,
@@ -107,7 +107,7 @@ impl Output {
         has_cascaded: bool,
         unread: Option<Unread>,
     ) -> Result<()> {
-        let Place { flags, offset, row, .. } = self.place;
+        let EntryPlace { flags, offset, row, .. } = self.place;
         self.by_statement.clear();
         let flags = if has_cascaded { flags | rows_flag::NO_FOREIGN_KEY_CHECKS } else { flags };
         let continues = |pending: &Pending| {
@@ -135,7 +135,7 @@ impl Output {
         logged: Option<&[u8]>,
         unread: Option<Unread>,
     ) -> Result<()> {
-        let (child, Place { flags, offset, row, .. }) = (&group.edge.child, self.place);
+        let (child, EntryPlace { flags, offset, row, .. }) = (&group.edge.child, self.place);
         let continues = |pending: &Pending| {
             pending.target.table.version == child.version
                 && pending.annotation.cause.as_ref() == Some(&group.cause)

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::surprises::present_definition;
+use super::mismatches::present_definition;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{Statement, WriteOutline};
 use crate::catalog::{Dialect, TableName};

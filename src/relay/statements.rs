@@ -11,7 +11,7 @@ use crate::source::Transaction;
 use crate::state::State;
 
 /// A statement that changes the catalog, and the change that it makes.
-pub(super) struct Ddl {
+pub(super) struct LoggedDdl {
     pub change: CatalogChange,
     pub database: String,
     pub sql: String,
@@ -24,7 +24,7 @@ pub(super) struct Ddl {
 /// What one transaction's statements come to: a schema change at most, and remarks for the log.
 #[derive(Default)]
 pub(super) struct Statements {
-    pub ddl: Option<Ddl>,
+    pub ddl: Option<LoggedDdl>,
     /// What the log must say before the transaction, of DDL that is not followed.
     pub before: Vec<Remark>,
     /// What the log must say within the transaction, of the tables that were written by statement.
@@ -74,7 +74,7 @@ pub(super) fn read(
             Effect::Schema { change, sql, truncates, copied } if std::mem::take(&mut is_first) => {
                 let mut tables = change.tables.iter().filter_map(|step| step.after.as_ref());
                 tables.try_for_each(|table| table.require_parents_in_sight(dialect))?;
-                found.ddl = Some(Ddl { change, database, sql, session, truncates, copied });
+                found.ddl = Some(LoggedDdl { change, database, sql, session, truncates, copied });
             }
             Effect::Schema { .. } => {
                 return Err(

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::protocol::{Mention, Reading, Row, Term, code, refusal};
+use super::protocol::{BinlogQuestions, Mention, Term, TextRow, code, refusal};
 use super::{blocking, locate};
 use crate::base::Result;
 use crate::binlog::SourcePosition;
@@ -52,12 +52,12 @@ fn cell(value: impl ToString) -> Option<Vec<u8>> {
     Some(value.to_string().into_bytes())
 }
 
-fn text(row: &Row, column: usize) -> String {
+fn text(row: &TextRow, column: usize) -> String {
     String::from_utf8_lossy(row.get(column).and_then(Option::as_deref).unwrap_or_default()).into_owned()
 }
 
 impl Answers<'_> {
-    pub fn needs_grant(reading: &Reading) -> bool {
+    pub fn needs_grant(reading: &BinlogQuestions) -> bool {
         reading.shows_variables || reading.mentions.iter().any(|mention| mention.term != Term::Checksum)
     }
 
@@ -82,7 +82,7 @@ impl Answers<'_> {
         Ok(out)
     }
 
-    pub async fn translate(&self, kind: BinlogResult, mut rows: Vec<Row>) -> Result<Vec<Row>> {
+    pub async fn translate(&self, kind: BinlogResult, mut rows: Vec<TextRow>) -> Result<Vec<TextRow>> {
         match kind {
             BinlogResult::Position => {
                 for row in rows.iter_mut().filter(|row| row.len() >= 2) {
@@ -96,7 +96,7 @@ impl Answers<'_> {
         Ok(rows)
     }
 
-    async fn translate_variables(&self, rows: &mut [Row]) -> Result<()> {
+    async fn translate_variables(&self, rows: &mut [TextRow]) -> Result<()> {
         let find = |name| rows.iter().find(|row| text(row, 0).eq_ignore_ascii_case(name)).map(|row| text(row, 1));
         // A monitor's plain SHOW STATUS must not wait for the log, so it gets no position.
         let snapshot = match (find(SNAPSHOT_FILE), find(SNAPSHOT_POSITION)) {
@@ -143,7 +143,7 @@ impl Answers<'_> {
         blocking(move || locate::translate(&log, &earlier, server_id, &wanted)).await
     }
 
-    async fn files(&self, columns: usize) -> Result<Vec<Row>> {
+    async fn files(&self, columns: usize) -> Result<Vec<TextRow>> {
         let log = self.log.clone();
         blocking(move || {
             let tip = log.tip().position;

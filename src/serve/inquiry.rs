@@ -7,7 +7,7 @@
 use mysql_common::constants::StatusFlags;
 
 use super::link::{Link, out_of_step};
-use super::protocol::{ERR, OK, Row, encode_query, ends_rows, is_eof, parse_error, parse_row, status};
+use super::protocol::{ERR, OK, TextRow, encode_query, ends_rows, is_eof, parse_error, parse_row, status};
 use crate::base::{Error, Result};
 use crate::binlog::Bytes;
 
@@ -55,7 +55,7 @@ impl<'a> Inquiry<'a> {
         Ok(self.rows(sql).await?.map(|rows| rows.into_iter().flatten().map(text).collect()))
     }
 
-    async fn rows(&mut self, sql: &str) -> Result<Answer<Vec<Row>>> {
+    async fn rows(&mut self, sql: &str) -> Result<Answer<Vec<TextRow>>> {
         let mut last = self.send(&encode_query(sql.as_bytes())).await?;
         let mut rows = Vec::new();
         if last.first() != Some(&ERR) {
@@ -102,13 +102,13 @@ pub async fn read_to_eof(source: &mut Link) -> Result<(Vec<Vec<u8>>, Vec<u8>)> {
         if ends_rows(&packet) {
             return Ok((packets, packet));
         }
-        room = room.saturating_sub(packet.len() + size_of::<Row>());
+        room = room.saturating_sub(packet.len() + size_of::<TextRow>());
         packets.push(packet);
     }
 }
 
 /// Returns the rows of a text result, and the packet that ends them.
-pub async fn read_rows(source: &mut Link) -> Result<(Vec<Row>, Vec<u8>)> {
+pub async fn read_rows(source: &mut Link) -> Result<(Vec<TextRow>, Vec<u8>)> {
     let (packets, end) = read_to_eof(source).await?;
     Ok((packets.iter().map(|packet| parse_row(packet)).collect::<Result<_>>()?, end))
 }

@@ -13,7 +13,7 @@ use super::link::{Link, lost};
 use super::login::{Gate, Login};
 use super::metrics;
 use super::protocol::{code, encode_error, refusal};
-use super::session::{Service, Session};
+use super::session::{ClientSession, Service};
 use super::settings::Settings;
 use super::timeouts::SourceTimeout;
 use crate::base::{Error, Result, Stop};
@@ -138,7 +138,7 @@ async fn attend(service: &Service, mut client: Link, peer: SocketAddr, endpoint:
     });
     match outcome {
         Ok(Some(identity)) => {
-            let mut session = Session::new(service, client, source, identity);
+            let mut session = ClientSession::new(service, client, source, identity);
             if let Err(error) = session.run().await {
                 part(&mut session.client, peer, &error, true).await;
             }

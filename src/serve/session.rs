@@ -8,7 +8,7 @@ use super::answers::Answers;
 use super::inquiry::Inquiry;
 use super::link::{Link, lost, out_of_step};
 use super::login::{Gate, Identity, Login};
-use super::protocol::{Command, ERR, Expect, OK, Reading, code, encode_error, encode_query, refusal};
+use super::protocol::{BinlogQuestions, Command, ERR, Expect, OK, code, encode_error, encode_query, refusal};
 use super::response::Response;
 use super::settings::Settings;
 use super::timeouts::{ClientTimeout, SourceTimeout};
@@ -36,7 +36,7 @@ impl Service {
 }
 
 /// A client that has logged in, with the connection to the source that its commands go to.
-pub struct Session<'a> {
+pub struct ClientSession<'a> {
     pub service: &'a Service,
     pub client: Link,
     pub source: Link,
@@ -47,7 +47,7 @@ pub struct Session<'a> {
     pub is_source_idle: bool,
 }
 
-impl<'a> Session<'a> {
+impl<'a> ClientSession<'a> {
     pub fn new(service: &'a Service, mut client: Link, mut source: Link, identity: Identity) -> Self {
         client.timeout = Some(Box::new(ClientTimeout::new(&service.settings)));
         source.timeout = Some(Box::new(Arc::clone(&service.source_timeout)));
@@ -141,7 +141,7 @@ impl<'a> Session<'a> {
     }
 
     async fn query(&mut self, packet: &[u8], sql: &[u8]) -> Result<()> {
-        let reading = Reading::of(sql);
+        let reading = BinlogQuestions::of(sql);
         if reading.is_plain() {
             return self.forward(packet, Expect::Results, None).await;
         }
@@ -159,7 +159,7 @@ impl<'a> Session<'a> {
 
     /// Binary results are not translated. Drivers that get this error send the statement as text.
     async fn prepare(&mut self, packet: &[u8], sql: &[u8]) -> Result<()> {
-        let reading = Reading::of(sql);
+        let reading = BinlogQuestions::of(sql);
         if reading.shows_binlog || reading.names_snapshot || !reading.mentions.is_empty() {
             return self
                 .decline(code::CANNOT_PREPARE, "ask about the binlog in a plain query, not a prepared one")

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::journal::Change;
+use super::journal::JournaledChange;
 use super::segment::Found;
 use super::tables::Shadow;
 use crate::base::{Error, Result};
@@ -115,7 +115,7 @@ impl Shadow {
         } else {
             let [before, after] = [change.before, change.after]
                 .map(|image| Some(PartialRow { image: image?.to_vec(), unknown: unknown.to_vec() }));
-            kept.segment.apply_partial(&mut self.access, &mut Change { before, after, was_partial: true })?;
+            kept.segment.apply_partial(&mut self.access, &mut JournaledChange { before, after, was_partial: true })?;
         }
         if !unknown.is_empty() {
             kept.segment.lacks_cells = true;

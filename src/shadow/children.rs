@@ -1,6 +1,6 @@
 //! Finding one parent's children.
 
-use super::formats::Value;
+use super::formats::StoredValue;
 use super::kept::Kept;
 use super::keying::{append_group, slot_prefix};
 use super::tables::Shadow;
@@ -201,7 +201,7 @@ impl Shadow {
         let formats = &kept.segment.formats;
         let (mut children, mut is_current) = (Vec::with_capacity(found.len()), true);
         for (entry, value) in found {
-            let Value { format, copies, unknown, image, .. } = formats.decode(&value)?;
+            let StoredValue { format, copies, unknown, image, .. } = formats.decode(&value)?;
             is_current &= format == formats.current();
             children.push((Child { entry, image_start: value.len() - image.len(), value, unknown }, copies));
         }

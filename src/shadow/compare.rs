@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::formats::{put_columns, take_columns};
-use super::keying::{Identity, agree, known_content, row_hash};
+use super::keying::{RowIdentity, agree, known_content, row_hash};
 use super::workshop::{CountedRow, FrozenRows, Workshop};
 use crate::base::Result;
 use crate::binlog::{Bytes, Cell, RowChange, RowLayout};
@@ -58,9 +58,9 @@ impl Workshop {
         }
 
         // Where some rows lack their identity, all are told by the columns that none lacks.
-        let own = Some(Identity::of(table)).filter(|identity| identity.is_known(&lacked));
+        let own = Some(RowIdentity::of(table)).filter(|identity| identity.is_known(&lacked));
         let is_vague = own.is_none();
-        let identity = own.unwrap_or_else(|| Identity::of_content(known_content(table, &lacked)));
+        let identity = own.unwrap_or_else(|| RowIdentity::of_content(known_content(table, &lacked)));
         let (mut sorted, mut serial) = (self.access.store.temporary()?, 0_u64);
         let mut add = |side: u8, image: &[u8], unknown: &[usize]| {
             let (mut key, mut value) = (Vec::new(), Vec::new());
@@ -130,8 +130,8 @@ impl Workshop {
         let layout = table.layout(self.access.version.flavor)?;
         let mut owed = OwedRows { identities: Vec::new(), hashes: Some(HashSet::new()) };
         self.each_row(rows, true, |CountedRow { row, .. }| {
-            let own = Some(Identity::of(table)).filter(|identity| identity.is_known(&row.unknown));
-            let identity = own.unwrap_or_else(|| Identity::of_content(known_content(table, &row.unknown)));
+            let own = Some(RowIdentity::of(table)).filter(|identity| identity.is_known(&row.unknown));
+            let identity = own.unwrap_or_else(|| RowIdentity::of_content(known_content(table, &row.unknown)));
             let hash = identity_hash(&identity, table, &layout.split(&row.image)?)?;
             if !owed.identities.contains(&identity) {
                 owed.identities.push(identity);
@@ -195,7 +195,7 @@ impl Side {
 /// The rows that sinks were given without some cells, as a set that may hold a few more than were put in.
 pub struct OwedRows {
     /// The ways in which the rows are told apart.
-    identities: Vec<Identity>,
+    identities: Vec<RowIdentity>,
     /// `None` stands for all rows.
     hashes: Option<HashSet<u64>>,
 }
@@ -210,7 +210,7 @@ impl OwedRows {
     }
 }
 
-fn identity_hash(identity: &Identity, table: &Table, cells: &[Cell<'_>]) -> Result<u64> {
+fn identity_hash(identity: &RowIdentity, table: &Table, cells: &[Cell<'_>]) -> Result<u64> {
     let mut bytes = Vec::new();
     identity.append(table, cells, &mut bytes)?;
     Ok(std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, bytes))

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::keying::Identity;
+use super::keying::RowIdentity;
 use crate::base::{Error, Result, ServerVersion};
 use crate::binlog::{Bytes, Session, put_packed};
 use crate::catalog::{ColumnOrigin, Table};
@@ -23,11 +23,11 @@ pub(super) struct Formats {
     marker: Vec<u8>,
     /// Whether a bare row begins with its number of copies.
     is_counted: bool,
-    steps: Vec<Step>,
+    steps: Vec<FormatStep>,
     version: ServerVersion,
 }
 
-struct Step {
+struct FormatStep {
     before: Arc<Table>,
     after: Arc<Table>,
     origins: Vec<ColumnOrigin>,
@@ -45,7 +45,7 @@ pub(super) struct StoredFormats {
 }
 
 /// A stored value, taken apart.
-pub(super) struct Value<'a> {
+pub(super) struct StoredValue<'a> {
     pub format: usize,
     pub copies: u64,
     /// Sinks were given this row without some of its cells.
@@ -56,7 +56,7 @@ pub(super) struct Value<'a> {
 
 impl Formats {
     pub fn starting_at(table: &Table, version: ServerVersion) -> Self {
-        let is_counted = !Identity::of(table).is_key();
+        let is_counted = !RowIdentity::of(table).is_key();
         let marker = if is_counted { vec![0] } else { vec![0xff; table.columns.len().div_ceil(8)] };
         Self { marker, is_counted, steps: Vec::new(), version }
     }
@@ -98,7 +98,7 @@ impl Formats {
         plan: Option<RowConverter>,
     ) {
         let (before, after) = (Arc::clone(before), Arc::clone(after));
-        self.steps.push(Step {
+        self.steps.push(FormatStep {
             before,
             after,
             origins: origins.to_vec(),
@@ -123,7 +123,7 @@ impl Formats {
     }
 
     /// Replaces `out` with the stored form of `value`.
-    pub fn encode(&self, value: &Value<'_>, out: &mut Vec<u8>) {
+    pub fn encode(&self, value: &StoredValue<'_>, out: &mut Vec<u8>) {
         out.clear();
         if value.format > 0 || value.is_owed || !value.unknown.is_empty() || (value.copies > 1 && !self.is_counted) {
             out.extend_from_slice(&self.marker);
@@ -137,15 +137,15 @@ impl Formats {
     }
 
     #[inline]
-    pub fn decode<'a>(&self, stored: &'a [u8]) -> Result<Value<'a>> {
+    pub fn decode<'a>(&self, stored: &'a [u8]) -> Result<StoredValue<'a>> {
         let Some(rest) = stored.strip_prefix(self.marker.as_slice()).filter(|rest| !rest.is_empty()) else {
             let mut bytes = Bytes(stored);
             let copies = if self.is_counted { bytes.packed()? } else { 1 };
-            return Ok(Value { format: 0, copies, is_owed: false, unknown: Vec::new(), image: bytes.0 });
+            return Ok(StoredValue { format: 0, copies, is_owed: false, unknown: Vec::new(), image: bytes.0 });
         };
         let mut bytes = Bytes(rest);
         let (format, count) = (bytes.packed()? as usize, bytes.packed()?);
-        Ok(Value {
+        Ok(StoredValue {
             format,
             copies: count >> 1,
             is_owed: count & 1 == 1,
@@ -155,7 +155,7 @@ impl Formats {
     }
 
     /// Each value's row under the present definition.
-    pub fn current_rows(&self, values: &[Value<'_>], oracle: &mut Oracle) -> Result<Vec<PartialRow>> {
+    pub fn current_rows(&self, values: &[StoredValue<'_>], oracle: &mut Oracle) -> Result<Vec<PartialRow>> {
         if values.iter().any(|value| value.format > self.current()) {
             return Err(Error::internal("a row of the shadow has a format that is not known"));
         }
@@ -189,7 +189,7 @@ impl Formats {
         Ok(in_order)
     }
 
-    pub fn current_row(&self, value: Value<'_>, oracle: &mut Oracle) -> Result<PartialRow> {
+    pub fn current_row(&self, value: StoredValue<'_>, oracle: &mut Oracle) -> Result<PartialRow> {
         Ok(self.current_rows(&[value], oracle)?.pop().unwrap_or_default())
     }
 }

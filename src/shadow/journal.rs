@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::formats::{Formats, Value, put_columns, take_columns};
+use super::formats::{Formats, StoredValue, put_columns, take_columns};
 use super::keying::id_prefix;
 use crate::base::Result;
 use crate::binlog::{Bytes, RowChange, put_packed};
@@ -21,7 +21,7 @@ pub(super) struct Journal {
 }
 
 /// One change, under the table's present definition.
-pub struct Change {
+pub struct JournaledChange {
     pub before: Option<PartialRow>,
     pub after: Option<PartialRow>,
     /// Sinks were given it without some cells.
@@ -66,7 +66,7 @@ impl Journal {
         formats: &Formats,
         oracle: &mut Oracle,
         most_bytes: usize,
-    ) -> Result<Vec<Change>> {
+    ) -> Result<Vec<JournaledChange>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         let mut scan = store.scan(Key::plain(&id_prefix(self.id)), Some(&self.key(self.read)))?;
         while self.read + (entries.len() as u64) < self.written
@@ -89,7 +89,7 @@ impl Journal {
             let images = [bytes.packed_bytes()?, bytes.packed_bytes()?];
             shapes.push((images.map(|image| !image.is_empty()), !unknown.is_empty()));
             let present = images.into_iter().filter(|image| !image.is_empty());
-            values.extend(present.map(|image| Value {
+            values.extend(present.map(|image| StoredValue {
                 format,
                 copies: 1,
                 is_owed: false,
@@ -100,7 +100,7 @@ impl Journal {
         let mut rows = formats.current_rows(&values, oracle)?.into_iter();
         let changes = shapes.into_iter().map(|(sides, was_partial)| {
             let [before, after] = sides.map(|is_present| if is_present { rows.next() } else { None });
-            Change { before, after, was_partial }
+            JournaledChange { before, after, was_partial }
         });
         Ok(changes.collect())
     }

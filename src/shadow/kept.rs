@@ -51,7 +51,7 @@ pub(super) struct RowFacts {
 
 /// What a checkpoint holds of a kept table beside its `KeptTable`. Format 1 has none.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Details {
+pub(super) struct KeptDetails {
     facts: RowFacts,
     keying: Keying,
     formats: StoredFormats,
@@ -82,7 +82,7 @@ impl Kept {
 
     pub fn restore(
         state: KeptTable,
-        details: Option<&Details>,
+        details: Option<&KeptDetails>,
         table: &Arc<Table>,
         version: ServerVersion,
         history: &dyn Fn(u64) -> Result<Arc<Table>>,
@@ -100,9 +100,9 @@ impl Kept {
         Ok(kept)
     }
 
-    pub fn details(&self) -> Details {
+    pub fn details(&self) -> KeptDetails {
         let Segment { keying, formats, lacks_cells, owes_rows, .. } = &self.segment;
-        Details {
+        KeptDetails {
             facts: self.facts.clone(),
             keying: keying.clone(),
             formats: formats.stored(),

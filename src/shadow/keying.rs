@@ -29,7 +29,7 @@ pub(super) struct Keying {
     /// Each slot's columns, or `None` once one of them is gone. A slot stays when its key is dropped,
     /// so that adding the key again costs nothing. A table that was never a child has one without columns.
     pub slots: Vec<Option<Vec<usize>>>,
-    pub identity: Identity,
+    pub identity: RowIdentity,
     /// A row whose identity is not known is told by the hash of the cells that are. These are the sets of such columns.
     pub anonymous: Vec<Vec<usize>>,
     /// Set while each row also has an entry in `KEY_ORDER_SLOT`, in the order of this key.
@@ -39,7 +39,7 @@ pub(super) struct Keying {
 
 /// What tells a table's rows apart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Identity {
+pub enum RowIdentity {
     Key(Vec<usize>),
     /// No key does. Rows may be duplicates, and are counted under a hash. A column that was `added` with one
     /// value for all rows counts only where it has another, so that the rows' hashes stay.
@@ -49,7 +49,7 @@ pub enum Identity {
     },
 }
 
-impl Identity {
+impl RowIdentity {
     pub fn of(table: &Table) -> Self {
         let mut columns = table.clustered_columns();
         columns.retain(|&column| table.versioning.is_none_or(|versioning| versioning.end != column));
@@ -111,7 +111,8 @@ impl Keying {
         let mut keys: Vec<(bool, &Vec<usize>)> =
             table.cascading_keys().map(|(_, key)| (key.on_delete != Action::Cascade, &key.columns)).collect();
         keys.sort();
-        let mut keying = Self { slots: Vec::new(), identity: Identity::of(table), anonymous: Vec::new(), order: None };
+        let mut keying =
+            Self { slots: Vec::new(), identity: RowIdentity::of(table), anonymous: Vec::new(), order: None };
         for (_, columns) in keys {
             if keying.slot_of(columns).is_none() {
                 keying.slots.push(Some(columns.clone()));
@@ -124,7 +125,7 @@ impl Keying {
     }
 
     pub fn check(&self, table: &Table) -> Result<()> {
-        let (Identity::Key(identity) | Identity::Content { columns: identity, .. }) = &self.identity;
+        let (RowIdentity::Key(identity) | RowIdentity::Content { columns: identity, .. }) = &self.identity;
         if self
             .slots
             .iter()
@@ -164,11 +165,11 @@ impl Keying {
         let copies = |columns: &[usize]| columns.iter().map(|&old| copy(old)).collect::<Option<Vec<_>>>();
         let slots: Vec<_> = self.slots.iter().map(|slot| follow_key(slot.as_ref()?, plan, after)).collect();
         slots.first()?.as_ref()?;
-        let identity = match (&self.identity, Identity::of(after)) {
-            (Identity::Key(old), Identity::Key(new)) => {
-                (follow_key(old, plan, after)? == new).then_some(Identity::Key(new))?
+        let identity = match (&self.identity, RowIdentity::of(after)) {
+            (RowIdentity::Key(old), RowIdentity::Key(new)) => {
+                (follow_key(old, plan, after)? == new).then_some(RowIdentity::Key(new))?
             }
-            (Identity::Content { columns, added }, Identity::Content { columns: content, .. }) => {
+            (RowIdentity::Content { columns, added }, RowIdentity::Content { columns: content, .. }) => {
                 let columns = copies(columns)?;
                 let mut added =
                     added.iter().map(|(old, cell)| Some((copy(*old)?, cell.clone()))).collect::<Option<Vec<_>>>()?;
@@ -177,7 +178,7 @@ impl Keying {
                         added.push((new, plan.constant(new)?.map(<[u8]>::to_vec)));
                     }
                 }
-                (columns.len() + added.len() == content.len()).then_some(Identity::Content { columns, added })?
+                (columns.len() + added.len() == content.len()).then_some(RowIdentity::Content { columns, added })?
             }
             _ => return None,
         };

@@ -31,8 +31,8 @@ mod workshop;
 
 pub use children::Child;
 pub use compare::Differences;
-pub use journal::Change;
-pub use keying::{Identity, row_hash};
+pub use journal::JournaledChange;
+pub use keying::{RowIdentity, row_hash};
 pub use pointers::FrozenPointers;
 pub use read_ahead::ReadAhead;
 pub use recording::Notepad;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::formats::Formats;
 use super::garbage::Loan;
-use super::journal::{Change, Journal};
+use super::journal::{Journal, JournaledChange};
 use super::keying::id_prefix;
 use super::sorting::CATCH_UP_BYTES;
 use super::tables::Shadow;
@@ -22,7 +22,7 @@ use crate::table_state::Event;
 pub struct Notepad(Loan);
 
 /// A key and its value.
-type Note = (Vec<u8>, Vec<u8>);
+type RecordedChange = (Vec<u8>, Vec<u8>);
 
 impl Shadow {
     /// The table's rows as they are now, for another thread to read.
@@ -64,7 +64,7 @@ impl Shadow {
         &mut self,
         table: &Table,
         mut replacement: Option<&mut Replacement>,
-    ) -> Result<(Vec<Change>, bool)> {
+    ) -> Result<(Vec<JournaledChange>, bool)> {
         let Some((journal, _)) = self.recordings.get_mut(&table.version).filter(|(journal, _)| !journal.is_read())
         else {
             return Ok((Vec::new(), true));
@@ -105,7 +105,7 @@ impl Shadow {
         &'a self,
         notepad: &Notepad,
         after: &[u8],
-    ) -> Result<impl Iterator<Item = Result<Note>> + use<'a>> {
+    ) -> Result<impl Iterator<Item = Result<RecordedChange>> + use<'a>> {
         let prefix = id_prefix(notepad.0.id);
         let mut scan = self.access.store.scan(Key::plain(&prefix), Some(&[&prefix, after].concat()))?;
         Ok(std::iter::from_fn(move || {

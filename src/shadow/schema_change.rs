@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::garbage::new_id;
 use super::journal::Journal;
 use super::kept::{Kept, Rank};
-use super::keying::{Identity, Keying, follow_key, overlap, slot_prefix};
+use super::keying::{Keying, RowIdentity, follow_key, overlap, slot_prefix};
 use super::tables::Shadow;
 use crate::base::{Result, since_epoch};
 use crate::binlog::Session;
@@ -83,10 +83,10 @@ impl Shadow {
         let plan = RowConverter::new(&before, after, origins, session, version, self.oracle())?;
         let segment = &mut kept.segment;
         let is_key_in_doubt = segment.lacks_cells && (kept.backlog.is_some() || !segment.keying.anonymous.is_empty());
-        let known_as = match Identity::of(&before) {
+        let known_as = match RowIdentity::of(&before) {
             _ if is_key_in_doubt => facts.former_key.clone(),
-            Identity::Key(columns) => columns,
-            Identity::Content { .. } => Vec::new(),
+            RowIdentity::Key(columns) => columns,
+            RowIdentity::Content { .. } => Vec::new(),
         };
         if plan.discards_values() {
             facts.has_leftovers_since.get_or_insert(since_epoch().as_secs());

@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use super::formats::{Formats, Value};
-use super::journal::Change;
+use super::formats::{Formats, StoredValue};
+use super::journal::JournaledChange;
 use super::keying::{
-    Identity, KEY_ORDER_SLOT, Keying, agree, append_group, begin_key, known_content, overlap, slot_prefix,
+    KEY_ORDER_SLOT, Keying, RowIdentity, agree, append_group, begin_key, known_content, overlap, slot_prefix,
 };
 use crate::base::{Result, ServerVersion};
 use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout, put_packed};
@@ -113,7 +113,7 @@ impl Segment {
         // With a key, writing needs no lookup.
         let after = change.after.map(|image| self.layout.split(image)).transpose()?;
         let stays_in_place = match (&self.keying.identity, &before, &after) {
-            (Identity::Key(identity), Some(before), Some(after)) => self
+            (RowIdentity::Key(identity), Some(before), Some(after)) => self
                 .keying
                 .live_slots()
                 .flat_map(|(_, columns)| columns)
@@ -141,7 +141,7 @@ impl Segment {
 
     /// Applies a change whose rows lack cells. After a cascade, which leaves those cells as they
     /// were, both rows are completed with what is stored of them.
-    pub fn apply_partial(&mut self, access: &mut Access, change: &mut Change) -> Result<()> {
+    pub fn apply_partial(&mut self, access: &mut Access, change: &mut JournaledChange) -> Result<()> {
         let removed = change
             .before
             .as_ref()
@@ -197,7 +197,7 @@ impl Segment {
             (copies, is_owed) = (copies + stored.copies, is_owed || stored.is_owed);
         }
         self.formats.encode(
-            &Value { format: self.formats.current(), copies, is_owed, unknown: unknown.to_vec(), image },
+            &StoredValue { format: self.formats.current(), copies, is_owed, unknown: unknown.to_vec(), image },
             value,
         );
         store.write(Key::grouped(home, identity_start), Some(value))?;
@@ -212,7 +212,7 @@ impl Segment {
         let Access { store, keys, scratch: [_, other, value], .. } = access;
         let old = self.formats.decode(&stored)?;
         if old.copies > 1 {
-            self.formats.encode(&Value { copies: old.copies - 1, ..old }, value);
+            self.formats.encode(&StoredValue { copies: old.copies - 1, ..old }, value);
             store.write(Key::grouped(&key, identity_start), Some(value))?;
         } else {
             store.write(Key::grouped(&key, identity_start), None)?;
@@ -302,7 +302,13 @@ impl Segment {
             None => store.write(Key::grouped(home, identity_start), image)?,
             Some(image) => {
                 self.formats.encode(
-                    &Value { format: self.formats.current(), copies: 1, is_owed: false, unknown: Vec::new(), image },
+                    &StoredValue {
+                        format: self.formats.current(),
+                        copies: 1,
+                        is_owed: false,
+                        unknown: Vec::new(),
+                        image,
+                    },
                     value,
                 );
                 store.write(Key::grouped(home, identity_start), Some(value))?;

@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use crate::base::Size;
 use crate::catalog::{Storage, Table, TableName};
@@ -51,17 +52,21 @@ impl Scope {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Tables to keep whatever their size, each as `db.table`, or `all`.
     pub tables: Vec<String>,
     /// If set, no other table is kept beyond this size.
+    #[default(NOT_SET)]
     pub small_table_size: Size,
     /// The room for all other tables together. By default 10 GiB or a fifth of the volume, and no limit where `small_table_size` is set.
     pub(crate) spare_size: Option<Size>,
+    #[default(GapPolicy::Stop)]
     pub on_gap: GapPolicy,
+    #[default(UnavailablePolicy::Publish)]
     pub(crate) on_unavailable: UnavailablePolicy,
+    #[default(UnknownPolicy::SetAside)]
     pub(crate) on_unknown: UnknownPolicy,
     /// Whether rows that a partition statement removes are published as deletes.
     pub(crate) partition_deletes: bool,
@@ -69,22 +74,6 @@ pub struct Settings {
     default_spare_size: Option<Size>,
     #[serde(skip)]
     pub(crate) scope: Scope,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            tables: Vec::new(),
-            small_table_size: NOT_SET,
-            spare_size: None,
-            on_gap: GapPolicy::Stop,
-            on_unavailable: UnavailablePolicy::Publish,
-            on_unknown: UnknownPolicy::SetAside,
-            partition_deletes: false,
-            default_spare_size: None,
-            scope: Scope::default(),
-        }
-    }
 }
 
 impl Settings {

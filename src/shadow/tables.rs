@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::garbage::{Garbage, Loan, new_id};
 use super::journal::Journal;
-use super::kept::{Details, Kept, KeptTable, Rank, RowFacts};
+use super::kept::{Kept, KeptDetails, KeptTable, Rank, RowFacts};
 use super::keying::id_prefix;
 use super::segment::{Access, Segment};
 use super::settings::Settings;
@@ -27,7 +27,7 @@ pub struct ShadowState {
     last_id: u64,
     tables: BTreeMap<u64, KeptTable>,
     #[serde(default)]
-    details: BTreeMap<u64, Details>,
+    details: BTreeMap<u64, KeptDetails>,
     #[serde(default)]
     too_large: BTreeMap<u64, u64>,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::formats::Formats;
 use super::garbage::{Loan, Returns};
-use super::journal::Change;
+use super::journal::JournaledChange;
 use super::keying::slot_prefix;
 use super::segment::{Access, Segment};
 use crate::base::{Result, Stop};
@@ -65,7 +65,7 @@ impl Replacement {
     }
 
     /// Applies a change that came meanwhile, and completes the row after it from what is stored.
-    pub(super) fn catch_up(&mut self, access: &mut Access, change: &mut Change) -> Result<()> {
+    pub(super) fn catch_up(&mut self, access: &mut Access, change: &mut JournaledChange) -> Result<()> {
         let length = |row: &Option<PartialRow>| row.as_ref().map_or(0, |row| row.image.len() as u64);
         self.loan.bytes = (self.loan.bytes + length(&change.after)).saturating_sub(length(&change.before));
         let (before, after) = (change.before.as_ref(), change.after.as_ref());

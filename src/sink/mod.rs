@@ -26,7 +26,7 @@ use self::formats::cells::CellWriter;
 use self::formats::debezium::{AvroRows, Debezium, Flattening, JsonRows};
 use self::formats::maxwell::Maxwell;
 use self::model::output::{Outlet, Output};
-use self::model::plan::Planner;
+use self::model::plan::OutputPlanner;
 use self::model::settings::Mode;
 use self::publisher::Publisher;
 use crate::base::{Backoff, Error, Kind, Result, Stop};
@@ -123,7 +123,7 @@ impl Sink {
         let flavor = log.flavor().ok_or_else(|| Error::internal("the log has no file"))?;
         let (settings, is_kafka) = (&self.settings, self.kafka.is_some());
         let cells = CellWriter::new(Decoder::new(oracle.sibling(), flavor), settings);
-        let planner = Planner::new(log, settings, &self.selection, is_kafka);
+        let planner = OutputPlanner::new(log, settings, &self.selection, is_kafka);
         let pump = Pump::new(self.name(), log, Outlet::new(output), lag, stop);
         match settings.format {
             Format::Debezium if settings.is_avro() => {

@@ -16,9 +16,9 @@ use super::formats::notice;
 use super::formats::provenance::Provenance;
 use super::formats::snapshot::SnapshotPart;
 use super::model::output::{Delivered, row_starts};
-use super::model::plan::{Plan, Planner};
+use super::model::plan::{OutputPlan, OutputPlanner};
 use super::model::settings::{Format, Mode};
-use super::model::statement::Statement;
+use super::model::statement::PublishedStatement;
 use crate::base::{Result, crash};
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
@@ -36,7 +36,7 @@ const ROWS_BETWEEN_SPLITS: u32 = 32;
 /// Reads the log for one connection of a sink, and gives the encoder what is to be published.
 pub struct Publisher<'a, E: Encoder> {
     encoder: E,
-    planner: Planner<'a>,
+    planner: OutputPlanner<'a>,
     cells: CellWriter,
     /// The compiled tables, by version. `None` for tables that are not published.
     tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
@@ -52,7 +52,7 @@ pub struct Publisher<'a, E: Encoder> {
 }
 
 impl<'a, E: Encoder> Publisher<'a, E> {
-    pub fn new(encoder: E, planner: Planner<'a>, cells: CellWriter, handover: Option<&'a Handover>) -> Self {
+    pub fn new(encoder: E, planner: OutputPlanner<'a>, cells: CellWriter, handover: Option<&'a Handover>) -> Self {
         let (tables, revision, snapshot_ends, provenance) = Default::default();
         Self {
             encoder,
@@ -147,7 +147,9 @@ impl<'a, E: Encoder> Publisher<'a, E> {
 
     fn schema_change(&mut self, entry: &Entry, change: &SchemaChange, pump: &mut Pump<'_>) -> Result<()> {
         if !change.truncates {
-            return Statement::resolve(change, &self.planner, |it| self.encoder.statement(entry, it, &mut pump.outlet));
+            return PublishedStatement::resolve(change, &self.planner, |it| {
+                self.encoder.statement(entry, it, &mut pump.outlet)
+            });
         }
         for version in change.change.tables.iter().filter_map(|step| step.after) {
             if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {
@@ -229,7 +231,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         self.compile(plan)
     }
 
-    fn compile(&self, plan: Plan) -> Result<Rc<Compiled<E::Fragments>>> {
+    fn compile(&self, plan: OutputPlan) -> Result<Rc<Compiled<E::Fragments>>> {
         Ok(Rc::new(Compiled { fragments: self.encoder.compile(&plan)?, plan }))
     }
 

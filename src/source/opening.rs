@@ -26,7 +26,7 @@ pub struct Opening {
 }
 
 /// One load, and the statements that were logged around it.
-struct Round<'a> {
+struct OpeningRound<'a> {
     dialect: &'a Dialect,
     oracle: &'a mut Oracle,
     catalog: &'a mut Catalog,
@@ -49,7 +49,7 @@ impl Opening {
         for _ in 0..MOST_ROUNDS {
             let end = connection.binlog_status()?.position;
             let (oracle, stale) = (&mut oracle, Subjects::default());
-            let mut round = Round { dialect, oracle, catalog: &mut catalog, loaded, stale };
+            let mut round = OpeningRound { dialect, oracle, catalog: &mut catalog, loaded, stale };
             if position < end {
                 let mut dump = Dump::look_back(source, &position)?;
                 while dump.position < end {
@@ -82,7 +82,7 @@ impl Opening {
     }
 }
 
-impl Round<'_> {
+impl OpeningRound<'_> {
     /// `end` is where the statement ends in the binlog.
     fn take(&mut self, query: &QueryEvent<'_>, end: &SourcePosition) -> Result<()> {
         if query.is_transaction_control() {

@@ -1,12 +1,13 @@
 use std::path::PathBuf;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use crate::base::{Error, Password, Period, Result};
 use crate::sql::{Endpoint, Secret, TlsSettings};
 
 /// The config's `[source]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub url: Option<Secret>,
@@ -19,31 +20,16 @@ pub struct Settings {
     pub failover: Vec<String>,
     pub tls: TlsSettings,
     /// How long the source may stay silent before fkrelay reconnects.
+    #[default(Period::seconds(30))]
     pub timeout: Period,
     /// How long the snapshot waits for its lock before it lets writers go on and tries again.
+    #[default(Period::seconds(2))]
     pub lock_wait: Period,
     /// Statements to pass on unread, each as `file:offset` or as a GTID.
     pub skip_statements: Vec<String>,
     /// Set where the log feeds replicas or a table's copy, which need the cascades into every database.
     #[serde(skip)]
     pub(crate) needs_all_databases: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            url: None,
-            password: None,
-            password_file: None,
-            server_id: None,
-            failover: Vec::new(),
-            tls: TlsSettings::default(),
-            timeout: Period::seconds(30),
-            lock_wait: Period::seconds(2),
-            skip_statements: Vec::new(),
-            needs_all_databases: false,
-        }
-    }
 }
 
 impl Settings {

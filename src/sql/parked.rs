@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 
 use super::connection::Connection;
 
-type Slot = Mutex<Option<Connection>>;
+type ParkingPlace = Mutex<Option<Connection>>;
 
-static SLOTS: Mutex<Vec<Weak<Slot>>> = Mutex::new(Vec::new());
+static SLOTS: Mutex<Vec<Weak<ParkingPlace>>> = Mutex::new(Vec::new());
 
 /// A place for one connection, which may be gone when its owner returns.
-pub struct Parked(Arc<Slot>);
+pub struct Parked(Arc<ParkingPlace>);
 
 impl Default for Parked {
     fn default() -> Self {

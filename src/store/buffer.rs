@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::entry::{Entry, Key, Span, head_of};
-use super::filter::Filter;
+use super::filter::KeyFilter;
 use crate::binlog::{Bytes, put_packed};
 
 /// What an entry costs beside its record: its handle, and its share of the filters and of a merge of handles.
@@ -24,20 +24,20 @@ const FETCHED_TOGETHER: usize = 32;
 /// A key's first 12 bytes, and then where its record begins.
 type Handle = u128;
 /// A filter that is brought up to date only when it is asked, and the offset at which the records that it covers end.
-type LazyFilter = Mutex<(Filter, usize)>;
+type LazyFilter = Mutex<(KeyFilter, usize)>;
 
 #[derive(Default)]
 pub struct Buffer {
     /// Each is the lengths of the key, the group and the value, and then the key and the value.
     records: Vec<u8>,
     count: usize,
-    order: Mutex<Order>,
+    order: Mutex<BufferOrder>,
     groups: LazyFilter,
     keys: LazyFilter,
 }
 
 #[derive(Default)]
-struct Order {
+struct BufferOrder {
     /// Oldest first, each at least twice as long as the next. None has a key twice.
     lists: Vec<Arc<Vec<Handle>>>,
     /// The records before this are in the lists.
@@ -185,7 +185,7 @@ impl Buffer {
         filter.may_hold(hash)
     }
 
-    fn bring_up_to_date(&self, order: &mut Order) {
+    fn bring_up_to_date(&self, order: &mut BufferOrder) {
         if order.end == self.records.len() {
             return;
         }

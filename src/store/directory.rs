@@ -14,7 +14,7 @@ use crate::binlog::{Bytes, put_packed};
 
 /// A part of a file, with its checksum.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Place {
+pub(super) struct FileLocation {
     pub offset: u64,
     pub length: u64,
 }
@@ -32,7 +32,7 @@ pub(super) struct DirectoryBuilder {
 }
 
 impl DirectoryBuilder {
-    pub fn add(&mut self, last_key: &[u8], place: Place, filter: &[u8]) {
+    pub fn add(&mut self, last_key: &[u8], place: FileLocation, filter: &[u8]) {
         let mut rest = Vec::with_capacity(filter.len() + 16);
         put_packed(&mut rest, place.offset);
         put_packed(&mut rest, place.length);
@@ -132,9 +132,9 @@ impl Directory {
 
     /// An item's place and filter.
     #[inline]
-    pub fn item(&self, at: usize) -> Option<(Place, &[u8])> {
+    pub fn item(&self, at: usize) -> Option<(FileLocation, &[u8])> {
         let (_, mut rest) = self.split_item(at)?;
-        Some((Place { offset: rest.packed().ok()?, length: rest.packed().ok()? }, rest.0))
+        Some((FileLocation { offset: rest.packed().ok()?, length: rest.packed().ok()? }, rest.0))
     }
 
     /// An item's key without the prefix, and the rest of it.

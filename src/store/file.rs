@@ -14,7 +14,7 @@ use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use super::block::Trailer;
-use super::directory::{Directory, Place};
+use super::directory::{Directory, FileLocation};
 use super::disk_waits::DiskWaits;
 use super::pinned::{PinBudget, PinnedRoot};
 use crate::base::{Error, OnDisk, Result, damage};
@@ -95,7 +95,7 @@ pub(super) enum Caching {
 pub(super) struct FileFacts {
     pub id: u64,
     /// Its directory of directories, with which it ends.
-    pub root: Place,
+    pub root: FileLocation,
     #[serde(with = "hex")]
     pub first_key: Vec<u8>,
     #[serde(with = "hex")]
@@ -150,7 +150,7 @@ impl SortedFile {
     }
 
     #[inline]
-    pub fn directory(&self, place: Place, caching: Caching) -> Result<Directory> {
+    pub fn directory(&self, place: FileLocation, caching: Caching) -> Result<Directory> {
         self.cached(&self.claim.folder.directories, place, caching, |bytes| Directory::parse(&bytes))
     }
 
@@ -183,18 +183,18 @@ impl SortedFile {
 
     /// The place and the filter of an item in one of this file's directories.
     #[inline]
-    pub fn item<'a>(&self, directory: &'a Directory, at: usize) -> Result<(Place, &'a [u8])> {
+    pub fn item<'a>(&self, directory: &'a Directory, at: usize) -> Result<(FileLocation, &'a [u8])> {
         directory.item(at).ok_or_else(|| self.malformed(self.facts.root))
     }
 
     /// The block's entries.
     #[inline]
-    pub fn block(&self, place: Place, caching: Caching) -> Result<Arc<Vec<u8>>> {
+    pub fn block(&self, place: FileLocation, caching: Caching) -> Result<Arc<Vec<u8>>> {
         self.cached(&self.claim.folder.blocks, place, caching, |bytes| expand(bytes).map(Arc::new))
     }
 
     /// Has the system begin to fetch a block, and does not wait.
-    pub fn expect_block(&self, place: Place) -> Result<()> {
+    pub fn expect_block(&self, place: FileLocation) -> Result<()> {
         let (file, [offset, length]) = (self.descriptor()?, [place.offset, place.length].map(|it| it as libc::off_t));
         // SAFETY: the descriptor is open for the length of the call. If it fails, the read is only slower.
         unsafe { libc::posix_fadvise(file.as_raw_fd(), offset, length, libc::POSIX_FADV_WILLNEED) };
@@ -202,7 +202,7 @@ impl SortedFile {
     }
 
     #[cold]
-    pub fn malformed(&self, place: Place) -> Error {
+    pub fn malformed(&self, place: FileLocation) -> Error {
         damage(&self.claim.path(), place.offset, "its content cannot be read")
     }
 
@@ -210,7 +210,7 @@ impl SortedFile {
     fn cached<T: Clone>(
         &self,
         cache: &PartCache<T>,
-        place: Place,
+        place: FileLocation,
         caching: Caching,
         parse: impl FnOnce(Vec<u8>) -> Option<T>,
     ) -> Result<T>
@@ -239,12 +239,16 @@ impl SortedFile {
     }
 
     /// The part as it is stored, without its checksum.
-    pub fn read(&self, place: Place) -> Result<Vec<u8>> {
+    pub fn read(&self, place: FileLocation) -> Result<Vec<u8>> {
         self.read_by(place, |file, bytes| file.read_exact_at(bytes, place.offset))
     }
 
     #[inline]
-    fn read_by(&self, place: Place, fill: impl FnOnce(&File, &mut [u8]) -> std::io::Result<()>) -> Result<Vec<u8>> {
+    fn read_by(
+        &self,
+        place: FileLocation,
+        fill: impl FnOnce(&File, &mut [u8]) -> std::io::Result<()>,
+    ) -> Result<Vec<u8>> {
         if place.offset.saturating_add(place.length) > self.bytes() {
             return Err(self.malformed(place));
         }

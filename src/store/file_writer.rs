@@ -7,7 +7,7 @@ use std::sync::Arc;
 use lz4_flex::block::{CompressTable, compress_into_with_table, get_maximum_output_size};
 
 use super::block::{BlockBuilder, Trailer};
-use super::directory::{DirectoryBuilder, Place};
+use super::directory::{DirectoryBuilder, FileLocation};
 use super::entry::Entry;
 use super::file::{Claim, FileFacts, Folder, SortedFile};
 use crate::base::{OnDisk, Result};
@@ -153,9 +153,9 @@ impl FileWriter {
     }
 
     /// Ends what `out` has from `start` on with its checksum.
-    fn seal(&mut self, start: usize) -> Place {
+    fn seal(&mut self, start: usize) -> FileLocation {
         self.out.extend(crc32fast::hash(&self.out[start..]).to_le_bytes());
-        Place { offset: self.written + start as u64, length: (self.out.len() - start) as u64 }
+        FileLocation { offset: self.written + start as u64, length: (self.out.len() - start) as u64 }
     }
 
     fn write_out(&mut self) -> Result<()> {

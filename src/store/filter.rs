@@ -8,9 +8,9 @@ struct Line([u64; 8]);
 
 /// A set of hashes that may seem to hold more than were added. It takes its memory at the first hash.
 #[derive(Default)]
-pub(super) struct Filter(Vec<Line>);
+pub(super) struct KeyFilter(Vec<Line>);
 
-impl Filter {
+impl KeyFilter {
     #[inline]
     pub fn add(&mut self, hash: u64) {
         self.0.resize(LINES, Line::default());

@@ -43,23 +43,23 @@ impl Drop for Share {
     }
 }
 
-type Slot = OnceLock<(Directory, Share)>;
+type PinnedSlot = OnceLock<(Directory, Share)>;
 
 /// A file's root, and some of the directories that it lists.
 pub(super) struct PinnedRoot {
     pub root: Directory,
     /// The first 16 bytes of each item's key. A file may hold several tables, and the root's own eight then tell little.
     heads: Vec<u128>,
-    directories: Vec<Slot>,
+    directories: Vec<PinnedSlot>,
     share: Share,
 }
 
 impl PinnedRoot {
     /// `None` if the budget has no room.
     pub fn new(root: &Directory, budget: &Arc<PinBudget>) -> Option<Self> {
-        let share = budget.take(root.bytes() + root.count() * (size_of::<u128>() + size_of::<Slot>()), 0)?;
+        let share = budget.take(root.bytes() + root.count() * (size_of::<u128>() + size_of::<PinnedSlot>()), 0)?;
         let heads = (0..root.count()).map(|at| Some(head_of(&root.last_key(at)?))).collect::<Option<_>>()?;
-        let directories = (0..root.count()).map(|_| Slot::new()).collect();
+        let directories = (0..root.count()).map(|_| PinnedSlot::new()).collect();
         Some(Self { root: root.clone(), heads, directories, share })
     }
 

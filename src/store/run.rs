@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::block::{self, BlockCursor, LARGE_BLOCK_BYTES, Trailer};
-use super::directory::{Directory, Place};
+use super::directory::{Directory, FileLocation};
 use super::entry::{Entry, Key, Span, begins_with, is_before};
 use super::file::{Caching, SortedFile};
 use super::file_writer::RunWriter;
@@ -136,7 +136,7 @@ struct Route {
     directory_at: usize,
     directory: Directory,
     block_at: usize,
-    place: Place,
+    place: FileLocation,
 }
 
 /// Stands on one entry of a run, and keeps the run's files on disk.

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use crate::base::{Error, Period, Result};
 use crate::sink::TablePatterns;
@@ -17,32 +18,23 @@ pub enum SnapshotMode {
 }
 
 /// The config's `[snapshot]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct SnapshotSettings {
+    #[default(SnapshotMode::Chunked)]
     pub mode: SnapshotMode,
+    #[default(1)]
     pub connections: u32,
     /// How long one chunk should take, which is as long as DDL may wait for it.
+    #[default(Period(Duration::from_millis(100)))]
     pub chunk_time: Period,
     /// The most rows in one chunk.
+    #[default(100_000)]
     pub chunk_rows: u32,
     /// The most rows that all connections together read in a second. Zero for no limit.
     pub rows_per_second: u32,
     /// Reading pauses while the source's `Threads_running` is above this. Zero for no limit.
     pub max_threads_running: u32,
-}
-
-impl Default for SnapshotSettings {
-    fn default() -> Self {
-        Self {
-            mode: SnapshotMode::Chunked,
-            connections: 1,
-            chunk_time: Period(Duration::from_millis(100)),
-            chunk_rows: 100_000,
-            rows_per_second: 0,
-            max_threads_running: 0,
-        }
-    }
 }
 
 impl SnapshotSettings {

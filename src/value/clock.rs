@@ -1,8 +1,8 @@
 //! The time and time zone of a logged statement, which let its `NOW()` be evaluated later.
 
-use super::expression::split_token;
 use super::temporal::{Date, DateTime, Time, Timestamp};
 use crate::binlog::Session;
+use crate::catalog::lexer::{self, Rules};
 use crate::sql::quote_text;
 
 pub const DAY_MICROS: i64 = 86_400_000_000;
@@ -71,39 +71,37 @@ impl Clock {
     /// `sql` with the statement's time in the place of each reading of the clock.
     pub fn freeze(&self, sql: &str) -> Option<String> {
         let (mut frozen, mut rest) = (String::new(), sql);
-        while !rest.is_empty() {
-            let token;
-            (token, rest) = split_token(rest);
-            let is_among = |names: &str| names.split(' ').any(|name| name.eq_ignore_ascii_case(token));
-            let call = precision_argument(rest);
+        for token in lexer::tokenize(sql.as_bytes(), Rules::PLAIN) {
+            let (is_among, after) = (|names: &str| token.is_among(sql, names), &sql[token.end as usize..]);
+            let call = precision_argument(after);
+            let Some(before) = sql.get(sql.len() - rest.len()..token.start as usize) else { continue };
             // The other names are not reserved, so without parentheses they name a column.
             let is_function = call.is_some() || !is_among("now curdate curtime");
             if let Some(&(_, kind, is_utc)) = FUNCTIONS.iter().find(|(names, ..)| is_function && is_among(names)) {
                 let digits;
-                (digits, rest) = call.unwrap_or((0, rest));
+                (digits, rest) = call.unwrap_or((0, after));
                 let utc = self.now(digits)?.to_utc();
                 let moment = match if is_utc { Shifted::Known(utc) } else { self.shift(utc, true)? } {
                     Shifted::Known(moment) => moment_sql(moment),
                     Shifted::Ask(sql) => sql,
                 };
                 let size = if kind == "DATE" { String::new() } else { format!("({digits})") };
-                frozen += &format!("CAST({moment} AS {kind}{size})");
-            } else if let Some(after) = rest.strip_prefix("()").filter(|_| is_among("unix_timestamp")) {
-                frozen += &format!("({} + 0)", self.seconds?);
+                frozen += &format!("{before}CAST({moment} AS {kind}{size})");
+            } else if let Some(after) = after.strip_prefix("()").filter(|_| is_among("unix_timestamp")) {
+                frozen += &format!("{before}({} + 0)", self.seconds?);
                 rest = after;
-            } else {
-                frozen += token;
             }
         }
-        Some(frozen)
+        Some(frozen + rest)
     }
 }
 
 /// The digits that `sql` asks for, if it is nothing but `NOW()` or a synonym.
 pub fn bare_now(sql: &str) -> Option<u8> {
-    let (name, rest) = split_token(sql);
-    let (digits, rest) = precision_argument(rest).or((!name.eq_ignore_ascii_case("now")).then_some((0, rest)))?;
-    (rest.is_empty() && FUNCTIONS[0].0.split(' ').any(|known| known.eq_ignore_ascii_case(name))).then_some(digits)
+    let name = lexer::tokenize(sql.as_bytes(), Rules::PLAIN)[0];
+    let rest = sql.get(name.end as usize..)?;
+    let (digits, rest) = precision_argument(rest).or((!name.is_among(sql, "now")).then_some((0, rest)))?;
+    (rest.is_empty() && name.is_among(sql, FUNCTIONS[0].0)).then_some(digits)
 }
 
 /// Reads `()` or `(3)`, and returns what follows.

@@ -7,6 +7,7 @@ use super::partial::Slot;
 use super::questions::Questions;
 use super::temporal::Date;
 use crate::base::Result;
+use crate::catalog::lexer::{self, Kind, Rules};
 use crate::catalog::{Column, ColumnDefault, ColumnType, Table};
 use crate::sql::{Oracle, quote_name};
 
@@ -42,31 +43,29 @@ impl Expression {
             is_arithmetic: true,
             has_operator: false,
         };
-        let mut rest = sql;
-        while let Some(first) = rest.chars().next() {
-            let earlier = &sql[..sql.len() - rest.len()];
-            let token;
-            (token, rest) = split_token(rest);
-            let is_call = rest.trim_start().starts_with('(');
-            let is_among = |words: &str| words.split(' ').any(|word| word.eq_ignore_ascii_case(token));
-            let name = token.strip_prefix('`').and_then(|name| name.strip_suffix('`'));
-            let name = name.map_or_else(|| token.to_owned(), |name| name.replace("``", "`"));
-            match table.column_index(&name).filter(|_| !is_call && (first == '`' || is_in_word(first))) {
+        let tokens = lexer::tokenize(sql.as_bytes(), Rules::PLAIN);
+        for (token, next) in tokens.iter().zip(&tokens[1..]) {
+            let (is_call, is_among) = (next.kind == Kind::Symbol(b'('), |words: &str| token.is_among(sql, words));
+            match token.name(sql).and_then(|name| table.column_index(&name)).filter(|_| !is_call) {
                 Some(column) => {
                     this.inputs.extend((!this.inputs.contains(&column)).then_some(column));
-                    this.read_by_value.extend((!is_null_test(earlier, rest)).then_some(column));
+                    let is_null_test = is_null_test(&sql[..token.start as usize], &sql[token.end as usize..]);
+                    this.read_by_value.extend((!is_null_test).then_some(column));
                 }
-                None => {
-                    this.is_arithmetic &= first.is_ascii_digit() || " +-*/%().".contains(first) || is_among("div mod")
-                }
+                None => this.is_arithmetic &= token.kind == Kind::Number || is_among("+ - * / % ( ) . div mod"),
             }
-            this.is_repeatable &= !(first == '@' || is_among(VOLATILE_WORDS) || (is_call && is_among(VOLATILE_CALLS)));
-            this.has_operator |= "+-*/%".contains(first);
+            this.is_repeatable &= !(is_among("@") || is_among(VOLATILE_WORDS) || (is_call && is_among(VOLATILE_CALLS)));
+            this.has_operator |= is_among("+ - * / %");
             // MariaDB can garble `_latin1 x'e9'` when it stores an expression.
-            let introduces_hex = first == '_' && matches!(rest.trim_start().as_bytes(), [b'x' | b'X', b'\'', ..]);
+            let is_before_hex = matches!(next.of(sql.as_bytes()), [b'x' | b'X', b'\'', ..]);
+            let introduces_hex = is_before_hex && token.of(sql.as_bytes()).starts_with(b"_");
             this.is_repeatable &= !introduces_hex || is_among("_utf8 _utf8mb3 _utf8mb4 _binary");
             // MariaDB stores TRUE as 1, which JSON tells apart.
             this.is_repeatable &= !(is_among("true false") && sql.to_ascii_lowercase().contains("json_"));
+        }
+        // What cannot be read to its end may use any column.
+        if tokens.last().is_some_and(|last| last.kind != Kind::End) {
+            (this.inputs, this.is_repeatable) = (Vec::from_iter(0..table.columns.len()), false);
         }
         this
     }
@@ -145,32 +144,6 @@ fn is_null_test(earlier: &str, later: &str) -> bool {
 /// Whether `text` is a number with a decimal point. Any zero bytes are those of a wide character set.
 fn is_fraction(text: &[u8]) -> bool {
     text.contains(&b'.') && text.iter().all(|byte| byte.is_ascii_digit() || b"-.\0".contains(byte))
-}
-
-fn is_in_word(character: char) -> bool {
-    character.is_alphanumeric() || matches!(character, '_' | '$') || !character.is_ascii()
-}
-
-/// Splits off the first word, quoted string, quoted name or other character.
-pub fn split_token(sql: &str) -> (&str, &str) {
-    sql.split_at(match sql.chars().next() {
-        None => 0,
-        Some(quote @ ('`' | '\'' | '"')) => quoted_length(sql, quote),
-        Some(first) => sql.find(|character| !is_in_word(character)).unwrap_or(sql.len()).max(first.len_utf8()),
-    })
-}
-
-/// The length of the string or name that `text` begins with, quotes included.
-fn quoted_length(text: &str, quote: char) -> usize {
-    let mut characters = text.char_indices().skip(1).peekable();
-    while let Some((at, character)) = characters.next() {
-        if character == '\\' && quote != '`' {
-            characters.next();
-        } else if character == quote && characters.next_if(|&(_, next)| next == quote).is_none() {
-            return at + 1;
-        }
-    }
-    text.len()
 }
 
 /// SQL for the text of what `column` would hold after being assigned `sql`.

@@ -11,7 +11,7 @@ use crate::catalog::{Column, ColumnOrigin, Table};
 use crate::sql::Oracle;
 
 /// Where one new column's cells come from.
-enum Step {
+enum CellSource {
     Copy(usize),
     Convert(usize),
     Constant(Option<Vec<u8>>),
@@ -26,7 +26,7 @@ pub struct RowConverter {
     after: Table,
     layouts: [RowLayout; 2],
     /// One for each new column, as are `fillers`.
-    steps: Vec<Step>,
+    steps: Vec<CellSource>,
     fillers: Vec<Option<Vec<u8>>>,
     converter: Converter,
 }
@@ -56,17 +56,17 @@ impl RowConverter {
         for (at, (column, origin)) in after.columns.iter().zip(origins).enumerate() {
             this.steps.push(match (*origin, &column.generated) {
                 _ if column.left_out.is_some() => this.left_out(at, *origin, version),
-                (ColumnOrigin::Unknown, _) => Step::Unknown,
-                (ColumnOrigin::Old(old), None) if before.columns[old].left_out.is_some() => Step::Unknown,
+                (ColumnOrigin::Unknown, _) => CellSource::Unknown,
+                (ColumnOrigin::Old(old), None) if before.columns[old].left_out.is_some() => CellSource::Unknown,
                 (_, Some(generated)) => this.generated(at, Expression::new(&generated.expression, after), origins),
                 (ColumnOrigin::Old(old), None) if this.converter.keeps_cells(&before.columns[old], column) => {
-                    Step::Copy(old)
+                    CellSource::Copy(old)
                 }
-                (ColumnOrigin::Old(old), None) => Step::Convert(old),
+                (ColumnOrigin::Old(old), None) => CellSource::Convert(old),
                 (ColumnOrigin::Added, None) => match filling(after, at, &this.converter, version, oracle)? {
-                    Filling::Compute(expression) => Step::Compute(expression),
+                    Filling::Compute(expression) => CellSource::Compute(expression),
                     Filling::Constant(slot) => {
-                        slot.cell().map_or(Step::Unknown, |cell| Step::Constant(cell.map(<[u8]>::to_vec)))
+                        slot.cell().map_or(CellSource::Unknown, |cell| CellSource::Constant(cell.map(<[u8]>::to_vec)))
                     }
                 },
             });
@@ -75,36 +75,37 @@ impl RowConverter {
             // Columns are computed in the table's order.
             let is_missing = |&input: &usize| match this.steps[input] {
                 _ if after.columns[input].left_out.is_some() => true,
-                Step::Compute(_) => input >= at,
-                ref step => matches!(step, Step::Unknown),
+                CellSource::Compute(_) => input >= at,
+                ref step => matches!(step, CellSource::Unknown),
             };
-            if let Step::Compute(expression) = &this.steps[at]
+            if let CellSource::Compute(expression) = &this.steps[at]
                 && (expression.inputs.iter().any(is_missing)
                     || !expression.can_fill(after, at)
                     || !this.converter.stores_like_a_cast(&after.columns[at]))
             {
-                this.steps[at] = Step::Unknown;
+                this.steps[at] = CellSource::Unknown;
             }
         }
         Ok(this)
     }
 
-    fn left_out(&self, at: usize, origin: ColumnOrigin, version: ServerVersion) -> Step {
+    fn left_out(&self, at: usize, origin: ColumnOrigin, version: ServerVersion) -> CellSource {
         let has_same_filler = |old: &Column| {
             old.left_out.is_some()
                 && old.wire(version.flavor) == self.after.columns[at].wire(version.flavor)
                 && filler(old) == self.fillers[at]
         };
         match origin {
-            ColumnOrigin::Old(old) if has_same_filler(&self.before.columns[old]) => Step::Copy(old),
-            _ => Step::Constant(self.fillers[at].clone()),
+            ColumnOrigin::Old(old) if has_same_filler(&self.before.columns[old]) => CellSource::Copy(old),
+            _ => CellSource::Constant(self.fillers[at].clone()),
         }
     }
 
     /// Whether the old rows hold values that the new ones do not.
     pub(crate) fn discards_values(&self) -> bool {
-        let is_carried =
-            |old: usize| self.steps.iter().any(|it| matches!(*it, Step::Copy(at) | Step::Convert(at) if at == old));
+        let is_carried = |old: usize| {
+            self.steps.iter().any(|it| matches!(*it, CellSource::Copy(at) | CellSource::Convert(at) if at == old))
+        };
         self.before
             .columns
             .iter()
@@ -113,47 +114,47 @@ impl RowConverter {
     }
 
     /// A generated column keeps its cells if neither it nor anything that it reads has changed.
-    fn generated(&self, at: usize, expression: Expression, origins: &[ColumnOrigin]) -> Step {
+    fn generated(&self, at: usize, expression: Expression, origins: &[ColumnOrigin]) -> CellSource {
         let unchanged = |new: usize| {
             let ColumnOrigin::Old(old) = origins[new] else { return None };
             let (from, to) = (&self.before.columns[old], &self.after.columns[new]);
-            let is_recomputed = matches!(self.steps.get(new), Some(Step::Compute(_)));
+            let is_recomputed = matches!(self.steps.get(new), Some(CellSource::Compute(_)));
             let is_same = (&from.kind, &from.generated, from.zerofill) == (&to.kind, &to.generated, to.zerofill)
                 && if new == at { from.left_out.is_none() } else { from.is_named(&to.name) };
             (is_same && !is_recomputed && self.converter.keeps_cells(from, to)).then_some(old)
         };
         match unchanged(at).filter(|_| expression.inputs.iter().all(|&input| unchanged(input).is_some())) {
-            Some(old) => Step::Copy(old),
-            None => Step::Compute(expression),
+            Some(old) => CellSource::Copy(old),
+            None => CellSource::Compute(expression),
         }
     }
 
     /// Whether some column is known in no row.
     pub fn loses_a_column(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, Step::Unknown))
+        self.steps.iter().any(|step| matches!(step, CellSource::Unknown))
     }
 
     /// The old column whose cells the new `column` has, byte for byte, in every row.
     pub fn copied_from(&self, column: usize) -> Option<usize> {
-        if let Step::Copy(old) = self.steps[column] { Some(old) } else { None }
+        if let CellSource::Copy(old) = self.steps[column] { Some(old) } else { None }
     }
 
     /// The old column whose cells give the same keys as the new `column`'s in every row: by `append_exact`, and by
     /// `Keys::append` too. The new cells are known wherever the old ones are.
     pub fn same_keys_from(&self, column: usize) -> Option<usize> {
-        let (Step::Copy(old) | Step::Convert(old)) = self.steps[column] else { return None };
+        let (CellSource::Copy(old) | CellSource::Convert(old)) = self.steps[column] else { return None };
         self.converter.keeps_keys(&self.before.columns[old], &self.after.columns[column]).then_some(old)
     }
 
     /// The cell that every old row gets in the new `column`, if they all get the same.
     pub fn constant(&self, column: usize) -> Option<Cell<'_>> {
-        if let Step::Constant(cell) = &self.steps[column] { Some(cell.as_deref()) } else { None }
+        if let CellSource::Constant(cell) = &self.steps[column] { Some(cell.as_deref()) } else { None }
     }
 
     /// Whether every image stays as it is, even one that holds fillers.
     pub fn is_identity(&self) -> bool {
         self.layouts[0] == self.layouts[1]
-            && self.steps.iter().enumerate().all(|(at, step)| matches!(step, &Step::Copy(old) if old == at))
+            && self.steps.iter().enumerate().all(|(at, step)| matches!(step, &CellSource::Copy(old) if old == at))
             && self.before.columns.iter().zip(&self.fillers).all(|(old, new)| filler(old) == *new)
     }
 
@@ -194,18 +195,20 @@ impl RowConverter {
             old.clear();
             self.layouts[0].walk(&mut Bytes(&row.image), |cell| old.push(cell))?;
             slots.extend(self.steps.iter().map(|step| match *step {
-                Step::Copy(from) | Step::Convert(from) if !row.unknown.contains(&from) => Slot::of(old[from]),
-                Step::Constant(ref cell) => Slot::of(cell.as_deref()),
+                CellSource::Copy(from) | CellSource::Convert(from) if !row.unknown.contains(&from) => {
+                    Slot::of(old[from])
+                }
+                CellSource::Constant(ref cell) => Slot::of(cell.as_deref()),
                 _ => Slot::Unknown,
             }));
         }
         for (at, step) in self.steps.iter().enumerate() {
-            if let &Step::Convert(from) = step {
+            if let &CellSource::Convert(from) = step {
                 self.convert(from, at, &mut slots, oracle)?;
             }
         }
         for (at, step) in self.steps.iter().enumerate() {
-            if let Step::Compute(expression) = step {
+            if let CellSource::Compute(expression) = step {
                 expression.fill(&self.after, at, &mut slots, oracle)?;
             }
         }

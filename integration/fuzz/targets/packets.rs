@@ -2,11 +2,11 @@
 
 #![no_main]
 
-use fkrelay::internals::protocol::{self, AuthSwitch, Command, Credentials, Greeting, Hello, Reading};
+use fkrelay::internals::protocol::{self, AuthSwitch, BinlogQuestions, Command, Credentials, Greeting, Hello};
 
 libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
     let _ = Command::parse(packet);
-    let _ = Reading::of(packet);
+    let _ = BinlogQuestions::of(packet);
     if let Ok(hello) = Hello::parse(packet) {
         let rest = packet.get(Hello::BYTES..).unwrap_or_default();
         for credentials in [Credentials::at_login(hello, rest), Credentials::at_change(hello, rest)].iter().flatten() {

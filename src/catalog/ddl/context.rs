@@ -84,7 +84,7 @@ impl<'a> Context<'a> {
 
     pub fn rules(&self) -> Rules<'a> {
         Rules {
-            version: self.dialect.version,
+            version: Some(self.dialect.version),
             charset: self.client_charset,
             ansi_quotes: self.has_mode(mode::ANSI_QUOTES),
             bracket_quotes: self.has_mariadb_mode(mode::MSSQL),

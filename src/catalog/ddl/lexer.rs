@@ -6,13 +6,26 @@ use crate::base::ServerVersion;
 /// The server's and the session's settings that decide how a statement splits into tokens.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules<'a> {
-    pub version: ServerVersion,
+    /// Without one, what any versioned comment holds counts as code.
+    pub version: Option<ServerVersion>,
     pub charset: &'a str,
     pub ansi_quotes: bool,
     pub bracket_quotes: bool,
     pub backslash_escapes: bool,
     /// Whether to heed the comments with which `SHOW CREATE TABLE` marks old temporal formats.
     pub format_comments: bool,
+}
+
+impl Rules<'_> {
+    /// For UTF-8 under the default `sql_mode`.
+    pub const PLAIN: Self = Self {
+        version: None,
+        charset: "utf8mb4",
+        ansi_quotes: false,
+        bracket_quotes: false,
+        backslash_escapes: true,
+        format_comments: false,
+    };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +65,21 @@ pub struct Token {
 impl Token {
     pub fn of(self, sql: &[u8]) -> &[u8] {
         sql.get(self.start as usize..self.end as usize).unwrap_or_default()
+    }
+
+    /// Whether it is one of `words`, which are separated by spaces.
+    pub fn is_among(self, sql: &str, words: &str) -> bool {
+        words.split(' ').any(|word| word.as_bytes().eq_ignore_ascii_case(self.of(sql.as_bytes())))
+    }
+
+    /// The name that it spells, if it is one.
+    pub fn name(self, sql: &str) -> Option<String> {
+        let name = match self.kind {
+            Kind::Word => self.of(sql.as_bytes()).to_vec(),
+            Kind::QuotedName => unquote(self.kind, self.of(sql.as_bytes()), Rules::PLAIN),
+            _ => return None,
+        };
+        String::from_utf8(name).ok()
     }
 }
 
@@ -179,18 +207,18 @@ impl<'a> Lexer<'a> {
         let version = self.rules.version;
         let opening = match self.rest() {
             [_, _, b'!', ..] => 3,
-            [_, _, b'M', b'!', ..] if version.is_mariadb() => 4,
+            [_, _, b'M', b'!', ..] if version.is_none_or(|it| it.is_mariadb()) => 4,
             _ => return self.dead_comment(false),
         };
         let digits = match self.count(opening, |byte| byte.is_ascii_digit()) {
             0..=4 => 0,
             5 => 5,
-            _ if version.is_mariadb() || version.number >= 80_034 => 6,
+            _ if version.is_none_or(|it| it.is_mariadb() || it.number >= 80_034) => 6,
             _ => 5,
         };
         let since = self.rest().iter().skip(opening).take(digits).fold(0, |n, digit| n * 10 + u32::from(digit - b'0'));
-        let is_for_mysql = version.is_mariadb() && opening == 3 && (50_700..100_000).contains(&since);
-        if since > version.number || is_for_mysql {
+        let is_for_mysql = opening == 3 && (50_700..100_000).contains(&since);
+        if version.is_some_and(|it| since > it.number || (it.is_mariadb() && is_for_mysql)) {
             return self.dead_comment(true);
         }
         self.in_live_comment = true;

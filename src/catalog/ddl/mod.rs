@@ -9,7 +9,7 @@ mod clause_text;
 mod context;
 mod edit;
 mod follow;
-mod lexer;
+pub mod lexer;
 mod outline;
 mod parse;
 mod resolve;

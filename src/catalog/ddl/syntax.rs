@@ -110,13 +110,13 @@ pub struct ColumnClause {
     pub spec: ColumnSpec,
     /// The old name, in CHANGE and MODIFY.
     pub replaces: Option<String>,
-    pub place: Option<Place>,
+    pub place: Option<ColumnPlace>,
     /// IF NOT EXISTS for a new column, and IF EXISTS for a replaced one.
     pub guarded: bool,
 }
 
 /// Where FIRST or AFTER puts a column.
-pub enum Place {
+pub enum ColumnPlace {
     First,
     After(String),
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Edge, Graph, Rule};
+use super::{Graph, GraphKey, Rule};
 
 impl Graph {
     pub(super) fn mark_cycles(&mut self) {
@@ -16,11 +16,11 @@ impl Graph {
     /// A delete goes on through any cascading key, but an update only through keys that refer to
     /// the columns that it changed.
     pub(super) fn mark_levels(&mut self) {
-        let groups = self.groups(Edge::cascades);
-        let mut keys: Vec<&Edge> = self.keys.iter().filter(|key| groups[key.parent] != groups[key.child]).collect();
+        let groups = self.groups(GraphKey::cascades);
+        let mut keys: Vec<&GraphKey> = self.keys.iter().filter(|key| groups[key.parent] != groups[key.child]).collect();
         keys.sort_by_key(|key| groups[key.parent]);
         let mut deleted_at = vec![1; self.tables.len()];
-        let mut updated_at: Vec<Vec<(&Edge, usize)>> = vec![Vec::new(); self.tables.len()];
+        let mut updated_at: Vec<Vec<(&GraphKey, usize)>> = vec![Vec::new(); self.tables.len()];
         for key in keys {
             let below_delete = deleted_at[key.parent] + 1;
             if key.on_delete == Some(Rule::Cascade) {
@@ -39,7 +39,7 @@ impl Graph {
     }
 
     /// Numbers the strongly connected components of the `counted` keys, parents first (Kosaraju).
-    pub(super) fn groups(&self, counted: fn(&Edge) -> bool) -> Vec<usize> {
+    pub(super) fn groups(&self, counted: fn(&GraphKey) -> bool) -> Vec<usize> {
         let (below, above) = (self.keys_by(|key| key.parent), self.keys_by(|key| key.child));
         let mut finished_at = vec![None; self.tables.len()];
         let mut is_seen = vec![false; self.tables.len()];
@@ -77,12 +77,13 @@ impl Graph {
             places[place] = Some(part.tables.len());
             part.tables.push(table.clone());
         }
-        let moved = |key: &Edge| Some(Edge { parent: places[key.parent]?, child: places[key.child]?, ..key.clone() });
+        let moved =
+            |key: &GraphKey| Some(GraphKey { parent: places[key.parent]?, child: places[key.child]?, ..key.clone() });
         part.keys = self.keys.iter().filter_map(moved).collect();
         part
     }
 
-    fn reach(&self, start: usize, depth: usize, from: fn(&Edge) -> usize, to: fn(&Edge) -> usize) -> Vec<bool> {
+    fn reach(&self, start: usize, depth: usize, from: fn(&GraphKey) -> usize, to: fn(&GraphKey) -> usize) -> Vec<bool> {
         let keys = self.keys_by(from);
         let mut is_reached = vec![false; self.tables.len()];
         is_reached[start] = true;

@@ -1,7 +1,7 @@
 //! The graph for Graphviz and Mermaid. Arrows run as cascades do, from parent to child.
 //! Nodes are numbered, so a name only ever appears inside an escaped label.
 
-use super::{Edge, Graph, Node, Rule};
+use super::{Graph, GraphKey, Node, Rule};
 use crate::inspect::names::label;
 
 const UNLOGGED_FILL: &str = "#ffe3b3";
@@ -12,7 +12,7 @@ fn node_lines(table: &Node) -> Vec<String> {
     [vec![table.label()], table.warnings()].concat()
 }
 
-fn edge_lines(key: &Edge) -> Vec<String> {
+fn edge_lines(key: &GraphKey) -> Vec<String> {
     [vec![label(&key.name)], key.rules(), key.warnings()].concat()
 }
 

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::names::{parse_table, printable, table_label};
 use super::relation::{Relation, address_of};
-use super::schema::{Schema, column_names, columns_of};
+use super::schema::{ServerSchema, column_names, columns_of};
 use crate::base::Result;
 use crate::catalog::{Action, IndexKind, Table, TableName};
 
@@ -21,7 +21,7 @@ pub(super) const MAX_LEVELS: usize = 15;
 pub struct Graph {
     /// The tables that some key involves, and no others.
     pub(super) tables: Vec<Node>,
-    pub(super) keys: Vec<Edge>,
+    pub(super) keys: Vec<GraphKey>,
 }
 
 /// A table in the graph.
@@ -42,7 +42,7 @@ pub(super) struct Node {
 
 /// A foreign key or a declared relation in the graph.
 #[derive(Clone, Serialize)]
-pub(super) struct Edge {
+pub(super) struct GraphKey {
     pub name: String,
     /// A place in `tables`, as is `parent`.
     pub child: usize,
@@ -77,7 +77,7 @@ impl From<Action> for Rule {
 
 /// Gives each table its place on first mention.
 struct Builder<'a> {
-    schema: &'a Schema,
+    schema: &'a ServerSchema,
     graph: Graph,
     places: BTreeMap<(Option<String>, TableName), usize>,
 }
@@ -103,7 +103,7 @@ impl Builder<'_> {
             let is_shared = |parent: &Table| {
                 columns_of(parent, &key.parent_columns).is_ok_and(|columns| !is_unique(parent, &columns))
             };
-            let edge = Edge {
+            let edge = GraphKey {
                 name: key.name.clone(),
                 parent: self.node(None, &key.parent),
                 parent_columns: key.parent_columns.clone(),
@@ -123,7 +123,7 @@ impl Builder<'_> {
         let (child, _) = relation.child_in(self.schema)?;
         let server = relation.parent_endpoint()?.as_ref().map(address_of);
         let local = server.is_none().then(|| relation.parent_in(self.schema)).transpose()?;
-        let edge = Edge {
+        let edge = GraphKey {
             name: relation.name.clone(),
             parent: self.node(server, &parse_table(&relation.parent)?),
             parent_columns: relation.parent_columns.clone(),
@@ -147,7 +147,12 @@ fn is_unique(table: &Table, columns: &[usize]) -> bool {
 
 impl Graph {
     /// With `around`, only that table and those above and below it, up to `depth` keys away.
-    pub fn of(schema: &Schema, relations: &[Relation], around: Option<&str>, depth: Option<usize>) -> Result<Self> {
+    pub fn of(
+        schema: &ServerSchema,
+        relations: &[Relation],
+        around: Option<&str>,
+        depth: Option<usize>,
+    ) -> Result<Self> {
         let mut builder = Builder { schema, graph: Self::default(), places: BTreeMap::new() };
         schema.catalog.tables().for_each(|table| builder.add_keys_of(table));
         relations.iter().try_for_each(|relation| builder.add_relation(relation))?;
@@ -162,7 +167,7 @@ impl Graph {
     }
 
     /// For each table, the keys whose `end` it is.
-    fn keys_by(&self, end: fn(&Edge) -> usize) -> Vec<Vec<&Edge>> {
+    fn keys_by(&self, end: fn(&GraphKey) -> usize) -> Vec<Vec<&GraphKey>> {
         let mut lists = vec![Vec::new(); self.tables.len()];
         self.keys.iter().for_each(|key| lists[end(key)].push(key));
         lists
@@ -185,7 +190,7 @@ impl Node {
     }
 }
 
-impl Edge {
+impl GraphKey {
     pub fn is_declared(&self) -> bool {
         self.on_delete.is_none()
     }

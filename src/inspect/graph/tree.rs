@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Edge, Graph, Node};
+use super::{Graph, GraphKey, Node};
 use crate::inspect::names::{label, labels};
 
 /// A deeper table starts a tree of its own, so that lines stay readable.
@@ -16,13 +16,13 @@ fn heading(table: &Node) -> String {
     format!("{}{}{}", table.label(), if table.unlogged_changes { " *" } else { "" }, bracketed(table.warnings()))
 }
 
-struct Tree<'a> {
+struct TreePrinter<'a> {
     graph: &'a Graph,
-    below: Vec<Vec<&'a Edge>>,
+    below: Vec<Vec<&'a GraphKey>>,
     is_expanded: Vec<bool>,
 }
 
-impl Tree<'_> {
+impl TreePrinter<'_> {
     fn branches(&mut self, f: &mut fmt::Formatter<'_>, table: usize, indent: &str, depth: usize) -> fmt::Result {
         self.is_expanded[table] = true;
         let keys = self.below[table].clone();
@@ -50,8 +50,11 @@ impl fmt::Display for Graph {
         if self.keys.is_empty() {
             return writeln!(f, "There are no foreign keys or declared relations to show.");
         }
-        let mut tree =
-            Tree { graph: self, below: self.keys_by(|key| key.parent), is_expanded: vec![false; self.tables.len()] };
+        let mut tree = TreePrinter {
+            graph: self,
+            below: self.keys_by(|key| key.parent),
+            is_expanded: vec![false; self.tables.len()],
+        };
         let (groups, above) = (self.groups(|_| true), self.keys_by(|key| key.child));
         let mut order: Vec<usize> = (0..self.tables.len()).collect();
         // Tables without a parent come first, by name; then cycles and deep chains, from the top.

@@ -8,23 +8,23 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashMap;
 
-use super::layout::{Layout, Side};
-use super::rows::{Cells, Rows, collated, project};
+use super::layout::{KeySide, Layout};
+use super::rows::{Cells, ReachedRows, collated, project};
 use crate::base::Result;
 use crate::catalog::Action;
-use crate::inspect::cell::Cell;
+use crate::inspect::cell::KeyValue;
 use crate::inspect::graph::MAX_LEVELS;
 
 /// How many rows' keys go into one query.
 const LOOKAHEAD: usize = 500;
 
 /// New values by slot.
-pub type Assignments = Vec<(usize, Cell)>;
+pub type Assignments = Vec<(usize, KeyValue)>;
 
 /// Why the server would refuse the statement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reason {
+pub enum BlockReason {
     Restrict,
     TooDeep,
     UpdateCycle,
@@ -36,7 +36,7 @@ pub enum Reason {
 /// Something that makes the statement fail.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Obstacle {
-    pub reason: Reason,
+    pub reason: BlockReason,
     pub table: usize,
     /// A constraint, an index or a column.
     pub name: String,
@@ -55,7 +55,7 @@ struct Frame {
 /// Plays a statement's changes and their cascades through in memory, and notes what would make it fail.
 pub struct Engine<'a> {
     layout: &'a Layout,
-    pub rows: Rows<'a>,
+    pub rows: ReachedRows<'a>,
     /// What the statement assigns to each of its own rows.
     pub planned: FxHashMap<usize, Assignments>,
     stack: Vec<Frame>,
@@ -65,7 +65,7 @@ pub struct Engine<'a> {
     pub followed: BTreeSet<usize>,
 }
 
-fn assign(cells: &[Cell], assignments: &Assignments) -> Cells {
+fn assign(cells: &[KeyValue], assignments: &Assignments) -> Cells {
     let mut cells = Cells::from(cells);
     for (slot, cell) in assignments {
         cells[*slot] = cell.clone();
@@ -74,7 +74,7 @@ fn assign(cells: &[Cell], assignments: &Assignments) -> Cells {
 }
 
 impl<'a> Engine<'a> {
-    pub fn new(layout: &'a Layout, rows: Rows<'a>) -> Self {
+    pub fn new(layout: &'a Layout, rows: ReachedRows<'a>) -> Self {
         let (planned, stack, obstacles, followed) = Default::default();
         Self { layout, rows, planned, stack, obstacles, followed }
     }
@@ -93,7 +93,7 @@ impl<'a> Engine<'a> {
         for (slot, cell) in assignments.iter().flatten().filter(|_| through.is_none()) {
             let column = layout.column(*slot);
             if !cell.fits(column) {
-                self.block(Reason::DoesNotFit, table, &column.name, place);
+                self.block(BlockReason::DoesNotFit, table, &column.name, place);
             }
         }
         match &after {
@@ -115,13 +115,14 @@ impl<'a> Engine<'a> {
             for &link in index.parents.iter().filter(|&&link| Some(link) != through) {
                 let link = &self.layout.links[link];
                 if self.is_present(link.parent, &self.layout.search(link.child).slots, after, depth)? == Some(false) {
-                    self.block(Reason::NoParent, table, &link.key.name, place);
+                    self.block(BlockReason::NoParent, table, &link.key.name, place);
                 }
             }
             if let Some((search, unique)) = index.unique.zip(index.index.as_ref())
-                && self.is_present(Side { table, search }, &layout.searches[search].slots, after, depth)? == Some(true)
+                && self.is_present(KeySide { table, search }, &layout.searches[search].slots, after, depth)?
+                    == Some(true)
             {
-                self.block(Reason::Duplicate, table, &unique.name, place);
+                self.block(BlockReason::Duplicate, table, &unique.name, place);
             }
         }
         self.stack.pop();
@@ -135,7 +136,7 @@ impl<'a> Engine<'a> {
             (&self.layout.search(link.parent).slots, &self.layout.search(link.child).slots);
         let frame = &self.stack[depth];
         let key = project(&frame.before, parent_slots);
-        if key.contains(&Cell::Null) {
+        if key.contains(&KeyValue::Null) {
             return Ok(());
         }
         let action = if frame.assignments.is_some() { link.key.on_update } else { link.key.on_delete };
@@ -145,7 +146,7 @@ impl<'a> Engine<'a> {
         for (&from, &to) in parent_slots.iter().zip(child_slots) {
             let Some(assignments) = &mut assignments else { break };
             if action == Action::SetNull {
-                assignments.push((to, Cell::Null));
+                assignments.push((to, KeyValue::Null));
             } else if let Some((_, cell)) = frame.assignments.iter().flatten().find(|(slot, _)| *slot == from) {
                 let copy =
                     cell.copied(self.layout.tables[frame.table].column(from), self.layout.tables[table].column(to));
@@ -155,11 +156,11 @@ impl<'a> Engine<'a> {
         }
         let loops_back = self.stack.iter().any(|frame| frame.table == table && frame.assignments.is_some());
         let obstacle = match action {
-            Action::Restrict => Some(Reason::Restrict),
-            _ if loops_back => Some(Reason::UpdateCycle),
-            _ => (self.stack.len() >= MAX_LEVELS).then_some(Reason::TooDeep),
+            Action::Restrict => Some(BlockReason::Restrict),
+            _ if loops_back => Some(BlockReason::UpdateCycle),
+            _ => (self.stack.len() >= MAX_LEVELS).then_some(BlockReason::TooDeep),
         };
-        let upcoming = |rows: &Rows| {
+        let upcoming = |rows: &ReachedRows| {
             let neighbours = rows.tables[frame.table].iter().skip(frame.place + 1).take(LOOKAHEAD);
             neighbours.filter(|row| !row.is_deleted).map(|row| project(&row.cells, parent_slots)).collect()
         };
@@ -170,7 +171,7 @@ impl<'a> Engine<'a> {
             }
             // A row that is being deleted further up still blocks, but is not changed.
             let is_deleted = self.rows.tables[table][child].is_deleted;
-            if let Some(reason) = obstacle.or((!fits && !is_deleted).then_some(Reason::DoesNotFit)) {
+            if let Some(reason) = obstacle.or((!fits && !is_deleted).then_some(BlockReason::DoesNotFit)) {
                 self.block(reason, table, &link.key.name, child);
             } else if !is_deleted {
                 self.followed.insert(link_place);
@@ -182,13 +183,13 @@ impl<'a> Engine<'a> {
 
     /// Whether `side` has an entry for what `slots` hold `after` the change at `depth`.
     /// `None` if one of them is NULL, which no key checks.
-    fn is_present(&mut self, side: Side, slots: &[usize], after: &[Cell], depth: usize) -> Result<Option<bool>> {
+    fn is_present(&mut self, side: KeySide, slots: &[usize], after: &[KeyValue], depth: usize) -> Result<Option<bool>> {
         let key = project(after, slots);
-        if key.contains(&Cell::Null) {
+        if key.contains(&KeyValue::Null) {
             return Ok(None);
         }
         let Frame { table, place, before, assignments, .. } = &self.stack[depth];
-        let upcoming = |rows: &Rows| {
+        let upcoming = |rows: &ReachedRows| {
             let neighbours = rows.tables[*table].iter().enumerate().skip(place + 1).take(LOOKAHEAD);
             let predicted = neighbours.map_while(|(place, row)| {
                 let is_sibling = |own: &&Assignments| own.iter().all(|(slot, _)| row.cells[*slot] == before[*slot]);
@@ -202,7 +203,7 @@ impl<'a> Engine<'a> {
     }
 
     /// Whether the index of `side` leads from `wanted` to the row at this moment.
-    fn has_entry(&self, side: Side, place: usize, wanted: &Cells) -> bool {
+    fn has_entry(&self, side: KeySide, place: usize, wanted: &Cells) -> bool {
         let (search, row) = (self.layout.search(side), &self.rows.tables[side.table][place]);
         let cells = match self.stack.iter().find(|frame| (frame.table, frame.place) == (side.table, place)) {
             Some(frame) if search.index > frame.index => &frame.before,
@@ -213,7 +214,7 @@ impl<'a> Engine<'a> {
         collated(&project(cells, &search.slots)) == *wanted
     }
 
-    fn block(&mut self, reason: Reason, table: usize, name: &str, place: usize) {
+    fn block(&mut self, reason: BlockReason, table: usize, name: &str, place: usize) {
         let turn = self.obstacles.len();
         let obstacle = Obstacle { reason, table, name: name.to_owned() };
         self.obstacles.entry(obstacle).or_insert_with(|| (turn, BTreeSet::new())).1.insert(place);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::base::ServerVersion;
 use crate::catalog::{Catalog, Column, ForeignKey, Index, IndexKind, Table, TableName};
-use crate::inspect::cell::Form;
+use crate::inspect::cell::ValueForm;
 use crate::inspect::schema::columns_of;
 use crate::sql::quote_name;
 
@@ -23,7 +23,7 @@ pub struct TableLayout {
     pub table: Arc<Table>,
     /// The column in each slot.
     pub columns: Vec<usize>,
-    pub forms: Vec<Form>,
+    pub forms: Vec<ValueForm>,
     /// The slots that tell rows apart. Empty if the table has no such key.
     pub identity: Vec<usize>,
     /// The clustered index comes first.
@@ -54,7 +54,7 @@ pub struct Search {
 
 /// One search in one table.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Side {
+pub struct KeySide {
     pub table: usize,
     pub search: usize,
 }
@@ -62,8 +62,8 @@ pub struct Side {
 /// A foreign key, with the searches that find its rows in the child and in the parent. Also called a *link*.
 pub struct KeySides {
     pub key: ForeignKey,
-    pub child: Side,
-    pub parent: Side,
+    pub child: KeySide,
+    pub parent: KeySide,
 }
 
 impl Layout {
@@ -81,7 +81,7 @@ impl Layout {
             let mut side = |name: &TableName, columns: &[usize]| {
                 let table = places[name];
                 let index = tables[table].index_for(columns);
-                (Side { table, search: tables[table].search(index, columns) }, index)
+                (KeySide { table, search: tables[table].search(index, columns) }, index)
             };
             let (child, child_index) = side(&child.name, &key.columns);
             let (parent, parent_index) = side(&parent.name, &parent_columns);
@@ -100,7 +100,7 @@ impl Layout {
         Self { tables, links, root }
     }
 
-    pub fn search(&self, side: Side) -> &Search {
+    pub fn search(&self, side: KeySide) -> &Search {
         &self.tables[side.table].searches[side.search]
     }
 }
@@ -130,7 +130,7 @@ impl TableLayout {
         let slot = |&column: &usize| {
             self.slot_of(column).unwrap_or_else(|| {
                 self.columns.push(column);
-                self.forms.push(Form::of(&self.table.columns[column].kind));
+                self.forms.push(ValueForm::of(&self.table.columns[column].kind));
                 self.columns.len() - 1
             })
         };

@@ -9,13 +9,13 @@ use std::fmt;
 
 use serde::Serialize;
 
-use self::engine::{Engine, Reason};
+use self::engine::{BlockReason, Engine};
 use self::layout::Layout;
-use self::rows::Rows;
-pub use self::statement::Statement;
+use self::rows::ReachedRows;
+pub use self::statement::ImpactStatement;
 use super::graph::MAX_LEVELS;
 use super::names::{counted, label, labels, table_label};
-use super::schema::Schema;
+use super::schema::ServerSchema;
 use crate::base::Result;
 use crate::catalog::TableName;
 use crate::sql::{quote_name, quote_text};
@@ -47,7 +47,7 @@ struct TableImpact {
 
 #[derive(Serialize)]
 struct Blocker {
-    reason: Reason,
+    reason: BlockReason,
     #[serde(flatten)]
     table: TableName,
     name: String,
@@ -55,7 +55,7 @@ struct Blocker {
 }
 
 impl Impact {
-    pub fn of(schema: &mut Schema, statement: &Statement) -> Result<Self> {
+    pub fn of(schema: &mut ServerSchema, statement: &ImpactStatement) -> Result<Self> {
         let table = schema.table(&statement.table)?;
         let (connection, TableName { database, table: name }) = (&mut schema.connection, &table.name);
         // The condition means what it would mean in an application's session.
@@ -70,7 +70,7 @@ impl Impact {
             quote_text(name)
         ))?;
         let layout = Layout::new(&schema.catalog, connection.version(), &table.name, &checked.columns, &checked.read);
-        let mut engine = Engine::new(&layout, Rows::new(&layout, connection, statement.max_rows));
+        let mut engine = Engine::new(&layout, ReachedRows::new(&layout, connection, statement.max_rows));
         let direct_rows = checked.run(&layout, &mut engine)?;
         engine.rows.connection.execute("ROLLBACK")?;
         Ok(Self {
@@ -125,12 +125,12 @@ impl fmt::Display for Blocker {
         let (name, rows) =
             (label(&self.name), format!("{} of {}", counted(self.rows, "row"), table_label(&self.table)));
         match self.reason {
-            Reason::Restrict => write!(f, "{name} is RESTRICT, and holds {rows}"),
-            Reason::TooDeep => write!(f, "{name} reaches {rows} beyond InnoDB's {MAX_LEVELS} levels"),
-            Reason::UpdateCycle => write!(f, "{name} cascades an update back into {rows}, which InnoDB refuses"),
-            Reason::DoesNotFit => write!(f, "the new value of {name} does not fit {rows}"),
-            Reason::NoParent => write!(f, "{name} finds no parent for {rows}"),
-            Reason::Duplicate => write!(f, "unique key {name} gets a duplicate from {rows}"),
+            BlockReason::Restrict => write!(f, "{name} is RESTRICT, and holds {rows}"),
+            BlockReason::TooDeep => write!(f, "{name} reaches {rows} beyond InnoDB's {MAX_LEVELS} levels"),
+            BlockReason::UpdateCycle => write!(f, "{name} cascades an update back into {rows}, which InnoDB refuses"),
+            BlockReason::DoesNotFit => write!(f, "the new value of {name} does not fit {rows}"),
+            BlockReason::NoParent => write!(f, "{name} finds no parent for {rows}"),
+            BlockReason::Duplicate => write!(f, "unique key {name} gets a duplicate from {rows}"),
         }
     }
 }

@@ -2,42 +2,42 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::layout::{Layout, Side};
+use super::layout::{KeySide, Layout};
 use crate::base::{Error, Result};
-use crate::inspect::cell::{Cell, read_cells};
+use crate::inspect::cell::{KeyValue, read_cells};
 use crate::sql::{self, Connection};
 
-pub type Cells = Box<[Cell]>;
+pub type Cells = Box<[KeyValue]>;
 
 /// One row as the statement has left it so far.
-pub struct Row {
+pub struct ReachedRow {
     pub cells: Cells,
     /// The cells as in the snapshot. Set once the row has changed.
     pub original: Option<Cells>,
     pub is_deleted: bool,
 }
 
-pub struct Rows<'a> {
+pub struct ReachedRows<'a> {
     layout: &'a Layout,
     pub connection: &'a mut Connection,
-    pub tables: Vec<Vec<Row>>,
+    pub tables: Vec<Vec<ReachedRow>>,
     /// Equal rows of a table without a key are interchangeable, and told apart by a count.
     known: FxHashMap<(usize, Cells, u32), usize>,
-    found: FxHashMap<Side, FxHashMap<Cells, Vec<usize>>>,
+    found: FxHashMap<KeySide, FxHashMap<Cells, Vec<usize>>>,
     /// Rows that have had a value only since the statement began.
-    moved: FxHashMap<(Side, Cells), Vec<usize>>,
+    moved: FxHashMap<(KeySide, Cells), Vec<usize>>,
     max_rows: usize,
 }
 
-pub fn project(cells: &[Cell], slots: &[usize]) -> Cells {
+pub fn project(cells: &[KeyValue], slots: &[usize]) -> Cells {
     slots.iter().map(|&slot| cells[slot].clone()).collect()
 }
 
-pub fn collated(key: &[Cell]) -> Cells {
-    key.iter().map(Cell::collated).collect()
+pub fn collated(key: &[KeyValue]) -> Cells {
+    key.iter().map(KeyValue::collated).collect()
 }
 
-impl<'a> Rows<'a> {
+impl<'a> ReachedRows<'a> {
     pub fn new(layout: &'a Layout, connection: &'a mut Connection, max_rows: usize) -> Self {
         let tables = layout.tables.iter().map(|_| Vec::new()).collect();
         let (known, found, moved) = Default::default();
@@ -50,7 +50,7 @@ impl<'a> Rows<'a> {
         &mut self,
         table: usize,
         query: &str,
-        mut visit: impl FnMut(usize, &[Cell], &sql::Row, usize) -> Result<()>,
+        mut visit: impl FnMut(usize, &[KeyValue], &sql::Row, usize) -> Result<()>,
     ) -> Result<()> {
         let (layout, rows) = (&self.layout.tables[table], &mut self.tables[table]);
         let mut copies = FxHashMap::<Cells, u32>::default();
@@ -63,7 +63,7 @@ impl<'a> Rows<'a> {
                 (table, project(&cells, &layout.identity), 0)
             };
             let place = *self.known.entry(identity).or_insert_with(|| {
-                rows.push(Row { cells: cells.clone(), original: None, is_deleted: false });
+                rows.push(ReachedRow { cells: cells.clone(), original: None, is_deleted: false });
                 rows.len() - 1
             });
             if self.known.len() > self.max_rows {
@@ -78,8 +78,8 @@ impl<'a> Rows<'a> {
     /// the `upcoming` keys too.
     pub fn candidates(
         &mut self,
-        side: Side,
-        key: &[Cell],
+        side: KeySide,
+        key: &[KeyValue],
         upcoming: impl FnOnce(&Self) -> Vec<Cells>,
     ) -> Result<Vec<usize>> {
         let wanted = collated(key);
@@ -88,7 +88,7 @@ impl<'a> Rows<'a> {
             keys.push(key.into());
             keys.retain(|key| {
                 let collated = collated(key);
-                !key.contains(&Cell::Null) && !self.is_fetched(side, &collated) && seen.insert(collated)
+                !key.contains(&KeyValue::Null) && !self.is_fetched(side, &collated) && seen.insert(collated)
             });
             self.fetch(side, &keys)?;
         }
@@ -97,17 +97,17 @@ impl<'a> Rows<'a> {
         Ok(places)
     }
 
-    fn is_fetched(&self, side: Side, collated: &Cells) -> bool {
+    fn is_fetched(&self, side: KeySide, collated: &Cells) -> bool {
         self.found.get(&side).is_some_and(|found| found.contains_key(collated))
     }
 
-    fn fetch(&mut self, side: Side, keys: &[Cells]) -> Result<()> {
+    fn fetch(&mut self, side: KeySide, keys: &[Cells]) -> Result<()> {
         let (table, search) = (&self.layout.tables[side.table], self.layout.search(side));
         let condition = if let [slot] = search.slots[..] {
             let values: Vec<String> = keys.iter().map(|key| table.forms[slot].literal(&key[0])).collect();
             format!("{} IN ({})", table.column_sql(slot), values.join(", "))
         } else {
-            let equals = |(&slot, cell): (&usize, &Cell)| {
+            let equals = |(&slot, cell): (&usize, &KeyValue)| {
                 format!("{} = {}", table.column_sql(slot), table.forms[slot].literal(cell))
             };
             let matches = |key: &Cells| search.slots.iter().zip(key).map(equals).collect::<Vec<_>>().join(" AND ");
@@ -128,8 +128,8 @@ impl<'a> Rows<'a> {
         let row = &mut self.tables[table][place];
         for (search, layout) in self.layout.tables[table].searches.iter().enumerate() {
             let key = project(&cells, &layout.slots);
-            if key != project(&row.cells, &layout.slots) && !key.contains(&Cell::Null) {
-                self.moved.entry((Side { table, search }, collated(&key))).or_default().push(place);
+            if key != project(&row.cells, &layout.slots) && !key.contains(&KeyValue::Null) {
+                self.moved.entry((KeySide { table, search }, collated(&key))).or_default().push(place);
             }
         }
         let before = std::mem::replace(&mut row.cells, cells);

@@ -4,16 +4,17 @@ use std::collections::BTreeSet;
 
 use super::engine::Engine;
 use super::layout::{Layout, TableLayout};
-use super::rows::Row;
+use super::rows::ReachedRow;
 use crate::base::{Error, Result};
+use crate::catalog::lexer::{self, Rules, Token};
 use crate::catalog::{Action, Column, ColumnType, Table};
-use crate::inspect::cell::{Form, read_cells};
+use crate::inspect::cell::{ValueForm, read_cells};
 use crate::inspect::names::{label, unquote};
 use crate::inspect::schema::columns_of;
 use crate::sql::{Connection, enclose, quote_name, quote_text};
 
 /// `DELETE FROM table WHERE condition`, or an UPDATE if there are assignments.
-pub struct Statement {
+pub struct ImpactStatement {
     /// As `db.table`.
     pub table: String,
     pub condition: String,
@@ -23,7 +24,7 @@ pub struct Statement {
     pub max_rows: usize,
 }
 
-/// A [`Statement`] whose SQL has been checked against its table, ready to run.
+/// A [`ImpactStatement`] whose SQL has been checked against its table, ready to run.
 pub(super) struct Checked {
     condition: String,
     /// The columns that the condition may read.
@@ -33,10 +34,10 @@ pub(super) struct Checked {
     values: Vec<String>,
 }
 
-impl Statement {
+impl ImpactStatement {
     pub(super) fn check(&self, connection: &mut Connection, table: &Table) -> Result<Checked> {
         let condition = enclose(connection, &table.name, &self.condition).map_err(|error| error.at("--where"))?;
-        let is_read = |column: &Column| column.kind != ColumnType::Json && mentions(&condition, &column.name);
+        let is_read = |column: &Column| column.kind != ColumnType::Json && mentions(&condition, column);
         let read = (0..table.columns.len()).filter(|&column| is_read(&table.columns[column])).collect();
         let mut checked = Checked { condition, read, columns: Vec::new(), values: Vec::new() };
         for assignment in &self.assignments {
@@ -44,7 +45,7 @@ impl Statement {
                 .split_once('=')
                 .ok_or_else(|| Error::config("--set has no `=`").remedy("write it as --set 'COLUMN = EXPRESSION'"))?;
             let column = columns_of(table, &[unquote(name.trim())])?[0];
-            let is_used = |&&earlier: &&usize| earlier == column || mentions(expression, &table.columns[earlier].name);
+            let is_used = |&&earlier: &&usize| earlier == column || mentions(expression, &table.columns[earlier]);
             if let Some(&earlier) = checked.columns.iter().find(is_used) {
                 let cause = format!("--set uses {} after setting it", label(&table.columns[earlier].name));
                 return Err(Error::config(cause).remedy("set each column once, and after the columns that use it"));
@@ -58,11 +59,9 @@ impl Statement {
 }
 
 /// Whether `sql` names `column`. It may err on the side of yes.
-fn mentions(sql: &str, column: &str) -> bool {
-    let (sql, name) = (sql.to_lowercase(), column.to_lowercase().replace('`', "``"));
-    let is_word = |c: char| c.is_alphanumeric() || c == '_';
-    sql.match_indices(&name)
-        .any(|(at, _)| !sql[..at].ends_with(is_word) && !sql[at + name.len()..].starts_with(is_word))
+fn mentions(sql: &str, column: &Column) -> bool {
+    let names = |token: &Token| token.name(sql).is_some_and(|name| column.is_named(&name));
+    lexer::tokenize(sql.as_bytes(), Rules { ansi_quotes: true, ..Rules::PLAIN }).iter().any(names)
 }
 
 fn cast(value: &str, column: &Column) -> Result<String> {
@@ -75,7 +74,7 @@ fn cast(value: &str, column: &Column) -> Result<String> {
         None => value.to_owned(),
     };
     let to = |kind: &str| format!("CAST({value} AS {kind})");
-    let form = Form::of(&column.kind);
+    let form = ValueForm::of(&column.kind);
     Ok(match &column.kind {
         ColumnType::Integer { .. } | ColumnType::Year => to("DECIMAL(65, 0)"),
         ColumnType::Bit { .. } => to("UNSIGNED"),
@@ -88,14 +87,14 @@ fn cast(value: &str, column: &Column) -> Result<String> {
         ColumnType::Uuid => to("UUID"),
         ColumnType::Inet4 => to("INET4"),
         ColumnType::Inet6 => to("INET6"),
-        ColumnType::Char { length, .. } if form == Form::Binary => {
+        ColumnType::Char { length, .. } if form == ValueForm::Binary => {
             format!("IF(LENGTH({value}) < {length}, {}, {})", to(&format!("BINARY({length})")), to("BINARY"))
         }
         ColumnType::Char { .. } => format!("RTRIM({})", form.comparable(value)),
         ColumnType::VarChar { .. } | ColumnType::Text { .. } => form.comparable(value),
         ColumnType::Enum { labels, collation } => {
             let labels: Vec<String> = labels.iter().map(|label| quote_text(label)).collect();
-            let text = Form::Text(collation.clone()).comparable(value);
+            let text = ValueForm::Text(collation.clone()).comparable(value);
             format!("IF(CHARSET({value}) = 'binary', {value} + 0, NULLIF(FIELD({text}, {}), 0))", labels.join(", "))
         }
         ColumnType::Set { .. } | ColumnType::Json | ColumnType::Geometry { .. } | ColumnType::Vector { .. } => {
@@ -109,7 +108,8 @@ impl Checked {
     /// Returns how many rows the statement itself deletes or changes.
     pub fn run(&self, layout: &Layout, engine: &mut Engine<'_>) -> Result<u64> {
         let root = &layout.tables[layout.root];
-        let forms: Vec<Form> = self.columns.iter().map(|&column| Form::of(&root.table.columns[column].kind)).collect();
+        let forms: Vec<ValueForm> =
+            self.columns.iter().map(|&column| ValueForm::of(&root.table.columns[column].kind)).collect();
         let slots: Vec<usize> = self.columns.iter().filter_map(|&column| root.slot_of(column)).collect();
         let values: String =
             forms.iter().zip(&self.values).map(|(form, value)| format!(", {}", form.select(value))).collect();
@@ -172,7 +172,7 @@ impl Checked {
     }
 
     /// A query that returns a row if `row` matches as it now stands. `None` if it is unchanged.
-    fn query_for_changed(&self, root: &TableLayout, row: &Row) -> Option<String> {
+    fn query_for_changed(&self, root: &TableLayout, row: &ReachedRow) -> Option<String> {
         let original = row.original.as_ref()?;
         let columns = root.table.columns.iter().enumerate().map(|(place, column)| {
             let name = quote_name(&column.name);
@@ -184,8 +184,9 @@ impl Checked {
                 None => name,
             }
         });
-        let is_same =
-            |(slot, form): (usize, &Form)| format!("{} <=> {}", root.column_sql(slot), form.literal(&original[slot]));
+        let is_same = |(slot, form): (usize, &ValueForm)| {
+            format!("{} <=> {}", root.column_sql(slot), form.literal(&original[slot]))
+        };
         Some(format!(
             "SELECT 1 FROM (SELECT {} FROM {} WHERE {} LIMIT 1) AS {} WHERE {}",
             columns.collect::<Vec<_>>().join(", "),

@@ -10,10 +10,10 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use self::scan::{End, Parent, Scan};
+use self::scan::{End, OrphanScan, Parent};
 use super::names::{counted, label, labels, printable, table_label};
 use super::relation::{Relation, address_of};
-use super::schema::{Schema, column_names, columns_of};
+use super::schema::{ServerSchema, column_names, columns_of};
 use crate::base::Result;
 use crate::catalog::{ForeignKey, TableName};
 
@@ -21,7 +21,7 @@ const NO_SUCH_TABLE: u16 = 1146;
 
 /// How gently the child tables are read.
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub struct BatchPace {
     pub batch_rows: u64,
     pub pause: Duration,
 }
@@ -50,7 +50,12 @@ struct KeyReport {
 
 impl Orphans {
     /// Checks every key, or those of the child table `only`.
-    pub fn find(source: &mut Schema, relations: &[Relation], only: Option<&str>, pace: Pace) -> Result<Self> {
+    pub fn find(
+        source: &mut ServerSchema,
+        relations: &[Relation],
+        only: Option<&str>,
+        pace: BatchPace,
+    ) -> Result<Self> {
         let only = only.map(|table| source.table(table)).transpose()?;
         let is_wanted = |child: &TableName| only.as_ref().is_none_or(|only| only.name == *child);
         let mut keys = Vec::new();
@@ -62,7 +67,7 @@ impl Orphans {
                 keys.push(check_relation(source, &mut servers, relation, End::by_value(table, &columns), pace)?);
             }
         }
-        servers.into_values().for_each(Schema::close);
+        servers.into_values().for_each(ServerSchema::close);
         let children: Vec<_> = source.catalog.tables().filter(|table| is_wanted(&table.name)).cloned().collect();
         for table in children {
             for key in &table.foreign_keys {
@@ -77,7 +82,7 @@ impl Orphans {
     }
 }
 
-fn check_key(source: &mut Schema, key: &ForeignKey, child: End, pace: Pace) -> Result<KeyReport> {
+fn check_key(source: &mut ServerSchema, key: &ForeignKey, child: End, pace: BatchPace) -> Result<KeyReport> {
     let parent = match source.catalog.table(&key.parent) {
         Some(table) => Parent::Here(End::as_stored(table.clone(), &columns_of(table, &key.parent_columns)?)),
         // The catalog also lacks tables that this user may not see, and those are no reason to cry orphan.
@@ -87,22 +92,22 @@ fn check_key(source: &mut Schema, key: &ForeignKey, child: End, pace: Pace) -> R
         },
     };
     let mut report = KeyReport::new(&key.name, &child, &key.parent);
-    (report.orphans, report.examples) = Scan::new(&mut source.connection, child, parent).run(pace)?;
+    (report.orphans, report.examples) = OrphanScan::new(&mut source.connection, child, parent).run(pace)?;
     Ok(report)
 }
 
 fn check_relation(
-    source: &mut Schema,
-    servers: &mut BTreeMap<String, Schema>,
+    source: &mut ServerSchema,
+    servers: &mut BTreeMap<String, ServerSchema>,
     relation: &Relation,
     child: End,
-    pace: Pace,
+    pace: BatchPace,
 ) -> Result<KeyReport> {
     let endpoint = relation.parent_endpoint()?;
     let server = match endpoint.as_ref().map(|endpoint| (servers.entry(endpoint.to_string()), endpoint)) {
         Some((Entry::Occupied(known), _)) => Some(known.into_mut()),
         Some((Entry::Vacant(new), endpoint)) => {
-            Some(new.insert(Schema::open(endpoint).map_err(|error| error.at(relation.place()))?))
+            Some(new.insert(ServerSchema::open(endpoint).map_err(|error| error.at(relation.place()))?))
         }
         None => None,
     };
@@ -113,7 +118,7 @@ fn check_relation(
         Some(server) => Parent::Elsewhere(End::by_value(table, &columns), &mut server.connection),
         None => Parent::Here(End::by_value(table, &columns)),
     };
-    (report.orphans, report.examples) = Scan::new(&mut source.connection, child, parent).run(pace)?;
+    (report.orphans, report.examples) = OrphanScan::new(&mut source.connection, child, parent).run(pace)?;
     Ok(report)
 }
 

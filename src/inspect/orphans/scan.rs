@@ -6,11 +6,11 @@ use std::time::Instant;
 use rustc_hash::FxHashSet;
 use serde_json::{Map, Value};
 
-use super::Pace;
+use super::BatchPace;
 use crate::base::{Result, Stop};
 use crate::catalog::{ColumnType, ForeignKey, Table};
 use crate::chunk::{ChunkKey, Throttle, Walk};
-use crate::inspect::cell::{Cell, Form, read_cells};
+use crate::inspect::cell::{KeyValue, ValueForm, read_cells};
 use crate::sql::{Connection, Row, quote_name};
 
 const EXAMPLES: usize = 5;
@@ -18,13 +18,13 @@ const EXAMPLES: usize = 5;
 const VALUES_PER_QUERY: usize = 500;
 
 /// How many orphans there are, and the first few.
-type Found = (u64, Vec<Map<String, Value>>);
+type FoundOrphans = (u64, Vec<Map<String, Value>>);
 
 /// Some columns of a table, and how they compare.
 pub struct End {
     pub table: Arc<Table>,
     pub columns: Vec<usize>,
-    forms: Vec<Form>,
+    forms: Vec<ValueForm>,
 }
 
 /// Where a key's parent rows are looked for: on the source, on another server, or nowhere.
@@ -38,7 +38,7 @@ pub enum Parent<'a> {
 impl End {
     /// The columns, compared as InnoDB compares them.
     pub fn as_stored(table: Arc<Table>, columns: &[usize]) -> Self {
-        let forms = columns.iter().map(|&column| Form::of(&table.columns[column].kind)).collect();
+        let forms = columns.iter().map(|&column| ValueForm::of(&table.columns[column].kind)).collect();
         Self { table, columns: columns.to_vec(), forms }
     }
 
@@ -49,7 +49,7 @@ impl End {
             if let ColumnType::Enum { collation, .. } | ColumnType::Set { collation, .. } =
                 &end.table.columns[column].kind
             {
-                *form = Form::Text(collation.clone());
+                *form = ValueForm::Text(collation.clone());
             }
         }
         end
@@ -76,7 +76,7 @@ impl End {
     fn lacking(&self, values: &[String]) -> (String, String) {
         let names = self.names("p");
         let equals =
-            |((name, form), value): ((&String, &Form), &String)| format!("{name} = {}", form.comparable(value));
+            |((name, form), value): ((&String, &ValueForm), &String)| format!("{name} = {}", form.comparable(value));
         let equalities: Vec<String> = names.iter().zip(&self.forms).zip(values).map(equals).collect();
         // On a NOT NULL date, IS NULL would also match the zero date.
         let is_lacking = format!("{} <=> NULL", names[0]);
@@ -85,7 +85,7 @@ impl End {
 }
 
 /// The search for one key's orphans.
-pub struct Scan<'a> {
+pub struct OrphanScan<'a> {
     source: &'a mut Connection,
     child: End,
     parent: Parent<'a>,
@@ -93,15 +93,15 @@ pub struct Scan<'a> {
     shown: Vec<usize>,
 }
 
-impl<'a> Scan<'a> {
+impl<'a> OrphanScan<'a> {
     pub fn new(source: &'a mut Connection, child: End, parent: Parent<'a>) -> Self {
         let mut shown = child.table.clustered_columns();
         shown.extend(child.columns.iter().filter(|column| !shown.contains(column)).collect::<Vec<_>>());
         Self { source, child, parent, shown }
     }
 
-    pub fn run(mut self, pace: Pace) -> Result<Found> {
-        let (mut found, table) = (Found::default(), Arc::clone(&self.child.table));
+    pub fn run(mut self, pace: BatchPace) -> Result<FoundOrphans> {
+        let (mut found, table) = (FoundOrphans::default(), Arc::clone(&self.child.table));
         // Batches are cut by the primary key, or else by the key under test.
         let own = table.clustered_index().map(|index| table.reduced_to(Some(index), &table.clustered_columns()));
         let tested = table.reduced_to(None, &self.child.columns);
@@ -123,12 +123,12 @@ impl<'a> Scan<'a> {
                 table.name
             );
         }
-        found = Found::default();
+        found = FoundOrphans::default();
         self.search(&table.name.to_string(), &mut found).map(|()| found)
     }
 
     /// `rows` is what follows FROM in a query for the rows to search.
-    fn search(&mut self, rows: &str, (count, examples): &mut Found) -> Result<()> {
+    fn search(&mut self, rows: &str, (count, examples): &mut FoundOrphans) -> Result<()> {
         let orphans = self.orphans_in(rows)?;
         *count += orphans.len() as u64;
         examples.extend(orphans.iter().take(EXAMPLES - examples.len()).map(|row| self.example(row)));
@@ -154,7 +154,7 @@ impl<'a> Scan<'a> {
         let mut suspects = self.source.rows(&query)?;
         let Parent::Elsewhere(parent, server) = &mut self.parent else { return Ok(suspects) };
         let key_of = |row: &Row| read_cells(&self.child.forms, row, &mut self.shown.len());
-        let mut lacking: FxHashSet<Box<[Cell]>> = suspects.iter().map(key_of).collect::<Result<_>>()?;
+        let mut lacking: FxHashSet<Box<[KeyValue]>> = suspects.iter().map(key_of).collect::<Result<_>>()?;
         lacking = lacking_on(server, parent, &self.child.forms, lacking)?;
         if lacking.is_empty() {
             return Ok(Vec::new());
@@ -182,7 +182,7 @@ fn not_null(names: &[String]) -> String {
 /// The column as UTF-8 text.
 fn displayed(table: &Table, column: usize) -> String {
     let (name, kind) = (quote_name(&table.columns[column].name), &table.columns[column].kind);
-    if Form::of(kind) == Form::Binary || matches!(kind, ColumnType::Bit { .. }) {
+    if ValueForm::of(kind) == ValueForm::Binary || matches!(kind, ColumnType::Bit { .. }) {
         format!("CONCAT('0x', HEX(c.{name}))")
     } else {
         format!("CONVERT(c.{name} USING utf8mb4)")
@@ -193,15 +193,15 @@ fn displayed(table: &Table, column: usize) -> String {
 fn lacking_on(
     server: &mut Connection,
     parent: &End,
-    forms: &[Form],
-    keys: FxHashSet<Box<[Cell]>>,
-) -> Result<FxHashSet<Box<[Cell]>>> {
-    let keys: Vec<Box<[Cell]>> = keys.into_iter().collect();
+    forms: &[ValueForm],
+    keys: FxHashSet<Box<[KeyValue]>>,
+) -> Result<FxHashSet<Box<[KeyValue]>>> {
+    let keys: Vec<Box<[KeyValue]>> = keys.into_iter().collect();
     let aliases: Vec<String> = (0..forms.len()).map(|at| format!("v.c{at}")).collect();
     let (join, is_lacking) = parent.lacking(&aliases);
     let mut lacking = FxHashSet::default();
     for chunk in keys.chunks(VALUES_PER_QUERY) {
-        let select = |(place, key): (usize, &[Cell])| {
+        let select = |(place, key): (usize, &[KeyValue])| {
             let cells = forms.iter().zip(key).enumerate();
             let values: String = cells.map(|(at, (form, cell))| format!(", {} AS c{at}", form.literal(cell))).collect();
             format!("SELECT {place} AS place{values}")

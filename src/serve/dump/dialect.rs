@@ -18,7 +18,7 @@ const SEMI_SYNC: &[u8] = &[OK, 0xef, 0];
 /// The kind of client, which decides what form events take. A parallel applier sorts events into transactions, and has
 /// no place for an unknown one between two of them. So replicas never get fkrelay's notes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Audience {
+enum ClientKind {
     /// Gets the log as it is stored.
     MySqlReader,
     /// Gets each note as padding of the GTID event after it.
@@ -30,8 +30,8 @@ enum Audience {
 }
 
 /// Writes the log's events in the form that one client can take.
-pub struct Dialect {
-    audience: Audience,
+pub struct EventWriter {
+    audience: ClientKind,
     prefix: &'static [u8],
     server_id: u32,
     wants_annotations: bool,
@@ -42,14 +42,14 @@ pub struct Dialect {
     old_format: Option<(Header, Vec<u8>)>,
 }
 
-impl Dialect {
+impl EventWriter {
     pub fn new(flavor: Flavor, request: &DumpRequest, options: &DumpOptions, server_id: u32) -> Self {
         Self {
             audience: match flavor {
-                Flavor::MySql if options.has_uuid => Audience::MySqlReplica,
-                Flavor::MySql => Audience::MySqlReader,
-                Flavor::MariaDb if options.knows_mariadb_gtids => Audience::MariaDb,
-                Flavor::MariaDb => Audience::BeforeMariaDbGtids,
+                Flavor::MySql if options.has_uuid => ClientKind::MySqlReplica,
+                Flavor::MySql => ClientKind::MySqlReader,
+                Flavor::MariaDb if options.knows_mariadb_gtids => ClientKind::MariaDb,
+                Flavor::MariaDb => ClientKind::BeforeMariaDbGtids,
             },
             prefix: if options.is_semi_sync { SEMI_SYNC } else { PLAIN },
             server_id,
@@ -74,11 +74,11 @@ impl Dialect {
     /// Moves the client's position past transactions that it has, as each server does.
     pub fn skipped_to(&self, out: &mut Outbox, position: LogPosition, gtids: &GtidState) {
         match self.audience {
-            Audience::MariaDb => {
+            ClientKind::MariaDb => {
                 self.write(out, self.artificial(kind::GTID_LIST), position.offset, &gtids.encode_list())
             }
-            Audience::MySqlReader | Audience::MySqlReplica => self.heartbeat(out, position),
-            Audience::BeforeMariaDbGtids => {}
+            ClientKind::MySqlReader | ClientKind::MySqlReplica => self.heartbeat(out, position),
+            ClientKind::BeforeMariaDbGtids => {}
         }
     }
 
@@ -99,26 +99,28 @@ impl Dialect {
     pub fn note(&mut self, out: &mut Outbox, bytes: &[u8], end: LogPosition) -> Result<()> {
         let event = Event::parse(bytes)?;
         match self.audience {
-            Audience::MySqlReplica => {
+            ClientKind::MySqlReplica => {
                 self.go_to(out, end);
                 if let Some((header, body)) = self.old_format.take() {
                     self.format(out, &Event { header, body: &body }, 0);
                 }
             }
-            Audience::MariaDb => {
+            ClientKind::MariaDb => {
                 let name = end.file_name();
                 let mut body = [&(name.len() as u32).to_le_bytes(), name.as_bytes()].concat();
                 body.resize(event.body.len(), 0);
                 self.write(out, event.header.sibling(kind::BINLOG_CHECKPOINT), end.offset, &body);
             }
-            Audience::MySqlReader | Audience::BeforeMariaDbGtids => self.event(out, FramedEvent { event, bytes }, end),
+            ClientKind::MySqlReader | ClientKind::BeforeMariaDbGtids => {
+                self.event(out, FramedEvent { event, bytes }, end)
+            }
         }
         Ok(())
     }
 
     /// A transaction's note and its first event, which ends at `end`.
     pub fn opening(&mut self, out: &mut Outbox, note: &[u8], first: FramedEvent<'_>, end: LogPosition) -> Result<()> {
-        if self.audience == Audience::MySqlReplica && GtidEvent::is_kind(first.event.header.kind) {
+        if self.audience == ClientKind::MySqlReplica && GtidEvent::is_kind(first.event.header.kind) {
             self.write(out, first.event.header, end.offset, &GtidEvent::padded(&first.event, note.len())?);
         } else {
             self.note(out, note, LogPosition { offset: end.offset - first.bytes.len() as u64, ..end })?;
@@ -129,7 +131,7 @@ impl Dialect {
 
     pub fn event(&mut self, out: &mut Outbox, framed: FramedEvent<'_>, end: LogPosition) {
         let Event { header, body } = framed.event;
-        let is_old = self.audience == Audience::BeforeMariaDbGtids;
+        let is_old = self.audience == ClientKind::BeforeMariaDbGtids;
         let is_unwanted = header.kind == kind::ANNOTATE_ROWS && !self.wants_annotations;
         let begins = || GtidEvent::parse(&framed.event).is_ok_and(|gtid| gtid.begins_transaction);
         match header.kind {

@@ -1,7 +1,7 @@
 //! The run of events that one client gets. It reads files, and blocks.
 
-use super::dialect::Dialect;
-use super::start::Filter;
+use super::dialect::EventWriter;
+use super::start::GtidFilter;
 use crate::base::{Error, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{GtidEvent, GtidState};
@@ -13,11 +13,11 @@ const BATCH_BYTES: usize = 256 << 10;
 /// Bounds a batch that leaves everything out, so that heartbeats still go.
 const BATCH_EVENTS: usize = 20_000;
 
-pub struct Feed {
+pub struct DumpFeed {
     log: Log,
     reader: EventReader,
-    filter: Filter,
-    dialect: Dialect,
+    filter: GtidFilter,
+    dialect: EventWriter,
     /// The end of what has been sent or left out.
     position: LogPosition,
     timestamp: u32,
@@ -32,8 +32,8 @@ pub struct Feed {
     gtids: GtidState,
 }
 
-impl Feed {
-    pub fn open(log: Log, position: LogPosition, filter: Filter, dialect: Dialect) -> Result<Self> {
+impl DumpFeed {
+    pub fn open(log: Log, position: LogPosition, filter: GtidFilter, dialect: EventWriter) -> Result<Self> {
         let file = log.served_file(position.file).ok_or_else(|| not_in_log(&log, &position.file_name()))?;
         Ok(Self {
             reader: EventReader::open(&log, position)?,

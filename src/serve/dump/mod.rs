@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use self::dialect::Dialect;
-use self::feed::Feed;
+use self::dialect::EventWriter;
+use self::feed::DumpFeed;
 use self::options::DumpOptions;
 use super::blocking;
 use super::inquiry::{Answer, Inquiry};
@@ -21,12 +21,12 @@ use super::link::{Link, lost};
 use super::locate::{await_tip, unservable};
 use super::metrics::{self, ClientProgress};
 use super::protocol::{DumpRequest, EOF, code, encode_registration, refusal};
-use super::session::{Service, Session};
+use super::session::{ClientSession, Service};
 use crate::base::{Error, Flavor, Kind, Result};
 use crate::binlog::Bytes;
 use crate::log::{Log, Tip};
 
-pub async fn serve(session: &mut Session<'_>, request: DumpRequest) -> Result<()> {
+pub async fn serve(session: &mut ClientSession<'_>, request: DumpRequest) -> Result<()> {
     let Service { log, settings, .. } = session.service;
     let flavor = log.flavor().ok_or_else(|| refusal(code::UNAVAILABLE, "the log has no file yet"))?;
     let mut inquiry = Inquiry::begin(&mut session.source, &session.identity.user).await??;
@@ -78,11 +78,11 @@ async fn check_grant(source: &mut Inquiry<'_>, replica_id: u32, registration: Op
     Ok(answer)
 }
 
-async fn open(log: Log, flavor: Flavor, request: DumpRequest, options: DumpOptions) -> Result<Feed> {
+async fn open(log: Log, flavor: Flavor, request: DumpRequest, options: DumpOptions) -> Result<DumpFeed> {
     blocking(move || {
-        let dialect = Dialect::new(flavor, &request, &options, log.tip().source.origin.server_id);
+        let dialect = EventWriter::new(flavor, &request, &options, log.tip().source.origin.server_id);
         let (position, filter) = start::find(&log, request, &options)?;
-        Feed::open(log, position, filter, dialect)
+        DumpFeed::open(log, position, filter, dialect)
     })
     .await
 }
@@ -105,7 +105,7 @@ struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    async fn run(self, mut feed: Feed) -> Result<()> {
+    async fn run(self, mut feed: DumpFeed) -> Result<()> {
         let mut tips = self.log.watch();
         let mut last_sent = Instant::now();
         loop {

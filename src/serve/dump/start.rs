@@ -14,15 +14,15 @@ use crate::serve::locate::{not_in_log, state_at, unservable};
 use crate::serve::protocol::DumpRequest;
 
 /// Which transactions a dump leaves out, because the client has them already.
-pub enum Filter {
+pub enum GtidFilter {
     Nothing,
     MySql { executed: GtidState },
-    MariaDb { awaited: BTreeMap<u32, Awaited>, is_strict: bool },
+    MariaDb { awaited: BTreeMap<u32, LastGtid>, is_strict: bool },
 }
 
 /// The client's last transaction in a domain. All of the domain up to it is left out.
 #[derive(Clone, Copy)]
-pub struct Awaited {
+pub struct LastGtid {
     gtid: Gtid,
     server: u32,
     sequence: u64,
@@ -30,7 +30,7 @@ pub struct Awaited {
     is_foreign: bool,
 }
 
-impl Filter {
+impl GtidFilter {
     /// Whether the client has the next transaction.
     pub fn has(&mut self, gtid: Option<Gtid>) -> Result<bool> {
         match (self, gtid) {
@@ -53,19 +53,19 @@ impl Filter {
     }
 }
 
-pub fn find(log: &Log, request: DumpRequest, options: &DumpOptions) -> Result<(LogPosition, Filter)> {
+pub fn find(log: &Log, request: DumpRequest, options: &DumpOptions) -> Result<(LogPosition, GtidFilter)> {
     if let Some(state) = &options.connect_state {
         return by_mariadb_gtids(log, state, options);
     }
     match request.executed {
-        None => Ok((by_position(log, &request.file, request.offset)?, Filter::Nothing)),
+        None => Ok((by_position(log, &request.file, request.offset)?, GtidFilter::Nothing)),
         Some(_) if log.flavor() == Some(Flavor::MariaDb) => {
             Err(unservable("the source is MariaDB, and has no MySQL GTIDs"))
         }
         Some(executed) if request.file.is_empty() => {
-            Ok((by_mysql_gtids(log, &executed, options)?, Filter::MySql { executed }))
+            Ok((by_mysql_gtids(log, &executed, options)?, GtidFilter::MySql { executed }))
         }
-        Some(executed) => Ok((by_position(log, &request.file, request.offset)?, Filter::MySql { executed })),
+        Some(executed) => Ok((by_position(log, &request.file, request.offset)?, GtidFilter::MySql { executed })),
     }
 }
 
@@ -101,17 +101,17 @@ fn by_mysql_gtids(log: &Log, executed: &GtidState, options: &DumpOptions) -> Res
     newest_file(log, |before| executed.contains_all(before)).map(|file| LogPosition::start_of(file.number))
 }
 
-fn by_domain(state: &GtidState) -> BTreeMap<u32, Awaited> {
+fn by_domain(state: &GtidState) -> BTreeMap<u32, LastGtid> {
     let entries = state.latest_by_domain().filter_map(|gtid| match gtid {
         Gtid::MariaDb { domain, server, sequence } => {
-            Some((domain, Awaited { gtid, server, sequence, is_foreign: false }))
+            Some((domain, LastGtid { gtid, server, sequence, is_foreign: false }))
         }
         Gtid::MySql { .. } | Gtid::Tagged { .. } => None,
     });
     entries.collect()
 }
 
-fn by_mariadb_gtids(log: &Log, state: &GtidState, options: &DumpOptions) -> Result<(LogPosition, Filter)> {
+fn by_mariadb_gtids(log: &Log, state: &GtidState, options: &DumpOptions) -> Result<(LogPosition, GtidFilter)> {
     let tip = log.tip();
     let known = [&options.source_gtids, &tip.source.gtids];
     let mut awaited = by_domain(state);
@@ -132,5 +132,5 @@ fn by_mariadb_gtids(log: &Log, state: &GtidState, options: &DumpOptions) -> Resu
         })
     })?;
     awaited.retain(|_, last| !file.start.gtids.contains(last.gtid));
-    Ok((LogPosition::start_of(file.number), Filter::MariaDb { awaited, is_strict: options.is_strict }))
+    Ok((LogPosition::start_of(file.number), GtidFilter::MariaDb { awaited, is_strict: options.is_strict }))
 }

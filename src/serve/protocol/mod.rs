@@ -8,10 +8,10 @@ mod statement;
 pub use command::{Command, DumpRequest, Expect, encode_query, encode_registration};
 pub use handshake::{AuthSwitch, Credentials, Greeting, Hello};
 pub use reply::{
-    EOF, ERR, LOCAL_FILE, OK, Row, code, column_name, encode_error, encode_row, ends_rows, is_eof, parse_error,
+    EOF, ERR, LOCAL_FILE, OK, TextRow, code, column_name, encode_error, encode_row, ends_rows, is_eof, parse_error,
     parse_row, refusal, status,
 };
-pub use statement::{Mention, Reading, Term};
+pub use statement::{BinlogQuestions, Mention, Term};
 
 use crate::base::{Error, Result};
 use crate::binlog::Bytes;

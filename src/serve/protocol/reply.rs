@@ -27,7 +27,7 @@ pub mod code {
 }
 
 /// A row of a text result. `None` is NULL.
-pub type Row = Vec<Option<Vec<u8>>>;
+pub type TextRow = Vec<Option<Vec<u8>>>;
 
 /// An error of fkrelay's own that the client is told about.
 pub fn refusal(code: u16, cause: impl AsRef<str>) -> Error {
@@ -88,15 +88,15 @@ pub fn column_name(definition: &[u8]) -> Result<&[u8]> {
     bytes.packed_bytes()
 }
 
-pub fn parse_row(payload: &[u8]) -> Result<Row> {
-    let (mut bytes, mut row) = (Bytes(payload), Row::new());
+pub fn parse_row(payload: &[u8]) -> Result<TextRow> {
+    let (mut bytes, mut row) = (Bytes(payload), TextRow::new());
     while let Some(&first) = bytes.0.first() {
         row.push(if first == NULL { bytes.u8().map(|_| None)? } else { Some(bytes.packed_bytes()?.to_vec()) });
     }
     Ok(row)
 }
 
-pub fn encode_row(row: &Row) -> Vec<u8> {
+pub fn encode_row(row: &TextRow) -> Vec<u8> {
     let mut out = Vec::new();
     for cell in row {
         match cell {

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
+use crate::catalog::lexer::{self, Kind, Rules};
+
 /// No client asks about the binlog in a longer query, so longer ones are not read.
 const MAX_QUERY_BYTES: usize = 16 << 10;
 
 /// What a client's query asks about the binlog, as far as its text shows.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Reading {
+pub struct BinlogQuestions {
     /// It has a SHOW of the binlog's position or files.
     pub shows_binlog: bool,
     /// It has a SHOW of variables or status.
@@ -34,12 +36,12 @@ pub enum Term {
     GtidPosition { file: String, offset: u64 },
 }
 
-struct Token<'a> {
+struct Spelling<'a> {
     text: &'a [u8],
     start: usize,
 }
 
-impl Token<'_> {
+impl Spelling<'_> {
     fn is(&self, words: &[&str]) -> bool {
         words.iter().any(|word| self.text.eq_ignore_ascii_case(word.as_bytes()))
     }
@@ -49,13 +51,13 @@ impl Token<'_> {
     }
 }
 
-impl Reading {
+impl BinlogQuestions {
     pub fn of(sql: &[u8]) -> Self {
         let mut reading = Self::default();
         if sql.len() > MAX_QUERY_BYTES {
             return reading;
         }
-        for statement in tokenize(sql).split(|token| token.text == b";") {
+        for statement in spellings(sql).split(|token| token.text == b";") {
             match statement {
                 [verb, rest @ ..] if verb.is(&["show"]) => reading.read_show(rest),
                 // Where a string ends after a backslash depends on the session, so such text is never edited.
@@ -72,21 +74,21 @@ impl Reading {
         *self == Self::default()
     }
 
-    fn read_show(&mut self, tokens: &[Token<'_>]) {
+    fn read_show(&mut self, tokens: &[Spelling<'_>]) {
         match tokens {
             [first, second, ..] if first.is(&["master", "binlog", "binary"]) => {
                 self.shows_binlog |= second.is(&["status", "log", "logs"]);
             }
             _ if tokens.iter().take(2).any(|token| token.is(&["variables", "status"])) => {
                 self.shows_variables = true;
-                let mut texts = tokens.iter().filter_map(Token::unquoted);
+                let mut texts = tokens.iter().filter_map(Spelling::unquoted);
                 self.names_snapshot |= texts.any(|text| text.to_ascii_lowercase().contains("snapshot"));
             }
             _ => {}
         }
     }
 
-    fn find_mentions(&mut self, tokens: &[Token<'_>], is_select: bool) {
+    fn find_mentions(&mut self, tokens: &[Spelling<'_>], is_select: bool) {
         let (mut depth, mut in_columns) = (0_usize, is_select);
         let mut at = 1;
         while let Some(token) = tokens.get(at) {
@@ -108,7 +110,7 @@ impl Reading {
 }
 
 /// The term that `tokens` begin with, and how many of them it takes.
-fn term_at(tokens: &[Token<'_>]) -> Option<(Term, usize)> {
+fn term_at(tokens: &[Spelling<'_>]) -> Option<(Term, usize)> {
     match tokens {
         [name, ..] if name.is(&["@@binlog_checksum", "@@global.binlog_checksum"]) => Some((Term::Checksum, 1)),
         [name, ..] if name.is(&["@@gtid_purged", "@@global.gtid_purged"]) => Some((Term::PurgedGtids, 1)),
@@ -122,39 +124,15 @@ fn term_at(tokens: &[Token<'_>]) -> Option<(Term, usize)> {
     }
 }
 
-/// Words, quoted texts and single signs. What a versioned comment holds counts as code.
-fn tokenize(sql: &[u8]) -> Vec<Token<'_>> {
-    let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || b"_$@.".contains(byte) || !byte.is_ascii();
-    let (mut tokens, mut start, mut in_versioned) = (Vec::new(), 0, false);
-    while start < sql.len() {
-        let rest = &sql[start..];
-        let through = |from: usize, end: &[u8]| {
-            rest[from..]
-                .windows(end.len())
-                .position(|window| window == end)
-                .map_or(rest.len(), |at| from + at + end.len())
-        };
-        let (length, is_token) = match rest {
-            [b'/', b'*', b'!', after @ ..] | [b'/', b'*', b'M', b'!', after @ ..] => {
-                in_versioned = true;
-                (rest.len() - after.len() + after.iter().take_while(|byte| byte.is_ascii_digit()).count(), false)
-            }
-            [b'*', b'/', ..] if in_versioned => {
-                in_versioned = false;
-                (2, false)
-            }
-            [b'/', b'*', ..] => (through(2, b"*/"), false),
-            [b'#', ..] | [b'-', b'-', 0..=b' ', ..] => (through(1, b"\n"), false),
-            [quote @ (b'\'' | b'"' | b'`'), ..] => (through(1, &[*quote]), true),
-            [0..=b' ', ..] => (1, false),
-            _ => (rest.iter().take_while(|byte| is_word(byte)).count().max(1), true),
-        };
-        if is_token {
-            tokens.push(Token { text: &rest[..length], start });
-        }
-        start += length;
-    }
-    tokens
+/// The lexer's tokens, of which those that spell one variable are joined.
+fn spellings(sql: &[u8]) -> Vec<Spelling<'_>> {
+    let mut tokens = lexer::tokenize(sql, Rules { backslash_escapes: false, ..Rules::PLAIN });
+    tokens.pop();
+    tokens.dedup_by(|next, last| {
+        let is_part = last.of(sql).starts_with(b"@") && matches!(next.kind, Kind::Word | Kind::Symbol(b'@' | b'.'));
+        (is_part && last.end == next.start).then(|| last.end = next.end).is_some()
+    });
+    tokens.iter().map(|token| Spelling { text: token.of(sql), start: token.start as usize }).collect()
 }
 
 #[cfg(test)]
@@ -162,20 +140,20 @@ mod tests {
     use super::*;
 
     fn mentioned(sql: &str) -> Vec<(&str, bool)> {
-        let mentions = Reading::of(sql.as_bytes()).mentions;
+        let mentions = BinlogQuestions::of(sql.as_bytes()).mentions;
         mentions.into_iter().map(|mention| (&sql[mention.range], mention.names_column)).collect()
     }
 
     #[test]
     fn shows_are_found_behind_comments_and_other_statements() {
         for sql in ["show /* gh-ost */ master status", "DO 1; /*!80200 SHOW BINARY LOG STATUS */", "SHOW MASTER LOGS"] {
-            assert!(Reading::of(sql.as_bytes()).shows_binlog, "{sql}");
+            assert!(BinlogQuestions::of(sql.as_bytes()).shows_binlog, "{sql}");
         }
         for sql in ["SELECT '; SHOW MASTER STATUS'", "-- SHOW MASTER STATUS", "SHOW BINLOG EVENTS", "SHOW TABLES", "/*"]
         {
-            assert!(Reading::of(sql.as_bytes()).is_plain(), "{sql}");
+            assert!(BinlogQuestions::of(sql.as_bytes()).is_plain(), "{sql}");
         }
-        assert!(Reading::of(br"SHOW STATUS LIKE 'Binlog\_snapshot\_%'").names_snapshot);
+        assert!(BinlogQuestions::of(br"SHOW STATUS LIKE 'Binlog\_snapshot\_%'").names_snapshot);
     }
 
     #[test]

@@ -9,12 +9,12 @@ use crate::base::Result;
 use crate::binlog::{Cell, Header};
 use crate::log::Entry;
 use crate::sink::model::output::Outlet;
-use crate::sink::model::plan::Plan;
-use crate::sink::model::statement::Statement;
+use crate::sink::model::plan::OutputPlan;
+use crate::sink::model::statement::PublishedStatement;
 
 /// A published table, with what the encoder worked out for it beforehand.
 pub struct Compiled<F> {
-    pub plan: Plan,
+    pub plan: OutputPlan,
     pub fragments: F,
 }
 
@@ -55,9 +55,9 @@ pub struct Row<'a> {
 pub trait Encoder {
     type Fragments;
 
-    fn compile(&self, plan: &Plan) -> Result<Self::Fragments>;
+    fn compile(&self, plan: &OutputPlan) -> Result<Self::Fragments>;
 
-    fn statement(&mut self, entry: &Entry, statement: &Statement, out: &mut Outlet) -> Result<()>;
+    fn statement(&mut self, entry: &Entry, statement: &PublishedStatement, out: &mut Outlet) -> Result<()>;
 
     fn truncate(&mut self, _: &Group<'_, Self::Fragments>, _: &mut CellWriter, _: &mut Outlet) -> Result<()> {
         Ok(())

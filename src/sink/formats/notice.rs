@@ -7,11 +7,11 @@ use crate::base::Result;
 use crate::catalog::{RowFate, TableName};
 use crate::log::{AsideFor, Entry, LoggedChange, Remark};
 use crate::sink::model::output::{Outlet, Record};
-use crate::sink::model::plan::Planner;
+use crate::sink::model::plan::OutputPlanner;
 use crate::sink::model::settings::{Format, Mode};
 
 /// Sends one notice for each published table that the remark concerns.
-pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut Outlet) -> Result<()> {
+pub fn publish(entry: &Entry, remark: &Remark, planner: &OutputPlanner<'_>, out: &mut Outlet) -> Result<()> {
     let (kind, constraint, versions): (_, _, Vec<&u64>) = match remark {
         Remark::Gap { version, constraint, doubtful, .. } => {
             let others = doubtful.iter().filter(|&other| other != version);
@@ -38,7 +38,7 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &Planner<'_>, out: &mut 
 pub fn publish_for_statement(
     entry: &Entry,
     change: &LoggedChange,
-    planner: &Planner<'_>,
+    planner: &OutputPlanner<'_>,
     out: &mut Outlet,
 ) -> Result<()> {
     change.tables.iter().try_for_each(|step| match (step.after, &step.rows) {
@@ -57,7 +57,7 @@ fn send(
     kind: &str,
     constraint: Option<&String>,
     name: &TableName,
-    planner: &Planner<'_>,
+    planner: &OutputPlanner<'_>,
     out: &mut Outlet,
 ) -> Result<()> {
     if !planner.selection.publishes(name) {

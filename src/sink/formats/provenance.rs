@@ -9,7 +9,7 @@ use super::cells::CellWriter;
 use crate::base::Result;
 use crate::log::{Cause, Lacks};
 use crate::sink::model::json::JsonBuffer;
-use crate::sink::model::plan::{CascadeTemplate, Planner, PublishedTable};
+use crate::sink::model::plan::{CascadeTemplate, OutputPlanner, PublishedTable};
 
 /// The cascade that added a group of rows, as their `cascade` field tells of it.
 pub struct Cascade {
@@ -42,7 +42,7 @@ impl Provenance {
         &mut self,
         published: &PublishedTable,
         (cause, lacks): (Option<&Cause>, &Lacks),
-        planner: &Planner<'_>,
+        planner: &OutputPlanner<'_>,
         cells: &mut CellWriter,
     ) -> Result<()> {
         self.json.clear();
@@ -64,7 +64,7 @@ impl Provenance {
         &mut self,
         child: &PublishedTable,
         cause: &Cause,
-        planner: &Planner<'_>,
+        planner: &OutputPlanner<'_>,
         cells: &mut CellWriter,
     ) -> Result<Cascade> {
         let place = (child.table.version, cause.key_index, cause.parent_version);

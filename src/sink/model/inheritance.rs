@@ -15,7 +15,7 @@ use regex::RegexSet;
 use serde::{Deserialize, Serialize};
 
 use super::patterns::{compile, dotted_column};
-use super::value_flow::{Flow, Link, ValueFlow};
+use super::value_flow::{Flow, ValueFlow, ValueLink};
 use crate::base::{OnDisk, Result, damage, to_json, write_atomically};
 use crate::catalog::{Catalog, CatalogChange, TableName};
 
@@ -25,26 +25,26 @@ const MANY_HEIRS: usize = 10_000;
 
 /// A column that some rule names, and whose values an heir holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Origin {
+pub struct RuleOrigin {
     /// As `database.table.column`, like `via`.
     pub column: String,
     /// The length to which its hashes are cut.
     pub length: Option<u32>,
     /// The column from which the heir has the values directly, by `link`.
     pub via: String,
-    pub link: Link,
+    pub link: ValueLink,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Heir {
-    origins: Vec<Origin>,
+    origins: Vec<RuleOrigin>,
     /// The log file in which its column was first found to be gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     gone_in: Option<u32>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Stored {
+struct StoredRules {
     /// The patterns that spell a column out, and have matched one.
     matched: BTreeSet<String>,
     /// Every pattern that has ever protected columns. A run without it must not lose track of their values.
@@ -55,7 +55,7 @@ struct Stored {
 
 #[derive(Default)]
 struct Known {
-    stored: Stored,
+    stored: StoredRules,
     /// `stored.protecting`, compiled.
     patterns: RegexSet,
     /// `None` if changes stay in memory.
@@ -80,7 +80,7 @@ impl Inheritance {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(this),
             json => json.on(&path)?,
         };
-        let stored: Stored = serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
+        let stored: StoredRules = serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
         let patterns = compile(FILE, &stored.protecting)?;
         *this.known.write() = Known { stored, patterns, is_stored: true, ..Known::default() };
         Ok(this)
@@ -102,7 +102,7 @@ impl Inheritance {
         self.revision.load(Ordering::Acquire)
     }
 
-    pub fn origins(&self, table: &TableName, column: &str) -> Vec<Origin> {
+    pub fn origins(&self, table: &TableName, column: &str) -> Vec<RuleOrigin> {
         let heirs = &self.known.read().stored.heirs;
         let heir = (!heirs.is_empty()).then(|| heirs.get(&dotted_column(table, column).to_lowercase()));
         heir.flatten().map(|heir| heir.origins.clone()).unwrap_or_default()
@@ -197,7 +197,7 @@ impl Known {
             let held = heirs.get_mut(&key).map_or(&mut [][..], |heir| &mut heir.origins);
             if let Some(same) = held.iter_mut().find(|origin| origin.column == column) {
                 // A child's hashes must stay as long as its parent's.
-                if (link, &from) == (Link::ForeignKey, &same.via) {
+                if (link, &from) == (ValueLink::ForeignKey, &same.via) {
                     is_news |= std::mem::replace(&mut same.length, length) != length;
                 }
                 continue;
@@ -206,7 +206,12 @@ impl Known {
             let names = held.iter().map(|origin| &origin.column).chain([&to]);
             let covered = HashSet::<usize>::from_iter(names.flat_map(|name| patterns.matches(name)));
             if patterns.matches(&column).into_iter().any(|pattern| !covered.contains(&pattern)) {
-                heirs.entry(key.clone()).or_default().origins.push(Origin { column, length, via: from.clone(), link });
+                heirs.entry(key.clone()).or_default().origins.push(RuleOrigin {
+                    column,
+                    length,
+                    via: from.clone(),
+                    link,
+                });
                 is_news = true;
             }
         }

@@ -46,7 +46,7 @@ impl PublishedTable {
 }
 
 /// How one version of a table is published: its fields, its messages' key and its topic.
-pub struct Plan {
+pub struct OutputPlan {
     pub published: PublishedTable,
     /// The fields of the messages' key. Empty if messages have no key.
     pub key: Vec<Field>,
@@ -68,7 +68,7 @@ pub struct CascadeTemplate {
 }
 
 /// Works out from the settings what is published of each table and of each cascade.
-pub struct Planner<'a> {
+pub struct OutputPlanner<'a> {
     pub log: &'a Log,
     pub settings: &'a Settings,
     pub selection: &'a Selection,
@@ -76,7 +76,7 @@ pub struct Planner<'a> {
     has_keys: bool,
 }
 
-impl<'a> Planner<'a> {
+impl<'a> OutputPlanner<'a> {
     pub fn new(log: &'a Log, settings: &'a Settings, selection: &'a Selection, has_keys: bool) -> Self {
         let notices = Destination::new(format!("__fkrelay-notice.{}", settings.name), None);
         Self { log, settings, selection, notices, has_keys }
@@ -142,15 +142,19 @@ impl<'a> Planner<'a> {
         PublishedTable { table: table.clone(), fields, primary_key }
     }
 
-    pub fn plan(&self, table: &Arc<Table>) -> Result<Plan> {
+    pub fn plan(&self, table: &Arc<Table>) -> Result<OutputPlan> {
         let destination = self.destination(table);
-        Ok(Plan { published: self.published(table), key: self.key(table)?, destination })
+        Ok(OutputPlan { published: self.published(table), key: self.key(table)?, destination })
     }
 
     /// The plan with `columns` as the key, for rows that lack a column of the table's own.
-    pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> Plan {
+    pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> OutputPlan {
         let destination = self.destination(table);
-        Plan { published: self.published(table), key: self.key_fields(table, columns).unwrap_or_default(), destination }
+        OutputPlan {
+            published: self.published(table),
+            key: self.key_fields(table, columns).unwrap_or_default(),
+            destination,
+        }
     }
 
     fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {

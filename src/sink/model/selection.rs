@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use regex::RegexSet;
 use serde::{Deserialize, Serialize};
 
-use super::inheritance::{Inheritance, Origin};
+use super::inheritance::{Inheritance, RuleOrigin};
 use super::patterns::{self, dotted, dotted_column, spells_out};
 use super::settings::{KeyMatching, Mode, Settings};
 use super::working_copy::{Lineage, lineage};
@@ -33,12 +33,12 @@ impl Treatment {
 }
 
 #[derive(Clone)]
-struct Filter {
+struct NameFilter {
     include: RegexSet,
     exclude: RegexSet,
 }
 
-impl Filter {
+impl NameFilter {
     fn includes(&self, name: &str) -> bool {
         self.include.is_empty() || self.include.is_match(name)
     }
@@ -132,11 +132,11 @@ pub struct Selection {
     pub(crate) rules: Rules,
     pub(crate) inheritance: Inheritance,
     pub(super) future_columns: Vec<String>,
-    databases: Filter,
-    tables: Filter,
+    databases: NameFilter,
+    tables: NameFilter,
     /// The entries of `include_tables` as plain text, in lower case.
     named_tables: Vec<String>,
-    columns: Filter,
+    columns: NameFilter,
     masked: RegexSet,
     hashed: RegexSet,
     /// The columns that go by their own rules alone.
@@ -181,16 +181,16 @@ impl Selection {
             rules: rules.clone(),
             inheritance: inheritance.clone(),
             future_columns: Vec::new(),
-            databases: Filter {
+            databases: NameFilter {
                 include: compile("include_databases", &rules.include_databases)?,
                 exclude: compile("exclude_databases", &rules.exclude_databases)?,
             },
-            tables: Filter {
+            tables: NameFilter {
                 include: compile("include_tables", &rules.include_tables)?,
                 exclude: compile("exclude_tables", &rules.exclude_tables)?,
             },
             named_tables: rules.include_tables.iter().map(|it| it.replace('\\', "").to_lowercase()).collect(),
-            columns: Filter {
+            columns: NameFilter {
                 include: compile("include_columns", &rules.include_columns)?,
                 exclude: compile("exclude_columns", &rules.exclude_columns)?,
             },
@@ -260,7 +260,7 @@ impl Selection {
     }
 
     /// How the column is published, and the column whose rule that is, unless it is its own.
-    pub(crate) fn protection(&self, table: &TableName, column: &str) -> (Treatment, Option<Origin>) {
+    pub(crate) fn protection(&self, table: &TableName, column: &str) -> (Treatment, Option<RuleOrigin>) {
         let mut strictest = (self.own_treatment(table, column), None);
         for origin in self.inheritance.origins(table, column) {
             let inherited = self.treatment_by_name(&origin.column);

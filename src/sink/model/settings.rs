@@ -1,6 +1,7 @@
 //! The config's `[output]` table. `docs/events.md` describes what each key does to events.
 
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
 use crate::base::{Error, Period, Result};
 use crate::catalog::TableName;
@@ -119,7 +120,7 @@ pub enum Deletes {
 }
 
 /// The config's `[output.flatten]` table, for records that hold the row without Debezium's envelope.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct FlattenSettings {
     pub enabled: bool,
@@ -128,18 +129,12 @@ pub struct FlattenSettings {
     pub add_fields: Vec<String>,
     pub add_headers: Vec<String>,
     /// What goes before the names of added fields and headers.
+    #[default("__")]
     pub prefix: String,
 }
 
-impl Default for FlattenSettings {
-    fn default() -> Self {
-        let (deletes, add_fields, add_headers) = Default::default();
-        Self { enabled: false, deletes, add_fields, add_headers, prefix: "__".into() }
-    }
-}
-
 /// The config's `[output.debezium]` table.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct DebeziumSettings {
     pub encoding: Encoding,
@@ -152,29 +147,11 @@ pub struct DebeziumSettings {
     pub decimals: DecimalMode,
     pub unsigned_bigints: UnsignedBigintMode,
     pub binaries: BinaryMode,
+    #[default(true)]
     pub tombstones: bool,
     pub truncates: bool,
     pub transactions: bool,
     pub heartbeat: Option<Period>,
-}
-
-impl Default for DebeziumSettings {
-    fn default() -> Self {
-        Self {
-            encoding: Encoding::default(),
-            dates: DateMode::default(),
-            schemas: false,
-            key_schemas: None,
-            booleans: Booleans::default(),
-            decimals: DecimalMode::default(),
-            unsigned_bigints: UnsignedBigintMode::default(),
-            binaries: BinaryMode::default(),
-            tombstones: true,
-            truncates: false,
-            transactions: false,
-            heartbeat: None,
-        }
-    }
 }
 
 impl DebeziumSettings {
@@ -205,11 +182,12 @@ pub struct MaxwellSettings {
 }
 
 /// Patterns are regular expressions for a whole `database`, `database.table` or `database.table.column`, in any case.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub format: Format,
     /// Debezium's topic prefix, and this fkrelay's identity in Kafka.
+    #[default("fkrelay")]
     pub name: String,
     /// With `{name}`, `{database}` and `{table}`. By default, what the format's own program uses.
     pub topic: Option<String>,
@@ -224,6 +202,7 @@ pub struct Settings {
     pub include_columns: Vec<String>,
     pub exclude_columns: Vec<String>,
     pub mask_columns: Vec<String>,
+    #[default("********")]
     pub mask_text: String,
     pub hash_columns: Vec<String>,
     pub hash_salt: Secret,
@@ -240,37 +219,6 @@ pub struct Settings {
     pub debezium: DebeziumSettings,
     pub flatten: FlattenSettings,
     pub maxwell: MaxwellSettings,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            format: Format::default(),
-            name: "fkrelay".into(),
-            topic: None,
-            mode: Mode::default(),
-            schema_changes: None,
-            include_databases: Vec::new(),
-            exclude_databases: Vec::new(),
-            include_tables: Vec::new(),
-            exclude_tables: Vec::new(),
-            include_columns: Vec::new(),
-            exclude_columns: Vec::new(),
-            mask_columns: Vec::new(),
-            mask_text: "********".into(),
-            hash_columns: Vec::new(),
-            hash_salt: Secret::default(),
-            clear_columns: Vec::new(),
-            future_columns: Vec::new(),
-            key_columns: Vec::new(),
-            key_matching: KeyMatching::default(),
-            unfiltered_keys: false,
-            boolean_columns: Vec::new(),
-            debezium: DebeziumSettings::default(),
-            flatten: FlattenSettings::default(),
-            maxwell: MaxwellSettings::default(),
-        }
-    }
 }
 
 /// What tells a name from its namesakes.

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::plan::{Planner, PublishedTable};
+use super::plan::{OutputPlanner, PublishedTable};
 use crate::base::Result;
 use crate::catalog::working::{self, Swap};
 use crate::catalog::{Column, ColumnType, DatabaseChange, Table};
 use crate::log::SchemaChange;
 
-pub struct Statement<'a> {
+pub struct PublishedStatement<'a> {
     /// `None` if the text could name a table or column that is not published in clear.
     pub sql: Option<&'a str>,
     pub databases: &'a [DatabaseChange],
@@ -25,12 +25,12 @@ fn only_follows_parent(before: &Table, after: &Table) -> bool {
 /// A table before and after a statement.
 type Sides = [Option<Arc<Table>>; 2];
 
-impl<'a> Statement<'a> {
+impl<'a> PublishedStatement<'a> {
     /// Shows `publish` what consumers get for `change`. Of a whole migration, that is one ALTER for each table.
     pub fn resolve(
         change: &'a SchemaChange,
-        planner: &Planner<'_>,
-        mut publish: impl FnMut(&Statement<'_>) -> Result<()>,
+        planner: &OutputPlanner<'_>,
+        mut publish: impl FnMut(&PublishedStatement<'_>) -> Result<()>,
     ) -> Result<()> {
         let load = |version: Option<u64>| version.map(|version| planner.log.table(version)).transpose();
         let steps = change.change.tables.iter().map(|step| Ok([load(step.before)?, load(step.after)?]));
@@ -40,7 +40,7 @@ impl<'a> Statement<'a> {
         if !swaps.is_empty() {
             return swaps.iter().try_for_each(|swap| {
                 let sides = [swap.original, swap.successor].map(|table| Some(Arc::new(table.clone())));
-                publish(&Statement::of(&swap.sql, &[], vec![sides], planner))
+                publish(&PublishedStatement::of(&swap.sql, &[], vec![sides], planner))
             });
         }
         let (is_marked, has_several) = (working::is_marked(&change.sql), steps.len() > 1);
@@ -56,7 +56,7 @@ impl<'a> Statement<'a> {
         publish(&Self::of(&change.sql, if is_hidden { &[] } else { databases }, steps, planner))
     }
 
-    fn of(sql: &'a str, databases: &'a [DatabaseChange], steps: Vec<Sides>, planner: &Planner<'_>) -> Self {
+    fn of(sql: &'a str, databases: &'a [DatabaseChange], steps: Vec<Sides>, planner: &OutputPlanner<'_>) -> Self {
         let selection = planner.selection;
         let is_secret = |table: &Arc<Table>| !selection.publishes_version(table) || selection.guards_columns_of(table);
         let sql = (!steps.iter().flatten().flatten().any(is_secret)).then_some(sql);

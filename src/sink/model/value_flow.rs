@@ -11,7 +11,7 @@ use crate::catalog::{Catalog, CatalogChange, Column, ColumnOrigin, RowFate, Tabl
 use crate::value::inputs_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Link {
+pub enum ValueLink {
     ForeignKey,
     Rename,
     /// A generated column or a default.
@@ -21,7 +21,7 @@ pub enum Link {
     Replacement,
 }
 
-impl Link {
+impl ValueLink {
     /// What goes between the two columns in a sentence.
     pub fn verb(self) -> &'static str {
         match self {
@@ -40,7 +40,7 @@ pub(super) struct Flow {
     /// The length to which the hashes of `from` are cut.
     pub length: Option<u32>,
     pub to: String,
-    pub link: Link,
+    pub link: ValueLink,
 }
 
 /// Is shown each flow, and says whether it has changed anything.
@@ -104,12 +104,13 @@ impl<'a> ValueFlow<'a> {
                 let referenced = parent.and_then(|parent| parent.columns.get(parent.column_index(name)?));
                 let absent = Column::new(name, own.kind.clone());
                 is_news |=
-                    self.show((&key.parent, referenced.unwrap_or(&absent)), (table, own), Link::ForeignKey, visit);
+                    self.show((&key.parent, referenced.unwrap_or(&absent)), (table, own), ValueLink::ForeignKey, visit);
             }
         }
         for column in &table.columns {
             for input in inputs_of(table, column) {
-                is_news |= self.show((&table.name, &table.columns[input]), (table, column), Link::Expression, visit);
+                is_news |=
+                    self.show((&table.name, &table.columns[input]), (table, column), ValueLink::Expression, visit);
             }
         }
         if let Lineage::CopyOf(originals) = lineage(&table.name.table) {
@@ -129,11 +130,11 @@ impl<'a> ValueFlow<'a> {
         });
         for (at, column) in after.columns.iter().enumerate() {
             let (olds, link) = match (origins.get(at), before.column_index(&column.name)) {
-                (Some(&ColumnOrigin::Old(old)), _) | (_, Some(old)) => (vec![old], Link::Rename),
+                (Some(&ColumnOrigin::Old(old)), _) | (_, Some(old)) => (vec![old], ValueLink::Rename),
                 // A generated column counts as added whenever it is computed anew.
                 (Some(ColumnOrigin::Added), _) if column.generated.is_none() => continue,
                 _ if *rows == RowFate::Emptied => continue,
-                _ => (gone.clone(), Link::Replacement),
+                _ => (gone.clone(), ValueLink::Replacement),
             };
             for old in olds {
                 self.show((&before.name, &before.columns[old]), (after, column), link, visit);
@@ -160,12 +161,12 @@ impl<'a> ValueFlow<'a> {
     fn copy(&self, original: &Table, copy: &Table, visit: Visit<'_>) -> bool {
         let pairs = original.columns.iter().filter_map(|it| Some((it, &copy.columns[copy.column_index(&it.name)?])));
         pairs.fold(false, |is_news, (from, to)| {
-            self.show((&original.name, from), (copy, to), Link::Copy, visit) | is_news
+            self.show((&original.name, from), (copy, to), ValueLink::Copy, visit) | is_news
         })
     }
 
     /// A copy of `fkrelay migrate` goes by the name that it is to take, and its other tables count for nothing.
-    fn show(&self, from: (&TableName, &Column), to: (&Table, &Column), link: Link, visit: Visit<'_>) -> bool {
+    fn show(&self, from: (&TableName, &Column), to: (&Table, &Column), link: ValueLink, visit: Visit<'_>) -> bool {
         let name = |table: &TableName, column: &Column| {
             let table = if table.is_working() { &self.catalog.original_of(table)?.name } else { table };
             Some(dotted_column(table, &column.name))

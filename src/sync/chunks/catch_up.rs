@@ -11,12 +11,12 @@ use rustc_hash::FxHashMap;
 
 use super::query::Rows;
 use super::reader::ReadChunk;
-use super::watch::{Cascade, Change};
+use super::watch::{WatchedCascade, WatchedChange};
 use crate::base::Result;
 use crate::binlog::{Cell, RowLayout};
 use crate::catalog::Table;
 use crate::chunk::ChunkKey;
-use crate::shadow::Identity;
+use crate::shadow::RowIdentity;
 use crate::value::Keys;
 
 /// What the changes have made of a row.
@@ -35,7 +35,7 @@ struct Logged<'a> {
 }
 
 /// A cascade, with its place among the changes.
-type Placed<'a> = (usize, &'a Cascade);
+type Placed<'a> = (usize, &'a WatchedCascade);
 
 struct Cascades<'a> {
     table: &'a Table,
@@ -50,14 +50,14 @@ struct Cascades<'a> {
 pub(super) fn catch_up(
     (table, layout): (&Table, &RowLayout),
     chunk: &ReadChunk,
-    changes: &[&Change],
+    changes: &[&WatchedChange],
     is_filtered: bool,
     keys: &mut Keys,
 ) -> Result<Option<Rows>> {
     if ChunkKey::of(table).is_none() {
         return Ok(None);
     }
-    let identity = Identity::of(table);
+    let identity = RowIdentity::of(table);
     let identity_of = |image: &[u8]| {
         let mut key = Vec::new();
         identity.append(table, &layout.split(image)?, &mut key).map(|()| key)
@@ -66,8 +66,8 @@ pub(super) fn catch_up(
     let mut logged = BTreeMap::<Vec<u8>, Option<Logged<'_>>>::new();
     for (place, change) in changes.iter().enumerate() {
         match change {
-            Change::Cascade(cascade) => cascades.add(place, cascade),
-            Change::Row { before, after, is_whole } => {
+            WatchedChange::Cascade(cascade) => cascades.add(place, cascade),
+            WatchedChange::Row { before, after, is_whole } => {
                 logged.extend(before.as_deref().map(identity_of).transpose()?.map(|key| (key, None)));
                 if let Some(image) = after {
                     logged.insert(identity_of(image)?, Some(Logged { place, image, is_whole: *is_whole }));
@@ -99,7 +99,7 @@ pub(super) fn catch_up(
 }
 
 impl<'a> Cascades<'a> {
-    fn add(&mut self, place: usize, cascade: &'a Cascade) {
+    fn add(&mut self, place: usize, cascade: &'a WatchedCascade) {
         self.by_parent.entry(cascade.key_index).or_default().entry(&cascade.parent).or_default().push((place, cascade));
         let values = cascade.assignments.iter().filter_map(|(column, cell)| Some((*column, cell.as_deref()?)));
         self.last_setting.extend(values.map(|value| (value, place)));
@@ -119,8 +119,8 @@ impl<'a> Cascades<'a> {
                 return Ok(Outcome::Unknown);
             }
             match cascade {
-                Cascade { assignments, .. } if assignments.is_empty() => return Ok(Outcome::Gone),
-                Cascade { changes_more: true, .. } => return Ok(Outcome::Unknown),
+                WatchedCascade { assignments, .. } if assignments.is_empty() => return Ok(Outcome::Gone),
+                WatchedCascade { changes_more: true, .. } => return Ok(Outcome::Unknown),
                 _ => cascade.assignments.iter().for_each(|(column, cell)| cells[*column] = cell.as_deref()),
             }
             passed = Some(place);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::checksums::Checksums;
-use super::pace::Pace;
+use super::pace::ChunkPace;
 use super::plan::{ChunkPlan, Item};
 use super::progress::Reporter;
-use super::reader::{Obstacle, Readers, Round};
+use super::reader::{ChunkObstacle, ChunkReaders, Round};
 use super::round::{self, Refusal};
 use super::watch::Watch;
 use crate::base::{Error, MOST_ATTEMPTS, Peer, Result, Retry, Setback, Waiting, Work};
@@ -34,10 +34,10 @@ type Stream<'a> = (&'a mut State, &'a mut LogWriter, &'a mut HandIn);
 pub struct Loader {
     pub watch: Watch,
     source: Source,
-    pace: Arc<Pace>,
+    pace: Arc<ChunkPace>,
     /// Whether it never gives up on a failure that may pass.
     is_patient: bool,
-    readers: Option<Readers>,
+    readers: Option<ChunkReaders>,
     /// The next round, while the stream has not passed it or has no room for it.
     round: Option<Round>,
     /// The revision of the states that the last plan was made for, and when.
@@ -57,7 +57,7 @@ impl Loader {
         Self {
             watch: Watch::new(memory_bytes / 12),
             source: source.clone(),
-            pace: Arc::new(Pace::new(settings, memory_bytes)),
+            pace: Arc::new(ChunkPace::new(settings, memory_bytes)),
             is_patient,
             readers: None,
             round: None,
@@ -178,7 +178,7 @@ impl Loader {
         self.planned = Some((state.shadow.states.revision, Instant::now()));
         if !items.is_empty() {
             self.watch.start(items.iter().map(|item| &item.table), &writer.committed().source.position);
-            self.readers = Some(Readers::start(items, &self.source, &self.pace)?);
+            self.readers = Some(ChunkReaders::start(items, &self.source, &self.pace)?);
         }
         Ok(())
     }
@@ -224,13 +224,13 @@ impl Loader {
     }
 
     /// Has the table tried again later, or returns why its chunks are to be given up.
-    fn weigh(&mut self, item: &Item, obstacle: Obstacle, state: &mut State) -> Result<Option<Error>> {
+    fn weigh(&mut self, item: &Item, obstacle: ChunkObstacle, state: &mut State) -> Result<Option<Error>> {
         let error = match obstacle {
-            Obstacle::NoChunks(reason) => return Ok(Some(Error::config(reason))),
-            Obstacle::Failure(error) if error.setback() == Some(Setback::SourceAway) => {
+            ChunkObstacle::NoChunks(reason) => return Ok(Some(Error::config(reason))),
+            ChunkObstacle::Failure(error) if error.setback() == Some(Setback::SourceAway) => {
                 return self.note_outage(error).map(|()| None);
             }
-            Obstacle::Failure(error) => error,
+            ChunkObstacle::Failure(error) => error,
         };
         let (name, is_locked) = (&item.table.name, error.setback() == Some(Setback::LockWait));
         let (hold, has_caller) = (state.holds.of_table(name), item.condition.is_some() || item.is_for_checksum());

@@ -9,7 +9,7 @@ use super::reader::BYTE_LIMIT_FACTOR;
 use crate::chunk::{Bound, FIRST_CHUNK_ROWS, Throttle, next_chunk_rows};
 use crate::sync::{SnapshotMode, SnapshotSettings};
 
-pub(super) struct Pace {
+pub(super) struct ChunkPace {
     pub settings: SnapshotSettings,
     /// About the most bytes of rows in one chunk.
     pub chunk_bytes: usize,
@@ -24,12 +24,12 @@ pub(super) struct Pace {
 impl SnapshotSettings {
     /// The rows and bytes up to which a table without a usable key is still read as one chunk. `None` if there are no chunks.
     pub fn largest_chunk_without_key(&self, memory_bytes: usize) -> Option<(u64, u64)> {
-        let pace = Pace::new(self, memory_bytes);
+        let pace = ChunkPace::new(self, memory_bytes);
         (self.mode == SnapshotMode::Chunked).then(|| (pace.most_rows(), (BYTE_LIMIT_FACTOR * pace.chunk_bytes) as u64))
     }
 }
 
-impl Pace {
+impl ChunkPace {
     pub fn new(settings: &SnapshotSettings, memory_bytes: usize) -> Self {
         // A chunk is in flight on each connection, and two more are on their way into the log.
         let chunk_bytes = (memory_bytes / 20 / (settings.connections as usize + 2)).min(4 << 20);

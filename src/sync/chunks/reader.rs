@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::pace::Pace;
+use super::pace::ChunkPace;
 use super::plan::Item;
 use super::query::{Query, Rows, count_read, first_with_rows};
 use crate::base::{Error, Result, Stop, catch_panic, crash, threads};
@@ -34,7 +34,7 @@ pub(super) struct Round {
     pub to: SourcePosition,
     pub chunks: Vec<ReadChunk>,
     /// What kept the transaction from reading more, with that table's place in the plan.
-    pub obstacle: Option<(usize, Obstacle)>,
+    pub obstacle: Option<(usize, ChunkObstacle)>,
     /// Whether a later table seems to have rows for the sink.
     pub sink_has_more: bool,
 }
@@ -48,14 +48,14 @@ pub(super) struct ReadChunk {
 }
 
 /// Why a reader could not read a table's next chunk.
-pub(super) enum Obstacle {
+pub(super) enum ChunkObstacle {
     /// The table cannot be read in chunks, for this reason.
     NoChunks(&'static str),
     Failure(Error),
 }
 
 /// Reads a plan from its beginning to its end, or to an obstacle. Dropping it ends the threads.
-pub(super) struct Readers {
+pub(super) struct ChunkReaders {
     pub items: Arc<[Item]>,
     /// The rounds' channels, in the plan's order. Each gives its round when that is read.
     rounds: Receiver<Receiver<Result<Round>>>,
@@ -66,7 +66,7 @@ pub(super) struct Readers {
 
 /// Where the next round begins.
 #[derive(Default)]
-struct Cursor {
+struct ChunkCursor {
     item: usize,
     after: Option<Bound>,
     /// The item's condition, once the server has accepted it.
@@ -77,15 +77,16 @@ struct Cursor {
     next_with_rows: usize,
 }
 
-impl Readers {
-    pub fn start(items: Vec<Item>, source: &Source, pace: &Arc<Pace>) -> Result<Self> {
+impl ChunkReaders {
+    pub fn start(items: Vec<Item>, source: &Source, pace: &Arc<ChunkPace>) -> Result<Self> {
         let (connections, cancel) = (pace.settings.connections as usize, Stop::default());
         let (items, (queue, rounds)): (Arc<[Item]>, _) = (items.into(), mpsc::sync_channel(connections));
         let after = items.first().and_then(|item| item.after.clone());
-        let cursor = Arc::new(Mutex::new(Cursor { after, ..Cursor::default() }));
+        let cursor = Arc::new(Mutex::new(ChunkCursor { after, ..ChunkCursor::default() }));
         for _ in 0..connections {
             let (items, pace, queue, cursor) = (Arc::clone(&items), Arc::clone(pace), queue.clone(), cursor.clone());
-            let mut reader = Reader { items, pace, source: source.until(&cancel), stop: cancel.clone(), session: None };
+            let mut reader =
+                ChunkReader { items, pace, source: source.until(&cancel), stop: cancel.clone(), session: None };
             threads::spawn("snapshot", move || {
                 reader.run(&cursor, &queue);
                 Ok(())
@@ -110,15 +111,15 @@ impl Readers {
     }
 }
 
-impl Drop for Readers {
+impl Drop for ChunkReaders {
     fn drop(&mut self) {
         self.cancel.request();
     }
 }
 
-struct Reader {
+struct ChunkReader {
     items: Arc<[Item]>,
-    pace: Arc<Pace>,
+    pace: Arc<ChunkPace>,
     source: Source,
     stop: Stop,
     session: Option<SourceSession>,
@@ -131,8 +132,8 @@ struct SourceSession {
     keys: Keys,
 }
 
-impl Reader {
-    fn run(&mut self, cursor: &Mutex<Cursor>, queue: &SyncSender<Receiver<Result<Round>>>) {
+impl ChunkReader {
+    fn run(&mut self, cursor: &Mutex<ChunkCursor>, queue: &SyncSender<Receiver<Result<Round>>>) {
         loop {
             let (turn, (deliver, delivery)) = (cursor.lock(), mpsc::channel());
             if turn.item >= self.items.len() || queue.send(delivery).is_err() {
@@ -160,7 +161,7 @@ impl Reader {
         Ok(SourceSession { connection, origin, keys })
     }
 
-    fn read_round(&mut self, turn: MutexGuard<'_, Cursor>) -> Result<Round> {
+    fn read_round(&mut self, turn: MutexGuard<'_, ChunkCursor>) -> Result<Round> {
         let mut session = self.connect()?;
         self.pace.throttle.wait(&mut session.connection, &self.stop)?;
         let began = Instant::now();
@@ -192,7 +193,7 @@ impl Reader {
     fn read_chunks(
         &self,
         session: &mut SourceSession,
-        turn: &mut Option<MutexGuard<'_, Cursor>>,
+        turn: &mut Option<MutexGuard<'_, ChunkCursor>>,
         round: &mut Round,
     ) -> bool {
         let (began, mut rows, mut bytes) = (Instant::now(), 0, 0);
@@ -201,7 +202,7 @@ impl Reader {
             let (chunk, is_usable) = match self.read_chunk(session, turn, is_first) {
                 Ok(Ok(read)) => read,
                 Ok(Err(reason)) => {
-                    round.obstacle = Some((item, Obstacle::NoChunks(reason)));
+                    round.obstacle = Some((item, ChunkObstacle::NoChunks(reason)));
                     return false;
                 }
                 // The table is then the first of the next round, which holds no other table while it waits.
@@ -211,7 +212,7 @@ impl Reader {
                 }
                 Err(error) => {
                     let error = retry_if_blocked(error).at(format!("reading {}", self.items[item].table.name));
-                    round.obstacle = Some((item, Obstacle::Failure(error)));
+                    round.obstacle = Some((item, ChunkObstacle::Failure(error)));
                     return false;
                 }
             };
@@ -234,7 +235,7 @@ impl Reader {
     fn read_chunk(
         &self,
         SourceSession { connection, keys, .. }: &mut SourceSession,
-        turn: &mut Option<MutexGuard<'_, Cursor>>,
+        turn: &mut Option<MutexGuard<'_, ChunkCursor>>,
         is_first: bool,
     ) -> Result<Result<(ReadChunk, bool), &'static str>> {
         let cursor = turn.as_mut().ok_or_else(|| Error::internal("a reader has lost its turn"))?;
@@ -297,7 +298,7 @@ impl Reader {
             (Some(cursor), None) => {
                 let (after, next_with_rows) =
                     (self.items.get(place + 1).and_then(|it| it.after.clone()), cursor.next_with_rows);
-                **cursor = Cursor { item: place + 1, after, next_with_rows, ..Cursor::default() };
+                **cursor = ChunkCursor { item: place + 1, after, next_with_rows, ..ChunkCursor::default() };
             }
             (None, _) => {}
         }
@@ -305,7 +306,7 @@ impl Reader {
     }
 
     /// The last row of a snapshot has a marker, so each table's last row must know whether another table has any.
-    fn sink_has_more(&self, connection: &mut Connection, cursor: &mut Cursor, round: &Round) -> Result<bool> {
+    fn sink_has_more(&self, connection: &mut Connection, cursor: &mut ChunkCursor, round: &Round) -> Result<bool> {
         let closes_table = |chunk: &ReadChunk| self.items[chunk.item].is_for_sink() && chunk.range.up_to.is_none();
         if cursor.next_with_rows < cursor.item && round.chunks.iter().any(|it| closes_table(it) && it.rows.count() > 0)
         {

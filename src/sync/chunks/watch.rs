@@ -10,22 +10,22 @@ use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout, SourcePosition};
 use crate::cascade::UnreadChildren;
 use crate::catalog::Table;
-use crate::shadow::Identity;
+use crate::shadow::RowIdentity;
 use crate::value::{self, Keys};
 
 /// What an entry costs in memory beside its bytes.
 const ENTRY_OVERHEAD: usize = 160;
 
 /// A change in the stream that a chunk may have been read too early to show.
-pub(super) enum Change {
+pub(super) enum WatchedChange {
     /// A row that the source logged, or that a cascade found in the shadow.
     Row { before: Option<Box<[u8]>>, after: Option<Box<[u8]>>, is_whole: bool },
     /// What a cascade did to those children of one parent that the shadow does not have yet.
-    Cascade(Cascade),
+    Cascade(WatchedCascade),
 }
 
 /// A cascade as a rule to apply to a chunk's rows: whose children it finds, and what it does to them.
-pub(super) struct Cascade {
+pub(super) struct WatchedCascade {
     /// The key's place in the table's `foreign_keys`.
     pub key_index: usize,
     /// The parent's key, as `Keys` makes it.
@@ -35,19 +35,19 @@ pub(super) struct Cascade {
     pub changes_more: bool,
 }
 
-struct Entry {
+struct WatchedEntry {
     /// Where its transaction ends in the source.
     end: SourcePosition,
     version: u64,
     bytes: usize,
-    change: Change,
+    change: WatchedChange,
 }
 
 /// Keeps the changes by which chunks in flight are brought up to date, and the checksums of `verify`.
 pub struct Watch {
     /// By table version: the position up to which its changes are not all here.
     blind_until: FxHashMap<u64, SourcePosition>,
-    entries: VecDeque<Entry>,
+    entries: VecDeque<WatchedEntry>,
     bytes: usize,
     most_bytes: usize,
     /// No chunk needs the changes up to here, or they were too many to keep.
@@ -86,11 +86,11 @@ impl Watch {
         if let Some(sum) = self.sums.get_mut(&table.version) {
             sum.follow(table, layout, change, keys)?;
         }
-        if !unknown.is_empty() && !Identity::of(table).is_known(unknown) {
+        if !unknown.is_empty() && !RowIdentity::of(table).is_known(unknown) {
             self.note_unknown(end, table.version);
         } else if self.wants(end, table.version) {
             let RowChange { before, after } = change;
-            let row = Change::Row {
+            let row = WatchedChange::Row {
                 before: before.map(Box::from),
                 after: after.map(Box::from),
                 is_whole: unknown.is_empty(),
@@ -111,8 +111,8 @@ impl Watch {
         }
         let assignments = assignments.iter().map(|(column, cell)| (*column, cell.as_deref().map(Vec::from))).collect();
         let (bytes, cascade) =
-            (2 * parent.len(), Cascade { key_index: edge.key_index, parent, assignments, changes_more });
-        self.push(end, edge.child.version, bytes, Change::Cascade(cascade));
+            (2 * parent.len(), WatchedCascade { key_index: edge.key_index, parent, assignments, changes_more });
+        self.push(end, edge.child.version, bytes, WatchedChange::Cascade(cascade));
         Ok(())
     }
 
@@ -126,9 +126,9 @@ impl Watch {
         self.blind_until.contains_key(&version) && *end > self.floor
     }
 
-    fn push(&mut self, end: &SourcePosition, version: u64, bytes: usize, change: Change) {
+    fn push(&mut self, end: &SourcePosition, version: u64, bytes: usize, change: WatchedChange) {
         self.bytes += bytes + ENTRY_OVERHEAD;
-        self.entries.push_back(Entry { end: end.clone(), version, bytes: bytes + ENTRY_OVERHEAD, change });
+        self.entries.push_back(WatchedEntry { end: end.clone(), version, bytes: bytes + ENTRY_OVERHEAD, change });
         if self.bytes > self.most_bytes {
             self.forget_up_to(end);
         }
@@ -142,8 +142,8 @@ impl Watch {
     }
 
     /// Each table version's changes after `from`. `None` if they were too many to keep.
-    pub(super) fn since(&self, from: &SourcePosition) -> Option<FxHashMap<u64, Vec<&Change>>> {
-        let mut changes = FxHashMap::<u64, Vec<&Change>>::default();
+    pub(super) fn since(&self, from: &SourcePosition) -> Option<FxHashMap<u64, Vec<&WatchedChange>>> {
+        let mut changes = FxHashMap::<u64, Vec<&WatchedChange>>::default();
         for entry in self.entries.iter().filter(|entry| entry.end > *from) {
             changes.entry(entry.version).or_default().push(&entry.change);
         }

@@ -7,7 +7,7 @@ use rustc_hash::FxBuildHasher;
 use crate::base::Result;
 use crate::binlog::{Bytes, RowLayout, put_packed};
 use crate::catalog::Table;
-use crate::shadow::{Change, Identity, Notepad, Shadow};
+use crate::shadow::{JournaledChange, Notepad, RowIdentity, Shadow};
 use crate::value::PartialRow;
 
 const FILTER_WORDS: usize = 1 << 16;
@@ -16,7 +16,7 @@ const ROW_OVERHEAD: usize = 32;
 
 /// For one table, which rows of a reading are out of date, and which rows are to be published instead.
 pub struct Overtaken {
-    identity: Identity,
+    identity: RowIdentity,
     /// By identity: how many copies of the row that was read are out of date.
     stale: Notepad,
     /// A bit for each hash of an identity in `stale`, which spares most rows the lookup.
@@ -32,7 +32,7 @@ pub struct Overtaken {
 
 impl Overtaken {
     pub fn new(shadow: &mut Shadow, table: &Table, is_snapshot: bool) -> Result<Self> {
-        let (identity, stale, pending) = (Identity::of(table), shadow.new_notepad()?, shadow.new_notepad()?);
+        let (identity, stale, pending) = (RowIdentity::of(table), shadow.new_notepad()?, shadow.new_notepad()?);
         Ok(Self {
             held: (is_snapshot && !identity.is_key()).then(|| shadow.new_notepad()).transpose()?,
             identity,
@@ -54,7 +54,7 @@ impl Overtaken {
         shadow: &mut Shadow,
         table: &Table,
         layout: &RowLayout,
-        change: &Change,
+        change: &JournaledChange,
         publishes_all: bool,
     ) -> Result<()> {
         let key_of = |row: &Option<PartialRow>| {

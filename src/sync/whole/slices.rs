@@ -9,7 +9,7 @@ use crate::base::Result;
 use crate::binlog::{RowChange, RowChanges, RowLayout};
 use crate::catalog::Table;
 use crate::log::{BatchFile, BatchWriter, LogWriter, Part, PartRole, Piece};
-use crate::shadow::{Identity, Shadow};
+use crate::shadow::{RowIdentity, Shadow};
 use crate::state::State;
 use crate::sync::hand_in::{HandIn, mark_ends};
 use crate::table_state::Event;
@@ -18,7 +18,7 @@ use crate::table_state::Event;
 const SLICE_BYTES: usize = 2 << 20;
 
 /// One table, from the worker's result until all of it is in.
-struct Delivery {
+struct SliceDelivery {
     member: Member,
     layout: RowLayout,
     /// What is left to publish of the worker's file.
@@ -29,7 +29,7 @@ struct Delivery {
     overtaken: Option<Overtaken>,
 }
 
-impl Delivery {
+impl SliceDelivery {
     fn new(mut member: Member, state: &State) -> Result<Self> {
         let mut portions = VecDeque::from(std::mem::take(&mut member.result.parts));
         let snapshot = member.load.take().map(|(sink, load)| {
@@ -64,7 +64,7 @@ impl Delivery {
     /// Returns whether all is published.
     fn publish(&mut self, shadow: &mut Shadow, file: &mut BatchFile, slice: &mut Slice<'_>) -> Result<bool> {
         // Without a key, each published row must be counted from the first on, in case a change comes.
-        if self.snapshot.is_some() && self.overtaken.is_none() && !Identity::of(&self.member.table).is_key() {
+        if self.snapshot.is_some() && self.overtaken.is_none() && !RowIdentity::of(&self.member.table).is_key() {
             self.overtaken = Some(Overtaken::new(shadow, &self.member.table, true)?);
         }
         while let Some(mut portion) = self.portions.pop_front() {
@@ -174,7 +174,7 @@ impl Slice<'_> {
 
 /// The tables of one finished reading, on their way into the log and the shadow.
 pub struct Slices {
-    deliveries: VecDeque<Delivery>,
+    deliveries: VecDeque<SliceDelivery>,
     file: BatchFile,
     /// The tables that are wholly handed in.
     pub finished: Vec<Arc<Table>>,
@@ -183,7 +183,7 @@ pub struct Slices {
 impl Slices {
     pub fn new(members: Vec<Member>, file: BatchFile, state: &State) -> Result<Self> {
         let mut deliveries: VecDeque<_> =
-            members.into_iter().map(|it| Delivery::new(it, state)).collect::<Result<_>>()?;
+            members.into_iter().map(|it| SliceDelivery::new(it, state)).collect::<Result<_>>()?;
         let with_rows = deliveries.iter_mut().filter(|delivery| delivery.member.read.rows > 0);
         mark_ends(with_rows.filter_map(|delivery| Some(&mut delivery.snapshot.as_mut()?.1)), false, false);
         Ok(Self { deliveries, file, finished: Vec::new() })

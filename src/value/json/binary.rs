@@ -6,7 +6,7 @@ use crate::binlog::Bytes;
 use crate::value::cell::integer;
 
 /// One value in a binary JSON document, borrowed from its bytes.
-pub enum Node<'a> {
+pub enum JsonNode<'a> {
     /// An index into `LITERALS`.
     Literal(u8),
     Int(i64),
@@ -30,23 +30,23 @@ pub struct Container<'a> {
 
 /// Reads one document. Offsets could point many entries at the same bytes, so it refuses to
 /// read more than the document holds.
-pub struct Reader {
+pub struct JsonReader {
     unread: usize,
 }
 
-impl Reader {
+impl JsonReader {
     /// The server reads an empty cell as JSON's null.
-    pub fn open(cell: &[u8]) -> Result<(Self, Node<'_>)> {
+    pub fn open(cell: &[u8]) -> Result<(Self, JsonNode<'_>)> {
         let mut reader = Self { unread: cell.len() };
         let root = match cell.split_first() {
             Some((&tag, bytes)) => reader.node(tag, bytes, 0)?,
-            None => Node::Literal(0),
+            None => JsonNode::Literal(0),
         };
         Ok((reader, root))
     }
 
     /// The key, which is empty in an array, and the value.
-    pub fn entry<'a>(&mut self, container: &Container<'a>, index: usize) -> Result<(&'a [u8], Node<'a>)> {
+    pub fn entry<'a>(&mut self, container: &Container<'a>, index: usize) -> Result<(&'a [u8], JsonNode<'a>)> {
         let &Container { is_object, count, width, bytes, depth } = container;
         let from = |offset: usize| bytes.get(offset..).map(Bytes).ok_or_else(invalid);
         let key_entry_bytes = if is_object { width + 2 } else { 0 };
@@ -62,27 +62,27 @@ impl Reader {
         Ok((key, self.node(tag, value.0, depth + 1)?))
     }
 
-    fn node<'a>(&mut self, tag: u8, bytes: &'a [u8], depth: usize) -> Result<Node<'a>> {
+    fn node<'a>(&mut self, tag: u8, bytes: &'a [u8], depth: usize) -> Result<JsonNode<'a>> {
         let mut cursor = Bytes(bytes);
         Ok(match tag {
             tag::SMALL_OBJECT..=tag::LARGE_ARRAY if depth < MAX_DEPTH => {
                 let width = if matches!(tag, tag::LARGE_OBJECT | tag::LARGE_ARRAY) { 4 } else { 2 };
                 let (count, size) = (cursor.uint(width)? as usize, cursor.uint(width)? as usize);
                 let bytes = bytes.get(..size).filter(|_| count <= size).ok_or_else(invalid)?;
-                Node::Container(Container { is_object: tag <= tag::LARGE_OBJECT, count, width, bytes, depth })
+                JsonNode::Container(Container { is_object: tag <= tag::LARGE_OBJECT, count, width, bytes, depth })
             }
-            tag::LITERAL => {
-                Node::Literal(Some(cursor.u8()?).filter(|&at| usize::from(at) < LITERALS.len()).ok_or_else(invalid)?)
-            }
+            tag::LITERAL => JsonNode::Literal(
+                Some(cursor.u8()?).filter(|&at| usize::from(at) < LITERALS.len()).ok_or_else(invalid)?,
+            ),
             tag::INT16 | tag::INT32 | tag::INT64 => {
-                Node::Int(integer(cursor.take(2 << ((tag - tag::INT16) / 2))?, false)? as i64)
+                JsonNode::Int(integer(cursor.take(2 << ((tag - tag::INT16) / 2))?, false)? as i64)
             }
-            tag::UINT16 | tag::UINT32 | tag::UINT64 => Node::UInt(cursor.uint(2 << ((tag - tag::UINT16) / 2))?),
-            tag::DOUBLE => {
-                Node::Double(Some(f64::from_bits(cursor.u64()?)).filter(|value| value.is_finite()).ok_or_else(invalid)?)
-            }
-            tag::STRING => Node::String(self.sized(cursor)?),
-            tag::OPAQUE => Node::Opaque(cursor.u8()?, self.sized(cursor)?),
+            tag::UINT16 | tag::UINT32 | tag::UINT64 => JsonNode::UInt(cursor.uint(2 << ((tag - tag::UINT16) / 2))?),
+            tag::DOUBLE => JsonNode::Double(
+                Some(f64::from_bits(cursor.u64()?)).filter(|value| value.is_finite()).ok_or_else(invalid)?,
+            ),
+            tag::STRING => JsonNode::String(self.sized(cursor)?),
+            tag::OPAQUE => JsonNode::Opaque(cursor.u8()?, self.sized(cursor)?),
             _ => return Err(invalid()),
         })
     }

@@ -7,13 +7,13 @@ use crate::base::{Error, Result};
 use crate::binlog::Bytes;
 use crate::value::cell::parse_digits;
 
-enum Edit {
+enum JsonEdit {
     Replace(Document),
     Insert(Document),
     Remove,
 }
 
-enum Step {
+enum PathStep {
     Member(Vec<u8>),
     Index(usize),
     FromEnd(usize),
@@ -26,9 +26,9 @@ pub fn apply_json_diffs(before: &[u8], diffs: &[u8]) -> Result<Vec<u8>> {
     while !diffs.is_empty() {
         let (operation, path) = (diffs.u8()?, diffs.packed_bytes()?);
         let edit = match operation {
-            0 => Edit::Replace(Document::from_cell(diffs.packed_bytes()?)?),
-            1 => Edit::Insert(Document::from_cell(diffs.packed_bytes()?)?),
-            2 => Edit::Remove,
+            0 => JsonEdit::Replace(Document::from_cell(diffs.packed_bytes()?)?),
+            1 => JsonEdit::Insert(Document::from_cell(diffs.packed_bytes()?)?),
+            2 => JsonEdit::Remove,
             other => return Err(Error::unreadable(format!("partial JSON update {other} is not known"))),
         };
         parse_path(path).and_then(|steps| apply(&mut document, &steps, edit)).ok_or_else(|| {
@@ -41,16 +41,16 @@ pub fn apply_json_diffs(before: &[u8], diffs: &[u8]) -> Result<Vec<u8>> {
     Ok(cell)
 }
 
-fn parse_path(path: &[u8]) -> Option<Vec<Step>> {
+fn parse_path(path: &[u8]) -> Option<Vec<PathStep>> {
     let text = &mut path.strip_prefix(b"$")?;
     let until = |text: &[u8], ends: &[u8]| text.iter().take_while(|byte| !ends.contains(byte)).count();
     let mut steps = Vec::new();
     while !text.is_empty() && steps.len() < MAX_DEPTH {
         steps.push(match text.split_off_first()? {
-            b'.' if text.starts_with(b"\"") => Step::Member(string(text)?),
-            b'.' => Step::Member(text.split_off(..until(text, b".["))?.to_vec()),
+            b'.' if text.starts_with(b"\"") => PathStep::Member(string(text)?),
+            b'.' => PathStep::Member(text.split_off(..until(text, b".["))?.to_vec()),
             b'[' => {
-                let step = if eat(text, "last-") || eat(text, "last") { Step::FromEnd } else { Step::Index };
+                let step = if eat(text, "last-") || eat(text, "last") { PathStep::FromEnd } else { PathStep::Index };
                 let number = parse_digits(text.split_off(..until(text, b"]"))?)?;
                 eat(text, "]").then_some(step(number as usize))?
             }
@@ -68,17 +68,17 @@ pub fn value_at<'a>(document: &'a mut Document, path: &[u8]) -> Option<&'a mut D
     })
 }
 
-fn apply(document: &mut Document, steps: &[Step], edit: Edit) -> Option<()> {
+fn apply(document: &mut Document, steps: &[PathStep], edit: JsonEdit) -> Option<()> {
     match (steps, edit) {
-        ([], Edit::Replace(value)) => *document = value,
+        ([], JsonEdit::Replace(value)) => *document = value,
         ([], _) => return None,
-        ([last], Edit::Insert(value)) => match (find(document, last)?, document, last) {
+        ([last], JsonEdit::Insert(value)) => match (find(document, last)?, document, last) {
             (Ok(at), Document::Object(members), _) => members[at].1 = value,
-            (Err(at), Document::Object(members), Step::Member(key)) => members.insert(at, (key.clone(), value)),
+            (Err(at), Document::Object(members), PathStep::Member(key)) => members.insert(at, (key.clone(), value)),
             (Ok(at) | Err(at), Document::Array(values), _) => values.insert(at, value),
             _ => return None,
         },
-        ([last], Edit::Remove) => match (find(document, last)?.ok()?, document) {
+        ([last], JsonEdit::Remove) => match (find(document, last)?.ok()?, document) {
             (at, Document::Object(members)) => drop(members.remove(at)),
             (at, Document::Array(values)) => drop(values.remove(at)),
             _ => return None,
@@ -87,7 +87,9 @@ fn apply(document: &mut Document, steps: &[Step], edit: Edit) -> Option<()> {
             (Some(Ok(at)), Document::Object(members)) => apply(&mut members[at].1, rest, edit)?,
             (Some(Ok(at)), Document::Array(values)) => apply(&mut values[at], rest, edit)?,
             // In a path, any other value counts as an array that holds it.
-            (None, document) if matches!(first, Step::Index(0) | Step::FromEnd(0)) => apply(document, rest, edit)?,
+            (None, document) if matches!(first, PathStep::Index(0) | PathStep::FromEnd(0)) => {
+                apply(document, rest, edit)?
+            }
             _ => return None,
         },
     }
@@ -95,11 +97,15 @@ fn apply(document: &mut Document, steps: &[Step], edit: Edit) -> Option<()> {
 }
 
 /// Where the step leads, or else where a new entry belongs. `None` for the wrong kind of value.
-fn find(document: &Document, step: &Step) -> Option<Result<usize, usize>> {
+fn find(document: &Document, step: &PathStep) -> Option<Result<usize, usize>> {
     Some(match (document, step) {
-        (Document::Object(members), Step::Member(key)) => members.binary_search_by(|(other, _)| key_order(other, key)),
-        (Document::Array(values), &Step::Index(at)) => Some(at).filter(|&at| at < values.len()).ok_or(values.len()),
-        (Document::Array(values), &Step::FromEnd(back)) => values.len().checked_sub(back.saturating_add(1)).ok_or(0),
+        (Document::Object(members), PathStep::Member(key)) => {
+            members.binary_search_by(|(other, _)| key_order(other, key))
+        }
+        (Document::Array(values), &PathStep::Index(at)) => Some(at).filter(|&at| at < values.len()).ok_or(values.len()),
+        (Document::Array(values), &PathStep::FromEnd(back)) => {
+            values.len().checked_sub(back.saturating_add(1)).ok_or(0)
+        }
         _ => return None,
     })
 }

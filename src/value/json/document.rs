@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::binary::{Node, Reader};
+use super::binary::{JsonNode, JsonReader};
 use super::{invalid, tag};
 use crate::base::Result;
 use crate::binlog::put_little_endian;
@@ -26,19 +26,19 @@ pub fn key_order(left: &[u8], right: &[u8]) -> Ordering {
 
 impl Document {
     pub fn from_cell(cell: &[u8]) -> Result<Self> {
-        let (mut reader, root) = Reader::open(cell)?;
+        let (mut reader, root) = JsonReader::open(cell)?;
         Self::from_node(&mut reader, root)
     }
 
-    fn from_node(reader: &mut Reader, node: Node<'_>) -> Result<Self> {
+    fn from_node(reader: &mut JsonReader, node: JsonNode<'_>) -> Result<Self> {
         Ok(match node {
-            Node::Literal(at) => Self::Literal(at),
-            Node::Int(value) => Self::Int(value),
-            Node::UInt(value) => Self::UInt(value),
-            Node::Double(value) => Self::Double(value),
-            Node::String(text) => Self::String(text.to_vec()),
-            Node::Opaque(code, bytes) => Self::Opaque(code, bytes.to_vec()),
-            Node::Container(container) => {
+            JsonNode::Literal(at) => Self::Literal(at),
+            JsonNode::Int(value) => Self::Int(value),
+            JsonNode::UInt(value) => Self::UInt(value),
+            JsonNode::Double(value) => Self::Double(value),
+            JsonNode::String(text) => Self::String(text.to_vec()),
+            JsonNode::Opaque(code, bytes) => Self::Opaque(code, bytes.to_vec()),
+            JsonNode::Container(container) => {
                 let entries = (0..container.count).map(|index| {
                     let (key, value) = reader.entry(&container, index)?;
                     Ok((key.to_vec(), Self::from_node(reader, value)?))

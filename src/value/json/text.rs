@@ -2,7 +2,7 @@
 
 use base64::Engine;
 
-use super::binary::{Node, Reader};
+use super::binary::{JsonNode, JsonReader};
 use super::{LITERALS, invalid};
 use crate::base::Result;
 use crate::binlog::column_type as ty;
@@ -19,22 +19,22 @@ pub enum Spacing {
 }
 
 pub fn write_text(cell: &[u8], spacing: Spacing, out: &mut Vec<u8>) -> Result<()> {
-    let (mut reader, root) = Reader::open(cell)?;
+    let (mut reader, root) = JsonReader::open(cell)?;
     write_node(&mut reader, root, spacing, out)
 }
 
-fn write_node(reader: &mut Reader, node: Node<'_>, spacing: Spacing, out: &mut Vec<u8>) -> Result<()> {
+fn write_node(reader: &mut JsonReader, node: JsonNode<'_>, spacing: Spacing, out: &mut Vec<u8>) -> Result<()> {
     let separate = |mark: u8, out: &mut Vec<u8>| {
         out.extend_from_slice(&[mark, b' '][..1 + usize::from(spacing == Spacing::Spaced)]);
     };
     match node {
-        Node::Literal(at) => out.extend_from_slice(LITERALS[usize::from(at)].as_bytes()),
-        Node::Int(value) => out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes()),
-        Node::UInt(value) => out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes()),
-        Node::Double(value) => write_double(value, out),
-        Node::String(text) => write_string(text, out),
-        Node::Opaque(code, bytes) => write_opaque(code, bytes, out)?,
-        Node::Container(container) => {
+        JsonNode::Literal(at) => out.extend_from_slice(LITERALS[usize::from(at)].as_bytes()),
+        JsonNode::Int(value) => out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes()),
+        JsonNode::UInt(value) => out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes()),
+        JsonNode::Double(value) => write_double(value, out),
+        JsonNode::String(text) => write_string(text, out),
+        JsonNode::Opaque(code, bytes) => write_opaque(code, bytes, out)?,
+        JsonNode::Container(container) => {
             out.push(if container.is_object { b'{' } else { b'[' });
             for index in 0..container.count {
                 if index > 0 {

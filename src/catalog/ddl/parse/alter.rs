@@ -3,7 +3,7 @@
 use super::Parser;
 use crate::base::Result;
 use crate::catalog::ddl::syntax::{
-    Algorithm, Charset, Clauses, ColumnClause, ColumnEdit, Ddl, DefaultSpec, Existing, Object, Partner, Place,
+    Algorithm, Charset, Clauses, ColumnClause, ColumnEdit, ColumnPlace, Ddl, DefaultSpec, Existing, Object, Partner,
 };
 use crate::catalog::{ColumnDefault, RowFate};
 
@@ -156,11 +156,11 @@ impl Parser<'_, '_> {
         Ok(())
     }
 
-    fn place(&mut self) -> Result<Option<Place>> {
+    fn place(&mut self) -> Result<Option<ColumnPlace>> {
         if self.eat("AFTER") {
-            return Ok(Some(Place::After(self.name()?)));
+            return Ok(Some(ColumnPlace::After(self.name()?)));
         }
-        Ok(self.eat("FIRST").then_some(Place::First))
+        Ok(self.eat("FIRST").then_some(ColumnPlace::First))
     }
 
     fn drop_clause(&mut self, clauses: &mut Clauses) -> Result<()> {

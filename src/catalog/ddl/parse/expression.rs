@@ -153,13 +153,7 @@ fn digits_to_bytes(token: Token, sql: &[u8]) -> Option<Vec<u8>> {
 /// Rewrites a restated expression. Each pair is a column's old name and its new one.
 /// Returns `None` if the expression mentions none of them.
 pub fn rename_columns(context: &Context<'_>, expression: &str, renames: &[(&str, &str)]) -> Option<String> {
-    let rules = Rules {
-        charset: "utf8mb4",
-        ansi_quotes: false,
-        bracket_quotes: false,
-        backslash_escapes: true,
-        ..context.rules()
-    };
+    let rules = Rules { version: context.rules().version, ..Rules::PLAIN };
     let sql = expression.as_bytes();
     let tokens = lexer::tokenize(sql, rules);
     let (mut out, mut copied) = (String::new(), 0);

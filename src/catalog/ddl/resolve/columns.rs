@@ -5,18 +5,18 @@ use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::parse::rename_columns;
-use crate::catalog::ddl::syntax::{Clauses, ColumnClause, ColumnEdit, Object, Place, RowBound};
+use crate::catalog::ddl::syntax::{Clauses, ColumnClause, ColumnEdit, ColumnPlace, Object, RowBound};
 use crate::catalog::{
-    Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Period, Table, Versioning, Visibility,
+    Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Table, Versioning, VersioningPeriod, Visibility,
 };
 
 pub struct Columns {
-    slots: Vec<Slot>,
+    slots: Vec<ColumnSlot>,
     pub versioning: Option<Versioning>,
-    pub period: Option<Period>,
+    pub period: Option<VersioningPeriod>,
 }
 
-struct Slot {
+struct ColumnSlot {
     column: Column,
     /// The column's place in the old table.
     old: Option<usize>,
@@ -63,7 +63,7 @@ impl Columns {
             let row_bound = old.versioning.and_then(|Versioning { start, end }| {
                 (index == start).then_some(RowBound::Start).or((index == end).then_some(RowBound::End))
             });
-            let mut slot = Slot { column: before.clone(), old: Some(index), clause: None, row_bound };
+            let mut slot = ColumnSlot { column: before.clone(), old: Some(index), clause: None, row_bound };
             if before.visibility != Visibility::Hidden && clauses.drops(Object::Column, &before.name) {
                 // A versioned table keeps a dropped period column, hidden.
                 let Some(bound) = row_bound.filter(|_| clauses.versioning != Some(false)) else { continue };
@@ -89,7 +89,7 @@ impl Columns {
     }
 
     fn place(&mut self, number: usize, clause: &ColumnClause, column: Column) -> Result<()> {
-        let mut slot = Slot { column, old: None, clause: Some(number), row_bound: clause.spec.row_bound };
+        let mut slot = ColumnSlot { column, old: None, clause: Some(number), row_bound: clause.spec.row_bound };
         let mut at = self.slots.len();
         if let Some(name) = &clause.replaces {
             match self.slots.iter().position(|slot| slot.clause == Some(number)) {
@@ -103,8 +103,8 @@ impl Columns {
             }
         }
         match &clause.place {
-            Some(Place::First) => at = 0,
-            Some(Place::After(name)) => at = self.position(name)? + 1,
+            Some(ColumnPlace::First) => at = 0,
+            Some(ColumnPlace::After(name)) => at = self.position(name)? + 1,
             None => {}
         }
         self.slots.insert(at.min(self.slots.len()), slot);
@@ -146,7 +146,8 @@ impl Columns {
 
     fn resolve_versioning(&mut self, old: &Table, clauses: &Clauses) -> Result<()> {
         // Hidden columns move behind all others, but not yet one that was dropped just now.
-        let was_hidden = |slot: &Slot| slot.old.is_some_and(|at| old.columns[at].visibility == Visibility::Hidden);
+        let was_hidden =
+            |slot: &ColumnSlot| slot.old.is_some_and(|at| old.columns[at].visibility == Visibility::Hidden);
         self.slots.sort_by_key(was_hidden);
         if !self.slots.is_sorted_by_key(|slot| slot.column.visibility == Visibility::Hidden) {
             let cause = "a dropped period column stays in its rows, at a place that the source does not show";
@@ -161,7 +162,7 @@ impl Columns {
         let mut find = |bound: RowBound| {
             let at = self.slots.iter().position(|slot| slot.row_bound == Some(bound)).unwrap_or_else(|| {
                 let column = hidden_column(bound);
-                self.slots.push(Slot { column, old: None, clause: None, row_bound: Some(bound) });
+                self.slots.push(ColumnSlot { column, old: None, clause: None, row_bound: Some(bound) });
                 self.slots.len() - 1
             });
             self.slots[at].column.nullable = false;
@@ -175,9 +176,13 @@ impl Columns {
         self.period = match (&old.period, &clauses.period) {
             (Some(period), _) if !clauses.drops(Object::Period, &period.name) => {
                 let follow = |index: usize| self.heir(old, index).ok_or_else(|| missing("column for", &period.name));
-                Some(Period { name: period.name.clone(), start: follow(period.start)?, end: follow(period.end)? })
+                Some(VersioningPeriod {
+                    name: period.name.clone(),
+                    start: follow(period.start)?,
+                    end: follow(period.end)?,
+                })
             }
-            (_, Some(new)) => Some(Period {
+            (_, Some(new)) => Some(VersioningPeriod {
                 name: new.name.clone(),
                 start: self.position(&new.start)?,
                 end: self.position(&new.end)?,
@@ -194,7 +199,9 @@ impl Columns {
     fn follow_renames(&mut self, context: &Context<'_>, old: &Table) {
         let renames = self.renames(old);
         let renames: Vec<(&str, &str)> = renames.iter().map(|(old, new)| (old.as_str(), new.as_str())).collect();
-        for Slot { column, .. } in self.slots.iter_mut().filter(|slot| slot.clause.is_none() && !renames.is_empty()) {
+        for ColumnSlot { column, .. } in
+            self.slots.iter_mut().filter(|slot| slot.clause.is_none() && !renames.is_empty())
+        {
             let expression = match (&mut column.generated, &mut column.default) {
                 (Some(generated), _) => &mut generated.expression,
                 (None, ColumnDefault::Expression(expression)) => expression,
@@ -236,8 +243,8 @@ impl Columns {
 
     /// A generated column counts as added whenever the server may have computed other values for it.
     pub fn origins(&self, context: &Context<'_>, old: &Table) -> Vec<ColumnOrigin> {
-        let before = |slot: &Slot| slot.old.and_then(|index| old.columns.get(index));
-        let is_retyped = |slot: &Slot| {
+        let before = |slot: &ColumnSlot| slot.old.and_then(|index| old.columns.get(index));
+        let is_retyped = |slot: &ColumnSlot| {
             before(slot)
                 .is_none_or(|before| before.kind != slot.column.kind || before.float_digits != slot.column.float_digits)
         };

@@ -14,10 +14,10 @@ use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeC
 use rdkafka::types::RDKafkaTopic;
 use rdkafka::{ClientConfig, bindings};
 
-use super::failure::{Refusal, Reports, failed, is_consequence, login_failed, passes};
+use super::failure::{BrokerRefusal, Reports, failed, is_consequence, login_failed, passes};
 use super::settings::Settings;
 use super::stall::Stall;
-use super::tokens::{Token, Tokens};
+use super::tokens::{AccessToken, Tokens};
 use super::window::Window;
 use crate::base::{Error, Result, Setback, Stop};
 use crate::sink::model::output::Record;
@@ -38,7 +38,7 @@ impl Drop for TopicHandle {
     }
 }
 
-struct Route {
+struct TopicRoute {
     handle: TopicHandle,
     partitions: u32,
     /// The topic and table, for errors.
@@ -48,7 +48,7 @@ struct Route {
 /// One connection's producer, with its topics' handles, its limit on unacknowledged bytes, and its token.
 pub struct Client {
     /// Declared before the producer, so that they are dropped first.
-    routes: Vec<Route>,
+    routes: Vec<TopicRoute>,
     pub producer: BaseProducer<Reports>,
     window: Window,
     pub stall: Stall,
@@ -58,7 +58,7 @@ pub struct Client {
     give_up_at: Option<Instant>,
     tokens: Option<Arc<Tokens>>,
     /// The token that the producer has.
-    token: Option<Arc<Token>>,
+    token: Option<Arc<AccessToken>>,
 }
 
 impl Client {
@@ -112,7 +112,7 @@ impl Client {
             bindings::rd_kafka_topic_new(self.producer.client().native_ptr(), name.as_ptr(), ptr::null_mut())
         };
         let handle = NonNull::new(handle).ok_or_else(|| Error::internal(format!("librdkafka refuses {subject}")))?;
-        self.routes.push(Route { handle: TopicHandle(handle), partitions: partitions.max(1), subject });
+        self.routes.push(TopicRoute { handle: TopicHandle(handle), partitions: partitions.max(1), subject });
         Ok(self.routes.len() - 1)
     }
 
@@ -160,7 +160,7 @@ impl Client {
         self.routes.get(route).map_or("", |route| &route.subject)
     }
 
-    fn refused(&self, mut refusal: Refusal) -> Error {
+    fn refused(&self, mut refusal: BrokerRefusal) -> Error {
         if is_consequence(refusal.code) {
             // A producer whose transaction has failed answers any transactional call with the cause.
             let of_transaction = || self.producer.begin_transaction().err()?.rdkafka_error_code();
@@ -225,7 +225,7 @@ impl Client {
                 client.check()?;
                 let code = if code == Code::QueueFull { Code::MessageSizeTooLarge } else { code };
                 let (key, bytes) = (record.key.map(<[u8]>::to_vec), record.value.map_or(0, <[u8]>::len));
-                return Err(client.refused(Refusal { code, route, key, bytes }));
+                return Err(client.refused(BrokerRefusal { code, route, key, bytes }));
             }
             is_empty = client.wait_for_acknowledgements(pause)?;
             pause = (pause * 2).min(STEP / 10);

@@ -20,7 +20,7 @@ const FIRST_WINDOW: i64 = 256;
 
 /// The value of a cursor's record in Kafka: how far the sink had got, and which process wrote it.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Stored {
+pub(super) struct StoredCursor {
     pub cursor: Cursor,
     pub instance: u64,
     /// How far Kafka has got in the source. Earlier versions wrote none.
@@ -28,7 +28,7 @@ pub(super) struct Stored {
     pub place: Option<Place>,
 }
 
-impl Stored {
+impl StoredCursor {
     pub fn encode(&self) -> Result<Vec<u8>> {
         to_json(self)
     }
@@ -58,11 +58,11 @@ impl CursorTopic {
 
     /// The last cursor that this data directory committed. It is final only once transactions are initialised, which
     /// settles any that is open.
-    pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<Stored>> {
+    pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<StoredCursor>> {
         self.last(Some(self.key()), config, client)
     }
 
-    fn last(&self, key: Option<&[u8]>, config: &ClientConfig, client: &mut Client) -> Result<Option<Stored>> {
+    fn last(&self, key: Option<&[u8]>, config: &ClientConfig, client: &mut Client) -> Result<Option<StoredCursor>> {
         let topic = &self.destination.topic;
         let failure = |error: KafkaError| failed(&format!("reading the topic {topic}"), &error);
         let is_passing = |error: &KafkaError| error.rdkafka_error_code().is_some_and(passes);

@@ -129,14 +129,14 @@ pub fn failed(doing: &str, error: &KafkaError) -> Error {
 }
 
 /// A record that did not arrive.
-pub struct Refusal {
+pub struct BrokerRefusal {
     pub code: Code,
     pub route: usize,
     pub key: Option<Vec<u8>>,
     pub bytes: usize,
 }
 
-impl Refusal {
+impl BrokerRefusal {
     /// `subject` names the route's topic and table.
     pub fn into_error(self, subject: &str) -> Error {
         let record = name_record(self.key.as_deref());
@@ -171,7 +171,7 @@ const PASSING_REFUSALS: [&str; 3] = ["Cannot change principals", "Too many conne
 /// Takes librdkafka's reports.
 #[derive(Default)]
 pub struct Reports {
-    pub refusal: Mutex<Option<Refusal>>,
+    pub refusal: Mutex<Option<BrokerRefusal>>,
     /// The route of a record that librdkafka counts as delivered, although no broker gave it an offset.
     ///
     /// It takes the success of a request as proof of those before it. But a broker that knows nothing of the
@@ -243,7 +243,7 @@ impl ProducerContext for Reports {
         let mut refusal = self.refusal.lock();
         let gravity = |code| (remedy(code).is_some(), !is_consequence(code), !passes(code));
         if refusal.as_ref().is_none_or(|it| (gravity(it.code), it.bytes) < (gravity(code), bytes)) {
-            *refusal = Some(Refusal { code, route, key: message.key().map(<[u8]>::to_vec), bytes });
+            *refusal = Some(BrokerRefusal { code, route, key: message.key().map(<[u8]>::to_vec), bytes });
         }
     }
 }

@@ -25,7 +25,7 @@ use rdkafka::producer::Producer;
 pub use settings::Settings;
 
 use self::client::Client;
-use self::cursor::{CursorTopic, Stored};
+use self::cursor::{CursorTopic, StoredCursor};
 use self::registry::Registry;
 use self::resume::Tracker;
 use self::settings::Delivery;
@@ -203,7 +203,7 @@ impl Kafka {
         let Some(transactions) = &mut self.transactions else { return self.client.flush() };
         transactions.open(&mut self.client)?;
         let Transactions { topic, instance, tracker, .. } = &*transactions;
-        let value = Stored { cursor, instance: *instance, place: Some(tracker.place()) }.encode()?;
+        let value = StoredCursor { cursor, instance: *instance, place: Some(tracker.place()) }.encode()?;
         let destination = &topic.destination;
         let route = self.topics.route(destination, &mut self.client)?;
         self.client.produce(route, &Record::new(destination, Some(topic.key()), &value).in_slot(0))?;

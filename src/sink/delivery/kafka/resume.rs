@@ -4,7 +4,7 @@
 //! restored, Kafka is ahead of the log, and each entry is judged by its place in the source until the
 //! log has caught up. An entry that cannot be shown to be in Kafka is sent, with a warning.
 
-use super::cursor::Stored;
+use super::cursor::StoredCursor;
 use super::place::{Place, REMEMBERED_BATCHES, Split, is_batch_for_sinks, name_of};
 use super::search::find_split;
 use crate::base::{Peer, Result, Stop, Waiting};
@@ -44,14 +44,14 @@ impl Tracker {
         log: &Log,
         first_tip: LogPosition,
         known: Cursor,
-        stored: Option<Stored>,
+        stored: Option<StoredCursor>,
         stop: &Stop,
     ) -> Result<(Self, Cursor)> {
         let mut skimmer = Skimmer::at(log, known.position, stop)?;
         let place = Place { source: skimmer.source.clone(), ..Place::default() };
         let mut tracker =
             Self { log: log.clone(), stop: stop.clone(), place, ahead: None, current: Current::default() };
-        let Some(Stored { cursor, place, .. }) = stored else { return Ok((tracker, known)) };
+        let Some(StoredCursor { cursor, place, .. }) = stored else { return Ok((tracker, known)) };
         let mut last_batch = None;
         let fits = skimmer.advance(cursor.position, stop, |entry| {
             last_batch = is_batch_for_sinks(entry).then(|| name_of(entry)).or(last_batch.take());

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
 use serde::{Deserialize, Deserializer};
+use smart_default::SmartDefault;
 
 use super::registry;
 use crate::base::{Error, Password, Period, Result, Size};
@@ -81,19 +82,23 @@ impl<'de> Deserialize<'de> for Properties {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// `host:port`, separated by commas. Without them, events go to stdout.
     pub brokers: Option<String>,
     pub delivery: Delivery,
     /// The least time between two commits.
+    #[default(Period(Duration::from_millis(50)))]
     pub commit_interval: Period,
     /// The time limit of a Kafka transaction. A source transaction that takes more than half of it to send is split.
+    #[default(Period::seconds(60))]
     pub transaction_timeout: Period,
     pub compression: Compression,
+    #[default(Size::mib(1))]
     pub max_record_size: Size,
     /// Whether missing topics are created. Otherwise a missing topic stops the sink.
+    #[default(true)]
     pub create_topics: bool,
     /// The number of partitions. Like the next two keys it is for new topics, and by default the broker's.
     pub partitions: Option<u16>,
@@ -119,37 +124,6 @@ pub struct Settings {
     /// Properties for librdkafka. They override what the other keys set.
     pub properties: Properties,
     pub(crate) registry: registry::Settings,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            brokers: None,
-            delivery: Delivery::default(),
-            commit_interval: Period(Duration::from_millis(50)),
-            transaction_timeout: Period::seconds(60),
-            compression: Compression::default(),
-            max_record_size: Size::mib(1),
-            create_topics: true,
-            partitions: None,
-            replication_factor: None,
-            topic_properties: Properties::default(),
-            tls: false,
-            ca_file: None,
-            certificate_file: None,
-            key_file: None,
-            sasl: None,
-            username: None,
-            password: None,
-            password_file: None,
-            token_url: None,
-            token_scope: None,
-            token_extensions: Vec::new(),
-            aws_region: None,
-            properties: Properties::default(),
-            registry: registry::Settings::default(),
-        }
-    }
 }
 
 impl Settings {

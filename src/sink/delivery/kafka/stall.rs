@@ -12,11 +12,11 @@ const WARN_EVERY: Duration = Duration::from_secs(30);
 
 /// Shows and logs the present wait on Kafka, and counts the failures since the last delivery.
 #[derive(Clone, Default)]
-pub(super) struct Stall(Arc<Mutex<State>>);
+pub(super) struct Stall(Arc<Mutex<StallState>>);
 
 #[derive(Default)]
-struct State {
-    wait: Option<Wait>,
+struct StallState {
+    wait: Option<BrokerWait>,
     is_retrying: bool,
     /// A broker has answered in this process, so the login's settings are right.
     has_had_answer: bool,
@@ -25,7 +25,7 @@ struct State {
     unlisted_failures: Option<(u32, Instant)>,
 }
 
-struct Wait {
+struct BrokerWait {
     shown: Waiting,
     since: Instant,
     warn_at: Instant,
@@ -35,7 +35,7 @@ impl Stall {
     /// Begins a wait, or renames the present one. A long one is logged too.
     pub fn show(&self, what: String) {
         let (mut state, now) = (self.0.lock(), Instant::now());
-        let wait = state.wait.get_or_insert_with(|| Wait {
+        let wait = state.wait.get_or_insert_with(|| BrokerWait {
             shown: Waiting::on(Peer::Kafka, ""),
             since: now,
             warn_at: now + FIRST_WARNING,
@@ -59,7 +59,7 @@ impl Stall {
     /// Records were committed, or there are none to send.
     pub fn delivered(&self) {
         let mut state = self.0.lock();
-        *state = State { has_had_answer: state.has_had_answer, ..State::default() };
+        *state = StallState { has_had_answer: state.has_had_answer, ..StallState::default() };
     }
 
     pub fn has_had_answer(&self) -> bool {

@@ -1,10 +1,10 @@
 //! Rows as Confluent's `AvroConverter` writes them. The order of the writes is that of the fields in `schema.rs`.
 
-use super::avro_schema::Subject;
-use super::converter::{Converter, Event};
+use super::avro_schema::RegistrySubject;
+use super::converter::{ChangeEvent, RecordConverter};
 use super::flatten::{Flattening, Scalar};
 use super::schema::{self, Schema};
-use super::source::{Source, VERSION, snapshot_word};
+use super::source::{SourceBlock, VERSION, snapshot_word};
 use crate::base::Result;
 use crate::binlog::Cell;
 use crate::catalog::Table;
@@ -13,19 +13,19 @@ use crate::sink::formats::cells::{CellWriter, of_row};
 use crate::sink::formats::encoder::{Compiled, Group};
 use crate::sink::model::json::reuse;
 use crate::sink::model::output::Outlet;
-use crate::sink::model::plan::{Field, Plan};
+use crate::sink::model::plan::{Field, OutputPlan};
 use crate::sink::model::settings::DebeziumSettings;
 
 /// What is worked out once for a table in Avro: its two schemas, and which of its fields can be null.
 pub struct AvroTable {
-    key: Subject,
-    value: Subject,
+    key: RegistrySubject,
+    value: RegistrySubject,
     /// Whether and how each field of the key, and of the row, can be null.
     key_nulls: Vec<Nullability>,
     row_nulls: Vec<Nullability>,
 }
 
-/// The `Converter` for Avro.
+/// The `RecordConverter` for Avro.
 pub struct AvroRows {
     settings: DebeziumSettings,
     flattening: Option<Flattening>,
@@ -51,7 +51,10 @@ fn number(out: &mut Vec<u8>, number: u64) -> &mut Vec<u8> {
 
 /// The envelope's fields after `after`, but for the last.
 #[inline]
-fn write_metadata(Event { row, operation, table, source, order, provenance }: &Event<'_>, out: &mut Vec<u8>) {
+fn write_metadata(
+    ChangeEvent { row, operation, table, source, order, provenance }: &ChangeEvent<'_>,
+    out: &mut Vec<u8>,
+) {
     let (micros, now) = (source.commit_micros, source.now_nanos);
     number(out.sized(VERSION).sized(source.connector).sized(&source.name), micros / 1_000);
     // `snapshot` has a default, so its string is the first branch. `sequence` is null, and so is `query` below.
@@ -69,14 +72,14 @@ fn write_metadata(Event { row, operation, table, source, order, provenance }: &E
     });
 }
 
-impl Converter for AvroRows {
+impl RecordConverter for AvroRows {
     type Table = AvroTable;
 
     fn new(settings: DebeziumSettings, flattening: Option<Flattening>) -> Self {
         Self { settings, flattening, key_id: 0, value_id: 0 }
     }
 
-    fn compile(&self, plan: &Plan, key: Schema, value: Schema) -> Result<AvroTable> {
+    fn compile(&self, plan: &OutputPlan, key: Schema, value: Schema) -> Result<AvroTable> {
         let own_fields = match &self.flattening {
             Some(flattening) => vec![schema::unavailable(&flattening.unavailable)],
             None => vec![schema::cascade_of_any_parent(), schema::unavailable("unavailable")],
@@ -84,12 +87,12 @@ impl Converter for AvroRows {
         Ok(AvroTable {
             key_nulls: key.nullabilities(),
             row_nulls: schema::row(&plan.published.table, &plan.published.fields, &self.settings).nullabilities(),
-            key: Subject::new(&plan.destination, "key", key)?,
-            value: Subject::new(&plan.destination, "value", value.with_fields(own_fields))?,
+            key: RegistrySubject::new(&plan.destination, "key", key)?,
+            value: RegistrySubject::new(&plan.destination, "value", value.with_fields(own_fields))?,
         })
     }
 
-    fn begin_group(&mut self, group: &Group<'_, AvroTable>, source: &Source, out: &mut Outlet) -> Result<()> {
+    fn begin_group(&mut self, group: &Group<'_, AvroTable>, source: &SourceBlock, out: &mut Outlet) -> Result<()> {
         let Compiled { plan, fragments } = &**group.table;
         let place = |error: crate::base::Error| {
             error.at(format!("{} at {}:{}", plan.published.table.name, source.file, source.offset))
@@ -117,7 +120,7 @@ impl Converter for AvroRows {
     fn value(
         &self,
         table: &Compiled<AvroTable>,
-        event: &Event<'_>,
+        event: &ChangeEvent<'_>,
         cells: &mut CellWriter,
         out: &mut Vec<u8>,
     ) -> Result<()> {

@@ -17,14 +17,14 @@ use crate::sink::formats::avro::Nullability;
 use crate::sink::model::output::{Destination, Outlet};
 
 /// A schema, and the name under which the registry keeps its versions.
-pub struct Subject {
+pub struct RegistrySubject {
     name: String,
     pub schema: String,
     /// Known once it is registered.
     id: Cell<Option<u32>>,
 }
 
-impl Subject {
+impl RegistrySubject {
     /// `part` is `key` or `value`.
     pub fn new(destination: &Destination, part: &str, schema: Schema) -> Result<Self> {
         schema.require_distinct_fields(plain_name)?;

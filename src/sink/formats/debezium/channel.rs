@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use apache_avro::writer::datum::GenericDatumWriter;
 use serde_json::Value;
 
-use super::avro_schema::Subject;
+use super::avro_schema::RegistrySubject;
 use super::schema::{Schema, Wrapping};
 use crate::base::{Error, Result};
 use crate::sink::formats::avro::AvroBuffer;
@@ -15,7 +15,7 @@ use crate::sink::model::settings::{DebeziumSettings, Encoding};
 /// Encodes either a channel's keys or its values.
 enum Writer {
     Json(Wrapping),
-    Avro { part: &'static str, schema: Schema, compiled: Box<OnceCell<Result<(Subject, apache_avro::Schema)>>> },
+    Avro { part: &'static str, schema: Schema, compiled: Box<OnceCell<Result<(RegistrySubject, apache_avro::Schema)>>> },
 }
 
 fn fault(error: apache_avro::Error) -> Error {
@@ -28,7 +28,7 @@ impl Writer {
             Self::Json(wrapping) => return Ok(wrapping.wrap(&payload)),
             Self::Avro { part, schema, compiled } => {
                 let compile = || {
-                    let subject = Subject::new(destination, part, schema.clone())?;
+                    let subject = RegistrySubject::new(destination, part, schema.clone())?;
                     apache_avro::Schema::parse_str(&subject.schema).map(|parsed| (subject, parsed)).map_err(fault)
                 };
                 compiled.get_or_init(compile).as_ref().map_err(Error::clone)?

@@ -1,6 +1,6 @@
 //! Records that hold the row alone, as Debezium's transform `ExtractNewRecordState` makes them.
 
-use super::converter::Event;
+use super::converter::ChangeEvent;
 use super::schema::{self, Schema};
 use super::source::{VERSION, snapshot_word};
 use crate::base::{Error, Result};
@@ -14,7 +14,7 @@ pub enum Scalar<'a> {
     Number(u64),
 }
 
-type Getter = for<'a> fn(&Event<'a>) -> Scalar<'a>;
+type Getter = for<'a> fn(&ChangeEvent<'a>) -> Scalar<'a>;
 
 /// What can be added: its path in the envelope, its type in Connect, and its value.
 const ADDABLE: &[(&str, &str, Getter)] = {
@@ -72,12 +72,12 @@ impl Addition {
     }
 
     #[inline]
-    pub fn value<'a>(&self, event: &Event<'a>) -> Scalar<'a> {
+    pub fn value<'a>(&self, event: &ChangeEvent<'a>) -> Scalar<'a> {
         (self.getter)(event)
     }
 
     /// The value as a header has it: as text, or `None` for null.
-    pub fn text(&self, event: &Event<'_>) -> Option<Vec<u8>> {
+    pub fn text(&self, event: &ChangeEvent<'_>) -> Option<Vec<u8>> {
         match self.value(event) {
             Scalar::Null => None,
             Scalar::Text(text) => Some(text.into()),

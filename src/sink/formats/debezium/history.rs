@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::channel::Channel;
 use super::schema;
-use super::source::{Coordinates, Source};
+use super::source::{Coordinates, SourceBlock};
 use crate::base::Result;
 use crate::catalog::{Column, ColumnDefault, ColumnType};
 use crate::log::Entry;
@@ -13,37 +13,44 @@ use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::{Field, PublishedTable};
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::DebeziumSettings;
-use crate::sink::model::statement::{Statement, fraction_digits, type_name};
+use crate::sink::model::statement::{PublishedStatement, fraction_digits, type_name};
 
 /// Sends Debezium's schema-change events: for DDL, and for each table at the start of its snapshot.
 pub struct History(Channel);
 
-struct Event<'a> {
+struct HistoryRecord<'a> {
     database: &'a str,
     /// The kind of change, and the table after it or before it was dropped.
     change: Option<(&'a str, &'a PublishedTable)>,
     sql: Option<&'a str>,
 }
 
-impl<'a> Event<'a> {
+impl<'a> HistoryRecord<'a> {
     fn of_table(kind: &'a str, published: &'a PublishedTable, sql: Option<&'a str>) -> Self {
         Self { database: &published.table.name.database, change: Some((kind, published)), sql }
     }
 }
 
 impl History {
-    pub fn new(source: &Source, settings: &DebeziumSettings) -> Self {
+    pub fn new(source: &SourceBlock, settings: &DebeziumSettings) -> Self {
         Self(Channel::new(source.name.clone(), schema::schema_change(source.connector), settings))
     }
 
-    pub fn statement(&self, entry: &Entry, statement: &Statement, source: &mut Source, out: &mut Outlet) -> Result<()> {
+    pub fn statement(
+        &self,
+        entry: &Entry,
+        statement: &PublishedStatement,
+        source: &mut SourceBlock,
+        out: &mut Outlet,
+    ) -> Result<()> {
         let sql = statement.sql;
         let tables = statement.tables.iter().filter_map(|sides| match sides {
-            (None, Some(after)) => Some(Event::of_table("CREATE", after, sql)),
-            (Some(_), Some(after)) => Some(Event::of_table("ALTER", after, sql)),
-            (before, None) => Some(Event::of_table("DROP", before.as_ref()?, sql)),
+            (None, Some(after)) => Some(HistoryRecord::of_table("CREATE", after, sql)),
+            (Some(_), Some(after)) => Some(HistoryRecord::of_table("ALTER", after, sql)),
+            (before, None) => Some(HistoryRecord::of_table("DROP", before.as_ref()?, sql)),
         });
-        let databases = statement.databases.iter().map(|change| Event { database: &change.name, change: None, sql });
+        let databases =
+            statement.databases.iter().map(|change| HistoryRecord { database: &change.name, change: None, sql });
         let at = Coordinates { entry, header: entry.header, offset: entry.note.start, is_logged: true };
         tables.chain(databases).try_for_each(|event| self.send(&event, &at, source, out))
     }
@@ -52,14 +59,20 @@ impl History {
         &self,
         entry: &Entry,
         published: &PublishedTable,
-        source: &mut Source,
+        source: &mut SourceBlock,
         out: &mut Outlet,
     ) -> Result<()> {
         let at = Coordinates { entry, header: entry.header, offset: entry.note.end.offset, is_logged: false };
-        self.send(&Event::of_table("CREATE", published, None), &at, source, out)
+        self.send(&HistoryRecord::of_table("CREATE", published, None), &at, source, out)
     }
 
-    fn send(&self, event: &Event<'_>, at: &Coordinates<'_>, source: &mut Source, out: &mut Outlet) -> Result<()> {
+    fn send(
+        &self,
+        event: &HistoryRecord<'_>,
+        at: &Coordinates<'_>,
+        source: &mut SourceBlock,
+        out: &mut Outlet,
+    ) -> Result<()> {
         let table = event.change.map(|(_, published)| published.table.name.table.as_str());
         let changes = event.change.map(|(kind, published)| {
             let id =

@@ -1,9 +1,9 @@
 //! Rows as Connect's `JsonConverter` writes them. What the rows of a group share is spelled once.
 
-use super::converter::{Converter, Event};
+use super::converter::{ChangeEvent, RecordConverter};
 use super::flatten::{Flattening, Scalar};
 use super::schema::{self, Schema, Wrapping};
-use super::source::{Source, VERSION, snapshot_word};
+use super::source::{SourceBlock, VERSION, snapshot_word};
 use crate::base::Result;
 use crate::binlog::Cell;
 use crate::log::LogPosition;
@@ -11,7 +11,7 @@ use crate::sink::formats::cells::{CellWriter, of_row};
 use crate::sink::formats::encoder::{Compiled, Group};
 use crate::sink::model::json::{JsonBuffer, fragment, reuse};
 use crate::sink::model::output::Outlet;
-use crate::sink::model::plan::Plan;
+use crate::sink::model::plan::OutputPlan;
 use crate::sink::model::settings::DebeziumSettings;
 
 /// The pieces of JSON that are the same in all of one table's records.
@@ -23,7 +23,7 @@ pub struct JsonTable {
     key: Wrapping,
 }
 
-/// The `Converter` for JSON.
+/// The `RecordConverter` for JSON.
 #[derive(Default)]
 pub struct JsonRows {
     settings: DebeziumSettings,
@@ -43,7 +43,7 @@ pub struct JsonRows {
 }
 
 impl JsonRows {
-    fn enter(&mut self, source: &Source) {
+    fn enter(&mut self, source: &SourceBlock) {
         if self.identity.is_empty() {
             self.identity.raw(r#","source":{"version":"#).string(VERSION).raw(r#","connector":"#);
             self.identity.string(source.connector).raw(r#","name":"#).string(&source.name).raw(r#","ts_ms":"#);
@@ -56,7 +56,7 @@ impl JsonRows {
         tail.raw(r#","query":null},"transaction":"#);
     }
 
-    fn prepare_envelope(&mut self, group: &Group<'_, JsonTable>, source: &Source) {
+    fn prepare_envelope(&mut self, group: &Group<'_, JsonTable>, source: &SourceBlock) {
         if std::mem::replace(&mut self.entry, source.entry) != source.entry {
             self.enter(source);
         }
@@ -68,7 +68,13 @@ impl JsonRows {
         self.closing.raw(r#","ts_ns":"#).integer(now).raw(&group.provenance.json);
     }
 
-    fn write_envelope(&self, plan: &Plan, event: &Event<'_>, cells: &mut CellWriter, out: &mut Vec<u8>) -> Result<()> {
+    fn write_envelope(
+        &self,
+        plan: &OutputPlan,
+        event: &ChangeEvent<'_>,
+        cells: &mut CellWriter,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         let (table, fields, row) = (&plan.published.table, &plan.published.fields, event.row);
         cells.object(table, fields, row.before, out.raw(r#""before":"#))?;
         cells.object(table, fields, row.after, out.raw(r#","after":"#))?;
@@ -84,14 +90,14 @@ impl JsonRows {
     }
 }
 
-impl Converter for JsonRows {
+impl RecordConverter for JsonRows {
     type Table = JsonTable;
 
     fn new(settings: DebeziumSettings, flattening: Option<Flattening>) -> Self {
         Self { settings, flattening, ..Self::default() }
     }
 
-    fn compile(&self, plan: &Plan, key: Schema, value: Schema) -> Result<JsonTable> {
+    fn compile(&self, plan: &OutputPlan, key: Schema, value: Schema) -> Result<JsonTable> {
         let name = &plan.published.table.name;
         value.require_distinct_fields(str::to_owned)?;
         Ok(JsonTable {
@@ -104,7 +110,7 @@ impl Converter for JsonRows {
         })
     }
 
-    fn begin_group(&mut self, group: &Group<'_, JsonTable>, source: &Source, _: &mut Outlet) -> Result<()> {
+    fn begin_group(&mut self, group: &Group<'_, JsonTable>, source: &SourceBlock, _: &mut Outlet) -> Result<()> {
         let ([fields, rest], provenance) = (&group.table.fragments.value_schema, group.provenance);
         let lacks_cells = !provenance.unavailable.is_empty();
         reuse(&mut self.closing);
@@ -145,7 +151,7 @@ impl Converter for JsonRows {
     fn value(
         &self,
         table: &Compiled<JsonTable>,
-        event: &Event<'_>,
+        event: &ChangeEvent<'_>,
         cells: &mut CellWriter,
         out: &mut Vec<u8>,
     ) -> Result<()> {

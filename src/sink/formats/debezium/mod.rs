@@ -1,6 +1,6 @@
 //! Debezium's format, as its MySQL and MariaDB connectors write it through Kafka Connect.
 //!
-//! This file decides which records there are. A `Converter` spells those of rows, in JSON or in Avro.
+//! This file decides which records there are. A `RecordConverter` spells those of rows, in JSON or in Avro.
 
 mod avro_rows;
 mod avro_schema;
@@ -22,9 +22,9 @@ pub use schema::notice as notice_schema;
 use serde_json::json;
 
 use self::channel::Channel;
-use self::converter::{Converter, Event};
+use self::converter::{ChangeEvent, RecordConverter};
 use self::history::History;
-use self::source::{Coordinates, Source};
+use self::source::{Coordinates, SourceBlock};
 use self::transaction::Transactions;
 use super::cells::CellWriter;
 use super::encoder::{Compiled, Encoder, Group, Row};
@@ -32,9 +32,9 @@ use crate::base::{Flavor, Result, since_epoch};
 use crate::binlog::Cell;
 use crate::log::Entry;
 use crate::sink::model::output::{Outlet, Record};
-use crate::sink::model::plan::Plan;
+use crate::sink::model::plan::OutputPlan;
 use crate::sink::model::settings::{DebeziumSettings, Deletes, Settings};
-use crate::sink::model::statement::Statement;
+use crate::sink::model::statement::PublishedStatement;
 
 struct Heartbeat {
     channel: Channel,
@@ -42,13 +42,13 @@ struct Heartbeat {
     due: Instant,
 }
 
-/// The `Encoder` for Debezium's format. `C` is the `Converter` that spells its rows.
+/// The `Encoder` for Debezium's format. `C` is the `RecordConverter` that spells its rows.
 pub struct Debezium<C> {
     converter: C,
     settings: DebeziumSettings,
     flattening: Option<Flattening>,
     has_keys: bool,
-    source: Source,
+    source: SourceBlock,
     history: Option<History>,
     transactions: Option<Transactions>,
     heartbeat: Option<Heartbeat>,
@@ -56,10 +56,10 @@ pub struct Debezium<C> {
     value: Vec<u8>,
 }
 
-impl<C: Converter> Debezium<C> {
+impl<C: RecordConverter> Debezium<C> {
     pub fn new(settings: &Settings, flavor: Flavor, is_kafka: bool) -> Result<Self> {
         let (name, own, flattening) = (&settings.name, settings.debezium, Flattening::of(settings)?);
-        let source = Source::new(name, flavor);
+        let source = SourceBlock::new(name, flavor);
         Ok(Self {
             converter: C::new(own, flattening.clone()),
             settings: own,
@@ -103,7 +103,7 @@ impl<C: Converter> Debezium<C> {
         };
         let order = self.transactions.as_mut().filter(|_| group.is_logged && operation != "t").map(Transactions::count);
         let (table, provenance) = (&plan.published.table.name, group.provenance);
-        let event = Event { row, operation, table, source: &self.source, order, provenance };
+        let event = ChangeEvent { row, operation, table, source: &self.source, order, provenance };
         let deletes = self.flattening.as_ref().map(|it| it.deletes).filter(|_| operation == "d");
         if deletes == Some(Deletes::Drop) {
             return Ok(());
@@ -135,10 +135,10 @@ impl<C: Converter> Debezium<C> {
     }
 }
 
-impl<C: Converter> Encoder for Debezium<C> {
+impl<C: RecordConverter> Encoder for Debezium<C> {
     type Fragments = C::Table;
 
-    fn compile(&self, plan: &Plan) -> Result<C::Table> {
+    fn compile(&self, plan: &OutputPlan) -> Result<C::Table> {
         let name = &plan.published.table.name;
         let prefix = format!("{}.{}.{}", self.source.name, name.database, name.table);
         let value = match &self.flattening {
@@ -148,7 +148,7 @@ impl<C: Converter> Encoder for Debezium<C> {
         self.converter.compile(plan, schema::key(plan, &prefix, &self.settings), value).map_err(|error| error.at(name))
     }
 
-    fn statement(&mut self, entry: &Entry, statement: &Statement, out: &mut Outlet) -> Result<()> {
+    fn statement(&mut self, entry: &Entry, statement: &PublishedStatement, out: &mut Outlet) -> Result<()> {
         self.history.as_ref().map_or(Ok(()), |history| history.statement(entry, statement, &mut self.source, out))
     }
 

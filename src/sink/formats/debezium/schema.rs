@@ -11,7 +11,7 @@ use crate::sink::formats::values::debezium::{MILLISECOND_DIGITS, try_write, writ
 use crate::sink::formats::values::defaults::with_default;
 use crate::sink::formats::values::primitives::Json;
 use crate::sink::model::json::{JsonBuffer, fragment, reuse};
-use crate::sink::model::plan::{CascadeTemplate, Field, Plan, PublishedTable};
+use crate::sink::model::plan::{CascadeTemplate, Field, OutputPlan, PublishedTable};
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::{BinaryMode, DateMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
 
@@ -274,7 +274,7 @@ fn source(connector: &str) -> Schema {
     Schema::structure(all).named(&format!("io.debezium.connector.{connector}.Source")).field("source")
 }
 
-pub fn key(plan: &Plan, prefix: &str, settings: &DebeziumSettings) -> Schema {
+pub fn key(plan: &OutputPlan, prefix: &str, settings: &DebeziumSettings) -> Schema {
     row(&plan.published.table, &plan.key, settings).with("name", format!("{prefix}.Key"))
 }
 

@@ -26,7 +26,7 @@ pub fn commit_micros(entry: &Entry, header: Header) -> u64 {
 
 /// The values of the `source` block that the rows of one group share.
 #[derive(Default)]
-pub struct Source {
+pub struct SourceBlock {
     pub name: String,
     pub connector: &'static str,
     /// The entry that `gtid`, `file` and `thread` are of.
@@ -41,7 +41,7 @@ pub struct Source {
     pub now_nanos: u64,
 }
 
-impl Source {
+impl SourceBlock {
     pub fn new(name: &str, flavor: Flavor) -> Self {
         let connector = if flavor == Flavor::MariaDb { "mariadb" } else { "mysql" };
         Self { name: name.to_owned(), connector, ..Self::default() }

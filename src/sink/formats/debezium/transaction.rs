@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::channel::Channel;
-use super::converter::Order;
+use super::converter::FieldOrder;
 use super::schema;
 use super::source::commit_micros;
 use crate::base::Result;
@@ -45,11 +45,11 @@ impl Transactions {
     }
 
     /// Counts one event, and returns its place.
-    pub fn count(&mut self) -> Order<'_> {
+    pub fn count(&mut self) -> FieldOrder<'_> {
         let (_, in_table) = &mut self.tables[self.current_table];
         *in_table += 1;
         self.events += 1;
-        Order { transaction: &self.id, total: self.events, in_table: *in_table }
+        FieldOrder { transaction: &self.id, total: self.events, in_table: *in_table }
     }
 
     pub fn end(&mut self, entry: &Entry, out: &mut Outlet) -> Result<()> {

@@ -6,10 +6,10 @@ use crate::catalog::{Column, ColumnType, DatabaseChange, TableName};
 use crate::log::Entry;
 use crate::sink::model::plan::PublishedTable;
 use crate::sink::model::selection::Treatment;
-use crate::sink::model::statement::{Statement, fraction_digits, type_name};
+use crate::sink::model::statement::{PublishedStatement, fraction_digits, type_name};
 
 /// Each event with the name that chooses its topic and partition. A database's stands in for its table's.
-pub fn events(entry: &Entry, statement: &Statement) -> Vec<(TableName, Value)> {
+pub fn events(entry: &Entry, statement: &PublishedStatement) -> Vec<(TableName, Value)> {
     let tables = statement.tables.iter().filter_map(|(before, after)| table_event(before.as_ref(), after.as_ref()));
     let databases = statement.databases.iter().map(|change| database_event(change, statement.sql));
     let complete = |(name, mut event): (TableName, Value)| {

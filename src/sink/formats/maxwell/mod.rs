@@ -13,13 +13,13 @@ use crate::catalog::TableName;
 use crate::log::Entry;
 use crate::sink::model::json::{JsonBuffer, fragment, reuse};
 use crate::sink::model::output::{Destination, Outlet, Record};
-use crate::sink::model::plan::{Field, Plan, label};
+use crate::sink::model::plan::{Field, OutputPlan, label};
 use crate::sink::model::selection::Treatment;
 use crate::sink::model::settings::{PartitionBy, Settings};
-use crate::sink::model::statement::Statement;
+use crate::sink::model::statement::PublishedStatement;
 
 /// What is worked out once for a table in Maxwell's format.
-pub struct Fragments {
+pub struct JsonFragments {
     /// `{"database":"app","table":"team",`, which opens keys and values.
     opening: Vec<u8>,
     /// The plan's key, labelled `pk.name`.
@@ -30,7 +30,7 @@ pub struct Fragments {
 
 /// The entry's latest row. Only the next item shows whether it gets `commit` or an `xoffset`.
 struct Held {
-    table: Rc<Compiled<Fragments>>,
+    table: Rc<Compiled<JsonFragments>>,
     slot: u32,
 }
 
@@ -81,8 +81,8 @@ impl Maxwell {
     }
 
     /// Leaves the row's key in `self.key`, and returns its slot.
-    fn write_key(&mut self, table: &Compiled<Fragments>, row: &[Cell<'_>], cells: &mut CellWriter) -> Result<u32> {
-        let Fragments { opening, key, slot } = &table.fragments;
+    fn write_key(&mut self, table: &Compiled<JsonFragments>, row: &[Cell<'_>], cells: &mut CellWriter) -> Result<u32> {
+        let JsonFragments { opening, key, slot } = &table.fragments;
         let out = reuse(&mut self.key).raw(opening);
         if key.is_empty() {
             out.raw(r#""_uuid":"#).quoted(write_random_uuid).raw("}");
@@ -103,7 +103,7 @@ impl Maxwell {
         Ok(joined.map_or(*slot, |joined| slot_of_key(&joined)))
     }
 
-    fn send(&self, table: &Compiled<Fragments>, slot: u32, out: &mut Outlet) -> Result<()> {
+    fn send(&self, table: &Compiled<JsonFragments>, slot: u32, out: &mut Outlet) -> Result<()> {
         out.send(Record::new(&table.plan.destination, Some(&self.key), &self.value).in_slot(slot))
     }
 
@@ -123,7 +123,7 @@ impl Maxwell {
         kind: &str,
         nulls: &[Field],
         entry: &Entry,
-        table: &Compiled<Fragments>,
+        table: &Compiled<JsonFragments>,
         out: &mut Outlet,
     ) -> Result<()> {
         let key = reuse(&mut self.key).raw(&table.fragments.opening);
@@ -152,15 +152,15 @@ impl Maxwell {
 }
 
 impl Encoder for Maxwell {
-    type Fragments = Fragments;
+    type Fragments = JsonFragments;
 
-    fn compile(&self, plan: &Plan) -> Result<Fragments> {
+    fn compile(&self, plan: &OutputPlan) -> Result<JsonFragments> {
         let table = &plan.published.table;
         let relabel = |field: &Field| {
             let name = format!("pk.{}", table.columns[field.column].name.to_lowercase());
             Field { label: label(&name), ..field.clone() }
         };
-        Ok(Fragments {
+        Ok(JsonFragments {
             opening: fragment(|out| {
                 out.raw(r#"{"database":"#).string(&table.name.database);
                 out.raw(r#","table":"#).string(&table.name.table).raw(",")
@@ -170,7 +170,7 @@ impl Encoder for Maxwell {
         })
     }
 
-    fn statement(&mut self, entry: &Entry, statement: &Statement, out: &mut Outlet) -> Result<()> {
+    fn statement(&mut self, entry: &Entry, statement: &PublishedStatement, out: &mut Outlet) -> Result<()> {
         if self.settings.schema_changes != Some(true) {
             return Ok(());
         }
@@ -188,11 +188,11 @@ impl Encoder for Maxwell {
         Ok(())
     }
 
-    fn begin_snapshot(&mut self, entry: &Entry, table: &Compiled<Fragments>, out: &mut Outlet) -> Result<()> {
+    fn begin_snapshot(&mut self, entry: &Entry, table: &Compiled<JsonFragments>, out: &mut Outlet) -> Result<()> {
         self.marker("bootstrap-start", &table.fragments.key, entry, table, out)
     }
 
-    fn end_snapshot(&mut self, entry: &Entry, table: &Compiled<Fragments>, out: &mut Outlet) -> Result<()> {
+    fn end_snapshot(&mut self, entry: &Entry, table: &Compiled<JsonFragments>, out: &mut Outlet) -> Result<()> {
         self.marker("bootstrap-complete", &[], entry, table, out)
     }
 
@@ -204,7 +204,7 @@ impl Encoder for Maxwell {
         self.send_held(false, out)
     }
 
-    fn begin_group(&mut self, group: &Group<'_, Fragments>, _: &mut Outlet) -> Result<()> {
+    fn begin_group(&mut self, group: &Group<'_, JsonFragments>, _: &mut Outlet) -> Result<()> {
         let (note, origin) = (&group.entry.note, reuse(&mut self.origin));
         reuse(&mut self.time).raw(r#"","ts":"#).integer(group.header.timestamp);
         if note.xid != 0 {
@@ -225,7 +225,7 @@ impl Encoder for Maxwell {
 
     fn row(
         &mut self,
-        group: &Group<'_, Fragments>,
+        group: &Group<'_, JsonFragments>,
         row: &Row<'_>,
         cells: &mut CellWriter,
         out: &mut Outlet,

@@ -11,19 +11,19 @@ const NAMES: [&str; 7] =
     ["POINT", "LINESTRING", "POLYGON", "MULTIPOINT", "MULTILINESTRING", "MULTIPOLYGON", "GEOMETRYCOLLECTION"];
 
 pub fn write(wkb: &[u8], out: &mut Vec<u8>) -> Result<()> {
-    Reader { bytes: Bytes(wkb), is_big_endian: false, out }.geometry(true, 0).map_err(|_| {
+    WkbReader { bytes: Bytes(wkb), is_big_endian: false, out }.geometry(true, 0).map_err(|_| {
         Error::unreadable("a geometry is not well-known binary")
             .remedy("leave the column out with output.exclude_columns, or use Debezium's format")
     })
 }
 
-struct Reader<'a> {
+struct WkbReader<'a> {
     bytes: Bytes<'a>,
     is_big_endian: bool,
     out: &'a mut Vec<u8>,
 }
 
-impl Reader<'_> {
+impl WkbReader<'_> {
     fn little_endian<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = self.bytes.array::<N>()?;
         if self.is_big_endian {

@@ -23,11 +23,11 @@ const LEAST_PAUSE: Duration = Duration::from_secs(1);
 /// Where tokens come from.
 trait Issuer: Send + Sync {
     /// Its wait has a time-out, and shows in the metrics.
-    fn issue(&self) -> Result<Token>;
+    fn issue(&self) -> Result<AccessToken>;
 }
 
 /// A bearer token that the brokers take as a login until it expires.
-pub(super) struct Token {
+pub(super) struct AccessToken {
     value: CString,
     /// When the token expires, counted from 1970.
     expires_at: Duration,
@@ -36,15 +36,15 @@ pub(super) struct Token {
 }
 
 /// The token in use, and the time from 1970 at which the next is asked for.
-struct Held {
-    token: Arc<Token>,
+struct HeldToken {
+    token: Arc<AccessToken>,
     renew_at: Duration,
 }
 
 /// The tokens of all of one sink's clients.
 pub(super) struct Tokens {
     issuer: Box<dyn Issuer>,
-    held: Mutex<Option<Held>>,
+    held: Mutex<Option<HeldToken>>,
 }
 
 impl Tokens {
@@ -59,7 +59,7 @@ impl Tokens {
     }
 
     /// A token with half of its life left or, while the issuer is away, one that has not expired.
-    pub fn fresh(&self) -> Result<Arc<Token>> {
+    pub fn fresh(&self) -> Result<Arc<AccessToken>> {
         let mut held = self.held.lock();
         if let Some(held) = held.as_ref().filter(|held| since_epoch() < held.renew_at) {
             return Ok(Arc::clone(&held.token));
@@ -74,7 +74,7 @@ impl Tokens {
         };
         let now = since_epoch();
         let pause = (token.expires_at.saturating_sub(now) / 2).max(LEAST_PAUSE);
-        *held = Some(Held { token: Arc::clone(&token), renew_at: (now + pause).min(token.expires_at) });
+        *held = Some(HeldToken { token: Arc::clone(&token), renew_at: (now + pause).min(token.expires_at) });
         Ok(token)
     }
 }
@@ -90,7 +90,7 @@ fn msk_signer(_: &str, _: &Settings) -> Result<Box<dyn Issuer>> {
         .remedy("install it again, with --features msk-iam"))
 }
 
-impl Token {
+impl AccessToken {
     pub fn has_expired(&self) -> bool {
         since_epoch() >= self.expires_at
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
-use super::{Issuer, Token};
+use super::{AccessToken, Issuer};
 use crate::base::{Error, Kind, Password, Peer, Result, Setback, Waiting, since_epoch};
 use crate::sink::delivery::kafka::http;
 use crate::sink::delivery::kafka::settings::Settings;
@@ -45,7 +45,7 @@ impl Provider {
 }
 
 impl Issuer for Provider {
-    fn issue(&self) -> Result<Token> {
+    fn issue(&self) -> Result<AccessToken> {
         let (_waiting, asked_at) = (Waiting::on(Peer::Kafka, format!("a token from {}", self.url)), since_epoch());
         let away = |why: &str| Error::passing(Setback::KafkaAway, format!("{} gives no token: {why}", self.url));
         let refused = |why: &str| {
@@ -73,6 +73,6 @@ impl Issuer for Provider {
         self.secret.note_login();
         let seconds = answer["expires_in"].as_u64().or_else(|| answer["expires_in"].as_str()?.parse().ok());
         let life = seconds.map_or(ASSUMED_LIFE, |seconds| Duration::from_secs(seconds.min(u32::MAX.into())));
-        Ok(Token { value, expires_at: asked_at + life, extensions: self.extensions.clone() })
+        Ok(AccessToken { value, expires_at: asked_at + life, extensions: self.extensions.clone() })
     }
 }

@@ -20,14 +20,14 @@ const UNKNOWN_ENGINE: &str = "unknown";
 
 /// Decides what to do when a table map does not fit the catalog: take the source's definition, set the table aside, or
 /// stop.
-pub(super) struct Surprises {
+pub(super) struct TableMapMismatches {
     source: Source,
     /// Loaded at first need, and again when the server changes.
     pub dialect: Option<Arc<Dialect>>,
     asked_at: BTreeMap<TableName, Instant>,
 }
 
-impl Surprises {
+impl TableMapMismatches {
     pub fn new(source: &Source) -> Self {
         Self { source: source.clone(), dialect: None, asked_at: BTreeMap::new() }
     }
