@@ -7,11 +7,11 @@ use fkrelay::internals::ImpactStatement;
 
 use super::impact::Tracked;
 use crate::harness::{Brand, Server, Sql, scale};
-use crate::relay::differential::schema::{ServerSchema, Table};
+use crate::relay::differential::schema::{Schema, Table};
 
 const STATEMENTS_PER_SCHEMA: usize = 30;
 
-fn draw(rng: &mut Rng, schema: &ServerSchema, table: &Table) -> ImpactStatement {
+fn draw(rng: &mut Rng, schema: &Schema, table: &Table) -> ImpactStatement {
     let mut columns = table.key_columns();
     rng.shuffle(&mut columns);
     let equality = |rng: &mut Rng, at: usize| {
@@ -37,7 +37,7 @@ fn key_columns(table: &Table) -> (String, Vec<String>) {
 
 fn compare(server: &Server, sql: &mut Sql, seed: u64, seen: &mut BTreeMap<&'static str, u64>) {
     let rng = &mut Rng::with_seed(seed);
-    let schema = ServerSchema::create(rng, server.brand, sql);
+    let schema = Schema::create(rng, server.brand, sql);
     let mut tracked = Tracked::new(server, sql, schema.tables.iter().map(key_columns).collect());
     for _ in 0..STATEMENTS_PER_SCHEMA {
         let table = &schema.tables[rng.usize(..schema.tables.len())];
