@@ -62,7 +62,15 @@ fn leak<T>(value: T) -> &'static T {
 }
 
 fn plain_facts(table: &Table) -> Facts<'_> {
-    Facts { table, may_be_kept: true, is_named: false, has_rows: true, lacks_cells: false, owes_rows: false }
+    Facts {
+        table,
+        may_be_kept: true,
+        has_book: table.can_be_upserted(),
+        is_named: false,
+        has_rows: true,
+        lacks_cells: false,
+        owes_rows: false,
+    }
 }
 
 impl Run {
@@ -125,7 +133,7 @@ impl Run {
         let table = self.tables[place];
         let bound = ChunkKey::of(table).map(|key| Extent::UpTo(key.bound_at(&[Some(&[rng.u8(..), 0, 0, 0]), None], 1)));
         let (extent, is_so) = (bound.clone().filter(|_| rng.bool()), rng.bool());
-        let event = match rng.u8(..26) {
+        let event = match rng.u8(..28) {
             0 | 1 => return self.alter(place, rng),
             2 => Event::LoadBegun,
             3 => Event::Joined { has_rows: is_so },
@@ -149,6 +157,8 @@ impl Run {
             22 => Event::SnapshotOwed,
             23 => Event::SnapshotRequested(None),
             24 => Event::RuleLifted,
+            25 => Event::Jumped,
+            26 => Event::FoundDifferent,
             _ => Event::SinkStarted { is_published: true, wants_snapshot: rng.u8(..4) > 0, is_at_tip: is_so },
         };
         self.apply(event, table, rng);

@@ -16,6 +16,8 @@ pub enum Kind {
     Connection,
     /// The source is not the server that the data directory follows, or is behind it.
     WrongSource,
+    /// The source is that server or has taken over from it, and has gone on without transactions that fkrelay has read.
+    Diverged,
     /// The position to read from no longer exists.
     Purged,
     /// The binlog holds something that cannot be followed exactly.
@@ -49,7 +51,7 @@ impl Kind {
             Self::Config => 2,
             Self::Source => 3,
             Self::Connection => 4,
-            Self::WrongSource => 5,
+            Self::WrongSource | Self::Diverged => 5,
             Self::Purged => 6,
             Self::Unreadable => 7,
             Self::Gap => 8,

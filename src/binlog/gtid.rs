@@ -175,7 +175,8 @@ impl GtidState {
         self.intervals.iter().map(|(series, intervals)| (series, intervals.as_slice()))
     }
 
-    fn mariadb_entries(&self) -> impl Iterator<Item = (u32, u32, u64)> + '_ {
+    /// MariaDB: each domain and server, with its latest sequence number.
+    pub(crate) fn mariadb_entries(&self) -> impl Iterator<Item = (u32, u32, u64)> + '_ {
         self.domains
             .iter()
             .flat_map(|(&domain, servers)| servers.iter().map(move |&(server, sequence)| (domain, server, sequence)))

@@ -292,6 +292,11 @@ impl Table {
         ["blackhole", "mrg_myisam", "federated", "connect", "spider", "sphinx"].contains(&self.engine.as_str())
     }
 
+    /// Whether a consumer that goes by key can hold a copy of its rows.
+    pub fn can_be_upserted(&self) -> bool {
+        self.storage == Storage::Rows && self.clustered_index().is_some() && !self.is_sequence() && !self.is_rowless()
+    }
+
     pub(crate) fn is_sequence(&self) -> bool {
         self.engine == SEQUENCE
     }

@@ -43,7 +43,7 @@ impl Throttle {
         Ok(())
     }
 
-    fn reason_to_pause(&self, source: &mut Connection, stop: &Stop) -> Result<Option<String>> {
+    pub fn reason_to_pause(&self, source: &mut Connection, stop: &Stop) -> Result<Option<String>> {
         if let Some(limit) = self.max_threads_running
             && source.row("SHOW GLOBAL STATUS LIKE 'Threads\\_running'")?.number::<u32>(1)? > limit
         {

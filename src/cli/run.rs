@@ -126,7 +126,8 @@ fn open_relay<'a>(
     let writer = LogWriter::open(dir, &config.log)?;
     let log = writer.log().clone();
     let (shadow, stop) = (config.shadow.clone(), stop.clone());
-    let options = Options { shadow, log: config.log.clone(), selection, audience, inheritance, memory_bytes, stop };
+    let (log_settings, history) = (config.log.clone(), config.output.history()?);
+    let options = Options { shadow, log: log_settings, selection, history, audience, inheritance, memory_bytes, stop };
     Ok((Relay::new(dir, &source, writer, options)?.configured(&config.snapshot, &config.verify)?, source, log))
 }
 

@@ -153,7 +153,8 @@ impl ChangeReader {
         Ok(true)
     }
 
-    fn next_entry(&mut self) -> Result<Option<Entry>> {
+    /// Reads only the head of the next entry.
+    pub fn next_entry(&mut self) -> Result<Option<Entry>> {
         while self.events.has_next()? {
             let position = self.events.position();
             let event = self.events.expect_event()?;

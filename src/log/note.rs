@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::RepairCause;
 use crate::base::{Error, Result, to_json};
 use crate::binlog::event::{flag, kind};
 use crate::binlog::{Bytes, Event, GtidState, Header, Session, SourcePosition};
@@ -26,6 +27,9 @@ pub struct Origin {
     /// Tells a Galera node from the others, which share its server id.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub node: String,
+    /// MariaDB's host name and port. Many of its servers have the same id.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub address: String,
 }
 
 impl Origin {
@@ -111,7 +115,7 @@ pub struct TableStep {
 }
 
 /// The log's beginning, or a jump ahead in the source: the position, catalog and rows that it goes on from.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Restart {
     pub state: SourceState,
     /// From the catalog before, empty at first, to the one at `state`.
@@ -120,6 +124,12 @@ pub struct Restart {
     /// The table versions that the shadow is to get in chunks, from here on.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) unread: Vec<u64>,
+    /// The table versions that may have changed in a stretch of binlog that is jumped over.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) doubtful: Vec<u64>,
+    /// The shadow was lost, so `change` is from an empty catalog, and a replay can begin here.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) begins_anew: bool,
 }
 
 /// The list of what a file of rows beside the log holds. The rows were read from the source's tables.
@@ -147,6 +157,9 @@ pub struct Part {
     /// Set if it is a step of a snapshot in chunks. No sink takes it then but the one that it is `only_for`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) chunk: Option<Chunk>,
+    /// Why its rows are published, if they make up for something.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cause: Option<RepairCause>,
 }
 
 /// What a part records as a step of a snapshot in chunks.
@@ -210,6 +223,8 @@ pub enum PartRole {
     Repair,
     /// Whole rows that sinks were given without some cells.
     Fill,
+    /// What consumers are owed by the ledger: deletes of keys, and rows to take as they are. It is not for the shadow.
+    Difference,
 }
 
 /// Something that happened in the middle of an entry, or between two transactions.
@@ -230,7 +245,7 @@ pub enum Remark {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         stale: Vec<u64>,
     },
-    /// A table that is in no cascade is not known well enough. `is_news` unless an earlier remark still stands for that.
+    /// A table is not known well enough. `is_news` unless an earlier remark still stands for that.
     SetAside { table: TableName, doubt: AsideFor, reason: String, is_news: bool },
     /// The table's definition was corrected without a statement, or is no longer in doubt.
     Redefined { table: TableName, change: LoggedChange },
@@ -306,7 +321,17 @@ impl Note {
 
 impl Part {
     pub(crate) fn new(version: u64, role: PartRole, (bytes, rows): (Range<u64>, u64)) -> Self {
-        Self { version, role, rows, bytes, only_for: None, piece: None, lacks: Lacks::default(), chunk: None }
+        Self {
+            version,
+            role,
+            rows,
+            bytes,
+            only_for: None,
+            piece: None,
+            lacks: Lacks::default(),
+            chunk: None,
+            cause: None,
+        }
     }
 
     /// Whether it has all of its table's rows, for the shadow too.

@@ -39,6 +39,7 @@ impl OwnRelay {
             shadow,
             log: settings.log,
             selection: None,
+            history: None,
             audience: Audience::Migration,
             inheritance: Inheritance::default(),
             memory_bytes: settings.memory_bytes,

@@ -10,6 +10,7 @@ use crate::catalog::{Catalog, Table, Visibility};
 use crate::log::{LogWriter, Remark};
 use crate::shadow::{GapPolicy, Shadow, UnavailablePolicy};
 use crate::sql::quote_name;
+use crate::state::gap;
 
 pub(super) static PARTIAL_ROWS: Counter =
     Counter::new("fkrelay_partial_rows_total", "Added rows that were published without some cells.");
@@ -109,12 +110,11 @@ impl CascadeListener for Additions<'_> {
                 edge.parent.name, child.name
             );
             return Err(Error::new(Kind::Gap, cause).remedy(
-                "set shadow.on_gap = \"notice\" to publish a notice and go on, or run `fkrelay verify --repair`; \
+                "remove shadow.on_gap to publish a notice and the difference, or run `fkrelay verify --repair`; \
                  running `fkrelay keep` on a large table before it gets a key avoids this",
             ));
         }
-        let doubtful = self.planner.reach(self.catalog, child)?.into_iter().collect();
-        let gap = Remark::Gap { table: child.name.clone(), version: child.version, constraint, doubtful };
+        let gap = gap(self.planner, self.catalog, child, edge.key())?;
         if !self.gaps.contains(&gap) {
             self.gaps.push(gap);
         }

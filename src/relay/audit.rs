@@ -13,6 +13,8 @@ use crate::source::{Source, impatient_connection};
 use crate::state::State;
 
 const PAUSE: Duration = Duration::from_secs(1);
+/// Looking at all tables by routine takes no more than one part in so many of the time.
+const ROUTINE_PAUSE_FACTOR: u32 = 200;
 
 /// The source's definitions, as they were shortly before its binlog reached `position`.
 struct Loaded {
@@ -20,11 +22,14 @@ struct Loaded {
     catalog: Catalog,
     /// The tables that were loaded. `None` for all.
     names: Option<BTreeSet<TableName>>,
+    took: Duration,
 }
 
 /// Loads definitions from the source in the background, and finds those that differ from the catalog's.
 pub(super) struct Audit {
     covers_all: bool,
+    /// The least time between two looks at all tables, and when the next is due. DDL can bypass the binlog.
+    routine: Option<(Duration, Instant)>,
     /// The tables for the next look.
     due: BTreeSet<TableName>,
     /// The tables that have changed since the present look began.
@@ -41,10 +46,11 @@ pub(super) struct Audit {
 }
 
 impl Audit {
-    pub fn new(covers_all: bool) -> Self {
+    pub fn new(covers_all: bool, every: Option<Duration>) -> Self {
         let (due, changed, seen_once, new_databases) = Default::default();
         Self {
             covers_all,
+            routine: every.map(|every| (every, Instant::now() + every)),
             due,
             changed,
             loader: None,
@@ -71,6 +77,9 @@ impl Audit {
     }
 
     pub fn take_requests(&mut self, state: &mut State) {
+        if let Some((every, due)) = self.routine.as_mut().filter(|(_, due)| *due <= Instant::now()) {
+            (self.covers_all, *due) = (true, Instant::now() + *every);
+        }
         for name in std::mem::take(&mut state.unaudited) {
             if !state.catalog.databases().contains_key(&name.database) {
                 self.covers_all = true;
@@ -123,11 +132,15 @@ impl Audit {
             }
             loaded => self.loaded = loaded?.or(self.loaded.take()),
         }
-        let Some(Loaded { catalog: theirs, names, .. }) = self.loaded.take_if(|it| *position >= it.position) else {
+        let Some(Loaded { catalog: theirs, names, took, .. }) = self.loaded.take_if(|it| *position >= it.position)
+        else {
             return Ok(());
         };
         self.take_requests(state);
         if names.is_none() {
+            self.routine
+                .iter_mut()
+                .for_each(|(_, due)| *due = (*due).max(Instant::now() + took * ROUTINE_PAUSE_FACTOR));
             self.join_new_databases(state, writer, &theirs)?;
         }
         let (names, mut seen_once) = (names.unwrap_or_else(|| state.all_names(&theirs)), BTreeMap::new());
@@ -176,7 +189,7 @@ fn load(
     known: Option<Catalog>,
 ) -> Result<Loaded> {
     let mut connection = impatient_connection(source)?;
-    let mut catalog = Catalog::default();
+    let (mut catalog, began) = (Catalog::default(), Instant::now());
     if let Some(names) = &mut names {
         if let Some(known) = known {
             let (_, listed) = catalog::load_names(&mut connection, dialect)?;
@@ -188,5 +201,5 @@ fn load(
     }
     let position = connection.binlog_status()?.position;
     connection.close();
-    Ok(Loaded { position, catalog, names })
+    Ok(Loaded { position, catalog, names, took: began.elapsed() })
 }

@@ -42,6 +42,11 @@ pub(super) fn declare_metrics() {
     ROWS_READ.declare();
 }
 
+fn may_cascade(rows: &RowsEvent<'_>) -> bool {
+    rows.operation != Operation::Insert
+        && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
+}
+
 /// Who works out what a logged row cascades to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Cascades {
@@ -207,6 +212,7 @@ impl<'a> Enricher<'a> {
         let binding = self.binding_of(rows)?;
         if let Some(name) = &binding.set_aside {
             self.remark(self.state.setting_aside(name, AsideFor::Definition, ""))?;
+            self.note_missed_cascades(name, rows)?;
         }
         if spooled.is_undone && binding.target.as_ref().is_none_or(|target| target.table.is_transactional()) {
             return Ok(());
@@ -224,6 +230,7 @@ impl<'a> Enricher<'a> {
                 self.remark(Remark::Unknown { version: table.version })?;
             } else if self.state.may_set_aside(&table.name) {
                 self.remark(self.state.setting_aside(&table.name, AsideFor::Changes, &cause))?;
+                self.note_missed_cascades(&table.name, rows)?;
             } else {
                 return Err(Error::unreadable(cause)
                     .remedy("set binlog_row_image = 'FULL' in every session, then run `fkrelay verify --repair`"));
@@ -232,9 +239,7 @@ impl<'a> Enricher<'a> {
         }
         let mut images = plain_images(rows, target, binding.wider_layout.as_ref(), &omitted)
             .map_err(|error| error.at(&table.name))?;
-        let cascades = rows.operation != Operation::Insert
-            && rows.flags & (rows_flag::NO_FOREIGN_KEY_CHECKS | rows_flag::CASCADES_LOGGED) == 0
-            && !*WITHOUT_CASCADES;
+        let cascades = may_cascade(rows) && !*WITHOUT_CASCADES;
         let mut unknown = Vec::new();
         if !omitted.is_empty() {
             (images, unknown) = omitted::complete(&mut self.state.shadow, target, rows.operation, &images, &omitted)?;
@@ -265,6 +270,12 @@ impl<'a> Enricher<'a> {
         let count = changes.try_fold(0, |count, it| it.map(|_| count + 1)).map_err(|error| error.at(&table.name))?;
         self.state.shadow.apply_event(table, &target.layout, rows.operation, &images, &[])?;
         self.output.pass(self.writer, target, rows.operation, &images, count)
+    }
+
+    /// For rows that are passed on unread.
+    fn note_missed_cascades(&mut self, name: &TableName, rows: &RowsEvent<'_>) -> Result<()> {
+        let gaps = if may_cascade(rows) { self.state.gaps_below(name)? } else { Vec::new() };
+        gaps.into_iter().try_for_each(|gap| self.remark(gap))
     }
 
     /// Writes rows whose generated cells `unknown` only the source knows. A reading of the table brings those later.

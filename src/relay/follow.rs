@@ -16,12 +16,12 @@ use super::upkeep::Upkeep;
 use super::{counters, footprint};
 use crate::base::{Error, Gauge, Kind, Result, Room, Work, heartbeat};
 use crate::binlog::SourcePosition;
-use crate::log::{LogWriter, Remark};
-use crate::sink::TablePatterns;
+use crate::ledger;
+use crate::log::{LogPosition, LogWriter, Remark};
 use crate::source::{Arrival, Follower, Source, Transaction};
 use crate::state::{Audience, Options, State};
 use crate::sync::{
-    Goal, Request, Scheduler, {self},
+    Comparer, Goal, Request, Schedule, Scheduler, Terms, {self},
 };
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
@@ -42,11 +42,36 @@ pub(super) struct Workings {
     pub scratch: PathBuf,
     pub room: Room,
     pub snapshot: sync::SnapshotSettings,
-    /// How long after one verification the next begins by itself, and of which tables.
-    pub verify_schedule: Option<(Duration, TablePatterns)>,
+    /// `None` if tables are compared only when they are due.
+    pub schedule: Option<Schedule>,
     pub requests: Receiver<Request>,
     /// The catalog was loaded by this process, so it needs no audit.
     pub has_fresh_catalog: bool,
+}
+
+impl Workings {
+    pub fn ledger_place(&self) -> ledger::Place {
+        let Options { selection, history, memory_bytes, .. } = &self.options;
+        ledger::Place {
+            folder: self.data_dir.join(ledger::FOLDER),
+            scratch: self.scratch.clone(),
+            memory_bytes: memory_bytes / 12,
+            log: self.writer.log().clone(),
+            rules: ledger::Rules { selection: selection.clone(), history: history.clone() },
+        }
+    }
+
+    /// `None` for a run that publishes no differences: one for a command, or for a migration.
+    fn start_comparer(&self, state: &State, goal: Goal) -> Result<Option<Comparer>> {
+        if goal == Goal::Answered || self.options.audience == Audience::Migration {
+            return Ok(None);
+        }
+        let (log, schedule) = (self.writer.log(), self.schedule.clone().filter(|_| goal == Goal::Forever));
+        let is_new_log = log.file(1).is_some() && (self.has_fresh_catalog || log.is_in_first_snapshot());
+        let (snapshot, retain_age) = (self.snapshot.clone(), self.options.log.retain_age.0);
+        let terms = Terms { place: self.ledger_place(), snapshot, schedule, retain_age };
+        Comparer::start(terms, &self.source, state, is_new_log).map(Some)
+    }
 }
 
 /// One run of the loop. After a failure it is dropped with its state, which the log can bring back.
@@ -69,38 +94,44 @@ pub(super) struct MainLoop<'a> {
     had_unread_tables: Option<bool>,
     has_had_request: bool,
     has_audited_at_goal: bool,
+    /// The log's end when all but the comparer had reached the goal.
+    settled_at: Option<LogPosition>,
     flushed_at: Instant,
     chores_at: Instant,
     side_work_at: Instant,
 }
 
 impl<'a> MainLoop<'a> {
-    pub fn new(workings: &'a mut Workings, state: State, goal: Goal) -> Self {
+    pub fn new(workings: &'a mut Workings, state: State, goal: Goal) -> Result<Self> {
         enrich::declare_metrics();
-        let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, verify_schedule, .. } =
-            &*workings;
+        let comparer = workings.start_comparer(&state, goal)?;
+        let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, schedule, .. } = &*workings;
         let now = Instant::now();
-        Self {
-            follower: Follower::new(source),
+        Ok(Self {
+            follower: Follower::new(source, options.shadow.heals()),
             output: Output::new(state.version.flavor),
             early_drops: EarlyDrops::new(source, &options.stop),
             mismatches: TableMapMismatches::new(source),
             statement_writes: StatementWrites::default(),
-            audit: Audit::new(!has_fresh_catalog),
-            scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, verify_schedule.clone()),
+            audit: Audit::new(
+                !has_fresh_catalog,
+                schedule.as_ref().filter(|_| goal == Goal::Forever && comparer.is_some()).map(|it| it.every),
+            ),
+            scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, comparer),
             upkeep: Upkeep::new(&options.log),
             listings: Listings::new(data_dir),
             ends_with_shadow: false,
             had_unread_tables: None,
             has_had_request: false,
             has_audited_at_goal: false,
+            settled_at: None,
             flushed_at: now,
             chores_at: now,
             side_work_at: now,
             workings,
             goal,
             state,
-        }
+        })
     }
 
     pub fn until_shadow_is_read(self) -> Result<()> {
@@ -122,12 +153,15 @@ impl<'a> MainLoop<'a> {
             Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
-        let mut was_ready = false;
+        let (mut was_ready, mut has_lost_source) = (false, false);
         loop {
             heartbeat::note();
             let is_idle = matches!(arrival, Arrival::Idle);
             self.take(arrival)?;
             let is_connected = self.follower.end_at_connection().is_some();
+            if std::mem::replace(&mut has_lost_source, !is_connected) && is_connected {
+                self.scheduler.note_reconnection();
+            }
             let mut say_if_ready = |main_loop: &mut Self| {
                 let is_in_first_snapshot = main_loop.workings.writer.log().is_in_first_snapshot();
                 let is_ready = is_connected && !is_in_first_snapshot && !main_loop.withholds_from_clients();
@@ -155,6 +189,7 @@ impl<'a> MainLoop<'a> {
         }
         self.state.shadow.enforce_budget()?;
         self.listings.update(&self.state);
+        self.scheduler.finish()?;
         self.upkeep.finish(&mut self.state, &mut self.workings.writer, self.goal == Goal::CaughtUp)
     }
 
@@ -299,6 +334,7 @@ impl<'a> MainLoop<'a> {
         self.audit.take_requests(&mut self.state);
         self.state.shadow.sort_a_little()?;
         if !is_connected {
+            self.scheduler.note_disconnection();
             if self.scheduler.has_requests() {
                 let error = Error::new(Kind::Connection, "fkrelay cannot read tables while it has no source");
                 self.scheduler
@@ -335,6 +371,7 @@ impl<'a> MainLoop<'a> {
             self.do_side_work(false, true)?;
         }
         if !self.scheduler.is_settled(&self.state) || self.state.shadow.has_sorting_to_do() {
+            self.settled_at = None;
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.
@@ -343,7 +380,9 @@ impl<'a> MainLoop<'a> {
             let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(&self.workings.source, &self.state, dialect)?;
         }
-        Ok(!self.audit.is_under_way())
+        self.settled_at =
+            self.settled_at.or(Some(self.workings.writer.committed().position)).filter(|_| !self.audit.is_under_way());
+        Ok(self.settled_at.is_some_and(|position| self.scheduler.has_compared_up_to(position)))
     }
 
     fn require_room(&mut self) -> Result<()> {

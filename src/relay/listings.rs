@@ -8,10 +8,8 @@ use crate::catalog::{Storage, Table};
 use crate::inspect::table_label;
 use crate::state::State;
 
-static TABLES_SET_ASIDE: Gauge = Gauge::new(
-    "fkrelay_tables_set_aside",
-    "Tables in no cascade whose events are incomplete until they are read again.",
-);
+static TABLES_SET_ASIDE: Gauge =
+    Gauge::new("fkrelay_tables_set_aside", "Tables whose events are incomplete until they are read again.");
 
 /// Keeps `not-kept.json` and `set-aside.json` up to date, and writes each only when it changes.
 pub(super) struct Listings {

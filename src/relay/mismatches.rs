@@ -75,7 +75,7 @@ impl TableMapMismatches {
             state.unaudited.insert(name);
             return Ok(Vec::new());
         }
-        if theirs.is_in_cascade(&name) {
+        if state.cannot_heal(&theirs, &name) {
             return Err(theirs.opaque(&name).map_or(misfit, |opaque| opaque.error.clone()));
         }
         let fits = theirs.table(&name).is_some_and(|table| bindings::check(table, map, dialect.version.flavor).is_ok());

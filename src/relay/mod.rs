@@ -12,6 +12,7 @@ mod early_drops;
 mod enrich;
 mod follow;
 mod footprint;
+mod healing;
 mod listings;
 mod metadata;
 mod mismatches;

@@ -1,17 +1,28 @@
 //! Opening the relay, and the ways to run it.
 
 use std::sync::mpsc::{self, Sender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::follow::{MainLoop, Workings};
-use super::rules;
-use crate::base::{DataDir, Error, Kind, Result, Room, catch_panic};
+use super::healing::remove_damaged_store;
+use super::{Audience, rules};
+use crate::base::{Backoff, Counter, DataDir, Error, Kind, Result, Room, catch_panic};
 use crate::catalog::TableName;
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
+use crate::shadow::UnknownPolicy;
 use crate::sink::{KAFKA, TablePatterns};
 use crate::source::Source;
-use crate::state::{Options, State};
-use crate::sync::{self, Goal, KeepRequest, Report, Request, VerifyRequest, VerifySettings, begin_log, restart};
+use crate::state::{Options, State, latest_beginning};
+use crate::sync::{
+    self, Goal, KeepRequest, Report, Request, VerifyRequest, VerifySettings, begin_at_one_position, begin_log, jump,
+};
+
+/// fkrelay stops after so many failures that each came `SOON` after the healing of the last.
+const MOST_HEALINGS: u32 = 8;
+const SOON: Duration = Duration::from_secs(30);
+
+static JUMPS: Counter =
+    Counter::new("fkrelay_jumps_total", "Times that a stretch of the source's binlog was jumped over.");
 
 /// Joins one source to one data directory's log.
 pub struct Relay<'a> {
@@ -40,16 +51,21 @@ impl<'a> Relay<'a> {
             scratch,
             room,
             snapshot: sync::SnapshotSettings::default(),
-            verify_schedule: None,
+            schedule: None,
             requests,
             has_fresh_catalog: false,
         };
+        // Before anything lets retention run.
+        match workings.ledger_place().hold_log() {
+            Err(error) if !remove_damaged_store(&error, dir.path())? => return Err(error),
+            _ => {}
+        }
         Ok(Self { dir, workings, sink: None, requests: sender })
     }
 
     pub(crate) fn configured(mut self, snapshot: &sync::SnapshotSettings, verify: &VerifySettings) -> Result<Self> {
         self.workings.snapshot = snapshot.clone();
-        self.workings.verify_schedule = verify.schedule()?;
+        self.workings.schedule = verify.schedule()?;
         Ok(self)
     }
 
@@ -74,8 +90,8 @@ impl<'a> Relay<'a> {
             Some(name) => self.place_sink(name, goal)?,
             None => {}
         }
-        let catalog = (!is_empty).then_some(|| self.open_state().map(|state| state.catalog));
-        rules::adopt(&self.workings.options, &self.workings.source, catalog)?;
+        let (options, source) = (self.workings.options.clone(), self.workings.source.clone());
+        rules::adopt(&options, &source, (!is_empty).then_some(|| self.open_state().map(|state| state.catalog)))?;
         self.sink = sink.map(str::to_owned);
         if is_empty {
             self.begin_log()?;
@@ -133,15 +149,72 @@ impl<'a> Relay<'a> {
             return Ok(());
         }
         tracing::info!("finishing the first snapshot that was begun for {other}; this run's events come after that");
-        let outcome = MainLoop::new(&mut self.workings, state, goal).until_shadow_is_read();
+        let outcome = MainLoop::new(&mut self.workings, state, goal).and_then(MainLoop::until_shadow_is_read);
         outcome.and(self.workings.writer.abandon_entry()).and(self.workings.options.stop.check())
     }
 
-    /// Follows the binlog until `goal` or a stop. `on_ready` hears whether the source is
+    /// Follows the binlog until `goal` or a stop, and heals on the way what can be. `on_ready` hears whether the source is
     /// connected and the first snapshot over.
     pub fn follow(&mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
+        let (mut backoff, mut healed_at) = (Backoff::default(), Instant::now());
+        loop {
+            let Err(error) = self.follow_until_failure(goal, on_ready) else { return Ok(()) };
+            on_ready(false);
+            if std::mem::replace(&mut healed_at, Instant::now()).elapsed() >= SOON {
+                backoff = Backoff::default();
+            }
+            if backoff.failures() >= MOST_HEALINGS {
+                return Err(error);
+            }
+            backoff.pause(&self.workings.options.stop)?;
+            match self.heal(error, goal) {
+                // The loop meets the same failure again, once the source is back.
+                Err(error) if goal == Goal::Forever && error.kind() == Kind::Connection => {
+                    tracing::warn!("cannot heal now: {}", error.cause());
+                    backoff = Backoff::default();
+                }
+                outcome => outcome?,
+            }
+        }
+    }
+
+    /// Fails with `error` unless it can be healed.
+    fn heal(&mut self, error: Error, goal: Goal) -> Result<()> {
+        let settings = &self.workings.options.shadow;
+        let may_jump = match error.kind() {
+            Kind::Purged | Kind::Diverged => settings.heals(),
+            Kind::Unreadable | Kind::Drift => settings.heals() && settings.on_unknown == UnknownPolicy::SetAside,
+            _ => false,
+        };
+        if remove_damaged_store(&error, self.dir.path())? {
+            return Ok(());
+        } else if !may_jump || goal == Goal::Answered {
+            return Err(error);
+        }
         let state = self.open_state()?;
-        let outcome = MainLoop::new(&mut self.workings, state, goal).run(on_ready);
+        if matches!(error.kind(), Kind::Purged | Kind::Diverged) {
+            self.workings.require_resemblance(&error)?;
+        }
+        self.jump(Some(state), &error)
+    }
+
+    /// Goes on from the source's present. Without `state`, the shadow is read anew.
+    fn jump(&mut self, state: Option<State>, reason: &Error) -> Result<()> {
+        tracing::warn!("jumping to the source's present, because {}", reason.cause());
+        let former = match &state {
+            Some(state) => state.catalog.clone(),
+            None => self.workings.open_ledger()?.map(|ledger| ledger.catalog()).transpose()?.unwrap_or_default(),
+        };
+        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
+        jump(&former, state.as_ref(), writer, source, (scratch, options))?;
+        JUMPS.inc();
+        Ok(())
+    }
+
+    fn follow_until_failure(&mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
+        JUMPS.declare();
+        let state = self.open_state()?;
+        let outcome = MainLoop::new(&mut self.workings, state, goal).and_then(|main_loop| main_loop.run(on_ready));
         // What was whole before a failure still reaches the readers.
         let closed = self.workings.writer.abandon_entry();
         outcome.and(closed).map_err(|error| match error.kind() {
@@ -169,22 +242,33 @@ impl<'a> Relay<'a> {
 
     /// Brings the log up to the source's present and compares there. A repair also gets past
     /// what cannot be followed, by jumping to the present.
-    /// A jump takes all tables, whatever `tables` says.
+    /// All tables are then mended, whatever `tables` says.
     pub fn verify(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
         self.prepare_for_request()?;
-        let (reply, replies) = mpsc::channel();
-        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, tables, reply }));
-        let outcome = self.follow(Goal::Answered, &|_| {});
-        match outcome.and_then(|()| replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))) {
+        match self.ask_for_verification(repair, tables) {
             Err(error)
-                if repair && matches!(error.kind(), Kind::Purged | Kind::Unreadable | Kind::Gap | Kind::Drift) =>
+                if repair
+                    && matches!(
+                        error.kind(),
+                        Kind::Purged | Kind::Diverged | Kind::Unreadable | Kind::Gap | Kind::Drift
+                    ) =>
             {
-                tracing::warn!("jumping to the source's present, because {}", error.cause());
                 let state = self.open_state()?;
-                Ok(Report { jumped_because: Some(error.cause().to_owned()), ..self.restart(Some(state))? })
+                self.jump(Some(state), &error)?;
+                let report = self.ask_for_verification(true, TablePatterns::default())?;
+                Ok(Report { jumped_because: Some(error.cause().to_owned()), ..report })
             }
             outcome => outcome,
         }
+    }
+
+    fn ask_for_verification(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
+        let (reply, replies) = mpsc::channel();
+        // One that a failed loop never took would be answered first.
+        self.workings.requests.try_iter().for_each(drop);
+        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, tables, reply }));
+        self.follow(Goal::Answered, &|_| {})?;
+        replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
 
     /// Returns when the table is kept at any size, or with `keeps` false when it is left to the budget.
@@ -210,25 +294,34 @@ impl<'a> Relay<'a> {
         Ok(())
     }
 
-    fn open_state(&self) -> Result<State> {
-        State::open(self.dir, self.log(), &self.workings.source, &self.workings.options, self.sink.as_deref())
+    /// A damaged shadow is built anew: from the log if that has its beginning, and otherwise from the source.
+    fn open_state(&mut self) -> Result<State> {
+        let open =
+            |it: &Self| State::open(it.dir, it.log(), &it.workings.source, &it.workings.options, it.sink.as_deref());
+        let error = match open(self) {
+            Err(error) if remove_damaged_store(&error, self.dir.path())? => error,
+            outcome => return outcome,
+        };
+        if latest_beginning(self.log())?.is_none() {
+            if !self.workings.options.shadow.heals() && self.workings.options.audience != Audience::AsBefore {
+                return Err(Error::new(Kind::Damage, error.cause())
+                    .remedy("run `fkrelay verify --repair` to go on from the source's present state"));
+            }
+            self.workings.require_successor()?;
+            self.jump(None, &error)?;
+        }
+        open(self)
     }
 
     fn begin_log(&mut self) -> Result<()> {
-        if self.workings.snapshot.mode == sync::SnapshotMode::OnePosition {
+        self.dir.upgrade_format()?;
+        let Workings { source, writer, options, scratch, snapshot, .. } = &mut self.workings;
+        if snapshot.mode == sync::SnapshotMode::OnePosition {
             // A start in chunks may have crashed before its first entry.
-            self.log().serve_from(1)?;
-            return self.restart(None).map(drop);
+            writer.log().serve_from(1)?;
+            return begin_at_one_position(writer, source, scratch, options);
         }
-        self.dir.upgrade_format()?;
-        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
         begin_log(writer, source, scratch, options)
-    }
-
-    fn restart(&mut self, state: Option<State>) -> Result<Report> {
-        self.dir.upgrade_format()?;
-        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
-        restart(state, writer, source, scratch, options)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::mismatches::present_definition;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{Statement, WriteOutline};
-use crate::catalog::{Dialect, TableName};
+use crate::catalog::{Dialect, Storage, TableName};
 use crate::log::{AsideFor, Remark};
 use crate::sql::quote_text;
 use crate::state::State;
@@ -31,9 +31,9 @@ impl StatementWrites {
         statement: &Statement<'_>,
         uses_session: bool,
     ) -> Result<Vec<Remark>> {
-        let unnamed = || logged_as_statement("tables that it does not name");
-        let WriteOutline { targets, calls } =
-            WriteOutline::of(dialect, statement, state.shadow.oracle())?.ok_or_else(unnamed)?;
+        let Some(WriteOutline { targets, calls }) = WriteOutline::of(dialect, statement, state.shadow.oracle())? else {
+            return for_any_table(state);
+        };
         let mut remarks = Vec::new();
         for name in &targets {
             let table = state.catalog.table(name).cloned();
@@ -52,15 +52,16 @@ impl StatementWrites {
                 return Err(logged_as_statement(&name.to_string()));
             }
             if self.leads_further(state, name)? || self.has_stored_function(state, &calls)? {
-                return Err(unnamed());
+                return for_any_table(state);
             }
             if is_listed {
                 remarks.push(state.setting_aside(name, AsideFor::Changes, REASON));
+                remarks.extend(state.gaps_below(name)?);
             } else if !is_temporary {
                 // A name that is gone may have been a view of any table.
                 let theirs = present_definition(state.shadow.oracle(), dialect, name)?;
-                if theirs.is_in_cascade(name) || (theirs.table(name).is_none() && theirs.opaque(name).is_none()) {
-                    return Err(unnamed());
+                if state.cannot_heal(&theirs, name) || (theirs.table(name).is_none() && theirs.opaque(name).is_none()) {
+                    return for_any_table(state);
                 }
                 remarks.push(state.setting_aside(name, AsideFor::Definition, REASON));
             }
@@ -96,6 +97,24 @@ impl StatementWrites {
         }
         Ok(self.functions.iter().any(|functions| calls.iter().any(|call| functions.contains(call))))
     }
+}
+
+/// The remarks for a write that may have reached any table.
+fn for_any_table(state: &State) -> Result<Vec<Remark>> {
+    let mut tables = state.catalog.tables().filter(|table| table.storage != Storage::Nothing).peekable();
+    if !state.shadow.settings().heals() || tables.peek().is_some_and(|table| !state.may_set_aside(&table.name)) {
+        return Err(logged_as_statement("tables that it does not name"));
+    }
+    let mut remarks = Vec::new();
+    for table in tables {
+        remarks.push(state.setting_aside(
+            &table.name,
+            AsideFor::Changes,
+            "a write that was logged as a statement may have reached it",
+        ));
+        remarks.extend(state.gaps_below(&table.name)?);
+    }
+    Ok(remarks)
 }
 
 fn logged_as_statement(tables: &str) -> Error {

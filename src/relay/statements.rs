@@ -87,7 +87,7 @@ pub(super) fn read(
     Ok(found)
 }
 
-/// DDL that cannot be followed does nothing but set its tables aside, by `remarks`, if no cascade can have to do with them.
+/// DDL that cannot be followed does nothing but set its tables aside, by `remarks`, where that is allowed.
 fn interpret(
     state: &mut State,
     dialect: &Dialect,
@@ -125,10 +125,10 @@ fn interpret(
         state.unaudited.extend(named);
         return Ok(Effect::Nothing);
     }
-    let are_bystanders = subjects.databases.is_empty()
+    let can_be_set_aside = subjects.databases.is_empty()
         && subjects.tables.iter().all(|name| state.may_set_aside(name))
-        && ddl::key_words(dialect, statement) != KeyWords::MayCascade;
-    if !are_bystanders {
+        && (state.shadow.settings().heals() || ddl::key_words(dialect, statement) != KeyWords::MayCascade);
+    if !can_be_set_aside {
         return Err(error);
     }
     let reason = format!("a statement on it cannot be followed: {}", error.cause());

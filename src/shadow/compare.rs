@@ -143,6 +143,14 @@ impl Workshop {
         Ok(owed)
     }
 
+    pub fn each_stored_row(
+        &mut self,
+        rows: FrozenRows,
+        mut visit: impl FnMut(&PartialRow) -> Result<()>,
+    ) -> Result<()> {
+        self.each_row(rows, false, |counted| visit(&counted.row))
+    }
+
     fn each_row(
         &mut self,
         mut rows: FrozenRows,

@@ -14,12 +14,13 @@ use crate::table_state::{Alteration, Effect, Event, ShadowRows, null_columns, or
 use crate::value::RowConverter;
 
 impl Shadow {
-    /// `statement` is how a gap's message names what happened. `is_wanted` says whether the sink takes a snapshot of the table.
+    /// `statement` is how a gap's message names what happened. `is_wanted` says whether the sink takes a snapshot
+    /// of the table, and `publishes_removals` whether it gets deletes for the rows that DDL removes.
     pub fn follow_statement(
         &mut self,
         TableChange { before, after, rows }: &TableChange,
         (session, statement): (&Session, &str),
-        is_wanted: bool,
+        (is_wanted, publishes_removals): (bool, bool),
     ) -> Result<()> {
         let old_version = before.as_ref().map_or(u64::MAX, |before| before.version);
         self.recordings.remove(&old_version);
@@ -29,7 +30,7 @@ impl Shadow {
             return old.map_or(Ok(()), |old| self.retire(old));
         };
         let (before, is_in_snapshot) = (before.as_deref(), self.states.has_unread_tables());
-        let publishes_removals = self.settings.partition_deletes;
+
         let alteration = Alteration { before, rows, statement, is_wanted, publishes_removals, is_in_snapshot };
         let effect = self.states.apply(Event::Altered(alteration), &self.facts_of(after, old.as_ref()));
         self.too_large.extend(size.filter(|_| *rows != RowFate::Emptied).map(|bytes| (after.version, bytes)));

@@ -88,16 +88,8 @@ impl Segment {
     pub fn prefetch(&self, keys: &mut Keys, operation: Operation, images: &[u8]) -> Result<()> {
         let grouped = self.keying.live_slots().flat_map(|(_, columns)| columns).copied();
         for column in grouped.chain(self.keying.order.iter().flat_map(ChunkKey::columns)) {
-            if keys.needs_server(&self.table.columns[column])? {
-                let mut cells = Vec::new();
-                for change in RowChanges::new(&self.layout, operation, images) {
-                    let RowChange { before, after } = change?;
-                    for image in before.into_iter().chain(after) {
-                        cells.extend(self.layout.split(image)?[column]);
-                    }
-                }
-                keys.prefetch(&self.table.columns[column], &cells)?;
-            }
+            let changes = RowChanges::new(&self.layout, operation, images);
+            keys.prefetch_column((&self.table.columns[column], column), &self.layout, changes)?;
         }
         Ok(())
     }

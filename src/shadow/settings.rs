@@ -10,13 +10,12 @@ use crate::catalog::{Storage, Table, TableName};
 const NOT_SET: Size = Size(u64::MAX);
 const SPARE_SIZE: Size = Size::mib(10 << 10);
 
-/// What to do when a cascade reaches rows that are not known.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+/// What to do when changes are missing from the stream, as when a cascade reaches rows that are not known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum GapPolicy {
-    #[default]
     Stop,
-    /// Publish a notice and go on.
+    /// Publish a notice, go on, and publish the difference.
     Notice,
 }
 
@@ -42,6 +41,10 @@ pub enum UnknownPolicy {
 pub struct Scope(Option<Arc<BTreeSet<TableName>>>);
 
 impl Scope {
+    pub fn is_all(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub fn names(&self, table: &TableName) -> bool {
         self.0.as_ref().is_some_and(|tables| tables.contains(table))
     }
@@ -62,14 +65,12 @@ pub struct Settings {
     pub small_table_size: Size,
     /// The room for all other tables together. By default 10 GiB or a fifth of the volume, and no limit where `small_table_size` is set.
     pub(crate) spare_size: Option<Size>,
-    #[default(GapPolicy::Stop)]
+    #[default(GapPolicy::Notice)]
     pub on_gap: GapPolicy,
     #[default(UnavailablePolicy::Publish)]
     pub(crate) on_unavailable: UnavailablePolicy,
     #[default(UnknownPolicy::SetAside)]
     pub(crate) on_unknown: UnknownPolicy,
-    /// Whether rows that a partition statement removes are published as deletes.
-    pub(crate) partition_deletes: bool,
     #[serde(skip)]
     default_spare_size: Option<Size>,
     #[serde(skip)]
@@ -80,7 +81,17 @@ impl Settings {
     /// The settings for a relay that knows the changes of `tables`, and keeps no more than that takes.
     /// They must include all that cascade into them.
     pub(crate) fn only_for(tables: BTreeSet<TableName>) -> Self {
-        Self { spare_size: Some(Size(0)), scope: Scope(Some(Arc::new(tables))), ..Self::default() }
+        Self {
+            spare_size: Some(Size(0)),
+            on_gap: GapPolicy::Stop,
+            scope: Scope(Some(Arc::new(tables))),
+            ..Self::default()
+        }
+    }
+
+    /// Whether fkrelay makes up for missing changes by itself.
+    pub(crate) fn heals(&self) -> bool {
+        self.on_gap == GapPolicy::Notice
     }
 
     /// The room for the tables that nothing requires.

@@ -183,6 +183,7 @@ impl Shadow {
         Facts {
             table,
             may_be_kept: self.settings.may_keep(table),
+            has_book: self.settings.scope.is_all() && table.can_be_upserted(),
             is_named: self.settings.names(table),
             has_rows: kept.is_some_and(|kept| !kept.facts.is_untouched),
             lacks_cells: kept.is_some_and(|kept| kept.segment.lacks_cells),

@@ -18,6 +18,7 @@ pub use model::patterns::TablePatterns;
 pub use model::selection::{Rules, Selection, Treatment};
 pub use model::settings::{Format, Settings};
 pub use model::typos::Unproven;
+pub use model::working_copy::is_working_copy;
 
 use self::delivery::lag::Lag;
 use self::delivery::pump::Pump;

@@ -20,7 +20,7 @@ use super::model::plan::{OutputPlan, OutputPlanner};
 use super::model::settings::{Format, Mode};
 use super::model::statement::PublishedStatement;
 use crate::base::{Result, crash};
-use crate::binlog::{Cell, RowLayout};
+use crate::binlog::{Cell, Operation, RowLayout};
 use crate::catalog::Table;
 use crate::log::{
     ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
@@ -136,6 +136,9 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             }
         }
         match &entry.note.detail {
+            Detail::Restart(restart) => {
+                notice::publish_for_jump(entry, &restart.doubtful, &self.planner, &mut pump.outlet)
+            }
             Detail::Schema(_) if self.passed_by_predecessor(entry).is_some_and(Passed::has_statement) => Ok(()),
             Detail::Schema(change) if self.planner.settings.mode != Mode::CascadesOnly => {
                 self.schema_change(entry, change, pump)?;
@@ -258,7 +261,9 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 (Some(annotation), !is_unread && (mode != Mode::CascadesOnly || annotation.cause.is_some()))
             }
             (RowOrigin::Batch(part), _) if !part.is_for(pump.name) => (None, false),
-            (RowOrigin::Batch(Part { role: PartRole::Repair, .. }), mode) => (None, mode != Mode::CascadesOnly),
+            (RowOrigin::Batch(Part { role: PartRole::Repair | PartRole::Difference, .. }), mode) => {
+                (None, mode != Mode::CascadesOnly)
+            }
             (RowOrigin::Batch(Part { role: PartRole::Fill, .. }), _) => (None, true),
             (RowOrigin::Batch(_), _) => (None, self.snapshot.is_some()),
         };
@@ -271,13 +276,20 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
         let table = &self.keyed_for(table, rows.lacks)?;
-        self.provenance.describe(&table.plan.published, (cause, rows.lacks), &self.planner, &mut self.cells)?;
+        let part = if let RowOrigin::Batch(part) = rows.origin { Some(part) } else { None };
+        self.provenance.describe(
+            &table.plan.published,
+            (cause, part.and_then(|it| it.cause), rows.lacks),
+            &self.planner,
+            &mut self.cells,
+        )?;
         // A schema may require a value, which the filler is.
         let settings = self.planner.settings;
         let has_schemas = settings.format == Format::Debezium && (settings.debezium.schemas || settings.is_avro());
         let passed = self.passed_by_predecessor(entry);
         let nulled = if has_schemas { &[] } else { &rows.lacks.columns[..] };
-        let is_fill = matches!(rows.origin, RowOrigin::Batch(Part { role: PartRole::Fill, .. }));
+        let is_fill = rows.operation == Operation::Insert
+            && part.is_some_and(|it| matches!(it.role, PartRole::Fill | PartRole::Difference));
         let group = Group {
             entry,
             table,

@@ -1,14 +1,14 @@
 //! The source's committed transactions, across reconnections and failovers.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::assembler::{Assembler, Prepared, Step, Transaction};
 use super::dump::Dump;
 use super::repeats::Repeats;
 use super::resume::{Resumed, explain_refusal, purged, resume};
 use super::server::Source;
-use crate::base::{Backoff, Counter, Error, Gauge, Peer, Result, Setback, Waiting, Work, crash, heartbeat};
+use crate::base::{Backoff, Counter, Error, Gauge, Kind, Peer, Result, Setback, Waiting, Work, crash, heartbeat};
 use crate::binlog::event::kind;
 use crate::binlog::{FormatDescription, Gtid, SourcePosition};
 use crate::log::{Origin, SourceState};
@@ -36,10 +36,14 @@ pub struct Follower {
     /// Set from the loss of the source until it is joined again.
     waiting: Option<Waiting>,
     is_in_first_snapshot: bool,
+    /// Whether it gives up a server that cannot be reached for one that has lost transactions.
+    accepts_loss: bool,
+    /// When it last had a connection, or began.
+    linked_at: Instant,
 }
 
 impl Follower {
-    pub fn new(source: &Source) -> Self {
+    pub fn new(source: &Source, accepts_loss: bool) -> Self {
         CONNECTED.set(0);
         RECONNECTS.declare();
         Self {
@@ -50,6 +54,8 @@ impl Follower {
             repeats: Repeats::default(),
             waiting: None,
             is_in_first_snapshot: false,
+            accepts_loss,
+            linked_at: Instant::now(),
         }
     }
 
@@ -89,6 +95,7 @@ impl Follower {
                 let waiting = self.waiting.get_or_insert_with(|| Waiting::on(Peer::Source, ""));
                 waiting.describe(format!("a server to follow ({})", error.cause()));
                 if self.link.take().is_some() {
+                    self.linked_at = Instant::now();
                     CONNECTED.set(0);
                     RECONNECTS.inc();
                 }
@@ -108,7 +115,7 @@ impl Follower {
     pub fn connect(&mut self, state: &SourceState) -> Result<Arrival> {
         let current = self.source.current.borrow().clone();
         let others = self.source.endpoints.iter().filter(|other| !other.has_address_of(&current));
-        let mut failure: Option<Error> = None;
+        let (mut failure, mut diverged): (Option<Error>, _) = (None, None);
         for endpoint in std::iter::once(&current).chain(others) {
             match resume(&self.source, endpoint, state) {
                 Ok(link) => {
@@ -121,6 +128,9 @@ impl Follower {
                 }
                 Err(error) => {
                     self.source.stop.check()?;
+                    if error.kind() == Kind::Diverged && diverged.is_none() {
+                        diverged = Some((endpoint, error.clone()));
+                    }
                     let is_worse =
                         |first: &Error| !Work::FollowingBinlog.retries(first) && Work::FollowingBinlog.retries(&error);
                     match &failure {
@@ -132,7 +142,15 @@ impl Follower {
                 }
             }
         }
-        Err(failure.unwrap_or_else(|| Error::internal("there is no address to try")))
+        let failure = failure.unwrap_or_else(|| Error::internal("there is no address to try"));
+        // A server that is down may come back with the transactions that the other lacks.
+        let is_given_up = self.accepts_loss && self.linked_at.elapsed() >= self.source.settings.timeout.0;
+        let Some((endpoint, error)) = diverged.filter(|_| is_given_up || !Work::FollowingBinlog.retries(&failure))
+        else {
+            return Err(failure);
+        };
+        self.source.current.send_replace(endpoint.clone());
+        Err(error)
     }
 
     fn read(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {

@@ -4,7 +4,7 @@ use super::dump::REPORTED_HOST;
 use super::variables::Variables;
 use crate::base::Result;
 use crate::binlog::{Gtid, GtidState};
-use crate::sql::Connection;
+use crate::sql::{Connection, Row};
 
 /// Whether a server's binlog has the changes that it applies from other servers.
 pub(super) enum Logging {
@@ -45,9 +45,21 @@ pub(super) fn logging(connection: &mut Connection) -> Result<Logging> {
     })
 }
 
+/// Whether the server applies another's binlog just now.
+pub(super) fn is_replicating(connection: &mut Connection) -> Result<bool> {
+    if connection.version().is_mariadb() {
+        return Ok(connection.rows("SHOW GLOBAL STATUS LIKE 'Slaves\\_running'")?.iter().any(|row| row.text(1) != "0"));
+    }
+    let sources = connection.rows(connection.version().show_replica_status())?;
+    let applier = |row: &Row| {
+        ["Replica_SQL_Running", "Slave_SQL_Running"].into_iter().find_map(|it| row.column_that_begins_with(it))
+    };
+    Ok(sources.iter().any(|row| applier(row).is_some_and(|at| row.text(at) == "Yes")))
+}
+
 /// What MariaDB shows to a user without `SLAVE MONITOR`.
 fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
-    if connection.rows("SHOW GLOBAL STATUS LIKE 'Slaves\\_running'")?.iter().any(|row| row.text(1) != "0") {
+    if is_replicating(connection)? {
         return Ok(Some("a running replica".to_owned()));
     }
     let row = connection.row("SELECT @@global.gtid_slave_pos, @@global.gtid_binlog_pos")?;

@@ -1,12 +1,12 @@
 //! Deciding whether a server can continue the log, and from where.
 
 use super::dump::{Dump, Start};
-use super::preflight;
 use super::server::Source;
 use super::variables::Variables;
 use super::visibility::owned_gtids;
+use super::{preflight, replica};
 use crate::base::{Error, Kind, Result};
-use crate::binlog::{FormatDescription, GtidState, SourcePosition};
+use crate::binlog::{FormatDescription, Gtid, GtidState, SourcePosition};
 use crate::log::{Origin, SourceState};
 use crate::sql::{Connection, Endpoint, quote_text};
 
@@ -33,6 +33,7 @@ pub fn identify(connection: &mut Connection) -> Result<Origin> {
     Ok(Origin {
         server_id: row.number(0)?,
         node: if is_node { row.text(1) } else { String::new() },
+        address: row.text(1),
         ..Origin::default()
     })
 }
@@ -45,6 +46,44 @@ pub(super) fn gtids_at(connection: &mut Connection, position: &SourcePosition) -
 }
 
 pub(super) fn resume(source: &Source, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
+    match join(source, endpoint, state) {
+        Err(error)
+            if error.kind() == Kind::WrongSource
+                && has_gone_on(&mut Connection::open_until(endpoint, &source.stop)?, state)? =>
+        {
+            Err(Error::new(Kind::Diverged, error.cause())
+                .remedy(error.remedy_text())
+                .also_remedy("if it is the source from now on, run `fkrelay verify --repair`"))
+        }
+        outcome => outcome,
+    }
+}
+
+/// Whether a server that lacks some of the log's transactions is the source all the same: the very server, or a replica
+/// of it that has been promoted. One that is read-only or still replicating may yet catch up.
+fn has_gone_on(connection: &mut Connection, state: &SourceState) -> Result<bool> {
+    let (origin, ours) = (identify(connection)?, &state.origin);
+    let is_same_server = origin.is_same_server(ours) && origin.address == ours.address;
+    if replica::is_replicating(connection)?
+        || (!is_same_server && connection.row("SELECT @@global.read_only + 0")?.text(0) != "0")
+    {
+        return Ok(false);
+    }
+    if !connection.version().is_mariadb() {
+        let executed = connection.binlog_status()?.executed;
+        return Ok(
+            is_same_server || executed.series().any(|(theirs, _)| state.gtids.series().any(|(own, _)| own == theirs))
+        );
+    }
+    // Unrelated servers often share an id, and so their GTIDs. A replica cannot have its source's.
+    let logged = GtidState::parse(&connection.row("SELECT @@global.gtid_binlog_state")?.text(0))?;
+    let is_ours = |(domain, server, sequence)| {
+        server != origin.server_id && state.gtids.contains(Gtid::MariaDb { domain, server, sequence })
+    };
+    Ok(is_same_server || (origin.server_id != ours.server_id && logged.mariadb_entries().any(is_ours)))
+}
+
+fn join(source: &Source, endpoint: &Endpoint, state: &SourceState) -> Result<Resumed> {
     let connect = || Connection::open_until(endpoint, &source.stop);
     let mut connection = connect()?;
     preflight::require(&mut connection, source)?;

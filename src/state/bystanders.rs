@@ -1,26 +1,33 @@
 //! Setting a table aside, and taking its definition from the source again.
 //!
-//! Both are remarks in the log, so that the replay after a crash does the same. A table that is set aside is
-//! never in a cascade: any sign that it may be is a stop.
+//! Both are remarks in the log, so that the replay after a crash does the same. The cascades that a table in a cascade
+//! misses meanwhile are gaps.
 
 use std::sync::Arc;
 
 use super::State;
 use crate::base::{Counter, Error, Kind, Result};
 use crate::binlog::Session;
-use crate::catalog::{Catalog, CatalogChange, RowFate, Table, TableChange, TableName};
+use crate::cascade::Planner;
+use crate::catalog::{Catalog, CatalogChange, ForeignKey, RowFate, Storage, Table, TableChange, TableName};
 use crate::log::{AsideFor, LogWriter, LoggedChange, Remark};
 use crate::shadow::UnknownPolicy;
 use crate::table_state::{Event, Need, Reason};
 
 pub static SET_ASIDE: Counter =
-    Counter::new("fkrelay_set_aside_total", "Times that a table which is in no cascade was set aside.");
+    Counter::new("fkrelay_set_aside_total", "Times that a table was set aside until it could be read again.");
 
 /// The remark that sets a table aside which was not. It is counted and warned of here, since a replay must do neither.
 pub fn newly_set_aside(table: &TableName, doubt: AsideFor, reason: &str) -> Remark {
     tracing::warn!("setting {table} aside until it can be read again: {reason}");
     SET_ASIDE.inc();
     Remark::SetAside { table: table.clone(), doubt, reason: reason.to_owned(), is_news: true }
+}
+
+/// The remark for a cascade through `key` into `child` that cannot be followed.
+pub fn gap(planner: &Planner, catalog: &Catalog, child: &Arc<Table>, key: &ForeignKey) -> Result<Remark> {
+    let doubtful = planner.reach(catalog, child)?.into_iter().collect();
+    Ok(Remark::Gap { table: child.name.clone(), version: child.version, constraint: key.name.clone(), doubtful })
 }
 
 pub fn drift(table: &TableName, difference: &str) -> Error {
@@ -34,8 +41,24 @@ impl State {
         let settings = self.shadow.settings();
         settings.on_unknown == UnknownPolicy::SetAside
             && !settings.scope.names(name)
-            && !self.catalog.is_in_cascade(name)
-            && !self.catalog.table(name).is_some_and(|table| self.of(table).is_migrating)
+            && (settings.heals() || self.is_bystander(name))
+    }
+
+    /// Whether nothing but its own events depends on the table.
+    pub fn is_bystander(&self, name: &TableName) -> bool {
+        !self.catalog.is_in_cascade(name) && !self.catalog.table(name).is_some_and(|table| self.of(table).is_migrating)
+    }
+
+    /// Whether the table, as the source has it in `theirs`, is in a cascade that cannot be made up for.
+    pub fn cannot_heal(&self, theirs: &Catalog, name: &TableName) -> bool {
+        theirs.is_in_cascade(name) && (!self.shadow.settings().heals() || theirs.opaque(name).is_some())
+    }
+
+    /// The gaps that a change to the table leaves, if its rows are not known.
+    pub fn gaps_below(&self, name: &TableName) -> Result<Vec<Remark>> {
+        let children = self.catalog.references_to(name).filter(|it| it.child.storage != Storage::Nothing);
+        let cascading = children.filter(|it| it.child.cascading_keys().any(|(index, _)| index == it.index));
+        cascading.map(|it| gap(&self.planner, &self.catalog, it.child, it.key)).collect()
     }
 
     /// The remark that sets the table aside, or says that its doubt has come again.
@@ -86,7 +109,7 @@ impl State {
         }
     }
 
-    /// The remarks that do away with a `difference`. `theirs` must hold at this position. Fails if a cascade may have been wrong.
+    /// The remarks that do away with a `difference`. `theirs` must hold at this position. Fails if it cannot be healed.
     pub fn reconciling(
         &self,
         writer: &mut LogWriter,
@@ -95,7 +118,8 @@ impl State {
         difference: &str,
     ) -> Result<Vec<Remark>> {
         let (ours, table) = (self.catalog.table(name), theirs.table(name).cloned());
-        let is_bystander = self.may_set_aside(name) && !theirs.is_in_cascade(name);
+        let may_set_aside = self.may_set_aside(name) && !self.cannot_heal(theirs, name);
+        let is_bystander = may_set_aside && self.is_bystander(name) && !theirs.is_in_cascade(name);
         if let Some((ours, table)) = ours.zip(table.as_ref()).filter(|_| !self.holds.lacks_definition(name))
             && ours.differs_only_in_engine(table)
             && (self.is_known_empty(ours) || !(ours.is_rowless() || table.is_rowless()))
@@ -103,7 +127,7 @@ impl State {
         {
             return Ok(vec![self.changing_engine(writer, Arc::clone(table))?]);
         }
-        match (theirs.opaque(name), is_bystander) {
+        match (theirs.opaque(name), may_set_aside) {
             (Some(opaque), false) => Err(opaque.error.clone()),
             (None, false) => Err(drift(name, difference)),
             (Some(_), true) => Ok(vec![self.setting_aside(name, AsideFor::Definition, difference)]),

@@ -118,7 +118,19 @@ pub(super) fn upgrade_states(
         let lacked_by =
             by_sink.iter().filter(|(_, has)| !has.contains(&version)).map(|(sink, _)| sink.clone()).collect();
         let sinks = SinkRows { lacked_by, load: loads.tables.remove(&version), ..SinkRows::default() };
-        (version, TableState { shadow: rows, doubt, gap_reason, rechecked: None, is_pinned, is_migrating, sinks })
+        (
+            version,
+            TableState {
+                shadow: rows,
+                doubt,
+                gap_reason,
+                cause: None,
+                rechecked: None,
+                is_pinned,
+                is_migrating,
+                sinks,
+            },
+        )
     };
     let states = tables.iter().map(state).collect();
     Ok((Sinks { known: by_sink.into_keys().collect(), current: loads.sink }, states))

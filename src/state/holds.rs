@@ -1,6 +1,6 @@
 //! The tables that are not to be read for now: the one back-off of all readings.
 //!
-//! A table whose reading has failed pauses. One that is **set aside** is in no cascade, and not known well enough to
+//! A table whose reading has failed pauses. One that is **set aside** is not known well enough to
 //! publish exactly. If it fails again it *rests* for ever longer, and nothing waits for it meanwhile. Holds go by
 //! name, since such a table may have no definition.
 

@@ -51,6 +51,9 @@ impl State {
 
     /// Does all that a part does, but for the shadow's rows. `fits` is for one that holds a spare table.
     pub fn note_part(&mut self, part: &Part, fits: bool) -> Result<()> {
+        if part.role == PartRole::Difference {
+            return Ok(());
+        }
         let table = &self.table(part.version)?;
         if let Some(chunk) = &part.chunk {
             return self.note_chunk(part, chunk, table);

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-pub use self::bystanders::{SET_ASIDE, drift, newly_set_aside};
+pub use self::bystanders::{SET_ASIDE, drift, gap, newly_set_aside};
 use self::checkpoint::{Checkpoint, LastRuns, SnapshotCourse, upgrade_states};
 pub use self::definitions::register_loaded;
 use self::holds::Holds;
@@ -28,9 +28,11 @@ use crate::base::{DataDir, Error, Result, ServerVersion, damage, to_json};
 use crate::binlog::Session;
 use crate::cascade::Planner;
 use crate::catalog::{Catalog, CatalogChange, Table, TableChange, TableName};
-use crate::log::{ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Remark, RowOrigin, Rows, sink_names};
+use crate::log::{
+    ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Remark, Restart, RowOrigin, Rows, sink_names,
+};
 use crate::shadow::Shadow;
-use crate::sink::Selection;
+use crate::sink::{Selection, TablePatterns};
 use crate::source::Source;
 use crate::table_state::{Event, TableState, TableStates};
 use crate::value::Keys;
@@ -51,6 +53,7 @@ pub struct State {
     pub selection: Option<Selection>,
     /// The name of this run's sink. An offline `verify` has filters and no sink.
     sink: Option<String>,
+    history: Option<TablePatterns>,
     pub readers: Readers,
     /// A change to the catalog may have made a table needed that is not stored.
     needs_review: bool,
@@ -76,6 +79,10 @@ impl State {
         let (mut shadow, stored) = Shadow::open(dir, &options.shadow, memory, version, source.oracle(), &options.stop)?;
         let (sinks, damaged) = (sink_names(log.folder()), |error| damage(&dir.path().join("shadow"), 0, error));
         let mut checkpoint = Checkpoint { position: LogPosition::start_of(1), ..Checkpoint::default() };
+        if stored.is_none() {
+            checkpoint.position = latest_beginning(log)?
+                .ok_or_else(|| damaged("it is empty, and the log no longer has its beginning".into()))?;
+        }
         if let Some(json) = stored {
             checkpoint = serde_json::from_slice(&json).map_err(|error| damaged(error.to_string()))?;
             if checkpoint.states.is_none() {
@@ -112,6 +119,7 @@ impl State {
             version,
             selection: last_selection.or_else(|| options.selection.clone()),
             sink: last_runs.active.clone(),
+            history: options.history.clone(),
             readers: options.readers(),
             needs_review: true,
             last_runs,
@@ -157,9 +165,7 @@ impl State {
                         self.apply_change(&self.resolve(&schema.change)?, &schema.session, Some(&schema.sql))
                     }
                     Detail::Restart(restart) => {
-                        self.holds = Holds::default();
-                        self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?;
-                        restart.unread.iter().try_for_each(|&version| self.apply(version, Event::LoadBegun))?;
+                        self.begin_again(restart)?;
                         self.spare_tables_that_fit(&restart.batch).map(|found| fitting = found)
                     }
                     Detail::Batch(batch) => self.spare_tables_that_fit(batch).map(|found| fitting = found),
@@ -180,6 +186,21 @@ impl State {
             if self.shadow.wants_checkpoint() {
                 self.checkpoint()?;
             }
+        }
+        Ok(())
+    }
+
+    fn begin_again(&mut self, restart: &Restart) -> Result<()> {
+        self.holds = Holds::default();
+        self.apply_change(&self.resolve(&restart.change)?, &Session::default(), None)?;
+        restart.unread.iter().try_for_each(|&version| self.apply(version, Event::LoadBegun))?;
+        for &version in &restart.doubtful {
+            let event = if restart.begins_anew {
+                Event::SnapshotGiven { sink: None, is_requested: false }
+            } else {
+                Event::Jumped
+            };
+            self.apply(version, event)?;
         }
         Ok(())
     }
@@ -218,7 +239,13 @@ impl State {
             let was_required = step.before.as_ref().is_some_and(|before| self.shadow.is_required(before));
             // The filters of another run's sink are not known, and that run's start drops what it does not want.
             let is_wanted = |after: &Arc<Table>| !self.has_sink() || wants_snapshot(self.selection.as_ref(), after);
-            self.shadow.follow_statement(step, (session, &statement), step.after.as_ref().is_some_and(is_wanted))?;
+            let is_history =
+                self.history.as_ref().zip(step.after.as_ref()).is_some_and(|(it, table)| it.matches(&table.name));
+            self.shadow.follow_statement(
+                step,
+                (session, &statement),
+                (step.after.as_ref().is_some_and(is_wanted), !is_history),
+            )?;
             if let Some(after) = &step.after {
                 self.require_parents_in_scope(after)?;
                 self.keep_through_migration(after, was_required)?;
@@ -310,4 +337,16 @@ impl State {
         });
         Ok(CatalogChange { databases: change.databases.clone(), tables: tables.collect::<Result<_>>()? })
     }
+}
+
+/// The last place from which the log alone gives the state, if it still has one.
+pub fn latest_beginning(log: &Log) -> Result<Option<LogPosition>> {
+    for file in log.files().iter().rev().filter(|file| file.restarts) {
+        let start = LogPosition::start_of(file.number);
+        let entry = ChangeReader::open(log, start)?.next_entry()?;
+        if file.number == 1 || entry.is_some_and(|it| matches!(it.note.detail, Detail::Restart(it) if it.begins_anew)) {
+            return Ok(Some(start));
+        }
+    }
+    Ok(None)
 }

@@ -4,12 +4,22 @@ use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::base::{Result, threads};
+use crate::base::{Counter, Counters, Result, threads};
+use crate::inspect::counted;
 use crate::log::{Batch, BatchWriter, LogPosition, LogWriter, Part, PartRole, Piece};
 use crate::state::{Options, State};
 
 /// A batch waits for the sink to take the one before, so that transactions do not queue behind many. But not for longer than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+static REPAIRED_ROWS: Counters = Counters::new(
+    "fkrelay_repaired_rows_total",
+    "Events that no transaction has logged, and that bring consumers to the source's rows.",
+    &["database", "table", "reason"],
+);
+/// It is there from the start, so that an alert sees its first rise.
+static MISHAP_ROWS: Counter =
+    Counter::new("fkrelay_mishap_rows_total", "Those of the repaired rows that no DDL explains.");
 
 pub struct HandIn {
     pub scratch: PathBuf,
@@ -20,6 +30,7 @@ pub struct HandIn {
 
 impl HandIn {
     pub fn new(scratch: &Path, options: &Options) -> Self {
+        MISHAP_ROWS.declare();
         let most_undelivered_bytes = options.log.retain_size.0 / 4;
         Self { scratch: scratch.to_owned(), undelivered: VecDeque::new(), most_undelivered_bytes }
     }
@@ -50,6 +61,14 @@ impl HandIn {
         let for_sink = parts.iter().filter(|part| part.role != PartRole::Reread);
         if let bytes @ 1.. = for_sink.map(|part| part.bytes.end - part.bytes.start).sum() {
             self.undelivered.push_back((writer.committed().position, Instant::now(), bytes));
+        }
+        for (part, cause) in parts.iter().filter(|part| part.rows > 0).filter_map(|part| Some((part, part.cause?))) {
+            let name = &state.table(part.version)?.name;
+            REPAIRED_ROWS.with_label_values(&[&name.database, &name.table, cause.name()]).inc_by(part.rows);
+            if !cause.is_ddl() {
+                tracing::warn!("repairing {} of {name}, for the reason {:?}", counted(part.rows, "row"), cause.name());
+                MISHAP_ROWS.inc_by(part.rows);
+            }
         }
         writer.append_batch(Batch { parts }, file)?;
         writer.flush()?;

@@ -5,6 +5,7 @@
 //! their rows enter the log and the state through one hand-in.
 
 mod chunks;
+mod compare;
 mod hand_in;
 mod report;
 mod requests;
@@ -15,8 +16,9 @@ mod verification;
 mod whole;
 
 pub use chunks::Watch;
+pub use compare::{Comparer, Terms};
 pub use report::Report;
 pub use requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
-pub use restart::{begin_log, restart};
+pub use restart::{begin_at_one_position, begin_log, jump};
 pub use scheduler::{Footprint, Goal, Scheduler};
-pub use settings::{SnapshotMode, SnapshotSettings, VerifySettings};
+pub use settings::{Schedule, SnapshotMode, SnapshotSettings, VerifySettings};

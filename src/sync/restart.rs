@@ -5,41 +5,82 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::report::Report;
-use super::whole::{Comparison, DiffRequest, Reading};
+use super::whole::Reading;
 use crate::base::{Backoff, Error, MOST_ATTEMPTS, Result, Work};
-use crate::binlog::{RowChange, Session};
 use crate::catalog::{
     Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Storage, Table, TableChange, TableName,
 };
-use crate::log::{AsideFor, Batch, BatchWriter, LogWriter, Part, PartRole, Remark, Restart};
+use crate::log::{AsideFor, Batch, BatchWriter, LogWriter, PartRole, Remark, Restart};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
 use crate::state::{Options, Readers, State, newly_set_aside, register_loaded, wants_snapshot};
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
 pub fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
-    let (Opening { state, format, catalog }, kept) = with_retries(source, options, |dialect| {
+    let (opening, kept) = open(&Catalog::default(), &options.readers(), source, options)?;
+    tracing::info!("snapshot of {} tables from {}", opening.catalog.tables().count(), opening.state.position);
+    let mut change = catalog_change(&Catalog::default(), &opening.catalog);
+    let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
+    let unread = versions(&change, |table| kept.contains(&table.name));
+    writer.log().begin_first_snapshot()?;
+    restart(writer, Restart { change: logged, unread, ..Restart::default() }, opening, scratch)
+}
+
+/// Takes the catalog at the source's present, and puts every table in doubt. The stream then has them mended.
+///
+/// `former` is the catalog so far. Without `state`, it has only the tables of the ledger, and the shadow is read anew.
+pub fn jump(
+    former: &Catalog,
+    state: Option<&State>,
+    writer: &mut LogWriter,
+    source: &Source,
+    (scratch, options): (&Path, &Options),
+) -> Result<()> {
+    let readers = state.map_or_else(|| options.readers(), |state| state.readers.clone());
+    let (opening, kept) = open(former, &readers, source, options)?;
+    let mut catalog = if state.is_some() { former.clone() } else { Catalog::default() };
+    let mut change = catalog_change(&catalog, &opening.catalog);
+    let logged = register_loaded(writer, former, options.selection.as_ref(), &mut change)?;
+    catalog.apply(&change);
+    let known =
+        catalog.tables().filter(|table| former.table(&table.name).is_some() && table.storage != Storage::Nothing);
+    let (doubtful, begins_anew) = (known.map(|table| table.version).collect(), state.is_none());
+    let unread = versions(&change, |table| begins_anew && kept.contains(&table.name));
+    restart(writer, Restart { change: logged, unread, doubtful, begins_anew, ..Restart::default() }, opening, scratch)
+}
+
+/// The source's present, and the tables that the shadow is to keep of it.
+fn open(
+    former: &Catalog,
+    readers: &Readers,
+    source: &Source,
+    options: &Options,
+) -> Result<(Opening, BTreeSet<TableName>)> {
+    with_retries(source, options, |dialect| {
         let mut opening = Opening::find(source, dialect)?;
-        mark(&options.readers(), &Catalog::default(), &mut opening.catalog)?;
+        mark(readers, former, &mut opening.catalog)?;
         opening.catalog.require_whole_cascades(dialect, sets_aside(options))?;
         let is_read_anyway = |table: &Table| wants_snapshot(options.selection.as_ref(), table);
         let kept =
             with_spare_tables(&opening.catalog, source, options, |it| options.shadow.requires(it), is_read_anyway)?;
         Ok((opening, kept))
-    })?;
-    tracing::info!("snapshot of {} tables from {}", catalog.tables().count(), state.position);
-    let mut change = catalog_change(&Catalog::default(), &catalog);
-    let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
-    let tables = change.tables.iter().filter_map(|table| table.after.as_ref());
-    let unread = tables.filter(|table| kept.contains(&table.name)).map(|table| table.version).collect();
-    writer.log().begin_first_snapshot()?;
-    writer.restart(
-        Restart { state, change: logged, batch: Batch::default(), unread },
-        BatchWriter::create(scratch)?,
-        &format,
-    )?;
-    writer.append_remarks(opaque_set_aside(&catalog).collect())
+    })
+}
+
+fn versions(change: &CatalogChange, is_wanted: impl Fn(&Table) -> bool) -> Vec<u64> {
+    change
+        .tables
+        .iter()
+        .filter_map(|step| step.after.as_ref())
+        .filter(|it| is_wanted(it))
+        .map(|it| it.version)
+        .collect()
+}
+
+fn restart(writer: &mut LogWriter, restart: Restart, opening: Opening, scratch: &Path) -> Result<()> {
+    writer.restart(Restart { state: opening.state, ..restart }, BatchWriter::create(scratch)?, &opening.format)?;
+    writer.append_remarks(opaque_set_aside(&opening.catalog).collect())?;
+    writer.sync()
 }
 
 /// Says in the definitions that were loaded, `theirs`, what is to be stored of them.
@@ -57,93 +98,30 @@ fn opaque_set_aside(catalog: &Catalog) -> impl Iterator<Item = Remark> {
     catalog.opaque_tables().map(|(name, opaque)| newly_set_aside(name, AsideFor::Definition, opaque.error.cause()))
 }
 
-/// Reads all tables at one position, and puts them into the log at once. Those that `state` keeps are mended by their difference.
-pub fn restart(
-    mut state: Option<State>,
-    writer: &mut LogWriter,
-    source: &Source,
-    scratch: &Path,
-    options: &Options,
-) -> Result<Report> {
-    let mut catalog = state.as_ref().map(|state| state.catalog.clone()).unwrap_or_default();
-    let followed =
-        catalog.tables().filter(|table| state.as_ref().is_some_and(|state| state.shadow.follows(table.version)));
-    let followed: BTreeSet<TableName> = followed.map(|table| table.name.clone()).collect();
-    let readers = state.as_ref().map_or_else(|| options.readers(), |state| state.readers.clone());
-    let (Reading { state: source_state, format, catalog: theirs, tables, file }, unread) =
-        read(source, scratch, options, &followed, |theirs| mark(&readers, &catalog, theirs))?;
+/// Begins an empty log with the rows of all tables at one position.
+pub fn begin_at_one_position(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
+    let (Reading { state, format, catalog: theirs, tables, file }, unread) = read(source, scratch, options)?;
+    let (mut catalog, mut batch) = (Catalog::default(), Batch::default());
     let mut change = catalog_change(&catalog, &theirs);
     let logged = register_loaded(writer, &catalog, options.selection.as_ref(), &mut change)?;
     catalog.apply(&change);
-    state.iter_mut().try_for_each(|state| state.apply_change(&change, &Session::default(), None))?;
-    let redefined = change.tables.iter().filter(|table| matches!(table.rows, RowFate::Unknown(_)));
-    let redefined: BTreeSet<u64> = redefined.filter_map(|table| Some(table.after.as_ref()?.version)).collect();
-
-    let mut report = Report { position: source_state.position.to_string(), is_repaired: true, ..Report::default() };
-    let (mut batch, mut rows) = (Batch::default(), file.read()?);
-    // Rows that were read only to be compared stay out of the log.
-    let mut out = if state.is_some() { BatchWriter::create(scratch)? } else { file };
-    for read in &tables {
-        let table = catalog
-            .table(&read.table.name)
-            .ok_or_else(|| Error::internal("a table that was read has no definition"))?;
-        let (version, is_published) = (table.version, wants_snapshot(options.selection.as_ref(), table));
-        let mut part = read.as_part(version, if is_published { PartRole::Snapshot } else { PartRole::Reread });
-        if let Some(State { shadow, .. }) = &mut state {
-            shadow.finish_sorting(version)?;
-            let (known, facts) = (shadow.states.of(version), shadow.facts(table));
-            let (layout, is_whole) = (table.layout(format.version().flavor)?, known.is_whole());
-            let is_mended = is_whole && !redefined.contains(&version);
-            let mut needs_rows = facts.lacks_cells;
-            if let Some(silent) = Comparison::with(shadow, table) {
-                // A table that is published anew needs only its deletes.
-                let publishes_others = is_mended || (is_whole && !is_published);
-                let comparison = Some(Comparison { publishes_deletes: true, publishes_others, ..silent });
-                let owed = shadow.frozen_rows(version).filter(|_| facts.owes_rows);
-                let request = DiffRequest { table: Arc::clone(table), comparison, owed, replaces: false };
-                let result =
-                    request.carry_out(&mut shadow.workshop(&options.stop), &layout, read, &mut rows, &mut out)?;
-                result.differences.filter(|_| is_whole).inspect(|found| report.add(&table.name, *found));
-                needs_rows |= result.differences.is_some_and(|found| found.is_misfiled);
-                batch.parts.extend(result.parts);
-            }
-            if is_mended && !needs_rows {
-                // Even an empty repair says that the table is no longer in doubt.
-                batch.parts.extend((!known.is_exact()).then_some(Part::new(version, PartRole::Repair, (0..0, 0))));
-                continue;
-            }
-            read.each_image(&mut rows, &layout, &mut |image| out.push(RowChange { before: None, after: Some(image) }))?;
-            part = Part::new(version, if is_mended { PartRole::Reread } else { part.role }, out.end_part()?);
-        }
-        report.snapshot_again.extend((part.role == PartRole::Snapshot).then(|| table.name.to_string()));
-        batch.parts.push(part);
+    for (read, table) in tables.iter().filter_map(|read| Some((read, catalog.table(&read.table.name)?))) {
+        let is_published = wants_snapshot(options.selection.as_ref(), table);
+        batch.parts.push(read.as_part(table.version, if is_published { PartRole::Snapshot } else { PartRole::Reread }));
     }
-    let is_compared = |table: &Table| state.as_ref().is_some_and(|state| state.of(table).is_whole());
-    report.not_compared = catalog.tables().filter(|it| !is_compared(it)).map(|table| table.name.to_string()).collect();
-    writer.restart(Restart { state: source_state, change: logged, batch, unread: Vec::new() }, out, &format)?;
-    // They may have changed in the stretch that was jumped over.
+    writer.restart(Restart { state, change: logged, batch, ..Restart::default() }, file, &format)?;
     let unread = unread.iter().map(|(name, error)| newly_set_aside(name, AsideFor::Changes, &error.in_one_line()));
     writer.append_remarks(opaque_set_aside(&theirs).chain(unread).collect())?;
-    Ok(report)
+    writer.sync()
 }
 
 /// Reads the tables that a sink or the shadow wants. Also returns those that are left to the stream, each with the reason.
-fn read(
-    source: &Source,
-    scratch: &Path,
-    options: &Options,
-    followed: &BTreeSet<TableName>,
-    mark: impl Fn(&mut Catalog) -> Result<()>,
-) -> Result<(Reading, Vec<(TableName, Error)>)> {
-    let is_needed = |table: &Table| {
-        wants_snapshot(options.selection.as_ref(), table)
-            || options.shadow.requires(table)
-            || followed.contains(&table.name)
-    };
+fn read(source: &Source, scratch: &Path, options: &Options) -> Result<(Reading, Vec<(TableName, Error)>)> {
+    let is_needed = |table: &Table| wants_snapshot(options.selection.as_ref(), table) || options.shadow.requires(table);
     with_retries(source, options, |dialect| {
         let mut unread = Vec::new();
         let choose = |catalog: &mut Catalog| {
-            mark(catalog)?;
+            mark(&options.readers(), &Catalog::default(), catalog)?;
             catalog.require_whole_cascades(dialect, sets_aside(options))?;
             let mut wanted = with_spare_tables(catalog, source, options, is_needed, |_| false)?;
             let bystanders = wanted.iter().filter(|name| sets_aside(options) && !catalog.is_in_cascade(name));

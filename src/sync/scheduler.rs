@@ -8,8 +8,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustc_hash::FxHashSet;
+
 use super::SnapshotSettings;
 use super::chunks::Loader;
+use super::compare::Comparer;
 use super::hand_in::HandIn;
 use super::requests::{KeepRequest, SnapshotRequest};
 use super::verification::{self, Stage, Verification};
@@ -17,8 +20,7 @@ use super::whole::{Job, Subject};
 use crate::base::{Gauge, Peer, Result, Retry, Stop, Waiting, crash};
 use crate::binlog::SourcePosition;
 use crate::catalog::{CatalogChange, Dialect, Storage, TableName};
-use crate::log::LogWriter;
-use crate::sink::TablePatterns;
+use crate::log::{LogPosition, LogWriter};
 use crate::source::Source;
 use crate::state::{Options, State};
 use crate::table_state::{Need, Reason};
@@ -65,9 +67,7 @@ pub struct Scheduler {
     /// By table version: the time before which it is not read for its cells alone.
     cells_due: BTreeMap<u64, Instant>,
     verification: Option<Verification>,
-    /// How long after one verification the next begins by itself, and of which tables.
-    schedule: Option<(Duration, TablePatterns)>,
-    verified_at: Instant,
+    comparer: Option<Comparer>,
     keeps: Vec<KeepRequest>,
     snapshots: Vec<SnapshotRequest>,
     plan_at: Instant,
@@ -82,7 +82,7 @@ impl Scheduler {
         (scratch, options): (&Path, &Options),
         goal: Goal,
         settings: &SnapshotSettings,
-        schedule: Option<(Duration, TablePatterns)>,
+        comparer: Option<Comparer>,
     ) -> Self {
         AWAITING.declare();
         verification::declare_metrics();
@@ -97,8 +97,7 @@ impl Scheduler {
             verify_retry: Retry::default(),
             cells_due: BTreeMap::new(),
             verification: None,
-            schedule: schedule.filter(|_| goal == Goal::Forever),
-            verified_at: Instant::now(),
+            comparer,
             keeps: Vec::new(),
             snapshots: Vec::new(),
             plan_at: Instant::now(),
@@ -108,6 +107,10 @@ impl Scheduler {
     }
 
     pub fn is_busy(&self) -> bool {
+        self.is_reading() || self.comparer.as_ref().is_some_and(Comparer::is_busy)
+    }
+
+    fn is_reading(&self) -> bool {
         !self.jobs.is_empty() || self.has_requests() || self.loader.is_busy()
     }
 
@@ -117,7 +120,39 @@ impl Scheduler {
 
     /// Whether nothing is left to read, as of the last call to `advance`.
     pub fn is_settled(&self, state: &State) -> bool {
-        !self.is_busy() && !self.has_needs && !state.has_loads() && !state.holds.is_mending()
+        !self.is_reading() && !self.has_needs && !state.has_loads() && !state.holds.is_mending()
+    }
+
+    pub fn has_compared_up_to(&self, position: LogPosition) -> bool {
+        self.comparer.as_ref().is_none_or(|comparer| comparer.has_settled(position))
+    }
+
+    pub fn note_disconnection(&mut self) {
+        self.comparer.iter_mut().for_each(|comparer| comparer.bar(None));
+    }
+
+    /// The source may have crashed, and lost or kept what its binlog does not say.
+    pub fn note_reconnection(&mut self) {
+        self.comparer.iter_mut().for_each(Comparer::doubt_all);
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        self.comparer.iter_mut().try_for_each(|comparer| comparer.finish(self.goal == Goal::CaughtUp))
+    }
+
+    /// The table versions that must not be compared with the ledger, since another reading is to put them right.
+    fn barred(&self, state: &State) -> FxHashSet<u64> {
+        let states = &state.shadow.states;
+        let awaiting = self.awaiting.iter().filter(|version| !self.cells_due.contains_key(version));
+        let mut barred = FxHashSet::from_iter(awaiting.chain(states.unread()).copied());
+        barred.extend(state.due_loads().filter(|_| state.has_sink()).map(|(version, _)| version));
+        barred.extend(state.holds.resting().filter_map(|name| Some(state.catalog.table(name)?.version)));
+        // A cascade through an unread table misses the rows below it.
+        if states.has_unread_tables() {
+            barred
+                .extend(state.catalog.tables().filter(|it| it.cascading_keys().next().is_some()).map(|it| it.version));
+        }
+        barred
     }
 
     /// Gives up all readings after a failover, since their positions were the other server's.
@@ -216,17 +251,15 @@ impl Scheduler {
                 let dialect = dialect(state)?;
                 self.jobs.push(Job::start(reason, subject, state, &self.source, dialect, &self.hand_in.scratch)?);
             }
+            let barred = (!writer.log().is_in_first_snapshot()).then(|| self.barred(state));
+            self.comparer.iter_mut().for_each(|comparer| comparer.bar(barred.clone()));
         }
+        self.comparer.iter_mut().try_for_each(|comparer| comparer.advance(state, writer, &mut self.hand_in))?;
         self.answer_requests(state, writer)
     }
 
-    /// Begins a verification that is due, and takes it through its checksums.
+    /// Takes a verification through its checksums.
     fn advance_verification(&mut self, state: &State, writer: &LogWriter) -> Result<()> {
-        let is_due = |(every, _): &&(Duration, TablePatterns)| self.verified_at.elapsed() >= *every;
-        if let Some((_, tables)) = self.schedule.as_ref().filter(is_due).filter(|_| self.verification.is_none()) {
-            self.verification =
-                Some(Verification { repair: false, tables: tables.clone(), reply: None, stage: Stage::Asked });
-        }
         let Some(verification) = &mut self.verification else { return Ok(()) };
         match verification.stage {
             Stage::Asked if !writer.log().is_in_first_snapshot() && !state.shadow.has_sorting_to_do() => {

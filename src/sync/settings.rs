@@ -56,19 +56,26 @@ impl SnapshotSettings {
 }
 
 /// The config's `[verify]` table.
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct VerifySettings {
-    /// How long after the start, and after each verification, a running fkrelay begins the next by itself.
-    pub every: Option<Period>,
-    /// Patterns for the tables that a scheduled verification compares. With none, all.
+    /// The least time between two comparisons of one table with the source. Zero for none but those that are due.
+    #[default(Period::seconds(45))]
+    pub every: Period,
+    /// Patterns for the tables that are compared so. With none, all.
     pub tables: Vec<String>,
 }
 
+/// Which tables are compared although nothing is known to have happened to them, and how often at most.
+#[derive(Clone)]
+pub struct Schedule {
+    pub every: Duration,
+    pub tables: TablePatterns,
+}
+
 impl VerifySettings {
-    /// The pause between verifications, and their tables. `None` if they run only on request.
-    pub fn schedule(&self) -> Result<Option<(Duration, TablePatterns)>> {
-        let tables = TablePatterns::new("verify.tables", &self.tables)?;
-        Ok(self.every.filter(|every| !every.0.is_zero()).map(|every| (every.0, tables)))
+    pub fn schedule(&self) -> Result<Option<Schedule>> {
+        let (every, tables) = (self.every.0, TablePatterns::new("verify.tables", &self.tables)?);
+        Ok((!every.is_zero()).then_some(Schedule { every, tables }))
     }
 }

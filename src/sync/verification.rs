@@ -7,7 +7,6 @@ use std::sync::mpsc::Sender;
 use super::report::Report;
 use crate::base::{Error, Gauge, Result, since_epoch};
 use crate::catalog::TableName;
-use crate::inspect::first_few;
 use crate::shadow::Differences;
 use crate::sink::TablePatterns;
 use crate::state::{State, wants_snapshot};
@@ -33,12 +32,11 @@ pub(super) enum Stage {
     Found(Report, BTreeSet<TableName>),
 }
 
-/// A comparison of the shadow with the source, from its request or its scheduled start to its answer.
+/// A comparison of the shadow with the source, from its request to its answer.
 pub(super) struct Verification {
     pub repair: bool,
     pub tables: TablePatterns,
-    /// Where the report goes. `None` for a verification that runs on the schedule.
-    pub reply: Option<Sender<Result<Report>>>,
+    pub reply: Sender<Result<Report>>,
     pub stage: Stage,
 }
 
@@ -100,28 +98,15 @@ impl Verification {
 
     pub fn answer(self) {
         let Stage::Found(report, _) = self.stage else { return };
-        let differing: Vec<String> = report.differences.iter().map(|table| table.table.clone()).collect();
-        match self.reply {
-            // Whoever asked may have gone.
-            Some(reply) => {
-                if self.repair {
-                    DIFFERING_ROWS.set(0);
-                }
-                let _ = reply.send(Ok(report));
-            }
-            None if differing.is_empty() => tracing::info!("verified {} tables: none differs", report.tables_compared),
-            None => tracing::warn!(
-                "the shadow differs from the source in {}; run `fkrelay verify --repair`",
-                first_few(&differing)
-            ),
+        if self.repair {
+            DIFFERING_ROWS.set(0);
         }
+        // Whoever asked may have gone.
+        let _ = self.reply.send(Ok(report));
     }
 
     pub fn refuse(self, error: &Error) {
-        match self.reply {
-            Some(reply) => _ = reply.send(Err(error.clone())),
-            None => tracing::warn!("the scheduled verification was given up: {}", error.cause()),
-        }
+        let _ = self.reply.send(Err(error.clone()));
     }
 }
 

@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use super::{Doubt, Facts, Load, Purpose, ShadowRows, SinkRows, Sinks, TableState};
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, RowFate, Storage, Table};
 use crate::chunk::Extent;
-use crate::log::AsideFor;
+use crate::log::{AsideFor, RepairCause};
 
+const JUMPED: &str = "its rows are not known since a stretch of the binlog was jumped over";
 const SET_ASIDE: &str = "its rows are not known since it was set aside";
 
 #[derive(Clone, Debug)]
@@ -42,6 +43,8 @@ pub enum Event<'a> {
     CascadeMissed,
     /// A cascade that may have reached it is missing from the stream.
     Gap,
+    /// A stretch of the binlog was jumped over.
+    Jumped,
     /// It has changed without rows in the binlog, and nothing depends on it.
     ChangedUnseen,
     SetAside(AsideFor),
@@ -58,6 +61,8 @@ pub enum Event<'a> {
     Confirmed,
     /// Its rows may be wrong. With a reason, cascades into it cannot be followed.
     Doubted(Option<&'a str>),
+    /// The ledger differs from the source in some of its rows.
+    FoundDifferent,
     /// The budget has no room for it.
     Evicted,
     Pinned(bool),
@@ -103,10 +108,23 @@ pub enum Effect {
 }
 
 impl Event<'_> {
+    /// What a doubt that it leaves is put down to.
+    fn repair_cause(&self) -> Option<RepairCause> {
+        Some(match self {
+            Self::Altered(Alteration { rows: RowFate::Moved { .. }, .. }) => RepairCause::Partition,
+            Self::Altered(Alteration { rows: RowFate::Unknown(_), .. }) => RepairCause::SchemaChange,
+            Self::SetAside(AsideFor::Changes | AsideFor::Definition) => RepairCause::UnknownChange,
+            Self::Gap => RepairCause::Gap,
+            Self::Jumped => RepairCause::LostBinlog,
+            Self::Doubted(_) | Self::FoundDifferent => RepairCause::Mismatch,
+            _ => return None,
+        })
+    }
+
     /// Whether a replay of the log always brings it back. Any other must go into a checkpoint.
     pub fn is_logged(&self) -> bool {
         use Event::*;
-        let is_of_shadow = matches!(self, Replaced | Confirmed | Doubted(_) | Evicted | Pinned(_));
+        let is_of_shadow = matches!(self, Replaced | Confirmed | Doubted(_) | FoundDifferent | Evicted | Pinned(_));
         let is_of_request = matches!(self, SnapshotOwed | SnapshotRequested(_) | LoadDropped);
         !(is_of_shadow || is_of_request || matches!(self, RuleLifted | SinkReset(_) | SinkStarted { .. }))
     }
@@ -114,7 +132,9 @@ impl Event<'_> {
 
 impl TableState {
     pub(super) fn apply(&mut self, event: Event<'_>, facts: &Facts<'_>, sinks: &Sinks) -> Effect {
+        let cause = event.repair_cause();
         let effect = self.react(event, facts, sinks).unwrap_or(Effect::None);
+        self.cause = self.doubt.and(self.cause.max(cause));
         if self.sinks.is_outdated && self.sinks.load.is_none() {
             self.sinks.snapshot_again(sinks);
         }
@@ -154,14 +174,15 @@ impl TableState {
             Event::CascadeMissed => return Some(self.await_full_read(true, sinks)),
             Event::LeftStale => self.rechecked = self.is_kept().then_some(Extent::Nothing),
             Event::Rechecked(extent) => self.rechecked = self.rechecked.take().and(extent),
-            Event::Gap if is_loading => return Some(self.await_full_read(true, sinks)),
-            Event::Gap => {
+            Event::Gap | Event::Jumped if is_loading => return Some(self.await_full_read(true, sinks)),
+            Event::Gap | Event::Jumped => {
                 // With nothing to compare it with, the sink gets the table anew.
-                if !self.is_whole() {
+                if !self.is_whole() && !facts.has_book {
                     self.sinks.snapshot_again(sinks);
                 }
-                return Some(self.put_in_doubt(None));
+                return Some(self.put_in_doubt(matches!(event, Event::Jumped).then_some(JUMPED)));
             }
+            Event::FoundDifferent => self.doubt = self.doubt.or(self.is_whole().then_some(Doubt::SomeRows)),
             Event::Doubted(reason) => return Some(self.put_in_doubt(reason)),
             Event::Confirmed => (self.doubt, self.gap_reason, self.rechecked) = (None, None, None),
             Event::SetAside(cause) => return Some(self.set_aside(cause, facts, sinks)),
@@ -248,7 +269,9 @@ impl TableState {
             self.sinks.owe_to_all(sinks);
             self.put_in_doubt(Some(SET_ASIDE))
         } else if has_changed || self.is_kept() {
-            self.sinks.owe_to_all(sinks);
+            if !(has_changed && facts.has_book) {
+                self.sinks.owe_to_all(sinks);
+            }
             self.begin(ShadowRows::Absent, facts)
         } else {
             Effect::None
@@ -277,7 +300,9 @@ impl TableState {
         }
         let effect = self.alter_shadow(alteration, facts);
         // Rows that came with no event are published as a difference, if there are rows to differ from.
-        let has_unseen_rows = matches!(rows, RowFate::Moved { has_gained: true, .. }) && !self.is_whole();
+        let has_unseen_rows = matches!(rows, RowFate::Moved { has_gained: true, .. })
+            && !self.is_whole()
+            && !(facts.has_book && alteration.publishes_removals);
         // A table that the log has seen from its creation needs no snapshot.
         if has_unseen_rows || table.storage != Storage::Rows || (before.is_none() && *rows != RowFate::Emptied) {
             self.sinks.owe_to_all(sinks);
@@ -328,7 +353,7 @@ impl TableState {
         };
         if let Some(reason) = reason.filter(|_| self.extent().is_none()) {
             let hides_removals = matches!(rows, RowFate::Moved { .. }) && !publishes_removals;
-            let is_partial = hides_removals && self.doubt != Some(Doubt::AllRows);
+            let is_partial = hides_removals && self.doubt.is_none_or(|doubt| doubt == Doubt::GainedRows);
             self.doubt = Some(if is_partial { Doubt::GainedRows } else { Doubt::AllRows });
             self.gap_reason = Some(format!("its rows are not known since {statement}: {reason}"));
             if let ShadowRows::Sparse(null) = &mut self.shadow {
@@ -370,14 +395,18 @@ pub fn origins_of<'a>(before: Option<&Table>, after: &Table, rows: &'a RowFate) 
     }
     let origin = |new: &Column| {
         let old = before?.column_index(&new.name)?;
-        let holds_the_same = match (&before?.columns[old].kind, &new.kind) {
-            (ColumnType::Integer { bytes: short, .. }, ColumnType::Integer { bytes: long, .. }) => short <= long,
-            (ColumnType::VarChar { length: short, collation }, ColumnType::VarChar { length, collation: other }) => {
-                short <= length && collation == other
-            }
-            (old, new) => old == new,
-        };
-        holds_the_same.then_some(ColumnOrigin::Old(old))
+        holds_the_same(&before?.columns[old], new).then_some(ColumnOrigin::Old(old))
     };
     after.columns.iter().map(|column| origin(column).unwrap_or(ColumnOrigin::Unknown)).collect()
+}
+
+/// Whether `new` can take any value of `old` as it is.
+pub fn holds_the_same(old: &Column, new: &Column) -> bool {
+    match (&old.kind, &new.kind) {
+        (ColumnType::Integer { bytes: short, .. }, ColumnType::Integer { bytes: long, .. }) => short <= long,
+        (ColumnType::VarChar { length: short, collation }, ColumnType::VarChar { length, collation: other }) => {
+            short <= length && collation == other
+        }
+        (old, new) => old == new,
+    }
 }

@@ -10,12 +10,13 @@ mod sink_rows;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::event::{Alteration, Effect, Event, null_columns, origins_of};
+pub use self::event::{Alteration, Effect, Event, holds_the_same, null_columns, origins_of};
 pub use self::need::{Need, Reason};
 pub use self::registry::{Sinks, TableStates};
 pub use self::sink_rows::{Load, Purpose, SinkRows};
 use crate::catalog::Table;
 use crate::chunk::Extent;
+use crate::log::RepairCause;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableState {
@@ -24,6 +25,9 @@ pub struct TableState {
     pub doubt: Option<Doubt>,
     /// Why a cascade into the table cannot be followed until it is read again.
     pub gap_reason: Option<String>,
+    /// What its repair's events give as their reason, while it is in doubt.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<RepairCause>,
     /// Set if a missed cascade may have left rows stale. Those within this extent have been compared again since.
     pub rechecked: Option<Extent>,
     /// `fkrelay keep` has asked for it.
@@ -51,6 +55,8 @@ pub enum Doubt {
     AllRows,
     /// Only a partition statement has changed it, whose removals are not published.
     GainedRows,
+    /// A comparison has found some rows to differ. Cascades do not wait for the repair, since they have not until now.
+    SomeRows,
 }
 
 /// What a state depends on beside itself: the definition, the settings, and what the stored rows are like.
@@ -58,6 +64,8 @@ pub enum Doubt {
 pub struct Facts<'a> {
     pub table: &'a Table,
     pub may_be_kept: bool,
+    /// The ledger knows what consumers hold of it, so that they can get a difference where they would need a snapshot.
+    pub has_book: bool,
     /// The config names it.
     pub is_named: bool,
     /// Some row is stored, or has been.

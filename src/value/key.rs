@@ -12,6 +12,7 @@ use super::cell::{integer, little_endian, put_big_endian, trim_end, zero_padded_
 use super::charset::{Encoding, padding};
 use super::collation::Collator;
 use crate::base::{Result, ServerVersion};
+use crate::binlog::{RowChange, RowChanges, RowLayout};
 use crate::catalog::{Collation, Column, ColumnType};
 use crate::sql::Oracle;
 
@@ -55,6 +56,26 @@ impl Keys {
         let Some(collation) = text_collation(column) else { return Ok(()) };
         let (collator, oracle) = self.collator(collation)?;
         collator.prefetch(cells, oracle)
+    }
+
+    /// The same for one column, with its place, of all rows in `changes`. It does nothing where no query is needed.
+    pub fn prefetch_column(
+        &mut self,
+        (column, at): (&Column, usize),
+        layout: &RowLayout,
+        changes: RowChanges<'_>,
+    ) -> Result<()> {
+        if !self.needs_server(column)? {
+            return Ok(());
+        }
+        let mut cells = Vec::new();
+        for change in changes {
+            let RowChange { before, after } = change?;
+            for image in before.into_iter().chain(after) {
+                cells.extend(layout.split(image)?[at]);
+            }
+        }
+        self.prefetch(column, &cells)
     }
 
     /// The order of two cells in an index.

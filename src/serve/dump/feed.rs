@@ -5,7 +5,7 @@ use super::start::GtidFilter;
 use crate::base::{Error, Result};
 use crate::binlog::event::kind;
 use crate::binlog::{GtidEvent, GtidState};
-use crate::log::{EventReader, Log, LogPosition, Note};
+use crate::log::{Batch, EventReader, Log, LogPosition, Note, RepairCause};
 use crate::serve::link::Outbox;
 use crate::serve::locate::{not_in_log, unservable};
 
@@ -30,6 +30,8 @@ pub struct DumpFeed {
     /// The client has not been told that its position moved past what was left out.
     owes_position: bool,
     gtids: GtidState,
+    /// A repair that the client lacks, with its end, unless it turns out to have a later transaction.
+    missed: Option<(RepairCause, LogPosition)>,
 }
 
 impl DumpFeed {
@@ -48,6 +50,7 @@ impl DumpFeed {
             entry_end: 0,
             is_skipping: false,
             owes_position: false,
+            missed: None,
         })
     }
 
@@ -71,6 +74,7 @@ impl DumpFeed {
         }
         for _ in 0..BATCH_EVENTS {
             if !self.reader.has_next()? {
+                require_no_repair(self.missed)?;
                 if std::mem::take(&mut self.owes_position) {
                     self.dialect.skipped_to(out, self.position, &self.gtids);
                 }
@@ -109,6 +113,7 @@ impl DumpFeed {
         let note = Note::parse(&framed.event)?;
         self.is_skipping &= note.is_none() && event_kind != kind::ROTATE;
         if let Some(note) = &note {
+            self.missed = self.missed.or(note.batch().and_then(missing_from_log).map(|cause| (cause, end)));
             self.entry_end = start.offset + note.length;
             if self.entry_end > end.offset {
                 self.held_note.extend_from_slice(framed.bytes);
@@ -118,6 +123,8 @@ impl DumpFeed {
             self.timestamp = framed.event.header.timestamp;
             let gtid = GtidEvent::parse(&framed.event)?.gtid;
             self.is_skipping = self.filter.has(gtid)?;
+            self.missed.take_if(|_| self.is_skipping);
+            require_no_repair(self.missed)?;
             if !self.is_skipping && std::mem::take(&mut self.owes_position) {
                 self.dialect.skipped_to(out, self.position, &self.gtids);
             }
@@ -147,6 +154,19 @@ impl DumpFeed {
         self.position = end;
         Ok(())
     }
+}
+
+fn require_no_repair(missed: Option<(RepairCause, LogPosition)>) -> Result<()> {
+    let Some((cause, end)) = missed else { return Ok(()) };
+    Err(unservable(format!(
+        "fkrelay has repaired rows here (reason: {}), and a replication client cannot get those changes; take a new \
+         snapshot through this port, or go on from {end} if the client may differ from the source",
+        cause.name()
+    )))
+}
+
+fn missing_from_log(batch: &Batch) -> Option<RepairCause> {
+    batch.parts.iter().filter(|part| part.rows > 0).find_map(|part| part.cause.filter(|it| it.is_missing_from_log()))
 }
 
 fn check_continues(log: &Log, file: u32) -> Result<()> {

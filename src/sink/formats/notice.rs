@@ -52,6 +52,11 @@ pub fn publish_for_statement(
     })
 }
 
+/// Sends a notice for each published table of the `versions` that may have changed in a stretch which is jumped over.
+pub fn publish_for_jump(entry: &Entry, versions: &[u64], planner: &OutputPlanner<'_>, out: &mut Outlet) -> Result<()> {
+    versions.iter().try_for_each(|&it| send(entry, "unknown_change", None, &planner.log.table(it)?.name, planner, out))
+}
+
 fn send(
     entry: &Entry,
     kind: &str,

@@ -1,4 +1,5 @@
-//! What fkrelay says of rows beyond the format's own fields: the cascade that added them, and the cells that they lack.
+//! What fkrelay says of rows beyond the format's own fields: the cascade or the repair that they come from, and the
+//! cells that they lack.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -7,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::cells::CellWriter;
 use crate::base::Result;
-use crate::log::{Cause, Lacks};
+use crate::log::{Cause, Lacks, RepairCause};
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::plan::{CascadeTemplate, OutputPlanner, PublishedTable};
 
@@ -24,9 +25,11 @@ pub struct Cascade {
 #[derive(Default)]
 pub struct Provenance {
     pub cascade: Option<Cascade>,
+    /// The reason for a repair's rows.
+    pub repair: Option<&'static str>,
     /// The names of the published columns whose cells are not known.
     pub unavailable: Vec<String>,
-    /// The field that says both, after its comma. Empty for ordinary rows.
+    /// The fields that say all that, after their comma. Empty for ordinary rows.
     pub json: Vec<u8>,
     /// The templates made so far, by the child's version, the constraint's place and the parent's version.
     templates: FxHashMap<(u64, usize, u64), Rc<CascadeTemplate>>,
@@ -41,7 +44,7 @@ impl Provenance {
     pub fn describe(
         &mut self,
         published: &PublishedTable,
-        (cause, lacks): (Option<&Cause>, &Lacks),
+        (cause, repair, lacks): (Option<&Cause>, Option<RepairCause>, &Lacks),
         planner: &OutputPlanner<'_>,
         cells: &mut CellWriter,
     ) -> Result<()> {
@@ -56,6 +59,8 @@ impl Provenance {
             self.json.raw(r#","unavailable":"#).array(&self.unavailable, |out, name| _ = out.string(name));
         }
         self.json.extend(cause.map(|_| b'}'));
+        self.repair = repair.map(RepairCause::name);
+        self.repair.inspect(|reason| _ = self.json.raw(r#","repair":"#).string(reason));
         Ok(())
     }
 

@@ -10,4 +10,4 @@ pub mod settings;
 pub mod statement;
 pub mod typos;
 mod value_flow;
-mod working_copy;
+pub mod working_copy;

@@ -312,7 +312,7 @@ impl Selection {
     }
 
     /// The columns that the rules of `key_columns` choose, if any.
-    pub(in crate::sink) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
+    pub(crate) fn chosen_key(&self, table: &Table) -> Result<Option<Vec<usize>>> {
         let first_pattern =
             |column: &Column| self.key_patterns.matches(&dotted_column(&table.name, &column.name)).into_iter().next();
         let columns = table.columns.iter().enumerate().filter(|(_, column)| column.visibility != Visibility::Hidden);

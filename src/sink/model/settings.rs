@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
 
+use super::patterns::TablePatterns;
 use crate::base::{Error, Period, Result};
 use crate::catalog::TableName;
 use crate::sql::Secret;
@@ -216,6 +217,8 @@ pub struct Settings {
     /// Leaves the messages' keys out of the rules for columns, as Debezium and Maxwell do.
     pub unfiltered_keys: bool,
     pub boolean_columns: Vec<String>,
+    /// The tables whose consumers want a history and not a copy, so that DDL publishes no difference.
+    pub history_tables: Vec<String>,
     pub debezium: DebeziumSettings,
     pub flatten: FlattenSettings,
     pub maxwell: MaxwellSettings,
@@ -232,6 +235,7 @@ fn fits_topic(character: char) -> bool {
 
 impl Settings {
     pub(in crate::sink) fn check(&self) -> Result<()> {
+        self.history()?;
         let is_topic = |text: &str| !matches!(text, "" | "." | "..") && text.chars().all(fits_topic);
         if !is_topic(&self.name) || self.name.len() > NAME_BYTES {
             return Err(Error::config(format!("output.name {:?} cannot be part of a topic's name", self.name))
@@ -246,6 +250,11 @@ impl Settings {
                 .remedy("set output.hash_salt to a long secret, and keep it the same from then on"));
         }
         Ok(())
+    }
+
+    /// `None` if there are no such tables.
+    pub fn history(&self) -> Result<Option<TablePatterns>> {
+        TablePatterns::new("output.history_tables", &self.history_tables).map(|it| Some(it).filter(|it| !it.is_all()))
     }
 
     /// The settings with each choice that depends on another one made.

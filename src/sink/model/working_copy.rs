@@ -6,6 +6,8 @@ use std::sync::LazyLock;
 
 use regex::{Regex, RegexBuilder};
 
+use crate::catalog::TableName;
+
 /// The tools cut a name to this many bytes or characters.
 const LONGEST_NAME: usize = 64;
 /// What pt-online-schema-change puts in front once it has tried ten underscores.
@@ -68,4 +70,9 @@ pub(super) fn lineage(table: &str) -> Lineage {
         }
     }
     Lineage::CopyOf(originals)
+}
+
+/// Whether its name is one that `fkrelay migrate` or another tool gives a table while it alters one.
+pub fn is_working_copy(name: &TableName) -> bool {
+    name.is_working() || lineage(&name.table) != Lineage::CopyOf(Vec::new())
 }

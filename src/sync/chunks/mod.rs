@@ -7,6 +7,7 @@
 mod catch_up;
 mod checksums;
 mod loader;
+mod lone_reader;
 mod pace;
 mod plan;
 mod progress;
@@ -16,5 +17,7 @@ mod round;
 mod watch;
 
 pub use loader::Loader;
+pub use lone_reader::LoneReader;
 pub use query::first_with_rows;
+pub use reader::{ChunkObstacle, Round};
 pub use watch::Watch;

@@ -14,11 +14,13 @@ pub(super) struct ChunkPace {
     /// About the most bytes of rows in one chunk.
     pub chunk_bytes: usize,
     pub throttle: Throttle,
+    /// False for the comparison with the ledger, whose rows are not counted as a snapshot's.
+    pub is_snapshot: bool,
     /// By table version: where its chunks have begun, so that a count can confirm that they cover it. `None` for a
     /// walk that has been confirmed, since its last chunk may have to be read again.
     pub bounds: Mutex<FxHashMap<u64, Option<Vec<Bound>>>>,
-    /// The table version that was read last, and the rows for its next chunk.
-    next_size: Mutex<(u64, u64)>,
+    /// By table version: the rows for its next chunk.
+    next_size: Mutex<FxHashMap<u64, u64>>,
 }
 
 impl SnapshotSettings {
@@ -36,7 +38,7 @@ impl ChunkPace {
         let max_threads_running = Some(settings.max_threads_running).filter(|&limit| limit > 0);
         let (throttle, (bounds, next_size)) =
             (Throttle { max_threads_running, ..Throttle::default() }, Default::default());
-        Self { settings: settings.clone(), chunk_bytes, throttle, bounds, next_size }
+        Self { settings: settings.clone(), chunk_bytes, throttle, is_snapshot: true, bounds, next_size }
     }
 
     pub fn most_rows(&self) -> u64 {
@@ -45,19 +47,19 @@ impl ChunkPace {
     }
 
     pub fn rows_for(&self, version: u64) -> u64 {
-        let (last, rows) = *self.next_size.lock();
-        (if last == version { rows } else { FIRST_CHUNK_ROWS }).clamp(1, self.most_rows())
+        self.next_size.lock().get(&version).copied().unwrap_or(FIRST_CHUNK_ROWS).clamp(1, self.most_rows())
     }
 
     /// Sizes the table's next chunk by one of `rows` that was full.
     pub fn learn(&self, version: u64, rows: u64, bytes: usize, took: Duration) {
         let by_bytes = (rows * self.chunk_bytes as u64).div_ceil(bytes.max(1) as u64);
-        *self.next_size.lock() = (version, next_chunk_rows(rows, took, self.settings.chunk_time.0).min(by_bytes));
+        self.next_size.lock().insert(version, next_chunk_rows(rows, took, self.settings.chunk_time.0).min(by_bytes));
     }
 
     /// Makes a table's next chunk shorter after one was overtaken by changes: a shorter one meets fewer.
     pub fn shrink(&self, version: u64, rows: u64) {
-        *self.next_size.lock() = (version, rows.min(self.rows_for(version)) / 4);
+        let fewer = rows.min(self.rows_for(version)) / 4;
+        self.next_size.lock().insert(version, fewer);
     }
 
     /// Keeps to `rows_per_second`.

@@ -16,7 +16,7 @@ const ORDER_CHECKS: usize = 256;
 
 /// Some rows of one table, one image after another.
 #[derive(Default)]
-pub(super) struct Rows {
+pub struct Rows {
     pub images: Vec<u8>,
     /// Where each image ends.
     ends: Vec<usize>,

@@ -27,7 +27,7 @@ pub(super) const BYTE_LIMIT_FACTOR: usize = 3;
 const TIMED_OUT: [u16; 2] = [1969, 3024];
 
 /// What one transaction has read.
-pub(super) struct Round {
+pub struct Round {
     pub origin: Origin,
     /// The transaction saw all that was logged up to `from`, nothing after `to`, and perhaps some of what lies between.
     pub from: SourcePosition,
@@ -37,10 +37,13 @@ pub(super) struct Round {
     pub obstacle: Option<(usize, ChunkObstacle)>,
     /// Whether a later table seems to have rows for the sink.
     pub sink_has_more: bool,
+    /// How long it has kept the connection busy.
+    pub took: Duration,
 }
 
 /// The rows that a reader found in one range of a table's key.
-pub(super) struct ReadChunk {
+#[derive(Default)]
+pub struct ReadChunk {
     /// Its table's place in the plan.
     pub item: usize,
     pub range: Range,
@@ -48,7 +51,7 @@ pub(super) struct ReadChunk {
 }
 
 /// Why a reader could not read a table's next chunk.
-pub(super) enum ChunkObstacle {
+pub enum ChunkObstacle {
     /// The table cannot be read in chunks, for this reason.
     NoChunks(&'static str),
     Failure(Error),
@@ -66,7 +69,7 @@ pub(super) struct ChunkReaders {
 
 /// Where the next round begins.
 #[derive(Default)]
-struct ChunkCursor {
+pub(super) struct ChunkCursor {
     item: usize,
     after: Option<Bound>,
     /// The item's condition, once the server has accepted it.
@@ -77,16 +80,20 @@ struct ChunkCursor {
     next_with_rows: usize,
 }
 
+impl ChunkCursor {
+    pub fn at_start_of(items: &[Item]) -> Self {
+        Self { after: items.first().and_then(|item| item.after.clone()), ..Self::default() }
+    }
+}
+
 impl ChunkReaders {
     pub fn start(items: Vec<Item>, source: &Source, pace: &Arc<ChunkPace>) -> Result<Self> {
         let (connections, cancel) = (pace.settings.connections as usize, Stop::default());
         let (items, (queue, rounds)): (Arc<[Item]>, _) = (items.into(), mpsc::sync_channel(connections));
-        let after = items.first().and_then(|item| item.after.clone());
-        let cursor = Arc::new(Mutex::new(ChunkCursor { after, ..ChunkCursor::default() }));
+        let cursor = Arc::new(Mutex::new(ChunkCursor::at_start_of(&items)));
         for _ in 0..connections {
-            let (items, pace, queue, cursor) = (Arc::clone(&items), Arc::clone(pace), queue.clone(), cursor.clone());
-            let mut reader =
-                ChunkReader { items, pace, source: source.until(&cancel), stop: cancel.clone(), session: None };
+            let (mut reader, queue, cursor) =
+                (ChunkReader::new(Arc::clone(&items), pace, source, &cancel), queue.clone(), cursor.clone());
             threads::spawn("snapshot", move || {
                 reader.run(&cursor, &queue);
                 Ok(())
@@ -117,22 +124,26 @@ impl Drop for ChunkReaders {
     }
 }
 
-struct ChunkReader {
-    items: Arc<[Item]>,
+pub(super) struct ChunkReader {
+    pub items: Arc<[Item]>,
     pace: Arc<ChunkPace>,
-    source: Source,
+    pub source: Source,
     stop: Stop,
-    session: Option<SourceSession>,
+    pub session: Option<SourceSession>,
 }
 
 /// A connection, and what goes with its server.
-struct SourceSession {
-    connection: Connection,
-    origin: Origin,
+pub(super) struct SourceSession {
+    pub connection: Connection,
+    pub origin: Origin,
     keys: Keys,
 }
 
 impl ChunkReader {
+    pub fn new(items: Arc<[Item]>, pace: &Arc<ChunkPace>, source: &Source, stop: &Stop) -> Self {
+        Self { items, pace: Arc::clone(pace), source: source.until(stop), stop: stop.clone(), session: None }
+    }
+
     fn run(&mut self, cursor: &Mutex<ChunkCursor>, queue: &SyncSender<Receiver<Result<Round>>>) {
         loop {
             let (turn, (deliver, delivery)) = (cursor.lock(), mpsc::channel());
@@ -146,10 +157,14 @@ impl ChunkReader {
                 break;
             }
         }
+        self.disconnect();
+    }
+
+    pub fn disconnect(&mut self) {
         self.session.take().into_iter().for_each(|session| session.connection.close());
     }
 
-    fn connect(&mut self) -> Result<SourceSession> {
+    pub fn connect(&mut self) -> Result<SourceSession> {
         if let Some(session) = self.session.take() {
             return Ok(session);
         }
@@ -161,7 +176,7 @@ impl ChunkReader {
         Ok(SourceSession { connection, origin, keys })
     }
 
-    fn read_round(&mut self, turn: MutexGuard<'_, ChunkCursor>) -> Result<Round> {
+    pub fn read_round(&mut self, turn: MutexGuard<'_, ChunkCursor>) -> Result<Round> {
         let mut session = self.connect()?;
         self.pace.throttle.wait(&mut session.connection, &self.stop)?;
         let began = Instant::now();
@@ -170,7 +185,8 @@ impl ChunkReader {
             self.source.await_commits(&mut session.connection, &Vec::from_iter(upcoming.map(|it| &it.table.name)))?;
         session.connection.execute(START)?;
         let (origin, to, mut turn) = (session.origin.clone(), from.clone(), Some(turn));
-        let mut round = Round { origin, from, to, chunks: Vec::new(), obstacle: None, sink_has_more: true };
+        let mut round =
+            Round { origin, from, to, chunks: Vec::new(), obstacle: None, sink_has_more: true, took: Duration::ZERO };
         if self.read_chunks(&mut session, &mut turn, &mut round) {
             session.connection.execute("COMMIT")?;
         } else {
@@ -180,7 +196,7 @@ impl ChunkReader {
                 round.origin = Origin::default();
             }
         }
-        round.to = session.connection.binlog_status()?.position;
+        (round.to, round.took) = (session.connection.binlog_status()?.position, began.elapsed());
         self.pace.count(round.chunks.iter().map(|chunk| chunk.rows.count()).sum(), began);
         if let Some(cursor) = turn.as_mut().filter(|_| round.obstacle.is_none()) {
             round.sink_has_more = self.sink_has_more(&mut session.connection, cursor, &round)?;
@@ -216,7 +232,9 @@ impl ChunkReader {
                     return false;
                 }
             };
-            count_read(&chunk.rows);
+            if self.pace.is_snapshot {
+                count_read(&chunk.rows);
+            }
             (rows, bytes) = (rows + chunk.rows.count(), bytes + chunk.rows.images.len());
             let is_full =
                 chunk.range.up_to.is_some() || rows >= self.pace.most_rows() || bytes >= self.pace.chunk_bytes;

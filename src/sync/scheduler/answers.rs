@@ -1,7 +1,5 @@
 //! Taking the requests of `verify`, `keep` and `snapshot`, and answering or refusing them.
 
-use std::time::Instant;
-
 use super::Scheduler;
 use crate::base::{Error, Result, Retry};
 use crate::catalog::TableName;
@@ -23,7 +21,7 @@ impl Scheduler {
             }
             Request::Verify(VerifyRequest { repair, tables, reply }) => {
                 self.end_verification();
-                self.verification = Some(Verification { repair, tables, reply: Some(reply), stage: Stage::Asked });
+                self.verification = Some(Verification { repair, tables, reply, stage: Stage::Asked });
             }
             Request::Keep(request) => match request.apply(state)? {
                 Ok(()) => self.keeps.push(request),
@@ -40,7 +38,7 @@ impl Scheduler {
     pub(super) fn end_verification(&mut self) -> Option<Verification> {
         self.jobs.retain(|job| job.reason != Reason::Verify);
         self.loader.end_checksums();
-        self.verification.take().inspect(|_| self.verified_at = Instant::now())
+        self.verification.take()
     }
 
     /// Answers each request with `error`. A requested snapshot goes on all the same.

@@ -91,7 +91,10 @@ impl Scheduler {
             self.refuse_verification(&error);
         }
         self.refuse_requests_for(|name| is_of_tables && names.contains(name), &error);
-        if reason.is_pressing() && error.kind() == Kind::Source && names.iter().all(|name| state.may_set_aside(name)) {
+        if reason.is_pressing()
+            && error.kind() == Kind::Source
+            && names.iter().all(|name| state.may_set_aside(name) && state.is_bystander(name))
+        {
             let remarks = names.iter().map(|name| state.setting_aside(name, AsideFor::Reading, &error.in_one_line()));
             return state.log_remarks(writer, Vec::from_iter(remarks));
         }

@@ -75,13 +75,13 @@ impl Completion {
             loop {
                 let (changes, is_last) =
                     state.shadow.next_recorded(&member.table, member.result.replacement.as_mut())?;
-                let mut parts = PartWriter::new(&mut self.file, member.table.version);
+                let mut parts = PartWriter::new(&mut self.file, member.table.version, None);
                 for change in &changes {
                     let columns = change.before.iter().chain(&change.after).next().map(|row| row.unknown.clone());
                     let former_key = state.shadow.former_key(member.table.version).to_vec();
                     let [before, after] = [&change.before, &change.after].map(|row| Some(&row.as_ref()?.image[..]));
                     let lacks = Lacks { columns: columns.unwrap_or_default(), former_key };
-                    parts.push(PartRole::Repair, lacks, RowChange { before, after })?;
+                    parts.push(PartRole::Repair, &lacks, RowChange { before, after })?;
                 }
                 self.parts.extend(parts.finish()?.into_iter().map(|it| member.last_step(it, true, ShadowUse::Applies)));
                 batches += usize::from(!changes.is_empty());

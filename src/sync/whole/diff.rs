@@ -6,7 +6,7 @@ use super::reading::TableRows;
 use crate::base::Result;
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
-use crate::log::{BatchFile, BatchWriter, Lacks, Part, PartRole};
+use crate::log::{BatchFile, BatchWriter, Lacks, Part, PartRole, RepairCause};
 use crate::shadow::{Differences, FrozenPointers, FrozenRows, Replacement, Shadow, Workshop};
 
 /// What the stream asks a worker to do with one table's rows: compare them, publish some, or store them anew.
@@ -31,6 +31,7 @@ pub struct Comparison {
     pub inserts: PartRole,
     /// Whether a difference is a reason to give the shadow the rows.
     pub mends_shadow: bool,
+    pub cause: Option<RepairCause>,
 }
 
 impl Comparison {
@@ -48,6 +49,7 @@ impl Comparison {
             publishes_others: false,
             inserts,
             mends_shadow: false,
+            cause: None,
         })
     }
 }
@@ -63,18 +65,23 @@ pub struct DiffResult {
 pub struct PartWriter<'a> {
     out: &'a mut BatchWriter,
     version: u64,
+    cause: Option<RepairCause>,
     parts: Vec<Part>,
 }
 
 impl<'a> PartWriter<'a> {
-    pub fn new(out: &'a mut BatchWriter, version: u64) -> Self {
-        Self { out, version, parts: Vec::new() }
+    pub fn new(out: &'a mut BatchWriter, version: u64, cause: Option<RepairCause>) -> Self {
+        Self { out, version, cause, parts: Vec::new() }
     }
 
-    pub fn push(&mut self, role: PartRole, lacks: Lacks, change: RowChange<'_>) -> Result<()> {
-        if self.parts.last().is_none_or(|open| (open.role, &open.lacks) != (role, &lacks)) {
+    pub fn push(&mut self, role: PartRole, lacks: &Lacks, change: RowChange<'_>) -> Result<()> {
+        if self.parts.last().is_none_or(|open| (open.role, &open.lacks) != (role, lacks)) {
             self.close()?;
-            self.parts.push(Part { lacks, ..Part::new(self.version, role, (0..0, 0)) });
+            self.parts.push(Part {
+                lacks: lacks.clone(),
+                cause: self.cause,
+                ..Part::new(self.version, role, (0..0, 0))
+            });
         }
         self.out.push(change)
     }
@@ -99,7 +106,7 @@ impl DiffRequest {
         out: &mut BatchWriter,
     ) -> Result<DiffResult> {
         let Self { table, comparison, owed, mut replaces } = self;
-        let mut parts = PartWriter::new(out, table.version);
+        let mut parts = PartWriter::new(out, table.version, comparison.as_ref().and_then(|it| it.cause));
         let mut differences = None;
         if let Some(comparison) = comparison {
             let Comparison { passes, pointers, former_key, publishes_deletes, publishes_others, inserts, .. } =
@@ -107,15 +114,15 @@ impl DiffRequest {
             let mend = |change: RowChange<'_>, unknown: &[usize]| match change {
                 RowChange { after: None, .. } if !publishes_deletes => Ok(()),
                 RowChange { after: Some(_), .. } if !publishes_others => Ok(()),
-                RowChange { before: None, .. } => parts.push(inserts, Lacks::default(), change),
-                _ if unknown.is_empty() => parts.push(PartRole::Repair, Lacks::default(), change),
+                RowChange { before: None, .. } => parts.push(inserts, Lacks::NOTHING, change),
+                _ if unknown.is_empty() => parts.push(PartRole::Repair, Lacks::NOTHING, change),
                 RowChange { after: None, .. } => {
                     let lacks = Lacks { columns: unknown.to_vec(), former_key: former_key.clone() };
-                    parts.push(PartRole::Repair, lacks, change)
+                    parts.push(PartRole::Repair, &lacks, change)
                 }
                 // An update would need the old values.
                 RowChange { after, .. } => {
-                    parts.push(PartRole::Fill, Lacks::default(), RowChange { before: None, after })
+                    parts.push(PartRole::Fill, Lacks::NOTHING, RowChange { before: None, after })
                 }
             };
             let mut found = workshop.compare(&table, passes, |visit| read.each_image(file, layout, visit), mend)?;
@@ -126,7 +133,7 @@ impl DiffRequest {
         if let Some(rows) = owed {
             let owed = workshop.owed_rows(&table, rows)?;
             read.each_image(file, layout, &mut |image| match owed.contains(&table, layout, image)? {
-                true => parts.push(PartRole::Fill, Lacks::default(), RowChange { before: None, after: Some(image) }),
+                true => parts.push(PartRole::Fill, Lacks::NOTHING, RowChange { before: None, after: Some(image) }),
                 false => Ok(()),
             })?;
         }

@@ -15,7 +15,7 @@ mod reading;
 mod slices;
 mod worker;
 
-pub use diff::{Comparison, DiffRequest};
+pub use diff::PartWriter;
 pub use job::{Ending, Job};
 pub use reading::Reading;
 pub use worker::Subject;

@@ -43,14 +43,20 @@ impl TablePlan {
         self.load = state.active_load(table).filter(|it| it.extent == Extent::NeedsFullRead && !it.withholds).cloned();
         if is_doubtful && (is_whole || facts.has_rows) {
             // Rows that the shadow never had are not news to consumers.
-            let (publishes_deletes, publishes_others) = (known.doubt == Some(Doubt::AllRows), is_whole);
-            let publishing = |silent| Comparison { publishes_deletes, publishes_others, mends_shadow: true, ..silent };
+            let (publishes_deletes, publishes_others) = (known.doubt != Some(Doubt::GainedRows), is_whole);
+            let publishing = |silent| Comparison {
+                publishes_deletes,
+                publishes_others,
+                mends_shadow: true,
+                cause: known.cause,
+                ..silent
+            };
             self.request.comparison = Comparison::with(shadow, table).map(publishing);
         }
         self.request.replaces =
             known.lacks_rows(&facts) || facts.lacks_cells || (!is_whole && (is_spare || is_doubtful));
         self.request.owed = facts.owes_rows.then(|| shadow.frozen_rows(table.version)).flatten();
-        self.holds_cascades = is_doubtful
+        self.holds_cascades = known.doubt.is_some_and(|doubt| doubt != Doubt::SomeRows)
             || table.cascading_keys().any(|(_, key)| known.why_unknown(&key.columns).is_some())
             || (facts.lacks_cells && shadow.settings().on_unavailable == UnavailablePolicy::Stop);
     }

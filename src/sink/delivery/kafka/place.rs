@@ -54,7 +54,7 @@ pub(super) fn is_batch_for_sinks(entry: &Entry) -> bool {
     matches!(entry.note.detail, Detail::Restart(_))
         || entry.note.batch().into_iter().flat_map(|batch| &batch.parts).any(|part| match part.role {
             PartRole::Snapshot => true,
-            PartRole::Repair | PartRole::Fill => part.rows > 0,
+            PartRole::Repair | PartRole::Fill | PartRole::Difference => part.rows > 0,
             PartRole::Reread => false,
         })
 }

@@ -82,7 +82,7 @@ impl RecordConverter for AvroRows {
     fn compile(&self, plan: &OutputPlan, key: Schema, value: Schema) -> Result<AvroTable> {
         let own_fields = match &self.flattening {
             Some(flattening) => vec![schema::unavailable(&flattening.unavailable)],
-            None => vec![schema::cascade_of_any_parent(), schema::unavailable("unavailable")],
+            None => vec![schema::cascade_of_any_parent(), schema::unavailable("unavailable"), schema::repair()],
         };
         Ok(AvroTable {
             key_nulls: key.nullabilities(),
@@ -145,6 +145,9 @@ impl RecordConverter for AvroRows {
         }
         let unavailable = Some(&event.provenance.unavailable).filter(|names| !names.is_empty());
         out.optional(unavailable, |out, names| out.items(names, |out, name| _ = out.sized(name)));
+        if self.flattening.is_none() {
+            out.optional(event.provenance.repair, Vec::sized);
+        }
         Ok(())
     }
 }

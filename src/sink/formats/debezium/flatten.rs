@@ -45,6 +45,7 @@ const ADDABLE: &[(&str, &str, Getter)] = {
         ("cascade.constraint", "string", |it| {
             it.provenance.cascade.as_ref().map_or(Null, |it| Text(&it.template.constraint))
         }),
+        ("repair", "string", |it| it.provenance.repair.map_or(Null, Text)),
         ("cascade.action", "string", |it| it.provenance.cascade.as_ref().map_or(Null, |it| Text(it.action))),
         ("cascade.depth", "int32", |it| it.provenance.cascade.as_ref().map_or(Null, |it| Number(it.depth.into()))),
     ]

@@ -122,6 +122,9 @@ impl RecordConverter for JsonRows {
             None if lacks_cells => _ = self.opening.raw(schema::unavailable(name_of_lacks).after_comma()),
             None => {}
         }
+        if self.settings.schemas && self.flattening.is_none() && provenance.repair.is_some() {
+            self.opening.raw(schema::repair().after_comma());
+        }
         self.opening.raw(rest).raw("{");
         if self.flattening.is_none() {
             self.prepare_envelope(group, source);

@@ -317,6 +317,11 @@ pub fn unavailable(name: &str) -> Schema {
     Schema::array(Schema::of("string")).optional().field(name)
 }
 
+/// The field that gives the reason for a repair.
+pub fn repair() -> Schema {
+    Schema::of("string").optional().field("repair")
+}
+
 pub fn notice() -> Value {
     let all = fields("notice:string db:string table:string constraint:string? file:string pos:int64 gtid:string?");
     Schema::structure(all).named("fkrelay.Notice").into()

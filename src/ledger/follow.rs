@@ -1,0 +1,148 @@
+//! Entering what the log has published.
+
+use super::book::UNSURE;
+use super::{Baseline, Ledger};
+use crate::base::{Error, Result, Stop};
+use crate::binlog::{Operation, RowChange};
+use crate::catalog::{Table, TableName};
+use crate::log::{AsideFor, Detail, Item, LogPosition, Part, PartRole, Remark, RepairCause, RowOrigin, Rows};
+use crate::store::Key;
+use crate::value::current_rows;
+
+impl Ledger {
+    /// Enters the log up to `end`, or as far as it is on disk.
+    pub fn follow(&mut self, end: LogPosition, stop: &Stop) -> Result<()> {
+        while self.position < end {
+            let mut reader = self.reader.take().ok_or_else(|| Error::internal("the ledger has lost its place"))?;
+            let has_read = reader.read_entry(|entry, item| match item {
+                Item::Begin => self.begin(&entry.note.detail),
+                Item::Part(part, logged) => {
+                    self.note_part(part, &logged.table);
+                    Ok(())
+                }
+                // A transaction can take minutes, and is entered again after the stop.
+                Item::Rows(rows) => stop.check().and_then(|()| self.enter(&rows)),
+                Item::Remark(remark) => self.note_remark(&remark),
+                Item::End => Ok(()),
+            })?;
+            (self.position, self.reader) = (reader.position(), Some(reader));
+            if self.store.wants_checkpoint() {
+                self.checkpoint()?;
+            }
+            if !has_read || stop.is_requested() {
+                break;
+            }
+        }
+        stop.check()
+    }
+
+    fn begin(&mut self, detail: &Detail) -> Result<()> {
+        match detail {
+            Detail::Schema(schema) => self.follow_change(&schema.change, None),
+            Detail::Restart(restart) => {
+                if restart.begins_anew {
+                    Vec::from_iter(self.books.keys().cloned()).iter().try_for_each(|name| self.retire(name))?;
+                }
+                self.follow_change(&restart.change, Some(RepairCause::LostBinlog))?;
+                restart.doubtful.iter().try_for_each(|&version| self.doubt_version(version, RepairCause::LostBinlog))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn note_remark(&mut self, remark: &Remark) -> Result<()> {
+        match remark {
+            Remark::Gap { doubtful, .. } => {
+                doubtful.iter().try_for_each(|&it| self.doubt_version(it, RepairCause::Gap))
+            }
+            Remark::Unknown { version } => self.doubt_version(*version, RepairCause::UnknownChange),
+            Remark::SetAside { doubt: AsideFor::Reading, .. } | Remark::Unread { .. } => Ok(()),
+            Remark::SetAside { table, .. } => {
+                self.doubt(table, RepairCause::UnknownChange);
+                Ok(())
+            }
+            Remark::Redefined { change, .. } | Remark::Marked { change } => {
+                self.follow_change(change, Some(RepairCause::UnknownChange))
+            }
+        }
+    }
+
+    fn doubt_version(&mut self, version: u64, cause: RepairCause) -> Result<()> {
+        self.log.table(version).map(|table| self.doubt(&table.name, cause))
+    }
+
+    fn doubt(&mut self, name: &TableName, cause: RepairCause) {
+        if let Some(book) = self.books.get_mut(name) {
+            book.trusted_epoch = book.epoch;
+            book.fall_due(cause);
+            self.revision += 1;
+        }
+    }
+
+    fn note_part(&mut self, part: &Part, table: &Table) {
+        let is_last_chunk = part.chunk.as_ref().is_some_and(|it| it.extent.is_none() && it.condition.is_none());
+        let is_last_piece = part.chunk.is_none() && part.piece.is_some_and(|it| it.closes_table);
+        if let Some(book) = self.books.get_mut(&table.name).filter(|book| book.baseline == Baseline::Awaited)
+            && (is_last_chunk || is_last_piece || part.holds_table())
+        {
+            // The part's own rows are still to come.
+            self.completed = Some(book.shelf.id);
+            book.baseline = Baseline::Complete;
+        } else {
+            self.completed = None;
+        }
+    }
+
+    fn enter(&mut self, rows: &Rows<'_>) -> Result<()> {
+        let table = &rows.table.table;
+        let Some(book) = self.books.get_mut(&table.name) else { return Ok(()) };
+        let is_present = book.version() == Some(table.version);
+        let mut shelf = is_present.then_some(&book.shelf);
+        if let RowOrigin::Batch(part) = rows.origin {
+            let is_baseline = book.baseline != Baseline::Complete || self.completed == Some(book.shelf.id);
+            if part.role == PartRole::Reread && !is_baseline {
+                return Ok(());
+            }
+            // To a consumer that goes by other columns than the entry's key, a late delete may have hit a newer row.
+            if let Some(cause) = part.cause.filter(|_| rows.operation == Operation::Delete)
+                && (!is_present || !book.shelf.chosen_key.is_empty())
+            {
+                book.distrust_all();
+                book.pass.must_repeat |= is_present;
+                (book.due, self.revision) = (book.due.or(Some(cause)), self.revision + 1);
+            }
+            shelf = if is_present {
+                Some(&book.shelf)
+            } else {
+                book.former.first().filter(|_| part.role == PartRole::Difference)
+            };
+        }
+        let Some(shelf) = shelf.cloned() else { return Ok(()) };
+        let lacks_hashed = |at: &usize| table.columns.get(*at).is_some_and(super::filing::is_hashed);
+        let epoch = if rows.lacks.columns.iter().any(lacks_hashed) { UNSURE } else { book.epoch };
+        let filing = self.filing(&shelf)?;
+        if filing.identity.iter().any(|at| rows.lacks.columns.contains(at)) || filing.layout != rows.table.layout {
+            return Ok(());
+        }
+        filing.prefetch(&mut self.tools.keys, rows.operation, rows.images)?;
+        let mut compared = self.compared.as_mut().filter(|it| it.has_shelf(shelf.id));
+        let (mut cells, [mut old_key, mut key, mut value]) = (Vec::new(), <[Vec<u8>; 3]>::default());
+        for change in rows.changes() {
+            let Some(RowChange { before, after }) = current_rows(table, &filing.layout, change?)? else { continue };
+            for (image, key) in [(before, &mut old_key), (after, &mut key)] {
+                let Some(image) = image else { continue };
+                filing.layout.split_into(image, &mut cells)?;
+                filing.key(&cells, &mut self.tools.keys, key)?;
+                compared.iter_mut().try_for_each(|compared| compared.strike_out(key))?;
+            }
+            if before.is_some() && (after.is_none() || old_key != key) {
+                self.store.write(Key::plain(&old_key), None)?;
+            }
+            if after.is_some() {
+                filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, &mut value)?;
+                self.store.write(Key::plain(&key), Some(&value))?;
+            }
+        }
+        Ok(())
+    }
+}
