@@ -47,11 +47,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Replication client {{ $labels.user }} may lose its position to retention."
-      - alert: FkrelayGap
-        expr: increase(fkrelay_gaps_total[1h]) > 0
-        labels: {severity: critical}
+      - alert: FkrelayRepaired
+        expr: increase(fkrelay_mishap_rows_total[1h]) > 0
+        labels: {severity: warning}
         annotations:
-          summary: "A cascade is missing from the stream. Run `fkrelay verify --repair`."
+          summary: "fkrelay has repaired rows that the binlog did not explain. Its log names the tables and the reason."
+      - alert: FkrelayGap
+        expr: increase(fkrelay_gaps_total[1h]) > 0 or increase(fkrelay_jumps_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Changes are missing from the stream. Sinks get the difference, and replication clients are refused."
+      - alert: FkrelayRepairStuck
+        expr: fkrelay_tables_due > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "Consumers have long been owed a table's difference. `fkrelay status` shows what it waits for."
       - alert: FkrelayShadowDiffers
         expr: fkrelay_verify_differing_rows > 0
         labels: {severity: critical}

@@ -6,6 +6,7 @@ mod catalog;
 mod commands;
 mod migrate;
 mod privacy;
+mod promise;
 mod relay;
 mod serve;
 mod sink;

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import backlog
+import healing
 import large
 import latency
 import online_alter
@@ -23,7 +24,7 @@ from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate"]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate", "healing"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -119,6 +120,7 @@ def main() -> int:
             ("latency", latency.measure),
             ("schema", wide.measure),
             ("migrate", online_alter.measure),
+            ("healing", healing.measure),
         ]:
             if section in run.sections:
                 measure(run)

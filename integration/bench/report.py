@@ -115,8 +115,21 @@ def migration_verdicts(figures: Figures) -> Iterator[Verdict]:
     yield Verdict("writes during migrate", "under 1 s, none fails", measured, wait < 1000 and not failed)
 
 
+def healing_verdicts(figures: Figures) -> Iterator[Verdict]:
+    for name, it in figures.items():
+        if name.startswith("healing/") and "longest_delay_ms" in it:
+            _, budget, event = name.split("/")
+            delay = it["longest_delay_ms"]
+            measured = f"{delay:.0f} ms; {it['events']:,.0f} events after {it['took_seconds']:.0f} s"
+            yield Verdict(f"another table's delay in a {event}, {budget}", "under 1 s", measured, delay < 1000)
+    if whole := figures.get("healing/pass"):
+        size, busy = figures["healing/not kept/ledger"]["bytes_per_row"], whole["busy_percent"]
+        measured = f"{busy:.1f}%; a pass takes {whole['took_seconds']:.0f} s, and the ledger {size:.0f} bytes a row"
+        yield Verdict("comparing without end", "about 2% of a connection", measured, busy < 2.5)
+
+
 def verdicts(figures: Figures) -> list[Verdict]:
-    kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts]
+    kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts, healing_verdicts]
     return [verdict for kind in kinds for verdict in kind(figures)]
 
 

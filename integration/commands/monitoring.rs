@@ -68,7 +68,7 @@ fn status_and_verify_reach_a_deep_directory_and_outlive_a_crash() {
     let command = |name: &str| {
         let mut command = Command::new("sh");
         command.args(["-c", "umask 0 && exec \"$@\"", "sh", env!("CARGO_BIN_EXE_fkrelay"), name]);
-        command.args(["--source", &server.url(), "--data-dir"]).arg(&data_dir);
+        command.args(["--source", &server.url(), "--data-dir"]).arg(&data_dir).env("FKRELAY_SHADOW_ON_GAP", "stop");
         command
     };
     finish(&mut command("status")).stopped_with(Kind::DataDir, &["not an fkrelay data directory"]);

@@ -2,6 +2,7 @@
 
 mod cells;
 mod disguise;
+mod plain;
 mod pool;
 mod power;
 mod proxy;
@@ -20,10 +21,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use disguise::{disguised_url, edited_url, find};
+pub use plain::{PlainConsumer, follows_ddl};
 pub use pool::Pool;
 pub use power::Power;
 pub use proxy::{pass_on, start_proxy};
-pub use relay::{Finished, Relay, Running, fkrelay, parse_lines};
+pub use relay::{Finished, Relay, Running, STOPS, fkrelay, parse_lines};
 pub use replay::{
     NamedRow, Tables, assert_mirrors, assert_mirrors_column, assert_replays, is_row_change, position_of, table_of,
     unavailable,

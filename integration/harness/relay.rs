@@ -19,6 +19,8 @@ pub fn fkrelay() -> Command {
     command
 }
 
+pub const STOPS: &str = "shadow.on_gap = 'stop'\n";
+
 /// One data directory and config, which may be run many times.
 pub struct Relay {
     pub source: String,
@@ -28,6 +30,11 @@ pub struct Relay {
 impl Relay {
     pub fn new(server: &Server) -> Self {
         Self::with_config(server, "")
+    }
+
+    /// One that stops where it would heal.
+    pub fn stopping(server: &Server) -> Self {
+        Self::with_config(server, STOPS)
     }
 
     pub fn with_config(server: &Server, toml: &str) -> Self {

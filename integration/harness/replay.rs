@@ -95,6 +95,17 @@ impl Tables {
         self
     }
 
+    pub fn retain(&mut self, is_wanted: impl Fn(&TableName) -> bool) {
+        self.0.retain(|name, _| is_wanted(name));
+    }
+
+    /// Adds a published row, with NULL for the columns that it lacks. It does nothing if there is no such table.
+    pub fn insert(&mut self, name: &TableName, row: &serde_json::Map<String, Value>) {
+        let Some(table) = self.0.get_mut(name) else { return };
+        let cell = |(column, form): (&String, &Form)| form.text_of_published(row.get(column)?);
+        *table.rows.entry(table.columns.iter().zip(&table.forms).map(cell).collect()).or_default() += 1;
+    }
+
     pub fn row_count(&self) -> usize {
         self.0.values().flat_map(|table| table.rows.values()).sum()
     }

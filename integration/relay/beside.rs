@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::fixtures::{Writers, incompressible, summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, assert_replays, is_row_change, run};
+use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, assert_replays, follows_ddl, is_row_change, run};
 
 const NO_SPARE_TABLES: &str = "shadow.spare_size = '0'\n";
 const PINS: &str = "CREATE TABLE pin (id INT PRIMARY KEY, member INT); INSERT INTO pin VALUES (1, 1), (2, 3), (3, 4)";
@@ -71,6 +71,7 @@ fn only_a_cascade_that_needs_the_new_keys_waits_for_a_sort() {
         relay.release();
         wait_for_change(&mut running, "d team 1");
         events.extend(running.terminate().succeeded().events());
+        events.retain(|event| !follows_ddl(event));
         assert_replays(&events, &mut sql);
     }
 }

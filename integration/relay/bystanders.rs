@@ -8,7 +8,8 @@ use serde_json::Value;
 
 use super::fixtures::{reader_url, summary, teams, wait_for_change};
 use crate::harness::{
-    Brand, Relay, Running, Server, Sql, assert_mirrors, assert_replays, disguised_url, free_port, metric, run,
+    Brand, Relay, Running, Server, Sql, assert_mirrors, assert_mirrors_column, assert_replays, disguised_url,
+    free_port, metric, run,
 };
 
 const TALLY: &str = "CREATE TABLE tally (id INT PRIMARY KEY, total INT); INSERT INTO tally VALUES (1, 0), (2, 0)";
@@ -61,7 +62,7 @@ fn a_write_logged_as_a_statement_is_published_as_a_difference() {
 }
 
 #[test]
-fn a_statement_that_may_reach_a_cascade_still_stops() {
+fn a_statement_that_may_reach_a_cascade_heals_or_stops_on_request() {
     let server = Server::start(Brand::MariaDb);
     let statements = [
         ("DO 0", "UPDATE member SET name = 'x'"),
@@ -75,11 +76,16 @@ fn a_statement_that_may_reach_a_cascade_still_stops() {
         ),
     ];
     for (preparation, statement) in statements {
-        let (mut sql, relay) = (with_tally(&server), Relay::new(&server));
+        let (mut sql, relay) = (with_tally(&server), Relay::stopping(&server));
+        let healing = Relay::new(&server);
         sql.run(preparation);
         relay.catch_up();
+        let events = healing.catch_up();
         sql.run(&format!("SET binlog_format = STATEMENT; {statement}"));
         assert!(relay.try_catch_up().stopped_with(Kind::Unreadable, &["as a statement"]).events().is_empty());
+        let events = [events, healing.catch_up()].concat();
+        assert_mirrors(&events, &mut sql, &["team", "tally"]);
+        assert_mirrors_column(&events, &mut sql, "member", "name");
     }
 }
 
@@ -125,7 +131,8 @@ fn a_definition_that_was_not_logged_is_taken_from_the_source() {
         strict.try_catch_up().stopped_with(Kind::Drift, &["`scratch`"]);
 
         sql.run("SET sql_log_bin = 0; ALTER TABLE member ADD age INT; SET sql_log_bin = 1; DELETE FROM member");
-        relay.try_catch_up().stopped_with(Kind::Drift, &["`member`"]);
+        events.extend(relay.catch_up());
+        assert_mirrors(&events, &mut sql, &["member"]);
     }
 }
 

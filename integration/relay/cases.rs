@@ -1,7 +1,8 @@
 //! Runs the SQL files in `integration/cases/`, whose format `docs/testing.md` describes.
 //!
 //! The tables are read after every transaction. The stream is then replayed from nothing, and
-//! must give the same tables at each of those positions. `CASE` picks cases by part of their name.
+//! must give the same tables at each of those positions. A plain consumer must end with the last.
+//! `CASE` picks cases by part of their name.
 
 use std::fs;
 
@@ -9,7 +10,8 @@ use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use crate::harness::{
-    Brand, Relay, Server, Sql, Tables, is_row_change, position_of, project_file, table_of, unavailable,
+    Brand, PlainConsumer, Relay, Server, Sql, Tables, follows_ddl, is_row_change, position_of, project_file, table_of,
+    unavailable,
 };
 
 struct Case {
@@ -27,7 +29,7 @@ struct Checkpoint {
     statement: String,
     end: SourcePosition,
     tables: Tables,
-    /// The statement is DDL that changes rows, and no event tells of that.
+    /// The statement is DDL that changes rows, whose events come only later.
     is_unpublished: bool,
 }
 
@@ -55,29 +57,36 @@ fn checkpoint(reader: &mut Sql, statement: &str, ignored: &[&str]) -> Checkpoint
     }
 }
 
-fn run_case(case: &Case, server: &Server) -> Result<(), String> {
+/// With `heals`, a case that may stop must not, and only a plain consumer is judged.
+fn run_case(case: &Case, server: &Server, heals: bool) -> Result<(), String> {
     let (mut writer, mut reader) = (server.fresh_app(), server.sql());
-    let relay = Relay::new(server);
+    let relay = if case.option("may-stop").is_some() && !heals { Relay::stopping(server) } else { Relay::new(server) };
     let (mut points, mut events, mut rereads) = (Vec::new(), Vec::new(), Vec::new());
     let may_lack: Vec<&str> = case.option("may-lack").unwrap_or_default().split_whitespace().collect();
     let ignored: Vec<&str> = case.option("ignore").unwrap_or_default().split_whitespace().collect();
     let is_compared = |event: &Value| is_row_change(event) && !ignored.contains(&&*table_of(event).table);
+    let (mut plain, mut all_events) = (PlainConsumer::default(), Vec::new());
     let (mut has_stopped, mut must_fail, mut is_unpublished) = (false, false, false);
     for line in case.lines.iter().map(String::as_str).chain(["-- @sync"]) {
         if line == "-- @sync" && !has_stopped {
             let is_first = points.is_empty();
             if is_first {
                 points.push(checkpoint(&mut reader, "the snapshot", &ignored));
+                plain.note_keys(&mut reader);
             }
             let finished = relay.try_catch_up();
             for event in finished.events().into_iter().filter(is_compared) {
+                all_events.push(event.clone());
+                if heals || follows_ddl(&event) {
+                    continue;
+                }
                 if let Some(column) = unavailable(&event).iter().find(|column| !may_lack.contains(column)) {
                     return Err(format!("{column} can be known, and is called unavailable: {event}"));
                 }
                 if event["op"] == "r" && !is_first { &mut rereads } else { &mut events }.push(event);
             }
             has_stopped = finished.code != Some(0);
-            if has_stopped && !case.option("may-stop").is_some_and(|cause| finished.stderr.contains(cause)) {
+            if has_stopped && (heals || !case.option("may-stop").is_some_and(|cause| finished.stderr.contains(cause))) {
                 return Err(format!("exit {:?}: {}", finished.code, finished.stderr));
             }
         } else if line == "-- @fails" {
@@ -95,11 +104,18 @@ fn run_case(case: &Case, server: &Server) -> Result<(), String> {
             if !points.is_empty() && !writer.0.in_transaction() {
                 let is_unpublished = std::mem::take(&mut is_unpublished);
                 points.push(Checkpoint { is_unpublished, ..checkpoint(&mut reader, line, &ignored) });
+                if !["INSERT", "UPDATE", "DELETE"].iter().any(|verb| line.starts_with(verb)) {
+                    plain.note_keys(&mut reader);
+                }
             }
         }
     }
-    verify(&points, &events, has_stopped)?;
-    rereads.iter().try_for_each(|event| verify_reread(&points, event))
+    if !heals {
+        verify(&points, &events, has_stopped)?;
+    }
+    rereads.iter().try_for_each(|event| verify_reread(&points, event))?;
+    all_events.iter().for_each(|event| plain.apply(event));
+    if has_stopped { Ok(()) } else { plain.require_equal(&points[points.len() - 1].tables) }
 }
 
 /// A row that is read again must be one that its table held at that position.
@@ -142,7 +158,8 @@ fn run_all(brand: Brand, flags: &[&str]) {
     assert!(!cases.is_empty(), "no case has {wanted:?} in its name");
     cases.retain(|case| case.option("only").is_none_or(|only| only == flavor));
     let failure = |case: &Case| {
-        let why = run_case(case, &server).err()?;
+        let heal = || case.option("may-stop").and_then(|_| run_case(case, &server, true).err());
+        let why = run_case(case, &server, false).err().or_else(heal)?;
         let may_be_rejected = case.option("rejected-by").is_some_and(|name| name == format!("{brand:?}"));
         (!may_be_rejected || !why.starts_with("the server rejects")).then(|| format!("{}: {why}", case.name))
     };

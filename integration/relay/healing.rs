@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::fixtures::{Writers, summary, teams, wait_for_change};
 use super::runbook::runbook_says;
-use crate::harness::{Brand, Relay, Running, Server, assert_mirrors, assert_replays, run};
+use crate::harness::{Brand, Relay, Running, STOPS, Server, assert_mirrors, assert_replays, run};
 
 fn notices(events: &[Value]) -> Vec<String> {
     let notices = events.iter().filter(|event| event["notice"].is_string());
@@ -16,12 +16,12 @@ fn notices(events: &[Value]) -> Vec<String> {
 
 #[test]
 fn a_gap_names_its_statement_and_either_remedy_publishes_the_deletes() {
-    runbook_says("Either repair, or set `shadow.on_gap = \"notice\"`");
+    runbook_says("repair, or remove `shadow.on_gap`");
     let server = Server::start(Brand::MariaDb);
     for repairs in [true, false] {
         let mut sql = teams(&server);
         sql.run("UPDATE member SET name = 'c' WHERE id = 4");
-        let relay = Relay::new(&server);
+        let relay = Relay::stopping(&server);
         let mut events = relay.catch_up();
         // It removes member 4, and the definition changes again before the remedy.
         sql.run("ALTER IGNORE TABLE member ADD UNIQUE (name), ADD age INT DEFAULT 7; DELETE FROM team WHERE id = 1");
@@ -32,7 +32,7 @@ fn a_gap_names_its_statement_and_either_remedy_publishes_the_deletes() {
         if repairs {
             run(relay.command("verify").arg("--repair"));
         } else {
-            relay.set_config("shadow.on_gap = 'notice'");
+            relay.set_config("");
         }
         events.extend(relay.catch_up());
         let deletes: Vec<&Value> =
@@ -51,15 +51,15 @@ fn a_table_that_was_not_kept_is_named_with_the_statement_that_made_it_a_child() 
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     sql.run("CREATE TABLE pin (id INT PRIMARY KEY, team INT); INSERT INTO pin VALUES (1, 1)");
-    let relay = Relay::with_config(&server, "shadow.spare_size = '0'");
+    let relay = Relay::with_config(&server, &format!("{STOPS}shadow.spare_size = '0'"));
     relay.catch_up();
     sql.run("ALTER TABLE pin ADD FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE; INSERT INTO pin VALUES (2, 1); DELETE FROM team WHERE id = 1");
     relay
         .try_catch_up()
         .stopped_with(Kind::Gap, &["not being kept", "ALTER TABLE pin ADD FOREIGN KEY", "fkrelay keep"]);
-    // Row 1 was never known, and row 2 was.
-    relay.set_config("shadow.spare_size = '0'\nshadow.on_gap = 'notice'");
-    assert!(summary(&relay.catch_up()).contains(&"d pin 2".to_owned()));
+    // The shadow never had row 1, and did have row 2.
+    relay.set_config("shadow.spare_size = '0'");
+    assert!(summary(&relay.catch_up()).ends_with(&["d pin 2", "d pin 1"].map(String::from)));
 }
 
 #[test]
@@ -74,8 +74,9 @@ fn a_repair_publishes_the_deletes_across_a_definition_that_drifted() {
         sql.run(&format!(
             "SET sql_log_bin = 0; ALTER TABLE member {change}; DELETE FROM team WHERE id = 1; SET sql_log_bin = 1"
         ));
-        relay.try_catch_up().stopped_with(Kind::Drift, &[]);
-        run(relay.command("verify").arg("--repair"));
+        events.extend(relay.catch_up());
+assert_mirrors(&events, &mut sql, &["member"]);
+run(relay.command("verify").arg("--repair"));
         sql.run("DELETE FROM team WHERE id = 2");
         events.extend(relay.catch_up());
         assert_mirrors(&events, &mut sql, &["team", "member"]);
@@ -83,10 +84,11 @@ fn a_repair_publishes_the_deletes_across_a_definition_that_drifted() {
 }
 
 #[test]
-fn rows_that_a_partition_brings_are_published_and_those_it_takes_only_on_request() {
+fn rows_that_a_partition_brings_or_takes_are_published_and_a_history_keeps_the_latter() {
     for brand in [Brand::MariaDb, Brand::MySql] {
         let server = Server::start(brand);
-        for config in ["", "shadow.partition_deletes = true", "shadow.spare_size = '0'"] {
+        let history = "output.history_tables = ['app.*']";
+        for config in ["", "shadow.spare_size = '0'", history, &format!("{history}\nshadow.spare_size = '0'")] {
             let mut sql = server.fresh_app();
             sql.run(
                 "CREATE TABLE sale (id INT PRIMARY KEY) PARTITION BY RANGE (id) (PARTITION old VALUES LESS THAN (10), PARTITION new VALUES LESS THAN (20));
@@ -100,13 +102,14 @@ fn rows_that_a_partition_brings_are_published_and_those_it_takes_only_on_request
             sql.run("ALTER TABLE sale DROP PARTITION old");
             let dropped = relay.catch_up();
             assert_eq!(notices(&dropped), ["rows_removed sale"]);
-            match config {
-                "" => assert_eq!([summary(&exchanged), summary(&dropped)].concat(), ["c sale 12", "c staging 11"]),
-                "shadow.partition_deletes = true" => assert_replays(&[first, exchanged, dropped].concat(), &mut sql),
-                _ => assert_eq!(
-                    [summary(&exchanged), summary(&dropped)].concat(),
-                    ["r sale 1", "r sale 12", "r staging 11"]
-                ),
+            let changes = [summary(&exchanged), summary(&dropped)].concat();
+            if !config.contains(history) {
+                assert_eq!(changes.len(), 5);
+                assert_replays(&[first, exchanged, dropped].concat(), &mut sql);
+            } else if config == history {
+                assert_eq!(changes, ["c sale 12", "c staging 11"]);
+            } else {
+                assert_eq!(changes, ["r sale 1", "r sale 12", "r staging 11"]);
             }
             run(&mut relay.command("verify"));
         }
@@ -143,7 +146,7 @@ fn gaps_heal_under_constant_cascades() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     sql.run("CREATE TABLE badge (id INT PRIMARY KEY, member INT, FOREIGN KEY (member) REFERENCES member (id) ON DELETE CASCADE)");
-    let relay = Relay::with_config(&server, "shadow.on_gap = 'notice'");
+    let relay = Relay::new(&server);
     let mut running = Running::start(relay.command("run").env("SLOW_POINTS", "reread-stored"));
     running.wait_until_following();
     let writers = Writers::start(

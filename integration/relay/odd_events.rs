@@ -13,7 +13,7 @@ const PIECE_OF_ROWS: u8 = 172;
 /// Inserts team 4 and deletes team 1, and lets `edit` change the delete's event before fkrelay reads it.
 fn catch_up_after_edit(server: &Server, keeps_checksum_valid: bool, edit: impl Fn(&mut [u8])) -> Finished {
     let mut sql = teams(server);
-    let relay = Relay::new(server);
+    let relay = Relay::stopping(server);
     relay.catch_up();
     sql.run("INSERT INTO team VALUES (4); DELETE FROM team WHERE id = 1");
     let file = sql.0.binlog_status().unwrap().position.file;

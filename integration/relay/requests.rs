@@ -101,19 +101,19 @@ fn verify_compares_and_repairs_only_the_tables_that_are_named() {
 }
 
 #[test]
-fn a_scheduled_verification_counts_the_rows_that_differ() {
+fn only_the_listed_tables_are_compared_by_routine() {
     let server = Server::start(Brand::MariaDb);
     let (mut sql, port) = (many_members(&server, 50), free_port());
-    let relay =
-        Relay::with_config(&server, "verify = { every = '200ms', tables = ['app.member'] }\nsnapshot.chunk_rows = 7");
+    let relay = Relay::with_config(&server, "verify = { every = '200ms', tables = ['app.member'] }");
     let mut running = relay.start(&["--metrics", &port.to_string()]);
-    running.wait_for_log("verified 1 tables: none differs");
-    assert!(metric(port, "fkrelay_verify_finished_timestamp_seconds") > 0.0);
+    running.wait_until_following();
     sql.run("SET sql_log_bin = 0; INSERT INTO team VALUES (99); UPDATE member SET name = 'x' WHERE id <= 3");
-    wait_until("the difference", || metric(port, "fkrelay_verify_differing_rows") == 3.0);
-    running.wait_for_log("the shadow differs from the source in `app`.`member`");
-    relay.ask("verify", &["--repair"]).succeeded();
     wait_for_change(&mut running, "u member 3");
+    assert_eq!(relay.ask("verify", &[]).code, Some(1));
+    assert_eq!(metric(port, "fkrelay_verify_differing_rows"), 1.0);
+    assert!(metric(port, "fkrelay_verify_finished_timestamp_seconds") > 0.0);
+    relay.ask("verify", &["--repair"]).succeeded();
+    wait_for_change(&mut running, "c team 99");
     wait_until("the difference to go", || metric(port, "fkrelay_verify_differing_rows") == 0.0);
 }
 

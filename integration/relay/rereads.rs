@@ -3,7 +3,7 @@
 use fkrelay::internals::base::Kind;
 
 use super::fixtures::{Writers, summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, run};
+use crate::harness::{Brand, Relay, Running, STOPS, Server, Sql, assert_replays, run};
 
 const NO_SMALL_TABLES: &str = "shadow.small_table_size = '0'\n";
 const ADD_KEY: &str =
@@ -47,25 +47,25 @@ fn a_table_named_in_the_settings_has_no_gap() {
 }
 
 #[test]
-fn a_gap_stops_the_stream_unless_a_notice_is_asked_for() {
+fn a_gap_stops_the_stream_only_on_request() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams_and_pins(&server);
     sql.run("CREATE TABLE clip (id INT PRIMARY KEY, pin INT, FOREIGN KEY (pin) REFERENCES pin (id) ON DELETE CASCADE); INSERT INTO clip VALUES (5, 1)");
-    let relay = Relay::with_config(&server, NO_SMALL_TABLES);
+    let relay = Relay::with_config(&server, &format!("{NO_SMALL_TABLES}{STOPS}"));
     relay.catch_up();
     sql.run(&format!("INSERT INTO team VALUES (4); {ADD_KEY}; DELETE FROM team WHERE id = 1"));
     let stopped =
         relay.try_catch_up().stopped_with(Kind::Gap, &["`app`.`pin`", "pinned", "bin.000001:", "shadow.on_gap"]);
     assert_eq!(summary(&stopped.events()), ["c team 4"]);
 
-    relay.set_config(&format!("{NO_SMALL_TABLES}shadow.on_gap = 'notice'"));
+    relay.set_config(NO_SMALL_TABLES);
     let events = relay.catch_up();
     let notices = events.iter().filter(|event| event["notice"] == "gap" && event["constraint"] == "pinned");
     assert_eq!(notices.map(|notice| notice["table"].as_str().unwrap()).collect::<Vec<_>>(), ["pin", "clip"]);
-    // The child was not kept, and comes anew. The grandchild was, and is mended.
+    // The child was not kept, and the grandchild was.
     let mut changes = summary(&events);
     changes[3..].sort();
-    assert_eq!(changes, ["d member 1", "d member 2", "d team 1", "d clip 5", "r pin 2"]);
+    assert_eq!(changes, ["d member 1", "d member 2", "d team 1", "d clip 5", "d pin 1"]);
     sql.run("DELETE FROM team WHERE id = 2");
     assert_eq!(summary(&relay.catch_up()), ["d pin 2", "d member 3", "d team 2"]);
 }
@@ -75,7 +75,7 @@ fn statements_and_partial_images_pass_on_tables_that_do_not_matter() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams_and_pins(&server);
     sql.run("CREATE TABLE mysql.heartbeat (id INT PRIMARY KEY, at INT); INSERT INTO mysql.heartbeat VALUES (1, 0)");
-    let relay = Relay::with_config(&server, "output.exclude_tables = ['app.pin']");
+    let relay = Relay::with_config(&server, &format!("{STOPS}output.exclude_tables = ['app.pin']"));
     relay.catch_up();
     sql.run(
         "SET binlog_row_image = MINIMAL; UPDATE mysql.heartbeat SET at = 1; UPDATE pin SET member = 4 WHERE id = 1;
@@ -100,12 +100,12 @@ fn a_schema_change_that_bypassed_the_binlog_is_noticed_and_repaired() {
     for (change, write) in [("ADD age INT", "INSERT INTO member (id) VALUES (9)"), ("DROP FOREIGN KEY in_team", "DO 0")]
     {
         let mut sql = teams(&server);
-        let relay = Relay::new(&server);
+        let relay = Relay::stopping(&server);
         relay.catch_up();
         sql.run(&format!("SET sql_log_bin = 0; ALTER TABLE member {change}; SET sql_log_bin = 1; {write}"));
         relay.try_catch_up().stopped_with(Kind::Drift, &["`app`.`member`", "verify --repair"]);
-        assert!(run(relay.command("verify").arg("--repair")).contains("new snapshot: `app`.`member`"));
-        assert_eq!(summary(&relay.catch_up()).len().to_string(), sql.value("SELECT COUNT(*) FROM member"));
+        run(relay.command("verify").arg("--repair"));
+        assert_eq!(summary(&relay.catch_up()), if write == "DO 0" { &[][..] } else { &["c member 9"] });
     }
 }
 

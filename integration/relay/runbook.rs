@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::fixtures::{purge, summary, teams, wait_for_change};
 use super::sinks::run_without_stdout;
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_mirrors, assert_replays, project_file, run};
+use crate::harness::{Brand, Relay, Running, STOPS, Server, Sql, assert_mirrors, assert_replays, project_file, run};
 
 const TABLES: &[&str] = &["team", "member"];
 
@@ -89,12 +89,12 @@ fn code_4_a_start_that_found_no_source_is_made_again() {
 #[test]
 fn code_5_the_promoted_replica_is_named_or_the_directory_emptied() {
     runbook_says("point `--source` at the promoted replica");
-    runbook_says("Start with an empty data directory, and reload the consumers");
+    runbook_says("start with an empty data directory, and reload the consumers");
     let (primary, standby) =
         (Server::start(Brand::MariaDb), Server::start_with(Brand::MariaDb, &["--server-id=2", "--log-slave-updates"]));
     standby.replicate(&primary);
     let mut sql = teams(&primary);
-    let [mut level, mut ahead] = [(); 2].map(|()| Relay::new(&primary));
+    let [mut level, mut ahead] = [(); 2].map(|()| Relay::stopping(&primary));
     let events = level.catch_up();
     standby.catch_up_with(&primary);
     let mut promoted = standby.sql();
@@ -116,7 +116,7 @@ fn code_6_a_purge_is_repaired_and_a_sink_that_lost_its_place_starts_anew() {
     runbook_says("Remove its `log/cursor-*.json`, and it starts again with a snapshot");
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
-    let relay = Relay::with_config(&server, "log.file_size = '1KiB'\nlog.retain_size = '1KiB'");
+    let relay = Relay::with_config(&server, &format!("{STOPS}log.file_size = '1KiB'\nlog.retain_size = '1KiB'"));
     let events = relay.catch_up();
     sql.run("DELETE FROM team WHERE id = 1");
     purge(&mut sql);
@@ -144,7 +144,7 @@ fn code_7_a_session_is_set_right_and_the_stream_repaired() {
     let server = Server::start(Brand::MariaDb);
     for (setting, wrong, right) in [("binlog_format", "STATEMENT", "ROW"), ("binlog_row_image", "MINIMAL", "FULL")] {
         let mut sql = teams(&server);
-        let relay = Relay::new(&server);
+        let relay = Relay::stopping(&server);
         let events = relay.catch_up();
         sql.run(&format!("SET {setting} = {wrong}; DELETE FROM member WHERE id = 3; DELETE FROM team WHERE id = 1"));
         relay.try_catch_up().stopped_with(Kind::Unreadable, &[setting]);
@@ -186,7 +186,7 @@ fn code_7_a_statement_is_skipped_or_repaired_and_so_is_a_damaged_event() {
     ];
     for (statement, logged, keeps_checksum_valid, is_skipped) in faults {
         let mut sql = teams(&server);
-        let relay = Relay::new(&server);
+        let relay = Relay::stopping(&server);
         let events = relay.catch_up();
         log_edited(&server, &mut sql, statement, logged, "FROB ", keeps_checksum_valid);
         sql.run("INSERT INTO member (id, team) VALUES (5, 2)");
@@ -203,10 +203,10 @@ fn code_7_a_statement_is_skipped_or_repaired_and_so_is_a_damaged_event() {
 
 #[test]
 fn code_9_a_drifted_schema_is_repaired() {
-    runbook_says("and the table is in a cascade. Repair.");
+    runbook_says("after DDL that was not logged or was skipped | repair");
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
-    let relay = Relay::new(&server);
+    let relay = Relay::stopping(&server);
     let events = relay.catch_up();
     sql.run(
         "SET sql_log_bin = 0; ALTER TABLE member ADD age INT; SET sql_log_bin = 1; INSERT INTO member (id) VALUES (9)",

@@ -4,8 +4,10 @@ use std::process::Command;
 
 use fkrelay::internals::base::Kind;
 
-use super::fixtures::{Writers, purge, summary, teams, wait_for_change};
-use crate::harness::{Brand, Relay, Running, Server, assert_replays, freeze, run, thaw, wait_for};
+use super::fixtures::{Writers, purge, teams, wait_for_change};
+use crate::harness::{
+    Brand, Relay, Running, STOPS, Server, assert_mirrors, assert_replays, freeze, run, thaw, wait_for,
+};
 
 fn reconnects(brand: Brand) {
     let mut server = Server::start(brand);
@@ -55,14 +57,14 @@ fn fails_over(brand: Brand) {
     let relay = Relay::with_config(&primary, &format!("source.failover = ['127.0.0.1:{}']", standby.port));
     let mut events = relay.catch_up();
 
-    // A replica that lacks what fkrelay has read cannot continue it.
-    promoted.run("STOP SLAVE");
+    // A replica that lacks what fkrelay has read cannot continue it, as long as it is not promoted.
+    promoted.run("STOP SLAVE; SET GLOBAL read_only = 1");
     sql.run("DELETE FROM team WHERE id = 1");
     events.extend(relay.catch_up());
     let mut behind = crate::harness::fkrelay();
     behind.args(["run", "--until", "caught-up", "--source", &standby.url(), "--data-dir"]).arg(relay.data_dir());
     Running::start(&mut behind).wait().stopped_with(Kind::WrongSource, &["behind"]);
-    promoted.run("START SLAVE");
+    promoted.run("SET GLOBAL read_only = 0; START SLAVE");
 
     let writers = Writers::start(&primary, 1, "DO 0");
     let mut running = relay.start(&[]);
@@ -109,7 +111,7 @@ fn another_a_restored_or_a_reset_server_is_refused() {
         run(Command::new("cp").arg("-r").args([&data, &backup]));
         server.start_again();
         server.sql().run("DELETE FROM app.team WHERE id = 1");
-        let mut relay = Relay::new(&server);
+        let mut relay = Relay::stopping(&server);
         relay.catch_up();
 
         let other = Server::start_with(brand, &["--server-id=5"]);
@@ -136,7 +138,7 @@ fn a_purged_position_is_reported_and_a_repair_gets_past_it() {
     for brand in [Brand::MariaDb, Brand::MySql] {
         let server = Server::start(brand);
         let mut sql = teams(&server);
-        let relay = Relay::with_config(&server, "shadow.small_table_size = '0'");
+        let relay = Relay::with_config(&server, &format!("{STOPS}shadow.small_table_size = '0'"));
         let mut events = relay.catch_up();
         // A purge that took no transaction with it loses nothing.
         purge(&mut sql);
@@ -152,21 +154,14 @@ fn a_purged_position_is_reported_and_a_repair_gets_past_it() {
             report.contains("`app`.`member`: 1 rows missing from the shadow, 2 gone from the source, 1 changed"),
             "{report}"
         );
+
         assert!(
             report.contains("not mended: `app`.`team`") && report.contains("new snapshot: `app`.`team`"),
             "{report}"
         );
+        events.extend(relay.catch_up());
         sql.run("DELETE FROM team WHERE id = 2");
-        let mended = [
-            "d member 1",
-            "d member 2",
-            "u member 3",
-            "c member 8",
-            "r team 2",
-            "d member 3",
-            "d member 8",
-            "d team 2",
-        ];
-        assert_eq!(summary(&relay.catch_up()), mended);
+        events.extend(relay.catch_up());
+        assert_mirrors(&events, &mut sql, &["team", "member"]);
     }
 }

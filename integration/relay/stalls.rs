@@ -191,7 +191,7 @@ fn a_repair_does_not_wait_for_a_blocked_sink_after_the_relay_has_failed() {
     let server = Server::start(Brand::MariaDb);
     let mut sql = teams(&server);
     sql.run(MANY_MEMBERS);
-    let relay = Relay::new(&server);
+    let relay = Relay::stopping(&server);
     let (mut running, mut pipe) = Running::start_blocked(&mut relay.command("run"));
     running.wait_until_following();
     sql.run("SET binlog_format = STATEMENT; DELETE FROM team WHERE id = 1");

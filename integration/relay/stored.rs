@@ -85,15 +85,24 @@ fn a_killed_format_4_goes_on_with_the_same_events_and_no_snapshot() {
 }
 
 #[test]
-fn a_damaged_shadow_of_an_older_format_is_reported_and_left_as_it_is() {
+fn a_damaged_shadow_of_an_older_format_is_built_anew() {
     let (_server, relay) = unpack("format-1", &[MORE_TABLES, UNREAD]);
-    let (format, version) = (relay.data_dir().join("format.json"), relay.data_dir().join("shadow/version"));
-    let before = [&format, &version].map(|file| fs::read(file).unwrap());
-    fs::write(&version, "rubbish").unwrap();
-    relay.try_catch_up().stopped_with(Kind::Damage, &["shadow"]);
-    assert_eq!(fs::read(&format).unwrap(), before[0]);
-    fs::write(&version, &before[1]).unwrap();
+    fs::write(relay.data_dir().join("shadow/version"), "rubbish").unwrap();
     assert_eq!(relay.catch_up().len(), 7);
+}
+
+#[test]
+fn an_upgraded_directory_knows_what_consumers_hold() {
+    for archive in ["format-1-killed", "format-4-killed"] {
+        let (server, relay) = unpack(archive, &[MORE_TABLES, STRING_KEYS, UNDELIVERED, UNREAD]);
+        relay.set_config("verify.every = '1s'");
+        relay.catch_up();
+        let mut running = relay.start(&[]);
+        running.wait_until("a pass", |_| relay.status()["tables"].as_object().unwrap().len() == 5);
+        server.sql().run("TRUNCATE app.memo");
+        running.wait_until("the delete", |running| !running.events().is_empty());
+        assert_eq!(summary(&running.terminate().succeeded().events()), ["d memo 1"]);
+    }
 }
 
 fn goes_on_after_any_crash(archive: &str) {

@@ -99,7 +99,7 @@ fn statements_of_percona_server_and_mysql_9_7_are_followed() {
 #[test]
 fn a_failure_that_repeats_at_one_position_is_reported() {
     let server = Server::start(Brand::MariaDb);
-    let (mut sql, mut relay) = (teams(&server), Relay::new(&server));
+    let (mut sql, mut relay) = (teams(&server), Relay::stopping(&server));
     let mut events = relay.catch_up();
     sql.run("DELETE FROM team WHERE id = 1; INSERT INTO member VALUES (9, 2, 'too much for the proxy')");
     relay.source = edited_url(&server, |packet, _| find(packet, "too much").is_none());

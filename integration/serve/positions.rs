@@ -140,3 +140,25 @@ fn no_client_crosses_a_break_in_the_log() {
     Wire::reader(stage.port).dump_from(stage.position()).unwrap();
     Wire::reader(stage.port).request_after(&stage.gtids(), NON_BLOCKING).events().unwrap();
 }
+
+#[test]
+fn a_client_is_refused_at_a_repair_that_it_lacks_and_not_at_one_for_ddl() {
+    let mut stage = Stage::new(Brand::MariaDb, "verify.every = '1s'");
+    let mut sql = stage.app();
+    sql.run("CREATE TABLE memo (id INT PRIMARY KEY); INSERT INTO memo VALUES (1)");
+    let before = stage.position();
+    sql.run("TRUNCATE memo");
+    let has_repaired =
+        |stage: &Stage, reason| stage.metrics("fkrelay_repaired_rows").iter().any(|it| it.contains(reason));
+    wait_until("the difference", || has_repaired(&stage, "truncate"));
+    Wire::reader(stage.port).dump_from(before).unwrap();
+
+    sql.run("SET sql_log_bin = 0; INSERT INTO memo VALUES (2); SET sql_log_bin = 1");
+    wait_until("the repair", || has_repaired(&stage, "mismatch"));
+    sql.run("INSERT INTO memo VALUES (3)");
+    let after = stage.position();
+    assert_refused(Wire::reader(stage.port).dump_from(before), 1236, "has repaired rows here (reason: mismatch)");
+    Wire::reader(stage.port).dump_from(after).unwrap();
+    Wire::reader(stage.port).request_after(&stage.gtids(), NON_BLOCKING).events().unwrap();
+    stage.stop();
+}

@@ -163,7 +163,10 @@ fn a_registry_that_is_away_or_refuses_loses_nothing() {
     script.lock().refusal = None;
     relay.catch_up();
     let records = decoded(&broker, &format!("http://127.0.0.1:{plain_port}"), "moody.app.");
-    assert_replays(&Vec::from_iter(records.iter().map(|record| record["value"].clone())), &mut sql);
+    let events = Vec::from_iter(records.iter().map(|record| record["value"].clone()));
+    let (repairs, events): (Vec<_>, Vec<_>) = events.into_iter().partition(crate::harness::follows_ddl);
+    assert_eq!(crate::relay::fixtures::summary(&repairs), ["r team 2"]);
+    assert_replays(&events, &mut sql);
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn json_converter_reads_every_key_and_value_and_writes_them_back_unchanged() {
     );
     let output = "mask_columns = ['app.host.secret']
         debezium = { schemas = true, truncates = true, transactions = true, heartbeat = '1h' }
-        [shadow]\nsmall_table_size = '0'\non_gap = 'notice'";
+        [shadow]\nsmall_table_size = '0'";
     let relay = kafka_relay(&server, &broker, "connect", output);
     relay.catch_up();
     run_section(&mut sql, "changes", 0);

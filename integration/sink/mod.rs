@@ -149,7 +149,7 @@ fn copy_folder(from: &Path, to: &Path) {
 }
 
 /// Runs one section of the workload that has every column type. `@n` is added to the keys of new rows.
-fn run_section(sql: &mut Sql, section: &str, n: u32) {
+pub fn run_section(sql: &mut Sql, section: &str, n: u32) {
     let workload = fs::read_to_string(project_file("integration/sink/types.sql")).unwrap();
     // On MariaDB the one is a name for the other, but Maxwell takes it for MySQL's and stops.
     let is_mariadb = sql.value("SELECT VERSION()").contains("MariaDB");
@@ -161,7 +161,7 @@ fn run_section(sql: &mut Sql, section: &str, n: u32) {
 }
 
 #[track_caller]
-fn assert_valid(format: &str, events: &[Value]) {
+pub fn assert_valid(format: &str, events: &[Value]) {
     let schema = fs::read(project_file(&format!("schemas/{format}.schema.json"))).unwrap();
     let validator = jsonschema::validator_for(&serde_json::from_slice(&schema).unwrap()).unwrap();
     assert!(!events.is_empty() && !validator.is_valid(&serde_json::json!({"op": "c"})));

@@ -29,10 +29,11 @@ fn each_table_has_a_topic_of_its_own_and_keeps_it() {
     sql.run("INSERT INTO 订单 VALUES (3, 3); INSERT INTO größe VALUES (3)");
     relay.catch_up();
 
-    let records = broker.records("namesakes.app");
+    let mut records = broker.records("namesakes.app");
+    records.retain(|record| record.value.is_some());
     let pairs = BTreeSet::from_iter(records.iter().map(|it| (table_of(&it.json()).table, it.topic.clone())));
     let topics = BTreeMap::from_iter(pairs.iter().map(|(table, topic)| (table.as_str(), &topic["namesakes.".len()..])));
-    assert_eq!((pairs.len(), BTreeSet::from_iter(topics.values()).len()), (9, 9), "{pairs:?}");
+    assert_eq!((pairs.len(), BTreeSet::from_iter(topics.values()).len()), (10, 10), "{pairs:?}");
     assert_eq!(
         ["客户", "größe", "a_b", "b_c"].map(|table| topics[table]),
         ["app.__", "app.gr__e", "app.a_b", "app.b_c"]

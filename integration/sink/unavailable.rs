@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::broker::Broker;
 use super::{assert_valid, kafka_relay};
-use crate::harness::{Brand, Relay, Server, Sql, is_row_change};
+use crate::harness::{Brand, Relay, Server, Sql, follows_ddl, is_row_change};
 
 const NUMBER_THEM: &str = "ALTER TABLE book ADD n INT NOT NULL AUTO_INCREMENT UNIQUE";
 
@@ -30,7 +30,9 @@ fn both_formats_name_the_columns_and_the_survivors_come_again_whole() {
         "mode = 'changes-only'",
         "exclude_columns = ['app.book.n']\nfuture_columns = ['app.book.n']",
     ];
-    let relays = configs.map(|config| Relay::with_config(&server, &format!("[output]\n{config}")));
+    // The rows that no cascade reaches would get the new column too.
+    let relays =
+        configs.map(|config| Relay::with_config(&server, &format!("[output]\nhistory_tables = ['.*']\n{config}")));
     relays.iter().for_each(|relay| drop(relay.catch_up()));
     sql.run(&format!("{NUMBER_THEM}; DELETE FROM shelf WHERE id = 1; DELETE FROM book WHERE id = 10"));
     let n: u64 = sql.value("SELECT n FROM book WHERE id = 11").parse().unwrap();
@@ -83,7 +85,7 @@ fn cascades_during_the_reading_are_filled_in_too() {
         let events = running.wait().succeeded().events();
         let filled = events
             .iter()
-            .filter(|event| event["op"] == "r")
+            .filter(|event| event["op"] == "r" && !follows_ddl(event))
             .map(|event| ["id", "n"].map(|column| Some(event["after"][column].to_string())).to_vec());
         assert_eq!(filled.collect::<Vec<_>>(), sql.rows("SELECT id, n FROM book WHERE s IS NULL ORDER BY id"));
         crate::harness::run(&mut relay.command("verify"));
@@ -101,7 +103,7 @@ fn a_setting_makes_it_a_stop() {
     assert!(!stopped.events().iter().any(is_row_change));
     crate::relay::runbook::runbook_says("set `shadow.on_unavailable = \"publish\"`");
     relay.set_config("shadow.on_unavailable = 'publish'");
-    assert_eq!(relay.catch_up().len(), 3);
+    assert_eq!(relay.catch_up().iter().filter(|event| !follows_ddl(event)).count(), 3);
 }
 
 #[test]
@@ -112,9 +114,10 @@ fn a_row_that_lacks_its_new_key_is_published_under_the_one_that_consumers_know()
     relay.catch_up();
     sql.run("ALTER TABLE book DROP PRIMARY KEY, ADD n INT AUTO_INCREMENT PRIMARY KEY; ALTER TABLE book ADD x INT FIRST; DELETE FROM shelf WHERE id = 2");
     relay.catch_up();
-    let mut records = broker.records("rekeyed.app.book");
-    records.retain(|record| record.value.is_none() || record.json()["op"] == "d");
-    let [delete, tombstone] = &records[..] else { panic!("{records:?}") };
+    let records = broker.records("rekeyed.app.book");
+    let mut added = records.windows(2).filter(|pair| pair[0].json().get("cascade").is_some());
+    let Some([delete, tombstone]) = added.next() else { panic!("{records:?}") };
+    assert!(tombstone.value.is_none() && added.next().is_none());
     assert_eq!(delete.json()["cascade"]["unavailable"], json!(["n"]));
     assert_eq!([&delete.key, &tombstone.key].map(Option::as_deref), [Some(r#"{"id":20}"#); 2]);
 }

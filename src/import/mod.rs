@@ -32,6 +32,10 @@ pub fn translate(program: Program, text: &str) -> Result<Translation> {
             .remedy("give the file that has the program's connection to the source, and name the right program"));
     }
     translate(&mut translation);
+    translation.add("output.history_tables", [".*".to_owned()]);
+    translation.note(
+    "output.history_tables keeps TRUNCATE and other DDL from publishing the rows that it changes, as until now: remove it if consumers hold a copy of the tables",
+);
     Ok(translation)
 }
 

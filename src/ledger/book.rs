@@ -92,7 +92,8 @@ impl Book {
             due: None,
             pass: Pass::default(),
             agreed_at: None,
-            checked_at: since_epoch().as_secs(),
+            // Until its first pass, the ledger could not tell which rows DDL has removed.
+            checked_at: if baseline == Baseline::Complete { since_epoch().as_secs() } else { 0 },
             is_large: false,
             is_read_whole: false,
             revision: 0,

@@ -103,6 +103,12 @@ impl Ledger {
                 }
                 book.pass.extent =
                     book.pass.extent.follow(&old, after, rows).filter(|_| is_same_table).unwrap_or_default();
+                if book.baseline == Baseline::Unknown && !(is_same_table && matches!(rows, RowFate::Carried(_))) {
+                    tracing::warn!(
+                        "DDL on {} has come before its first comparison, so rows that it removed may get no deletes",
+                        after.name
+                    );
+                }
                 book.baseline = if *rows == RowFate::Emptied { Baseline::Complete } else { book.baseline };
                 (book.absent_since, book.is_read_whole) = (None, false);
                 (book, cause == RepairCause::NewKey || !(is_empty || (is_same_table && keeps_values)))

@@ -2,7 +2,7 @@
 
 use super::book::UNSURE;
 use super::{Baseline, Ledger};
-use crate::base::{Error, Result, Stop};
+use crate::base::{Error, Result, Stop, since_epoch};
 use crate::binlog::{Operation, RowChange};
 use crate::catalog::{Table, TableName};
 use crate::log::{AsideFor, Detail, Item, LogPosition, Part, PartRole, Remark, RepairCause, RowOrigin, Rows};
@@ -87,7 +87,7 @@ impl Ledger {
         {
             // The part's own rows are still to come.
             self.completed = Some(book.shelf.id);
-            book.baseline = Baseline::Complete;
+            (book.baseline, book.checked_at) = (Baseline::Complete, since_epoch().as_secs());
         } else {
             self.completed = None;
         }
@@ -118,8 +118,8 @@ impl Ledger {
             };
         }
         let Some(shelf) = shelf.cloned() else { return Ok(()) };
-        let lacks_hashed = |at: &usize| table.columns.get(*at).is_some_and(super::filing::is_hashed);
-        let epoch = if rows.lacks.columns.iter().any(lacks_hashed) { UNSURE } else { book.epoch };
+        let is_published = |at: &usize| table.columns.get(*at).is_some_and(|column| column.left_out.is_none());
+        let epoch = if rows.lacks.columns.iter().any(is_published) { UNSURE } else { book.epoch };
         let filing = self.filing(&shelf)?;
         if filing.identity.iter().any(|at| rows.lacks.columns.contains(at)) || filing.layout != rows.table.layout {
             return Ok(());

@@ -153,8 +153,7 @@ impl ChangeReader {
         Ok(true)
     }
 
-    /// Reads only the head of the next entry.
-    pub fn next_entry(&mut self) -> Result<Option<Entry>> {
+    fn next_entry(&mut self) -> Result<Option<Entry>> {
         while self.events.has_next()? {
             let position = self.events.position();
             let event = self.events.expect_event()?;
@@ -218,5 +217,14 @@ impl TableCache {
                 slot.insert(LoggedTable { layout: table.layout(flavor)?, table })
             }
         })
+    }
+}
+
+impl Log {
+    /// Whether it has the file, and that opens with a restart from an empty catalog.
+    pub fn begins_anew(&self, file: u32) -> Result<bool> {
+        let open = |_| ChangeReader::open(self, LogPosition::start_of(file))?.next_entry();
+        let entry = self.file(file).map(open).transpose()?.flatten();
+        Ok(entry.is_some_and(|it| matches!(it.note.detail, super::Detail::Restart(it) if it.begins_anew)))
     }
 }

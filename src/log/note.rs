@@ -127,7 +127,7 @@ pub struct Restart {
     /// The table versions that may have changed in a stretch of binlog that is jumped over.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) doubtful: Vec<u64>,
-    /// The shadow was lost, so `change` is from an empty catalog, and a replay can begin here.
+    /// `change` is from an empty catalog, so a replay can begin here. Formats without a ledger did not set it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) begins_anew: bool,
 }

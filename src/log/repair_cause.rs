@@ -15,15 +15,20 @@ pub enum RepairCause {
     NewKey,
     /// A write was logged as a statement or in part, or the table's definition was not known.
     UnknownChange,
-    /// A cascade could not be followed.
-    Gap,
     /// A stretch of the binlog was jumped over.
     LostBinlog,
+    /// A cascade could not be followed.
+    Gap,
     /// A comparison has found a difference that nothing explains.
     Mismatch,
 }
 
 impl RepairCause {
+    pub const ALL: [Self; 10] = {
+        use RepairCause::*;
+        [Recreate, Truncate, Partition, SchemaChange, Rename, NewKey, UnknownChange, Gap, LostBinlog, Mismatch]
+    };
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Recreate => "recreate",
@@ -44,7 +49,8 @@ impl RepairCause {
         self <= Self::NewKey
     }
 
-    /// Whether replication clients lack the change too. They get DDL and unknown changes as the source logged them.
+    /// Whether replication clients lack the change too. They get DDL and unknown changes as the source logged them,
+    /// and cannot cross a jump.
     pub fn is_missing_from_log(self) -> bool {
         self >= Self::Gap
     }

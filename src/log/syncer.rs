@@ -50,6 +50,11 @@ impl Syncer {
         state.failure.clone().map_or(Ok(()), Err)
     }
 
+    /// Fails if an earlier request has.
+    pub fn check(&self) -> Result<()> {
+        self.queue.state.lock().failure.clone().map_or(Ok(()), Err)
+    }
+
     /// Waits until all that was requested is on disk and published.
     pub fn wait(&self) -> Result<()> {
         let mut state = self.queue.state.lock();

@@ -273,7 +273,7 @@ impl LogWriter {
     /// Starts putting all whole entries on disk, and returns at once.
     pub fn flush(&mut self) -> Result<()> {
         if self.requested == self.committed.position {
-            return Ok(());
+            return self.syncer.check();
         }
         self.write_out()?;
         self.requested = self.committed.position;

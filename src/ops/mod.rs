@@ -9,6 +9,7 @@ mod http;
 mod monitor;
 mod settings;
 mod status;
+mod table_status;
 
 pub use control::{ControlRequest, is_running, request_changed_keys, request_errand};
 pub use health::Health;

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::control::request_status;
 use super::health::Health;
 use super::monitor::Monitored;
+use super::table_status::TableStatus;
 use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, to_json, write_atomically};
 use crate::chunk::{Progress, gauge_value};
-use crate::inspect::{first_few, in_units};
+use crate::inspect::{counted, first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
 
 const FAILURES_FILE: &str = "failures.json";
@@ -39,6 +40,9 @@ pub struct Status {
     /// Tables whose events are incomplete until they are read again, each with the reason.
     #[serde(default)]
     tables_set_aside: BTreeMap<String, String>,
+    /// Empty unless fkrelay is running.
+    #[serde(default)]
+    tables: BTreeMap<String, TableStatus>,
     /// For each peer that has held work up for a second or more, the longest wait.
     #[serde(default)]
     waits: BTreeMap<String, WaitStatus>,
@@ -65,6 +69,8 @@ struct Process {
     stalled_seconds: u64,
     shadow_bytes: Option<u64>,
     tables_awaiting_reread: Option<u64>,
+    #[serde(default)]
+    tables_due: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -125,6 +131,7 @@ impl Status {
                 stalled_seconds: health.stalled_for().as_secs(),
                 shadow_bytes: gauge("fkrelay_shadow_bytes"),
                 tables_awaiting_reread: gauge("fkrelay_shadow_tables_awaiting_reread"),
+                tables_due: gauge("fkrelay_tables_due"),
             }),
             source: Some(SourceStatus {
                 connected: gauge("fkrelay_source_connected") == Some(1),
@@ -140,6 +147,7 @@ impl Status {
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
             tables_not_kept: read_json(&subject.data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             tables_set_aside: read_json(&subject.data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
+            tables: TableStatus::of_all(&metrics),
             waits: present_waits(),
             failures,
         })
@@ -178,6 +186,7 @@ impl Status {
             readers,
             tables_not_kept: read_json(&data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             tables_set_aside: read_json(&data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
+            tables: BTreeMap::new(),
             waits: BTreeMap::new(),
             failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
         }
@@ -230,9 +239,16 @@ impl fmt::Display for Status {
             RunState::Failed => "running, but a part has failed",
         };
         line("state", state)?;
-        if let Some(Process { id, version, uptime_seconds, stalled_seconds, shadow_bytes, tables_awaiting_reread }) =
-            &self.process
-        {
+        if let Some(process) = &self.process {
+            let Process {
+                id,
+                version,
+                uptime_seconds,
+                stalled_seconds,
+                shadow_bytes,
+                tables_awaiting_reread,
+                tables_due,
+            } = process;
             line("process", &format!("{id}, version {version}, up for {uptime_seconds} s"))?;
             if *stalled_seconds > 1 {
                 line("stalled", &format!("the main loop has stood still for {stalled_seconds} s"))?;
@@ -240,6 +256,9 @@ impl fmt::Display for Status {
             let awaiting = tables_awaiting_reread.filter(|&count| count > 0);
             let awaiting = awaiting.map(|count| format!(", {count} tables to read again")).unwrap_or_default();
             line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;
+            if let Some(count) = tables_due.filter(|&count| count > 0) {
+                line("repairing", &format!("{} may differ from what consumers hold", counted(count, "table")))?;
+            }
         }
         self.snapshot.iter().try_for_each(|progress| line("snapshot", &progress.to_string()))?;
         if let Some(source) = &self.source {
@@ -260,6 +279,7 @@ impl fmt::Display for Status {
             let lag = reader.lag_bytes.map(|bytes| format!(", {} behind", in_units(bytes))).unwrap_or_default();
             line("reader", &format!("{name} at {}{lag}", reader.position))?;
         }
+        TableStatus::lines(&self.tables).into_iter().try_for_each(|(label, text)| line(label, &text))?;
         if !self.tables_not_kept.is_empty() {
             line("not kept", &first_few(&self.tables_not_kept))?;
         }

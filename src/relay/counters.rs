@@ -5,6 +5,8 @@ use prometheus::IntCounter;
 use crate::base::Counters;
 use crate::binlog::Operation;
 use crate::catalog::{Catalog, CatalogChange, TableName};
+use crate::log::RepairCause;
+use crate::sync::REPAIRED_ROWS;
 
 static ROWS: Counters = Counters::new(
     "fkrelay_rows_total",
@@ -30,6 +32,9 @@ pub(super) fn remove_dropped(change: &CatalogChange, catalog: &Catalog) {
         if present.is_none() {
             for operation in [Operation::Insert, Operation::Update, Operation::Delete] {
                 let _ = ROWS.remove_label_values(&[database, table, operation.name()]);
+            }
+            for cause in RepairCause::ALL {
+                let _ = REPAIRED_ROWS.remove_label_values(&[database, table, cause.name()]);
             }
         }
         for key in &old.foreign_keys {

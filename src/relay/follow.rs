@@ -67,10 +67,10 @@ impl Workings {
             return Ok(None);
         }
         let (log, schedule) = (self.writer.log(), self.schedule.clone().filter(|_| goal == Goal::Forever));
-        let is_new_log = log.file(1).is_some() && (self.has_fresh_catalog || log.is_in_first_snapshot());
+        let is_from_log = log.begins_anew(1)? || (log.file(1).is_some() && log.is_in_first_snapshot());
         let (snapshot, retain_age) = (self.snapshot.clone(), self.options.log.retain_age.0);
         let terms = Terms { place: self.ledger_place(), snapshot, schedule, retain_age };
-        Comparer::start(terms, &self.source, state, is_new_log).map(Some)
+        Comparer::start(terms, &self.source, state, is_from_log).map(Some)
     }
 }
 
@@ -94,7 +94,7 @@ pub(super) struct MainLoop<'a> {
     had_unread_tables: Option<bool>,
     has_had_request: bool,
     has_audited_at_goal: bool,
-    /// The log's end when all but the comparer had reached the goal.
+    /// The log's end when all but the comparer had first reached the goal.
     settled_at: Option<LogPosition>,
     flushed_at: Instant,
     chores_at: Instant,
@@ -371,7 +371,6 @@ impl<'a> MainLoop<'a> {
             self.do_side_work(false, true)?;
         }
         if !self.scheduler.is_settled(&self.state) || self.state.shadow.has_sorting_to_do() {
-            self.settled_at = None;
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.
@@ -380,9 +379,10 @@ impl<'a> MainLoop<'a> {
             let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(&self.workings.source, &self.state, dialect)?;
         }
-        self.settled_at =
-            self.settled_at.or(Some(self.workings.writer.committed().position)).filter(|_| !self.audit.is_under_way());
-        Ok(self.settled_at.is_some_and(|position| self.scheduler.has_compared_up_to(position)))
+        if self.audit.is_under_way() {
+            return Ok(false);
+        }
+        Ok(self.scheduler.has_compared_up_to(*self.settled_at.get_or_insert(self.workings.writer.committed().position)))
     }
 
     fn require_room(&mut self) -> Result<()> {

@@ -342,10 +342,8 @@ impl State {
 /// The last place from which the log alone gives the state, if it still has one.
 pub fn latest_beginning(log: &Log) -> Result<Option<LogPosition>> {
     for file in log.files().iter().rev().filter(|file| file.restarts) {
-        let start = LogPosition::start_of(file.number);
-        let entry = ChangeReader::open(log, start)?.next_entry()?;
-        if file.number == 1 || entry.is_some_and(|it| matches!(it.note.detail, Detail::Restart(it) if it.begins_anew)) {
-            return Ok(Some(start));
+        if file.number == 1 || log.begins_anew(file.number)? {
+            return Ok(Some(LogPosition::start_of(file.number)));
         }
     }
     Ok(None)

@@ -12,7 +12,7 @@ use crate::state::{Options, State};
 /// A batch waits for the sink to take the one before, so that transactions do not queue behind many. But not for longer than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-static REPAIRED_ROWS: Counters = Counters::new(
+pub static REPAIRED_ROWS: Counters = Counters::new(
     "fkrelay_repaired_rows_total",
     "Events that no transaction has logged, and that bring consumers to the source's rows.",
     &["database", "table", "reason"],

@@ -17,6 +17,7 @@ mod whole;
 
 pub use chunks::Watch;
 pub use compare::{Comparer, Terms};
+pub use hand_in::REPAIRED_ROWS;
 pub use report::Report;
 pub use requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
 pub use restart::{begin_at_one_position, begin_log, jump};

@@ -23,7 +23,7 @@ pub fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, option
     let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
     let unread = versions(&change, |table| kept.contains(&table.name));
     writer.log().begin_first_snapshot()?;
-    restart(writer, Restart { change: logged, unread, ..Restart::default() }, opening, scratch)
+    restart(writer, Restart { change: logged, unread, begins_anew: true, ..Restart::default() }, opening, scratch)
 }
 
 /// Takes the catalog at the source's present, and puts every table in doubt. The stream then has them mended.
@@ -109,7 +109,7 @@ pub fn begin_at_one_position(writer: &mut LogWriter, source: &Source, scratch: &
         let is_published = wants_snapshot(options.selection.as_ref(), table);
         batch.parts.push(read.as_part(table.version, if is_published { PartRole::Snapshot } else { PartRole::Reread }));
     }
-    writer.restart(Restart { state, change: logged, batch, ..Restart::default() }, file, &format)?;
+    writer.restart(Restart { state, change: logged, batch, begins_anew: true, ..Restart::default() }, file, &format)?;
     let unread = unread.iter().map(|(name, error)| newly_set_aside(name, AsideFor::Changes, &error.in_one_line()));
     writer.append_remarks(opaque_set_aside(&theirs).chain(unread).collect())?;
     writer.sync()

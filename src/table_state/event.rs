@@ -132,7 +132,8 @@ impl Event<'_> {
 
 impl TableState {
     pub(super) fn apply(&mut self, event: Event<'_>, facts: &Facts<'_>, sinks: &Sinks) -> Effect {
-        let cause = event.repair_cause();
+        // A table that is in doubt already is expected to differ.
+        let cause = event.repair_cause().filter(|cause| *cause != RepairCause::Mismatch || self.cause.is_none());
         let effect = self.react(event, facts, sinks).unwrap_or(Effect::None);
         self.cause = self.doubt.and(self.cause.max(cause));
         if self.sinks.is_outdated && self.sinks.load.is_none() {

@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use self::changes::KeyChange;
 use self::schema::Schema;
-use crate::harness::{Brand, Finished, Relay, Running, Server, Sql, Tables, is_row_change};
+use crate::harness::{Brand, Finished, PlainConsumer, Relay, Running, Server, Sql, Tables, follows_ddl, is_row_change};
 use crate::values::probe::{attempt, seeds};
 
 const WRITERS: usize = 3;
@@ -91,7 +91,7 @@ impl Trial {
         sql.run(&self.server.brand.reworded("RESET MASTER"));
         self.writers.iter_mut().for_each(|sql| sql.run("USE app"));
         let mut schema = Schema::create(rng, self.server.brand, &mut sql);
-        let relay = Relay::new(&self.server);
+        let relay = Relay::with_config(&self.server, "verify.every = '1ms'");
         let start =
             |arguments: &[&str]| Running::start(relay.command("run").args(arguments).envs(environment.iter().copied()));
 
@@ -112,10 +112,14 @@ impl Trial {
         }
         let first_run = self.write(rng.fork(), &mut schema, |_| first_run.terminate());
 
-        let mut checkpoints = Vec::new();
+        let (mut checkpoints, mut plain) = (Vec::new(), PlainConsumer::default());
+        plain.note_keys(&mut sql);
         for changes in [rng.u8(..3), rng.u8(..3), 0] {
             let (position, before) = (sql.0.binlog_status().unwrap().position, Tables::read(&mut sql));
-            (0..changes).for_each(|_| schema.change_tables(rng, &mut sql));
+            for _ in 0..changes {
+                schema.change_tables(rng, &mut sql);
+                plain.note_keys(&mut sql);
+            }
             let after = if changes == 0 { before.clone() } else { Tables::read(&mut sql) };
             checkpoints.push(Checkpoint { position, before, after });
             if checkpoints.len() < 3 {
@@ -126,7 +130,10 @@ impl Trial {
             let mut events = succeeded(first_run)?.events();
             events.extend(succeeded(start(&["--until", "caught-up"]).wait())?.events());
             events.retain(is_row_change);
+            events.iter().for_each(|event| plain.apply(event));
+            events.retain(|event| !follows_ddl(event));
             replay(&events, &checkpoints)?;
+            plain.require_equal(&checkpoints[2].after)?;
             // This also compares the types that a replay leaves out.
             succeeded(Running::start(&mut relay.command("verify")).wait())?;
             Ok(events.iter().filter(|event| event.get("cascade").is_some()).count())

@@ -11,7 +11,9 @@ use super::changes::KeyChange;
 use super::consumer::Consumer;
 use super::schema::Schema;
 use super::{Trial, succeeded};
-use crate::harness::{Brand, Relay, Running, Sql, is_row_change, patience, position_of};
+use crate::harness::{
+    Brand, PlainConsumer, Relay, Running, Sql, Tables, follows_ddl, is_row_change, patience, position_of,
+};
 use crate::values::draw::pick;
 use crate::values::probe::seeds;
 
@@ -84,7 +86,8 @@ impl Trial {
         relay.set_config(&config);
         let start = || start(relay.command("run").envs(environment.iter().copied()));
 
-        let (mut statements, mut kills) = (Vec::new(), Vec::new());
+        let (mut statements, mut kills, mut plain) = (Vec::new(), Vec::new(), PlainConsumer::default());
+        plain.note_keys(&mut sql);
         let outcome = (|| {
             let mut running = self.write(rng.fork(), &mut schema, |_| start());
             for _ in 0..ROUNDS {
@@ -92,6 +95,7 @@ impl Trial {
                 if choice < 3 {
                     let known = schema.history.len();
                     schema.disturb_snapshot(rng, &mut sql, is_late);
+                    plain.note_keys(&mut sql);
                     let end = sql.0.binlog_status().unwrap().position;
                     statements.extend(schema.history[known..].iter().map(|text| (end.clone(), text.clone())));
                 }
@@ -116,6 +120,9 @@ impl Trial {
             succeeded(stopped)?;
             let mut events = succeeded(relay.try_whole_log())?.events();
             events.retain(is_row_change);
+            events.iter().for_each(|event| plain.apply(event));
+            plain.require_equal(&Tables::read(&mut sql))?;
+            events.retain(|event| !follows_ddl(event));
             counts.add(&events, &statements, &kills);
             replay(&events, &statements)?.require_equal(&mut sql)?;
             let report = verified.stdout.clone();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use fkrelay::internals::binlog::SourcePosition;
 
 use super::process::Process;
-use crate::harness::{Server, Sql, Tables};
+use crate::harness::{PlainConsumer, Server, Sql, Tables};
 use crate::values::probe::attempt;
 
 const SYNTAX_ERROR: u16 = 1064;
@@ -31,6 +31,7 @@ pub struct Script {
     pub history: Vec<String>,
     /// Empty until the snapshot.
     pub checkpoints: Vec<Checkpoint>,
+    pub plain: PlainConsumer,
     writer: Sql,
     rival: Sql,
     reader: Sql,
@@ -43,8 +44,8 @@ impl Script {
         writer.run(&source.brand.reworded(&format!("RESET MASTER; {SHORT_WAITS}")));
         rival.run(&format!("USE app; {SHORT_WAITS}"));
         reader.run("SET time_zone = '+00:00'");
-        let (history, checkpoints) = (Vec::new(), Vec::new());
-        Self { process, history, checkpoints, writer, rival, reader, has_run_since_checkpoint: false }
+        let (history, checkpoints, plain) = Default::default();
+        Self { process, history, checkpoints, plain, writer, rival, reader, has_run_since_checkpoint: false }
     }
 
     pub fn take_snapshot(&mut self, config: &str) -> Result<(), String> {
@@ -120,6 +121,7 @@ impl Script {
 
     fn checkpoint(&mut self, is_reshaped: bool) -> &mut Checkpoint {
         self.has_run_since_checkpoint = false;
+        self.plain.note_keys(&mut self.reader);
         self.checkpoints.push(Checkpoint {
             end: self.reader.0.binlog_status().unwrap().position,
             tables: Tables::read_columns(&mut self.reader, |_, _| true),

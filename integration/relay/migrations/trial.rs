@@ -11,7 +11,7 @@ use super::oracle::{self, StreamCounts};
 use super::process::Process;
 use super::replica::Replica;
 use super::script::Script;
-use crate::harness::{Brand, Server, is_row_change};
+use crate::harness::{Brand, Server, follows_ddl, is_row_change};
 
 /// What some seeds have exercised.
 #[derive(Default)]
@@ -92,6 +92,10 @@ impl Trial {
         let process = &mut app.script.process;
         let mut events = process.whole_log()?;
         events.retain(is_row_change);
+        let plain = &mut app.script.plain;
+        events.iter().for_each(|event| plain.apply(event));
+        plain.require_equal(&app.script.checkpoints.last().unwrap().tables)?;
+        events.retain(|event| !follows_ddl(event));
         counts.stream = oracle::replay(&events, &app.script.checkpoints, &app.schema.unknowable)?;
         process.verify()?;
         let (port, log_end) = process.listen(&self.source)?;

@@ -96,10 +96,10 @@ impl Keeper {
             if std::mem::take(&mut board.is_all_in_doubt) {
                 self.ledger.books.values_mut().for_each(|book| book.checked_at = 0);
             }
-            let due = board.barred.as_ref().map(|barred| self.turns.due(&self.ledger, barred));
-            board.is_hurried = due.as_ref().is_some_and(|due| !due.is_empty());
-            board.settled_at = due.as_ref().filter(|due| due.is_empty()).map(|_| self.ledger.position());
-            board.barred.as_ref().zip(due).map(|(barred, due)| self.turns.next(&self.ledger, barred, &due))
+            let due = self.turns.due(&self.ledger);
+            board.due = due.iter().filter_map(|name| self.ledger.books[name].version()).collect();
+            board.entered = Some(self.ledger.position());
+            board.barred.as_ref().map(|barred| self.turns.next(&self.ledger, barred, &due))
         };
         if self.counted_at.replace(self.ledger.revision) != Some(self.ledger.revision) {
             DUE.set(self.ledger.books.values().filter(|it| it.due.is_some() && it.version().is_some()).count() as i64);

@@ -41,16 +41,23 @@ pub struct Terms {
 struct Board {
     /// The table versions that other readings have yet to put right. `None` while no table is to be compared.
     barred: Option<FxHashSet<u64>>,
-    /// Up to here the ledger has entered the log, and no table that may be compared is due.
-    settled_at: Option<LogPosition>,
-    /// A table is due, so proposals will come one after another.
-    is_hurried: bool,
+    /// Up to here the ledger has entered the log.
+    entered: Option<LogPosition>,
+    /// The table versions that are due there, but for those that keep failing.
+    due: Vec<u64>,
     /// The source may have crashed or been replaced, so every table's turn has come.
     is_all_in_doubt: bool,
     /// Tables that could not be read, perhaps since they are not as the catalog has them.
     unreadable: Vec<TableName>,
     /// The run has reached its goal, and waits for the erasing that is due.
     awaits_erasing: bool,
+}
+
+impl Board {
+    /// Whether a table is due and may be compared, so that proposals will come one after another.
+    fn has_work(&self) -> bool {
+        self.barred.as_ref().is_some_and(|barred| self.due.iter().any(|version| !barred.contains(version)))
+    }
 }
 
 /// The main loop's side. Dropping it ends the keeper.
@@ -62,13 +69,13 @@ pub struct Comparer {
 }
 
 impl Comparer {
-    /// `state` must stand at the log's end. `is_new_log` if nothing of that can have been published by an earlier version.
-    pub fn start(terms: Terms, source: &Source, state: &State, is_new_log: bool) -> Result<Self> {
+    /// `state` must stand at the log's end. With `is_from_log`, a missing ledger is made from the whole log.
+    pub fn start(terms: Terms, source: &Source, state: &State, is_from_log: bool) -> Result<Self> {
         let (board, (propose, proposals), cancel) = (Arc::<Mutex<Board>>::default(), mpsc::channel(), Stop::default());
         let seed = (!terms.place.hold_log()?).then(|| {
             let rows = |table| state.of(table).is_exact().then(|| state.shadow.frozen_rows(table.version))?;
-            let tables = state.catalog.tables().filter(|_| !is_new_log).map(|table| (Arc::clone(table), rows(table)));
-            let position = if is_new_log { LogPosition::start_of(1) } else { terms.place.log.tip().position };
+            let tables = state.catalog.tables().filter(|_| !is_from_log).map(|table| (Arc::clone(table), rows(table)));
+            let position = if is_from_log { LogPosition::start_of(1) } else { terms.place.log.tip().position };
             Seed { position, tables: tables.collect(), workshop: state.shadow.workshop(&cancel) }
         });
         seed.iter().for_each(|seed| terms.place.hold_log_for(seed));
@@ -79,19 +86,17 @@ impl Comparer {
     }
 
     pub fn is_busy(&self) -> bool {
-        self.board.lock().is_hurried
+        self.board.lock().has_work()
     }
 
     /// Whether consumers have every difference that the log up to `position` calls for, as far as it can be read.
     pub fn has_settled(&self, position: LogPosition) -> bool {
-        self.board.lock().settled_at >= Some(position)
+        let board = self.board.lock();
+        board.entered >= Some(position) && board.barred.is_some() && !board.has_work()
     }
 
     pub fn bar(&mut self, versions: Option<FxHashSet<u64>>) {
-        let mut board = self.board.lock();
-        if board.barred != versions {
-            (board.barred, board.settled_at) = (versions, None);
-        }
+        self.board.lock().barred = versions;
     }
 
     pub fn doubt_all(&mut self) {

@@ -1,7 +1,7 @@
 //! Whose turn it is to be compared.
 //!
 //! A table that is due goes first, at a snapshot's pace. The others share a small part of one connection's time. Small
-//! tables do not wait for the pause after a large one's chunk.
+//! and large tables take turns, but small ones do not wait out the pause after a long reading.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -15,6 +15,7 @@ use crate::sync::settings::Schedule;
 
 /// The pause after a chunk is so many times as long as its reading, which leaves that 2% of the time.
 const PAUSE_FACTOR: u32 = 49;
+const LONGEST_PAUSE_FOR_OTHERS: Duration = Duration::from_secs(5);
 const MOST_TABLES: usize = 200;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// Nothing waits for a table that has failed so often for a reason that does not pass.
@@ -25,6 +26,8 @@ pub struct Turns {
     schedule: Option<Schedule>,
     /// For small tables, and for large ones.
     not_before: [Instant; 2],
+    /// Whether the last routine reading was of small tables.
+    was_small: bool,
     /// The large table that was read last.
     last_large: Option<TableName>,
     retries: BTreeMap<TableName, Retry>,
@@ -34,11 +37,18 @@ pub struct Turns {
 
 impl Turns {
     pub fn new(schedule: Option<Schedule>) -> Self {
-        Self { schedule, not_before: [Instant::now(); 2], last_large: None, retries: BTreeMap::new(), idle_at: None }
+        Self {
+            schedule,
+            not_before: [Instant::now(); 2],
+            was_small: false,
+            last_large: None,
+            retries: BTreeMap::new(),
+            idle_at: None,
+        }
     }
 
-    /// The tables that are due and may be compared, now or after a short pause.
-    pub fn due(&mut self, ledger: &Ledger, barred: &FxHashSet<u64>) -> Vec<TableName> {
+    /// The tables that are due, and do not rest.
+    pub fn due(&mut self, ledger: &Ledger) -> Vec<TableName> {
         self.retries.retain(|name, retry| (retry.wake(), ledger.books.contains_key(name)).1);
         if self.idle_at == Some(ledger.revision) {
             return Vec::new();
@@ -46,7 +56,7 @@ impl Turns {
         let mut due = ledger.books.iter().filter(|(_, book)| book.due.is_some() && book.version().is_some()).peekable();
         self.idle_at = due.peek().is_none().then_some(ledger.revision);
         let rests = |name: &TableName| self.retries.get(name).is_some_and(Retry::rests);
-        due.filter(|(name, book)| is_open(book, barred) && !rests(name)).map(|(name, _)| name.clone()).collect()
+        due.filter(|(name, _)| !rests(name)).map(|(name, _)| name.clone()).collect()
     }
 
     /// The tables to read now, in one transaction as far as they fit.
@@ -54,6 +64,7 @@ impl Turns {
         let is_ready = |name: &TableName| !self.retries.get(name).is_some_and(Retry::is_paused);
         let mut books =
             Vec::from_iter(due.iter().filter(|name| is_ready(name)).map(|name| (name, &ledger.books[name])));
+        books.retain(|(_, book)| is_open(book, barred));
         let (now, mut may_go) = (Instant::now(), [true; 2]);
         if books.is_empty() {
             may_go = self.not_before.map(|at| now >= at);
@@ -66,7 +77,7 @@ impl Turns {
             self.not_before = self.not_before.map(|at| at.max(now + LOOK_EVERY));
         }
         let (large, mut small): (Vec<_>, Vec<_>) = books.into_iter().partition(|(_, book)| book.is_large);
-        if may_go[0] && !small.is_empty() {
+        if may_go[0] && !small.is_empty() && !(self.was_small && may_go[1] && !large.is_empty()) {
             small.sort_by_key(|(_, book)| book.checked_at);
             return small.into_iter().take(MOST_TABLES).map(|(name, _)| name.clone()).collect();
         }
@@ -78,11 +89,8 @@ impl Turns {
     /// Begins the pause after a reading that was not due.
     pub fn note_reading(&mut self, took: Duration, is_large: bool) {
         let (now, pause, [small, large]) = (Instant::now(), took * PAUSE_FACTOR, &mut self.not_before);
-        if is_large {
-            *large = now + pause;
-        } else {
-            (*small, *large) = (now + pause, now.max(*large) + pause);
-        }
+        *small = now + if is_large { pause.min(LONGEST_PAUSE_FOR_OTHERS) } else { pause };
+        (*large, self.was_small) = (now.max(*large) + pause, !is_large);
     }
 
     pub fn note_success(&mut self, name: &TableName) {

@@ -84,7 +84,7 @@ impl Tracker {
             tracing::warn!(
                 "the data directory is an older copy: Kafka has the source's changes up to {}, and they are not sent \
                  again. Snapshots and repairs made since the copy are not in its log, and are repeated if they are \
-                 made again; if `fkrelay verify --repair` was run since, run it again",
+                 made again",
                 source.position
             );
         }

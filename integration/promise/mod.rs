@@ -1,0 +1,89 @@
+//! Whatever happens, a plain consumer ends with the source's rows, and fkrelay does not exit.
+
+mod differences;
+mod guards;
+mod mishaps;
+mod world;
+
+use fastrand::Rng;
+
+use self::mishaps::{MISHAPS, Mishap};
+use self::world::World;
+use crate::harness::Brand;
+use crate::sink::broker::Broker;
+use crate::values::draw::pick;
+use crate::values::probe::seeds;
+
+/// Every table is kept, or only the children.
+const BUDGETS: [&str; 2] = ["", "shadow.spare_size = '1'"];
+
+/// `MISHAP` picks them by part of their name.
+fn chosen_mishaps() -> Vec<Mishap> {
+    let wanted = std::env::var("MISHAP").unwrap_or_default();
+    MISHAPS.iter().copied().filter(|(name, _)| name.contains(&wanted)).collect()
+}
+
+fn heals_each_mishap(mut world: World) {
+    for (name, mishap) in chosen_mishaps() {
+        world.converge();
+        world.story.push(name);
+        mishap(&mut world);
+    }
+    world.finish();
+}
+
+#[test]
+fn each_mishap_heals_on_mariadb() {
+    heals_each_mishap(World::new(Brand::MariaDb, BUDGETS[0], None));
+}
+
+#[test]
+fn each_mishap_heals_on_mysql_8_4() {
+    heals_each_mishap(World::new(Brand::MySql84, BUDGETS[1], None));
+}
+
+#[test]
+fn each_mishap_heals_in_compacted_topics() {
+    heals_each_mishap(World::new(Brand::MariaDb, BUDGETS[1], Some(Broker::shared())));
+}
+
+/// Has `count` things happen under load, with kills between them.
+fn run_seed(seed: u64, count: usize, mishaps: &[Mishap]) -> World {
+    let rng = &mut Rng::with_seed(seed);
+    let brand = if seed % 4 == 3 { Brand::MySql84 } else { Brand::MariaDb };
+    let config = format!("{}\nsnapshot.chunk_rows = {}", pick(rng, &BUDGETS), pick(rng, &[120, 100_000]));
+    let mut world = World::new(brand, &config, None);
+    println!("seed {seed}");
+    world.start_writers(seed);
+    for _ in 0..count {
+        let (name, mishap) = pick(rng, mishaps);
+        world.story.push(name);
+        mishap(&mut world);
+        std::thread::sleep(std::time::Duration::from_millis(rng.u64(..400)));
+        if rng.u8(..3) == 0 {
+            world.story.push("kill");
+            world.kill_and_start();
+        }
+    }
+    world.finish();
+    world
+}
+
+#[test]
+fn random_mishaps_under_load_heal() {
+    seeds(2).for_each(|seed| drop(run_seed(seed, 8, &chosen_mishaps())));
+}
+
+#[test]
+fn without_a_mishap_nothing_is_repaired() {
+    for seed in seeds(2) {
+        let mut world = run_seed(seed, 8, &[("nothing", |_| {})]);
+        world.wait_for_a_pass();
+        if let Some(repair) = world.repairs().first() {
+let words = Vec::from_iter(repair.split(' '));
+for it in world.events().iter().filter(|it| it["source"]["table"] == words[2] && (it["before"]["id"].to_string() == words[3] || it["after"]["id"].to_string() == words[3])) { println!("{it}"); }
+std::process::Command::new("cp").arg("-r").arg(world.server.home().join("data/bin.000001")).arg(world.relay.data_dir()).arg("/tmp/keep/").status().unwrap();
+world.fail(&format!("seed {seed} {:?}", world.repairs()));
+} // DEBUG
+    }
+}
