@@ -98,7 +98,7 @@ fn no_type_reads_otherwise_than_it_was_logged() {
         let mut sql = world.server.fresh_app();
         ["tables", "rows", "changes", "cascade"].iter().for_each(|section| run_section(&mut sql, section, 0));
         sql.run("DROP TABLE keyless");
-world.wait_for_a_pass();
+        world.wait_for_a_pass();
         assert_eq!(world.repairs().iter().filter(|it| it.starts_with("mismatch")).count(), 0, "{:?}", world.repairs());
     }
 }

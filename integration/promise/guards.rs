@@ -16,8 +16,8 @@ fn published(brand: Brand) -> (Server, Relay, Vec<serde_json::Value>) {
     let relay = Relay::new(&server);
     let events = relay.catch_up();
     // A binlog is told from one with the same transactions by the second in which it was begun.
-std::thread::sleep(std::time::Duration::from_secs(1));
-(server, relay, events)
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    (server, relay, events)
 }
 
 #[track_caller]
@@ -45,7 +45,7 @@ fn a_half_restored_source_empties_no_consumer_and_heals_once_it_is_whole() {
     for brand in [Brand::MariaDb, Brand::MySql] {
         let (server, relay, mut events) = published(brand);
         let mut sql = server.sql();
-        
+
         sql.run(&brand.reworded("DROP DATABASE app; RESET MASTER"));
         assert_stops(&relay, Kind::Diverged, &["lacks most of the published rows"]);
 

@@ -79,11 +79,6 @@ fn without_a_mishap_nothing_is_repaired() {
     for seed in seeds(2) {
         let mut world = run_seed(seed, 8, &[("nothing", |_| {})]);
         world.wait_for_a_pass();
-        if let Some(repair) = world.repairs().first() {
-let words = Vec::from_iter(repair.split(' '));
-for it in world.events().iter().filter(|it| it["source"]["table"] == words[2] && (it["before"]["id"].to_string() == words[3] || it["after"]["id"].to_string() == words[3])) { println!("{it}"); }
-std::process::Command::new("cp").arg("-r").arg(world.server.home().join("data/bin.000001")).arg(world.relay.data_dir()).arg("/tmp/keep/").status().unwrap();
-world.fail(&format!("seed {seed} {:?}", world.repairs()));
-} // DEBUG
+        assert_eq!(world.repairs(), [""; 0], "seed {seed}");
     }
 }

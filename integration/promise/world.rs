@@ -191,7 +191,7 @@ impl World {
     }
 
     #[track_caller]
-    pub fn fail(&self, cause: &str) -> ! {
+    fn fail(&self, cause: &str) -> ! {
         let said = self.messages.clone() + &self.running.as_ref().unwrap().stderr();
         panic!("{cause}\nafter {:?}\n{}\n{said}", self.story, self.relay.status());
     }

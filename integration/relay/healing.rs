@@ -75,8 +75,8 @@ fn a_repair_publishes_the_deletes_across_a_definition_that_drifted() {
             "SET sql_log_bin = 0; ALTER TABLE member {change}; DELETE FROM team WHERE id = 1; SET sql_log_bin = 1"
         ));
         events.extend(relay.catch_up());
-assert_mirrors(&events, &mut sql, &["member"]);
-run(relay.command("verify").arg("--repair"));
+        assert_mirrors(&events, &mut sql, &["member"]);
+        run(relay.command("verify").arg("--repair"));
         sql.run("DELETE FROM team WHERE id = 2");
         events.extend(relay.catch_up());
         assert_mirrors(&events, &mut sql, &["team", "member"]);

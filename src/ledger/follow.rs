@@ -125,6 +125,7 @@ impl Ledger {
             return Ok(());
         }
         filing.prefetch(&mut self.tools.keys, rows.operation, rows.images)?;
+        let is_withheld = matches!(rows.origin, RowOrigin::Binlog(it) if it.unread.as_ref().is_some_and(|it| it.after));
         let mut compared = self.compared.as_mut().filter(|it| it.has_shelf(shelf.id));
         let (mut cells, [mut old_key, mut key, mut value]) = (Vec::new(), <[Vec<u8>; 3]>::default());
         for change in rows.changes() {
@@ -138,7 +139,8 @@ impl Ledger {
             if before.is_some() && (after.is_none() || old_key != key) {
                 self.store.write(Key::plain(&old_key), None)?;
             }
-            if after.is_some() {
+            // A row that consumers are not given yet can vanish in a cascade that nobody follows.
+            if after.is_some() && (!is_withheld || self.store.get(Key::plain(&key))?.is_some()) {
                 filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, &mut value)?;
                 self.store.write(Key::plain(&key), Some(&value))?;
             }

@@ -31,6 +31,9 @@ const BUSY_WAIT: Duration = Duration::from_millis(2);
 const GROUP_COMMIT: Duration = Duration::from_millis(4);
 const CHORES_EVERY: Duration = Duration::from_secs(1);
 
+/// A run that has caught up leaves the audit to the next one, if the source has run too far ahead meanwhile.
+const LONGEST_WAIT_FOR_AUDIT: Duration = Duration::from_secs(5);
+
 static SHADOW_BYTES: Gauge = Gauge::new("fkrelay_shadow_bytes", "The shadow's size on disk.");
 
 /// What the relay has for its whole life, and each run of the loop works with.
@@ -93,7 +96,7 @@ pub(super) struct MainLoop<'a> {
     /// What the log was last told.
     had_unread_tables: Option<bool>,
     has_had_request: bool,
-    has_audited_at_goal: bool,
+    audited_at_goal: Option<Instant>,
     /// The log's end when all but the comparer had first reached the goal.
     settled_at: Option<LogPosition>,
     flushed_at: Instant,
@@ -123,7 +126,7 @@ impl<'a> MainLoop<'a> {
             ends_with_shadow: false,
             had_unread_tables: None,
             has_had_request: false,
-            has_audited_at_goal: false,
+            audited_at_goal: None,
             settled_at: None,
             flushed_at: now,
             chores_at: now,
@@ -374,7 +377,10 @@ impl<'a> MainLoop<'a> {
             return Ok(false);
         }
         // Once, and again only to confirm a difference: DDL may never pause.
-        let is_first_look = !std::mem::replace(&mut self.has_audited_at_goal, true);
+        let is_first_look = self.audited_at_goal.is_none();
+        if self.audited_at_goal.get_or_insert_with(Instant::now).elapsed() > LONGEST_WAIT_FOR_AUDIT && !is_idle {
+            self.audit.abandon();
+        }
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
             let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(&self.workings.source, &self.state, dialect)?;
