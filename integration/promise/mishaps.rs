@@ -72,10 +72,12 @@ pub const MISHAPS: &[Mishap] = &[
     }),
     ("surviving child", |world| {
         world.alone(|world| {
-            let mut other = world.sql();
-            other.run("INSERT IGNORE INTO team (id) VALUES (500); SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED");
-            other.run("BEGIN; DELETE FROM team WHERE id = 500");
-            world.run("SET foreign_key_checks = 0; INSERT INTO member (id, team) SELECT COALESCE(MAX(id), 0) + 1, 500 FROM member");
+            let (mut other, id) = (world.sql(), 500 + world.story.len());
+            other.run(&format!(
+                "INSERT INTO team (id) VALUES ({id}); SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED"
+            ));
+            other.run(&format!("BEGIN; DELETE FROM team WHERE id = {id}"));
+            world.run(&format!("SET foreign_key_checks = 0; INSERT INTO member (id, team) VALUES ({id}, {id})"));
             other.run("COMMIT");
         });
     }),

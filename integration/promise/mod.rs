@@ -71,7 +71,8 @@ fn run_seed(seed: u64, count: usize, mishaps: &[Mishap]) -> World {
 
 #[test]
 fn random_mishaps_under_load_heal() {
-    seeds(2).for_each(|seed| drop(run_seed(seed, 8, &chosen_mishaps())));
+    let fails = |&seed: &u64| std::panic::catch_unwind(|| drop(run_seed(seed, 8, &chosen_mishaps()))).is_err();
+    assert_eq!(Vec::from_iter(seeds(2).filter(fails)), [0; 0], "these seeds failed");
 }
 
 #[test]

@@ -69,11 +69,10 @@ impl Workings {
         if goal == Goal::Answered || self.options.audience == Audience::Migration {
             return Ok(None);
         }
-        let (log, schedule) = (self.writer.log(), self.schedule.clone().filter(|_| goal == Goal::Forever));
-        let is_from_log = log.begins_anew(1)? || (log.file(1).is_some() && log.is_in_first_snapshot());
+        let schedule = self.schedule.clone().filter(|_| goal == Goal::Forever);
         let (snapshot, retain_age) = (self.snapshot.clone(), self.options.log.retain_age.0);
         let terms = Terms { place: self.ledger_place(), snapshot, schedule, retain_age };
-        Comparer::start(terms, &self.source, state, is_from_log).map(Some)
+        Comparer::start(terms, &self.source, state).map(Some)
     }
 }
 

@@ -7,8 +7,9 @@ use crate::base::{Error, Kind, OnDisk, Result, sync_folder};
 use crate::catalog::TableName;
 use crate::inspect::first_few;
 use crate::ledger::{self, Ledger};
-use crate::log::LogPosition;
 use crate::source::{Follower, impatient_connection};
+use crate::state::State;
+use crate::sync::seed_if_missing;
 
 /// How many of a table's keys are looked for.
 const SAMPLE: usize = 200;
@@ -31,14 +32,14 @@ pub(super) fn remove_damaged_store(error: &Error, data_dir: &Path) -> Result<boo
 }
 
 impl Workings {
-    /// The ledger at the log's end. `None` if there is none.
-    pub fn open_ledger(&self) -> Result<Option<Ledger>> {
+    /// The ledger at the log's end. `None` if there is none, and no `state` to begin one with.
+    pub fn open_ledger(&self, state: Option<&State>) -> Result<Option<Ledger>> {
         let place = self.ledger_place();
-        if !place.hold_log()? {
+        let seed = state.map(|state| seed_if_missing(&place, state, &self.options.stop)).transpose()?.flatten();
+        if seed.is_none() && !place.hold_log()? {
             return Ok(None);
         }
-        let (end, mut ledger): (LogPosition, _) =
-            (place.log.tip().position, Ledger::open(place, None, self.source.oracle())?);
+        let (end, mut ledger) = (place.log.tip().position, Ledger::open(place, seed, self.source.oracle())?);
         ledger.follow(end, &self.options.stop)?;
         ledger.save().map(|()| Some(ledger))
     }
@@ -46,7 +47,9 @@ impl Workings {
     /// Fails unless the source continues the log, or could be jumped to if it did not.
     pub fn require_successor(&self) -> Result<()> {
         match Follower::new(&self.source, true).connect(&self.writer.committed().source) {
-            Err(error) if matches!(error.kind(), Kind::Purged | Kind::Diverged) => self.require_resemblance(&error),
+            Err(error) if matches!(error.kind(), Kind::Purged | Kind::Diverged) => {
+                self.require_resemblance(&error, None)
+            }
             outcome => outcome.map(drop),
         }
     }
@@ -54,9 +57,9 @@ impl Workings {
     /// Fails with `failure` if a jump would take away so many rows that the server may be a wrong or half-restored one.
     ///
     /// A server that has only purged its binlog has proved that it is the same, so it must just have some of the rows.
-    pub fn require_resemblance(&self, failure: &Error) -> Result<()> {
+    pub fn require_resemblance(&self, failure: &Error, state: Option<&State>) -> Result<()> {
         let has_diverged = failure.kind() == Kind::Diverged;
-        let Some(mut ledger) = self.open_ledger()? else {
+        let Some(mut ledger) = self.open_ledger(state)? else {
             return if has_diverged { Err(failure.clone()) } else { Ok(()) };
         };
         let mut connection = impatient_connection(&self.source)?;

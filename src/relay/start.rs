@@ -173,6 +173,8 @@ impl<'a> Relay<'a> {
                     tracing::warn!("cannot heal now: {}", error.cause());
                     backoff = Backoff::default();
                 }
+                // Healing reads the stores too.
+                Err(error) if remove_damaged_store(&error, self.dir.path())? => {}
                 outcome => outcome?,
             }
         }
@@ -193,7 +195,7 @@ impl<'a> Relay<'a> {
         }
         let state = self.open_state()?;
         if matches!(error.kind(), Kind::Purged | Kind::Diverged) {
-            self.workings.require_resemblance(&error)?;
+            self.workings.require_resemblance(&error, Some(&state))?;
         }
         self.jump(Some(state), &error)
     }
@@ -203,7 +205,7 @@ impl<'a> Relay<'a> {
         tracing::warn!("jumping to the source's present, because {}", reason.cause());
         let former = match &state {
             Some(state) => state.catalog.clone(),
-            None => self.workings.open_ledger()?.map(|ledger| ledger.catalog()).transpose()?.unwrap_or_default(),
+            None => self.workings.open_ledger(None)?.map(|ledger| ledger.catalog()).transpose()?.unwrap_or_default(),
         };
         let Workings { source, writer, options, scratch, .. } = &mut self.workings;
         jump(&former, state.as_ref(), writer, source, (scratch, options))?;

@@ -16,7 +16,7 @@ mod verification;
 mod whole;
 
 pub use chunks::Watch;
-pub use compare::{Comparer, Terms};
+pub use compare::{Comparer, Terms, seed_if_missing};
 pub use hand_in::REPAIRED_ROWS;
 pub use report::Report;
 pub use requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};

@@ -69,16 +69,10 @@ pub struct Comparer {
 }
 
 impl Comparer {
-    /// `state` must stand at the log's end. With `is_from_log`, a missing ledger is made from the whole log.
-    pub fn start(terms: Terms, source: &Source, state: &State, is_from_log: bool) -> Result<Self> {
+    /// `state` must stand at the log's end.
+    pub fn start(terms: Terms, source: &Source, state: &State) -> Result<Self> {
         let (board, (propose, proposals), cancel) = (Arc::<Mutex<Board>>::default(), mpsc::channel(), Stop::default());
-        let seed = (!terms.place.hold_log()?).then(|| {
-            let rows = |table| state.of(table).is_exact().then(|| state.shadow.frozen_rows(table.version))?;
-            let tables = state.catalog.tables().filter(|_| !is_from_log).map(|table| (Arc::clone(table), rows(table)));
-            let position = if is_from_log { LogPosition::start_of(1) } else { terms.place.log.tip().position };
-            Seed { position, tables: tables.collect(), workshop: state.shadow.workshop(&cancel) }
-        });
-        seed.iter().for_each(|seed| terms.place.hold_log_for(seed));
+        let seed = seed_if_missing(&terms.place, state, &cancel)?;
         let (source, shared, stop) = (source.until(&cancel), Arc::clone(&board), cancel.clone());
         let keeper =
             threads::spawn("ledger", move || Keeper::new(terms, seed, &source, (shared, propose), stop)?.run())?;
@@ -131,6 +125,21 @@ impl Comparer {
         self.cancel.request();
         self.keeper.take().map_or(Ok(()), threads::join)
     }
+}
+
+/// What a ledger begins with, if there is none: the whole log if that was written for one, and otherwise `state`.
+pub fn seed_if_missing(place: &Place, state: &State, stop: &Stop) -> Result<Option<Seed>> {
+    if place.hold_log()? {
+        return Ok(None);
+    }
+    let log = &place.log;
+    let is_from_log = log.begins_anew(1)? || (log.file(1).is_some() && log.is_in_first_snapshot());
+    let rows = |table| state.of(table).is_exact().then(|| state.shadow.frozen_rows(table.version))?;
+    let tables = state.catalog.tables().filter(|_| !is_from_log).map(|table| (Arc::clone(table), rows(table)));
+    let position = if is_from_log { LogPosition::start_of(1) } else { log.tip().position };
+    let seed = Seed { position, tables: tables.collect(), workshop: state.shadow.workshop(stop) };
+    place.hold_log_for(&seed);
+    Ok(Some(seed))
 }
 
 impl Drop for Comparer {
