@@ -127,22 +127,22 @@ impl Ledger {
         filing.prefetch(&mut self.tools.keys, rows.operation, rows.images)?;
         let is_withheld = matches!(rows.origin, RowOrigin::Binlog(it) if it.unread.as_ref().is_some_and(|it| it.after));
         let mut compared = self.compared.as_mut().filter(|it| it.has_shelf(shelf.id));
-        let (mut cells, [mut old_key, mut key, mut value]) = (Vec::new(), <[Vec<u8>; 3]>::default());
+        let (mut cells, [old_key, key, value]) = (Vec::with_capacity(table.columns.len()), &mut self.buffers);
         for change in rows.changes() {
             let Some(RowChange { before, after }) = current_rows(table, &filing.layout, change?)? else { continue };
-            for (image, key) in [(before, &mut old_key), (after, &mut key)] {
+            for (image, key) in [(before, &mut *old_key), (after, &mut *key)] {
                 let Some(image) = image else { continue };
                 filing.layout.split_into(image, &mut cells)?;
                 filing.key(&cells, &mut self.tools.keys, key)?;
                 compared.iter_mut().try_for_each(|compared| compared.strike_out(key))?;
             }
             if before.is_some() && (after.is_none() || old_key != key) {
-                self.store.write(Key::plain(&old_key), None)?;
+                self.store.write(Key::plain(old_key), None)?;
             }
             // A row that consumers are not given yet can vanish in a cascade that nobody follows.
-            if after.is_some() && (!is_withheld || self.store.get(Key::plain(&key))?.is_some()) {
-                filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, &mut value)?;
-                self.store.write(Key::plain(&key), Some(&value))?;
+            if after.is_some() && (!is_withheld || self.store.get(Key::plain(key))?.is_some()) {
+                filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, value)?;
+                self.store.write(Key::plain(key), Some(value))?;
             }
         }
         Ok(())

@@ -64,6 +64,8 @@ pub struct Ledger {
     /// The shelf whose baseline the part in hand completes.
     completed: Option<u64>,
     last_shelf: u64,
+    /// For two keys and a value. A cascade has an event for every few rows.
+    buffers: [Vec<u8>; 3],
     /// The shelves to remove once a checkpoint no longer needs them.
     garbage: Vec<u64>,
 }

@@ -96,6 +96,7 @@ impl Ledger {
             position,
             checkpointed: position,
             completed: None,
+            buffers: Default::default(),
             last_shelf,
             garbage,
         };

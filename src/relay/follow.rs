@@ -191,8 +191,8 @@ impl<'a> MainLoop<'a> {
         }
         self.state.shadow.enforce_budget()?;
         self.listings.update(&self.state);
-        self.scheduler.finish()?;
-        self.upkeep.finish(&mut self.state, &mut self.workings.writer, self.goal == Goal::CaughtUp)
+        self.scheduler
+            .finish(|| self.upkeep.finish(&mut self.state, &mut self.workings.writer, self.goal == Goal::CaughtUp))
     }
 
     /// Begins to store what has come to be needed. It must come between two transactions.

@@ -114,7 +114,7 @@ pub(super) fn upgrade_states(
             _ => ShadowRows::Whole,
         };
         let is_doubtful = kept.is_some_and(|it| it.is_doubtful) || (rows == ShadowRows::Whole && gap_reason.is_some());
-        let doubt = is_doubtful.then_some(if facts.hides_removals { Doubt::GainedRows } else { Doubt::AllRows });
+        let doubt = is_doubtful.then_some(if facts.hides_removals { Doubt::GainedRows } else { Doubt::Everything });
         let lacked_by =
             by_sink.iter().filter(|(_, has)| !has.contains(&version)).map(|(sink, _)| sink.clone()).collect();
         let sinks = SinkRows { lacked_by, load: loads.tables.remove(&version), ..SinkRows::default() };

@@ -136,8 +136,11 @@ impl Scheduler {
         self.comparer.iter_mut().for_each(Comparer::doubt_all);
     }
 
-    pub fn finish(&mut self) -> Result<()> {
-        self.comparer.iter_mut().try_for_each(|comparer| comparer.finish(self.goal == Goal::CaughtUp))
+    /// Stores the ledger while `meanwhile` runs.
+    pub fn finish(&mut self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.comparer.iter().for_each(|comparer| comparer.begin_to_finish(self.goal == Goal::CaughtUp));
+        meanwhile()?;
+        self.comparer.iter_mut().try_for_each(Comparer::finish)
     }
 
     /// The table versions that must not be compared with the ledger, since another reading is to put them right.

@@ -232,7 +232,7 @@ impl TableState {
 
     fn put_in_doubt(&mut self, gap_reason: Option<&str>) -> Effect {
         if self.is_kept() {
-            self.doubt = Some(Doubt::AllRows);
+            self.doubt = Some(Doubt::Everything);
             self.gap_reason = gap_reason.map(str::to_owned).or(self.gap_reason.take());
         }
         Effect::EndsReading
@@ -355,7 +355,7 @@ impl TableState {
         if let Some(reason) = reason.filter(|_| self.extent().is_none()) {
             let hides_removals = matches!(rows, RowFate::Moved { .. }) && !publishes_removals;
             let is_partial = hides_removals && self.doubt.is_none_or(|doubt| doubt == Doubt::GainedRows);
-            self.doubt = Some(if is_partial { Doubt::GainedRows } else { Doubt::AllRows });
+            self.doubt = Some(if is_partial { Doubt::GainedRows } else { Doubt::Everything });
             self.gap_reason = Some(format!("its rows are not known since {statement}: {reason}"));
             if let ShadowRows::Sparse(null) = &mut self.shadow {
                 null.clear();

@@ -52,7 +52,7 @@ pub enum ShadowRows {
 /// What the repair of a table is to publish.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Doubt {
-    AllRows,
+    Everything,
     /// Only a partition statement has changed it, whose removals are not published.
     GainedRows,
     /// A comparison has found some rows to differ. Cascades do not wait for the repair, since they have not until now.

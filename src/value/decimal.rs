@@ -48,7 +48,7 @@ impl Decimal<'_> {
         out.extend_from_slice(&number[redundant..]);
     }
 
-    pub fn to_f64(&self) -> f64 {
+    pub fn to_f64(self) -> f64 {
         self.text.parse().unwrap_or(f64::NAN)
     }
 }

@@ -106,7 +106,8 @@ impl Keeper {
         }
         let Some(names) = names.filter(|names| !names.is_empty()) else {
             self.reader.rest();
-            return self.stop.sleep(LOOK_EVERY);
+            let is_awaited = self.board.lock().is_awaited;
+            return self.stop.sleep(if is_awaited { AWAIT_EVERY } else { LOOK_EVERY });
         };
         match self.take_turn(&names) {
             Err(error) if matches!(error.kind(), Kind::Connection | Kind::Source) => self.note_failure(&names, &error),

@@ -49,6 +49,8 @@ struct Board {
     is_all_in_doubt: bool,
     /// Tables that could not be read, perhaps since they are not as the catalog has them.
     unreadable: Vec<TableName>,
+    /// The run only waits for the ledger to catch up.
+    is_awaited: bool,
     /// The run has reached its goal, and waits for the erasing that is due.
     awaits_erasing: bool,
 }
@@ -85,7 +87,8 @@ impl Comparer {
 
     /// Whether consumers have every difference that the log up to `position` calls for, as far as it can be read.
     pub fn has_settled(&self, position: LogPosition) -> bool {
-        let board = self.board.lock();
+        let mut board = self.board.lock();
+        board.is_awaited = true;
         board.entered >= Some(position) && board.barred.is_some() && !board.has_work()
     }
 
@@ -119,9 +122,14 @@ impl Comparer {
         Ok(())
     }
 
-    /// Returns when the ledger is on disk.
-    pub fn finish(&mut self, awaits_erasing: bool) -> Result<()> {
+    /// Has the ledger stored, and does not wait for that.
+    pub fn begin_to_finish(&self, awaits_erasing: bool) {
         self.board.lock().awaits_erasing = awaits_erasing;
+        self.cancel.request();
+    }
+
+    /// Returns when the ledger is on disk.
+    pub fn finish(&mut self) -> Result<()> {
         self.cancel.request();
         self.keeper.take().map_or(Ok(()), threads::join)
     }
@@ -144,6 +152,6 @@ pub fn seed_if_missing(place: &Place, state: &State, stop: &Stop) -> Result<Opti
 
 impl Drop for Comparer {
     fn drop(&mut self) {
-        let _ = self.finish(false);
+        let _ = self.finish();
     }
 }
