@@ -9,7 +9,8 @@ use fastrand::Rng;
 
 use self::mishaps::{MISHAPS, Mishap};
 use self::world::World;
-use crate::harness::Brand;
+use crate::harness::{Brand, Relay, Server, assert_mirrors};
+use crate::relay::fixtures::{SLOW_SNAPSHOT, many_members, wait_for_change};
 use crate::sink::broker::Broker;
 use crate::values::draw::pick;
 use crate::values::probe::seeds;
@@ -67,6 +68,20 @@ fn run_seed(seed: u64, count: usize, mishaps: &[Mishap]) -> World {
     }
     world.finish();
     world
+}
+
+#[test]
+fn a_shadow_that_is_built_anew_in_the_first_snapshot_withholds_no_delete() {
+    let server = Server::start(Brand::MariaDb);
+    let (mut sql, relay) = (many_members(&server, 2_000), Relay::with_config(&server, SLOW_SNAPSHOT));
+    let mut running = relay.start(&[]);
+    wait_for_change(&mut running, "r member 9");
+    let mut events = running.terminate().succeeded().events();
+    std::fs::remove_dir_all(relay.data_dir().join("shadow")).unwrap();
+    sql.run("DELETE FROM member WHERE id < 5");
+    relay.set_config("");
+    events.extend(relay.catch_up());
+    assert_mirrors(&events, &mut sql, &["member"]);
 }
 
 #[test]

@@ -113,7 +113,7 @@ impl World {
     /// Waits until it has its source, since a start without one is an error.
     pub fn start(&mut self) {
         let running = self.running.insert(self.relay.start(&[]));
-        running.wait_until("the source", |it| it.stderr().contains("the binlog of"));
+        running.wait_until(&format!("the source, after {:?}", self.story), |it| it.stderr().contains("the binlog of"));
     }
 
     #[track_caller]

@@ -76,7 +76,7 @@ impl Workings {
             };
             let share_lost = 1.0 - found as f64 / keys.len() as f64;
             (held, lost) = (held + rows as f64, lost + rows as f64 * share_lost);
-            emptied.extend((share_lost > 0.5 && (rows >= LEAST_TELLING_ROWS || !has_diverged)).then_some(name));
+            emptied.extend((share_lost > 0.75 && (rows >= LEAST_TELLING_ROWS || !has_diverged)).then_some(name));
         }
         connection.close();
         let is_alike = if has_diverged { emptied.is_empty() && lost <= 0.5 * held } else { lost <= 0.95 * held };

@@ -99,6 +99,7 @@ impl State {
             self.snapshot.rows_read += part.rows;
         }
         if let Some(sink) = part.only_for.as_deref() {
+            self.has_given_rows = true;
             let piece = part.piece.unwrap_or_default();
             if part.role == PartRole::Snapshot && part.rows > 0 && !piece.is_requested {
                 self.snapshot.has_begun = !(piece.closes_table && piece.is_of_last_table);

@@ -57,6 +57,8 @@ pub struct State {
     pub readers: Readers,
     /// A change to the catalog may have made a table needed that is not stored.
     needs_review: bool,
+    /// The replay has met rows for a sink. A shadow that is built anew knows nothing else of earlier runs.
+    has_given_rows: bool,
     last_runs: LastRuns,
     pub snapshot: SnapshotCourse,
     /// For comparing rows with extents.
@@ -122,6 +124,7 @@ impl State {
             history: options.history.clone(),
             readers: options.readers(),
             needs_review: true,
+            has_given_rows: false,
             last_runs,
             snapshot: checkpoint.snapshot,
             keys: Keys::new(source.oracle(), version),

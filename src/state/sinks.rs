@@ -46,7 +46,8 @@ impl State {
         let mut is_at_tip = self.log.load_cursor(&sink)?.is_some_and(|it| it.position >= self.log.tip().position);
         if *self.shadow.states.sinks.current != sink {
             // Unless no sink has run yet, this one may have been given rows that nothing here tells of.
-            is_at_tip = self.shadow.states.sinks.current.is_empty() && self.log.is_in_first_snapshot();
+            let is_first = self.shadow.states.sinks.current.is_empty() && !self.has_given_rows;
+            is_at_tip = is_first && self.log.is_in_first_snapshot();
             self.make_current(&sink)?;
         }
         let Some(now) = self.selection.clone() else { return Ok(()) };

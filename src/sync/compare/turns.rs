@@ -53,7 +53,7 @@ impl Turns {
         if self.idle_at == Some(ledger.revision) {
             return Vec::new();
         }
-        let mut due = ledger.books.iter().filter(|(_, book)| book.due.is_some() && book.version().is_some()).peekable();
+        let mut due = ledger.books.iter().filter(|(_, book)| book.is_pressing()).peekable();
         self.idle_at = due.peek().is_none().then_some(ledger.revision);
         let rests = |name: &TableName| self.retries.get(name).is_some_and(Retry::rests);
         due.filter(|(name, _)| !rests(name)).map(|(name, _)| name.clone()).collect()
@@ -90,7 +90,8 @@ impl Turns {
     pub fn note_reading(&mut self, took: Duration, is_large: bool) {
         let (now, pause, [small, large]) = (Instant::now(), took * PAUSE_FACTOR, &mut self.not_before);
         *small = now + if is_large { pause.min(LONGEST_PAUSE_FOR_OTHERS) } else { pause };
-        (*large, self.was_small) = (now.max(*large) + pause, !is_large);
+        // The pauses do not add up, or small tables that never let up would keep the large ones waiting for good.
+        (*large, self.was_small) = ((now + pause).max(*large), !is_large);
     }
 
     pub fn note_success(&mut self, name: &TableName) {
@@ -110,4 +111,18 @@ impl Turns {
 
 fn is_open(book: &Book, barred: &FxHashSet<u64>) -> bool {
     book.version().is_some_and(|version| !barred.contains(&version))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_tables_do_not_put_off_a_large_ones_turn() {
+        let mut turns = Turns::new(None);
+        turns.note_reading(Duration::from_secs(1), true);
+        let turn = turns.not_before[1];
+        (0..100).for_each(|_| turns.note_reading(Duration::from_millis(10), false));
+        assert_eq!(turns.not_before[1], turn);
+    }
 }
