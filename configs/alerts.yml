@@ -86,6 +86,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A table's events are incomplete. `fkrelay status` names it and the reason."
+      - alert: FkrelayStandbyNotReady
+        expr: fkrelay_standby == 1 and on (instance) fkrelay_standby_ready == 0 and on (instance) fkrelay_snapshot_tables_left == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The standby does not keep up with the leader. `fkrelay status` shows what it waits for."
+      - alert: FkrelaySettingsDiffer
+        expr: fkrelay_differing_settings > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Events would change at a take-over. `fkrelay status` on the standby names the keys."
+      - alert: FkrelayBackupFails
+        expr: fkrelay_backup_failed == 1 unless on (instance) fkrelay_standby == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Backups keep failing. `fkrelay status` shows why."
       - alert: FkrelayLargeCascade
         # A key's series begins with its first cascade, in which increase() sees nothing.
         expr: >-

@@ -10,4 +10,5 @@ mod promise;
 mod relay;
 mod serve;
 mod sink;
+mod standby;
 mod values;

@@ -8,7 +8,7 @@
 #   integration/setup.sh bench      the tests' and the registry, and kcat
 #
 # Servers and peers that Debian lacks go to $TEST_TOOLS (default ~/.cache/fkrelay-test).
-# MySQL 8.4 and 9 come from conda-forge, and only if micromamba is on the PATH.
+# MySQL 8.4 and 9 and an S3 server come from conda-forge, and only if micromamba is on the PATH.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 tools=${TEST_TOOLS:-$HOME/.cache/fkrelay-test}
@@ -123,6 +123,7 @@ once mariadb-11.8 unpack_mariadb_11_8
 if command -v micromamba >/dev/null; then
   once mysql-8.4 from_conda 8.4.2
   once mysql-9.6 from_conda 9.6.0
+  once minio micromamba create -q -y -p ./env -c conda-forge minio-server
 fi
 # A folder's name holds a checksum of its recipe, so that a changed recipe is followed.
 for recipe in "$here"/peers/*.pom.xml "$here/peers/requirements.txt"; do

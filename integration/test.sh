@@ -7,8 +7,8 @@ integration/setup.sh test
 export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 1))}
 skipped=()
 if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
-  echo "SKIPPED: the tests of MySQL 8.4 and 9, which need micromamba on the PATH" >&2
-  skipped=(-- --skip mysql_8_4 --skip mysql_9)
+  echo "SKIPPED: the tests of MySQL 8.4 and 9 and of S3, which need micromamba on the PATH" >&2
+  skipped=(-- --skip mysql_8_4 --skip mysql_9 --skip in_s3)
 fi
 features=(${HEAVY:+--all-features})
 cargo test --locked "${features[@]}" "$@" "${skipped[@]}"

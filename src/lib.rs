@@ -28,6 +28,8 @@ mod inspect;
 mod serve;
 mod sink;
 
+mod backup;
+
 mod ledger;
 
 mod state;

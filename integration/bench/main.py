@@ -19,12 +19,13 @@ import latency
 import online_alter
 import report
 import shapes
+import standby
 import wide
 from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate", "healing"]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate", "healing", "standby"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -121,6 +122,7 @@ def main() -> int:
             ("schema", wide.measure),
             ("migrate", online_alter.measure),
             ("healing", healing.measure),
+            ("standby", standby.measure),
         ]:
             if section in run.sections:
                 measure(run)

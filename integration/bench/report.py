@@ -128,8 +128,17 @@ def healing_verdicts(figures: Figures) -> Iterator[Verdict]:
         yield Verdict("comparing without end", "about 2% of a connection", measured, busy < 2.5)
 
 
+def standby_verdicts(figures: Figures) -> Iterator[Verdict]:
+    for ending, seconds in [("a crash", 10), ("a clean stop", 1)]:
+        if it := figures.get(f"standby/{ending}"):
+            measured = f"{it['median_ms'] / 1000:.2f} s; at most {it['longest_ms'] / 1000:.2f} s"
+            is_met = it["longest_ms"] < 1000 * seconds
+            yield Verdict(f"consumers' wait after {ending} of the leader", f"under {seconds} s", measured, is_met)
+
+
 def verdicts(figures: Figures) -> list[Verdict]:
-    kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts, healing_verdicts]
+    kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts]
+    kinds += [healing_verdicts, standby_verdicts]
     return [verdict for kind in kinds for verdict in kind(figures)]
 
 

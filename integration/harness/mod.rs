@@ -24,7 +24,7 @@ pub use disguise::{disguised_url, edited_url, find};
 pub use plain::{PlainConsumer, follows_ddl};
 pub use pool::Pool;
 pub use power::Power;
-pub use proxy::{pass_on, start_proxy};
+pub use proxy::{Cable, pass_on, start_proxy};
 pub use relay::{Finished, Relay, Running, STOPS, fkrelay, parse_lines};
 pub use replay::{
     NamedRow, Tables, assert_mirrors, assert_mirrors_column, assert_replays, is_row_change, position_of, table_of,
@@ -102,7 +102,7 @@ pub fn scale(variable: &str, in_ci: u64) -> u64 {
 /// The status and body of a page on a loopback port.
 pub fn http_get(port: u16, path: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())

@@ -158,6 +158,13 @@ impl Broker {
         });
     }
 
+    /// Removes all of the topic's records, as its retention would.
+    pub fn expire(&self, topic: &str) {
+        let mut ends = TopicPartitionList::new();
+        (0..self.topics(topic)[topic]).for_each(|it| ends.add_partition_offset(topic, it as i32, Offset::End).unwrap());
+        self.administer(async |admin| admin.delete_records(&ends, &AdminOptions::new()).await).unwrap();
+    }
+
     pub fn produce(&self, topic: &str, key: &str, value: &str) {
         let producer: BaseProducer = self.client_config().create().unwrap();
         producer.send(BaseRecord::to(topic).key(key).payload(value)).unwrap();

@@ -132,6 +132,7 @@ fn without_a_broker_the_log_fills_the_lag_grows_and_a_stop_is_clean() {
     let relay = kafka_relay(&server, &broker, "absent", "");
     let mut running = relay.start(&["--metrics", &port.to_string(), "--kafka", &format!("127.0.0.1:{}", free_port())]);
     running.wait_for_log("waiting for Kafka");
+    running.wait_until_following();
     running.wait_until("the first lag", |_| metric("lag_bytes") > 0);
     let before = metric("lag_bytes");
     let expected = write_step(&mut sql, 1);

@@ -40,7 +40,7 @@ use crate::harness::{
     Finished, Relay, Running, Server, Sql, assert_replays, http_get, is_row_change, project_file, run,
 };
 
-const TEAMS: &str = "
+pub const TEAMS: &str = "
     CREATE TABLE team (id INT PRIMARY KEY, name VARCHAR(40));
     CREATE TABLE member (id INT PRIMARY KEY, team INT, note MEDIUMTEXT,
         CONSTRAINT in_team FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE ON UPDATE CASCADE)";
@@ -57,20 +57,20 @@ fn kafka_relay(server: &Server, broker: &Broker, name: &str, output: &str) -> Re
     Relay::with_config(server, &kafka_config(broker, name, output, ""))
 }
 
-fn values(records: &[Record]) -> Vec<Value> {
+pub fn values(records: &[Record]) -> Vec<Value> {
     records.iter().map(Record::json).collect()
 }
 
 /// Waits until a topic whose name begins with `prefix` has a value that holds `text`.
 #[track_caller]
-fn wait_for_record(publisher: &mut Running, broker: &Broker, prefix: &str, text: &str) {
+pub fn wait_for_record(publisher: &mut Running, broker: &Broker, prefix: &str, text: &str) {
     publisher.wait_until(text, |_| {
         broker.records(prefix).iter().any(|record| record.value.as_ref().is_some_and(|value| value.contains(text)))
     });
 }
 
 /// Step `n` of a load, which returns how many events it is to give.
-fn write_step(sql: &mut Sql, n: u64) -> usize {
+pub fn write_step(sql: &mut Sql, n: u64) -> usize {
     sql.run(&format!(
         "BEGIN; INSERT INTO team VALUES ({n}, 'new');
         INSERT INTO member SELECT {n} * 10 + seq, {n}, 'note' FROM seq_0_to_9;
@@ -87,7 +87,7 @@ fn write_step(sql: &mut Sql, n: u64) -> usize {
 
 /// A repeated or missing event breaks the replay, unless it is one of a pair that cancels: hence the count.
 #[track_caller]
-fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usize) -> Vec<Value> {
+pub fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usize) -> Vec<Value> {
     let mut events = values(&broker.records(&format!("{name}.app.")));
     events.retain(is_row_change);
     assert_eq!(events.len(), expected);
@@ -95,7 +95,7 @@ fn assert_exactly_once(broker: &Broker, name: &str, sql: &mut Sql, expected: usi
     events
 }
 
-fn crash_at(relay: &Relay, point: &str) {
+pub fn crash_at(relay: &Relay, point: &str) {
     crash_slowed_at(relay, point, "");
 }
 
@@ -144,7 +144,7 @@ fn status(relay: &Relay) -> String {
     Running::start(crate::harness::fkrelay().args(["status", "--data-dir"]).arg(relay.data_dir())).wait().stdout
 }
 
-fn copy_folder(from: &Path, to: &Path) {
+pub fn copy_folder(from: &Path, to: &Path) {
     run(Command::new("cp").arg("-a").args([from, to]));
 }
 

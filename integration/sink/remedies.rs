@@ -3,9 +3,7 @@
 use fkrelay::internals::base::Kind;
 
 use super::broker::Broker;
-use super::{
-    TEAMS, assert_exactly_once, copy_folder, end_within, kafka_config, kafka_relay, values, wait_for_record, write_step,
-};
+use super::{TEAMS, assert_exactly_once, copy_folder, end_within, kafka_config, values, wait_for_record, write_step};
 use crate::harness::{Brand, Relay, Server};
 
 #[test]
@@ -88,25 +86,7 @@ fn an_unforeseen_refusal_stops_the_sink_after_a_few_tries() {
 }
 
 #[test]
-fn a_second_relay_of_the_same_name_fences_the_first() {
-    let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
-    let mut sql = server.fresh_app();
-    sql.run(TEAMS);
-    let relays = [(); 2].map(|()| kafka_relay(&server, &broker, "rivals", ""));
-    let [first, mut second] = relays.each_ref().map(|relay| {
-        let mut running = relay.start(&[]);
-        running.wait_for_log("publishing to Kafka");
-        running
-    });
-    let expected = write_step(&mut sql, 1) + write_step(&mut sql, 3);
-    first.wait().stopped_with(Kind::Sink, &["fenced", "rivals", "leave this one stopped"]);
-    wait_for_record(&mut second, &broker, "rivals.app.team", r#""id":3,"name":"kept""#);
-    second.terminate().succeeded();
-    assert_exactly_once(&broker, "rivals", &mut sql, expected);
-}
-
-#[test]
-fn a_relay_that_its_own_copy_has_fenced_can_be_the_one_to_keep() {
+fn a_relay_whose_own_copy_takes_its_place_becomes_the_standby() {
     let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
     let mut sql = server.fresh_app();
     sql.run(TEAMS);
@@ -118,18 +98,18 @@ fn a_relay_that_its_own_copy_has_fenced_can_be_the_one_to_keep() {
     let mut expected = write_step(&mut sql, 3) - 2;
     original.catch_up();
     copy_folder(&original.data_dir(), &copy.data_dir());
-    let [first, mut second] = [&original, &copy].map(|relay| {
+    let [mut first, mut second] = [&original, &copy].map(|relay| {
         let mut running = relay.start(&[]);
         running.wait_for_log("publishing to Kafka");
         running
     });
     expected += (4..=9).map(|n| write_step(&mut sql, n)).sum::<usize>();
-    first.wait().stopped_with(Kind::Sink, &["fenced"]);
+    first.wait_for_log("standing by");
     wait_for_record(&mut second, &broker, "cloned.app.team", r#""id":9,"name":"kept""#);
     second.terminate().succeeded();
 
-    expected += write_step(&mut sql, 10);
-    original.catch_up();
+    expected += write_step(&mut sql, 12);
+    wait_for_record(&mut first, &broker, "cloned.app.team", r#""id":12,"name":"kept""#);
     assert_exactly_once(&broker, "cloned", &mut sql, expected);
     assert_eq!(values(&broker.records("cloned.app.")).iter().filter(|event| event["op"] == "r").count(), 11);
 }

@@ -11,7 +11,7 @@ use super::{
     SLOW, TEAMS, assert_exactly_once, copy_folder, crash_after_a_split, crash_at, kafka_config, status, values,
     wait_for_record, wait_seconds, within, write_step,
 };
-use crate::harness::{Brand, Relay, Running, Server, Sql, assert_replays, free_port, is_row_change, wait_until};
+use crate::harness::{Brand, Relay, Running, Server, Sql, free_port, is_row_change, wait_until};
 
 /// The log's files also end by age, so a rebuilt log never rotates quite as the lost one did.
 /// Two sizes bring that about without the waiting.
@@ -79,7 +79,7 @@ fn the_runbooks_remedy_for_damage_repeats_nothing() {
     sql.run("USE app");
     expected += write_steps(&mut sql, 19..=20);
     // What Kafka has must also be remembered through a crash while the log catches up.
-    crash_at(&relay, "sink-after-read:12");
+    crash_at(&relay, "catch-up-passed:12");
     relay.catch_up();
     assert_exactly_once(&broker, "restored", &mut sql, expected);
     expected += run_until(&mut sql, 21..=21);
@@ -87,7 +87,7 @@ fn the_runbooks_remedy_for_damage_repeats_nothing() {
 }
 
 /// Returns a replica that has all of `primary`'s transactions, and packs their rows into other events.
-fn promote_replica(primary: &Server) -> Server {
+pub fn promote_replica(primary: &Server) -> Server {
     let flags = ["--server-id=2", "--log-slave-updates", "--binlog-row-event-max-size=1024"];
     let replica = Server::start_with(primary.brand, &flags);
     let (by_gtid, reached) = match primary.brand {
@@ -166,7 +166,7 @@ fn a_promoted_replica_may_have_logged_in_another_order() {
 }
 
 #[test]
-fn a_snapshot_is_repeated_only_if_the_restored_log_takes_it_anew() {
+fn no_snapshot_or_repair_is_repeated_after_a_restore() {
     let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
     let mut sql = server.fresh_app();
     sql.run(TEAMS);
@@ -193,12 +193,8 @@ fn a_snapshot_is_repeated_only_if_the_restored_log_takes_it_anew() {
     relay.set_config(&config("", LARGER_FILES));
     expected += write_steps(&mut sql, 10..=11);
     let log = relay.try_catch_up().succeeded().stderr;
-    assert!(log.contains("older copy") && log.contains("are repeated"), "{log}");
-    let mut events = row_events(&broker, "batches.app.");
-    let second_snapshot = events.iter().rposition(|event| event["source"]["table"] == "late").unwrap();
-    assert_eq!(events.remove(second_snapshot)["op"], "r");
-    assert_eq!(events.len(), expected);
-    assert_replays(&events, &mut sql);
+    assert!(log.contains("older copy"), "{log}");
+    assert_exactly_once(&broker, "batches", &mut sql, expected);
 }
 
 #[test]
@@ -226,10 +222,9 @@ fn what_a_restored_source_writes_at_old_positions_is_not_skipped() {
     restore(&relay, &copy);
     insert(&mut server, &[4, 5]);
     let log = relay.try_catch_up().succeeded().stderr;
-    assert!(log.contains("reload the consumers"), "{log}");
-    let mut ids: Vec<_> = row_events(&broker, "rewound.app.").iter().map(|it| it["after"]["id"].as_u64()).collect();
-    ids.sort_unstable();
-    assert_eq!(ids, [1, 2, 3, 4, 5].map(Some));
+    assert!(log.contains("has gone on without"), "{log}");
+    // The three rows that the source has lost come and go.
+    assert_exactly_once(&broker, "rewound", &mut server.sql(), 8);
 }
 
 #[test]

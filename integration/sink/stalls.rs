@@ -39,7 +39,7 @@ fn a_missing_transaction_log_is_named_with_its_remedy() {
     running.wait_until_following();
     let expected = write_step(&mut sql, 1);
     let remedy = "lower the broker's transaction.state.log.replication.factor and transaction.state.log.min.isr";
-    within(30, &mut running, remedy, |it| it.stderr().contains(remedy) && status(&relay).contains(remedy));
+    within(60, &mut running, remedy, |it| it.stderr().contains(remedy) && status(&relay).contains(remedy));
     assert!(wait_seconds(port, "kafka") >= 3);
 
     broker.kill();

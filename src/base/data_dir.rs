@@ -15,6 +15,8 @@ pub const FORMAT_VERSION: u32 = 5;
 pub const NOT_KEPT_FILE: &str = "not-kept.json";
 /// The tables that are set aside, each with the reason, for `status`.
 pub const SET_ASIDE_FILE: &str = "set-aside.json";
+/// The patterns for columns that starts have accepted, and which columns inherit their rules.
+pub const COLUMN_RULES_FILE: &str = "column-rules.json";
 /// The journals of `fkrelay migrate`, which may be there before any relay has been.
 pub const MIGRATIONS_FOLDER: &str = "migrations";
 const FORMAT_FILE: &str = "format.json";
@@ -70,6 +72,11 @@ impl DataDir {
         Ok(read_format(path)?.map(|found| found.id))
     }
 
+    /// Whether the data directory at `path` has this fkrelay's own format.
+    pub fn has_present_format(path: &Path) -> Result<bool> {
+        Ok(read_format(path)?.is_some_and(|found| found.format == FORMAT_VERSION))
+    }
+
     /// Shuts older fkrelays out, before anything is written that they would misread.
     /// It is not part of `open`, since a full disk must get its room back first.
     pub(crate) fn upgrade_format(&self) -> Result<()> {
@@ -108,7 +115,7 @@ impl DataDir {
 }
 
 /// Root can write where another user's fkrelay runs, which could then not open what it wrote.
-fn require_owner(path: &Path) -> Result<()> {
+pub fn require_owner(path: &Path) -> Result<()> {
     // SAFETY: geteuid takes no pointer and cannot fail.
     let user = unsafe { libc::geteuid() };
     match fs::metadata(path.join(FORMAT_FILE)).map(|file| file.uid()) {
@@ -177,5 +184,5 @@ pub fn to_json(value: &impl Serialize) -> Result<Vec<u8>> {
 
 pub fn damage(file: &Path, offset: u64, cause: impl std::fmt::Display) -> Error {
     Error::new(Kind::Damage, format!("{} is damaged at offset {offset}: {cause}", file.display()))
-        .remedy("restore the data directory from a copy, or start with an empty one for a new snapshot")
+        .remedy("start with an empty data directory, which restores the latest backup or else takes a new snapshot")
 }

@@ -78,6 +78,8 @@ pub enum Setback {
     KafkaAway,
     /// The schema registry is unreachable, or failing for now.
     RegistryAway,
+    /// Another member publishes now, or this one must look again at what Kafka holds.
+    LeadChanged,
 }
 
 /// Boxed, so that results on the per-row paths stay small.

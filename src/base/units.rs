@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, de};
 pub struct Size(pub u64);
 
 /// A length of time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Period(pub Duration);
 
 impl Size {

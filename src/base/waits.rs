@@ -20,11 +20,13 @@ pub enum Peer {
     Registry,
     /// A person, who is to give a command.
     Operator,
+    /// The object storage that holds the backups.
+    Bucket,
 }
 
 impl Peer {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Source, Self::Kafka, Self::Stdout, Self::Disk, Self::Registry, Self::Operator];
+    pub(crate) const ALL: [Self; 7] =
+        [Self::Source, Self::Kafka, Self::Stdout, Self::Disk, Self::Registry, Self::Operator, Self::Bucket];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -34,6 +36,7 @@ impl Peer {
             Self::Disk => "disk",
             Self::Registry => "registry",
             Self::Operator => "operator",
+            Self::Bucket => "bucket",
         }
     }
 

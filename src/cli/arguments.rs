@@ -118,6 +118,19 @@ Examples:
         #[arg(long)]
         release: bool,
     },
+    /// Back up the data directory, whether or not fkrelay is running; only what has changed is sent
+    #[command(after_help = "Credentials come from the environment. With backup.url set, `run` takes backups by itself,
+and restores the latest into an empty data directory.
+
+Examples:
+  fkrelay backup s3://my-bucket/fkrelay --config fkrelay.toml
+  fkrelay backup /mnt/backups --data-dir /var/lib/fkrelay")]
+    Backup {
+        /// s3://BUCKET/PATH, gs://BUCKET/PATH, az://CONTAINER/PATH or a folder [default: backup.url]
+        #[arg(value_name = "URL")]
+        url: Option<String>,
+    },
+
     /// Print the config that is equivalent to Debezium's or Maxwell's, and name what has no equivalent
     #[command(after_help = "Examples:
   fkrelay import debezium connector.json > fkrelay.toml
@@ -275,6 +288,9 @@ impl Arguments {
                 ("--format", "output.format", format),
                 ("--metrics", "ops.listen", metrics),
             ]);
+        }
+        if let Command::Backup { url } = &self.command {
+            flags.push(("URL", "backup.url", url));
         }
         flags.into_iter().filter_map(|(name, key, value)| Some(Flag { name, key, value: value.clone()? })).collect()
     }

@@ -3,7 +3,9 @@
 //! Results go to stdout; logs and errors go to stderr.
 
 mod arguments;
+mod backup;
 mod check;
+mod empty_start;
 mod keep;
 mod logging;
 mod migrate;
@@ -53,6 +55,7 @@ fn execute(command: Command, config: Config) -> Result<u8> {
         Command::Run { until, .. } => run::run(config, until.is_some()).map(|()| 0),
         Command::Verify { repair, tables } => verify::verify(config, repair, tables).map(code),
         Command::Snapshot { table, condition } => snapshot::snapshot(&config, &table, condition).map(|()| 0),
+        Command::Backup { .. } => backup::backup(&config).map(|()| 0),
         Command::Keep { table, release } => keep::keep(&config, &table, !release).map(|()| 0),
         Command::TakeOver { offset, position, include_query } => {
             take_over::take_over(&config, offset.as_deref(), position.as_deref(), include_query).map(|()| 0)

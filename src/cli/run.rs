@@ -11,15 +11,16 @@ use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::progress_bar;
+use super::{backup, empty_start, progress_bar};
+use crate::backup::keep_taking;
 use crate::base::threads::{self, spawn};
 use crate::base::{DataDir, Error, Kind, Result, Stop, catch_panic};
 use crate::config::Config;
-use crate::log::{Log, LogWriter};
+use crate::log::{Log, LogWriter, has_log};
 use crate::ops::{ControlRequest, ErrandHandler, Health, Monitor};
 use crate::relay::{Audience, Goal, KeepRequest, Options, Relay, Request, SnapshotRequest, VerifyRequest};
 use crate::serve::Listener;
-use crate::sink::{Handover, Inheritance, Selection, Sink, TablePatterns};
+use crate::sink::{Handover, Inheritance, Role, Selection, Sink, Surroundings, TablePatterns};
 use crate::source::{self, Source};
 
 /// An idle loop takes a step twice a second.
@@ -34,13 +35,34 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let has_sink = sink.is_some();
     let dir = DataDir::open(config.data_dir()?)?;
     let listener = Listener::bind(&config.serve)?;
-    let monitor = Monitor::bind(&config.ops, &dir)?;
+    let monitor = Arc::new(Monitor::bind(&config.ops, &dir)?);
 
     let (stop, health) = (Stop::default(), Health::with_longest_stall(config.source.timeout.0.max(SHORTEST_STALL)));
     let runtime = start_runtime(&stop)?;
+    let (source, bucket) = (open_source(&config, &dir, &stop)?, backup::bucket(&config, &stop)?);
+    if config.source.server_id.is_some() && sink.as_ref().is_some_and(|sink| sink.has_other_member(dir.id(), &stop)) {
+        source.yield_server_id();
+    }
+    let mut published = None;
+    if !has_log(dir.path()) {
+        // A restore can take long, and the probes must answer meanwhile.
+        let (empty, restored) = (LogWriter::open(&dir, &config.log)?.log().clone(), Stop::default());
+        let busy = |_| Err(Error::new(Kind::Connection, "fkrelay is still starting").remedy("try again in a while"));
+        let task = runtime.spawn(Arc::clone(&monitor).run(empty, health.clone(), Arc::new(busy), restored.clone()));
+        let outcome = empty_start::prepare(&dir, &source, (sink.as_ref(), bucket.as_ref()), !until_caught_up, &stop);
+        restored.request();
+        let _ = runtime.block_on(task);
+        published = match outcome {
+            Err(error) => return unless_stopped(Err(error)),
+            Ok(published) => published,
+        };
+    }
     let inheritance = Inheritance::open(dir.path())?;
     let selection = sink.as_mut().map(|sink| sink.select_with(&inheritance));
-    let (mut relay, source, log) = open_relay(&config, &dir, (audience(&config), selection, inheritance), &stop)?;
+    let (mut relay, log) = open_relay(&config, &dir, &source, (audience(&config), selection, inheritance), &stop)?;
+    let has_predecessor = published.is_some();
+    relay.go_on_from(published);
+    health.watch(sink.as_ref().and_then(Sink::membership));
     let handler = errand_handler(relay.requests(), &log, &source, sink.as_ref(), &stop);
     let mut tasks = vec![
         runtime.spawn(stop_on_failure(monitor.run(log.clone(), health.clone(), handler, stop.clone()), stop.clone())),
@@ -59,7 +81,22 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
             let (source, log) = (source.clone(), log.clone());
             spawn("lag", move || source::watch_lag(&source, &log))?;
         }
-        let delivery = sink.map(|sink| deliver(sink, &log, &source, &health, &stop, serves)).transpose()?;
+        if let Some(bucket) = bucket.filter(|_| !until_caught_up) {
+            let (path, settings, health, stop) =
+                (dir.path().to_owned(), config.backup.clone(), health.clone(), stop.clone());
+            let is_fit = move || health.is_ready() && health.member().is_none_or(|it| it.role == Role::Leader);
+            spawn("backup", move || keep_taking(&path, &bucket, &settings, is_fit, &stop))?;
+        }
+        let surroundings = Surroundings {
+            log: log.clone(),
+            source: source.clone(),
+            has_predecessor,
+            relay: Box::new(relay.requests()),
+            scratch: dir.scratch()?,
+            memory_bytes: config.memory_bytes() / 12,
+            stop: stop.clone(),
+        };
+        let delivery = sink.map(|sink| deliver(sink, surroundings, &health, serves)).transpose()?;
         let follow = || catch_panic("the relay", || relay.follow(goal, &|it| health.set_ready(it)));
         // Events on the same terminal would tear the bar.
         let prints_there = config.kafka.brokers.is_none() && has_sink && std::io::stdout().is_terminal();
@@ -112,23 +149,29 @@ pub(super) fn open_relay_for_request<'a>(config: &Config, dir: &'a DataDir) -> R
     // The flags of `run` are not given here, but a sink leaves a cursor.
     let selection = crate::log::has_cursor(dir).then(|| Selection::new(&config.output)).transpose()?;
     let readers = (Audience::AsBefore, selection, Inheritance::open(dir.path())?);
-    open_relay(config, dir, readers, &Stop::default()).map(|(relay, ..)| relay)
+    let stop = Stop::default();
+    open_relay(config, dir, &open_source(config, dir, &stop)?, readers, &stop).map(|(relay, _)| relay)
+}
+
+fn open_source(config: &Config, dir: &DataDir, stop: &Stop) -> Result<Source> {
+    Source::new(&config.source, dir, config.memory_bytes() / 32, stop)
 }
 
 fn open_relay<'a>(
     config: &Config,
     dir: &'a DataDir,
+    source: &Source,
     (audience, selection, inheritance): (Audience, Option<Selection>, Inheritance),
     stop: &Stop,
-) -> Result<(Relay<'a>, Source, Log)> {
+) -> Result<(Relay<'a>, Log)> {
     let memory_bytes = config.memory_bytes();
-    let source = Source::new(&config.source, dir, memory_bytes / 32, stop)?;
+
     let writer = LogWriter::open(dir, &config.log)?;
     let log = writer.log().clone();
     let (shadow, stop) = (config.shadow.clone(), stop.clone());
     let (log_settings, history) = (config.log.clone(), config.output.history()?);
     let options = Options { shadow, log: log_settings, selection, history, audience, inheritance, memory_bytes, stop };
-    Ok((Relay::new(dir, &source, writer, options)?.configured(&config.snapshot, &config.verify)?, source, log))
+    Ok((Relay::new(dir, source, writer, options)?.configured(&config.snapshot, &config.verify)?, log))
 }
 
 /// The first SIGTERM or SIGINT asks for a clean stop. A second one ends the process, which is safe too.
@@ -163,16 +206,16 @@ pub(super) fn start_runtime(stop: &Stop) -> Result<Runtime> {
 /// A failed sink stops the process, unless there are replication clients to go on serving.
 fn deliver(
     sink: Sink,
-    log: &Log,
-    source: &Source,
+    surroundings: Surroundings,
     health: &Health,
-    stop: &Stop,
     serves: bool,
 ) -> Result<std::thread::JoinHandle<Result<()>>> {
-    let (log, oracle, health, stop) = (log.clone(), source.oracle(), health.clone(), stop.clone());
+    let (log, health, stop) = (surroundings.log.clone(), health.clone(), surroundings.stop.clone());
+    log.hold_open(sink.membership().is_some());
     spawn("sink", move || {
         let name = sink.name();
-        let outcome = unless_stopped(catch_panic("the sink", || sink.run(log, oracle, stop.clone())));
+        let outcome = unless_stopped(catch_panic("the sink", || sink.run(surroundings)));
+        log.hold_open(false);
         if let Err(error) = &outcome {
             health.fail(name, error);
             if serves { tracing::error!("the {name} sink has stopped: {error}") } else { stop.request() }
@@ -198,12 +241,16 @@ fn errand_handler(
 ) -> ErrandHandler {
     let (log, source, stop) = (log.clone(), source.clone(), stop.clone());
     let successor = sink.filter(|sink| sink.takes_over()).map(Sink::name);
+    let membership = sink.and_then(Sink::membership);
     Arc::new(move |errand| match errand {
         ControlRequest::Keep { table, keeps } => {
             ask_relay(&sender, |reply| Request::Keep(KeepRequest { table, keeps, reply })).map(Value::from)
         }
         ControlRequest::Snapshot { table, condition } => {
-            ask_relay(&sender, |reply| Request::Snapshot(SnapshotRequest { table, condition, reply })).map(Value::from)
+            let by_leader =
+                membership.as_ref().and_then(|it| it.ask_leader_for_snapshot(&table, condition.as_ref(), &stop));
+            let here = || ask_relay(&sender, |reply| Request::Snapshot(SnapshotRequest { table, condition, reply }));
+            by_leader.unwrap_or_else(here).map(Value::from)
         }
         ControlRequest::Verify { repair, tables } => {
             let tables = TablePatterns::new("the command", &tables)?;

@@ -19,7 +19,7 @@ pub use self::shape::Shape;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::base::{Error, Result, Size, read_password};
 use crate::sql::Secret;
-use crate::{inspect, log, ops, serve, shadow, sink, source, sync};
+use crate::{backup, inspect, log, ops, serve, shadow, sink, source, sync};
 
 const LEAST_MEMORY: Size = Size::mib(64);
 
@@ -37,6 +37,7 @@ pub struct Config {
     pub log: log::Settings,
     pub output: sink::Settings,
     pub kafka: sink::KafkaSettings,
+    pub(crate) backup: backup::Settings,
     pub serve: serve::Settings,
     pub ops: ops::Settings,
     pub relations: Vec<inspect::Relation>,
@@ -69,6 +70,8 @@ impl Config {
                 .remedy("give at least \"64MiB\""));
         }
         config.source.needs_all_databases = config.serve.listen.is_some();
+        config.source.may_share_server_id = config.kafka.has_cursor_topic();
+        config.backup.check()?;
         config.snapshot.check()?;
         config.verify.schedule()?;
         fill_password(&mut config.source.password, config.source.password_file.as_deref(), "source")?;

@@ -36,6 +36,9 @@ pub struct Book {
     pub is_large: bool,
     /// Its rows cannot be read in chunks.
     pub is_read_whole: bool,
+    /// A member of the standby group waits for a pass that begins after it asked.
+    #[serde(skip)]
+    pub is_asked_for: bool,
     /// Grows with whatever makes a reading of the table useless.
     #[serde(skip)]
     pub revision: u64,
@@ -96,6 +99,7 @@ impl Book {
             checked_at: if baseline == Baseline::Complete { since_epoch().as_secs() } else { 0 },
             is_large: false,
             is_read_whole: false,
+            is_asked_for: false,
             revision: 0,
         }
     }
@@ -115,6 +119,20 @@ impl Book {
         self.due = self.due.max(Some(cause));
     }
 
+    /// Whether its pass comes first, and at full pace.
+    pub fn is_pressing(&self) -> bool {
+        (self.due.is_some() || self.is_asked_for) && self.version().is_some()
+    }
+
+    pub fn ask_for_pass(&mut self) {
+        if self.due.is_some() {
+            self.pass.must_repeat |= self.pass.began_at.is_some();
+        } else {
+            self.pass = Pass { has_mended_shadow: self.pass.has_mended_shadow, ..Pass::default() };
+        }
+        self.is_asked_for = true;
+    }
+
     /// Has the next pass publish every row.
     pub(super) fn distrust_all(&mut self) {
         self.epoch += 1;
@@ -125,7 +143,7 @@ impl Book {
         let (pass, now) = (std::mem::take(&mut self.pass), since_epoch().as_secs());
         (self.baseline, self.checked_at) = (Baseline::Complete, now);
         if !pass.must_repeat {
-            (self.due, self.agreed_at) = (None, pass.began_at.or(Some(now)));
+            (self.due, self.is_asked_for, self.agreed_at) = (None, false, pass.began_at.or(Some(now)));
         }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::SourceState;
 use super::annotation::Annotation;
 use super::batch::BatchFile;
 use super::handle::Log;
@@ -12,7 +13,7 @@ use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::reader::EventReader;
 use crate::base::{Error, Result};
-use crate::binlog::{GtidEvent, Header, Operation, RowChanges, RowLayout, RowsEvent};
+use crate::binlog::{Gtid, GtidEvent, Header, Operation, RowChanges, RowLayout, RowsEvent};
 use crate::catalog::Table;
 
 /// Old versions pile up under constant DDL, and are cheap to load again.
@@ -31,6 +32,16 @@ pub struct Entry {
 impl Entry {
     pub fn end(&self) -> LogPosition {
         LogPosition { offset: self.position.offset + self.note.length, ..self.position }
+    }
+
+    pub fn id(&self) -> Option<Gtid> {
+        self.gtid.and_then(|event| event.gtid)
+    }
+
+    /// Moves `source` past the entry.
+    pub fn advance(&self, source: &mut SourceState) {
+        source.advance(&self.note);
+        self.id().into_iter().for_each(|gtid| source.gtids.add(gtid));
     }
 }
 

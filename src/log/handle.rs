@@ -65,6 +65,9 @@ pub(super) struct LogState {
     delivered: Option<LogPosition>,
     /// From here on no cascade is missing for a table that is yet to be read. `None` while there is such a table.
     exact_from: Option<LogPosition>,
+    /// The sink may yet ask for rows, so a run that has caught up does not end.
+    is_held_open: bool,
+    has_caught_up: bool,
     is_closed: bool,
 }
 
@@ -145,6 +148,23 @@ impl Log {
 
     pub fn is_closed(&self) -> bool {
         self.0.state.lock().is_closed
+    }
+
+    pub(crate) fn hold_open(&self, holds: bool) {
+        self.0.state.lock().is_held_open = holds;
+    }
+
+    /// Says that the run has all that it was to read. Returns whether it may end.
+    pub(crate) fn note_caught_up(&self) -> bool {
+        let mut state = self.0.state.lock();
+        state.has_caught_up = true;
+        !state.is_held_open
+    }
+
+    /// Whether the run ends as soon as the sink lets it.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        let state = self.0.state.lock();
+        state.has_caught_up || state.is_closed
     }
 
     /// Keeps everything from `position` on for the reader called `name`.

@@ -13,6 +13,7 @@ mod changed_keys;
 mod changes;
 mod cursor;
 mod handle;
+mod image;
 mod note;
 mod partial;
 mod position;
@@ -31,6 +32,7 @@ pub use changed_keys::{ChangedKeys, KeysQuestion, ReadingPlace, RowKey, row_key}
 pub use changes::{ChangeReader, Entry, Item, RowOrigin, Rows};
 pub use cursor::{Cursor, has_cursor, sink_names};
 pub use handle::{Log, LogFile, Tip};
+pub use image::{LogImage, has_log};
 pub use note::{
     AsideFor, Batch, Chunk, Detail, Lacks, LoggedChange, Note, Origin, Part, PartRole, Piece, Remark, Restart,
     SchemaChange, ShadowUse, SourceState,

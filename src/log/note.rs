@@ -193,6 +193,9 @@ pub struct Piece {
     /// `fkrelay snapshot` asked for it.
     #[serde(default)]
     pub is_requested: bool,
+    /// It is the chunk with the table's lowest keys, even if it has no rows and so does not open the table.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_first_chunk: bool,
 }
 
 /// What some rows do not say.
@@ -343,6 +346,11 @@ impl Part {
         self.role == PartRole::Snapshot && self.is_for(sink)
     }
 
+    /// Whether it changes what that sink's consumers hold, or is a step of their snapshot.
+    pub(crate) fn has_news_for(&self, sink: &str) -> bool {
+        self.is_for(sink) && (self.role == PartRole::Snapshot || (self.role != PartRole::Reread && self.rows > 0))
+    }
+
     pub(crate) fn is_for(&self, sink: &str) -> bool {
         let is_for_all = self.chunk.as_ref().is_none_or(|chunk| chunk.shadow == ShadowUse::Rechecks);
         self.only_for.as_deref().map_or(is_for_all, |only| only == sink)
@@ -359,6 +367,19 @@ impl SourceState {
             Detail::Transaction | Detail::Schema(_) | Detail::Batch(_) | Detail::Remarks(_) => {}
         }
         self.position.clone_from(&note.end);
+    }
+
+    /// Whether a log that stands here has passed every transaction of one that stands at `other`.
+    pub fn has_reached(&self, other: &Self) -> bool {
+        if self.origin.is_same_server(&other.origin) {
+            // A server that was reset uses old positions again, but in newer files.
+            self.position >= other.position
+                && self.origin.file_created >= other.origin.file_created
+                && (!other.origin.resume_by_gtid || self.gtids.contains_all(&other.gtids))
+        } else {
+            // The default is the state before the first snapshot.
+            *other == Self::default() || (!other.gtids.is_empty() && self.gtids.contains_all(&other.gtids))
+        }
     }
 }
 

@@ -21,12 +21,26 @@ pub enum RepairCause {
     Gap,
     /// A comparison has found a difference that nothing explains.
     Mismatch,
+    /// Kafka's topics hold a row that this data directory never knew of, and the source lacks. No log has it.
+    TakeOver,
 }
 
 impl RepairCause {
-    pub const ALL: [Self; 10] = {
+    pub const ALL: [Self; 11] = {
         use RepairCause::*;
-        [Recreate, Truncate, Partition, SchemaChange, Rename, NewKey, UnknownChange, Gap, LostBinlog, Mismatch]
+        [
+            Recreate,
+            Truncate,
+            Partition,
+            SchemaChange,
+            Rename,
+            NewKey,
+            UnknownChange,
+            Gap,
+            LostBinlog,
+            Mismatch,
+            TakeOver,
+        ]
     };
 
     pub fn name(self) -> &'static str {
@@ -41,6 +55,7 @@ impl RepairCause {
             Self::Gap => "gap",
             Self::LostBinlog => "lost_binlog",
             Self::Mismatch => "mismatch",
+            Self::TakeOver => "take_over",
         }
     }
 

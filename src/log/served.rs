@@ -15,10 +15,10 @@ use super::recover::FOLDER;
 use crate::base::{OnDisk, Result, damage, sync_folder, write_atomically};
 
 /// It holds the number of the first file that is served. Without it, all are.
-const FILE: &str = "first-served";
+pub(super) const FIRST_SERVED_FILE: &str = "first-served";
 const NONE_YET: u32 = 0;
 /// It exists from the first thing that is left out until clients are served again.
-const THINNED_FILE: &str = "thinned";
+pub(super) const THINNED_FILE: &str = "thinned";
 
 /// What the two files say.
 pub(super) struct Served {
@@ -34,7 +34,7 @@ impl Served {
 }
 
 fn read_first_served(folder: &Path) -> Result<u32> {
-    let path = folder.join(FILE);
+    let path = folder.join(FIRST_SERVED_FILE);
     match fs::read_to_string(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(1),
         text => text.on(&path)?.trim().parse().map_err(|error| damage(&path, 0, error)),
@@ -57,7 +57,7 @@ impl Log {
 
     /// Ends the first snapshot.
     pub(crate) fn serve_from(&self, file: u32) -> Result<()> {
-        write_atomically(&self.folder().join(FILE), format!("{file}\n").as_bytes())?;
+        write_atomically(&self.folder().join(FIRST_SERVED_FILE), format!("{file}\n").as_bytes())?;
         self.0.served.first.store(file, Ordering::SeqCst);
         Ok(())
     }

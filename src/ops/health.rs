@@ -5,6 +5,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::base::{Error, Kind, heartbeat};
+use crate::sink::{MemberStatus, Membership, Role};
 
 /// Whether fkrelay is following its source, and which of its parts have given up.
 #[derive(Clone, Default)]
@@ -16,11 +17,26 @@ struct HealthState {
     /// How long the main loop may stand still and count as ready.
     longest_stall: Option<Duration>,
     failures: BTreeMap<String, Error>,
+    membership: Option<Membership>,
 }
 
 impl Health {
     pub(crate) fn with_longest_stall(limit: Duration) -> Self {
         Self(Arc::new(Mutex::new(HealthState { longest_stall: Some(limit), ..HealthState::default() })))
+    }
+
+    pub(crate) fn watch(&self, membership: Option<Membership>) {
+        self.0.lock().membership = membership;
+    }
+
+    /// `None` unless the sink takes part in an election.
+    pub(crate) fn member(&self) -> Option<MemberStatus> {
+        self.0.lock().membership.as_ref().map(Membership::status)
+    }
+
+    /// A standby is ready only while it could take over, so that a rolling upgrade waits for that.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.is_following() && self.member().is_none_or(|it| it.role != Role::Standby || it.can_take_over)
     }
 
     pub fn set_ready(&self, ready: bool) {
@@ -34,7 +50,7 @@ impl Health {
         }
     }
 
-    pub(super) fn is_ready(&self) -> bool {
+    pub(super) fn is_following(&self) -> bool {
         let state = self.0.lock();
         state.ready
             && state.failures.is_empty()

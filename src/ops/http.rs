@@ -1,4 +1,4 @@
-//! `/metrics`, `/healthz` and `/readyz`. Anyone who can connect may read them, so they hold no row data.
+//! `/metrics` and the probes. Anyone who can connect may read them, so they hold no row data.
 
 use std::convert::Infallible;
 use std::net::TcpListener;
@@ -16,7 +16,9 @@ use prometheus::TextEncoder;
 use tokio::net::TcpStream;
 
 use super::monitor::Monitored;
+use crate::backup::BackupRecord;
 use crate::base::{Error, Gauge, Gauges, Peer, Result};
+use crate::sink::Role;
 
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -28,6 +30,17 @@ static FAILED: Gauges = Gauges::new("fkrelay_component_failed", "1 for each part
 static STALLED: Gauge = Gauge::new("fkrelay_stalled_seconds", "How long the main loop has stood still");
 static WAIT_SECONDS: Gauges =
     Gauges::new("fkrelay_wait_seconds", "How long the longest present wait on each peer has lasted", &["peer"]);
+
+static MEMBER: [Gauge; 6] = [
+    Gauge::new("fkrelay_leader", "1 while this member publishes to Kafka"),
+    Gauge::new("fkrelay_standby", "1 while another member does"),
+    Gauge::new("fkrelay_standby_ready", "1 while this standby could take over"),
+    Gauge::new("fkrelay_standby_lag_seconds", "How long after Kafka this standby's log gets a change"),
+    Gauge::new("fkrelay_tables_in_doubt", "Tables that this member checks against their topics when it leads"),
+    Gauge::new("fkrelay_differing_settings", "Keys of [output] in which this standby differs from the leader"),
+];
+static BACKED_UP_AT: Gauge = Gauge::new("fkrelay_backup_timestamp_seconds", "When the last whole backup began, or 0");
+static BACKUP_FAILED: Gauge = Gauge::new("fkrelay_backup_failed", "1 if the last attempt at a backup has failed");
 
 pub fn bind(listen: &str) -> Result<TcpListener> {
     let address = if listen.contains(':') { listen.to_owned() } else { format!("127.0.0.1:{listen}") };
@@ -57,6 +70,9 @@ pub async fn answer(stream: TcpStream, subject: Arc<Monitored>) {
 
 fn respond(request: &Request<Incoming>, subject: &Monitored) -> Response<Full<Bytes>> {
     let failures = subject.health.failures();
+    let member = subject.health.member();
+    let standby = member.as_ref().filter(|it| it.role == Role::Standby);
+    let standby = standby.map(|it| format!("standby, {} s behind the leader\n", it.lag_seconds));
     let (status, body) = match request.uri().path() {
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
             (StatusCode::METHOD_NOT_ALLOWED, "only GET is served\n".into())
@@ -65,15 +81,20 @@ fn respond(request: &Request<Incoming>, subject: &Monitored) -> Response<Full<By
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
         },
-        "/healthz" | "/readyz" if !failures.is_empty() => {
+        "/healthz" | "/readyz" | "/leaderz" if !failures.is_empty() => {
             let lines = failures.iter().map(|(component, error)| format!("{component} failed: {:?}\n", error.kind()));
             (StatusCode::SERVICE_UNAVAILABLE, lines.collect())
         }
         "/readyz" if !subject.health.is_ready() => {
-            (StatusCode::SERVICE_UNAVAILABLE, "not following the source\n".into())
+            let lagging = standby.filter(|_| subject.health.is_following());
+            (StatusCode::SERVICE_UNAVAILABLE, lagging.unwrap_or_else(|| "not following the source\n".into()))
         }
-        "/healthz" | "/readyz" => (StatusCode::OK, "ok\n".into()),
-        _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
+        "/leaderz" if member.is_some_and(|it| it.role != Role::Leader) => {
+            (StatusCode::SERVICE_UNAVAILABLE, standby.unwrap_or_else(|| "waiting for the election\n".into()))
+        }
+        "/readyz" => (StatusCode::OK, standby.unwrap_or_else(|| "ok\n".into())),
+        "/healthz" | "/leaderz" => (StatusCode::OK, "ok\n".into()),
+        _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz, /readyz or /leaderz\n".into()),
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
@@ -87,6 +108,16 @@ fn metrics(subject: &Monitored) -> prometheus::Result<String> {
     READY.set(subject.health.is_ready().into());
     for component in subject.health.failures().keys() {
         FAILED.with_label_values(&[component]).set(1);
+    }
+    if let Some(member) = subject.health.member() {
+        let is_standby = member.role == Role::Standby;
+        let flags = [member.role == Role::Leader, is_standby, is_standby && subject.health.is_ready()].map(i64::from);
+        let counts = [member.lag_seconds as i64, member.tables_in_doubt as i64, member.differing_settings.len() as i64];
+        MEMBER.iter().zip(flags.into_iter().chain(counts)).for_each(|(gauge, value)| gauge.set(value));
+    }
+    if let Some(backup) = BackupRecord::read(&subject.data_dir) {
+        BACKED_UP_AT.set(backup.taken_at.unwrap_or(0) as i64);
+        BACKUP_FAILED.set(backup.failure.is_some().into());
     }
     for peer in Peer::ALL {
         let seconds = peer.longest_wait().map_or(0, |wait| wait.elapsed().as_secs());

@@ -47,10 +47,15 @@ impl Monitor {
     }
 
     /// Answers until `stop`. Failures that `health` holds by then are kept for a later `status`.
-    pub async fn run(self, log: Log, health: Health, errands: ErrandHandler, stop: Stop) -> Result<()> {
+    pub async fn run(self: Arc<Self>, log: Log, health: Health, errands: ErrandHandler, stop: Stop) -> Result<()> {
         let unusable = |error: io::Error| Error::internal(format!("cannot listen: {error}"));
         let control = self.control.listener().map_err(unusable)?;
-        let http = self.http.map(tokio::net::TcpListener::from_std).transpose().map_err(unusable)?;
+        let http = self
+            .http
+            .as_ref()
+            .map(|it| tokio::net::TcpListener::from_std(it.try_clone()?))
+            .transpose()
+            .map_err(unusable)?;
         let subject = Arc::new(Monitored {
             log,
             health,

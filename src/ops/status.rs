@@ -10,10 +10,14 @@ use super::control::request_status;
 use super::health::Health;
 use super::monitor::Monitored;
 use super::table_status::TableStatus;
-use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, to_json, write_atomically};
+use crate::backup::BackupRecord;
+use crate::base::{
+    DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, since_epoch, to_json, write_atomically,
+};
 use crate::chunk::{Progress, gauge_value};
 use crate::inspect::{counted, first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
+use crate::sink::{MemberStatus, Role};
 
 const FAILURES_FILE: &str = "failures.json";
 
@@ -24,6 +28,12 @@ pub struct Status {
     /// `None` unless fkrelay is running, as is `source`.
     process: Option<Process>,
     source: Option<SourceStatus>,
+    /// `None` unless fkrelay is running, and takes part in an election.
+    #[serde(default)]
+    member: Option<MemberStatus>,
+    /// `None` until a backup has been tried.
+    #[serde(default)]
+    backup: Option<BackupRecord>,
     /// `None` unless a snapshot or verification is reading tables.
     #[serde(default)]
     pub(crate) snapshot: Option<Progress>,
@@ -118,7 +128,7 @@ impl Status {
         let has_snapshot = tip.position.file > 0;
         let reader = |at: LogPosition| ReaderStatus { position: at.to_string(), lag_bytes: Some(log.bytes_after(at)) };
         Ok(Self {
-            state: match (failures.is_empty(), health.is_ready()) {
+            state: match (failures.is_empty(), health.is_following()) {
                 (false, _) => RunState::Failed,
                 (true, false) => RunState::NotReady,
                 (true, true) => RunState::Following,
@@ -140,6 +150,8 @@ impl Status {
                 lag_seconds: gauge("fkrelay_source_lag_seconds"),
                 lag_bytes: gauge("fkrelay_source_lag_bytes"),
             }),
+            member: health.member(),
+            backup: BackupRecord::read(&subject.data_dir),
             snapshot: Progress::of(&metrics),
             is_in_first_snapshot: !has_snapshot || log.is_in_first_snapshot(),
             log_position: has_snapshot.then(|| tip.position.to_string()),
@@ -179,6 +191,8 @@ impl Status {
             data_dir_id,
             process: None,
             source: None,
+            member: None,
+            backup: BackupRecord::read(data_dir),
             snapshot: None,
             is_in_first_snapshot: is_in_first_snapshot(data_dir),
             log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
@@ -225,6 +239,19 @@ pub(super) fn forget_failures(data_dir: &Path) {
     let _ = fs::remove_file(data_dir.join(FAILURES_FILE));
 }
 
+fn member_lines(member: &MemberStatus) -> impl Iterator<Item = (&'static str, String)> {
+    let MemberStatus { role, can_take_over, lag_seconds, tables_in_doubt, differing_settings } = member;
+    let fitness = if *can_take_over { "ready to take over" } else { "not ready to take over" };
+    let role = match role {
+        Role::Leader => "leader".to_owned(),
+        Role::Standby => format!("standby, {lag_seconds} s behind the leader, {fitness}"),
+        Role::Candidate => "waiting for the election".to_owned(),
+    };
+    let doubts = (*tables_in_doubt > 0).then(|| ("in doubt", counted(tables_in_doubt, "table")));
+    let settings = (!differing_settings.is_empty()).then(|| ("differs", differing_settings.join(", ")));
+    [("role", role)].into_iter().chain(doubts).chain(settings)
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, text: &str| writeln!(f, "{label:<10} {text}");
@@ -239,6 +266,7 @@ impl fmt::Display for Status {
             RunState::Failed => "running, but a part has failed",
         };
         line("state", state)?;
+        self.member.iter().flat_map(member_lines).try_for_each(|(label, text)| line(label, &text))?;
         if let Some(process) = &self.process {
             let Process {
                 id,
@@ -280,6 +308,11 @@ impl fmt::Display for Status {
             line("reader", &format!("{name} at {}{lag}", reader.position))?;
         }
         TableStatus::lines(&self.tables).into_iter().try_for_each(|(label, text)| line(label, &text))?;
+        if let Some(BackupRecord { taken_at, failure }) = &self.backup {
+            let age = taken_at.map(|at| format!("taken {} s ago", since_epoch().as_secs().saturating_sub(at)));
+            let failure = failure.as_ref().map(|why| format!("the last attempt has failed: {why}"));
+            line("backup", &Vec::from_iter(age.into_iter().chain(failure)).join("; "))?;
+        }
         if !self.tables_not_kept.is_empty() {
             line("not kept", &first_few(&self.tables_not_kept))?;
         }

@@ -387,7 +387,10 @@ impl<'a> MainLoop<'a> {
         if self.audit.is_under_way() {
             return Ok(false);
         }
-        Ok(self.scheduler.has_compared_up_to(*self.settled_at.get_or_insert(self.workings.writer.committed().position)))
+        let settled_at = *self.settled_at.get_or_insert(self.workings.writer.committed().position);
+        // The sink learns at once of the run's last entries, which it may be waiting for.
+        self.workings.writer.sync()?;
+        Ok(self.scheduler.has_compared_up_to(settled_at) && self.workings.writer.log().note_caught_up())
     }
 
     fn require_room(&mut self) -> Result<()> {

@@ -8,7 +8,7 @@ use super::healing::remove_damaged_store;
 use super::{Audience, rules};
 use crate::base::{Backoff, Counter, DataDir, Error, Kind, Result, Room, catch_panic};
 use crate::catalog::TableName;
-use crate::log::{self, Cursor, Log, LogPosition, LogWriter};
+use crate::log::{self, Cursor, Log, LogPosition, LogWriter, SourceState};
 use crate::shadow::UnknownPolicy;
 use crate::sink::{KAFKA, TablePatterns};
 use crate::source::Source;
@@ -30,6 +30,8 @@ pub struct Relay<'a> {
     workings: Workings,
     /// The name of the sink that this run feeds.
     sink: Option<String>,
+    /// Where another data directory has left that sink. An empty log begins there.
+    published: Option<SourceState>,
     requests: Sender<Request>,
 }
 
@@ -60,13 +62,17 @@ impl<'a> Relay<'a> {
             Err(error) if !remove_damaged_store(&error, dir.path())? => return Err(error),
             _ => {}
         }
-        Ok(Self { dir, workings, sink: None, requests: sender })
+        Ok(Self { dir, workings, sink: None, published: None, requests: sender })
     }
 
     pub(crate) fn configured(mut self, snapshot: &sync::SnapshotSettings, verify: &VerifySettings) -> Result<Self> {
         self.workings.snapshot = snapshot.clone();
         self.workings.schedule = verify.schedule()?;
         Ok(self)
+    }
+
+    pub(crate) fn go_on_from(&mut self, published: Option<SourceState>) {
+        self.published = published;
     }
 
     /// Where to send requests while `follow` runs.
@@ -323,7 +329,7 @@ impl<'a> Relay<'a> {
             writer.log().serve_from(1)?;
             return begin_at_one_position(writer, source, scratch, options);
         }
-        begin_log(writer, source, scratch, options)
+        begin_log(writer, source, (scratch, options), self.published.as_ref())
     }
 }
 

@@ -11,10 +11,15 @@ mod formats;
 mod model;
 mod publisher;
 
-pub use delivery::kafka::{NAME as KAFKA, Settings as KafkaSettings};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use delivery::kafka::{MemberStatus, Membership, NAME as KAFKA, Predecessor, Role, Settings as KafkaSettings};
 pub use delivery::take_over::Handover;
 pub use model::inheritance::Inheritance;
 pub use model::patterns::TablePatterns;
+pub use model::relay_link::RelayLink;
 pub use model::selection::{Rules, Selection, Treatment};
 pub use model::settings::{Format, Settings};
 pub use model::typos::Unproven;
@@ -26,14 +31,33 @@ use self::delivery::{kafka, stdout};
 use self::formats::cells::CellWriter;
 use self::formats::debezium::{AvroRows, Debezium, Flattening, JsonRows};
 use self::formats::maxwell::Maxwell;
+use self::formats::read_back::RecordReader;
+use self::model::fingerprint::Fingerprint;
 use self::model::output::{Outlet, Output};
 use self::model::plan::OutputPlanner;
 use self::model::settings::Mode;
 use self::publisher::Publisher;
 use crate::base::{Backoff, Error, Kind, Result, Stop};
 use crate::log::{Cursor, Log};
+use crate::source::Source;
 use crate::sql::Oracle;
 use crate::value::Decoder;
+
+/// After one of this length, a failure is not one of a series.
+const LONG_CONNECTION: Duration = Duration::from_secs(3);
+
+/// What a sink runs with.
+pub struct Surroundings {
+    pub log: Log,
+    pub source: Source,
+    /// `find_predecessor` has found one.
+    pub has_predecessor: bool,
+    pub relay: Box<dyn RelayLink>,
+    pub scratch: PathBuf,
+    /// For checking tables against their topics.
+    pub memory_bytes: usize,
+    pub stop: Stop,
+}
 
 /// Publishes the log to Kafka or stdout, from its own cursor on.
 pub struct Sink {
@@ -68,10 +92,39 @@ impl Sink {
         self.settings.mode == Mode::TakeOver
     }
 
+    /// `None` unless it takes part in an election.
+    pub fn membership(&self) -> Option<Membership> {
+        self.kafka.as_ref()?.membership()
+    }
+
+    /// Whether another data directory than `log_id` has published last.
+    pub fn has_other_member(&self, log_id: &str, stop: &Stop) -> bool {
+        self.kafka.as_ref().is_some_and(|cluster| cluster.has_other_member(log_id, stop))
+    }
+
+    /// Where an earlier data directory has left off. Fails if that has followed another source.
+    pub fn find_predecessor(&self, source: &Source, log_id: &str, stop: &Stop) -> Result<Predecessor> {
+        self.kafka.as_ref().map_or(Ok(Predecessor::Unknown), |cluster| cluster.find_predecessor(source, log_id, stop))
+    }
+
     /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
-    pub fn run(mut self, log: Log, oracle: Oracle, stop: Stop) -> Result<()> {
-        let lag = Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?;
-        if self.takes_over() && !Handover::wait(&log, self.name(), &stop)? {
+    pub fn run(mut self, surroundings: Surroundings) -> Result<()> {
+        let Surroundings { log, source, has_predecessor, relay, scratch, memory_bytes, stop } = surroundings;
+        let (oracle, lag) = (source.oracle(), Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?);
+        let context = Arc::new(kafka::Context {
+            log: log.clone(),
+            source,
+            is_source_known: has_predecessor,
+            relay,
+            read_back: Box::new(RecordReader(self.settings.clone())),
+            selection: self.selection.clone(),
+            settings: Fingerprint::of(&self.settings),
+            mode: self.settings.mode,
+            scratch,
+            memory_bytes,
+            stop: stop.clone(),
+        });
+        if self.takes_over() && !Handover::wait(&log, self.name(), || self.has_other_member(log.id(), &stop), &stop)? {
             return Ok(());
         }
         let handover = Handover::load(&log, self.name())?;
@@ -81,13 +134,13 @@ impl Sink {
         }
         let mut backoff = Backoff::default();
         let outcome = loop {
-            let before = lag.cursor();
-            let Err(error) = self.deliver(&log, &oracle, &stop, &lag, handover.as_ref()) else { break Ok(()) };
+            let (before, began) = (lag.cursor(), Instant::now());
+            let Err(error) = self.deliver(&context, &oracle, &lag, handover.as_ref()) else { break Ok(()) };
             let Some(cluster) = &mut self.kafka else { break Err(error) };
             if let Err(lasting) = cluster.tolerate(error) {
                 break Err(lasting);
             }
-            if lag.cursor() != before {
+            if lag.cursor() != before || began.elapsed() >= LONG_CONNECTION {
                 backoff = Backoff::default();
             }
             if let Err(stopped) = backoff.pause(&stop) {
@@ -107,16 +160,16 @@ impl Sink {
     /// One connection's worth of work.
     fn deliver(
         &mut self,
-        log: &Log,
+        context: &Arc<kafka::Context>,
         oracle: &Oracle,
-        stop: &Stop,
         lag: &Lag,
         handover: Option<&Handover>,
     ) -> Result<()> {
+        let kafka::Context { log, stop, .. } = &**context;
         let output: Box<dyn Output> = match &mut self.kafka {
             None => Box::new(stdout::Stdout::open(stop)?),
             Some(cluster) => {
-                let (output, cursor) = cluster.connect(log, lag.cursor(), stop)?;
+                let Some((output, cursor)) = cluster.connect(context, lag)? else { return Ok(()) };
                 lag.advance(cursor, 0);
                 Box::new(output)
             }

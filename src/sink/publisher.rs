@@ -15,7 +15,7 @@ use super::formats::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
 use super::formats::notice;
 use super::formats::provenance::Provenance;
 use super::formats::snapshot::SnapshotPart;
-use super::model::output::{Delivered, row_starts};
+use super::model::output::{Delivered, News, RowKind, row_starts};
 use super::model::plan::{OutputPlan, OutputPlanner};
 use super::model::settings::{Format, Mode};
 use super::model::statement::PublishedStatement;
@@ -23,7 +23,8 @@ use crate::base::{Result, crash};
 use crate::binlog::{Cell, Operation, RowLayout};
 use crate::catalog::Table;
 use crate::log::{
-    ChangeReader, Cursor, Detail, Entry, Item, Lacks, Part, PartRole, Piece, RowOrigin, Rows, SchemaChange,
+    ChangeReader, Cursor, Detail, Entry, Item, Lacks, LogPosition, Part, PartRole, Piece, RowOrigin, Rows,
+    SchemaChange, ShadowUse,
 };
 use crate::source::Passed;
 use crate::value::current_rows;
@@ -71,6 +72,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
     /// Publishes until the log is closed and all of it is delivered, or until a stop is requested.
     pub fn run(mut self, mut pump: Pump<'_>) -> Result<()> {
         let (log, mut cursor) = (self.planner.log, pump.cursor());
+        for position in pump.outlet.output.take_passed_repairs() {
+            self.repeat_deletes(position, &mut pump)?;
+            pump.commit(cursor)?;
+        }
         let mut reader = ChangeReader::open(log, cursor.position)?;
         reader.leave_no_cache();
         loop {
@@ -85,6 +90,41 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             let next_heartbeat = self.encoder.beat(now, &mut pump.outlet)?;
             pump.pass_time(cursor, has_read, now, next_heartbeat)?;
         }
+    }
+
+    /// Sends the deletes of a repair that lies before the cursor.
+    fn repeat_deletes(&mut self, position: LogPosition, pump: &mut Pump<'_>) -> Result<()> {
+        pump.outlet.output.hear(News::Rows(RowKind::Repeated));
+        let mut reader = ChangeReader::open(self.planner.log, position)?;
+        let outcome = reader.read_entry(|entry, item| {
+            let Item::Rows(rows @ Rows { operation: Operation::Delete, origin: RowOrigin::Batch(part), .. }) = item
+            else {
+                return pump.check_stop();
+            };
+            let Some(table) = self.compiled(&rows.table.table)?.filter(|_| part.has_news_for(pump.name)) else {
+                return Ok(());
+            };
+            let table = &self.keyed_for(table, rows.lacks)?;
+            let why = (None, part.cause, rows.lacks);
+            self.provenance.describe(&table.plan.published, why, &self.planner, &mut self.cells)?;
+            let (header, offset, provenance) = (rows.header, entry.note.end.offset, &self.provenance);
+            let group = Group { entry, table, header, offset, is_logged: false, provenance };
+            self.encoder.begin_group(&group, &mut pump.outlet)?;
+            let (nulled, mut cells) = (self.nulled(rows.lacks), Vec::new());
+            rows.changes().try_for_each(|change| {
+                let before = split(&rows.table.layout, change?.before, nulled, &mut cells)?;
+                let row = Row { before, after: None, number: 0, snapshot: None };
+                self.encoder.row(&group, &row, &mut self.cells, &mut pump.outlet)
+            })
+        });
+        outcome.map(drop)
+    }
+
+    /// The columns whose fillers are published as null. A schema may require a value, which the filler is.
+    fn nulled<'l>(&self, lacks: &'l Lacks) -> &'l [usize] {
+        let settings = self.planner.settings;
+        let has_schemas = settings.format == Format::Debezium && (settings.debezium.schemas || settings.is_avro());
+        if has_schemas { &[] } else { &lacks.columns }
     }
 
     /// Publishes the next entry but for its first `delivered` items, or returns false at the log's tip.
@@ -170,6 +210,9 @@ impl<'a, E: Encoder> Publisher<'a, E> {
 
     fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
         self.end_part(entry, pump)?;
+        if self.planner.selection.publishes(&table.name) {
+            tell_of_part(part, table, pump);
+        }
         if part.is_snapshot_for(pump.name)
             && (self.wants_snapshot(table) || part.piece.is_some_and(|piece| piece.is_requested))
             && let Some(table) = self.compiled(table)?
@@ -181,7 +224,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 closes_table: true,
                 is_of_first_table,
                 is_of_last_table,
-                is_requested: false,
+                ..Piece::default()
             });
             if piece.opens_table {
                 self.encoder.begin_snapshot(entry, &table, &mut pump.outlet)?;
@@ -256,7 +299,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         let (annotation, is_wanted) = match (rows.origin, self.planner.settings.mode) {
             (RowOrigin::Binlog(annotation), mode) => {
                 unread = annotation.unread.as_ref().filter(|it| mode == Mode::All && *it.sink == *pump.name);
-                unread.take_if(|_| pump.outlet.mark(|bookmark| bookmark.may_hold_unread_rows()) == Some(true));
+                unread.take_if(|_| pump.outlet.output.may_hold_unread_rows());
                 let is_unread = unread.is_some_and(|it| it.before && it.after);
                 (Some(annotation), !is_unread && (mode != Mode::CascadesOnly || annotation.cause.is_some()))
             }
@@ -283,11 +326,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             &self.planner,
             &mut self.cells,
         )?;
-        // A schema may require a value, which the filler is.
-        let settings = self.planner.settings;
-        let has_schemas = settings.format == Format::Debezium && (settings.debezium.schemas || settings.is_avro());
-        let passed = self.passed_by_predecessor(entry);
-        let nulled = if has_schemas { &[] } else { &rows.lacks.columns[..] };
+        if !self.provenance.unavailable.is_empty() {
+            pump.outlet.output.hear(News::Doubt(&rows.table.table.name));
+        }
+        let (passed, nulled) = (self.passed_by_predecessor(entry), self.nulled(rows.lacks));
         let is_fill = rows.operation == Operation::Insert
             && part.is_some_and(|it| matches!(it.role, PartRole::Fill | PartRole::Difference));
         let group = Group {
@@ -318,6 +360,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 self.encoder.release(&mut pump.outlet)?;
                 pump.offer_split(entry, cursor)?;
                 pump.outlet.is_muted &= !goes_on_here;
+                pump.outlet.output.hear(News::Rows(kind_of(rows.origin)));
                 self.encoder.begin_group(&group, &mut pump.outlet)?;
             } else if goes_on_here {
                 self.encoder.release(&mut pump.outlet)?;
@@ -339,6 +382,36 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         // A delivered row must not be held back until the outlet is open again.
         if pump.outlet.is_muted { self.encoder.release(&mut pump.outlet) } else { Ok(()) }
+    }
+}
+
+fn kind_of(origin: RowOrigin<'_>) -> RowKind {
+    match origin {
+        RowOrigin::Binlog(annotation) if annotation.unread.as_ref().is_some_and(|it| it.after) => RowKind::Unread,
+        RowOrigin::Binlog(_) => RowKind::Logged,
+        RowOrigin::Batch(Part { role: PartRole::Snapshot, .. }) => RowKind::Snapshot,
+        RowOrigin::Batch(_) => RowKind::Repair,
+    }
+}
+
+fn tell_of_part(part: &Part, table: &Table, pump: &mut Pump<'_>) {
+    let (output, chunk) = (&mut pump.outlet.output, part.chunk.as_ref());
+    if part.has_news_for(pump.name) {
+        output.hear(News::Doubt(&table.name));
+    }
+    let replaces = chunk.is_some_and(|chunk| chunk.shadow == ShadowUse::Replaces);
+    if !part.is_snapshot_for(pump.name) {
+        return replaces.then(|| output.hear(News::SnapshotFallsShort(table))).unwrap_or_default();
+    }
+    if pump.outlet.is_muted || chunk.is_some_and(|chunk| chunk.condition.is_some()) {
+        return;
+    }
+    let is_read_whole = chunk.is_none() || !table.can_be_upserted();
+    if replaces || part.piece.is_none_or(|piece| piece.is_first_chunk || (piece.opens_table && is_read_whole)) {
+        output.hear(News::SnapshotBegins(table));
+    }
+    if part.piece.is_none_or(|piece| piece.closes_table) {
+        output.hear(News::SnapshotEnds(table));
     }
 }
 

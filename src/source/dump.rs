@@ -61,7 +61,7 @@ pub(super) struct Dump {
 impl Dump {
     /// Joins the source as a replica.
     pub fn follow(source: &Source, connection: Connection, start: &Start<'_>) -> Result<Self> {
-        Self::open(source, connection, BinlogStreamRequest::new(source.replica_id), 0, start)
+        Self::open(source, connection, BinlogStreamRequest::new(source.replica_id()), 0, start)
     }
 
     /// Reads what is there already, and displaces no other dump.
@@ -69,7 +69,7 @@ impl Dump {
         let connection = source.connect()?;
         // MariaDB displaces by any id but 0. MySQL goes by the UUID, and would list the id 0 for ever:
         // an older one then reads freed memory in `SHOW SLAVE HOSTS`.
-        let id = if connection.version().is_mariadb() { 0 } else { (!source.replica_id).max(1) };
+        let id = if connection.version().is_mariadb() { 0 } else { (!source.replica_id()).max(1) };
         let request = BinlogStreamRequest::new(id).with_non_blocking();
         Self::open(source, connection, request, fastrand::u64(1..1 << 48), &Start::At(from))
     }
@@ -84,7 +84,7 @@ impl Dump {
     ) -> Result<Self> {
         let timeout = source.settings.timeout.0;
         let heartbeat = (timeout / 3).min(LONGEST_HEARTBEAT).as_nanos();
-        let uuid = format!("{:08x}-0000-4000-8000-{serial:012x}", source.replica_id);
+        let uuid = format!("{:08x}-0000-4000-8000-{serial:012x}", source.replica_id());
         let request = request.with_hostname(REPORTED_HOST.as_bytes());
         connection.execute(&format!(
             "SET @mariadb_slave_capability = 4, @master_heartbeat_period = {heartbeat}, @source_heartbeat_period = {heartbeat}, \

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::assembler::{Assembler, Prepared, Step, Transaction};
 use super::dump::Dump;
 use super::repeats::Repeats;
-use super::resume::{Resumed, explain_refusal, purged, resume};
+use super::resume::{Resumed, explain_refusal, is_displacement, purged, resume};
 use super::server::Source;
 use crate::base::{Backoff, Counter, Error, Gauge, Kind, Peer, Result, Setback, Waiting, Work, crash, heartbeat};
 use crate::binlog::event::kind;
@@ -86,6 +86,10 @@ impl Follower {
     pub fn next(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
         let outcome = if self.link.is_some() { self.read(state, wait) } else { self.reconnect(state) };
         match outcome {
+            Err(error) if is_displacement(&error) && self.source.yield_server_id() => {
+                self.link = None;
+                Ok(Arrival::Idle)
+            }
             Err(error) if Work::FollowingBinlog.retries(&error) => {
                 match &self.link {
                     Some(link) => self.repeats.count(&link.dump.position, &error)?,

@@ -5,6 +5,7 @@
 
 mod assembler;
 mod dump;
+mod earlier;
 mod follower;
 mod foreign_offset;
 mod fragments;

@@ -149,7 +149,7 @@ impl Checks {
 
 pub(super) fn require(connection: &mut Connection, source: &Source) -> Result<()> {
     let Checks { findings, mut warnings } =
-        Checks::run(connection, Some(source.replica_id), source.settings.needs_all_databases)?;
+        Checks::run(connection, Some(source.replica_id()), source.settings.needs_all_databases)?;
     // A derived id is far from those that people give.
     warnings.retain(|warning| warning.setting != SERVER_ID || source.settings.server_id.is_some());
     for Warning { setting, doubt, mend } in warnings {

@@ -194,15 +194,19 @@ fn has_position(connection: &mut Connection, state: &SourceState) -> Result<bool
     Ok(true)
 }
 
+/// Whether the dump has ended because another replica joined with its id.
+pub(super) fn is_displacement(error: &Error) -> bool {
+    const DUPLICATE_REPLICA: u16 = 4052;
+    error.server_code() == Some(DUPLICATE_REPLICA)
+        || (error.server_code() == Some(BINLOG_UNAVAILABLE) && error.cause().contains("same server_uuid"))
+}
+
 /// Gives the dump's own errors their kind.
 pub(super) fn explain_refusal(error: Error, state: &SourceState) -> Error {
-    const DUPLICATE_REPLICA: u16 = 4052;
     let says = |text: &str| error.cause().contains(text);
     match error.server_code() {
-        Some(code) if code == DUPLICATE_REPLICA || (code == BINLOG_UNAVAILABLE && says("same server_uuid")) => {
-            Error::config("another replica joined the source with fkrelay's server id")
-                .remedy("give each its own source.server_id")
-        }
+        _ if is_displacement(&error) => Error::config("another replica joined the source with fkrelay's server id")
+            .remedy("give each its own source.server_id"),
         Some(BINLOG_UNAVAILABLE) if says("purged") || says("Could not find") => purged(state, error.cause()),
         Some(BINLOG_UNAVAILABLE) if says("GTID") => wrong_source(error.cause()),
         Some(BINLOG_UNAVAILABLE) => {

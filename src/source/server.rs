@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use tokio::sync::watch;
 
@@ -17,8 +17,9 @@ pub struct Source {
     pub(super) settings: Settings,
     pub(super) endpoints: Vec<Endpoint>,
     pub(super) current: Arc<watch::Sender<Endpoint>>,
-    /// fkrelay's own id as a replica.
-    pub(super) replica_id: u32,
+    /// fkrelay's own id as a replica, and the one that it has without `source.server_id`.
+    replica_id: Arc<AtomicU32>,
+    derived_id: u32,
     /// Set when the server has stopped being fit to follow, so that it is joined and checked again.
     pub(super) must_rejoin: Arc<AtomicBool>,
     pub(super) spool: SpoolLimits,
@@ -52,7 +53,8 @@ impl Source {
             settings: settings.clone(),
             current: Arc::new(watch::Sender::new(endpoints[0].clone())),
             endpoints,
-            replica_id: settings.server_id.unwrap_or(derived_id),
+            replica_id: Arc::new(settings.server_id.unwrap_or(derived_id).into()),
+            derived_id,
             must_rejoin: Arc::default(),
             spool,
             stop: stop.clone(),
@@ -62,6 +64,25 @@ impl Source {
     /// The same source, for work that ends when `stop` is requested.
     pub(crate) fn until(&self, stop: &Stop) -> Self {
         Self { stop: stop.clone(), ..self.clone() }
+    }
+
+    pub(super) fn replica_id(&self) -> u32 {
+        self.replica_id.load(Ordering::Relaxed)
+    }
+
+    /// Leaves `source.server_id` to another member. Returns false if it cannot, or has no such id.
+    pub fn yield_server_id(&self) -> bool {
+        let yields = self.settings.may_share_server_id
+            && self.replica_id.swap(self.derived_id, Ordering::Relaxed) != self.derived_id;
+        if yields {
+            tracing::info!("another member may have source.server_id, so this one takes {}", self.derived_id);
+        }
+        yields
+    }
+
+    /// The same source, for a dump that must not displace the stream's.
+    pub(super) fn beside(&self) -> Self {
+        Self { replica_id: Arc::new((!self.derived_id).into()), ..self.clone() }
     }
 
     pub fn connect(&self) -> Result<Connection> {

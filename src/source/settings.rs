@@ -30,6 +30,9 @@ pub struct Settings {
     /// Set where the log feeds replicas or a table's copy, which need the cascades into every database.
     #[serde(skip)]
     pub(crate) needs_all_databases: bool,
+    /// Set where a standby may run with the same config, and so with the same `server_id`.
+    #[serde(skip)]
+    pub(crate) may_share_server_id: bool,
 }
 
 impl Settings {

@@ -64,9 +64,14 @@ impl Store {
 
     /// A store for sorting, which is gone when dropped.
     pub fn temporary(&self) -> Result<Self> {
-        let path = self.scratch.join(format!("tree-{:x}", fastrand::u64(..)));
-        let (tree, owner) = Tree::open(&path, TEMPORARY_CACHE_BYTES, self.buffer_limit as u64, true)?;
-        Ok(Self::around(tree, Some(owner), &self.scratch, self.buffer_limit / 4))
+        Self::temporary_in(&self.scratch, self.buffer_limit)
+    }
+
+    /// It takes about half of `memory_bytes`.
+    pub fn temporary_in(scratch: &Path, memory_bytes: usize) -> Result<Self> {
+        let (path, limit) = (scratch.join(format!("tree-{:x}", fastrand::u64(..))), memory_bytes.min(LARGEST_BUFFER));
+        let (tree, owner) = Tree::open(&path, TEMPORARY_CACHE_BYTES, limit as u64, true)?;
+        Ok(Self::around(tree, Some(owner), scratch, limit / 4))
     }
 
     /// A store for another thread, over the same tree. It must write only keys that nobody else reads or writes.

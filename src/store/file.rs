@@ -79,8 +79,12 @@ impl Folder {
     }
 
     pub fn path_of(&self, id: u64) -> PathBuf {
-        self.path.join(format!("{id:016x}.rows"))
+        self.path.join(file_name(id))
     }
+}
+
+pub(super) fn file_name(id: u64) -> String {
+    format!("{id:016x}.rows")
 }
 
 /// Whether what is read is worth keeping. A pass over a whole table would push everything else out.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::file::{Claim, FileFacts, Folder, SortedFile};
+use super::file::{Claim, FileFacts, Folder, SortedFile, file_name};
 use super::run::Run;
 use crate::base::{OnDisk, Result, damage, sync_folder, to_json, write_atomically};
 
@@ -46,19 +46,40 @@ fn checksum_line(json: &[u8]) -> String {
 
 /// The runs, oldest first. A folder without a manifest has none.
 pub(super) fn read(folder: &Arc<Folder>) -> Result<Vec<Arc<Run>>> {
-    let path = folder.path.join(FILE);
-    let bytes = match fs::read(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        other => other.on(&path)?,
-    };
-    let checked = bytes.split_at_checked(9).filter(|(line, json)| *line == checksum_line(json).as_bytes());
-    let (_, json) = checked.ok_or_else(|| damage(&path, 0, "its checksum is wrong"))?;
-    let listed: Vec<ListedRun> = serde_json::from_slice(json).map_err(|error| damage(&path, 0, error))?;
+    let listed = read_list(&folder.path.join(FILE))?;
+
     let run = |ListedRun { from, files, since }| {
         let files = files.into_iter().map(|facts| open_file(folder, facts)).collect::<Result<_>>()?;
         Ok(Arc::new(Run { from, since, ..Run::new(files) }))
     };
     listed.into_iter().map(run).collect()
+}
+
+fn read_list(path: &Path) -> Result<Vec<ListedRun>> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        other => other.on(path)?,
+    };
+    let checked = bytes.split_at_checked(9).filter(|(line, json)| *line == checksum_line(json).as_bytes());
+    let (_, json) = checked.ok_or_else(|| damage(path, 0, "its checksum is wrong"))?;
+    serde_json::from_slice(json).map_err(|error| damage(path, 0, error))
+}
+
+/// Gives the folder `copy` the last checkpoint of a store that may be in use, as hard links. Returns false if a merge
+/// has taken a file away meanwhile.
+pub fn link_checkpoint(store: &Path, copy: &Path) -> Result<bool> {
+    if !exists(store)? {
+        return Ok(true);
+    }
+    fs::create_dir(copy).on(copy)?;
+    fs::copy(store.join(FILE), copy.join(FILE)).on(copy)?;
+    for name in read_list(&copy.join(FILE))?.iter().flat_map(|run| &run.files).map(|file| file_name(file.id)) {
+        match fs::hard_link(store.join(&name), copy.join(&name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            outcome => outcome.on(copy)?,
+        }
+    }
+    Ok(true)
 }
 
 fn open_file(folder: &Arc<Folder>, facts: FileFacts) -> Result<Arc<SortedFile>> {

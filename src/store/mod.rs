@@ -32,6 +32,7 @@ pub use buffer::Buffer;
 pub use buffered::Store;
 pub use entry::Key;
 pub use frozen::FrozenScan;
+pub use manifest::link_checkpoint;
 pub use scan::Scan;
 pub use tree::Tree;
 pub use upgrade::upgrade;

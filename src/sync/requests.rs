@@ -1,19 +1,46 @@
 //! What the commands ask of the stream, and when `keep` and `snapshot` are answered.
 
-use std::sync::mpsc::Sender;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
 
 use super::report::Report;
 use crate::base::{Error, Kind, Result};
-use crate::catalog::TableName;
-use crate::sink::TablePatterns;
+use crate::catalog::{Table, TableName};
+use crate::log::LogPosition;
+use crate::sink::{RelayLink, TablePatterns};
 use crate::state::State;
 use crate::table_state::Event;
 
-/// What `fkrelay verify`, `keep` or `snapshot` asks of the main loop.
+/// What `fkrelay verify`, `keep` or `snapshot`, or the sink, asks of the main loop.
 pub enum Request {
     Verify(VerifyRequest),
     Keep(KeepRequest),
     Snapshot(SnapshotRequest),
+    /// The sink asks for the catalog's tables.
+    Tables(Sender<Vec<Arc<Table>>>),
+    /// The sink asks for a table's comparison with the source.
+    Compare(TableName, Sender<LogPosition>),
+}
+
+impl RelayLink for Sender<Request> {
+    fn tables(&self) -> Receiver<Vec<Arc<Table>>> {
+        ask(self, Request::Tables)
+    }
+
+    fn snapshot(&self, table: TableName, condition: Option<String>) -> Receiver<Result<()>> {
+        ask(self, |reply| Request::Snapshot(SnapshotRequest { table, condition, reply }))
+    }
+
+    fn compare(&self, table: TableName) -> Receiver<LogPosition> {
+        ask(self, |reply| Request::Compare(table, reply))
+    }
+}
+
+/// A request that nobody takes is dropped, which closes its channel.
+fn ask<T>(requests: &Sender<Request>, request: impl FnOnce(Sender<T>) -> Request) -> Receiver<T> {
+    let (reply, replies) = mpsc::channel();
+    let _ = requests.send(request(reply));
+    replies
 }
 
 /// Asks for the shadow to be compared with the source and, with `repair`, mended.

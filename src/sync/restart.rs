@@ -10,14 +10,21 @@ use crate::base::{Backoff, Error, MOST_ATTEMPTS, Result, Work};
 use crate::catalog::{
     Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Storage, Table, TableChange, TableName,
 };
-use crate::log::{AsideFor, Batch, BatchWriter, LogWriter, PartRole, Remark, Restart};
+use crate::log::{AsideFor, Batch, BatchWriter, LogWriter, PartRole, Remark, Restart, SourceState};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
 use crate::state::{Options, Readers, State, newly_set_aside, register_loaded, wants_snapshot};
 
 /// Begins an empty log with the catalog alone. The stream then has the tables read in chunks.
-pub fn begin_log(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
-    let (opening, kept) = open(&Catalog::default(), &options.readers(), source, options)?;
+///
+/// `published` is where another data directory has left the sink. The log begins as near to that as it can.
+pub fn begin_log(
+    writer: &mut LogWriter,
+    source: &Source,
+    (scratch, options): (&Path, &Options),
+    published: Option<&SourceState>,
+) -> Result<()> {
+    let (opening, kept) = open(&Catalog::default(), &options.readers(), source, options, published)?;
     tracing::info!("snapshot of {} tables from {}", opening.catalog.tables().count(), opening.state.position);
     let mut change = catalog_change(&Catalog::default(), &opening.catalog);
     let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
@@ -37,7 +44,7 @@ pub fn jump(
     (scratch, options): (&Path, &Options),
 ) -> Result<()> {
     let readers = state.map_or_else(|| options.readers(), |state| state.readers.clone());
-    let (opening, kept) = open(former, &readers, source, options)?;
+    let (opening, kept) = open(former, &readers, source, options, None)?;
     let mut catalog = if state.is_some() { former.clone() } else { Catalog::default() };
     let mut change = catalog_change(&catalog, &opening.catalog);
     let logged = register_loaded(writer, former, options.selection.as_ref(), &mut change)?;
@@ -49,15 +56,17 @@ pub fn jump(
     restart(writer, Restart { change: logged, unread, doubtful, begins_anew, ..Restart::default() }, opening, scratch)
 }
 
-/// The source's present, and the tables that the shadow is to keep of it.
+/// The source's present or an `earlier` place, and the tables that the shadow is to keep of it.
 fn open(
     former: &Catalog,
     readers: &Readers,
     source: &Source,
     options: &Options,
+    earlier: Option<&SourceState>,
 ) -> Result<(Opening, BTreeSet<TableName>)> {
     with_retries(source, options, |dialect| {
         let mut opening = Opening::find(source, dialect)?;
+        earlier.map(|state| opening.move_back_to(state, source, dialect)).transpose()?;
         mark(readers, former, &mut opening.catalog)?;
         opening.catalog.require_whole_cascades(dialect, sets_aside(options))?;
         let is_read_anyway = |table: &Table| wants_snapshot(options.selection.as_ref(), table);

@@ -9,7 +9,6 @@ use crate::sink::model::output::{Outlet, Pace};
 
 /// Saving costs two syncs.
 const SAVE_EVERY: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 /// Commits a sink's records at the pace that its output asks for, and moves and saves its cursor.
 pub struct Pump<'a> {
@@ -44,7 +43,11 @@ impl<'a> Pump<'a> {
             if has_read { self.gathering_since + self.pace.behind } else { self.committed_at + self.pace.caught_up };
         if now >= due {
             self.commit(cursor)?;
-            due = if cursor == self.saved { now + LONGEST_WAIT } else { self.saved_at + SAVE_EVERY };
+            self.lag.advance(cursor, self.outlet.output.tend(cursor)?);
+            due = now + self.pace.idle;
+            if cursor != self.saved {
+                due = due.min(self.saved_at + SAVE_EVERY);
+            }
         }
         if !has_read {
             self.outlet.output.keep_alive()?;

@@ -61,14 +61,13 @@ impl Skimmer {
         let Some(first) = self.events.next_event()? else { return Ok(None) };
         let Some(note) = Note::parse(&first.event)? else { return Ok(None) };
         let mut entry = Entry { position, note, header: first.event.header, gtid: None };
-        self.source.advance(&entry.note);
         if self.events.position() < entry.end()
             && let Some(second) = self.events.next_event()?
             && GtidEvent::is_kind(second.event.header.kind)
-            && let Some(gtid) = entry.gtid.insert(GtidEvent::parse(&second.event)?).gtid
         {
-            self.source.gtids.add(gtid);
+            entry.gtid = Some(GtidEvent::parse(&second.event)?);
         }
+        entry.advance(&mut self.source);
         self.events.seek(entry.end().offset.max(self.events.position().offset));
         Ok(Some(entry))
     }

@@ -16,6 +16,7 @@ use crate::log::{Detail, Entry, Log, LogPosition};
 use crate::source::{ForeignOffset, Passed, Source};
 
 const TICK: Duration = Duration::from_millis(50);
+const ASK_EVERY: Duration = Duration::from_secs(3);
 
 /// The first entry that the other program has not delivered whole.
 #[derive(Clone, Serialize, Deserialize)]
@@ -39,11 +40,16 @@ impl Handover {
         }
     }
 
-    /// Waits until there is one to load. Returns false if the log is closed first, or a stop is requested.
-    pub fn wait(log: &Log, sink: &str, stop: &Stop) -> Result<bool> {
-        let mut waiting = None;
+    /// Waits until there is one to load, or another member `has_taken_over`. Returns false if the log is closed first, or
+    /// a stop is requested.
+    pub fn wait(log: &Log, sink: &str, mut has_taken_over: impl FnMut() -> bool, stop: &Stop) -> Result<bool> {
+        let (mut waiting, mut ask_at) = (None, Instant::now());
         loop {
-            let (is_closed, is_arranged) = (log.is_closed(), Self::load(log, sink)?.is_some());
+            let (is_closed, mut is_arranged) = (log.has_caught_up(), Self::load(log, sink)?.is_some());
+            if !is_arranged && Instant::now() >= ask_at {
+                is_arranged = has_taken_over();
+                ask_at = Instant::now() + ASK_EVERY;
+            }
             if is_closed || is_arranged {
                 return Ok(is_arranged);
             }

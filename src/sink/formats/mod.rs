@@ -7,5 +7,6 @@ pub mod encoder;
 pub mod maxwell;
 pub mod notice;
 pub mod provenance;
+pub mod read_back;
 pub mod snapshot;
 mod values;

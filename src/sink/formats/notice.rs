@@ -4,14 +4,16 @@ use serde_json::json;
 
 use super::debezium;
 use crate::base::Result;
+use crate::binlog::{Gtid, SourcePosition};
 use crate::catalog::{RowFate, TableName};
 use crate::log::{AsideFor, Entry, LoggedChange, Remark};
-use crate::sink::model::output::{Outlet, Record};
+use crate::sink::model::output::{News, Outlet, Record};
 use crate::sink::model::plan::OutputPlanner;
-use crate::sink::model::settings::{Format, Mode};
+use crate::sink::model::settings::{Format, Mode, Settings};
 
 /// Sends one notice for each published table that the remark concerns.
 pub fn publish(entry: &Entry, remark: &Remark, planner: &OutputPlanner<'_>, out: &mut Outlet) -> Result<()> {
+    let has_snapshots = planner.settings.mode == Mode::All;
     let (kind, constraint, versions): (_, _, Vec<&u64>) = match remark {
         Remark::Gap { version, constraint, doubtful, .. } => {
             let others = doubtful.iter().filter(|&other| other != version);
@@ -19,9 +21,9 @@ pub fn publish(entry: &Entry, remark: &Remark, planner: &OutputPlanner<'_>, out:
         }
         Remark::Unknown { version } => ("unknown_change", None, vec![version]),
         // A consumer of the snapshot does not have those rows yet.
-        Remark::Unread { .. } if planner.settings.mode == Mode::All => return Ok(()),
+        Remark::Unread { .. } if has_snapshots && !out.output.may_hold_unread_rows() => return Ok(()),
         Remark::Unread { version, constraint, frozen, stale } => (
-            "not_ready",
+            if has_snapshots { "gap" } else { "not_ready" },
             Some(constraint),
             std::iter::once(version).chain(frozen.iter().chain(stale).filter(|&it| it != version)).collect(),
         ),
@@ -68,17 +70,29 @@ fn send(
     if !planner.selection.publishes(name) {
         return Ok(());
     }
+    out.output.hear(News::Doubt(name));
+    let position = SourcePosition { offset: entry.note.start, ..entry.note.end.clone() };
+    let notice = encode((kind, constraint), name, (&position, entry.id()), planner.settings);
+    out.send(Record::new(&planner.notices, None, &notice).in_slot(0))
+}
+
+pub fn encode(
+    (kind, constraint): (&str, Option<&String>),
+    name: &TableName,
+    (position, gtid): (&SourcePosition, Option<Gtid>),
+    settings: &Settings,
+) -> Vec<u8> {
     let mut notice = json!({
         "notice": kind,
         "db": name.database,
         "table": name.table,
         "constraint": constraint,
-        "file": entry.note.end.file,
-        "pos": entry.note.start,
-        "gtid": entry.gtid.and_then(|event| event.gtid).map(|gtid| gtid.to_string()),
+        "file": position.file,
+        "pos": position.offset,
+        "gtid": gtid.map(|gtid| gtid.to_string()),
     });
-    if planner.settings.format == Format::Debezium && planner.settings.debezium.schemas && !planner.settings.is_avro() {
+    if settings.format == Format::Debezium && settings.debezium.schemas && !settings.is_avro() {
         notice = json!({"schema": debezium::notice_schema(), "payload": notice});
     }
-    out.send(Record::new(&planner.notices, None, notice.to_string().as_bytes()).in_slot(0))
+    notice.to_string().into_bytes()
 }

@@ -16,10 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use super::patterns::{compile, dotted_column};
 use super::value_flow::{Flow, ValueFlow, ValueLink};
-use crate::base::{OnDisk, Result, damage, to_json, write_atomically};
+use crate::base::{COLUMN_RULES_FILE, OnDisk, Result, damage, to_json, write_atomically};
 use crate::catalog::{Catalog, CatalogChange, TableName};
 
-const FILE: &str = "column-rules.json";
 /// Beyond so many heirs, those are forgotten whose columns neither the catalog nor the log has.
 const MANY_HEIRS: usize = 10_000;
 
@@ -75,20 +74,20 @@ pub struct Inheritance {
 impl Inheritance {
     /// What the data directory knows, for a command that must not write there.
     pub fn read(data_dir: &Path) -> Result<Self> {
-        let (path, this) = (data_dir.join(FILE), Self::default());
+        let (path, this) = (data_dir.join(COLUMN_RULES_FILE), Self::default());
         let json = match std::fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(this),
             json => json.on(&path)?,
         };
         let stored: StoredRules = serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
-        let patterns = compile(FILE, &stored.protecting)?;
+        let patterns = compile(COLUMN_RULES_FILE, &stored.protecting)?;
         *this.known.write() = Known { stored, patterns, is_stored: true, ..Known::default() };
         Ok(this)
     }
 
     /// The same, with every change written back.
     pub fn open(data_dir: &Path) -> Result<Self> {
-        Self::read(data_dir).inspect(|this| this.known.write().file = Some(data_dir.join(FILE)))
+        Self::read(data_dir).inspect(|this| this.known.write().file = Some(data_dir.join(COLUMN_RULES_FILE)))
     }
 
     /// False for a data directory from before rules were inherited.
@@ -139,7 +138,7 @@ impl Inheritance {
         let mut known = self.known.write();
         known.stored.protecting.extend(protecting.cloned());
         known.stored.matched.extend(matched);
-        known.patterns = compile(FILE, &known.stored.protecting)?;
+        known.patterns = compile(COLUMN_RULES_FILE, &known.stored.protecting)?;
         if !known.patterns.is_empty() {
             ValueFlow::new(catalog, &CatalogChange::default()).spread(catalog.tables(), &mut |flow| known.pass(flow));
         }

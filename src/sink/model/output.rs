@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use crate::base::{Error, Result};
-use crate::catalog::TableName;
-use crate::log::{Cursor, Entry, Rows};
+use crate::catalog::{Table, TableName};
+use crate::log::{Cursor, Entry, LogPosition, Rows};
 
 /// The topic that some records go to.
 pub struct Destination {
@@ -55,6 +55,8 @@ pub struct Pace {
     pub behind: Duration,
     /// How long to go on before committing in the middle of an entry.
     pub split: Duration,
+    /// How long the output may go without `Output::tend`.
+    pub idle: Duration,
     /// Whether records that are not committed are withdrawn.
     pub is_atomic: bool,
 }
@@ -62,7 +64,8 @@ pub struct Pace {
 impl Pace {
     /// For an output whose commits only bound what a crash repeats.
     pub const fn repeatable(caught_up: Duration) -> Self {
-        Self { caught_up, behind: Duration::from_secs(1), split: Duration::from_secs(1), is_atomic: false }
+        let second = Duration::from_secs(1);
+        Self { caught_up, behind: second, split: second, idle: Duration::from_secs(5), is_atomic: false }
     }
 }
 
@@ -92,9 +95,6 @@ pub trait Bookmark {
     /// Comes before each entry, and returns how much of it the output has already.
     fn enter(&mut self, entry: &Entry) -> Result<Delivered>;
 
-    /// Whether consumers may hold rows that a snapshot has not read yet, so that no change may be withheld.
-    fn may_hold_unread_rows(&self) -> bool;
-
     /// Takes the entry's row images, published or not, once they are dealt with.
     fn pass(&mut self, images: &[u8]);
 
@@ -102,6 +102,30 @@ pub trait Bookmark {
     fn split(&mut self, entry: &Entry);
 
     fn leave(&mut self, entry: &Entry);
+}
+
+/// Why the log has some rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowKind {
+    Logged,
+    /// Logged, where a snapshot has not read yet. A cascade can remove such a row unseen.
+    Unread,
+    Snapshot,
+    Repair,
+    /// The deletes of a repair that was passed over while another member published.
+    Repeated,
+}
+
+/// What the records that follow are, beyond their bytes.
+pub enum News<'a> {
+    Rows(RowKind),
+    /// Another log of the same source may not give consumers the same for this table.
+    Doubt(&'a TableName),
+    /// All of the table's rows come from here to `SnapshotEnds`.
+    SnapshotBegins(&'a Table),
+    SnapshotEnds(&'a Table),
+    /// The snapshot has left rows out after all, since this log takes consumers to have them.
+    SnapshotFallsShort(&'a Table),
 }
 
 /// Where records are delivered: Kafka or stdout.
@@ -120,6 +144,24 @@ pub trait Output {
 
     fn bookmark(&mut self) -> Option<&mut dyn Bookmark> {
         None
+    }
+
+    fn hear(&mut self, _: News<'_>) {}
+
+    /// Whether consumers may hold rows that a snapshot has not read yet, so that no change may be withheld.
+    fn may_hold_unread_rows(&self) -> bool {
+        false
+    }
+
+    /// The entries before the cursor whose deletes are to be sent as `RowKind::Repeated`, before all else.
+    fn take_passed_repairs(&mut self) -> Vec<LogPosition> {
+        Vec::new()
+    }
+
+    /// Does the output's own work, between two entries and with all before `cursor` committed. Returns how many
+    /// records that has delivered.
+    fn tend(&mut self, _cursor: Cursor) -> Result<u64> {
+        Ok(0)
     }
 
     /// Looks after the connection while there is nothing to send.

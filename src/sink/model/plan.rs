@@ -78,7 +78,7 @@ pub struct OutputPlanner<'a> {
 
 impl<'a> OutputPlanner<'a> {
     pub fn new(log: &'a Log, settings: &'a Settings, selection: &'a Selection, has_keys: bool) -> Self {
-        let notices = Destination::new(format!("__fkrelay-notice.{}", settings.name), None);
+        let notices = Destination::new(settings.notice_topic(), None);
         Self { log, settings, selection, notices, has_keys }
     }
 

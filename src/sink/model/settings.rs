@@ -12,7 +12,7 @@ const TOPIC_BYTES: usize = 249;
 /// Leaves room for what is put before and after it in topic names.
 const NAME_BYTES: usize = 200;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Format {
     #[default]
@@ -21,7 +21,7 @@ pub enum Format {
 }
 
 /// Which of the log's rows a sink publishes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
     /// A snapshot of each published table, then its changes.
@@ -35,7 +35,7 @@ pub enum Mode {
 }
 
 /// How Debezium's format spells a DECIMAL.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DecimalMode {
     #[default]
@@ -45,7 +45,7 @@ pub enum DecimalMode {
 }
 
 /// How Debezium's format spells a BIGINT UNSIGNED.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum UnsignedBigintMode {
     /// In Avro, which has no such number, as `Precise`.
@@ -58,7 +58,7 @@ pub enum UnsignedBigintMode {
 }
 
 /// Which TINYINT columns are true and false in Debezium's format, beside those of `boolean_columns`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Booleans {
     #[default]
@@ -79,7 +79,7 @@ pub enum KeyMatching {
 }
 
 /// How Debezium's format spells binary strings.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum BinaryMode {
     #[default]
@@ -90,7 +90,7 @@ pub enum BinaryMode {
 }
 
 /// How Debezium's format spells a DATE, TIME or DATETIME.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DateMode {
     /// Days, milliseconds or microseconds.
@@ -100,7 +100,7 @@ pub enum DateMode {
 }
 
 /// How Debezium's keys and values are encoded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Encoding {
     #[default]
@@ -109,7 +109,7 @@ pub enum Encoding {
 }
 
 /// What a delete becomes among flattened records.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Deletes {
     #[default]
@@ -121,7 +121,7 @@ pub enum Deletes {
 }
 
 /// The config's `[output.flatten]` table, for records that hold the row without Debezium's envelope.
-#[derive(Clone, Debug, Deserialize, SmartDefault)]
+#[derive(Clone, Debug, Serialize, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct FlattenSettings {
     pub enabled: bool,
@@ -135,7 +135,7 @@ pub struct FlattenSettings {
 }
 
 /// The config's `[output.debezium]` table.
-#[derive(Clone, Copy, Debug, Deserialize, SmartDefault)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct DebeziumSettings {
     pub encoding: Encoding,
@@ -162,7 +162,7 @@ impl DebeziumSettings {
 }
 
 /// What chooses a record's partition in Maxwell's format.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PartitionBy {
     #[default]
@@ -172,7 +172,7 @@ pub enum PartitionBy {
 }
 
 /// The config's `[output.maxwell]` table. The booleans add the fields of their names.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct MaxwellSettings {
     pub partition_by: PartitionBy,
@@ -183,7 +183,7 @@ pub struct MaxwellSettings {
 }
 
 /// Patterns are regular expressions for a whole `database`, `database.table` or `database.table.column`, in any case.
-#[derive(Clone, Debug, Deserialize, SmartDefault)]
+#[derive(Clone, Debug, Serialize, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub format: Format,
@@ -206,6 +206,7 @@ pub struct Settings {
     #[default("********")]
     pub mask_text: String,
     pub hash_columns: Vec<String>,
+    #[serde(skip_serializing)]
     pub hash_salt: Secret,
     /// The columns that inherit no rule.
     pub clear_columns: Vec<String>,
@@ -287,7 +288,11 @@ impl Settings {
         Ok(())
     }
 
-    fn topic_template(&self) -> &str {
+    pub(in crate::sink) fn notice_topic(&self) -> String {
+        format!("__fkrelay-notice.{}", self.name)
+    }
+
+    pub(in crate::sink) fn topic_template(&self) -> &str {
         self.topic.as_deref().unwrap_or(match self.format {
             Format::Debezium => "{name}.{database}.{table}",
             Format::Maxwell => "maxwell",

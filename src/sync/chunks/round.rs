@@ -126,7 +126,8 @@ fn describe(chunk: &ReadChunk, item: &Item, file: &mut BatchWriter, state: &Stat
         let closes_table = chunk.range.up_to.is_none();
         let opens_table = !load.is_open && (part.rows > 0 || closes_table);
         (part.role, part.only_for) = (PartRole::Snapshot, Some(state.shadow.states.sinks.current.to_string()));
-        part.piece = Some(Piece { opens_table, closes_table, is_requested: load.is_requested(), ..Piece::default() });
+        let (is_requested, is_first_chunk) = (load.is_requested(), chunk.range.after.is_none());
+        part.piece = Some(Piece { opens_table, closes_table, is_requested, is_first_chunk, ..Piece::default() });
     }
     Ok(part)
 }

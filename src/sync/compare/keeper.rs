@@ -1,6 +1,6 @@
 //! The thread that keeps the ledger, and holds it against the source.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
@@ -43,6 +43,8 @@ pub struct Keeper {
     stop: Stop,
     retain_age: Duration,
     tidied_at: Instant,
+    /// Those who wait for the passes under way.
+    askers: BTreeMap<TableName, Sender<LogPosition>>,
     /// The tables that have a series in the metrics.
     shown: BTreeSet<TableName>,
     /// The ledger's revision at which the tables that are due were counted.
@@ -68,6 +70,7 @@ impl Keeper {
             stop,
             retain_age,
             tidied_at: Instant::now(),
+            askers: BTreeMap::new(),
             shown: BTreeSet::new(),
             counted_at: None,
         })
@@ -91,6 +94,7 @@ impl Keeper {
     fn step(&mut self) -> Result<()> {
         self.ledger.compared = None;
         self.follow(self.log.tip().position)?;
+        self.serve_askers()?;
         let names = {
             let mut board = self.board.lock();
             if std::mem::take(&mut board.is_all_in_doubt) {
@@ -112,6 +116,30 @@ impl Keeper {
         match self.take_turn(&names) {
             Err(error) if matches!(error.kind(), Kind::Connection | Kind::Source) => self.note_failure(&names, &error),
             outcome => outcome?,
+        }
+        Ok(())
+    }
+
+    /// Begins the passes that are asked for, and answers for the tables that no reading has left to put right.
+    fn serve_askers(&mut self) -> Result<()> {
+        let mut board = self.board.lock();
+        if let Some(barred) = board.barred.as_ref().filter(|_| !self.askers.is_empty()) {
+            let is_pressing = |name: &TableName| self.ledger.books.get(name).is_some_and(Book::is_pressing);
+            let mut ended = BTreeSet::from_iter(self.askers.keys().filter(|name| !is_pressing(name)).cloned());
+            for &version in barred.iter().take(if ended.is_empty() { 0 } else { usize::MAX }) {
+                ended.remove(&self.log.table(version)?.name);
+            }
+            let replies = ended.iter().filter_map(|name| self.askers.remove(name));
+            replies.for_each(|reply| _ = reply.send(self.ledger.position()));
+        }
+        for (name, reply) in std::mem::take(&mut board.asked) {
+            if self.askers.contains_key(&name) {
+                board.asked.push((name, reply));
+                continue;
+            }
+            self.ledger.books.get_mut(&name).into_iter().for_each(Book::ask_for_pass);
+            self.ledger.revision += 1;
+            self.askers.insert(name, reply);
         }
         Ok(())
     }
@@ -174,7 +202,7 @@ impl Keeper {
         }
         let (logged, began_at) = (self.log.tip().source.position.clone(), since_epoch().as_secs());
         let round = self.read(names, first.is_read_whole)?;
-        if first.due.is_none() {
+        if !first.is_pressing() {
             self.turns.note_reading(round.took, first.is_large);
         }
         // Another server has answered at the source's address.
@@ -312,7 +340,7 @@ impl Keeper {
             book.pass.extent = Extent::UpTo(bound.clone());
             return;
         }
-        self.ledger.revision += u64::from(book.due.is_some());
+        self.ledger.revision += u64::from(book.is_pressing());
         book.end_pass();
         show_agreed(name, book);
         self.shown.insert(name.clone());

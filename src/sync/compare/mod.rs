@@ -8,7 +8,7 @@ mod proposal;
 mod turns;
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -45,6 +45,8 @@ struct Board {
     entered: Option<LogPosition>,
     /// The table versions that are due there, but for those that keep failing.
     due: Vec<u64>,
+    /// The tables that the sink wants compared, each with where to say at which position that has ended.
+    asked: Vec<(TableName, Sender<LogPosition>)>,
     /// The source may have crashed or been replaced, so every table's turn has come.
     is_all_in_doubt: bool,
     /// Tables that could not be read, perhaps since they are not as the catalog has them.
@@ -94,6 +96,10 @@ impl Comparer {
 
     pub fn bar(&mut self, versions: Option<FxHashSet<u64>>) {
         self.board.lock().barred = versions;
+    }
+
+    pub fn ask(&self, table: TableName, reply: Sender<LogPosition>) {
+        self.board.lock().asked.push((table, reply));
     }
 
     pub fn doubt_all(&mut self) {

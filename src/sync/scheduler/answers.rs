@@ -23,6 +23,8 @@ impl Scheduler {
                 self.end_verification();
                 self.verification = Some(Verification { repair, tables, reply, stage: Stage::Asked });
             }
+            Request::Tables(reply) => _ = reply.send(state.catalog.tables().cloned().collect()),
+            Request::Compare(table, reply) => self.comparer.iter().for_each(|it| it.ask(table.clone(), reply.clone())),
             Request::Keep(request) => match request.apply(state)? {
                 Ok(()) => self.keeps.push(request),
                 refusal => _ = request.reply.send(refusal),

@@ -87,6 +87,10 @@ impl Client {
         client.renew_token().map(|()| client)
     }
 
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience;
+    }
+
     fn renew_token(&mut self) -> Result<()> {
         // The broker may have refused it by now, which must not pass for a wrong login.
         if self.token.as_ref().is_some_and(|token| token.has_expired()) {

@@ -1,113 +1,108 @@
-//! The cursor in Kafka: one record in each transaction, in a compacted topic, keyed by the data directory's id.
+//! The cursor in Kafka: one record in each transaction, in a compacted topic. The last one is the name's, whichever data
+//! directory it is from. Its key is that directory's id.
 //!
 //! A consumer group's offset would do, but the broker expires those after a quiet week.
 
-use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::Producer;
-use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use rdkafka::{ClientConfig, Message, Offset};
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, STEP};
-use super::failure::{Reports, failed, passes};
+use super::failure::{failed, passes};
 use super::place::Place;
-use crate::base::{Error, Kind, Result, to_json};
+use super::reader::TopicReader;
+use crate::base::{Error, Kind, Result};
 use crate::log::Cursor;
+use crate::sink::model::fingerprint::Fingerprint;
 use crate::sink::model::output::Destination;
 
+pub(super) const VERSION: u32 = 2;
+/// The key of what members tell each other.
+pub(super) const NOTE_KEY: &[u8] = b"note";
 /// How many offsets from the end are read first. Each further window is 16 times as long.
 const FIRST_WINDOW: i64 = 256;
 
-/// The value of a cursor's record in Kafka: how far the sink had got, and which process wrote it.
-#[derive(Serialize, Deserialize)]
+/// The value of a cursor's record in Kafka. Fields may be added; any other change takes a new version.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct StoredCursor {
+    /// Version 1 has no such field, nor the last two.
+    #[serde(default)]
+    pub version: u32,
+    /// The id of the data directory whose log `cursor` is in.
+    #[serde(skip)]
+    pub log_id: String,
     pub cursor: Cursor,
+    /// Tells the process that wrote it from all others.
     pub instance: u64,
-    /// How far Kafka has got in the source. Earlier versions wrote none.
+    /// How far Kafka has got in the source. The earliest cursors have none.
     #[serde(default)]
     pub place: Option<Place>,
+    /// Random, and handed on from cursor to cursor. A member that knows it has checked that it follows the same source.
+    #[serde(default)]
+    pub stream: Option<u64>,
+    #[serde(default)]
+    pub settings: Option<Fingerprint>,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
 }
 
 impl StoredCursor {
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        to_json(self)
+    /// `None` for a note, and for a record that is deleted.
+    pub fn of(message: &impl Message) -> Result<Option<Self>> {
+        let (topic, key) = (message.topic(), message.key().unwrap_or_default());
+        let Some(json) = message.payload().filter(|_| key != NOTE_KEY) else { return Ok(None) };
+        if let Some(Versioned { version }) =
+            serde_json::from_slice(json).ok().filter(|it: &Versioned| it.version > VERSION)
+        {
+            let cause =
+                format!("the cursor in {topic} has version {version}, and this fkrelay reads up to version {VERSION}");
+            return Err(Error::new(Kind::Sink, cause).remedy("run the newer fkrelay that wrote it"));
+        }
+        let stored = serde_json::from_slice(json).map_err(|error| {
+            Error::new(Kind::Sink, format!("the topic {topic} holds something that is not a cursor: {error}"))
+                .remedy("let nothing but fkrelay write to it; deleting it may repeat a second of events")
+        })?;
+        Ok(Some(Self { log_id: String::from_utf8_lossy(key).into_owned(), ..stored }))
     }
 }
 
-impl ConsumerContext for Reports {}
-
-/// The topic that holds the cursor, and the key of this data directory's records in it.
 pub(super) struct CursorTopic {
     pub destination: Destination,
-    log_id: String,
 }
 
 impl CursorTopic {
-    pub fn new(name: &str, log_id: &str) -> Self {
-        Self { destination: Destination::new(format!("__fkrelay-cursor.{name}"), None), log_id: log_id.to_owned() }
+    pub fn new(name: &str) -> Self {
+        Self { destination: Destination::new(format!("__fkrelay-cursor.{name}"), None) }
     }
 
-    pub fn key(&self) -> &[u8] {
-        self.log_id.as_bytes()
-    }
-
-    /// The instance that committed last, from whichever data directory.
-    pub fn last_writer(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<u64>> {
-        Ok(self.last(None, config, client)?.map(|stored| stored.instance))
-    }
-
-    /// The last cursor that this data directory committed. It is final only once transactions are initialised, which
-    /// settles any that is open.
-    pub fn last_cursor(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<StoredCursor>> {
-        self.last(Some(self.key()), config, client)
-    }
-
-    fn last(&self, key: Option<&[u8]>, config: &ClientConfig, client: &mut Client) -> Result<Option<StoredCursor>> {
+    /// The last cursor, and its offset. It is final only once transactions are initialised, which settles any that is open.
+    pub fn last(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<(StoredCursor, i64)>> {
         let topic = &self.destination.topic;
-        let failure = |error: KafkaError| failed(&format!("reading the topic {topic}"), &error);
-        let is_passing = |error: &KafkaError| error.rdkafka_error_code().is_some_and(passes);
         let awaited = format!("the cursor in the topic {topic}; if this lasts, check the leader of its partition");
         let (first, end) = client.wait_for(&awaited, |client| {
             match client.producer.client().fetch_watermarks(topic, 0, 3 * STEP) {
-                Err(error) if is_passing(&error) => std::thread::sleep(STEP / 20),
-                outcome => return outcome.map(Some).map_err(failure),
+                Err(error) if error.rdkafka_error_code().is_some_and(passes) => std::thread::sleep(STEP / 20),
+                outcome => return outcome.map(Some).map_err(|it| failed(&format!("reading the topic {topic}"), &it)),
             }
             Ok(None)
         })?;
         if first == end {
             return Ok(None);
         }
-        let mut config = config.clone();
-        // librdkafka wants a group's name, though it joins none and commits nothing.
-        config.set("group.id", topic).set("enable.auto.commit", "false").set("isolation.level", "read_committed");
-        config.set("enable.partition.eof", "true").set("auto.offset.reset", "earliest").set("fetch.wait.max.ms", "10");
-        config.set("queued.max.messages.kbytes", "4096").set("fetch.queue.backoff.ms", "10");
-        let consumer: BaseConsumer<Reports> = config.create_with_context(Reports::default()).map_err(failure)?;
-        client.share_login(consumer.client())?;
-        let mut window = FIRST_WINDOW;
+        let (mut reader, mut window) = (TopicReader::new(topic, config, client)?, FIRST_WINDOW);
         loop {
-            let (start, mut partitions) = (end.saturating_sub(window).max(first), TopicPartitionList::new());
-            partitions.add_partition_offset(topic, 0, Offset::Offset(start)).map_err(failure)?;
-            consumer.assign(&partitions).map_err(failure)?;
-            let mut found = None;
-            // Each message ends a wait, so that a long topic does not time out.
-            while let Some(message) = client.wait_for(&awaited, |_| match consumer.poll(STEP) {
-                Some(Ok(message)) => Ok(Some(Some(message))),
-                Some(Err(KafkaError::PartitionEOF(_))) => Ok(Some(None)),
-                // librdkafka looks for the group's coordinator, which is of no use here and needs no grant.
-                Some(Err(KafkaError::MessageConsumption(Code::GroupAuthorizationFailed))) => Ok(None),
-                Some(Err(error)) if !is_passing(&error) => Err(failure(error)),
-                Some(Err(_)) | None => Ok(None),
-            })? {
-                if key.is_none() || message.key() == key {
-                    found = message.payload().map(<[u8]>::to_vec);
+            let (start, mut found) = (end.saturating_sub(window).max(first), Ok(None));
+            reader.read((1, Offset::Offset(start)), client, |message, _| {
+                if let Some(stored) = StoredCursor::of(message).transpose() {
+                    found = stored.map(|stored| Some((stored, message.offset())));
                 }
-            }
-            if found.is_some() || start == first {
-                return found.map(|json| serde_json::from_slice(&json)).transpose().map_err(|error| {
-                    Error::new(Kind::Sink, format!("the topic {topic} holds something that is not a cursor: {error}"))
-                        .remedy("let nothing but fkrelay write to it; deleting it may repeat a second of events")
-                });
+                Ok(())
+            })?;
+            if !matches!(found, Ok(None)) || start == first {
+                return found;
             }
             window = window.saturating_mul(16);
         }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
@@ -178,6 +179,8 @@ pub struct Reports {
     /// producer in a partition accepts the second request after refusing the first (KAFKA-15591).
     pub unconfirmed: Mutex<Option<usize>>,
     pub rejected_login: Mutex<Option<Error>>,
+    /// Set when the group has changed: to true once partitions are handed out, and to false when they are taken back.
+    pub rebalance: Mutex<Option<bool>>,
     /// The latest trouble with a connection, and when it was reported.
     complaint: Mutex<Option<(String, Instant)>>,
     warned_at: Mutex<Option<Instant>>,
@@ -222,6 +225,12 @@ impl ClientContext for Reports {
         };
         *self.rejected_login.lock() =
             Some(login_failed(Error::new(Kind::Sink, format!("Kafka: {reason}")).remedy(remedy)));
+    }
+}
+
+impl ConsumerContext for Reports {
+    fn post_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        *self.rebalance.lock() = Some(matches!(rebalance, Rebalance::Assign(_)));
     }
 }
 

@@ -4,10 +4,14 @@
 //! cursor that Kafka last committed and goes on from there, so no outcome is ever in doubt.
 
 mod client;
+mod connection;
 mod cursor;
 mod failure;
 mod http;
+mod lead;
+mod member;
 mod place;
+mod reader;
 mod registry;
 mod resume;
 mod search;
@@ -25,17 +29,25 @@ use rdkafka::producer::Producer;
 pub use settings::Settings;
 
 use self::client::Client;
+use self::connection::Kafka;
 use self::cursor::{CursorTopic, StoredCursor};
+use self::lead::Lead;
+pub use self::member::{Context, MemberStatus, Membership, Role};
+use self::member::{Election, SharedContext, Standby};
 use self::registry::Registry;
-use self::resume::Tracker;
-use self::settings::Delivery;
 use self::stall::Stall;
 use self::tokens::Tokens;
 use self::topics::Topics;
+use super::lag::Lag;
 use crate::base::{Error, Kind, Password, Result, Setback, Stop, Work, crash};
-use crate::log::{Cursor, Log, LogPosition};
-use crate::sink::model::output::{Bookmark, Output, Pace, Record};
+use crate::log::{Cursor, LogPosition, SourceState};
+use crate::sink::model::output::Pace;
+use crate::source::Source;
 
+/// An empty data directory waits so long to learn where Kafka stands, and then goes on without.
+const LONGEST_LOOK: Duration = Duration::from_secs(10);
+/// By then a leader whose connection has failed has heard if the group has another.
+const PAUSE_AFTER_LEADING: Duration = Duration::from_millis(400);
 /// How often a failure that is not known to pass may come, with nothing delivered in between.
 const UNLISTED_FAILURES: u32 = 5;
 const COORDINATOR: &str = "the transaction coordinator; on fewer than three brokers, lower the broker's \
@@ -44,6 +56,15 @@ const COORDINATOR: &str = "the transaction coordinator; on fewer than three brok
 
 /// The sink's name, and so its cursor file's.
 pub const NAME: &str = "kafka";
+
+/// What Kafka says of the data directories that have published under a name.
+pub enum Predecessor {
+    /// Kafka cannot be asked, or its cursor does not say.
+    Unknown,
+    None,
+    /// One has published the changes up to here.
+    At(SourceState),
+}
 
 /// The part of the Kafka sink that outlives connections. It makes them, and decides which failures to wait out.
 pub struct Cluster {
@@ -59,6 +80,10 @@ pub struct Cluster {
     stall: Stall,
     tokens: Option<Arc<Tokens>>,
     registry: Option<Arc<Registry>>,
+    membership: Membership,
+    election: Option<Election>,
+    /// A recovery in this process must not take most rows away from consumers.
+    is_after_loss: bool,
 }
 
 impl Cluster {
@@ -75,12 +100,20 @@ impl Cluster {
             stall: Stall::default(),
             tokens: Tokens::new(brokers, settings)?.map(Arc::new),
             registry: Registry::new(&settings.registry)?.map(Arc::new),
+            membership: Membership::default(),
+            election: None,
+
+            is_after_loss: false,
         })
     }
 
     /// Takes what ended a connection, and gives it back if no other is to be made.
     pub fn tolerate(&mut self, error: Error) -> Result<()> {
-        if failure::is_of_login(&error) {
+        if error.setback() == Some(Setback::LeadChanged) {
+            tracing::info!("{}", error.cause());
+
+            return Ok(());
+        } else if failure::is_of_login(&error) {
             if !self.renew_login() {
                 return Err(error);
             }
@@ -108,176 +141,124 @@ impl Cluster {
         let has_password_file = self.settings.password_file.is_some() && self.settings.token_url.is_none();
         if has_password_file && self.password.renew(&self.password.text()) {
             self.config.set("sasl.password", self.password.text());
+            self.election = None;
             return true;
         }
         self.stall.has_had_answer() && (has_password_file || self.settings.has_certificate_files())
     }
 
-    /// Returns the output and the cursor to go on from. `known` is delivered for certain.
-    pub fn connect(&mut self, log: &Log, known: Cursor, stop: &Stop) -> Result<(Kafka, Cursor)> {
+    /// `None` without exactly-once delivery, which has no election.
+    pub fn membership(&self) -> Option<Membership> {
+        self.settings.has_cursor_topic().then(|| self.membership.clone())
+    }
+
+    /// Shows `use_it` the name's last cursor. `None` if Kafka does not answer soon.
+    fn look<T>(&self, stop: &Stop, use_it: impl FnOnce(Option<StoredCursor>, &Client) -> T) -> Option<T> {
+        let look = || {
+            let mut client = Client::new(&self.config, &self.settings, &Stall::default(), self.tokens.clone(), stop)?;
+            client.set_patience(LONGEST_LOOK);
+            let topic = CursorTopic::new(&self.name);
+            let exists = Topics::count_partitions(&topic.destination.topic, &mut client)? > 0;
+            let last = exists.then(|| topic.last(&self.config, &mut client)).transpose()?.flatten();
+            Ok(use_it(last.map(|(stored, _)| stored), &client))
+        };
+        // The sink meets the same failure, and reports it if it lasts.
+        self.settings.has_cursor_topic().then(look)?.inspect_err(|it: &Error| tracing::debug!("{}", it.cause())).ok()
+    }
+
+    /// Whether another data directory than `log_id` has published last.
+    pub fn has_other_member(&self, log_id: &str, stop: &Stop) -> bool {
+        self.look(stop, |last, _| last.is_some_and(|stored| stored.log_id != log_id)) == Some(true)
+    }
+
+    /// For the empty data directory `log_id`. Fails if the predecessor has followed another source.
+    pub fn find_predecessor(&self, source: &Source, log_id: &str, stop: &Stop) -> Result<Predecessor> {
+        let judge = |last: Option<StoredCursor>, client: &Client| match last.map(|stored| stored.place) {
+            Some(None) => Ok(Predecessor::Unknown),
+            Some(Some(place)) if place.source != SourceState::default() => {
+                // A leader that is still running would have noticed a new name of the source's.
+                let may_have_moved = !member::has_other_members(client.producer.client(), &self.name, log_id);
+                member::require_same_source(source, &place.source, may_have_moved)
+                    .map(|()| Predecessor::At(place.source))
+            }
+            _ => Ok(Predecessor::None),
+        };
+        self.look(stop, judge).unwrap_or_else(|| stop.check().map(|()| Predecessor::Unknown))
+    }
+
+    /// Waits for the lead, and returns the output and the cursor to go on from. `None` if the run has ended first.
+    pub fn connect(&mut self, context: &SharedContext, lag: &Lag) -> Result<Option<(Kafka, Cursor)>> {
+        let Context { log, stop, .. } = &**context;
         let first_tip = *self.first_tip.get_or_insert_with(|| log.tip().position);
         let registry = self.registry.clone();
         registry.as_ref().map_or(Ok(()), |registry| registry.await_return(stop))?;
-        let client = Client::new(
-            &self.settings.producer_config(&self.config, &self.name),
-            &self.settings,
-            &self.stall,
-            self.tokens.clone(),
-            stop,
-        )?;
-        let topics = Topics::new(&self.settings, &self.config);
-        let pace = Pace::repeatable(Duration::from_secs(1));
-        let mut kafka = Kafka { topics, client, registry, pace, transactions: None };
-        if self.settings.delivery == Delivery::AtLeastOnce {
-            return Ok((kafka, known));
+        let config = self.settings.producer_config(&self.config, &self.name);
+        let client = Client::new(&config, &self.settings, &self.stall, self.tokens.clone(), stop)?;
+        let mut kafka = Kafka::new(Topics::new(&self.settings, &self.config), client, registry);
+        if !self.settings.has_cursor_topic() {
+            return Ok(Some((kafka, lag.cursor())));
         }
-        let topic = CursorTopic::new(&self.name, log.id());
+
+        let (topic, mut standby) = (CursorTopic::new(&self.name), Standby::new(context, &self.membership, lag)?);
         kafka.topics.open_cursor_topic(&topic.destination, &mut kafka.client)?;
-        // A transaction that timed out is reported as fenced too. Only the topic shows whether there is a successor.
-        if self.has_claimed && topic.last_writer(&self.config, &mut kafka.client)?.is_some_and(|it| it != self.instance)
-        {
-            return Err(Error::new(
-                Kind::Sink,
-                format!("fenced: another fkrelay named {:?} has taken over", self.name),
-            )
-            .remedy(
-                "keep the one that took over and leave this one stopped; give each source an output.name of its own",
-            ));
+        if self.election.as_ref().is_none_or(Election::has_ended) {
+            let last = topic.last(&self.config, &mut kafka.client)?;
+            standby.meet(last.as_ref().map(|(stored, _)| stored))?;
+
+            let login = (&self.config, self.tokens.clone());
+            self.election = Some(Election::start(&self.membership, (&self.name, log.id()), login, last)?);
         }
+        let not_before = Instant::now() + if self.has_claimed { PAUSE_AFTER_LEADING } else { Duration::ZERO };
+        let has_lead = standby.await_lead(not_before, &mut kafka.client);
+        if !standby.save().and(has_lead)? {
+            return Ok(None);
+        }
+        self.require_no_successor(&topic, &mut kafka.client)?;
+        crash::point("kafka-before-fencing");
         kafka
             .client
             .persist("starting transactions", COORDINATOR, |producer, timeout| producer.init_transactions(timeout))?;
         crash::point("kafka-after-fencing");
-        let stored = topic.last_cursor(&self.config, &mut kafka.client)?;
+        let stored = topic.last(&self.config, &mut kafka.client)?.map(|(stored, _)| stored);
+        let stream = stored.as_ref().and_then(|stored| stored.stream);
         let has_only_cursor = stored.as_ref().is_some_and(|stored| stored.place.is_none());
-        let (tracker, cursor) = Tracker::open(log, first_tip, known, stored, stop)?;
-        if has_only_cursor && cursor != known {
+        let Some(mut beginning) = standby.take_over(stored, first_tip)? else { return Ok(None) };
+        let cursor = beginning.cursor;
+        if has_only_cursor && cursor != lag.cursor() {
             // The commit below replaces the only record of how much of a split entry is delivered.
             log.save_cursor(NAME, cursor)?;
         }
+        self.is_after_loss |= beginning.is_after_loss;
+        beginning.is_after_loss = self.is_after_loss;
+
         let longest_split = self.settings.transaction_timeout.0 / 2;
         let split = longest_split / (1 << self.stall.halvings());
         let (caught_up, behind) = (self.settings.commit_interval.0, Duration::from_millis(500).min(split));
-        kafka.pace = Pace { caught_up, behind: behind.max(caught_up), split, is_atomic: true };
-        let instance = self.instance;
-        kafka.transactions = Some(Transactions { topic, instance, tracker, longest_split, opened_at: None });
-        kafka.commit_cursor(cursor)?;
+        let pace = Pace { caught_up, behind: behind.max(caught_up), split, idle: Lead::TEND_EVERY, is_atomic: true };
+        let mut doubts = standby.doubts;
+        doubts.doubts.stream = stream.or(doubts.doubts.stream).or_else(|| Some(fastrand::u64(..)));
+        let terms = lead::Terms { topic, instance: self.instance, config: self.config.clone(), longest_split };
+        kafka.claim(Lead::new(terms, context, (&self.membership, doubts), &beginning), &beginning, pace)?;
         self.has_claimed = true;
         tracing::info!("publishing to Kafka from {}", cursor.position);
-        Ok((kafka, cursor))
-    }
-}
-
-struct Transactions {
-    topic: CursorTopic,
-    instance: u64,
-    tracker: Tracker,
-    longest_split: Duration,
-    /// When the open transaction began. `None` between transactions.
-    opened_at: Option<Instant>,
-}
-
-impl Transactions {
-    #[inline]
-    fn open(&mut self, client: &mut Client) -> Result<()> {
-        if self.opened_at.is_none() {
-            client.persist("beginning a transaction", COORDINATOR, |producer, _| producer.begin_transaction())?;
-            self.opened_at = Some(Instant::now());
-            crash::point("kafka-after-begin");
-        }
-        Ok(())
-    }
-}
-
-/// One connection to Kafka, as the sink's output. Dropping it aborts an open transaction.
-pub struct Kafka {
-    topics: Topics,
-    client: Client,
-    registry: Option<Arc<Registry>>,
-    pace: Pace,
-    transactions: Option<Transactions>,
-}
-
-impl Kafka {
-    fn commit_cursor(&mut self, cursor: Cursor) -> Result<()> {
-        let Some(transactions) = &mut self.transactions else { return self.client.flush() };
-        transactions.open(&mut self.client)?;
-        let Transactions { topic, instance, tracker, .. } = &*transactions;
-        let value = StoredCursor { cursor, instance: *instance, place: Some(tracker.place()) }.encode()?;
-        let destination = &topic.destination;
-        let route = self.topics.route(destination, &mut self.client)?;
-        self.client.produce(route, &Record::new(destination, Some(topic.key()), &value).in_slot(0))?;
-        self.client.flush()?;
-        crash::point("kafka-before-commit");
-        let awaited = "the commit of a transaction; if this lasts, check the broker that coordinates it";
-        self.client.persist("committing", awaited, |producer, timeout| producer.commit_transaction(timeout))?;
-        crash::point("kafka-after-commit");
-        transactions.opened_at = None;
-        Ok(())
+        Ok(Some((kafka, cursor)))
     }
 
-    fn has_open_transaction(&self) -> bool {
-        self.transactions.as_ref().is_some_and(|transactions| transactions.opened_at.is_some())
-    }
-}
-
-impl Output for Kafka {
-    fn pace(&self) -> Pace {
-        self.pace
-    }
-
-    fn send(&mut self, record: Record<'_>) -> Result<()> {
-        let route = self.topics.route(record.destination, &mut self.client);
-        // A failure that passes is not this record's fault.
-        let route =
-            route.map_err(|it| if it.setback().is_some() { it } else { it.at(failure::name_record(record.key)) })?;
-        if let Some(transactions) = &mut self.transactions {
-            transactions.open(&mut self.client)?;
-        }
-        self.client.produce(route, &record)?;
-        crash::point("kafka-after-send");
-        Ok(())
-    }
-
-    fn commit(&mut self, cursor: Cursor) -> Result<()> {
-        let opened_at = self.transactions.as_ref().and_then(|transactions| transactions.opened_at);
-        self.commit_cursor(cursor)?;
-        self.client.stall.delivered();
-        if let Some(Transactions { longest_split, .. }) = self.transactions
-            && opened_at.is_some_and(|at| at.elapsed() < longest_split)
-        {
-            self.pace.split = longest_split.min(self.pace.split * 2);
-        }
-        Ok(())
-    }
-
-    fn register(&mut self, subject: &str, schema: &str) -> Result<u32> {
-        self.registry
-            .as_ref()
-            .ok_or_else(|| Error::internal("no schema registry is configured"))?
-            .register(subject, schema)
-    }
-
-    fn bookmark(&mut self) -> Option<&mut dyn Bookmark> {
-        Some(&mut self.transactions.as_mut()?.tracker)
-    }
-
-    fn keep_alive(&mut self) -> Result<()> {
-        self.topics.rest();
-        self.client.check()?;
-        if !self.has_open_transaction() && self.client.producer.in_flight_count() == 0 {
-            self.client.stall.delivered();
-        }
-        Ok(())
-    }
-}
-
-impl Drop for Kafka {
-    /// An open transaction would hold up consumers of its topics until it timed out.
-    fn drop(&mut self) {
-        if self.has_open_transaction() {
-            self.client.stall.count_lost_transaction();
-            self.client.abort();
+    /// Without a group, the last to start has the name. A transaction that timed out is reported as fenced too, so only
+    /// the topic shows whether there is a successor.
+    fn require_no_successor(&self, topic: &CursorTopic, client: &mut Client) -> Result<()> {
+        let is_replaced = self.has_claimed
+            && self.membership.lacks_group()
+            && topic.last(&self.config, client)?.is_some_and(|(last, _)| last.instance != self.instance);
+        match is_replaced {
+            false => Ok(()),
+            true => {
+                Err(Error::new(Kind::Sink, format!("fenced: another fkrelay named {:?} has taken over", self.name))
+                    .remedy(format!(
+                        "leave this one stopped; or grant Read on the group fkrelay-{}, for a standby",
+                        self.name
+                    )))
+            }
         }
     }
 }

@@ -1,12 +1,13 @@
 //! How far Kafka has got, in terms that hold for any log of the same source.
 //!
-//! A log that is rebuilt from a copy of the data directory has the same transactions at other
-//! offsets, so its own positions cannot say that. This is stored in Kafka: fields may only be added.
+//! A standby's log, or one that is rebuilt from a backup, has the same transactions at other offsets, so its own
+//! positions cannot say that. This is stored in Kafka: fields may only be added.
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::log::{Detail, Entry, PartRole, SourceState};
+use crate::catalog::TableName;
+use crate::log::{Detail, Entry, Origin, PartRole, SourceState};
 
 /// How many batches a place names. An older one that turns up in a restored log is repeated.
 pub(super) const REMEMBERED_BATCHES: usize = 8;
@@ -19,9 +20,44 @@ pub(super) struct Place {
     /// The names of the latest snapshots and repairs that it has, which are no source transactions.
     pub batches: Vec<String>,
     pub split: Option<Split>,
-    /// Kafka has had events from a later state of the data directory, so it may hold rows that this log has not read.
+    #[serde(default)]
+    pub disturbances: Disturbances,
+    /// Kafka may hold rows that the log has not read. Only a cursor of version 1 brings this in.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_of_restored_log: bool,
+}
+
+/// Counts the snapshots, repairs and notices that Kafka has had. Those are not the same in every log, so a member
+/// that did not publish one cannot tell what consumers hold of its table.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Disturbances {
+    pub count: u64,
+    /// Up to this number, they may have been of any table.
+    pub unnamed: u64,
+    /// The later ones: for each table its last, with the number. The oldest is first.
+    pub tables: Vec<(TableName, u64)>,
+}
+
+impl Disturbances {
+    /// Each cursor carries the list, and a standby reads each cursor.
+    const MOST_TABLES: usize = 200;
+
+    pub fn add(&mut self, table: &TableName) {
+        self.count += 1;
+        self.tables.retain(|(other, _)| other != table);
+        self.tables.push((table.clone(), self.count));
+        self.keep_latest(Self::MOST_TABLES);
+    }
+
+    pub fn add_for_all(&mut self) {
+        self.count += 1;
+        (self.unnamed, self.tables) = (self.count, Vec::new());
+    }
+
+    pub fn keep_latest(&mut self, count: usize) {
+        let forgotten = self.tables.drain(..self.tables.len().saturating_sub(count)).next_back();
+        self.unnamed = forgotten.map_or(self.unnamed, |(_, number)| number);
+    }
 }
 
 /// The beginning of an entry that was too long for one Kafka transaction.
@@ -38,8 +74,7 @@ pub(super) struct Split {
 /// A transaction has the same name in every log. A batch has one that a later reading of its tables has not.
 pub(super) fn name_of(entry: &Entry) -> String {
     let Some(batch) = entry.note.batch() else {
-        let gtid = entry.gtid.and_then(|event| event.gtid);
-        return gtid.map_or_else(|| entry.note.end.to_string(), |gtid| gtid.to_string());
+        return entry.id().map_or_else(|| entry.note.end.to_string(), |gtid| gtid.to_string());
     };
     let mut hasher =
         Sha256::new_with_prefix(format!("{} {} {}", entry.position, entry.note.end, entry.header.timestamp));
@@ -57,4 +92,16 @@ pub(super) fn is_batch_for_sinks(entry: &Entry) -> bool {
             PartRole::Repair | PartRole::Fill | PartRole::Difference => part.rows > 0,
             PartRole::Reread => false,
         })
+}
+
+/// Whether Kafka, which stands at `kafka`, has a transaction that `origin` has logged.
+pub(super) fn has_transaction(kafka: &SourceState, origin: &Origin, entry: &Entry) -> bool {
+    let (is_same_server, gtid) = (origin.is_same_server(&kafka.origin), entry.id());
+    // A server that was reset or restored uses old positions again, but in newer files.
+    let is_earlier = entry.note.end <= kafka.position && origin.file_created <= kafka.origin.file_created;
+    // A clone has the server's id and may have older files, so only a GTID shows its own transactions.
+    match gtid {
+        None => is_same_server && is_earlier,
+        Some(gtid) => kafka.gtids.contains(gtid) && (is_earlier || !is_same_server || kafka.origin.resume_by_gtid),
+    }
 }

@@ -167,6 +167,10 @@ impl Settings {
         config
     }
 
+    pub(crate) fn has_cursor_topic(&self) -> bool {
+        self.brokers.is_some() && self.delivery == Delivery::ExactlyOnce
+    }
+
     pub(super) fn rotating_password(&self) -> Password {
         Password::new(&self.password.clone().unwrap_or_default().0, self.password_file.as_deref())
     }

@@ -82,6 +82,22 @@ impl Topics {
         Ok(self.routes[&subject])
     }
 
+    /// The topic's number of partitions, which is 0 if it does not exist.
+    pub fn count_partitions(topic: &str, client: &mut Client) -> Result<u32> {
+        client.wait_for(&format!("a broker's description of the topic {topic}"), |client| {
+            let metadata = client.producer.client().fetch_metadata(Some(topic), 2 * STEP);
+            let found = metadata.as_ref().ok().and_then(|metadata| metadata.topics().first());
+            match found.map(|found| (found.error().map(Code::from), found.partitions().len())) {
+                Some((None, count @ 1..)) => return Ok(Some(count as u32)),
+                Some((Some(Code::UnknownTopicOrPartition), _)) => return Ok(Some(0)),
+                // Whoever writes to it reports that.
+                Some((Some(code), _)) if !passes(code) => return Ok(Some(0)),
+                _ => std::thread::sleep(STEP / 20),
+            }
+            Ok(None)
+        })
+    }
+
     /// Waits for the topic, and returns its number of partitions.
     fn find(&mut self, topic: &str, mut new: Option<NewTopic<'_>>, client: &mut Client) -> Result<u32> {
         let (mut missing_since, mut pause) = (None, Duration::from_millis(5));

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 pub use avro_rows::AvroRows;
 pub use flatten::Flattening;
 pub use json_rows::JsonRows;
-pub use schema::notice as notice_schema;
+pub use schema::{notice as notice_schema, repair as repair_schema};
 use serde_json::json;
 
 use self::channel::Channel;
