@@ -222,7 +222,7 @@ fn the_manual_has_every_key() {
 #[test]
 fn every_command_has_examples_and_completions() {
     let completions = finish(fkrelay().args(["completions", "bash"])).succeeded().stdout;
-    for command in ["run", "check", "status", "verify", "graph", "impact", "orphans"] {
+    for command in ["run", "check", "status", "verify", "backup", "graph", "impact", "orphans"] {
         let help = finish(fkrelay().args([command, "--help"])).succeeded().stdout;
         assert!(help.contains(&format!("  fkrelay {command} ")), "{help}");
         assert!(completions.contains(command));

@@ -85,6 +85,18 @@ fn a_shadow_that_is_built_anew_in_the_first_snapshot_withholds_no_delete() {
 }
 
 #[test]
+fn a_requested_snapshot_does_not_hide_a_wrong_shadow() {
+    let server = Server::start(Brand::MariaDb);
+    let (mut sql, relay) = (many_members(&server, 20), Relay::new(&server));
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    sql.run("SET sql_log_bin = 0; UPDATE member SET team = 2 WHERE id = 1; SET sql_log_bin = 1");
+    relay.ask("snapshot", &["app.member"]).succeeded();
+    running.wait_for_log("repairing");
+    relay.ask("verify", &[]).succeeded();
+}
+
+#[test]
 fn random_mishaps_under_load_heal() {
     let fails = |&seed: &u64| std::panic::catch_unwind(|| drop(run_seed(seed, 8, &chosen_mishaps()))).is_err();
     assert_eq!(Vec::from_iter(seeds(2).filter(fails)), [0; 0], "these seeds failed");

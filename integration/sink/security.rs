@@ -91,6 +91,19 @@ fn sasl_over_tls_delivers_and_each_refusal_has_its_remedy() {
     run_with("", "broker", "plain", "p@ss#word").succeeded();
     assert_exactly_once(&broker, "secure", &mut sql, 4);
 
+    // Without a grant on the group or Read on the tables' topics, a lost directory is made up for as far as it can be.
+    fs::remove_dir_all(relay.data_dir()).unwrap();
+    let log = run_with("mode = 'changes-only'", "broker", "plain", "p@ss#word");
+    log.stopped_with(
+        Kind::Sink,
+        &["without an election", "grant fkrelay's Kafka user Read on it", "__fkrelay-notice.secure"],
+    );
+    grant(&broker, &["create topic __fkrelay-notice.secure", "write topic __fkrelay-notice.secure"]);
+    grant(&broker, &["read topic secure", "read group fkrelay-secure"]);
+    let log = run_with("", "broker", "plain", "p@ss#word").succeeded().stderr;
+    assert!(log.contains("2 tables checked") && !log.contains("without an election"), "{log}");
+    assert_exactly_once(&broker, "secure", &mut sql, 4);
+
     // The grants do not cover topics of these names. One table is left out, and the other gets its grant.
     sql.run("INSERT INTO member VALUES (1, NULL, 'left out'); INSERT INTO team VALUES (8, 'granted')");
     let elsewhere = "topic = 'forbidden.{table}'";

@@ -53,8 +53,9 @@ impl Wired {
     fn finish(&mut self, load: Load) {
         let written = load.finish();
         converge(&self.broker, "wired", &mut self.sql, &[&self.members[0], &self.members[1]]);
-        assert_eq!(assert_nothing_repeats(&self.broker, "wired"), written);
         let logs = String::from_iter(self.members.iter_mut().map(|member| (member.end(false), member.log()).1));
+        std::fs::write(concat!(env!("CARGO_TARGET_TMPDIR"), "/members.log"), &logs).unwrap();
+        assert_eq!(assert_nothing_repeats(&self.broker, "wired"), written);
         let count = |text| logs.matches(text).count();
         println!(
             "{written} events, each once; {} claims of the lead, {} with tables to check",

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::manifest::Stamp;
-use crate::base::{COLUMN_RULES_FILE, Error, Kind, OnDisk, Result};
+use crate::base::{BACKUP_IMAGE_FOLDER, COLUMN_RULES_FILE, Error, Kind, OnDisk, Result};
 use crate::log::LogImage;
 use crate::store::link_checkpoint;
 
@@ -35,7 +35,7 @@ impl Image {
             }
             outcome => outcome.map_err(std::io::Error::from).on(data_dir)?,
         }
-        let mut image = Self { folder: data_dir.join("scratch/backup"), files: Vec::new(), _lock: lock };
+        let mut image = Self { folder: data_dir.join(BACKUP_IMAGE_FOLDER), files: Vec::new(), _lock: lock };
         for _ in 0..MOST_ATTEMPTS {
             if let Some(growing) = image.link(data_dir)? {
                 return image.list(Path::new(""), &growing).map(|()| image);
@@ -44,6 +44,11 @@ impl Image {
         }
         Err(Error::new(Kind::Connection, "the data directory's files keep going away, or one is missing")
             .remedy("try again; if it lasts, see `fkrelay status`"))
+    }
+
+    /// A start of fkrelay removes the image, and so does a lack of room. Its list may then have missed files.
+    pub fn require_whole(&self) -> Result<()> {
+        self.files.iter().try_for_each(|(path, _)| self.folder.join(path).metadata().map(drop).on(&self.folder))
     }
 
     /// Returns the log's last file and its length, or `None` if a file has gone meanwhile.

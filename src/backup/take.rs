@@ -81,6 +81,7 @@ fn upload(image: &Image, bucket: &Bucket, mut id: BackupId, keep: usize) -> Resu
     };
     let tags = files.iter().flat_map(|file| &file.pieces).map(tag).collect::<Result<_>>()?;
     let bytes = files.iter().map(|file| file.stamp.bytes).sum();
+    image.require_whole()?;
     crash::point("backup-before-manifest");
     id.write(bucket, &Manifest { files, tags })?;
     crash::point("backup-after-manifest");

@@ -19,6 +19,8 @@ pub const SET_ASIDE_FILE: &str = "set-aside.json";
 pub const COLUMN_RULES_FILE: &str = "column-rules.json";
 /// The journals of `fkrelay migrate`, which may be there before any relay has been.
 pub const MIGRATIONS_FOLDER: &str = "migrations";
+/// The hard links of a backup that is under way.
+pub const BACKUP_IMAGE_FOLDER: &str = "scratch/backup";
 const FORMAT_FILE: &str = "format.json";
 
 #[derive(Serialize, Deserialize)]

@@ -97,6 +97,10 @@ impl Ledger {
         let table = &rows.table.table;
         let Some(book) = self.books.get_mut(&table.name) else { return Ok(()) };
         let is_present = book.version() == Some(table.version);
+        // Such a snapshot is for the sink alone, so what it puts right here stays wrong in the shadow.
+        let is_requested = matches!(rows.origin, RowOrigin::Batch(it) if it.piece.is_some_and(|it| it.is_requested));
+        let mut is_checked =
+            is_requested && book.baseline == Baseline::Complete && !self.suspects.contains(&table.version);
         let mut shelf = is_present.then_some(&book.shelf);
         if let RowOrigin::Batch(part) = rows.origin {
             let is_baseline = book.baseline != Baseline::Complete || self.completed == Some(book.shelf.id);
@@ -142,6 +146,10 @@ impl Ledger {
             // A row that consumers are not given yet can vanish in a cascade that nobody follows.
             if after.is_some() && (!is_withheld || self.store.get(Key::plain(key))?.is_some()) {
                 filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, value)?;
+                if is_checked && self.store.get(Key::plain(key))?.as_ref() != Some(value) {
+                    self.suspects.insert(table.version);
+                    is_checked = false;
+                }
                 self.store.write(Key::plain(key), Some(value))?;
             }
         }

@@ -11,7 +11,7 @@ mod follow;
 mod refile;
 mod stored;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -51,6 +51,8 @@ pub struct Ledger {
     pub compared: Option<SourceRows>,
     /// Grows whenever a book may have come to be due.
     pub revision: u64,
+    /// The table versions whose rows a requested snapshot has shown to differ from their entries.
+    pub suspects: BTreeSet<u64>,
     store: Store,
     log: Log,
     rules: Rules,

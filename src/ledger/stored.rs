@@ -87,6 +87,7 @@ impl Ledger {
             books: BTreeMap::from_iter(books),
             compared: None,
             revision: 0,
+            suspects: Default::default(),
             store,
             rules,
             tools: Tools::new(oracle, version),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::base::{Peer, Result, Room, Stop, Waiting};
+use crate::base::{BACKUP_IMAGE_FOLDER, Peer, Result, Room, Stop, Waiting};
 use crate::log::{self, LogPosition, LogWriter};
 use crate::state::State;
 
@@ -72,6 +72,8 @@ impl Upkeep {
         let mut waiting = None;
         while !room.check()? {
             let (log, mut settings) = (writer.log().clone(), self.settings.clone());
+            // A backup keeps the files that are removed meanwhile. Without them it fails, and is tried again.
+            log.folder().parent().inspect(|data_dir| _ = std::fs::remove_dir_all(data_dir.join(BACKUP_IMAGE_FOLDER)));
             if let Some(fitting) = log.disk_bytes().checked_sub(room.lacking_bytes()?) {
                 settings.retain_size.0 = settings.retain_size.0.min(fitting);
             }

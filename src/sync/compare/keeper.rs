@@ -123,7 +123,8 @@ impl Keeper {
     /// Begins the passes that are asked for, and answers for the tables that no reading has left to put right.
     fn serve_askers(&mut self) -> Result<()> {
         let mut board = self.board.lock();
-        if let Some(barred) = board.barred.as_ref().filter(|_| !self.askers.is_empty()) {
+        board.suspects.append(&mut self.ledger.suspects);
+        if let Some(barred) = board.barred.as_ref().filter(|_| !self.askers.is_empty() && board.suspects.is_empty()) {
             let is_pressing = |name: &TableName| self.ledger.books.get(name).is_some_and(Book::is_pressing);
             let mut ended = BTreeSet::from_iter(self.askers.keys().filter(|name| !is_pressing(name)).cloned());
             for &version in barred.iter().take(if ended.is_empty() { 0 } else { usize::MAX }) {

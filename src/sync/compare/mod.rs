@@ -7,6 +7,7 @@ mod keeper;
 mod proposal;
 mod turns;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::JoinHandle;
@@ -25,6 +26,7 @@ use crate::ledger::{Place, Seed};
 use crate::log::{LogPosition, LogWriter};
 use crate::source::Source;
 use crate::state::State;
+use crate::table_state::Event;
 
 /// What a run's comparisons go by.
 #[derive(Clone)]
@@ -49,6 +51,8 @@ struct Board {
     asked: Vec<(TableName, Sender<LogPosition>)>,
     /// The source may have crashed or been replaced, so every table's turn has come.
     is_all_in_doubt: bool,
+    /// The table versions whose stored rows may be wrong, though the ledger no longer shows it.
+    suspects: BTreeSet<u64>,
     /// Tables that could not be read, perhaps since they are not as the catalog has them.
     unreadable: Vec<TableName>,
     /// The run only waits for the ledger to catch up.
@@ -111,7 +115,15 @@ impl Comparer {
         if let Some(keeper) = self.keeper.take_if(|thread| thread.is_finished()) {
             return threads::join(keeper).and(Err(Error::internal("the ledger's thread has ended")));
         }
-        state.unaudited.extend(self.board.lock().unreadable.drain(..));
+        let mut board = self.board.lock();
+        state.unaudited.extend(board.unreadable.drain(..));
+        for version in std::mem::take(&mut board.suspects) {
+            if state.shadow.states.of(version).is_whole() {
+                state.apply(version, Event::FoundDifferent)?;
+                board.barred.iter_mut().for_each(|barred| _ = barred.insert(version));
+            }
+        }
+        drop(board);
         if !hand_in.waits_for_sink(writer)
             && let Ok(proposal) = self.proposals.try_recv()
         {

@@ -47,6 +47,9 @@ struct TableCheck {
     stage: Stage,
     snapshots: u32,
     reply: Option<Receiver<Result<()>>>,
+    /// A snapshot that is asked for mends neither the shadow nor the ledger's deletes, so a comparison follows it.
+    comparison: Option<Receiver<LogPosition>>,
+    is_compared: bool,
 }
 
 struct Topic {
@@ -90,7 +93,17 @@ impl Recovery {
         let is_in_doubt =
             |it: &&Arc<Table>| doubts.doubts.tables.contains_key(&it.name) && context.selection.publishes_version(it);
         for (number, table) in (0..).zip(catalog.iter().filter(is_in_doubt)) {
-            tables.insert(table.name.clone(), TableCheck { number, stage: Stage::Unread, snapshots: 0, reply: None });
+            tables.insert(
+                table.name.clone(),
+                TableCheck {
+                    number,
+                    stage: Stage::Unread,
+                    snapshots: 0,
+                    reply: None,
+                    comparison: None,
+                    is_compared: true,
+                },
+            );
             let topic = Topic { number, tables: Vec::new(), is_unreadable: false };
             topics.entry(context.read_back.topic_of(table)).or_insert(topic).tables.push(table.name.clone());
         }
@@ -232,7 +245,7 @@ impl Recovery {
         for (name, check) in &mut self.tables {
             match check.reply.as_ref().map(Receiver::try_recv) {
                 None | Some(Err(TryRecvError::Empty)) => continue,
-                Some(Ok(Ok(()))) => check.snapshots += 1,
+                Some(Ok(Ok(()))) => (check.snapshots, check.is_compared) = (check.snapshots + 1, false),
                 Some(Ok(Err(error))) if error.kind() != Kind::Connection => {
                     tracing::warn!("{name} cannot be checked against its topic: {}", error.cause());
                     check.snapshots = MOST_SNAPSHOTS;
@@ -242,7 +255,14 @@ impl Recovery {
             }
             (check.reply, self.awaited) = (None, None);
         }
-        if log.is_in_first_snapshot() || self.tables.values().any(|check| check.reply.is_some()) {
+        for (name, check) in self.tables.iter_mut().filter(|(_, it)| !it.is_compared && it.stage == Stage::Read) {
+            match check.comparison.get_or_insert_with(|| self.context.relay.compare(name.clone())).try_recv() {
+                Err(TryRecvError::Empty) => {}
+                answer => (check.comparison, check.is_compared, self.awaited) = (None, answer.is_ok(), None),
+            }
+        }
+        let is_busy = |it: &TableCheck| it.reply.is_some() || (!it.is_compared && it.stage == Stage::Read);
+        if log.is_in_first_snapshot() || self.tables.values().any(is_busy) {
             return false;
         }
         if delivered < *self.awaited.get_or_insert_with(|| log.tip().position) || Instant::now() < self.ask_at {

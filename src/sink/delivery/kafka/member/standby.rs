@@ -137,7 +137,8 @@ impl<'a> Standby<'a> {
         let is_own = stored.log_id == context.log.id();
         if !is_own && self.learnt.replace(Arc::clone(stored)).is_none_or(|it| !Arc::ptr_eq(&it, stored)) {
             self.doubts.learn(stored, context)?;
-            self.compare_settings(stored);
+            let news = self.compare_settings(stored).map(Note::Differs);
+            self.membership.board().outbox.extend(news);
         }
         let lag = self.behind_kafka.measure(&tip.source, &place.source);
         let keeps_up = self.behind_kafka.last.is_some() && lag < MOST_LAG && !context.log.is_in_first_snapshot();
@@ -187,18 +188,15 @@ impl<'a> Standby<'a> {
         self.context.log.save_cursor(NAME, cursor)
     }
 
-    pub fn compare_settings(&self, stored: &StoredCursor) {
-        let differing =
-            stored.settings.as_ref().map(|theirs| theirs.differences(&self.context.settings)).unwrap_or_default();
-        let mut board = self.membership.board();
-        if std::mem::replace(&mut board.status.differing_settings, differing.clone()) != differing
-            && !differing.is_empty()
-        {
+    /// Returns the keys that differ, if that is news.
+    pub fn compare_settings(&self, stored: &StoredCursor) -> Option<Vec<String>> {
+        let differing = stored.settings.as_ref().map(|it| it.differences(&self.context.settings)).unwrap_or_default();
+        let known = std::mem::replace(&mut self.membership.board().status.differing_settings, differing.clone());
+        Some(differing).filter(|it| *it != known && !it.is_empty()).inspect(|keys| {
+            let keys = keys.join(", ");
             tracing::warn!(
-                "the member that has published last has other settings, so events change at a take-over: {}",
-                differing.join(", ")
+                "the member that has published last has other settings, so events change at a take-over: {keys}"
             );
-            board.outbox.push(Note::Differs(differing));
-        }
+        })
     }
 }
