@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 integration/setup.sh test
 # Most tests wait for a server much of the time.
-export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 1))}
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 2))}
 skipped=()
 if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
   echo "SKIPPED: the tests of MySQL 8.4 and 9 and of S3, which need micromamba on the PATH" >&2

@@ -95,7 +95,7 @@ fn heavy_the_tool_after_each_step_on_mariadb_11() {
 
 #[test]
 fn the_tool_after_each_step_on_mysql() {
-    killed_after_each_step(Brand::MySql, WIDEST, 7, kill_after_step);
+    killed_after_each_step(Brand::MySql, WIDEST, 11, kill_after_step);
 }
 
 #[test]

@@ -145,7 +145,8 @@ fn damage(world: &mut World, store: &str) {
         for path in files.filter(|path| path.extension().is_some_and(|it| it == "rows")) {
             let mut bytes = fs::read(&path).unwrap();
             let third = bytes.len() / 3;
-            bytes[third] ^= 1;
+            // A merge that the stop has cut short can leave an empty file.
+            bytes.get_mut(third).into_iter().for_each(|byte| *byte ^= 1);
             fs::write(&path, bytes).unwrap();
         }
     });

@@ -97,6 +97,20 @@ fn a_requested_snapshot_does_not_hide_a_wrong_shadow() {
 }
 
 #[test]
+fn a_second_unlogged_write_in_one_pass_mends_the_shadow_too() {
+    let server = Server::start(Brand::MariaDb);
+    let mut sql = many_members(&server, 300);
+    let relay = Relay::with_config(&server, "verify.every = '1s'\nsnapshot.chunk_rows = 20");
+    let mut running = relay.start(&[]);
+    running.wait_until_following();
+    for (count, id) in [(1, 1), (2, 300)] {
+        sql.run(&format!("SET sql_log_bin = 0; UPDATE member SET name = 'other' WHERE id = {id}"));
+        running.wait_until("the repair", |it| it.stderr().matches("repairing").count() == count);
+    }
+    relay.ask("verify", &[]).succeeded();
+}
+
+#[test]
 fn random_mishaps_under_load_heal() {
     let fails = |&seed: &u64| std::panic::catch_unwind(|| drop(run_seed(seed, 8, &chosen_mishaps()))).is_err();
     assert_eq!(Vec::from_iter(seeds(2).filter(fails)), [0; 0], "these seeds failed");

@@ -73,7 +73,7 @@ pub struct Pass {
     pub began_at: Option<u64>,
     /// Something has happened that the part compared so far may not show.
     pub must_repeat: bool,
-    /// A difference has had the shadow mended. What still differs after that is published from here.
+    /// A difference has had the shadow read again. If that finds nothing, what still differs is published from here.
     pub has_mended_shadow: bool,
 }
 

@@ -107,6 +107,8 @@ impl Ledger {
             if part.role == PartRole::Reread && !is_baseline {
                 return Ok(());
             }
+            // The shadow was wrong, so the next difference may be its too.
+            book.pass.has_mended_shadow &= part.role != PartRole::Repair;
             // To a consumer that goes by other columns than the entry's key, a late delete may have hit a newer row.
             if let Some(cause) = part.cause.filter(|_| rows.operation == Operation::Delete)
                 && (!is_present || !book.shelf.chosen_key.is_empty())
