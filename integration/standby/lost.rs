@@ -58,8 +58,8 @@ fn the_same_holds_on_mysql_8_4() {
 #[test]
 fn what_the_binlog_no_longer_tells_is_named_and_put_right() {
     let (server, broker) = (Server::start(Brand::MariaDb), Broker::shared());
-    let mishaps: [(&str, fn(&mut Sql)); 3] = [
-        ("purged", purge),
+    let mishaps = [
+        ("purged", purge as fn(&mut Sql)),
         ("reset", |sql| sql.run("DO SLEEP(1); RESET MASTER")),
         ("altered", |sql| sql.run("ALTER TABLE team ADD age INT DEFAULT 3; INSERT INTO team (id) VALUES (8)")),
     ];

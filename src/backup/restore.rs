@@ -48,7 +48,7 @@ fn download(bucket: &Bucket, id: &BackupId, staged: &Path) -> Result<()> {
         let path = staged.join(path);
         let mut file =
             fs::create_dir_all(path.parent().unwrap_or(staged)).and_then(|()| File::create(&path)).on(&path)?;
-        bucket.in_order(pieces.iter().map(|name| fetch(name)), |piece| file.write_all(&piece).on(&path))?;
+        bucket.in_order(pieces.iter().map(&fetch), |piece| file.write_all(&piece).on(&path))?;
         let modified = SystemTime::UNIX_EPOCH + Duration::from_nanos(stamp.modified);
         file.set_modified(modified).and_then(|()| file.sync_all()).on(&path)?;
     }

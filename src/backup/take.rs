@@ -69,7 +69,7 @@ fn upload(image: &Image, bucket: &Bucket, mut id: BackupId, keep: usize) -> Resu
         }
         Ok((file, name))
     };
-    bucket.in_order(unread.into_iter().map(|piece| send(piece)), |(file, name)| {
+    bucket.in_order(unread.into_iter().map(&send), |(file, name)| {
         files[file].pieces.push(name);
         Ok(())
     })?;

@@ -401,7 +401,10 @@ fn tell_of_part(part: &Part, table: &Table, pump: &mut Pump<'_>) {
     }
     let replaces = chunk.is_some_and(|chunk| chunk.shadow == ShadowUse::Replaces);
     if !part.is_snapshot_for(pump.name) {
-        return replaces.then(|| output.hear(News::SnapshotFallsShort(table))).unwrap_or_default();
+        if replaces {
+            output.hear(News::SnapshotFallsShort(table));
+        }
+        return;
     }
     if pump.outlet.is_muted || chunk.is_some_and(|chunk| chunk.condition.is_some()) {
         return;
