@@ -138,7 +138,7 @@ fn find(log: &Log, start: LogPosition, offset: &ForeignOffset, stop: &Stop) -> R
         let entry = skimmer.next_entry(stop)?;
         let is_past = |it: &Entry| skimmer.source.origin.is_same_server(&origin) && it.note.end > offset.position;
         if let Some(entry) = entry.as_ref().filter(|it| !is_past(it)) {
-            if let Some(gtid) = entry.gtid.and_then(|event| event.gtid) {
+            if let Some(gtid) = entry.id() {
                 last_gtids = [last_gtids[1], Some(gtid)];
             }
             continue;

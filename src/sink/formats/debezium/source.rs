@@ -50,7 +50,7 @@ impl SourceBlock {
     pub fn go_to(&mut self, &Coordinates { entry, header, offset, is_logged }: &Coordinates<'_>) {
         if self.entry.replace(entry.position) != Some(entry.position) {
             self.gtid.clear();
-            if let Some(gtid) = entry.gtid.and_then(|event| event.gtid) {
+            if let Some(gtid) = entry.id() {
                 let _ = write!(self.gtid, "{gtid}");
             }
             self.file.replace_range(.., &entry.note.end.file);

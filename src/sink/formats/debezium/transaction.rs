@@ -31,7 +31,7 @@ impl Transactions {
     /// Turns to `table`, beginning the transaction if this is its first published row.
     pub fn enter(&mut self, entry: &Entry, table: &TableName, out: &mut Outlet) -> Result<()> {
         if self.tables.is_empty() {
-            self.id = match entry.gtid.and_then(|event| event.gtid) {
+            self.id = match entry.id() {
                 Some(gtid) => gtid.to_string(),
                 None => format!("file={},pos={}", entry.note.end.file, entry.note.start),
             };

@@ -145,7 +145,7 @@ impl Maxwell {
         if settings.maxwell.position {
             out.raw(r#","position":"#).string(&format!("{}:{offset}", entry.note.end.file));
         }
-        if let Some(gtid) = entry.gtid.and_then(|event| event.gtid).filter(|_| settings.maxwell.gtid) {
+        if let Some(gtid) = entry.id().filter(|_| settings.maxwell.gtid) {
             let _ = write!(out, r#","gtid":"{gtid}""#);
         }
     }
