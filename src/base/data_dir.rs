@@ -1,10 +1,9 @@
 //! The data directory: private to its owner, locked against a second process, and versioned.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +32,6 @@ struct Format {
 pub struct DataDir {
     path: PathBuf,
     id: String,
-    is_of_older_format: AtomicBool,
     _lock: File,
 }
 
@@ -51,22 +49,16 @@ impl DataDir {
                     .remedy("stop that process, or give this one its own --data-dir"));
             }
         }
-        let Format { format, id } = match read_format(path)? {
+        let Format { id, .. } = match read_format(path)? {
             Some(found) => found,
             None => initialize(path)?,
         };
         fs::set_permissions(path, fs::Permissions::from_mode(0o700)).on(path)?;
-        let dir = Self {
-            path: path.to_owned(),
-            id,
-            is_of_older_format: AtomicBool::new(format < FORMAT_VERSION),
-            _lock: lock,
-        };
-        let scratch = dir.path.join("scratch");
+        let scratch = path.join("scratch");
         if scratch.exists() {
             fs::remove_dir_all(&scratch).on(&scratch)?;
         }
-        Ok(dir)
+        Ok(Self { path: path.to_owned(), id, _lock: lock })
     }
 
     /// The id of the data directory at `path`, read without locking it. `None` if there is none.
@@ -82,10 +74,9 @@ impl DataDir {
     /// Shuts older fkrelays out, before anything is written that they would misread.
     /// It is not part of `open`, since a full disk must get its room back first.
     pub(crate) fn upgrade_format(&self) -> Result<()> {
-        if self.is_of_older_format.load(Ordering::Relaxed) {
+        if !Self::has_present_format(&self.path)? {
             let format = Format { format: FORMAT_VERSION, id: self.id.clone() };
             write_atomically(&self.path.join(FORMAT_FILE), &to_json(&format)?)?;
-            self.is_of_older_format.store(false, Ordering::Relaxed);
             crash::point("format-upgraded");
         }
         Ok(())
@@ -134,10 +125,7 @@ pub fn require_owner(path: &Path) -> Result<()> {
 
 fn read_format(path: &Path) -> Result<Option<Format>> {
     let file = path.join(FORMAT_FILE);
-    let bytes = match fs::read(&file) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        other => other.on(&file)?,
-    };
+    let Some(bytes) = if_present(fs::read(&file)).on(&file)? else { return Ok(None) };
     let found: Format = serde_json::from_slice(&bytes).map_err(|error| damage(&file, 0, error))?;
     if found.format > FORMAT_VERSION {
         let cause = format!(
@@ -174,6 +162,11 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> Result<()> {
     }
     fs::rename(&staged, path).on(path)?;
     path.parent().map_or(Ok(()), sync_folder)
+}
+
+/// `None` if the file is missing.
+pub fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    outcome.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
 }
 
 pub fn sync_folder(folder: &Path) -> Result<()> {

@@ -21,11 +21,11 @@ pub enum Work {
 impl Work {
     /// The whole retry policy. Any other error ends the work.
     pub(crate) fn retries(self, error: &Error) -> bool {
-        use Setback::{KafkaAway, LeadChanged, LockWait, RegistryAway, SourceAway, SourceChanged};
+        use Setback::{KafkaAway, LockWait, RegistryAway, SourceAway, SourceChanged};
         let retried: &[Setback] = match self {
             Self::FollowingBinlog | Self::AskingSource => &[SourceAway],
             Self::ReadingTables | Self::Migrating => &[SourceAway, LockWait, SourceChanged],
-            Self::Delivering => &[KafkaAway, RegistryAway, LeadChanged],
+            Self::Delivering => &[KafkaAway, RegistryAway],
         };
         error.setback().is_some_and(|setback| retried.contains(&setback))
     }

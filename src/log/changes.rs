@@ -130,21 +130,13 @@ impl ChangeReader {
         let mut annotation = Annotation::default();
         while self.events.position() < entry.end() {
             let event = self.events.expect_event()?;
-            if RowsEvent::is_kind(event.header.kind) {
+            let header = event.header;
+            if RowsEvent::is_kind(header.kind) {
                 let RowsEvent { table_id, operation, images, .. } = RowsEvent::parse(&event)?;
                 if table_id < Self::FIRST_SYSTEM_TABLE_ID {
                     let (table, origin) = (self.tables.get(&self.log, table_id)?, RowOrigin::Binlog(&annotation));
-                    visit(
-                        &entry,
-                        Item::Rows(Rows {
-                            table,
-                            operation,
-                            header: event.header,
-                            origin,
-                            images,
-                            lacks: Lacks::NOTHING,
-                        }),
-                    )?;
+                    let rows = Rows { table, operation, header, origin, images, lacks: Lacks::NOTHING };
+                    visit(&entry, Item::Rows(rows))?;
                 }
             } else if let Some(next) = Annotation::parse(&event)? {
                 annotation = next;
@@ -152,10 +144,7 @@ impl ChangeReader {
                 PartialRows::parse(&event)?
             {
                 let (table, origin) = (self.tables.get(&self.log, version)?, RowOrigin::Binlog(&annotation));
-                visit(
-                    &entry,
-                    Item::Rows(Rows { table, operation, header: event.header, origin, images, lacks: &lacks }),
-                )?;
+                visit(&entry, Item::Rows(Rows { table, operation, header, origin, images, lacks: &lacks }))?;
             } else if let Some(remark) = Remark::parse(&event)? {
                 visit(&entry, Item::Remark(remark))?;
             }
@@ -195,17 +184,8 @@ impl ChangeReader {
             let table = self.tables.get(&self.log, part.version)?;
             visit(entry, Item::Part(part, table))?;
             file.read_part(&part.bytes, |operation, images| {
-                visit(
-                    entry,
-                    Item::Rows(Rows {
-                        table,
-                        operation,
-                        header: entry.header,
-                        origin: RowOrigin::Batch(part),
-                        images,
-                        lacks: &part.lacks,
-                    }),
-                )
+                let (header, origin) = (entry.header, RowOrigin::Batch(part));
+                visit(entry, Item::Rows(Rows { table, operation, header, origin, images, lacks: &part.lacks }))
             })?;
         }
         Ok(())

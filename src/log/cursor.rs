@@ -1,7 +1,6 @@
 //! How far each sink has delivered.
 
 use std::fs::{self, OpenOptions};
-use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -9,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Log;
 use super::position::LogPosition;
-use super::recover::FOLDER;
-use crate::base::{DataDir, Kind, OnDisk, Result, damage, to_json, write_atomically};
+use super::recover::{FOLDER, names_in};
+use crate::base::{DataDir, Kind, OnDisk, Result, damage, if_present, to_json, write_atomically};
 
 /// A reader's place in the log, which may lie in the middle of an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,8 +51,7 @@ pub fn has_cursor(dir: &DataDir) -> bool {
 
 /// The sinks that have a cursor in the log's `folder`.
 pub fn sink_names(folder: &Path) -> Vec<String> {
-    let files =
-        fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    let files = names_in(folder).unwrap_or_default().into_iter();
     files.filter_map(|file| Some(file.strip_prefix(PREFIX)?.strip_suffix(".json")?.to_owned())).collect()
 }
 
@@ -81,10 +79,7 @@ impl Log {
 
     fn read_cursor(&self, name: &str) -> Result<Option<Cursor>> {
         let path = self.cursor_path(name);
-        let json = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => other.on(&path)?,
-        };
+        let Some(json) = if_present(fs::read(&path)).on(&path)? else { return Ok(None) };
         let CursorFile { position, delivered, checksum } =
             serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
         let cursor = Cursor { position, delivered };

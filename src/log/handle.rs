@@ -38,6 +38,8 @@ pub struct LogFile {
     pub created: u32,
 }
 
+type Files = BTreeMap<u32, Arc<LogFile>>;
+
 /// A handle on the log, cheap to clone: its files, its tip, its table definitions and its readers' pins.
 #[derive(Clone)]
 pub struct Log(pub(super) Arc<Shared>);
@@ -56,7 +58,7 @@ pub(super) struct Shared {
 /// The part of a `Log` that is behind its lock.
 #[derive(Default)]
 pub(super) struct LogState {
-    pub files: BTreeMap<u32, Arc<LogFile>>,
+    pub files: Files,
     /// The size of the batches that each file notes. They can be too many to look at each time.
     pub batch_bytes: BTreeMap<u32, u64>,
     /// What each named reader still needs. Retention keeps it.
@@ -72,23 +74,16 @@ pub(super) struct LogState {
 }
 
 impl Log {
-    pub(super) fn new(
-        folder: PathBuf,
-        id: &str,
-        tables: TableHistory,
-        files: BTreeMap<u32, Arc<LogFile>>,
-        tip: Tip,
-        served: Served,
-    ) -> Self {
-        Self(Arc::new(Shared {
+    pub(super) fn new(folder: PathBuf, id: &str, tables: TableHistory, files: Files, tip: Tip) -> Result<Self> {
+        Ok(Self(Arc::new(Shared {
+            served: Served::read(&folder)?,
             folder,
             id: id.to_owned(),
             tables,
             state: Mutex::new(LogState { files, ..LogState::default() }),
-            served,
             changed: Condvar::new(),
             tip: watch::Sender::new(Arc::new(tip)),
-        }))
+        })))
     }
 
     /// The data directory's id. Positions from a log with another id mean nothing here.

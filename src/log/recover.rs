@@ -9,7 +9,6 @@ use super::handle::{Log, LogFile, Tip};
 use super::note::{Detail, Note, SourceState};
 use super::position::LogPosition;
 use super::reader::EventFile;
-use super::served::Served;
 use super::tables::TableHistory;
 use crate::base::{DataDir, Kind, OnDisk, Result, damage};
 use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
@@ -46,12 +45,15 @@ pub fn read_durable_position(data_dir: &Path) -> Option<LogPosition> {
     Marker::read(&data_dir.join(FOLDER)).map(|marker| marker.position)
 }
 
+pub(super) fn names_in(folder: &Path) -> Result<Vec<String>> {
+    Ok(fs::read_dir(folder).on(folder)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect())
+}
+
 /// Returns the log, and the number of transactions in its last file.
 pub(super) fn open(dir: &DataDir) -> Result<(Log, u64)> {
     let folder = dir.folder(FOLDER)?;
     let marker = Marker::read(&folder).unwrap_or_default();
-    let names: Vec<String> =
-        fs::read_dir(&folder).on(&folder)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect();
+    let names = names_in(&folder)?;
     let mut files = BTreeMap::new();
     for name in &names {
         if let Some(number) = LogPosition::parse_file_name(name) {
@@ -74,8 +76,7 @@ pub(super) fn open(dir: &DataDir) -> Result<(Log, u64)> {
         }
     }
     let tables = TableHistory::open(&folder, marker.tables_length)?;
-    let served = Served::read(&folder)?;
-    let log = Log::new(folder, dir.id(), tables, files, tip, served);
+    let log = Log::new(folder, dir.id(), tables, files, tip)?;
     log.0.state.lock().batch_bytes = batch_bytes;
     Ok((log, transactions))
 }

@@ -26,22 +26,19 @@ pub enum RepairCause {
 }
 
 impl RepairCause {
-    pub const ALL: [Self; 11] = {
-        use RepairCause::*;
-        [
-            Recreate,
-            Truncate,
-            Partition,
-            SchemaChange,
-            Rename,
-            NewKey,
-            UnknownChange,
-            Gap,
-            LostBinlog,
-            Mismatch,
-            TakeOver,
-        ]
-    };
+    pub const ALL: [Self; 11] = [
+        Self::Recreate,
+        Self::Truncate,
+        Self::Partition,
+        Self::SchemaChange,
+        Self::Rename,
+        Self::NewKey,
+        Self::UnknownChange,
+        Self::Gap,
+        Self::LostBinlog,
+        Self::Mismatch,
+        Self::TakeOver,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {

@@ -5,14 +5,13 @@
 //! leaving out what only clients would need.
 
 use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::handle::{Log, LogFile};
 use super::recover::FOLDER;
-use crate::base::{OnDisk, Result, damage, sync_folder, write_atomically};
+use crate::base::{OnDisk, Result, damage, if_present, sync_folder, write_atomically};
 
 /// It holds the number of the first file that is served. Without it, all are.
 pub(super) const FIRST_SERVED_FILE: &str = "first-served";
@@ -35,10 +34,8 @@ impl Served {
 
 fn read_first_served(folder: &Path) -> Result<u32> {
     let path = folder.join(FIRST_SERVED_FILE);
-    match fs::read_to_string(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(1),
-        text => text.on(&path)?.trim().parse().map_err(|error| damage(&path, 0, error)),
-    }
+    let Some(text) = if_present(fs::read_to_string(&path)).on(&path)? else { return Ok(1) };
+    text.trim().parse().map_err(|error| damage(&path, 0, error))
 }
 
 /// Whether the first snapshot is unfinished, in a data directory that is not open.

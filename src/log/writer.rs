@@ -58,6 +58,10 @@ fn now() -> u32 {
     since_epoch().as_secs() as u32
 }
 
+fn own_time(source: &SourceState) -> Header {
+    Header { timestamp: now(), server_id: source.origin.server_id, ..Header::default() }
+}
+
 impl LogWriter {
     pub fn open(dir: &DataDir, settings: &Settings) -> Result<Self> {
         let (log, clock) = recover::open(dir)?;
@@ -223,8 +227,7 @@ impl LogWriter {
 
     /// Records that the source moved on without a transaction.
     pub fn progress(&mut self, position: SourcePosition, origin: Origin, format: &FormatDescription) -> Result<()> {
-        self.begin(Note::at(position, Detail::Progress(origin)), self.own_time(), None)?;
-        self.commit()?;
+        self.append_note(position, Detail::Progress(origin))?;
         let is_upgraded = self.current.as_ref().is_some_and(|(_, file)| file.format != *format);
         if is_upgraded { self.rotate(Some(format)) } else { Ok(()) }
     }
@@ -233,12 +236,7 @@ impl LogWriter {
         rows.persist(&self.log, self.committed.position)?;
         self.batch_bytes += batch.parts.iter().map(|part| part.bytes.end - part.bytes.start).sum::<u64>();
         crash::point("batch-stored");
-        self.begin(
-            Note::at(self.committed.source.position.clone(), Detail::Batch(Box::new(batch))),
-            self.own_time(),
-            None,
-        )?;
-        self.commit()
+        self.append_note(self.committed.source.position.clone(), Detail::Batch(Box::new(batch)))
     }
 
     /// Appends an entry that holds just `remarks`, if there are any.
@@ -246,7 +244,12 @@ impl LogWriter {
         if remarks.is_empty() {
             return Ok(());
         }
-        self.begin(Note::at(self.committed.source.position.clone(), Detail::Remarks(remarks)), self.own_time(), None)?;
+        self.append_note(self.committed.source.position.clone(), Detail::Remarks(remarks))
+    }
+
+    /// Appends an entry that holds no source transaction.
+    fn append_note(&mut self, position: SourcePosition, detail: Detail) -> Result<()> {
+        self.begin(Note::at(position, detail), own_time(&self.committed.source), None)?;
         self.commit()
     }
 
@@ -313,7 +316,7 @@ impl LogWriter {
         rows: Option<BatchWriter>,
     ) -> Result<()> {
         let next = LogPosition::start_of(self.committed.position.file + 1);
-        let like = Header { timestamp: now(), server_id: state.origin.server_id, ..Header::default() };
+        let like = own_time(&state);
         if self.current.is_some() {
             self.sync()?;
             // Retention goes by the file's time, which must stay that of its last rows.
@@ -364,12 +367,8 @@ impl LogWriter {
         if let Some(header) = open.gtid_header {
             let mut body = Vec::with_capacity(open.gtid_body.len() + 8);
             let transaction_length = length.saturating_sub(out.len() as u64);
-            GtidEvent::relocate(
-                &Event { header, body: &open.gtid_body },
-                self.clock + 1,
-                transaction_length,
-                &mut body,
-            )?;
+            let event = Event { header, body: &open.gtid_body };
+            GtidEvent::relocate(&event, self.clock + 1, transaction_length, &mut body)?;
             push_event(&mut out, start, header, &body);
         }
         Ok(out)
@@ -385,10 +384,6 @@ impl LogWriter {
 
     fn end(&self) -> u64 {
         self.written + self.buffer.len() as u64
-    }
-
-    fn own_time(&self) -> Header {
-        Header { timestamp: now(), server_id: self.committed.source.origin.server_id, ..Header::default() }
     }
 
     fn file(&self) -> Result<&Arc<File>> {

@@ -8,21 +8,21 @@ use crate::base::{Error, Kind, heartbeat};
 use crate::sink::{MemberStatus, Membership, Role};
 
 /// Whether fkrelay is following its source, and which of its parts have given up.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Health(Arc<Mutex<HealthState>>);
 
 #[derive(Default)]
 struct HealthState {
     ready: bool,
     /// How long the main loop may stand still and count as ready.
-    longest_stall: Option<Duration>,
+    longest_stall: Duration,
     failures: BTreeMap<String, Error>,
     membership: Option<Membership>,
 }
 
 impl Health {
     pub(crate) fn with_longest_stall(limit: Duration) -> Self {
-        Self(Arc::new(Mutex::new(HealthState { longest_stall: Some(limit), ..HealthState::default() })))
+        Self(Arc::new(Mutex::new(HealthState { longest_stall: limit, ..HealthState::default() })))
     }
 
     pub(crate) fn watch(&self, membership: Option<Membership>) {
@@ -52,9 +52,7 @@ impl Health {
 
     pub(super) fn is_following(&self) -> bool {
         let state = self.0.lock();
-        state.ready
-            && state.failures.is_empty()
-            && state.longest_stall.is_none_or(|limit| heartbeat::stalled_for() < limit)
+        state.ready && state.failures.is_empty() && heartbeat::stalled_for() < state.longest_stall
     }
 
     /// How long the main loop has stood still. Zero unless it claims to be following the source.

@@ -21,7 +21,9 @@ use crate::sink::{MemberStatus, Role};
 
 const FAILURES_FILE: &str = "failures.json";
 
-#[derive(Debug, Serialize, Deserialize)]
+/// The running fkrelay may be an older one, which leaves out what it does not know.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
     state: RunState,
     data_dir_id: String,
@@ -29,15 +31,11 @@ pub struct Status {
     process: Option<Process>,
     source: Option<SourceStatus>,
     /// `None` unless fkrelay is running, and takes part in an election.
-    #[serde(default)]
     member: Option<MemberStatus>,
     /// `None` until a backup has been tried.
-    #[serde(default)]
     backup: Option<BackupRecord>,
     /// `None` unless a snapshot or verification is reading tables.
-    #[serde(default)]
     pub(crate) snapshot: Option<Progress>,
-    #[serde(default)]
     is_in_first_snapshot: bool,
     /// `None` until the first snapshot has begun the log.
     log_position: Option<String>,
@@ -45,24 +43,21 @@ pub struct Status {
     /// Each sink or client, by name.
     readers: BTreeMap<String, ReaderStatus>,
     /// InnoDB tables whose rows a new foreign key would not find.
-    #[serde(default)]
     tables_not_kept: Vec<String>,
     /// Tables whose events are incomplete until they are read again, each with the reason.
-    #[serde(default)]
     tables_set_aside: BTreeMap<String, String>,
     /// Empty unless fkrelay is running.
-    #[serde(default)]
     tables: BTreeMap<String, TableStatus>,
     /// For each peer that has held work up for a second or more, the longest wait.
-    #[serde(default)]
     waits: BTreeMap<String, WaitStatus>,
     /// The parts that have given up, or had when the last run ended.
     failures: BTreeMap<String, Failure>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum RunState {
+    #[default]
     Stopped,
     /// Taking the snapshot, without a connection to the source, or stalled.
     NotReady,
@@ -79,7 +74,6 @@ struct Process {
     stalled_seconds: u64,
     shadow_bytes: Option<u64>,
     tables_awaiting_reread: Option<u64>,
-    #[serde(default)]
     tables_due: Option<u64>,
 }
 
@@ -133,7 +127,6 @@ impl Status {
                 (true, false) => RunState::NotReady,
                 (true, true) => RunState::Following,
             },
-            data_dir_id: log.id().to_owned(),
             process: Some(Process {
                 id: std::process::id(),
                 version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -151,17 +144,15 @@ impl Status {
                 lag_bytes: gauge("fkrelay_source_lag_bytes"),
             }),
             member: health.member(),
-            backup: BackupRecord::read(&subject.data_dir),
             snapshot: Progress::of(&metrics),
             is_in_first_snapshot: !has_snapshot || log.is_in_first_snapshot(),
             log_position: has_snapshot.then(|| tip.position.to_string()),
             log_bytes: log.disk_bytes(),
             readers: log.pins().into_iter().map(|(name, position)| (name, reader(position))).collect(),
-            tables_not_kept: read_json(&subject.data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
-            tables_set_aside: read_json(&subject.data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
             tables: TableStatus::of_all(&metrics),
             waits: present_waits(),
             failures,
+            ..Self::of_files(&subject.data_dir, log.id().to_owned())
         })
     }
 
@@ -188,21 +179,23 @@ impl Status {
         }
         Self {
             state: RunState::Stopped,
-            data_dir_id,
-            process: None,
-            source: None,
-            member: None,
-            backup: BackupRecord::read(data_dir),
-            snapshot: None,
             is_in_first_snapshot: is_in_first_snapshot(data_dir),
             log_position: read_durable_position(data_dir).filter(|end| end.file > 0).map(|end| end.to_string()),
             log_bytes,
             readers,
+            failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
+            ..Self::of_files(data_dir, data_dir_id)
+        }
+    }
+
+    /// What is read from files whether or not fkrelay is running.
+    fn of_files(data_dir: &Path, data_dir_id: String) -> Self {
+        Self {
+            data_dir_id,
+            backup: BackupRecord::read(data_dir),
             tables_not_kept: read_json(&data_dir.join(NOT_KEPT_FILE)).unwrap_or_default(),
             tables_set_aside: read_json(&data_dir.join(SET_ASIDE_FILE)).unwrap_or_default(),
-            tables: BTreeMap::new(),
-            waits: BTreeMap::new(),
-            failures: read_json(&data_dir.join(FAILURES_FILE)).unwrap_or_default(),
+            ..Self::default()
         }
     }
 }
@@ -268,23 +261,15 @@ impl fmt::Display for Status {
         line("state", state)?;
         self.member.iter().flat_map(member_lines).try_for_each(|(label, text)| line(label, &text))?;
         if let Some(process) = &self.process {
-            let Process {
-                id,
-                version,
-                uptime_seconds,
-                stalled_seconds,
-                shadow_bytes,
-                tables_awaiting_reread,
-                tables_due,
-            } = process;
+            let Process { id, version, uptime_seconds, stalled_seconds, .. } = process;
             line("process", &format!("{id}, version {version}, up for {uptime_seconds} s"))?;
             if *stalled_seconds > 1 {
                 line("stalled", &format!("the main loop has stood still for {stalled_seconds} s"))?;
             }
-            let awaiting = tables_awaiting_reread.filter(|&count| count > 0);
+            let awaiting = process.tables_awaiting_reread.filter(|&count| count > 0);
             let awaiting = awaiting.map(|count| format!(", {count} tables to read again")).unwrap_or_default();
-            line("shadow", &format!("{}{awaiting}", in_units(shadow_bytes.unwrap_or(0))))?;
-            if let Some(count) = tables_due.filter(|&count| count > 0) {
+            line("shadow", &format!("{}{awaiting}", in_units(process.shadow_bytes.unwrap_or(0))))?;
+            if let Some(count) = process.tables_due.filter(|&count| count > 0) {
                 line("repairing", &format!("{} may differ from what consumers hold", counted(count, "table")))?;
             }
         }

@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use super::compression::Compressed;
 use super::protocol::{ERR, code, refusal};
 use crate::base::{Error, Kind, Result};
+use crate::binlog::Bytes;
 
 /// A packet of this length or more goes on in another frame.
 const FULL_FRAME: usize = 0xff_ffff;
@@ -45,7 +46,7 @@ pub struct Outbox {
     bytes: Vec<u8>,
     sequence: u8,
     /// A packet is partly passed on, so the peer would take anything else for the rest of it.
-    is_mid_packet: bool,
+    pub is_mid_packet: bool,
 }
 
 impl Outbox {
@@ -71,32 +72,9 @@ impl Outbox {
         self.bytes.len()
     }
 
-    pub fn is_mid_packet(&self) -> bool {
-        self.is_mid_packet
-    }
-
     fn open_frame(&mut self, length: usize) {
         self.bytes.extend_from_slice(&(length as u32 | u32::from(self.sequence) << 24).to_le_bytes());
         self.sequence = self.sequence.wrapping_add(1);
-    }
-}
-
-/// The first bytes of a packet that was passed on.
-#[derive(Default)]
-pub struct Head {
-    bytes: [u8; HEAD_BYTES],
-    length: usize,
-}
-
-impl Head {
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.length]
-    }
-
-    fn extend(&mut self, more: &[u8]) {
-        let taken = more.len().min(HEAD_BYTES - self.length);
-        self.bytes[self.length..][..taken].copy_from_slice(&more[..taken]);
-        self.length += taken;
     }
 }
 
@@ -178,27 +156,12 @@ impl Link {
         arrived.first().copied().ok_or_else(|| lost("the connection closed"))
     }
 
-    /// Hands the next `length` bytes to `take`, as they arrive.
-    async fn read_pieces(&mut self, mut length: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
-        while length > 0 {
-            if self.stream.buffer().is_empty() {
-                self.peek().await?;
-            }
-            let taken = length.min(self.stream.buffer().len());
-            take(&self.stream.buffer()[..taken]);
-            self.stream.consume(taken);
-            length -= taken;
-        }
-        Ok(())
-    }
-
     /// Reads a frame's header, and returns the length of what follows and the frame's number.
     pub async fn read_header(&mut self) -> Result<(usize, u8)> {
-        let mut header = Head::default();
-        self.read_pieces(4, |piece| header.extend(piece)).await?;
-        let [low, middle, high, sequence, ..] = header.bytes;
+        let header = Bytes(&self.read_payload(4).await?).u32()?;
+        let (length, sequence) = (header as usize & FULL_FRAME, (header >> 24) as u8);
         self.outbox.sequence = sequence.wrapping_add(1);
-        Ok((u32::from_le_bytes([low, middle, high, 0]) as usize, sequence))
+        Ok((length, sequence))
     }
 
     /// Reads a frame's header, and returns the length of what follows.
@@ -217,7 +180,14 @@ impl Link {
     /// Memory grows with what arrives, not with what is announced.
     pub async fn read_payload(&mut self, length: usize) -> Result<Vec<u8>> {
         let mut payload = Vec::with_capacity(length.min(BUFFER_BYTES));
-        self.read_pieces(length, |piece| payload.extend_from_slice(piece)).await?;
+        while payload.len() < length {
+            if self.stream.buffer().is_empty() {
+                self.peek().await?;
+            }
+            let taken = (length - payload.len()).min(self.stream.buffer().len());
+            payload.extend_from_slice(&self.stream.buffer()[..taken]);
+            self.stream.consume(taken);
+        }
         Ok(payload)
     }
 
@@ -259,15 +229,15 @@ impl Link {
         Ok(())
     }
 
-    /// Streams one packet of any size. `to` is flushed before each wait, but not at the end.
-    pub async fn pass(&mut self, to: &mut Self) -> Result<Head> {
+    /// Streams one packet of any size, and returns its first bytes. `to` is flushed before each wait, but not at the end.
+    pub async fn pass(&mut self, to: &mut Self) -> Result<Vec<u8>> {
         let length = self.read_length_for(to).await?;
         self.pass_payload(length, to).await
     }
 
     /// Like `pass`, when the first frame's header is read already.
-    pub async fn pass_payload(&mut self, mut length: usize, to: &mut Self) -> Result<Head> {
-        let mut head = Head::default();
+    pub async fn pass_payload(&mut self, mut length: usize, to: &mut Self) -> Result<Vec<u8>> {
+        let mut head = Vec::new();
         to.outbox.is_mid_packet = true;
         loop {
             to.outbox.open_frame(length);
@@ -278,7 +248,7 @@ impl Link {
                     self.peek().await?;
                 }
                 let taken = left.min(self.stream.buffer().len());
-                head.extend(&self.stream.buffer()[..taken]);
+                head.extend_from_slice(&self.stream.buffer()[..taken.min(HEAD_BYTES - head.len())]);
                 to.outbox.bytes.extend_from_slice(&self.stream.buffer()[..taken]);
                 self.stream.consume(taken);
                 left -= taken;

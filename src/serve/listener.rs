@@ -163,7 +163,7 @@ async fn part(client: &mut Link, peer: SocketAddr, error: &Error, is_greeted: bo
         return tracing::debug!("client {peer} is gone: {}", error.cause());
     };
     tracing::warn!("client {peer} gets error {code}: {}", error.cause());
-    if !client.outbox.is_mid_packet() {
+    if !client.outbox.is_mid_packet {
         let _ = timeout(PARTING, client.send(&encode_error(code, error.cause(), is_greeted))).await;
     }
 }

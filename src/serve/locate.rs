@@ -60,18 +60,16 @@ pub fn state_at(log: &Log, position: LogPosition) -> Result<SourceState> {
         let at = reader.position().offset;
         let event = reader.next_event()?.map(|framed| framed.event);
         let event = event.ok_or_else(|| unservable(format!("{position} is past the end of the log")))?;
-        let mut may_hop = false;
         if let Some(note) = Note::parse(&event)? {
             entry_end = at + note.length;
             state.advance(&note);
         } else if GtidEvent::is_kind(event.header.kind) {
             GtidEvent::parse(&event)?.gtid.into_iter().for_each(|gtid| state.gtids.add(gtid));
-            may_hop = entry_end <= position.offset;
+            if entry_end <= position.offset {
+                reader.seek(entry_end);
+            }
         } else if event.header.kind == kind::ROTATE {
             break;
-        }
-        if may_hop {
-            reader.seek(entry_end);
         }
     }
     if reader.position() != position {

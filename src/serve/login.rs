@@ -64,20 +64,13 @@ pub struct Identity {
     nonce: Vec<u8>,
 }
 
-/// What the source is waiting for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Awaited {
-    Nothing,
-    Hello,
-    Reply,
-}
-
 /// One client's login while it is being relayed to the source.
 pub struct Login<'a> {
     gate: &'a Gate,
     client: &'a mut Link,
     source: &'a mut Link,
-    awaited: Awaited,
+    /// While the source waits for the client: the packet to send in its stead, so that the login fails.
+    stand_in: Option<Vec<u8>>,
     pub is_greeted: bool,
 }
 
@@ -106,7 +99,7 @@ pub async fn decline(source: &mut Link, greeting: &[u8]) -> Result<()> {
 
 impl<'a> Login<'a> {
     pub fn new(gate: &'a Gate, client: &'a mut Link, source: &'a mut Link) -> Self {
-        Self { gate, client, source, awaited: Awaited::Nothing, is_greeted: false }
+        Self { gate, client, source, stand_in: None, is_greeted: false }
     }
 
     /// `None` if the source refused, and the client has its error.
@@ -116,7 +109,7 @@ impl<'a> Login<'a> {
             return self.client.send(&first).await.map(|()| None);
         }
         let greeting = Greeting::parse(&first).map_err(malformed)?;
-        self.awaited = Awaited::Hello;
+        self.stand_in = Some(Hello::passwordless(ABANDONING_USER));
         let encrypts = match endpoint.tls.mode() {
             TlsMode::Disabled => false,
             TlsMode::Preferred => greeting.offers_tls(),
@@ -130,7 +123,7 @@ impl<'a> Login<'a> {
         let hello = Hello::parse(&packet).map_err(malformed)?;
         let credentials = Credentials::at_login(hello, &packet[Hello::BYTES..]).map_err(malformed)?;
         let user = self.gate.admit(credentials.user)?;
-        self.awaited = Awaited::Nothing;
+        self.stand_in = None;
         if encrypts {
             self.encrypt_source(hello, endpoint).await?;
         }
@@ -156,11 +149,8 @@ impl<'a> Login<'a> {
     /// Ends an unfinished login as a failed one. The source blocks a host after `max_connect_errors`
     /// broken handshakes, so a TCP health check on this port would otherwise lock fkrelay out.
     pub async fn abandon(&mut self) -> Result<()> {
-        match self.awaited {
-            Awaited::Nothing => Ok(()),
-            Awaited::Hello => fail_login(self.source, Hello::passwordless(ABANDONING_USER)).await,
-            Awaited::Reply => fail_login(self.source, Vec::new()).await,
-        }
+        let Some(packet) = self.stand_in.take() else { return Ok(()) };
+        fail_login(self.source, packet).await
     }
 
     async fn read_hello(&mut self) -> Result<Vec<u8>> {
@@ -205,7 +195,7 @@ impl<'a> Login<'a> {
         let sent = if legs_differ && may_be_password { credentials.withheld() } else { credentials.bytes.to_vec() };
         self.source.send(&[opening, &sent].concat()).await?;
         for _ in 0..MAX_ROUNDS {
-            self.awaited = Awaited::Nothing;
+            self.stand_in = None;
             let packet = self.source.read(MAX_PACKET_BYTES).await?;
             if let Some(&verdict @ (OK | ERR)) = packet.first() {
                 if verdict == ERR {
@@ -217,7 +207,7 @@ impl<'a> Login<'a> {
                 self.client.outbox.push(&[&packet]);
                 continue;
             }
-            self.awaited = Awaited::Reply;
+            self.stand_in = Some(Vec::new());
             let switch = AuthSwitch::parse(&packet);
             if let Some(switch) = &switch {
                 (plugin, *nonce) = (switch.plugin.to_vec(), switch.nonce.to_vec());

@@ -7,7 +7,7 @@ use mysql_common::constants::StatusFlags;
 
 use super::answers::{Answers, BinlogResult};
 use super::inquiry::{read_rows, read_to_eof};
-use super::link::{Head, Link, out_of_step};
+use super::link::{Link, out_of_step};
 use super::protocol::{
     ERR, Expect, LOCAL_FILE, OK, code, column_name, encode_error, encode_row, ends_rows, is_eof, status,
 };
@@ -31,7 +31,7 @@ impl Response<'_> {
         let length = self.source.read_reply_length().await?;
         let mut first = self.source.pass_payload(length, self.client).await?;
         match expect {
-            Expect::PacketsToEof if !ends_rows(first.bytes()) => _ = self.pass_to_eof().await?,
+            Expect::PacketsToEof if !ends_rows(&first) => _ = self.pass_to_eof().await?,
             Expect::Nothing | Expect::OnePacket | Expect::PacketsToEof => {}
             Expect::Prepared => self.relay_prepared(&first).await?,
             Expect::Results | Expect::ResultsOrCursor => {
@@ -43,25 +43,25 @@ impl Response<'_> {
         self.client.flush().await
     }
 
-    async fn pass(&mut self) -> Result<Head> {
+    async fn pass(&mut self) -> Result<Vec<u8>> {
         self.source.pass(self.client).await
     }
 
-    async fn pass_to_eof(&mut self) -> Result<Head> {
+    async fn pass_to_eof(&mut self) -> Result<Vec<u8>> {
         loop {
             let head = self.pass().await?;
-            if ends_rows(head.bytes()) {
+            if ends_rows(&head) {
                 return Ok(head);
             }
         }
     }
 
-    async fn relay_prepared(&mut self, first: &Head) -> Result<()> {
-        let mut bytes = Bytes(first.bytes());
+    async fn relay_prepared(&mut self, first: &[u8]) -> Result<()> {
+        let mut bytes = Bytes(first);
         if bytes.u8()? == OK {
             let (_statement, columns, parameters) = (bytes.u32()?, bytes.u16()?, bytes.u16()?);
             for _ in [parameters, columns].into_iter().filter(|&count| count > 0) {
-                if !is_eof(self.pass_to_eof().await?.bytes()) {
+                if !is_eof(&self.pass_to_eof().await?) {
                     break;
                 }
             }
@@ -72,12 +72,12 @@ impl Response<'_> {
     /// Relays what follows the first packet of a result, and returns the flags that it ended with.
     async fn relay_result(
         &mut self,
-        first: &Head,
+        first: &[u8],
         expect: Expect,
         answers: Option<&Answers<'_>>,
     ) -> Result<StatusFlags> {
-        match first.bytes().first() {
-            Some(&(OK | ERR)) => return status(first.bytes()),
+        match first.first() {
+            Some(&(OK | ERR)) => return status(first),
             Some(&LOCAL_FILE) => return self.relay_local_file().await,
             _ => {}
         }
@@ -85,8 +85,8 @@ impl Response<'_> {
             return self.relay_translated(answers).await;
         }
         let after_columns = self.pass_to_eof().await?;
-        let flags = status(after_columns.bytes())?;
-        if !is_eof(after_columns.bytes()) {
+        let flags = status(&after_columns)?;
+        if !is_eof(&after_columns) {
             return Ok(flags);
         }
         // The flag is also left on by a stored program's own cursors, and rows do follow then. Only
@@ -97,8 +97,8 @@ impl Response<'_> {
         }
         let end = self.pass_to_eof().await?;
         // The call's own OK follows its OUT parameters, though older servers do not say so.
-        let is_out_parameters = flags.contains(StatusFlags::SERVER_PS_OUT_PARAMS) && is_eof(end.bytes());
-        if is_out_parameters { Ok(MORE_RESULTS) } else { status(end.bytes()) }
+        let is_out_parameters = flags.contains(StatusFlags::SERVER_PS_OUT_PARAMS) && is_eof(&end);
+        if is_out_parameters { Ok(MORE_RESULTS) } else { status(&end) }
     }
 
     /// On MySQL, no flag tells an open cursor from a statement that called a function with a cursor
@@ -110,7 +110,7 @@ impl Response<'_> {
         self.client.flush().await?;
         let (mut length, mut sequence) = self.source.read_header().await?;
         if sequence != 1 || length >= SHORTEST_ROW_NUMBERED_ONE || self.source.peek().await? != OK {
-            if !ends_rows(self.source.pass_payload(length, self.client).await?.bytes()) {
+            if !ends_rows(&self.source.pass_payload(length, self.client).await?) {
                 self.pass_to_eof().await?;
             }
             self.client.flush().await?;
@@ -122,9 +122,9 @@ impl Response<'_> {
 
     async fn relay_local_file(&mut self) -> Result<StatusFlags> {
         self.client.flush().await?;
-        while !self.client.pass(self.source).await?.bytes().is_empty() {}
+        while !self.client.pass(self.source).await?.is_empty() {}
         self.source.flush().await?;
-        status(self.pass().await?.bytes())
+        status(&self.pass().await?)
     }
 
     async fn relay_translated(&mut self, answers: &Answers<'_>) -> Result<StatusFlags> {
@@ -136,7 +136,7 @@ impl Response<'_> {
             return Ok(StatusFlags::empty());
         }
         let names = columns.iter().map(|column| column_name(column)).collect::<Result<Vec<_>>>()?;
-        let Some(kind) = BinlogResult::of(&names) else { return status(self.pass_to_eof().await?.bytes()) };
+        let Some(kind) = BinlogResult::of(&names) else { return status(&self.pass_to_eof().await?) };
         let (rows, end) = read_rows(self.source).await?;
         let flags = status(&end)?;
         let translated = if is_eof(&end) { answers.translate(kind, rows).await } else { Ok(Vec::new()) };

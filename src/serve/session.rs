@@ -49,7 +49,8 @@ pub struct ClientSession<'a> {
 
 impl<'a> ClientSession<'a> {
     pub fn new(service: &'a Service, mut client: Link, mut source: Link, identity: Identity) -> Self {
-        client.timeout = Some(Box::new(ClientTimeout::new(&service.settings)));
+        let Settings { read_timeout, write_timeout, .. } = service.settings;
+        client.timeout = Some(Box::new(ClientTimeout { read: read_timeout.0, write: write_timeout.0 }));
         source.timeout = Some(Box::new(Arc::clone(&service.source_timeout)));
         Self { service, client, source, identity, registration: None, is_source_idle: true }
     }
@@ -118,13 +119,9 @@ impl<'a> ClientSession<'a> {
         }
     }
 
-    fn response(&mut self) -> Response<'_> {
-        Response { source: &mut self.source, client: &mut self.client }
-    }
-
     async fn forward(&mut self, packet: &[u8], expect: Expect, answers: Option<&Answers<'_>>) -> Result<()> {
         self.source.begin_command().send(packet).await?;
-        self.response().relay(expect, answers).await
+        Response { source: &mut self.source, client: &mut self.client }.relay(expect, answers).await
     }
 
     async fn stream_command(&mut self, length: usize) -> Result<()> {
@@ -133,7 +130,7 @@ impl<'a> ClientSession<'a> {
         })?;
         self.client.pass_payload(length, self.source.begin_command()).await?;
         self.source.flush().await?;
-        self.response().relay(expect, None).await
+        Response { source: &mut self.source, client: &mut self.client }.relay(expect, None).await
     }
 
     async fn decline(&mut self, code: u16, cause: &str) -> Result<()> {
@@ -161,9 +158,8 @@ impl<'a> ClientSession<'a> {
     async fn prepare(&mut self, packet: &[u8], sql: &[u8]) -> Result<()> {
         let reading = BinlogQuestions::of(sql);
         if reading.shows_binlog || reading.names_snapshot || !reading.mentions.is_empty() {
-            return self
-                .decline(code::CANNOT_PREPARE, "ask about the binlog in a plain query, not a prepared one")
-                .await;
+            let cause = "ask about the binlog in a plain query, not a prepared one";
+            return self.decline(code::CANNOT_PREPARE, cause).await;
         }
         self.forward(packet, Expect::Prepared, None).await
     }

@@ -18,14 +18,8 @@ use crate::base::{Error, Result};
 
 /// The time-out for a client that is in the middle of sending or receiving.
 pub struct ClientTimeout {
-    read: Duration,
-    write: Duration,
-}
-
-impl ClientTimeout {
-    pub fn new(settings: &Settings) -> Self {
-        Self { read: settings.read_timeout.0, write: settings.write_timeout.0 }
-    }
+    pub read: Duration,
+    pub write: Duration,
 }
 
 impl Timeout for ClientTimeout {

@@ -35,6 +35,7 @@ impl OwnedEvent {
 /// What the source committed under one GTID, as a plain transaction or a single statement.
 ///
 /// An XA transaction's rows come with its commit. Its prepare is an empty transaction.
+#[derive(Default)]
 pub struct Transaction {
     /// The header of the transaction's first event.
     pub header: Header,
@@ -133,18 +134,13 @@ impl Assembler {
             None if is_between_transactions(event.header) => return Ok(Step::Between),
             None => self.open(event.header, offset),
         };
+        let (events, fragments, limits) = (&mut transaction.events, &mut transaction.fragments, &self.limits);
         match event_kind {
             // Only a crash ends a file inside a transaction, and the source then rolls it back.
             kind::ROTATE if event.header.timestamp == 0 && !self.is_compressed => return Ok(Step::Between),
             kind::HEARTBEAT | kind::HEARTBEAT_V2 => {}
-            kind::ROWS_FRAGMENT => {
-                if let Some(joined) = transaction.fragments.push(event, offset)? {
-                    transaction.events.push(joined.event(), joined.offset)?;
-                }
-            }
-            _ if !transaction.fragments.is_empty() => {
-                return Err(Error::unreadable("a rows event lacks its last piece"));
-            }
+            kind::ROWS_FRAGMENT => fragments.push(event, offset, |joined, began| events.push(joined, began, limits))?,
+            _ if !fragments.is_empty() => return Err(Error::unreadable("a rows event lacks its last piece")),
             kind::XID => {
                 transaction.xid = Bytes(event.body).u64()?;
                 transaction.commit = Some(OwnedEvent::copy(event));
@@ -154,11 +150,9 @@ impl Assembler {
             _ if QueryEvent::is_kind(event_kind) => return self.push_query(transaction, event, offset, position),
             kind::TRANSACTION_PAYLOAD => self.is_compressed = true,
             kind::ANNOTATE_ROWS | kind::ROWS_QUERY | kind::VIEW_CHANGE => {}
-            kind::TABLE_MAP | kind::INTVAR | kind::RAND | kind::USER_VAR => transaction.events.push(event, offset)?,
-            kind::BEGIN_LOAD_QUERY | kind::APPEND_BLOCK | kind::DELETE_FILE => {
-                transaction.events.push(event, offset)?
-            }
-            _ if RowsEvent::is_kind(event_kind) => transaction.events.push(event, offset)?,
+            kind::TABLE_MAP | kind::INTVAR | kind::RAND | kind::USER_VAR => events.push(event, offset, limits)?,
+            kind::BEGIN_LOAD_QUERY | kind::APPEND_BLOCK | kind::DELETE_FILE => events.push(event, offset, limits)?,
+            _ if RowsEvent::is_kind(event_kind) => events.push(event, offset, limits)?,
             _ if event.header.flags & flag::IGNORABLE != 0 => {}
             _ => return Err(unexpected(event_kind)),
         }
@@ -168,25 +162,7 @@ impl Assembler {
 
     fn open(&mut self, header: Header, start: u64) -> Box<Transaction> {
         self.is_compressed = false;
-        Box::new(Transaction {
-            header,
-            start,
-            end: SourcePosition::default(),
-            gtid_event: None,
-            gtid: None,
-            begin: None,
-            commit: None,
-            xid: 0,
-            thread: 0,
-            has_statements: false,
-            is_xa_commit: false,
-            events: Spool::new(&self.limits),
-            is_open: false,
-            is_closed_plainly: false,
-            savepoints: Savepoints::default(),
-            fragments: Fragments::default(),
-            xa_id: Vec::new(),
-        })
+        Box::new(Transaction { header, start, ..Transaction::default() })
     }
 
     fn open_with_gtid(&mut self, event: Event<'_>, offset: u64) -> Result<Step> {
@@ -202,7 +178,7 @@ impl Assembler {
     fn prepare(&mut self, mut transaction: Box<Transaction>, event: Event<'_>, position: &SourcePosition) -> Step {
         let is_one_phase = event.body.first() != Some(&0);
         if !is_one_phase {
-            let events = std::mem::replace(&mut transaction.events, Spool::new(&self.limits));
+            let events = std::mem::take(&mut transaction.events);
             let has_statements = std::mem::take(&mut transaction.has_statements);
             self.prepared.insert(std::mem::take(&mut transaction.xa_id), Prepared { events, has_statements });
         }
@@ -252,7 +228,7 @@ impl Assembler {
             return Ok(Step::Complete(transaction));
         } else {
             transaction.has_statements = true;
-            transaction.events.push(event, offset)?;
+            transaction.events.push(event, offset, &self.limits)?;
             if !transaction.is_open {
                 return Ok(complete(transaction, position));
             }
@@ -268,21 +244,17 @@ fn complete(mut transaction: Box<Transaction>, position: &SourcePosition) -> Ste
 }
 
 fn is_between_transactions(header: Header) -> bool {
-    use kind::{
-        BINLOG_CHECKPOINT, FORMAT_DESCRIPTION, GTID_LIST, HEARTBEAT, HEARTBEAT_V2, PREVIOUS_GTIDS, ROTATE,
-        START_ENCRYPTION, STOP,
-    };
     matches!(
         header.kind,
-        ROTATE
-            | FORMAT_DESCRIPTION
-            | STOP
-            | HEARTBEAT
-            | HEARTBEAT_V2
-            | GTID_LIST
-            | PREVIOUS_GTIDS
-            | BINLOG_CHECKPOINT
-            | START_ENCRYPTION
+        kind::ROTATE
+            | kind::FORMAT_DESCRIPTION
+            | kind::STOP
+            | kind::HEARTBEAT
+            | kind::HEARTBEAT_V2
+            | kind::GTID_LIST
+            | kind::PREVIOUS_GTIDS
+            | kind::BINLOG_CHECKPOINT
+            | kind::START_ENCRYPTION
     ) || header.flags & flag::IGNORABLE != 0
 }
 

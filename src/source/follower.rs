@@ -84,8 +84,7 @@ impl Follower {
     /// What comes after `state`, which must include every earlier arrival. A lost connection is
     /// `Idle`, and is made again by a later call.
     pub fn next(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
-        let outcome = if self.link.is_some() { self.read(state, wait) } else { self.reconnect(state) };
-        match outcome {
+        match self.read(state, wait) {
             Err(error) if is_displacement(&error) && self.source.yield_server_id() => {
                 self.link = None;
                 Ok(Arrival::Idle)
@@ -107,11 +106,6 @@ impl Follower {
             }
             outcome => outcome.map_err(|error| explain_refusal(error, state)),
         }
-    }
-
-    fn reconnect(&mut self, state: &SourceState) -> Result<Arrival> {
-        self.backoff.pause(&self.source.stop)?;
-        self.connect(state)
     }
 
     /// Tries each address once. An unreachable one makes the failure transient, since a server
@@ -157,13 +151,15 @@ impl Follower {
         Err(error)
     }
 
+    /// Without a connection it makes one instead.
     fn read(&mut self, state: &SourceState, wait: Duration) -> Result<Arrival> {
-        let Some(link) = &mut self.link else { return Ok(Arrival::Idle) };
+        let Some(link) = &mut self.link else {
+            self.backoff.pause(&self.source.stop)?;
+            return self.connect(state);
+        };
         if self.source.must_rejoin.swap(false, Ordering::Relaxed) {
-            return Err(Error::passing(
-                Setback::SourceAway,
-                "it has become a replica that does not log what it applies",
-            ));
+            let cause = "it has become a replica that does not log what it applies";
+            return Err(Error::passing(Setback::SourceAway, cause));
         }
         while let Some(received) = link.dump.next(wait)? {
             heartbeat::note();

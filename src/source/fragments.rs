@@ -19,26 +19,18 @@ pub(super) struct Fragments {
     size: Option<u64>,
 }
 
-/// An event that has all of its pieces.
-pub(super) struct Joined {
-    header: Header,
-    bytes: Vec<u8>,
-    pub offset: u64,
-}
-
-impl Joined {
-    pub fn event(&self) -> Event<'_> {
-        Event { header: self.header, body: &self.bytes[HEADER_BYTES..] }
-    }
-}
-
 impl Fragments {
     pub fn is_empty(&self) -> bool {
         self.taken == 0
     }
 
-    /// Takes the piece that began at `offset`. Returns the event if that was its last.
-    pub fn push(&mut self, piece: Event<'_>, offset: u64) -> Result<Option<Joined>> {
+    /// Takes the piece that began at `offset`. If that was the last, `take` gets the event and where it began.
+    pub fn push(
+        &mut self,
+        piece: Event<'_>,
+        offset: u64,
+        take: impl FnOnce(Event<'_>, u64) -> Result<()>,
+    ) -> Result<()> {
         let mut bytes = Bytes(piece.body);
         let (count, number, flags) = (bytes.u32()?, bytes.u32()?, bytes.u8()?);
         if self.is_empty() {
@@ -56,13 +48,13 @@ impl Fragments {
         self.joined.extend_from_slice(bytes.0);
         self.taken = number;
         if number < count {
-            return Ok(None);
+            return Ok(());
         }
         let Self { joined, offset, size, .. } = std::mem::take(self);
         let header = Header::parse(&mut Bytes(&joined))?;
         if size.is_some_and(|size| size != joined.len() as u64) || !RowsEvent::is_kind(header.kind) {
             return Err(Error::unreadable("the pieces of a rows event do not make one"));
         }
-        Ok(Some(Joined { header, bytes: joined, offset }))
+        take(Event { header, body: &joined[HEADER_BYTES..] }, offset)
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::replica::{self, Logging};
 use super::resume::identify;
 use super::server::Source;
-use crate::base::{Error, Gauge, Result, since_epoch};
+use crate::base::{Gauge, Result, since_epoch, threads};
 use crate::log::Log;
 use crate::sql::Parked;
 
@@ -27,18 +27,15 @@ fn now() -> i64 {
 /// itself confirms that the log has all that it has.
 pub fn watch_lag(source: &Source, log: &Log) -> Result<()> {
     let (started_at, was_level_at) = (now(), AtomicI64::new(0));
-    std::thread::scope(|scope| {
-        // The questions have a thread of their own, because a frozen source holds them up.
-        std::thread::Builder::new()
-            .name("lag-questions".into())
-            .spawn_scoped(scope, || keep_asking(source, log, &was_level_at))
-            .map_err(|error| Error::internal(format!("cannot start a thread: {error}")))?;
+    let count_seconds = || -> Result<()> {
         loop {
             let known_at = was_level_at.load(Ordering::Relaxed).max(log.tip().timestamp.into());
             LAG_SECONDS.set((now() - if known_at > 0 { known_at } else { started_at }).max(0));
             source.stop.sleep(ASK_EVERY / 4)?;
         }
-    })
+    };
+    // The questions have a thread of their own, because a frozen source holds them up.
+    threads::both("lag-questions", count_seconds, || keep_asking(source, log, &was_level_at)).map(drop)
 }
 
 fn keep_asking(source: &Source, log: &Log, was_level_at: &AtomicI64) -> Result<()> {

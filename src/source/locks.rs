@@ -48,20 +48,19 @@ pub(super) fn begin_consistent_read(
 
 /// MariaDB reports the snapshot's own position, and needs no lock.
 fn begin_on_mariadb(reader: &mut Connection) -> Result<(SourcePosition, GtidState)> {
-    // The two values pass through variables that all sessions share, so a reading can be torn.
-    let read = snapshot_position;
     // A transaction is in the binlog, and may have been read from it, a moment before it is committed.
     let logged = reader.binlog_status()?.position;
     let mut position = SourcePosition::default();
     for pause in 0..QUIET_MOMENT_TRIES as u64 {
         reader.execute(START)?;
-        position = read(reader)?;
+        position = snapshot_position(reader)?;
         if position >= logged {
             break;
         }
         std::thread::sleep(Duration::from_micros(200 * pause));
     }
-    if position < logged || read(reader)? != position || read(reader)? != position {
+    // The two values pass through variables that all sessions share, so a reading can be torn.
+    if position < logged || snapshot_position(reader)? != position || snapshot_position(reader)? != position {
         return Err(Error::passing(Setback::SourceChanged, "the snapshot's position was read inconsistently"));
     }
     let gtids = gtids_at(reader, &position)?;
@@ -218,7 +217,8 @@ fn refusals<'a>(connection: &mut Connection, names: &'a [TableName], rows: u8) -
 /// A connection that gives up waiting for a lock, so that the queue behind it moves again.
 pub fn impatient_connection(source: &Source) -> Result<Connection> {
     let mut connection = source.connect()?;
-    connection.execute(&format!("SET lock_wait_timeout = {}", whole_seconds(source.settings.lock_wait.0)))?;
+    let seconds = source.settings.lock_wait.0.as_secs().clamp(1, 3600);
+    connection.execute(&format!("SET lock_wait_timeout = {seconds}"))?;
     Ok(connection)
 }
 
@@ -257,8 +257,4 @@ pub fn with_reading_remedy(error: Error) -> Error {
         (None, None) => return error,
     };
     error.remedy(remedy)
-}
-
-fn whole_seconds(duration: Duration) -> u64 {
-    duration.as_secs().clamp(1, 3600)
 }

@@ -2,7 +2,6 @@
 
 use serde::Serialize;
 
-use super::dump::REPORTED_HOST;
 use super::hosting::Hosting;
 use super::replica::{self, Logging};
 use super::server::Source;
@@ -125,11 +124,8 @@ impl Checks {
                 mend: "leave the key out".to_owned(),
             });
             return Ok(());
-        } else if let Some(replicas) = connection.rows_unless_denied(connection.version().show_replicas())? {
-            replicas
-                .iter()
-                .any(|row| row.text(0) == id && row.text(1) != REPORTED_HOST)
-                .then_some("another replica uses")
+        } else if let Some(ids) = replica::replica_ids(connection)? {
+            ids.contains(&id).then_some("another replica uses")
         } else {
             let privilege =
                 if connection.version().is_mariadb() { "REPLICATION MASTER ADMIN" } else { "REPLICATION SLAVE" };
@@ -172,13 +168,8 @@ pub(super) fn require(connection: &mut Connection, source: &Source) -> Result<()
 fn privileges(grants: &Grants, sees_binlog_status: bool, needs_all_databases: bool) -> [Finding; 3] {
     let finding = |privilege: &str, granted: bool| {
         let mend = format!("GRANT {privilege} ON *.* TO {};", grants.account);
-        Finding::new(
-            &format!("the {privilege} privilege"),
-            if granted { "granted" } else { "missing" },
-            "granted",
-            &mend,
-            granted,
-        )
+        let value = if granted { "granted" } else { "missing" };
+        Finding::new(&format!("the {privilege} privilege"), value, "granted", &mend, granted)
     };
     let mut select = finding("SELECT", false);
     let Reach { is_global, granted, revoked, .. } = grants.reach("SELECT");
@@ -214,12 +205,7 @@ fn database_filters(status: &Row) -> [Finding; 2] {
         let ignores_only_system =
             name == "binlog_ignore_db" && value.split(',').all(|db| TableName::new(db, "").is_system());
         let mend = format!("remove {name} from the server's config, and restart it");
-        Finding::new(
-            name,
-            if value.is_empty() { "empty" } else { &value },
-            "empty",
-            &mend,
-            value.is_empty() || ignores_only_system,
-        )
+        let shown = if value.is_empty() { "empty" } else { &value };
+        Finding::new(name, shown, "empty", &mend, value.is_empty() || ignores_only_system)
     })
 }

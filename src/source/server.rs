@@ -29,12 +29,8 @@ pub struct Source {
 impl Source {
     /// A transaction that takes more than `spool_bytes` waits on disk.
     pub fn new(settings: &Settings, dir: &DataDir, spool_bytes: usize, stop: &Stop) -> Result<Self> {
-        Self::known_as(
-            dir.id(),
-            settings,
-            SpoolLimits { memory_bytes: spool_bytes, folder: dir.scratch()?.into() },
-            stop,
-        )
+        let spool = SpoolLimits { memory_bytes: spool_bytes, folder: dir.scratch()?.into() };
+        Self::known_as(dir.id(), settings, spool, stop)
     }
 
     /// For queries alone: it has no data directory, and is not to be followed.

@@ -176,11 +176,8 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
         let received = dump.expect()?;
         if QueryEvent::is_kind(received.event().header.kind) {
             let query = QueryEvent::parse(&received.event())?;
-            let statement = ddl::Statement {
-                sql: &query.sql,
-                database: &String::from_utf8_lossy(query.database),
-                session: &query.session()?,
-            };
+            let (database, session) = (String::from_utf8_lossy(query.database), query.session()?);
+            let statement = ddl::Statement { sql: &query.sql, database: &database, session: &session };
             if !query.is_transaction_control() && ddl::may_change_tables(dialect, &statement) {
                 return Err(Error::passing(Setback::SourceChanged, "the schema changed while the snapshot began"));
             }

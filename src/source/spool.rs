@@ -6,11 +6,14 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use smart_default::SmartDefault;
+
 use crate::base::{OnDisk, Result};
+use crate::binlog::event::HEADER_BYTES;
 use crate::binlog::{Bytes, Event, Header};
 
-/// The source offset, the body's length and the header's fields.
-const RECORD_HEAD_BYTES: usize = 8 + 4 + 11;
+/// The body's length, the source offset and the header.
+const RECORD_HEAD_BYTES: usize = 4 + 8 + HEADER_BYTES;
 
 /// How many bytes a spool may hold in memory, and the folder that takes the rest.
 #[derive(Clone)]
@@ -29,26 +32,17 @@ pub struct SpooledEvent<'a> {
 }
 
 /// Holds a transaction's events in memory or, past a limit, in a file, and notes which a rollback undid.
+#[derive(SmartDefault)]
 pub(super) struct Spool {
-    limits: SpoolLimits,
-    /// The first `spilled_bytes` of the records. The rest are in `memory`.
-    file: Option<File>,
+    /// The first `spilled_bytes` of the records, and the folder that they are in. The rest are in `memory`.
+    file: Option<(File, Arc<Path>)>,
     spilled_bytes: u64,
+    #[default(Vec::with_capacity(1024))]
     memory: Vec<u8>,
     undone: Vec<Range<u64>>,
 }
 
 impl Spool {
-    pub fn new(limits: &SpoolLimits) -> Self {
-        Self {
-            limits: limits.clone(),
-            file: None,
-            spilled_bytes: 0,
-            memory: Vec::with_capacity(1024),
-            undone: Vec::new(),
-        }
-    }
-
     pub fn mark(&self) -> u64 {
         self.spilled_bytes + self.memory.len() as u64
     }
@@ -58,22 +52,17 @@ impl Spool {
         self.undone.push(mark..self.mark());
     }
 
-    pub fn push(&mut self, event: Event<'_>, offset: u64) -> Result<()> {
-        let Header { timestamp, kind, server_id, flags } = event.header;
+    pub fn push(&mut self, event: Event<'_>, offset: u64, limits: &SpoolLimits) -> Result<()> {
+        self.memory.extend_from_slice(&(event.body.len() as u32).to_le_bytes());
         self.memory.extend_from_slice(&offset.to_le_bytes());
-        for field in [event.body.len() as u32, timestamp, server_id] {
-            self.memory.extend_from_slice(&field.to_le_bytes());
-        }
-        self.memory.extend_from_slice(&flags.to_le_bytes());
-        self.memory.push(kind);
-        if self.memory.len() + event.body.len() <= self.limits.memory_bytes {
+        self.memory.extend_from_slice(&event.header.encode(0, 0));
+        if self.memory.len() + event.body.len() <= limits.memory_bytes {
             self.memory.extend_from_slice(event.body);
             return Ok(());
         }
-        let folder = &self.limits.folder;
-        let file = match &mut self.file {
-            Some(file) => file,
-            none => none.insert(tempfile::tempfile_in(folder).on(folder)?),
+        let (file, folder) = match &mut self.file {
+            Some(spilled) => spilled,
+            none => none.insert((tempfile::tempfile_in(&limits.folder).on(&limits.folder)?, limits.folder.clone())),
         };
         file.write_all(&self.memory).and_then(|()| file.write_all(event.body)).on(folder)?;
         self.spilled_bytes += (self.memory.len() + event.body.len()) as u64;
@@ -86,23 +75,16 @@ impl Spool {
         let mut mark = 0;
         let mut undone = self.undone.iter().peekable();
         let mut show = |mut head: Bytes<'_>, body: &[u8], mark: &mut u64| {
-            let offset = head.u64()?;
-            head.u32()?;
-            let (timestamp, server_id, flags, kind) = (head.u32()?, head.u32()?, head.u16()?, head.u8()?);
+            let (_length, offset, header) = (head.u32()?, head.u64()?, Header::parse(&mut head)?);
             while undone.next_if(|range| range.end <= *mark).is_some() {}
             let is_undone = undone.peek().is_some_and(|range| range.contains(mark));
             *mark += (RECORD_HEAD_BYTES + body.len()) as u64;
-            visit(SpooledEvent {
-                event: Event { header: Header { timestamp, kind, server_id, flags }, body },
-                offset,
-                is_undone,
-            })
+            visit(SpooledEvent { event: Event { header, body }, offset, is_undone })
         };
-        let body_length = |head: &[u8]| Bytes(&head[8..]).u32().map(|length| length as usize);
-        if let Some(mut file) = self.file.as_ref() {
-            let folder = &self.limits.folder;
-            file.rewind().on(folder)?;
+        let body_length = |head: &[u8]| Bytes(head).u32().map(|length| length as usize);
+        if let Some((file, folder)) = &self.file {
             let mut reader = BufReader::with_capacity(256 << 10, file);
+            reader.rewind().on(folder)?;
             let (mut head, mut body) = ([0; RECORD_HEAD_BYTES], Vec::new());
             while mark < self.spilled_bytes {
                 reader.read_exact(&mut head).on(folder)?;

@@ -19,8 +19,9 @@ pub struct DumpFeed {
     filter: GtidFilter,
     dialect: EventWriter,
     /// The end of what has been sent or left out.
-    position: LogPosition,
-    timestamp: u32,
+    pub position: LogPosition,
+    /// The time of the last transaction, or zero.
+    pub timestamp: u32,
     is_opened: bool,
     /// The note that opens a transaction, until its GTID says whether the client needs it.
     held_note: Vec<u8>,
@@ -52,15 +53,6 @@ impl DumpFeed {
             owes_position: false,
             missed: None,
         })
-    }
-
-    pub fn position(&self) -> LogPosition {
-        self.position
-    }
-
-    /// The time of the last transaction, or zero.
-    pub fn timestamp(&self) -> u32 {
-        self.timestamp
     }
 
     pub fn heartbeat(&mut self, out: &mut Outbox) {

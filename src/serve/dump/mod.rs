@@ -53,11 +53,10 @@ pub async fn serve(session: &mut ClientSession<'_>, request: DumpRequest) -> Res
     let (server_id, blocks, heartbeat) = (request.server_id, request.blocks, options.heartbeat);
     let feed = open(log.clone(), flavor, request, options).await.map_err(explain)?;
     let identity = &session.identity;
-    tracing::info!("replication client {server_id} ({:?}) reads from {}", identity.user, feed.position());
-    let progress = ClientProgress::new(log, &identity.user, server_id, identity.connection_id, feed.position());
-    let sender = Sender { client: &mut session.client, log, progress: &progress, blocks, heartbeat };
+    tracing::info!("replication client {server_id} ({:?}) reads from {}", identity.user, feed.position);
+    let progress = ClientProgress::new(log, &identity.user, server_id, identity.connection_id, feed.position);
     let outcome = tokio::select! {
-        outcome = sender.run(feed) => outcome,
+        outcome = send(feed, &mut session.client, log, &progress, blocks, heartbeat) => outcome,
         _ = session.source.listen() => Err(lost("its connection to the source was killed or lost")),
     };
     let reason = outcome.as_ref().map_or_else(Error::cause, |()| "it has read the whole log");
@@ -96,47 +95,44 @@ fn explain(error: Error) -> Error {
     }
 }
 
-struct Sender<'a> {
-    client: &'a mut Link,
-    log: &'a Log,
-    progress: &'a ClientProgress,
+async fn send(
+    mut feed: DumpFeed,
+    client: &mut Link,
+    log: &Log,
+    progress: &ClientProgress,
     blocks: bool,
     heartbeat: Option<Duration>,
-}
-
-impl Sender<'_> {
-    async fn run(self, mut feed: DumpFeed) -> Result<()> {
-        let mut tips = self.log.watch();
-        let mut last_sent = Instant::now();
-        loop {
-            tips.mark_unchanged();
-            let sent = feed.position();
-            let mut outbox = std::mem::take(&mut self.client.outbox);
-            let filled;
-            (filled, feed, self.client.outbox) = blocking(move || Ok((feed.fill(&mut outbox), feed, outbox))).await?;
-            let is_at_end = filled.map_err(explain)?;
-            if self.client.outbox.bytes() == 0 && self.heartbeat.is_some_and(|period| last_sent.elapsed() >= period) {
-                feed.heartbeat(&mut self.client.outbox);
-            }
-            if self.client.outbox.bytes() > 0 {
-                self.progress.has_reached(sent, feed.timestamp());
-                self.client.flush().await?;
-                last_sent = Instant::now();
-            }
-            self.progress.has_reached(feed.position(), if is_at_end { 0 } else { feed.timestamp() });
-            if !is_at_end {
-                continue;
-            }
-            if !self.blocks {
-                return self.client.send(&[EOF, 0, 0, 0, 0]).await;
-            }
-            let next_heartbeat = tokio::time::sleep_until(last_sent + self.heartbeat.unwrap_or_default());
-            tokio::select! {
-                changed = tips.changed() => changed.map_err(lost)?,
-                () = next_heartbeat, if self.heartbeat.is_some() => {}
-                // No acknowledgement is ever asked for, so all that a client can say is goodbye.
-                _ = self.client.listen() => return Err(lost("it has left")),
-            }
+) -> Result<()> {
+    let mut tips = log.watch();
+    let mut last_sent = Instant::now();
+    loop {
+        tips.mark_unchanged();
+        let sent = feed.position;
+        let mut outbox = std::mem::take(&mut client.outbox);
+        let filled;
+        (filled, feed, client.outbox) = blocking(move || Ok((feed.fill(&mut outbox), feed, outbox))).await?;
+        let is_at_end = filled.map_err(explain)?;
+        if client.outbox.bytes() == 0 && heartbeat.is_some_and(|period| last_sent.elapsed() >= period) {
+            feed.heartbeat(&mut client.outbox);
+        }
+        if client.outbox.bytes() > 0 {
+            progress.has_reached(sent, feed.timestamp);
+            client.flush().await?;
+            last_sent = Instant::now();
+        }
+        progress.has_reached(feed.position, if is_at_end { 0 } else { feed.timestamp });
+        if !is_at_end {
+            continue;
+        }
+        if !blocks {
+            return client.send(&[EOF, 0, 0, 0, 0]).await;
+        }
+        let next_heartbeat = tokio::time::sleep_until(last_sent + heartbeat.unwrap_or_default());
+        tokio::select! {
+            changed = tips.changed() => changed.map_err(lost)?,
+            () = next_heartbeat, if heartbeat.is_some() => {}
+            // No acknowledgement is ever asked for, so all that a client can say is goodbye.
+            _ = client.listen() => return Err(lost("it has left")),
         }
     }
 }
