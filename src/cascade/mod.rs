@@ -9,4 +9,5 @@ mod read_ahead;
 mod walk;
 
 pub use plan::{Edge, Planner};
+pub use read_ahead::ReadAhead;
 pub use walk::{CascadeListener, CascadeWalk, Group, UnreadChildren};

@@ -1,6 +1,6 @@
 //! The cascading keys that leave each table, resolved and in InnoDB's order.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -60,13 +60,9 @@ pub struct Planner {
 }
 
 impl Planner {
-    pub fn new(version: ServerVersion) -> Self {
-        Self { version, scope: Scope::default(), plans: RefCell::default() }
-    }
-
-    /// Leaves out the keys of other tables.
-    pub(crate) fn within(self, scope: Scope) -> Self {
-        Self { scope, ..self }
+    /// It leaves out the keys of tables beyond `scope`.
+    pub fn new(version: ServerVersion, scope: Scope) -> Self {
+        Self { version, scope, plans: RefCell::default() }
     }
 
     /// To be called whenever the catalog changes.
@@ -126,15 +122,15 @@ impl Planner {
         edge: &Edge,
         deletes: bool,
     ) -> Result<(Vec<Arc<Table>>, bool)> {
-        let has_update = Cell::new(false);
+        let mut has_update = false;
         let sets_parent_key = |set: &[usize], next: &Edge| {
             let passes = next.parent_columns.iter().any(|it| set.contains(it));
-            has_update.set(has_update.get() || passes);
+            has_update |= passes;
             passes
         };
         let mut tables = Vec::from_iter(self.arrivals_beyond(catalog, edge, deletes, sets_parent_key)?.into_values());
         tables.dedup_by_key(|table| table.version);
-        Ok((tables, has_update.get()))
+        Ok((tables, has_update))
     }
 
     /// The key by which a table in a cycle is rechecked after a missed delete. `None` if a stale row could meanwhile
@@ -165,7 +161,7 @@ impl Planner {
         catalog: &Catalog,
         edge: &Edge,
         deletes: bool,
-        passes: impl Fn(&[usize], &Edge) -> bool,
+        mut passes: impl FnMut(&[usize], &Edge) -> bool,
     ) -> Result<Arrivals> {
         let mut arrivals = Arrivals::new();
         let mut next = vec![(Arc::clone(&edge.child), edge.key_index, deletes)];

@@ -10,6 +10,29 @@ use crate::binlog::RowChange;
 use crate::catalog::{Catalog, Table};
 use crate::shadow::Shadow;
 
+/// A disk serves about this many reads at once.
+const ROWS_AHEAD: usize = 64;
+
+/// Decides when to tell the shadow of coming rows, in one pass over rows that may have children.
+#[derive(Default)]
+pub struct ReadAhead {
+    /// How many of the coming rows the shadow has been told of.
+    told: usize,
+}
+
+impl ReadAhead {
+    /// To be asked before each row. Returns of how many rows to tell, from this one on.
+    #[inline]
+    pub fn rows_to_tell(&mut self, shadow: &Shadow) -> usize {
+        self.told = self.told.saturating_sub(1);
+        if self.told > 0 || !shadow.waits_for_disk() {
+            return 0;
+        }
+        self.told = ROWS_AHEAD;
+        ROWS_AHEAD
+    }
+}
+
 impl Planner {
     /// Tells of the children that a logged change will reach.
     pub(crate) fn read_ahead(

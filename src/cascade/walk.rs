@@ -4,12 +4,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::plan::{CascadePlan, Edge, Planner};
-use super::read_ahead;
+use super::read_ahead::{self, ReadAhead};
 use crate::base::{Error, Kind, Result, Stop};
 use crate::binlog::{Cell, RowChange};
 use crate::catalog::{Action, Catalog, Table, Visibility};
 use crate::log::{CascadeAction, Cause, Lacks};
-use crate::shadow::{Child, ReadAhead, Shadow};
+use crate::shadow::{Child, Shadow};
 use crate::value::{self, PartialRow, VirtualColumns};
 
 /// InnoDB refuses a cascade deeper than 15, so going far past that shows wrong rows.
@@ -192,7 +192,7 @@ impl<L: CascadeListener> CascadeWalk<'_, L> {
                 self.shadow.next_children(&mut scan, if needs_sorting { SORTED_CHUNK_BYTES } else { CHUNK_BYTES })?;
             if rows.is_empty() {
                 // A row without a primary key moves within the scan's range when it changes.
-                if !std::mem::take(&mut is_disturbed) || scan.has_keys() {
+                if !std::mem::take(&mut is_disturbed) || scan.has_keys {
                     return Ok(());
                 }
                 scan.rewind();
@@ -202,9 +202,9 @@ impl<L: CascadeListener> CascadeWalk<'_, L> {
                 return Ok(());
             }
             let lacks_order =
-                |(row, _): &(Child, u64)| edge.child_order.iter().any(|(column, _)| row.unknown().contains(column));
+                |(row, _): &(Child, u64)| edge.child_order.iter().any(|(column, _)| row.unknown.contains(column));
             let is_order_unknown = rows.len() > 1
-                && (!scan.has_keys() || (needs_sorting && (!scan.is_finished() || rows.iter().any(lacks_order))));
+                && (!scan.has_keys || (needs_sorting && (!scan.is_finished || rows.iter().any(lacks_order))));
             if is_order_unknown
                 && !child.edges.is_empty()
                 && self.planner.order_matters(self.catalog, edge, action == CascadeAction::Delete)?
@@ -320,7 +320,7 @@ impl<L: CascadeListener> CascadeWalk<'_, L> {
     /// Returns false if the child's new image cannot be known.
     fn change_child(&mut self, effect: &mut ChildChange<'_>, row: &Child, parent: &Ancestor<'_>) -> Result<bool> {
         let CascadePlan { table, layout, .. } = effect.child;
-        let (before, mut unknown) = (row.image(), row.unknown().to_vec());
+        let (before, mut unknown) = (row.image(), row.unknown.clone());
         let is_delete = effect.group.cause.action == CascadeAction::Delete;
         let mut after = None;
         if !is_delete {

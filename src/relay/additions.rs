@@ -22,7 +22,6 @@ pub(super) struct Additions<'a> {
     pub catalog: &'a Catalog,
     pub planner: &'a Planner,
     pub policy: GapPolicy,
-    pub on_unavailable: UnavailablePolicy,
     /// `None` for a server that locks a key's parent while it drops the key.
     pub early_drops: Option<&'a mut EarlyDrops>,
     pub snapshots: Snapshots<'a>,
@@ -64,7 +63,7 @@ impl CascadeListener for Additions<'_> {
         crash::point("cascade-row-added");
         if !group.lacks.is_empty() {
             let Edge { parent, child, .. } = group.edge;
-            allow_lacking_cells(self.on_unavailable, child, &group.lacks.columns, || {
+            allow_lacking_cells(shadow.settings().on_unavailable, child, &group.lacks.columns, || {
                 format!("a change to {} cascades through {:?} into {}", parent.name, group.edge.key().name, child.name)
             })?;
         }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use smart_default::SmartDefault;
+
 use crate::base::{Kind, Result, threads};
 use crate::binlog::SourcePosition;
 use crate::catalog::{self, Catalog, CatalogChange, Dialect, Table, TableName};
@@ -26,6 +28,7 @@ struct Loaded {
 }
 
 /// Loads definitions from the source in the background, and finds those that differ from the catalog's.
+#[derive(SmartDefault)]
 pub(super) struct Audit {
     covers_all: bool,
     /// The least time between two looks at all tables, and when the next is due. DDL can bypass the binlog.
@@ -37,6 +40,7 @@ pub(super) struct Audit {
     /// Loading takes a round trip for each table and can wait for locks, so it has a thread.
     loader: Option<JoinHandle<Result<Loaded>>>,
     loaded: Option<Loaded>,
+    #[default(Instant::now())]
     not_before: Instant,
     /// A statement shows in the definitions a moment before or after it is logged, so a difference
     /// counts only when it is seen twice. These are the source's definitions at the first sight.
@@ -47,18 +51,7 @@ pub(super) struct Audit {
 
 impl Audit {
     pub fn new(covers_all: bool, every: Option<Duration>) -> Self {
-        let (due, changed, seen_once, new_databases) = Default::default();
-        Self {
-            covers_all,
-            routine: every.map(|every| (every, Instant::now() + every)),
-            due,
-            changed,
-            loader: None,
-            loaded: None,
-            not_before: Instant::now(),
-            seen_once,
-            new_databases,
-        }
+        Self { covers_all, routine: every.map(|every| (every, Instant::now() + every)), ..Self::default() }
     }
 
     pub fn note_change(&mut self, change: &CatalogChange) {

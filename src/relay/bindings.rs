@@ -19,6 +19,7 @@ use crate::value::Blanks;
 const MOST_IDS: usize = 100_000;
 
 /// One of the source's table maps.
+#[derive(Default)]
 pub(super) struct Binding {
     pub description: Vec<u8>,
     /// The table that its rows are written as. `None` for a table that is not followed, or has no definition.
@@ -81,7 +82,7 @@ impl Bindings {
     /// Has the rows under this map passed on unread. `set_aside` is their table, if it is followed.
     pub fn bind_unread(&mut self, table_map: &[u8], set_aside: Option<TableName>) -> Result<()> {
         let (id, description) = TableMap::split_id(table_map)?;
-        let binding = Binding { description: description.to_vec(), target: None, set_aside, wider_layout: None };
+        let binding = Binding { description: description.to_vec(), set_aside, ..Binding::default() };
         self.by_id.insert(id, Rc::new(binding));
         Ok(())
     }
@@ -95,8 +96,7 @@ impl Bindings {
         }
         let map = TableMap::parse(description)?;
         let name = TableName::new(map.database, map.table);
-        let mut binding =
-            Binding { description: description.to_vec(), target: None, set_aside: None, wider_layout: None };
+        let mut binding = Binding { description: description.to_vec(), ..Binding::default() };
         if state.holds.lacks_definition(&name) {
             return Err(drift(&name, "its definition is not known"));
         } else if !name.is_system() {

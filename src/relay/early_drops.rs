@@ -5,7 +5,6 @@
 //! statement that was prepared before the key was added has none either. So the binlog ahead must
 //! show the key being dropped as well.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
@@ -26,7 +25,7 @@ pub(super) struct EarlyDrops {
     source: Source,
     oracle: Oracle,
     stop: Stop,
-    dialect: Option<Arc<Dialect>>,
+    dialect: Option<Dialect>,
     /// By the child's version and the key's place in it: whether its dropping lies ahead, and when that was looked up.
     verdicts: FxHashMap<(u64, usize), (bool, Instant)>,
 }
@@ -56,15 +55,15 @@ impl EarlyDrops {
         {
             return Ok(is_dropped);
         }
-        let dialect = match &self.dialect {
-            Some(dialect) => Arc::clone(dialect),
-            None => Arc::clone(self.dialect.insert(Arc::new(self.oracle.ask(Dialect::load_for_stream)?))),
+        let dialect = match &mut self.dialect {
+            Some(dialect) => dialect,
+            none => none.insert(self.oracle.ask(Dialect::load_for_stream)?),
         };
         let mut backoff = Backoff::default();
         let is_dropped = loop {
             match self
                 .source
-                .look_for_ddl(end, &edge.child.name, |query| drops(query, catalog, &dialect, edge, &mut self.oracle))
+                .look_for_ddl(end, &edge.child.name, |query| drops(query, catalog, dialect, edge, &mut self.oracle))
             {
                 Err(error) if Work::AskingSource.retries(&error) && backoff.failures() < 3 => {
                     backoff.pause(&self.stop)?

@@ -5,22 +5,21 @@ use std::sync::LazyLock;
 
 use super::additions::{Additions, PARTIAL_ROWS, allow_lacking_cells};
 use super::bindings::{Binding, Target};
+use super::counters;
 use super::early_drops::EarlyDrops;
 use super::mismatches::{self, TableMapMismatches};
 use super::output::{EntryPlace, Output};
-use super::reshape::plain_images;
+use super::reshape::{complete_omitted, plain_images};
 use super::statements::Statements;
 use super::unread::{Snapshots, is_being_read, replaced_row};
-use super::{counters, omitted};
 use crate::base::{Counter, Error, Gauge, Kind, Result, Stop, crash};
 use crate::binlog::event::kind;
 use crate::binlog::{
     Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
-use crate::cascade::CascadeWalk;
+use crate::cascade::{CascadeWalk, ReadAhead};
 use crate::catalog::{Table, TableName};
 use crate::log::{Annotation, AsideFor, ChangeReader, Detail, LogWriter, Note, Remark, SchemaChange};
-use crate::shadow::ReadAhead;
 use crate::source::{ROWS_READ, SpooledEvent, Transaction};
 use crate::state::{SET_ASIDE, State};
 use crate::sync::Watch;
@@ -57,53 +56,27 @@ enum Cascades {
 
 /// Writes one transaction.
 pub(super) struct Enricher<'a> {
-    state: &'a mut State,
-    writer: &'a mut LogWriter,
-    output: &'a mut Output,
-    early_drops: &'a mut EarlyDrops,
-    mismatches: &'a mut TableMapMismatches,
-    watch: &'a mut Watch,
-    stop: &'a Stop,
+    pub state: &'a mut State,
+    pub writer: &'a mut LogWriter,
+    pub output: &'a mut Output,
+    pub early_drops: &'a mut EarlyDrops,
+    pub mismatches: &'a mut TableMapMismatches,
+    pub watch: &'a mut Watch,
+    pub stop: &'a Stop,
     /// See `Transaction::has_xid`.
-    has_xid: Option<bool>,
+    pub has_xid: Option<bool>,
     /// Where the transaction ends in the source.
-    end: SourcePosition,
+    pub end: &'a SourcePosition,
     /// The versions of the tables that the current statement has maps of.
-    mapped: Vec<u64>,
+    pub mapped: Vec<u64>,
     /// The versions of the tables that the current statement has cascaded into.
-    reached: Vec<u64>,
+    pub reached: Vec<u64>,
     /// What this transaction has remarked already.
-    remarks: Vec<Remark>,
+    pub remarks: Vec<Remark>,
 }
 
-impl<'a> Enricher<'a> {
-    pub fn new(
-        state: &'a mut State,
-        writer: &'a mut LogWriter,
-        output: &'a mut Output,
-        early_drops: &'a mut EarlyDrops,
-        mismatches: &'a mut TableMapMismatches,
-        watch: &'a mut Watch,
-        stop: &'a Stop,
-    ) -> Self {
-        Self {
-            state,
-            writer,
-            output,
-            early_drops,
-            mismatches,
-            watch,
-            stop,
-            has_xid: None,
-            end: SourcePosition::default(),
-            mapped: Vec::new(),
-            reached: Vec::new(),
-            remarks: Vec::new(),
-        }
-    }
-
+impl Enricher<'_> {
     pub fn write(mut self, transaction: &Transaction, statements: Statements) -> Result<()> {
-        (self.end, self.has_xid) = (transaction.end.clone(), transaction.has_xid());
         let keeps_statements = self.state.readers.has_clients || statements.ddl.is_some();
         let mut detail = Detail::Transaction;
         if let Some(mut ddl) = statements.ddl {
@@ -180,10 +153,8 @@ impl<'a> Enricher<'a> {
             version => return version.map(|version| self.mapped.extend(version)),
         };
         let map = TableMap::parse(TableMap::split_id(table_map)?.1)?;
-        let (name, remarks) = (
-            TableName::new(map.database, map.table),
-            self.mismatches.explain((self.state, self.writer), &map, misfit, &self.end)?,
-        );
+        let name = TableName::new(map.database, map.table);
+        let remarks = self.mismatches.explain((self.state, self.writer), &map, misfit, self.end)?;
         let is_followed = !remarks.is_empty();
         remarks.into_iter().try_for_each(|remark| self.remark(remark))?;
         if is_followed && !self.state.holds.lacks_definition(&name) {
@@ -242,7 +213,7 @@ impl<'a> Enricher<'a> {
         let cascades = may_cascade(rows) && !*WITHOUT_CASCADES;
         let mut unknown = Vec::new();
         if !omitted.is_empty() {
-            (images, unknown) = omitted::complete(&mut self.state.shadow, target, rows.operation, &images, &omitted)?;
+            (images, unknown) = complete_omitted(&mut self.state.shadow, target, rows.operation, &images, &omitted)?;
             unknown.retain(|&column| table.columns[column].left_out.is_none());
         }
         let images = target.blanks.apply(&target.layout, images).map_err(|error| error.at(&table.name))?;
@@ -347,7 +318,7 @@ impl<'a> Enricher<'a> {
             return Ok(replaced);
         }
         let constraint = table.cascading_keys().map(|(_, key)| key.name.clone()).next().unwrap_or_default();
-        self.watch.note_unknown(&self.end, version);
+        self.watch.note_unknown(self.end, version);
         self.remark(Remark::Unread { version, constraint, frozen: vec![version], stale: Vec::new() }).map(|()| None)
     }
 
@@ -367,9 +338,8 @@ impl<'a> Enricher<'a> {
             catalog,
             planner,
             policy: shadow.settings().on_gap,
-            on_unavailable: shadow.settings().on_unavailable,
             early_drops: server.is_mariadb().then_some(&mut *self.early_drops),
-            snapshots: Snapshots { keys, watch: self.watch, end: &self.end },
+            snapshots: Snapshots { keys, watch: self.watch, end: self.end },
             logged: (table.version, change.before),
             mapped: &self.mapped,
             reached: &mut self.reached,
@@ -394,7 +364,7 @@ impl<'a> Enricher<'a> {
         let unread = snapshots.note_row(target, (change, unknown), false, &shadow.states)?;
         self.output.logged(self.writer, target, change, has_cascaded, unread)?;
         for miss in misses {
-            gaps.extend(miss.remarks(self.state, self.writer.log(), self.watch, &self.end)?);
+            gaps.extend(miss.remarks(self.state, self.writer.log(), self.watch, self.end)?);
         }
         gaps.into_iter().try_for_each(|gap| self.remark(gap))
     }
@@ -423,20 +393,20 @@ impl<'a> Enricher<'a> {
         }
         match &remark {
             Remark::Gap { table, constraint, doubtful, .. } => {
-                doubtful.iter().for_each(|&version| self.watch.note_unknown(&self.end, version));
+                doubtful.iter().for_each(|&version| self.watch.note_unknown(self.end, version));
                 tracing::warn!(
                     "a cascade through {constraint:?} into {table} is missing from the stream; the table will be read again"
                 );
                 GAPS.inc();
             }
             Remark::Unknown { version } => {
-                self.watch.note_unknown(&self.end, *version);
+                self.watch.note_unknown(self.end, *version);
                 if !self.state.shadow.follows(*version) && !self.state.has_copy(*version)? {
                     return Ok(());
                 }
             }
             Remark::SetAside { table, doubt, .. } => {
-                self.state.catalog.table(table).inspect(|table| self.watch.note_unknown(&self.end, table.version));
+                self.state.catalog.table(table).inspect(|table| self.watch.note_unknown(self.end, table.version));
                 if *doubt == AsideFor::Definition && !self.state.holds.lacks_definition(table) {
                     self.output.bindings.forget_table(table);
                 }

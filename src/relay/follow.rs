@@ -1,7 +1,5 @@
 //! The main loop, and the work that it does between transactions.
 
-use std::path::PathBuf;
-use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use super::audit::Audit;
@@ -13,16 +11,14 @@ use super::output::Output;
 use super::statement_writes::StatementWrites;
 use super::statements::{self, Statements};
 use super::upkeep::Upkeep;
-use super::{counters, footprint};
-use crate::base::{Error, Gauge, Kind, Result, Room, Work, heartbeat};
+use super::{Relay, counters, footprint};
+use crate::base::{Error, Gauge, Kind, Result, Work, heartbeat};
 use crate::binlog::SourcePosition;
 use crate::ledger;
-use crate::log::{LogPosition, LogWriter, Remark};
-use crate::source::{Arrival, Follower, Source, Transaction};
+use crate::log::{LogPosition, Remark};
+use crate::source::{Arrival, Follower, Transaction};
 use crate::state::{Audience, Options, State};
-use crate::sync::{
-    Comparer, Goal, Request, Schedule, Scheduler, Terms, {self},
-};
+use crate::sync::{Comparer, Goal, Scheduler, Terms};
 
 const IDLE_WAIT: Duration = Duration::from_millis(500);
 /// While other threads are at work for the loop, it looks at them this often.
@@ -36,27 +32,11 @@ const LONGEST_WAIT_FOR_AUDIT: Duration = Duration::from_secs(5);
 
 static SHADOW_BYTES: Gauge = Gauge::new("fkrelay_shadow_bytes", "The shadow's size on disk.");
 
-/// What the relay has for its whole life, and each run of the loop works with.
-pub(super) struct Workings {
-    pub source: Source,
-    pub writer: LogWriter,
-    pub options: Options,
-    pub data_dir: PathBuf,
-    pub scratch: PathBuf,
-    pub room: Room,
-    pub snapshot: sync::SnapshotSettings,
-    /// `None` if tables are compared only when they are due.
-    pub schedule: Option<Schedule>,
-    pub requests: Receiver<Request>,
-    /// The catalog was loaded by this process, so it needs no audit.
-    pub has_fresh_catalog: bool,
-}
-
-impl Workings {
-    pub fn ledger_place(&self) -> ledger::Place {
+impl Relay<'_> {
+    pub(super) fn ledger_place(&self) -> ledger::Place {
         let Options { selection, history, memory_bytes, .. } = &self.options;
         ledger::Place {
-            folder: self.data_dir.join(ledger::FOLDER),
+            folder: self.dir.path().join(ledger::FOLDER),
             scratch: self.scratch.clone(),
             memory_bytes: memory_bytes / 12,
             log: self.writer.log().clone(),
@@ -77,8 +57,8 @@ impl Workings {
 }
 
 /// One run of the loop. After a failure it is dropped with its state, which the log can bring back.
-pub(super) struct MainLoop<'a> {
-    workings: &'a mut Workings,
+pub(super) struct MainLoop<'a, 'dir> {
+    relay: &'a mut Relay<'dir>,
     goal: Goal,
     /// The loop ends before its goal, once the shadow has no unread table.
     ends_with_shadow: bool,
@@ -103,11 +83,11 @@ pub(super) struct MainLoop<'a> {
     side_work_at: Instant,
 }
 
-impl<'a> MainLoop<'a> {
-    pub fn new(workings: &'a mut Workings, state: State, goal: Goal) -> Result<Self> {
+impl<'a, 'dir> MainLoop<'a, 'dir> {
+    pub fn new(relay: &'a mut Relay<'dir>, state: State, goal: Goal) -> Result<Self> {
         enrich::declare_metrics();
-        let comparer = workings.start_comparer(&state, goal)?;
-        let Workings { source, options, scratch, data_dir, has_fresh_catalog, snapshot, schedule, .. } = &*workings;
+        let comparer = relay.start_comparer(&state, goal)?;
+        let Relay { source, options, scratch, dir, has_fresh_catalog, snapshot, schedule, .. } = &*relay;
         let now = Instant::now();
         Ok(Self {
             follower: Follower::new(source, options.shadow.heals()),
@@ -121,7 +101,7 @@ impl<'a> MainLoop<'a> {
             ),
             scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, comparer),
             upkeep: Upkeep::new(&options.log),
-            listings: Listings::new(data_dir),
+            listings: Listings::new(dir.path()),
             ends_with_shadow: false,
             had_unread_tables: None,
             has_had_request: false,
@@ -130,7 +110,7 @@ impl<'a> MainLoop<'a> {
             flushed_at: now,
             chores_at: now,
             side_work_at: now,
-            workings,
+            relay,
             goal,
             state,
         })
@@ -142,16 +122,16 @@ impl<'a> MainLoop<'a> {
 
     pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
         self.require_room()?;
-        self.upkeep.rotate_if_old(&mut self.state, &mut self.workings.writer)?;
-        if !self.ends_with_shadow && self.workings.options.audience != Audience::AsBefore {
-            self.state.mark_at_start(&mut self.workings.writer)?;
+        self.upkeep.rotate_if_old(&mut self.state, &mut self.relay.writer)?;
+        if !self.ends_with_shadow && self.relay.options.audience != Audience::AsBefore {
+            self.state.mark_at_start(&mut self.relay.writer)?;
         }
         self.review_storage()?;
         if self.withholds_from_clients() {
             tracing::info!("an earlier run has left out what only replication clients need, so they begin from here");
         }
-        self.follower.set_in_first_snapshot(self.workings.writer.log().is_in_first_snapshot());
-        let mut arrival = match self.follower.connect(&self.workings.writer.committed().source) {
+        self.follower.set_in_first_snapshot(self.relay.writer.log().is_in_first_snapshot());
+        let mut arrival = match self.follower.connect(&self.relay.writer.committed().source) {
             Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
@@ -165,7 +145,7 @@ impl<'a> MainLoop<'a> {
                 self.scheduler.note_reconnection();
             }
             let mut say_if_ready = |main_loop: &mut Self| {
-                let is_in_first_snapshot = main_loop.workings.writer.log().is_in_first_snapshot();
+                let is_in_first_snapshot = main_loop.relay.writer.log().is_in_first_snapshot();
                 let is_ready = is_connected && !is_in_first_snapshot && !main_loop.withholds_from_clients();
                 if std::mem::replace(&mut was_ready, is_ready) != is_ready {
                     on_ready(is_ready);
@@ -184,7 +164,7 @@ impl<'a> MainLoop<'a> {
                 (true, true) => BUSY_WAIT,
                 (true, false) => IDLE_WAIT,
             };
-            arrival = match self.follower.next(&self.workings.writer.committed().source, wait) {
+            arrival = match self.follower.next(&self.relay.writer.committed().source, wait) {
                 Err(error) if error.kind() == Kind::Stopped => break,
                 outcome => outcome?,
             };
@@ -192,12 +172,12 @@ impl<'a> MainLoop<'a> {
         self.state.shadow.enforce_budget()?;
         self.listings.update(&self.state);
         self.scheduler
-            .finish(|| self.upkeep.finish(&mut self.state, &mut self.workings.writer, self.goal == Goal::CaughtUp))
+            .finish(|| self.upkeep.finish(&mut self.state, &mut self.relay.writer, self.goal == Goal::CaughtUp))
     }
 
     /// Begins to store what has come to be needed. It must come between two transactions.
     fn review_storage(&mut self) -> Result<()> {
-        let writer = &mut self.workings.writer;
+        let writer = &mut self.relay.writer;
         self.state.review_storage(writer)?;
         let has_unread_tables = self.state.shadow.states.has_unread_tables();
         if self.had_unread_tables.replace(has_unread_tables) != Some(has_unread_tables) {
@@ -207,18 +187,18 @@ impl<'a> MainLoop<'a> {
     }
 
     fn withholds_from_clients(&self) -> bool {
-        self.workings.options.audience == Audience::Clients && self.workings.writer.log().is_thinned()
+        self.relay.options.audience == Audience::Clients && self.relay.writer.log().is_thinned()
     }
 
     /// Clients get the log from a new file on, once the shadow has all that their cascades need.
     fn open_to_clients(&mut self) -> Result<()> {
         if !self.withholds_from_clients()
-            || self.workings.writer.log().is_in_first_snapshot()
+            || self.relay.writer.log().is_in_first_snapshot()
             || !self.scheduler.is_settled(&self.state)
         {
             return Ok(());
         }
-        let writer = &mut self.workings.writer;
+        let writer = &mut self.relay.writer;
         writer.rotate_if_used()?;
         self.state.advance(writer.committed().position);
         self.upkeep.checkpoint(&mut self.state, writer)?;
@@ -227,14 +207,14 @@ impl<'a> MainLoop<'a> {
     }
 
     fn take(&mut self, arrival: Arrival) -> Result<()> {
-        let writer = &mut self.workings.writer;
+        let writer = &mut self.relay.writer;
         match arrival {
             Arrival::Idle => return Ok(()),
             Arrival::Transaction(transaction) => {
                 let start = SourcePosition { offset: transaction.start, ..transaction.end.clone() };
                 self.audit.conclude(&mut self.state, writer, &start)?;
                 self.follow_corrections();
-                let (writer, bindings) = (&mut self.workings.writer, &mut self.output.bindings);
+                let (writer, bindings) = (&mut self.relay.writer, &mut self.output.bindings);
                 self.scheduler.prepare_for(&mut self.state, writer, &start, |state| {
                     footprint::of(&transaction, state, bindings)
                 })?;
@@ -253,7 +233,7 @@ impl<'a> MainLoop<'a> {
                 writer.progress(position, origin, &format)?;
             }
         }
-        self.state.advance(self.workings.writer.committed().position);
+        self.state.advance(self.relay.writer.committed().position);
         self.review_storage()
     }
 
@@ -261,7 +241,7 @@ impl<'a> MainLoop<'a> {
     fn follow_corrections(&mut self) {
         for change in std::mem::take(&mut self.state.corrections) {
             self.audit.note_change(&change);
-            self.scheduler.note_ddl(&change, &self.workings.writer.committed().source.position);
+            self.scheduler.note_ddl(&change, &self.relay.writer.committed().source.position);
             self.early_drops.forget();
             self.output.forget();
             counters::remove_dropped(&change, &self.state.catalog);
@@ -273,7 +253,7 @@ impl<'a> MainLoop<'a> {
         if transaction.has_statements {
             let dialect = self.mismatches.dialect(&mut self.state)?;
             let (readers, skipped) =
-                ((&mut self.state, &mut self.statement_writes), &self.workings.source.settings().skip_statements);
+                ((&mut self.state, &mut self.statement_writes), &self.relay.source.settings().skip_statements);
             statements = statements::read(transaction, readers, &dialect, skipped)?;
             for remark in &statements.before {
                 if let Remark::SetAside { table, .. } | Remark::Redefined { table, .. } = remark {
@@ -283,7 +263,7 @@ impl<'a> MainLoop<'a> {
                     self.output.forget();
                 }
             }
-            self.state.log_remarks(&mut self.workings.writer, std::mem::take(&mut statements.before))?;
+            self.state.log_remarks(&mut self.relay.writer, std::mem::take(&mut statements.before))?;
         }
         self.follow_corrections();
         if let Some(ddl) = &statements.ddl {
@@ -292,24 +272,34 @@ impl<'a> MainLoop<'a> {
             // A table that must be read again is in danger until its reading has begun.
             self.side_work_at = Instant::now();
         }
-        let Self {
-            state, output, early_drops, mismatches, scheduler, workings: Workings { writer, options, .. }, ..
-        } = self;
-        Enricher::new(state, writer, output, early_drops, mismatches, &mut scheduler.loader.watch, &options.stop)
-            .write(transaction, statements)
+        let enricher = Enricher {
+            state: &mut self.state,
+            writer: &mut self.relay.writer,
+            output: &mut self.output,
+            early_drops: &mut self.early_drops,
+            mismatches: &mut self.mismatches,
+            watch: &mut self.scheduler.loader.watch,
+            stop: &self.relay.options.stop,
+            has_xid: transaction.has_xid(),
+            end: &transaction.end,
+            mapped: Vec::new(),
+            reached: Vec::new(),
+            remarks: Vec::new(),
+        };
+        enricher.write(transaction, statements)
     }
 
     fn between_transactions(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let now = Instant::now();
-        let is_room_in_doubt = self.upkeep.is_room_in_doubt(&self.workings.room, &self.workings.writer);
+        let is_room_in_doubt = self.upkeep.is_room_in_doubt(&self.relay.room, &self.relay.writer);
         if is_idle || is_room_in_doubt || now - self.flushed_at >= GROUP_COMMIT {
-            self.workings.writer.flush()?;
+            self.relay.writer.flush()?;
             self.flushed_at = now;
             self.require_room()?;
         }
         if now >= self.chores_at && self.goal != Goal::Answered {
             self.chores_at = now + CHORES_EVERY;
-            self.upkeep.do_chores(&mut self.state, &mut self.workings.writer)?;
+            self.upkeep.do_chores(&mut self.state, &mut self.relay.writer)?;
             self.listings.update(&self.state);
             SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
         }
@@ -319,14 +309,14 @@ impl<'a> MainLoop<'a> {
             self.side_work_at = Instant::now() + now.elapsed().max(BUSY_WAIT);
         }
         if self.state.wants_checkpoint()? {
-            self.upkeep.checkpoint(&mut self.state, &mut self.workings.writer)?;
+            self.upkeep.checkpoint(&mut self.state, &mut self.relay.writer)?;
         }
         Ok(())
     }
 
     /// Takes a short step with each thing that other threads do for the loop.
     fn do_side_work(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
-        let Workings { writer, requests, .. } = &mut *self.workings;
+        let Relay { writer, requests, .. } = &mut *self.relay;
         for request in requests.try_iter() {
             self.scheduler.take(request, &mut self.state, writer)?;
             self.has_had_request = true;
@@ -344,10 +334,9 @@ impl<'a> MainLoop<'a> {
             }
             return Ok(());
         }
-        self.scheduler
-            .advance(&mut self.state, &mut self.workings.writer, &mut |state| self.mismatches.dialect(state))?;
+        self.scheduler.advance(&mut self.state, &mut self.relay.writer, &mut |state| self.mismatches.dialect(state))?;
         self.open_to_clients()?;
-        let Workings { source, writer, .. } = &mut *self.workings;
+        let Relay { source, writer, .. } = &mut *self.relay;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
             let dialect = self.mismatches.dialect(&mut self.state)?;
             self.audit.look(source, &self.state, dialect)?;
@@ -364,7 +353,7 @@ impl<'a> MainLoop<'a> {
         if self.goal != Goal::CaughtUp {
             return Ok(self.goal == Goal::Answered && self.has_had_request && !self.scheduler.has_requests());
         }
-        let position = &self.workings.writer.committed().source.position;
+        let position = &self.relay.writer.committed().source.position;
         if self.follower.end_at_connection().is_none_or(|end| position < end) {
             return Ok(false);
         }
@@ -382,19 +371,19 @@ impl<'a> MainLoop<'a> {
         }
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
             let dialect = self.mismatches.dialect(&mut self.state)?;
-            self.audit.look(&self.workings.source, &self.state, dialect)?;
+            self.audit.look(&self.relay.source, &self.state, dialect)?;
         }
         if self.audit.is_under_way() {
             return Ok(false);
         }
-        let settled_at = *self.settled_at.get_or_insert(self.workings.writer.committed().position);
+        let settled_at = *self.settled_at.get_or_insert(self.relay.writer.committed().position);
         // The sink learns at once of the run's last entries, which it may be waiting for.
-        self.workings.writer.sync()?;
-        Ok(self.scheduler.has_compared_up_to(settled_at) && self.workings.writer.log().note_caught_up())
+        self.relay.writer.sync()?;
+        Ok(self.scheduler.has_compared_up_to(settled_at) && self.relay.writer.log().note_caught_up())
     }
 
     fn require_room(&mut self) -> Result<()> {
-        let Workings { room, writer, options, .. } = &mut *self.workings;
+        let Relay { room, writer, options, .. } = &mut *self.relay;
         self.upkeep.require_room(room, &mut self.state, writer, &options.stop)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::follow::Workings;
+use super::Relay;
 use crate::base::{Error, Kind, OnDisk, Result, sync_folder};
 use crate::catalog::TableName;
 use crate::inspect::first_few;
@@ -31,9 +31,9 @@ pub(super) fn remove_damaged_store(error: &Error, data_dir: &Path) -> Result<boo
     sync_folder(data_dir).map(|()| true)
 }
 
-impl Workings {
+impl Relay<'_> {
     /// The ledger at the log's end. `None` if there is none, and no `state` to begin one with.
-    pub fn open_ledger(&self, state: Option<&State>) -> Result<Option<Ledger>> {
+    pub(super) fn open_ledger(&self, state: Option<&State>) -> Result<Option<Ledger>> {
         let place = self.ledger_place();
         let seed = state.map(|state| seed_if_missing(&place, state, &self.options.stop)).transpose()?.flatten();
         if seed.is_none() && !place.hold_log()? {
@@ -45,7 +45,7 @@ impl Workings {
     }
 
     /// Fails unless the source continues the log, or could be jumped to if it did not.
-    pub fn require_successor(&self) -> Result<()> {
+    pub(super) fn require_successor(&self) -> Result<()> {
         match Follower::new(&self.source, true).connect(&self.writer.committed().source) {
             Err(error) if matches!(error.kind(), Kind::Purged | Kind::Diverged) => {
                 self.require_resemblance(&error, None)
@@ -57,7 +57,7 @@ impl Workings {
     /// Fails with `failure` if a jump would take away so many rows that the server may be a wrong or half-restored one.
     ///
     /// A server that has only purged its binlog has proved that it is the same, so it must just have some of the rows.
-    pub fn require_resemblance(&self, failure: &Error, state: Option<&State>) -> Result<()> {
+    pub(super) fn require_resemblance(&self, failure: &Error, state: Option<&State>) -> Result<()> {
         let has_diverged = failure.kind() == Kind::Diverged;
         let Some(mut ledger) = self.open_ledger(state)? else {
             return if has_diverged { Err(failure.clone()) } else { Ok(()) };

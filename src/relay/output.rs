@@ -91,11 +91,8 @@ impl Output {
         rows: u64,
     ) -> Result<()> {
         let annotation = Annotation { source_offset: self.place.offset, ..Annotation::default() };
-        self.write(
-            writer,
-            &Pending { rows, ..Pending::new(Rc::clone(target), operation, self.place.flags, annotation) },
-            Some(images),
-        )
+        let pending = Pending::new(Rc::clone(target), operation, self.place.flags, annotation);
+        self.write(writer, &Pending { rows, ..pending }, images)
     }
 
     /// The row at `place`. If its cascades are dealt with, a replica must not follow its own keys for it.
@@ -180,16 +177,17 @@ impl Output {
     /// Writes the event that is being gathered.
     pub fn finish(&mut self, writer: &mut LogWriter) -> Result<()> {
         let Some(pending) = self.pending.take() else { return Ok(()) };
-        self.write(writer, &pending, None)?;
+        let images = std::mem::take(&mut self.images);
+        self.write(writer, &pending, &images)?;
+        self.images = images;
         self.images.clear();
         self.images.shrink_to(4 * EVENT_BYTES);
         Ok(())
     }
 
-    fn write(&mut self, writer: &mut LogWriter, pending: &Pending, images: Option<&[u8]>) -> Result<()> {
+    fn write(&mut self, writer: &mut LogWriter, pending: &Pending, images: &[u8]) -> Result<()> {
         let Pending { target, operation, annotation, rows, lacks, statement, .. } = pending;
-        let (table, gathered) = (&target.table, std::mem::take(&mut self.images));
-        let images = images.unwrap_or(&gathered);
+        let table = &target.table;
         if table.storage == Storage::Nothing {
             // Its rows are only counted.
         } else if lacks.is_empty() && statement.is_none() {
@@ -205,7 +203,6 @@ impl Output {
             writer.append_partial(self.place.header, &partial)?;
             self.write_for_clients(writer, pending, images)?;
         }
-        self.images = gathered;
         heartbeat::note();
         target.count(*operation, *rows);
         if let Some(cause) = &annotation.cause {

@@ -5,12 +5,14 @@
 //! them, and a replica computes its own.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use super::bindings::Target;
 use crate::base::{Error, Result};
-use crate::binlog::{Bytes, Cell, Operation, RowLayout, RowsEvent, inflate};
+use crate::binlog::{Bytes, Cell, Operation, RowChanges, RowLayout, RowsEvent, inflate};
 use crate::catalog::ColumnType;
-use crate::value::apply_json_diffs;
+use crate::shadow::Shadow;
+use crate::value::{apply_json_diffs, with_omitted_columns};
 
 const PARTIAL_JSON: u64 = 1;
 
@@ -57,6 +59,28 @@ pub(super) fn plain_images<'a>(
         target.layout.join(&second, &mut out)?;
     }
     Ok(Cow::Owned(out))
+}
+
+/// For a server that leaves generated columns out of the binlog. Returns `images` with the columns `omitted`, and those
+/// of them that are still unknown in some row.
+pub(super) fn complete_omitted(
+    shadow: &mut Shadow,
+    Target { table, layout, .. }: &Target,
+    operation: Operation,
+    images: &[u8],
+    omitted: &[usize],
+) -> Result<(Cow<'static, [u8]>, Vec<usize>)> {
+    let compute = |stored: &[_], shadow: &mut Shadow| {
+        with_omitted_columns((table, layout), (operation, images), omitted, stored, shadow.oracle())
+    };
+    let mut rows = compute(&[], shadow)?;
+    if rows.iter().any(|row| !row.unknown.is_empty()) {
+        let stored = RowChanges::new(layout, operation, images)
+            .map(|change| change?.before.map_or(Ok(None), |image| shadow.stored_row(table.version, image, omitted)));
+        rows = compute(&stored.collect::<Result<Vec<_>>>()?, shadow)?;
+    }
+    let unknown = BTreeSet::from_iter(rows.iter().flat_map(|row| row.unknown.iter().copied()));
+    Ok((rows.into_iter().flat_map(|row| row.image).collect(), unknown.into_iter().collect()))
 }
 
 fn has_bit(bitmap: &[u8], place: usize) -> bool {

@@ -1,16 +1,17 @@
 //! Opening the relay, and the ways to run it.
 
-use std::sync::mpsc::{self, Sender};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use super::follow::{MainLoop, Workings};
+use super::Audience;
+use super::follow::MainLoop;
 use super::healing::remove_damaged_store;
-use super::{Audience, rules};
 use crate::base::{Backoff, Counter, DataDir, Error, Kind, Result, Room, catch_panic};
-use crate::catalog::TableName;
+use crate::catalog::{Catalog, TableName};
 use crate::log::{self, Cursor, Log, LogPosition, LogWriter, SourceState};
 use crate::shadow::UnknownPolicy;
-use crate::sink::{KAFKA, TablePatterns};
+use crate::sink::{KAFKA, TablePatterns, Unproven};
 use crate::source::Source;
 use crate::state::{Options, State, latest_beginning};
 use crate::sync::{
@@ -26,13 +27,23 @@ static JUMPS: Counter =
 
 /// Joins one source to one data directory's log.
 pub struct Relay<'a> {
-    dir: &'a DataDir,
-    workings: Workings,
+    pub(super) dir: &'a DataDir,
+    pub(super) source: Source,
+    pub(super) writer: LogWriter,
+    pub(super) options: Options,
+    pub(super) scratch: PathBuf,
+    pub(super) room: Room,
+    pub(super) snapshot: sync::SnapshotSettings,
+    /// `None` if tables are compared only when they are due.
+    pub(super) schedule: Option<sync::Schedule>,
+    /// The catalog was loaded by this process, so it needs no audit.
+    pub(super) has_fresh_catalog: bool,
     /// The name of the sink that this run feeds.
     sink: Option<String>,
     /// Where another data directory has left that sink. An empty log begins there.
     published: Option<SourceState>,
-    requests: Sender<Request>,
+    sender: Sender<Request>,
+    pub(super) requests: Receiver<Request>,
 }
 
 impl<'a> Relay<'a> {
@@ -44,30 +55,31 @@ impl<'a> Relay<'a> {
         options.log.fit_to_volume(room.volume_bytes);
         writer.set_settings(&options.log);
         let (sender, requests) = mpsc::channel();
-        let (data_dir, scratch) = (dir.path().to_owned(), dir.scratch()?);
-        let workings = Workings {
+        let relay = Self {
+            dir,
             source: source.clone(),
             writer,
             options,
-            data_dir,
-            scratch,
+            scratch: dir.scratch()?,
             room,
             snapshot: sync::SnapshotSettings::default(),
             schedule: None,
-            requests,
             has_fresh_catalog: false,
+            sink: None,
+            published: None,
+            sender,
+            requests,
         };
         // Before anything lets retention run.
-        match workings.ledger_place().hold_log() {
-            Err(error) if !remove_damaged_store(&error, dir.path())? => return Err(error),
-            _ => {}
+        match relay.ledger_place().hold_log() {
+            Err(error) if !remove_damaged_store(&error, dir.path())? => Err(error),
+            _ => Ok(relay),
         }
-        Ok(Self { dir, workings, sink: None, published: None, requests: sender })
     }
 
     pub(crate) fn configured(mut self, snapshot: &sync::SnapshotSettings, verify: &VerifySettings) -> Result<Self> {
-        self.workings.snapshot = snapshot.clone();
-        self.workings.schedule = verify.schedule()?;
+        self.snapshot = snapshot.clone();
+        self.schedule = verify.schedule()?;
         Ok(self)
     }
 
@@ -77,11 +89,11 @@ impl<'a> Relay<'a> {
 
     /// Where to send requests while `follow` runs.
     pub(crate) fn requests(&self) -> Sender<Request> {
-        self.requests.clone()
+        self.sender.clone()
     }
 
     fn log(&self) -> &Log {
-        self.workings.writer.log()
+        self.writer.log()
     }
 
     /// Begins the log if there is none, and gives the sink called `sink` a cursor, for a run up to `goal`.
@@ -96,14 +108,44 @@ impl<'a> Relay<'a> {
             Some(name) => self.place_sink(name, goal)?,
             None => {}
         }
-        let (options, source) = (self.workings.options.clone(), self.workings.source.clone());
-        rules::adopt(&options, &source, (!is_empty).then_some(|| self.open_state().map(|state| state.catalog)))?;
+        self.adopt_rules(is_empty)?;
         self.sink = sink.map(str::to_owned);
         if is_empty {
             self.begin_log()?;
-            self.workings.has_fresh_catalog = true;
+            self.has_fresh_catalog = true;
         }
         Ok(())
+    }
+
+    /// Takes this start's rules for columns, before anything is published under them. Refuses a new pattern that spells
+    /// out no column, and finds the heirs of the new ones.
+    fn adopt_rules(&mut self, is_log_empty: bool) -> Result<()> {
+        let Options { selection, inheritance, .. } = self.options.clone();
+        let protecting = || selection.iter().flat_map(|selection| selection.rules.protecting());
+        let mut unproven = selection.as_ref().map(Unproven::of);
+        let has_unproven = unproven.as_ref().is_some_and(|it| !it.is_empty());
+        if inheritance.has_all(protecting()) && !has_unproven {
+            return Ok(());
+        }
+        // An earlier version has kept no list of its patterns, so none can be called new.
+        let is_upgrade = !is_log_empty && !inheritance.is_stored();
+        let needs_catalog = !is_log_empty && (has_unproven || protecting().next().is_some());
+        let catalog = if needs_catalog { self.open_state()?.catalog } else { Catalog::default() };
+        if let Some(unproven) = &mut unproven {
+            unproven.try_catalog(&catalog)?;
+            if !unproven.is_empty() && !is_upgrade {
+                let mut connection = self.source.connect_checked()?;
+                unproven.try_source(&mut connection)?;
+                connection.close();
+            }
+            match unproven.refusal() {
+                Some(refusal) if is_upgrade => tracing::warn!("{}", refusal.cause()),
+                Some(refusal) => return Err(refusal),
+                None => {}
+            }
+            unproven.accept();
+        }
+        inheritance.add_patterns(protecting(), unproven.map(|it| it.matched).unwrap_or_default(), &catalog)
     }
 
     /// A sink that is new to the log starts at its end, with a snapshot of its own. One whose cursor is lost starts at
@@ -155,8 +197,8 @@ impl<'a> Relay<'a> {
             return Ok(());
         }
         tracing::info!("finishing the first snapshot that was begun for {other}; this run's events come after that");
-        let outcome = MainLoop::new(&mut self.workings, state, goal).and_then(MainLoop::until_shadow_is_read);
-        outcome.and(self.workings.writer.abandon_entry()).and(self.workings.options.stop.check())
+        let outcome = MainLoop::new(self, state, goal).and_then(MainLoop::until_shadow_is_read);
+        outcome.and(self.writer.abandon_entry()).and(self.options.stop.check())
     }
 
     /// Follows the binlog until `goal` or a stop, and heals on the way what can be. `on_ready` hears whether the source is
@@ -172,7 +214,7 @@ impl<'a> Relay<'a> {
             if backoff.failures() >= MOST_HEALINGS {
                 return Err(error);
             }
-            backoff.pause(&self.workings.options.stop)?;
+            backoff.pause(&self.options.stop)?;
             match self.heal(error, goal) {
                 // The loop meets the same failure again, once the source is back.
                 Err(error) if goal == Goal::Forever && error.kind() == Kind::Connection => {
@@ -188,7 +230,7 @@ impl<'a> Relay<'a> {
 
     /// Fails with `error` unless it can be healed.
     fn heal(&mut self, error: Error, goal: Goal) -> Result<()> {
-        let settings = &self.workings.options.shadow;
+        let settings = &self.options.shadow;
         let may_jump = match error.kind() {
             Kind::Purged | Kind::Diverged => settings.heals(),
             Kind::Unreadable | Kind::Drift => settings.heals() && settings.on_unknown == UnknownPolicy::SetAside,
@@ -201,7 +243,7 @@ impl<'a> Relay<'a> {
         }
         let state = self.open_state()?;
         if matches!(error.kind(), Kind::Purged | Kind::Diverged) {
-            self.workings.require_resemblance(&error, Some(&state))?;
+            self.require_resemblance(&error, Some(&state))?;
         }
         self.jump(Some(state), &error)
     }
@@ -211,10 +253,9 @@ impl<'a> Relay<'a> {
         tracing::warn!("jumping to the source's present, because {}", reason.cause());
         let former = match &state {
             Some(state) => state.catalog.clone(),
-            None => self.workings.open_ledger(None)?.map(|ledger| ledger.catalog()).transpose()?.unwrap_or_default(),
+            None => self.open_ledger(None)?.map(|ledger| ledger.catalog()).transpose()?.unwrap_or_default(),
         };
-        let Workings { source, writer, options, scratch, .. } = &mut self.workings;
-        jump(&former, state.as_ref(), writer, source, (scratch, options))?;
+        jump(&former, state.as_ref(), &mut self.writer, &self.source, (&self.scratch, &self.options))?;
         JUMPS.inc();
         Ok(())
     }
@@ -222,9 +263,9 @@ impl<'a> Relay<'a> {
     fn follow_until_failure(&mut self, goal: Goal, on_ready: &dyn Fn(bool)) -> Result<()> {
         JUMPS.declare();
         let state = self.open_state()?;
-        let outcome = MainLoop::new(&mut self.workings, state, goal).and_then(|main_loop| main_loop.run(on_ready));
+        let outcome = MainLoop::new(self, state, goal).and_then(|main_loop| main_loop.run(on_ready));
         // What was whole before a failure still reaches the readers.
-        let closed = self.workings.writer.abandon_entry();
+        let closed = self.writer.abandon_entry();
         outcome.and(closed).map_err(|error| match error.kind() {
             Kind::Unreadable => error.remedy("run `fkrelay verify --repair` to go on from the source's present state"),
             _ => error,
@@ -233,19 +274,19 @@ impl<'a> Relay<'a> {
 
     /// Waits for a request after `follow` has failed. Only a verification is carried out, since a repair is the remedy.
     pub fn answer_after_failure(&mut self, wait: Duration) {
-        if let Ok(Request::Verify(request)) = self.workings.requests.recv_timeout(wait) {
+        if let Ok(Request::Verify(request)) = self.requests.recv_timeout(wait) {
             let _ = request.reply.send(catch_panic("the verification", || self.verify(request.repair, request.tables)));
         }
     }
 
     /// Lets those who ask from now on know that nobody will answer.
     pub fn close_requests(&mut self) {
-        (self.requests, self.workings.requests) = mpsc::channel();
+        (self.sender, self.requests) = mpsc::channel();
     }
 
     /// Removes the old files that the sink has held until the end of this run.
     pub(crate) fn enforce_retention(&self) -> Result<()> {
-        self.log().enforce_retention(&self.workings.options.log)
+        self.log().enforce_retention(&self.options.log)
     }
 
     /// Brings the log up to the source's present and compares there. A repair also gets past
@@ -253,7 +294,8 @@ impl<'a> Relay<'a> {
     /// All tables are then mended, whatever `tables` says.
     pub fn verify(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
         self.prepare_for_request()?;
-        match self.ask_for_verification(repair, tables) {
+        let request = |tables| move |reply| Request::Verify(VerifyRequest { repair, tables, reply });
+        match self.ask(request(tables)) {
             Err(error)
                 if repair
                     && matches!(
@@ -263,18 +305,19 @@ impl<'a> Relay<'a> {
             {
                 let state = self.open_state()?;
                 self.jump(Some(state), &error)?;
-                let report = self.ask_for_verification(true, TablePatterns::default())?;
+                let report = self.ask(request(TablePatterns::default()))?;
                 Ok(Report { jumped_because: Some(error.cause().to_owned()), ..report })
             }
             outcome => outcome,
         }
     }
 
-    fn ask_for_verification(&mut self, repair: bool, tables: TablePatterns) -> Result<Report> {
+    /// Follows the binlog until the request is answered.
+    fn ask<T>(&mut self, request: impl FnOnce(Sender<Result<T>>) -> Request) -> Result<T> {
         let (reply, replies) = mpsc::channel();
         // One that a failed loop never took would be answered first.
-        self.workings.requests.try_iter().for_each(drop);
-        let _ = self.requests.send(Request::Verify(VerifyRequest { repair, tables, reply }));
+        self.requests.try_iter().for_each(drop);
+        let _ = self.sender.send(request(reply));
         self.follow(Goal::Answered, &|_| {})?;
         replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
     }
@@ -282,10 +325,7 @@ impl<'a> Relay<'a> {
     /// Returns when the table is kept at any size, or with `keeps` false when it is left to the budget.
     pub(crate) fn keep(&mut self, table: TableName, keeps: bool) -> Result<()> {
         self.prepare_for_request()?;
-        let (reply, replies) = mpsc::channel();
-        let _ = self.requests.send(Request::Keep(KeepRequest { table, keeps, reply }));
-        self.follow(Goal::Answered, &|_| {})?;
-        replies.try_recv().unwrap_or_else(|_| Err(Error::stopped()))
+        self.ask(|reply| Request::Keep(KeepRequest { table, keeps, reply }))
     }
 
     fn prepare_for_request(&self) -> Result<()> {
@@ -304,18 +344,17 @@ impl<'a> Relay<'a> {
 
     /// A damaged shadow is built anew: from the log if that has its beginning, and otherwise from the source.
     fn open_state(&mut self) -> Result<State> {
-        let open =
-            |it: &Self| State::open(it.dir, it.log(), &it.workings.source, &it.workings.options, it.sink.as_deref());
+        let open = |it: &Self| State::open(it.dir, it.log(), &it.source, &it.options, it.sink.as_deref());
         let error = match open(self) {
             Err(error) if remove_damaged_store(&error, self.dir.path())? => error,
             outcome => return outcome,
         };
         if latest_beginning(self.log())?.is_none() {
-            if !self.workings.options.shadow.heals() && self.workings.options.audience != Audience::AsBefore {
+            if !self.options.shadow.heals() && self.options.audience != Audience::AsBefore {
                 return Err(Error::new(Kind::Damage, error.cause())
                     .remedy("run `fkrelay verify --repair` to go on from the source's present state"));
             }
-            self.workings.require_successor()?;
+            self.require_successor()?;
             self.jump(None, &error)?;
         }
         open(self)
@@ -323,13 +362,13 @@ impl<'a> Relay<'a> {
 
     fn begin_log(&mut self) -> Result<()> {
         self.dir.upgrade_format()?;
-        let Workings { source, writer, options, scratch, snapshot, .. } = &mut self.workings;
+        let Self { source, writer, options, scratch, snapshot, published, .. } = self;
         if snapshot.mode == sync::SnapshotMode::OnePosition {
             // A start in chunks may have crashed before its first entry.
             writer.log().serve_from(1)?;
             return begin_at_one_position(writer, source, scratch, options);
         }
-        begin_log(writer, source, (scratch, options), self.published.as_ref())
+        begin_log(writer, source, (scratch, options), published.as_ref())
     }
 }
 

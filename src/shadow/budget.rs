@@ -29,15 +29,13 @@ impl Shadow {
 
     /// What is left of the budget.
     pub(crate) fn spare_room(&self) -> u64 {
-        self.settings.spare_bytes().saturating_sub(self.spare_tables().map(|kept| kept.state.bytes).sum())
+        self.settings.spare_bytes().saturating_sub(self.spare_tables().map(|kept| kept.bytes).sum())
     }
 
     /// Gives up tables until the rest fit: the weakest claim first, and among equals the largest.
     pub(crate) fn enforce_budget(&mut self) -> Result<()> {
-        let mut spare: Vec<_> = self
-            .spare_tables()
-            .map(|kept| (kept.facts.rank, Reverse(kept.state.bytes), kept.table().version))
-            .collect();
+        let mut spare: Vec<_> =
+            self.spare_tables().map(|kept| (kept.facts.rank, Reverse(kept.bytes), kept.table().version)).collect();
         let mut total: u64 = spare.iter().map(|(_, bytes, _)| bytes.0).sum();
         let (budget, largest) = (self.settings.spare_bytes(), self.settings.largest_spare_table());
         if total > largest {
@@ -53,13 +51,13 @@ impl Shadow {
     }
 
     pub(super) fn evict_if_too_large(&mut self, version: u64) -> Result<()> {
-        let is_too_large = |kept: &Kept| kept.state.bytes > self.settings.largest_spare_table() && self.is_spare(kept);
+        let is_too_large = |kept: &Kept| kept.bytes > self.settings.largest_spare_table() && self.is_spare(kept);
         if self.tables.get(&version).is_some_and(is_too_large) { self.evict(version) } else { Ok(()) }
     }
 
     fn evict(&mut self, version: u64) -> Result<()> {
         let Some(kept) = self.tables.get(&version) else { return Ok(()) };
-        let (table, bytes) = (Arc::clone(kept.table()), kept.state.bytes);
+        let (table, bytes) = (Arc::clone(kept.table()), kept.bytes);
         let limit = if bytes > self.settings.small_table_size.0 { "small_table_size" } else { "spare_size" };
         tracing::info!("{} does not fit shadow.{limit}, and is no longer kept", table.name);
         self.note_size(version, bytes);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::journal::JournaledChange;
-use super::segment::Found;
 use super::tables::Shadow;
 use crate::base::{Error, Result};
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
@@ -41,7 +40,7 @@ impl Shadow {
         if is_plain && kept.segment.keying.has_keys() && kept.facts.always_null.is_empty() {
             kept.segment.add_new_rows(&mut self.access, images)?;
             (kept.revision, kept.facts.is_untouched) = (kept.revision + 1, false);
-            kept.state.bytes += images.len() as u64;
+            kept.bytes += images.len() as u64;
             return self.evict_if_too_large(version);
         }
         require_columns(kept.table(), unknown)?;
@@ -121,7 +120,7 @@ impl Shadow {
             kept.segment.lacks_cells = true;
             self.states.may_need_read.insert(version);
         }
-        kept.state.bytes = (kept.state.bytes + length(change.after)).saturating_sub(removed_bytes);
+        kept.bytes = (kept.bytes + length(change.after)).saturating_sub(removed_bytes);
         if kept.is_needed { Ok(()) } else { self.evict_if_too_large(version) }
     }
 
@@ -130,10 +129,7 @@ impl Shadow {
         let Some(kept) = self.tables.get(&version).filter(|kept| kept.backlog.is_none()) else { return Ok(None) };
         let segment = &kept.segment;
         let found = segment.find(&mut self.access, &segment.layout.split(image)?, unknown)?;
-        let row = |found: Found| {
-            segment.formats.current_row(segment.formats.decode(&found.value)?, self.access.oracle.get_mut())
-        };
-        found.map(row).transpose()
+        found.map(|found| segment.formats.current_row(&found.value, self.access.oracle.get_mut())).transpose()
     }
 
     /// The row that `image` was before deletes cascaded into its table, which can only have set
@@ -172,8 +168,7 @@ impl Shadow {
                 .filter(|(bit, _)| nulled >> bit & 1 == 1)
                 .for_each(|(_, &column)| cells[column] = None);
             if let Some(found) = segment.find(&mut self.access, &cells, &[])? {
-                let row =
-                    segment.formats.current_row(segment.formats.decode(&found.value)?, self.access.oracle.get_mut())?;
+                let row = segment.formats.current_row(&found.value, self.access.oracle.get_mut())?;
                 let (mut cells, mut image) = (segment.layout.split(&row.image)?, Vec::new());
                 row.unknown.iter().for_each(|&column| cells[column] = logged[column]);
                 return segment.layout.join(&cells, &mut image).map(|()| Some(image));

@@ -15,7 +15,7 @@ const CHILD_OVERHEAD: usize = 128;
 const POINTER_BYTES: usize = 32 << 10;
 
 /// An entry's key in a scan, and a value.
-type Stored = (Vec<u8>, Vec<u8>);
+pub(super) type Stored = (Vec<u8>, Vec<u8>);
 
 /// A scan of one parent's children.
 pub struct Children {
@@ -23,8 +23,9 @@ pub struct Children {
     slot: usize,
     prefix: Vec<u8>,
     after: Option<Vec<u8>>,
-    is_finished: bool,
-    has_keys: bool,
+    pub is_finished: bool,
+    /// Whether the rows come in the order of their primary key, and stay in place when other columns change.
+    pub has_keys: bool,
 }
 
 /// One row that a scan of a parent's children has found.
@@ -32,7 +33,8 @@ pub struct Child {
     entry: Vec<u8>,
     value: Vec<u8>,
     image_start: usize,
-    unknown: Vec<usize>,
+    /// The columns that hold a filler.
+    pub unknown: Vec<usize>,
 }
 
 impl Child {
@@ -40,23 +42,9 @@ impl Child {
     pub fn image(&self) -> &[u8] {
         &self.value[self.image_start..]
     }
-
-    /// The columns that hold a filler.
-    pub(crate) fn unknown(&self) -> &[usize] {
-        &self.unknown
-    }
 }
 
 impl Children {
-    pub fn is_finished(&self) -> bool {
-        self.is_finished
-    }
-
-    /// Whether the rows come in the order of their primary key, and stay in place when other columns change.
-    pub(crate) fn has_keys(&self) -> bool {
-        self.has_keys
-    }
-
     fn group(&self) -> Key<'_> {
         Key::grouped(&self.prefix, self.prefix.len())
     }
@@ -178,22 +166,16 @@ impl Shadow {
     /// The row as it is now, or `None` if it has left the scan's range.
     pub fn child_again(&self, scan: &Children, child: &Child) -> Result<Option<Child>> {
         let kept = self.tables.get(&scan.version).ok_or_else(not_kept)?;
-        let Some(value) = self.access.store.get(Key::grouped(&child.entry, scan.prefix.len()))? else {
-            return Ok(None);
+        let (store, group_length) = (&self.access.store, scan.prefix.len());
+        let Some(value) = store.get(Key::grouped(&child.entry, group_length))? else { return Ok(None) };
+        let row = match scan.slot {
+            0 => Some(value),
+            slot => {
+                kept.segment.follow_entry(store, slot, group_length, &child.entry, &value)?.map(|found| found.value)
+            }
         };
-        let Some(value) = self.row_of(kept, scan, &child.entry, &value)? else { return Ok(None) };
-        Ok(self.as_children(kept, vec![(child.entry.clone(), value)])?.pop().map(|(child, _)| child))
-    }
-
-    #[inline]
-    fn row_of(&self, kept: &Kept, scan: &Children, entry: &[u8], value: &[u8]) -> Result<Option<Vec<u8>>> {
-        if scan.slot == 0 {
-            return Ok(Some(value.to_vec()));
-        }
-        Ok(kept
-            .segment
-            .follow_entry(&self.access.store, scan.slot, scan.prefix.len(), entry, value)?
-            .map(|found| found.value))
+        let found = Vec::from_iter(row.map(|row| (child.entry.clone(), row)));
+        Ok(self.as_children(kept, found)?.pop().map(|(child, _)| child))
     }
 
     /// `found` has each row's entry in the scan and its stored value.

@@ -157,13 +157,10 @@ impl Workshop {
         only_owed: bool,
         mut visit: impl FnMut(&CountedRow) -> Result<()>,
     ) -> Result<()> {
-        loop {
-            let batch = rows.next_batch(self.access.oracle.get_mut(), &self.stop, only_owed)?;
-            if batch.is_empty() {
-                return Ok(());
-            }
+        while let batch @ [_, ..] = &rows.next_batch(self.access.oracle.get_mut(), &self.stop, only_owed)?[..] {
             batch.iter().try_for_each(&mut visit)?;
         }
+        Ok(())
     }
 
     /// Shows `visit` what each side has under one identity.

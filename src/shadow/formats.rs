@@ -54,6 +54,14 @@ pub(super) struct StoredValue<'a> {
     pub image: &'a [u8],
 }
 
+impl<'a> StoredValue<'a> {
+    /// One copy of a row that lacks no cell.
+    #[inline]
+    pub fn whole(format: usize, image: &'a [u8]) -> Self {
+        Self { format, copies: 1, is_owed: false, unknown: Vec::new(), image }
+    }
+}
+
 impl Formats {
     pub fn starting_at(table: &Table, version: ServerVersion) -> Self {
         let is_counted = !RowIdentity::of(table).is_key();
@@ -141,7 +149,7 @@ impl Formats {
         let Some(rest) = stored.strip_prefix(self.marker.as_slice()).filter(|rest| !rest.is_empty()) else {
             let mut bytes = Bytes(stored);
             let copies = if self.is_counted { bytes.packed()? } else { 1 };
-            return Ok(StoredValue { format: 0, copies, is_owed: false, unknown: Vec::new(), image: bytes.0 });
+            return Ok(StoredValue { copies, ..StoredValue::whole(0, bytes.0) });
         };
         let mut bytes = Bytes(rest);
         let (format, count) = (bytes.packed()? as usize, bytes.packed()?);
@@ -166,20 +174,13 @@ impl Formats {
             .iter()
             .map(|&at| PartialRow { image: values[at].image.to_vec(), unknown: values[at].unknown.clone() })
             .collect();
-        for (format, step) in self.steps.iter().enumerate() {
+        for (format, FormatStep { before, after, origins, session, plan }) in self.steps.iter().enumerate() {
             let count = order.partition_point(|&at| values[at].format <= format);
             if count > 0 {
-                let mut plan = step.plan.borrow_mut();
+                let mut plan = plan.borrow_mut();
                 let plan = match &mut *plan {
                     Some(plan) => plan,
-                    none => none.insert(RowConverter::new(
-                        &step.before,
-                        &step.after,
-                        &step.origins,
-                        &step.session,
-                        self.version,
-                        oracle,
-                    )?),
+                    none => none.insert(RowConverter::new(before, after, origins, session, self.version, oracle)?),
                 };
                 plan.carry(&mut rows[..count], oracle)?;
             }
@@ -189,8 +190,8 @@ impl Formats {
         Ok(in_order)
     }
 
-    pub fn current_row(&self, value: StoredValue<'_>, oracle: &mut Oracle) -> Result<PartialRow> {
-        Ok(self.current_rows(&[value], oracle)?.pop().unwrap_or_default())
+    pub fn current_row(&self, stored: &[u8], oracle: &mut Oracle) -> Result<PartialRow> {
+        Ok(self.current_rows(&[self.decode(stored)?], oracle)?.pop().unwrap_or_default())
     }
 }
 

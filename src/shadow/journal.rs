@@ -89,13 +89,9 @@ impl Journal {
             let images = [bytes.packed_bytes()?, bytes.packed_bytes()?];
             shapes.push((images.map(|image| !image.is_empty()), !unknown.is_empty()));
             let present = images.into_iter().filter(|image| !image.is_empty());
-            values.extend(present.map(|image| StoredValue {
-                format,
-                copies: 1,
-                is_owed: false,
-                unknown: unknown.clone(),
-                image,
-            }));
+            values.extend(
+                present.map(|image| StoredValue { unknown: unknown.clone(), ..StoredValue::whole(format, image) }),
+            );
         }
         let mut rows = formats.current_rows(&values, oracle)?.into_iter();
         let changes = shapes.into_iter().map(|(sides, was_partial)| {

@@ -62,7 +62,8 @@ pub(super) struct KeptDetails {
 
 /// All that the shadow holds in memory for one kept table.
 pub(super) struct Kept {
-    pub state: KeptTable,
+    /// About what its rows take.
+    pub bytes: u64,
     pub facts: RowFacts,
     pub segment: Segment,
     /// Set while the present definition's rows cannot be found under the segment's keys. The segment
@@ -75,9 +76,8 @@ pub(super) struct Kept {
 }
 
 impl Kept {
-    pub fn new(segment: Segment, facts: RowFacts) -> Self {
-        let state = KeptTable { id: segment.id, bytes: 0 };
-        Self { state, facts, segment, backlog: None, is_needed: false, revision: 0 }
+    pub fn new(segment: Segment, facts: RowFacts, bytes: u64) -> Self {
+        Self { bytes, facts, segment, backlog: None, is_needed: false, revision: 0 }
     }
 
     pub fn restore(
@@ -87,7 +87,7 @@ impl Kept {
         version: ServerVersion,
         history: &dyn Fn(u64) -> Result<Arc<Table>>,
     ) -> Result<Self> {
-        let mut kept = Self { state, ..Self::new(Segment::empty(state.id, table, version)?, RowFacts::default()) };
+        let mut kept = Self::new(Segment::empty(state.id, table, version)?, RowFacts::default(), state.bytes);
         if let Some(details) = details {
             if details.backlog.is_none() {
                 details.keying.check(table)?;

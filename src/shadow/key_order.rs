@@ -37,7 +37,7 @@ impl Shadow {
         for kept in self.tables.values_mut() {
             if kept.segment.keying.order.take().is_some() && !kept.facts.is_untouched {
                 let prefix = slot_prefix(kept.segment.id, KEY_ORDER_SLOT);
-                self.garbage.retire(&mut self.access.store, prefix, kept.state.bytes / 8)?;
+                self.garbage.retire(&mut self.access.store, prefix, kept.bytes / 8)?;
             }
         }
         Ok(())
@@ -109,5 +109,5 @@ fn row_of(segment: &Segment, access: &mut Access, entry: &[u8]) -> Result<Vec<u8
     let group_length = home.packed()? as usize;
     let value = access.store.get(Key::grouped(home.0, group_length))?;
     let value = value.ok_or_else(|| Error::internal(format!("the shadow has lost a row of {}", segment.table.name)))?;
-    Ok(segment.formats.current_row(segment.formats.decode(&value)?, access.oracle.get_mut())?.image)
+    Ok(segment.formats.current_row(&value, access.oracle.get_mut())?.image)
 }

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::children::Stored;
 use super::formats::Formats;
 use super::garbage::Loan;
 use super::journal::{Journal, JournaledChange};
@@ -20,9 +21,6 @@ use crate::table_state::Event;
 
 /// Keys and values that live as long as this value, and spill to disk as the shadow's rows do.
 pub struct Notepad(Loan);
-
-/// A key and its value.
-type RecordedChange = (Vec<u8>, Vec<u8>);
 
 impl Shadow {
     /// The table's rows as they are now, for another thread to read.
@@ -105,7 +103,7 @@ impl Shadow {
         &'a self,
         notepad: &Notepad,
         after: &[u8],
-    ) -> Result<impl Iterator<Item = Result<RecordedChange>> + use<'a>> {
+    ) -> Result<impl Iterator<Item = Result<Stored>> + use<'a>> {
         let prefix = id_prefix(notepad.0.id);
         let mut scan = self.access.store.scan(Key::plain(&prefix), Some(&[&prefix, after].concat()))?;
         Ok(std::iter::from_fn(move || {

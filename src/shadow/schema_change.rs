@@ -96,7 +96,7 @@ impl Shadow {
         match segment.keying.follow(&plan, after).filter(|_| kept.backlog.is_none()) {
             Some(mut keying) => {
                 for (slot, _) in segment.keying.live_slots().filter(|(slot, _)| keying.slots[*slot].is_none()) {
-                    self.garbage.retire(&mut self.access.store, slot_prefix(segment.id, slot), kept.state.bytes / 8)?;
+                    self.garbage.retire(&mut self.access.store, slot_prefix(segment.id, slot), kept.bytes / 8)?;
                 }
                 // No row has a parent through a column that is NULL in all, so the key's slot is complete while empty.
                 for (_, key) in after.cascading_keys().filter(|(_, key)| overlap(&key.columns, &facts.always_null)) {

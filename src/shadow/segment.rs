@@ -140,7 +140,7 @@ impl Segment {
             .map(|row| self.remove(access, &self.layout.split(&row.image)?, &row.unknown))
             .transpose()?;
         if let Some(stored) = removed.flatten().filter(|_| change.was_partial) {
-            let stored = self.formats.current_row(self.formats.decode(&stored)?, access.oracle.get_mut())?;
+            let stored = self.formats.current_row(&stored, access.oracle.get_mut())?;
             let old = self.layout.split(&stored.image)?;
             for row in [&mut change.before, &mut change.after].into_iter().flatten() {
                 let (mut cells, mut image) = (self.layout.split(&row.image)?, Vec::new());
@@ -246,8 +246,7 @@ impl Segment {
                 let Some(found) = self.follow_entry(&access.store, slot, prefix.len(), entry, value)? else {
                     continue;
                 };
-                let row =
-                    self.formats.current_row(self.formats.decode(&found.value)?, &mut access.oracle.borrow_mut())?;
+                let row = self.formats.current_row(&found.value, &mut access.oracle.borrow_mut())?;
                 if agree(&self.table, cells, &self.layout.split(&row.image)?, &[unknown, &row.unknown].concat())? {
                     return Ok(Some(found));
                 }
@@ -293,16 +292,7 @@ impl Segment {
         match image.filter(|_| !self.formats.stores_images()) {
             None => store.write(Key::grouped(home, identity_start), image)?,
             Some(image) => {
-                self.formats.encode(
-                    &StoredValue {
-                        format: self.formats.current(),
-                        copies: 1,
-                        is_owed: false,
-                        unknown: Vec::new(),
-                        image,
-                    },
-                    value,
-                );
+                self.formats.encode(&StoredValue::whole(self.formats.current(), image), value);
                 store.write(Key::grouped(home, identity_start), Some(value))?;
             }
         }

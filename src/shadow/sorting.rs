@@ -5,20 +5,36 @@
 //! cascade that needs the new keys.
 
 use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use super::garbage::Loan;
 use super::journal::Journal;
-use super::sort_job::SortJob;
 use super::tables::Shadow;
-use super::workshop::FrozenRows;
-use crate::base::{Peer, Result, Stop, Waiting};
+use super::workshop::{FrozenRows, Replacement, Unflushed};
+use crate::base::{Error, Peer, Result, Stop, Waiting, crash, threads};
 use crate::table_state::Event;
 
 /// How much of a journal is applied between two transactions.
 pub(super) const CATCH_UP_BYTES: usize = 512 << 10;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LOST_PARENTS: &str = "a schema change gave its foreign key values that only the source knows";
+
+/// A thread that stores one table's rows anew under other keys. Dropping this ends the thread.
+pub(super) struct SortJob {
+    outcome: Receiver<Result<(Replacement, Unflushed)>>,
+    cancel: Stop,
+    /// The changes since the job began, unless the table has a backlog for them.
+    pub changes: Option<(Journal, Loan)>,
+    /// The rows, once they are sorted and until they have caught up.
+    sorted: Option<Replacement>,
+}
+
+impl Drop for SortJob {
+    fn drop(&mut self) {
+        self.cancel.request();
+    }
+}
 
 impl Shadow {
     pub(crate) fn is_sorting(&self, version: u64) -> bool {
@@ -55,9 +71,14 @@ impl Shadow {
         let (Some(job), Some(kept)) = (self.sort_jobs.get_mut(&version), self.tables.get_mut(&version)) else {
             return Ok(());
         };
-        if job.sorted.is_none()
-            && let Some((sorted, unflushed)) = job.outcome(wait)?
-        {
+        if job.sorted.is_none() {
+            let (sorted, unflushed) = match job.outcome.recv_timeout(wait) {
+                Ok(outcome) => outcome?,
+                Err(RecvTimeoutError::Timeout) => return Ok(()),
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Error::internal("the shadow's sorting thread panicked"));
+                }
+            };
             self.access.store.take_over(&unflushed.0)?;
             job.sorted = Some(sorted);
         }
@@ -74,7 +95,8 @@ impl Shadow {
     }
 
     fn start_sorting(&mut self, version: u64) -> Result<()> {
-        let workshop = self.workshop(&Stop::default());
+        let cancel = Stop::default();
+        let mut workshop = self.workshop(&cancel);
         let Some(kept) = self.tables.get_mut(&version) else {
             self.unsorted.remove(&version);
             return Ok(());
@@ -89,8 +111,16 @@ impl Shadow {
                 Loan::new(&mut self.access.store, &self.garbage.returns).map(|loan| (Journal::new(loan.id), loan))?,
             ),
         };
-        let rows = FrozenRows::of(&kept.segment, &self.access.store);
-        self.sort_jobs.insert(version, SortJob::start(workshop, rows, Arc::clone(kept.table()), changes)?);
+        let (rows, table) = (FrozenRows::of(&kept.segment, &self.access.store), Arc::clone(kept.table()));
+        let (report, outcome) = mpsc::channel();
+        threads::spawn("shadow-sort", move || {
+            let sorted = workshop.sort(rows, &table).and_then(|replacement| Ok((replacement, workshop.finish()?)));
+            crash::point("shadow-sorted");
+            // A job that was given up has no listener.
+            let _ = report.send(sorted);
+            Ok(())
+        })?;
+        self.sort_jobs.insert(version, SortJob { outcome, cancel, changes, sorted: None });
         Ok(())
     }
 }

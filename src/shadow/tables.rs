@@ -13,7 +13,7 @@ use super::kept::{Kept, KeptDetails, KeptTable, Rank, RowFacts};
 use super::keying::id_prefix;
 use super::segment::{Access, Segment};
 use super::settings::Settings;
-use super::sort_job::SortJob;
+use super::sorting::SortJob;
 use super::workshop::{Replacement, Workshop};
 use crate::base::{DataDir, Result, ServerVersion, Stop};
 use crate::catalog::Table;
@@ -99,9 +99,10 @@ impl Shadow {
     }
 
     pub fn state(&self) -> ShadowState {
+        let stored = |kept: &Kept| KeptTable { id: kept.segment.id, bytes: kept.bytes };
         ShadowState {
             last_id: self.access.store.tree().last_id.load(Ordering::SeqCst),
-            tables: self.tables.iter().map(|(&version, kept)| (version, kept.state)).collect(),
+            tables: self.tables.iter().map(|(&version, kept)| (version, stored(kept))).collect(),
             details: self.tables.iter().map(|(&version, kept)| (version, kept.details())).collect(),
             too_large: self.too_large.clone(),
         }
@@ -220,7 +221,7 @@ impl Shadow {
         old.map(|old| self.retire(old)).transpose()?;
         if self.states.of(table.version).is_kept() {
             let segment = Segment::empty(new_id(&self.access.store), table, self.access.version)?;
-            self.put(Kept::new(segment, RowFacts { rank, is_untouched: true, ..RowFacts::default() }));
+            self.put(Kept::new(segment, RowFacts { rank, is_untouched: true, ..RowFacts::default() }, 0));
         }
         Ok(())
     }
@@ -246,21 +247,19 @@ impl Shadow {
     }
 
     pub(super) fn retire(&mut self, kept: Kept) -> Result<()> {
-        let rows = (!kept.facts.is_untouched).then_some((kept.segment.id, kept.state.bytes));
+        let rows = (!kept.facts.is_untouched).then_some((kept.segment.id, kept.bytes));
         let mut ids = rows.into_iter().chain(kept.backlog.map(|backlog| (backlog.id, backlog.bytes)));
         ids.try_for_each(|(id, bytes)| self.garbage.retire(&mut self.access.store, id_prefix(id), bytes))
     }
 
     /// Makes `replacement` the rows of its table, if that is kept.
     pub(super) fn replace(&mut self, replacement: Replacement) -> Result<()> {
-        let (bytes, Replacement { segment, loan }) = (replacement.bytes(), replacement);
+        let (bytes, Replacement { segment, loan }) = (replacement.loan.bytes, replacement);
         self.recordings.remove(&segment.table.version);
         let Some(old) = self.take(segment.table.version) else { return Ok(()) };
         loan.keep(&mut self.access.store)?;
         let facts = RowFacts { is_untouched: false, has_leftovers_since: None, ..old.facts.clone() };
-        let mut kept = Kept { revision: old.revision, ..Kept::new(segment, facts) };
-        kept.state.bytes = bytes;
-        self.put(kept);
+        self.put(Kept { revision: old.revision, ..Kept::new(segment, facts, bytes) });
         self.retire(old)
     }
 

@@ -60,10 +60,6 @@ pub struct Replacement {
 }
 
 impl Replacement {
-    pub fn bytes(&self) -> u64 {
-        self.loan.bytes
-    }
-
     /// Applies a change that came meanwhile, and completes the row after it from what is stored.
     pub(super) fn catch_up(&mut self, access: &mut Access, change: &mut JournaledChange) -> Result<()> {
         let length = |row: &Option<PartialRow>| row.as_ref().map_or(0, |row| row.image.len() as u64);
@@ -112,18 +108,15 @@ impl Workshop {
     pub(super) fn sort(&mut self, mut rows: FrozenRows, table: &Arc<Table>) -> Result<Replacement> {
         let mut replacement = self.begin(table)?;
         let Replacement { segment, loan } = &mut replacement;
-        loop {
-            let batch = rows.next_batch(self.access.oracle.get_mut(), &self.stop, false)?;
-            if batch.is_empty() {
-                return Ok(replacement);
-            }
+        while let batch @ [_, ..] = &rows.next_batch(self.access.oracle.get_mut(), &self.stop, false)?[..] {
             let images: Vec<u8> = batch.iter().flat_map(|it| &it.row.image).copied().collect();
             segment.prefetch(&mut self.access.keys, Operation::Insert, &images)?;
             for CountedRow { row, copies, is_owed } in batch {
                 loan.bytes += copies * row.image.len() as u64;
-                segment.insert(&mut self.access, &row.image, &row.unknown, copies, is_owed)?;
+                segment.insert(&mut self.access, &row.image, &row.unknown, *copies, *is_owed)?;
             }
         }
+        Ok(replacement)
     }
 
     pub fn finish(mut self) -> Result<Unflushed> {

@@ -81,7 +81,7 @@ struct EarlierShadow {
 }
 
 /// The fields of an entry of `tables`, of `details`, and of the latter's `facts`.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default)]
 struct EarlierTable {
     is_doubtful: bool,
@@ -105,8 +105,7 @@ pub(super) fn upgrade_states(
     sinks.iter().for_each(|sink| _ = by_sink.entry(sink.clone()).or_insert_with(|| published.clone()));
     let state = |&version: &u64| {
         let facts = *shadow.details.remove(&version).and_then(|details| details.facts).unwrap_or_default();
-        let (kept, EarlierTable { is_pinned, is_migrating, gap_reason, .. }) =
-            (shadow.tables.get(&version), facts.clone());
+        let (kept, gap_reason) = (shadow.tables.get(&version), facts.gap_reason);
         let rows = match (kept, facts.null_where_absent, facts.extent) {
             (None, ..) => ShadowRows::Absent,
             (_, _, Some(extent)) => ShadowRows::Loading(extent),
@@ -118,19 +117,8 @@ pub(super) fn upgrade_states(
         let lacked_by =
             by_sink.iter().filter(|(_, has)| !has.contains(&version)).map(|(sink, _)| sink.clone()).collect();
         let sinks = SinkRows { lacked_by, load: loads.tables.remove(&version), ..SinkRows::default() };
-        (
-            version,
-            TableState {
-                shadow: rows,
-                doubt,
-                gap_reason,
-                cause: None,
-                rechecked: None,
-                is_pinned,
-                is_migrating,
-                sinks,
-            },
-        )
+        let state = TableState { shadow: rows, doubt, gap_reason, sinks, ..TableState::default() };
+        (version, TableState { is_pinned: facts.is_pinned, is_migrating: facts.is_migrating, ..state })
     };
     let states = tables.iter().map(state).collect();
     Ok((Sinks { known: by_sink.into_keys().collect(), current: loads.sink }, states))

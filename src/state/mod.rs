@@ -7,7 +7,6 @@ mod holds;
 mod joining;
 mod loading;
 mod migration;
-mod options;
 mod readers;
 mod sinks;
 mod storage;
@@ -21,18 +20,17 @@ pub use self::bystanders::{SET_ASIDE, drift, gap, newly_set_aside};
 use self::checkpoint::{Checkpoint, LastRuns, SnapshotCourse, upgrade_states};
 pub use self::definitions::register_loaded;
 use self::holds::Holds;
-pub use self::options::Options;
 pub use self::readers::{Audience, Readers};
 pub use self::sinks::wants_snapshot;
-use crate::base::{DataDir, Error, Result, ServerVersion, damage, to_json};
+use crate::base::{DataDir, Error, Result, ServerVersion, Stop, damage, to_json};
 use crate::binlog::Session;
 use crate::cascade::Planner;
 use crate::catalog::{Catalog, CatalogChange, Table, TableChange, TableName};
 use crate::log::{
-    ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Remark, Restart, RowOrigin, Rows, sink_names,
+    self, ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Remark, Restart, RowOrigin, Rows, sink_names,
 };
-use crate::shadow::Shadow;
-use crate::sink::{Selection, TablePatterns};
+use crate::shadow::{self, Shadow};
+use crate::sink::{Inheritance, Selection, TablePatterns};
 use crate::source::Source;
 use crate::table_state::{Event, TableState, TableStates};
 use crate::value::Keys;
@@ -40,6 +38,28 @@ use crate::value::Keys;
 const PIN: &str = "shadow";
 /// How much of a statement a message quotes.
 const QUOTED_WORDS: usize = 40;
+
+/// What the relay is told by the config.
+#[derive(Clone)]
+pub struct Options {
+    pub shadow: shadow::Settings,
+    pub log: log::Settings,
+    /// What the sink publishes. `None` without a sink.
+    pub selection: Option<Selection>,
+    /// The tables whose DDL publishes no difference.
+    pub history: Option<TablePatterns>,
+    pub audience: Audience,
+    pub(crate) inheritance: Inheritance,
+    pub memory_bytes: usize,
+    pub stop: Stop,
+}
+
+impl Options {
+    /// The readers that the config names.
+    pub(crate) fn readers(&self) -> Readers {
+        Readers::new(self.audience, self.selection.as_ref(), &self.inheritance, &self.shadow)
+    }
+}
 
 /// What fkrelay knows at one log position: the catalog, the shadow, and what each sink has been given.
 pub struct State {
@@ -117,7 +137,7 @@ impl State {
             by_version: catalog.tables().map(|table| (table.version, Arc::clone(table))).collect(),
             catalog,
             shadow,
-            planner: Planner::new(version).within(options.shadow.scope.clone()),
+            planner: Planner::new(version, options.shadow.scope.clone()),
             version,
             selection: last_selection.or_else(|| options.selection.clone()),
             sink: last_runs.active.clone(),

@@ -158,7 +158,7 @@ impl Buffer {
         let cursor = |list: &Arc<Vec<Handle>>| {
             let at = list.partition_point(is_before);
             let is_in_span = key_of(&self.records, *list.get(at)?).starts_with(span.prefix);
-            is_in_span.then(|| BufferCursor::new(Cow::Borrowed(&self.records), Arc::clone(list), at))
+            is_in_span.then(|| BufferCursor { records: Cow::Borrowed(&self.records), list: Arc::clone(list), at })
         };
         order.lists.iter().rev().filter_map(cursor).collect()
     }
@@ -166,7 +166,7 @@ impl Buffer {
     /// A cursor over all entries, unless there are none.
     pub(super) fn into_cursor(self) -> Option<BufferCursor<'static>> {
         let list = Arc::new(self.sorted_from(0));
-        (!list.is_empty()).then(|| BufferCursor::new(Cow::Owned(self.records), list, 0))
+        (!list.is_empty()).then_some(BufferCursor { records: Cow::Owned(self.records), list, at: 0 })
     }
 
     #[inline]
@@ -217,11 +217,7 @@ pub(super) struct BufferCursor<'a> {
     at: usize,
 }
 
-impl<'a> BufferCursor<'a> {
-    fn new(records: Cow<'a, [u8]>, list: Arc<Vec<Handle>>, at: usize) -> Self {
-        Self { records, list, at }
-    }
-
+impl BufferCursor<'_> {
     #[inline]
     pub fn entry(&self) -> Entry<'_> {
         let found = self.list.get(self.at).and_then(|&handle| record(&self.records, handle as u32 as usize));

@@ -7,9 +7,8 @@ use std::thread::JoinHandle;
 use super::buffer::Buffer;
 use super::entry::{Entry, Key, Span};
 use super::file::Caching;
-use super::frozen::FrozenScan;
 use super::policy::USUAL_RUNS;
-use super::scan::Scan;
+use super::scan::{FrozenScan, Scan};
 use super::tree::{Placement, Tree, TreeOwner};
 use crate::base::{Peer, Result, Waiting, crash, threads};
 
@@ -56,7 +55,7 @@ impl Store {
         let mut store = Self::around(tree, Some(owner), scratch, buffer_limit);
         let checkpoint = store.get(Key::plain(CHECKPOINT_KEY))?;
         if checkpoint.is_none() {
-            store.tree.clear()?;
+            store.tree.drop_files(|_| true)?;
             store.lacks_checkpoint = true;
         }
         Ok((store, checkpoint))
@@ -177,12 +176,12 @@ impl Store {
     /// Whether reads have lately waited for the disk, so that `expect` is worth calling.
     #[inline]
     pub fn waits_for_disk(&self) -> bool {
-        self.tree.disk_waits().are_frequent()
+        self.tree.folder.disk_waits.are_frequent()
     }
 
     /// Begins to fetch the first entries that begin with `prefix`, and does not wait for them.
     pub fn expect(&self, prefix: Key<'_>) -> Result<()> {
-        self.tree.disk_waits().count_hint();
+        self.tree.folder.disk_waits.count_hint();
         let span = Span::of(prefix);
         self.tree.runs().newest_first().try_for_each(|run| run.expect(&span))
     }

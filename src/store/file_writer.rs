@@ -16,10 +16,10 @@ const WRITE_BYTES: usize = 256 << 10;
 /// After a block that compression hardly shrank, so many are stored as they are.
 const BLOCKS_NOT_TRIED: usize = 15;
 
-pub(super) struct FileWriter {
+struct FileWriter {
     file: File,
     claim: Claim,
-    first_key: Option<Vec<u8>>,
+    first_key: Vec<u8>,
     block: BlockBuilder,
     directory: DirectoryBuilder,
     root: DirectoryBuilder,
@@ -32,14 +32,14 @@ pub(super) struct FileWriter {
 }
 
 impl FileWriter {
-    pub fn create(folder: &Arc<Folder>) -> Result<Self> {
+    pub fn create(folder: &Arc<Folder>, first_key: &[u8]) -> Result<Self> {
         // A random id cannot meet one from a thread that outlived an earlier opening of the folder.
         let id = fastrand::u64(..);
         let file = File::create_new(folder.path_of(id)).on(&folder.path_of(id))?;
         Ok(Self {
             file,
             claim: Claim::new(folder, id, false),
-            first_key: None,
+            first_key: first_key.to_vec(),
             block: BlockBuilder::default(),
             directory: DirectoryBuilder::default(),
             root: DirectoryBuilder::default(),
@@ -54,7 +54,6 @@ impl FileWriter {
     /// Keys must come in order.
     #[inline]
     pub fn add(&mut self, entry: Entry<'_>) -> Result<()> {
-        self.first_key.get_or_insert_with(|| entry.key.bytes.to_vec());
         self.block.add(entry);
         if self.block.is_full() { self.end_block() } else { Ok(()) }
     }
@@ -64,9 +63,7 @@ impl FileWriter {
         self.written + self.out.len() as u64
     }
 
-    /// `None` if nothing was added.
-    pub fn finish(mut self) -> Result<Option<Arc<SortedFile>>> {
-        let Some(first_key) = self.first_key.take() else { return Ok(None) };
+    pub fn finish(mut self) -> Result<Arc<SortedFile>> {
         if !self.block.bytes.is_empty() {
             self.end_block()?;
         }
@@ -80,8 +77,8 @@ impl FileWriter {
         if !self.claim.folder.is_temporary {
             self.file.sync_data().on(&self.claim.path())?;
         }
-        let facts = FileFacts { id: self.claim.id, root, first_key, last_key: self.block.last_key };
-        Ok(Some(Arc::new(SortedFile::new(facts, self.claim))))
+        let facts = FileFacts { id: self.claim.id, root, first_key: self.first_key, last_key: self.block.last_key };
+        Ok(Arc::new(SortedFile::new(facts, self.claim)))
     }
 
     fn end_block(&mut self) -> Result<()> {
@@ -184,7 +181,7 @@ impl RunWriter {
     pub fn add(&mut self, entry: Entry<'_>) -> Result<()> {
         let writer = match &mut self.open {
             Some(writer) => writer,
-            none => none.insert(FileWriter::create(&self.folder)?),
+            none => none.insert(FileWriter::create(&self.folder, entry.key.bytes)?),
         };
         writer.add(entry)?;
         if writer.bytes() >= self.file_bytes { self.end_file() } else { Ok(()) }
@@ -210,7 +207,7 @@ impl RunWriter {
     }
 
     fn end_file(&mut self) -> Result<()> {
-        self.files.extend(self.open.take().map(FileWriter::finish).transpose()?.flatten());
+        self.files.extend(self.open.take().map(FileWriter::finish).transpose()?);
         Ok(())
     }
 }

@@ -143,7 +143,7 @@ struct Route {
 pub(super) struct RunCursor {
     run: Arc<Run>,
     route: Route,
-    block: BlockCursor,
+    pub block: BlockCursor,
     /// The cursor ends at a block that has nothing of this group.
     group_hash: Option<u64>,
     caching: Caching,
@@ -170,23 +170,13 @@ impl RunCursor {
         }
     }
 
-    /// Keeps only the key of an entry in a huge block. `restore` must come before its value is used.
-    #[inline]
-    pub fn shed(&mut self) {
-        self.block.shed();
-    }
-
+    /// Fetches a block that was shed. It must come before the entry's value is used.
     #[inline]
     pub fn restore(&mut self) -> Result<()> {
         if self.block.is_shed() {
             self.block.restore(self.run.files[self.route.file_at].block(self.route.place, self.caching)?);
         }
         Ok(())
-    }
-
-    #[inline]
-    pub fn is_at_end_of_block(&self) -> bool {
-        self.block.is_at_last()
     }
 
     /// From the end of a block, passes the next ones to `writer` unopened, as long as they lie before `limit`.

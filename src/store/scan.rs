@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::buffer::{Buffer, BufferCursor};
-use super::entry::{Entry, Span, begins_with, head_of};
+use super::entry::{Entry, Key, Span, begins_with, head_of};
 use super::file::Caching;
 use super::file_writer::RunWriter;
 use super::run::{Run, RunCursor};
@@ -35,7 +35,7 @@ impl Layer<'_> {
     #[inline]
     fn shed(&mut self) {
         if let Self::Run(cursor) = self {
-            cursor.shed();
+            cursor.block.shed();
         }
     }
 }
@@ -59,11 +59,7 @@ impl<'a> Scan<'a> {
 
     #[inline]
     pub(super) fn add_buffer(&mut self, buffer: &'a Buffer, span: &Span<'_>) {
-        buffer.seek(span).into_iter().for_each(|cursor| self.add_cursor(cursor));
-    }
-
-    pub(super) fn add_cursor(&mut self, cursor: BufferCursor<'a>) {
-        self.add(Layer::Buffer(cursor));
+        buffer.seek(span).into_iter().for_each(|cursor| self.add(Layer::Buffer(cursor)));
     }
 
     /// `runs` come newest first.
@@ -114,7 +110,7 @@ impl<'a> Scan<'a> {
     #[inline]
     pub(super) fn copy_blocks(&mut self, keeps_deletions: bool, writer: &mut RunWriter) -> Result<()> {
         let Some((&(_, least), others)) = self.order.split_last() else { return Ok(()) };
-        if !matches!(&self.layers[least], Layer::Run(cursor) if cursor.is_at_end_of_block()) {
+        if !matches!(&self.layers[least], Layer::Run(cursor) if cursor.block.is_at_last()) {
             return Ok(());
         }
         let limit = others.last().map(|&(_, next)| key(&self.layers, next).to_vec());
@@ -167,4 +163,27 @@ impl<'a> Scan<'a> {
 #[inline]
 fn key<'a>(layers: &'a [Layer<'_>], layer: usize) -> &'a [u8] {
     layers[layer].entry().key.bytes
+}
+
+/// A scan that later writes do not affect. Making one reads no file, and it keeps only the files that it needs on disk.
+pub struct FrozenScan {
+    prefix: Vec<u8>,
+    /// The buffered entries, and the runs newest first, until the first row is asked for.
+    layers: Option<(Buffer, Vec<Arc<Run>>)>,
+    scan: Scan<'static>,
+}
+
+impl FrozenScan {
+    pub(super) fn new<'a>(prefix: &[u8], buffered: Buffer, runs: impl Iterator<Item = &'a Arc<Run>>) -> Self {
+        let runs = runs.map(|run| Arc::new(run.files_with(prefix))).collect();
+        Self { prefix: prefix.to_vec(), layers: Some((buffered, runs)), scan: Scan::new(&Span::of(Key::plain(prefix))) }
+    }
+
+    pub fn next_row(&mut self) -> Result<Option<(&[u8], &[u8])>> {
+        if let Some((buffered, runs)) = self.layers.take() {
+            buffered.into_cursor().into_iter().for_each(|cursor| self.scan.add(Layer::Buffer(cursor)));
+            self.scan.add_runs(runs.iter(), &Span::of(Key::plain(&self.prefix)), Caching::Bypass)?;
+        }
+        self.scan.next_row()
+    }
 }

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::disk_waits::DiskWaits;
 use super::entry::{Entry, Key, Span};
 use super::file::{Caching, Folder, SortedFile};
 use super::file_writer::RunWriter;
@@ -64,7 +63,7 @@ struct Merging {
 pub struct Tree {
     /// The last id given to a table's rows. It is shared by every thread that writes here.
     pub last_id: AtomicU64,
-    folder: Arc<Folder>,
+    pub(super) folder: Arc<Folder>,
     least_file_bytes: u64,
     runs: Mutex<Arc<Runs>>,
     /// Held from reading `runs` until they are replaced, so that readers never wait for the disk. It
@@ -137,11 +136,6 @@ impl Tree {
         Arc::clone(&self.runs.lock())
     }
 
-    #[inline]
-    pub(super) fn disk_waits(&self) -> &DiskWaits {
-        &self.folder.disk_waits
-    }
-
     pub fn disk_bytes(&self) -> u64 {
         self.runs().files().map(|file| file.bytes()).sum()
     }
@@ -158,10 +152,6 @@ impl Tree {
             Placement::Checkpoint => committed.extend(pending.drain(..).chain([run])),
             Placement::Beside => committed.push(run),
         })
-    }
-
-    pub(super) fn clear(&self) -> Result<()> {
-        self.drop_files(|_| true)
     }
 
     /// Deletes `keys`, and every key that begins with one of `prefixes`, at once and for good. No checkpoint may need
@@ -187,7 +177,7 @@ impl Tree {
         self.add(deletions, Placement::Beside)
     }
 
-    fn drop_files(&self, is_dropped: impl Fn(&SortedFile) -> bool) -> Result<()> {
+    pub(super) fn drop_files(&self, is_dropped: impl Fn(&SortedFile) -> bool) -> Result<()> {
         if !self.runs().files().any(|file| is_dropped(file)) {
             return Ok(());
         }

@@ -7,7 +7,6 @@
 mod chunks;
 mod compare;
 mod hand_in;
-mod report;
 mod requests;
 mod restart;
 mod scheduler;
@@ -18,8 +17,8 @@ mod whole;
 pub use chunks::Watch;
 pub use compare::{Comparer, Terms, seed_if_missing};
 pub use hand_in::REPAIRED_ROWS;
-pub use report::Report;
 pub use requests::{KeepRequest, Request, SnapshotRequest, VerifyRequest};
 pub use restart::{begin_at_one_position, begin_log, jump};
 pub use scheduler::{Footprint, Goal, Scheduler};
 pub use settings::{Schedule, SnapshotMode, SnapshotSettings, VerifySettings};
+pub use verification::Report;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 
-use super::report::Report;
+use super::Report;
 use crate::base::{Error, Kind, Result};
 use crate::catalog::{Table, TableName};
 use crate::log::LogPosition;

@@ -2,13 +2,13 @@
 //! transaction, and compared row by row.
 
 use std::collections::BTreeSet;
-use std::sync::mpsc::Sender;
 
-use super::report::Report;
-use crate::base::{Error, Gauge, Result, since_epoch};
+use serde::{Deserialize, Serialize};
+
+use super::VerifyRequest;
+use crate::base::{Gauge, Result, since_epoch};
 use crate::catalog::TableName;
 use crate::shadow::Differences;
-use crate::sink::TablePatterns;
 use crate::state::{State, wants_snapshot};
 use crate::table_state::Event;
 
@@ -20,6 +20,39 @@ static FINISHED_AT: Gauge =
 pub(super) fn declare_metrics() {
     DIFFERING_ROWS.declare();
     FINISHED_AT.declare();
+}
+
+/// What `fkrelay verify` found.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    /// The source position that it holds for.
+    pub position: String,
+    pub tables_compared: usize,
+    pub differences: Vec<TableReport>,
+    pub is_repaired: bool,
+    /// Tables that the shadow does not keep, and so cannot compare or mend.
+    pub not_compared: Vec<String>,
+    /// The tables that sinks get anew.
+    pub snapshot_again: Vec<String>,
+    /// Why the binlog could not be followed up to `position`, if it could not.
+    pub jumped_because: Option<String>,
+}
+
+/// One table in which the shadow differed from the source, and by how many rows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableReport {
+    pub table: String,
+    #[serde(flatten)]
+    pub rows: Differences,
+}
+
+impl Report {
+    pub(super) fn add(&mut self, table: &TableName, rows: Differences) {
+        self.tables_compared += 1;
+        if rows != Differences::default() {
+            self.differences.push(TableReport { table: table.to_string(), rows });
+        }
+    }
 }
 
 /// How far a verification has got.
@@ -34,9 +67,7 @@ pub(super) enum Stage {
 
 /// A comparison of the shadow with the source, from its request to its answer.
 pub(super) struct Verification {
-    pub repair: bool,
-    pub tables: TablePatterns,
-    pub reply: Sender<Result<Report>>,
+    pub request: VerifyRequest,
     pub stage: Stage,
 }
 
@@ -46,7 +77,7 @@ impl Verification {
         let tables =
             state.catalog.tables().filter(|table| state.of(table).is_whole() && state.of(table).rechecked.is_none());
         tables
-            .filter(|table| self.tables.matches(&table.name) && !state.holds.rests(&table.name))
+            .filter(|table| self.request.tables.matches(&table.name) && !state.holds.rests(&table.name))
             .filter(|table| table.is_transactional() || state.shadow.is_required(table))
             .map(|table| table.name.clone())
             .collect()
@@ -55,7 +86,8 @@ impl Verification {
     /// A repair puts the tables that differ in doubt, which has them read again and mended. Those that are not kept get a new snapshot.
     pub fn conclude(&mut self, state: &mut State, mut report: Report, differing: &[TableName]) -> Result<()> {
         if let Stage::Comparing(equal) = &self.stage {
-            let others = state.catalog.tables().filter(|it| equal.contains(&it.name) || !self.tables.matches(&it.name));
+            let others =
+                state.catalog.tables().filter(|it| equal.contains(&it.name) || !self.request.tables.matches(&it.name));
             let others: BTreeSet<String> = others.map(|table| table.name.to_string()).collect();
             report.not_compared.retain(|name| !others.contains(name));
             report.tables_compared += equal.len();
@@ -65,7 +97,7 @@ impl Verification {
         DIFFERING_ROWS.set(rows.sum::<u64>() as i64);
         FINISHED_AT.set(since_epoch().as_secs() as i64);
         let mut awaited = BTreeSet::new();
-        if self.repair {
+        if self.request.repair {
             report.is_repaired = true;
             let mut doubtful = BTreeSet::new();
             for table in differing.iter().filter_map(|name| state.catalog.table(name)) {
@@ -76,7 +108,7 @@ impl Verification {
                 if doubtful.contains(&table.version) {
                     state.shadow.apply(&table, Event::Doubted(None))?;
                 }
-                let is_unkept = !state.of(&table).is_whole() && self.tables.matches(&table.name);
+                let is_unkept = !state.of(&table).is_whole() && self.request.tables.matches(&table.name);
                 if is_unkept && wants_snapshot(state.selection.as_ref(), &table) {
                     report.snapshot_again.push(table.name.to_string());
                     state.shadow.apply(&table, Event::SnapshotOwed)?;
@@ -98,15 +130,11 @@ impl Verification {
 
     pub fn answer(self) {
         let Stage::Found(report, _) = self.stage else { return };
-        if self.repair {
+        if self.request.repair {
             DIFFERING_ROWS.set(0);
         }
         // Whoever asked may have gone.
-        let _ = self.reply.send(Ok(report));
-    }
-
-    pub fn refuse(self, error: &Error) {
-        let _ = self.reply.send(Err(error.clone()));
+        let _ = self.request.reply.send(Ok(report));
     }
 }
 

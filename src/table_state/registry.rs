@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Effect, Event, Facts, Load, TableState};
+use super::{Alteration, Effect, Event, Facts, Load, TableState};
 use crate::chunk::Extent;
 
 static UNKNOWN: LazyLock<TableState> = LazyLock::new(TableState::default);
@@ -51,12 +51,9 @@ impl TableStates {
 
     /// An event for a definition that no longer holds does nothing.
     pub fn apply(&mut self, event: Event<'_>, facts: &Facts<'_>) -> Effect {
-        let (version, mut is_new) = (facts.table.version, false);
+        let (version, is_new) = (facts.table.version, matches!(event, Event::Altered(_)));
         let old_version = match &event {
-            Event::Altered(alteration) => {
-                is_new = true;
-                alteration.before.map_or(version, |before| before.version)
-            }
+            Event::Altered(Alteration { before: Some(before), .. }) => before.version,
             _ => version,
         };
         let is_progress = matches!(

@@ -59,7 +59,7 @@ impl LoneReader {
     pub fn read_chunks(&mut self, tables: Vec<(Arc<Table>, Option<Bound>)>) -> Result<Round> {
         let items = tables.into_iter().map(|(table, after)| Item { table, after, condition: None, need: None });
         self.reader.items = items.collect();
-        self.reader.read_round(Mutex::new(ChunkCursor::at_start_of(&self.reader.items)).lock())
+        self.reader.read_round(Mutex::new(ChunkCursor::at(&self.reader.items, 0)).lock())
     }
 
     /// Shows `visit` all rows, some images at a time. The round has one chunk for them, without its rows.

@@ -68,12 +68,21 @@ impl<'a> Query<'a> {
         self.key.as_ref().map(|key| Walk { table: self.table, key })
     }
 
-    fn sql(&self, connection: &Connection, conditions: &[String], tail: &str) -> Result<String> {
-        let table = self.table;
+    /// The query for at most `rows` rows that meet the user's `condition`, and do not lie beyond `up_to`.
+    fn sql(
+        &self,
+        connection: &Connection,
+        condition: Option<&String>,
+        up_to: Option<&Bound>,
+        rows: u64,
+    ) -> Result<String> {
+        let (table, tail) = (self.table, format!(" LIMIT {rows}"));
         let after = self.after.map(|bound| bound.condition(table, false)).transpose()?;
-        let all: Vec<&str> = after.iter().chain(conditions).map(String::as_str).collect();
-        // A condition of the user's may be served better by another index.
-        let source = self.walk().filter(|_| conditions.len() != 1).map_or(table.name.to_string(), Walk::source);
+        let upper = up_to.map(|bound| bound.condition(table, true)).transpose()?;
+        let all: Vec<&str> = after.iter().chain(&upper).chain(condition).map(String::as_str).collect();
+        // Outside a range, a condition of the user's may be served better by another index.
+        let walk = self.walk().filter(|_| up_to.is_some() || condition.is_none());
+        let source = walk.map_or(table.name.to_string(), Walk::source);
         let mut rest = format!("{} FROM {source}", self.encoder.select_list());
         if !all.is_empty() {
             rest += &format!(" WHERE {}", all.join(" AND "));
@@ -104,13 +113,7 @@ impl<'a> Query<'a> {
         (limit, most_bytes): (u64, usize),
         rows: &mut Rows,
     ) -> Result<bool> {
-        let upper = up_to.map(|bound| bound.condition(self.table, true)).transpose()?;
-        // A range always comes with a second condition, which is what makes `sql` keep to the key's index.
-        let conditions = match upper {
-            Some(upper) => vec![upper, condition.map_or("TRUE", String::as_str).to_owned()],
-            None => Vec::from_iter(condition.cloned()),
-        };
-        let sql = self.sql(connection, &conditions, &format!(" LIMIT {limit}"))?;
+        let sql = self.sql(connection, condition, up_to, limit)?;
         let mut is_too_large = false;
         let outcome = connection.stream(&sql, |row| {
             // Two rows always fit: one for the chunk, and one that shows that more follow.

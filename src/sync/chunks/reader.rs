@@ -81,8 +81,9 @@ pub(super) struct ChunkCursor {
 }
 
 impl ChunkCursor {
-    pub fn at_start_of(items: &[Item]) -> Self {
-        Self { after: items.first().and_then(|item| item.after.clone()), ..Self::default() }
+    /// Where the reading of `items[item]` begins.
+    pub fn at(items: &[Item], item: usize) -> Self {
+        Self { item, after: items.get(item).and_then(|item| item.after.clone()), ..Self::default() }
     }
 }
 
@@ -90,7 +91,7 @@ impl ChunkReaders {
     pub fn start(items: Vec<Item>, source: &Source, pace: &Arc<ChunkPace>) -> Result<Self> {
         let (connections, cancel) = (pace.settings.connections as usize, Stop::default());
         let (items, (queue, rounds)): (Arc<[Item]>, _) = (items.into(), mpsc::sync_channel(connections));
-        let cursor = Arc::new(Mutex::new(ChunkCursor::at_start_of(&items)));
+        let cursor = Arc::new(Mutex::new(ChunkCursor::at(&items, 0)));
         for _ in 0..connections {
             let (mut reader, queue, cursor) =
                 (ChunkReader::new(Arc::clone(&items), pace, source, &cancel), queue.clone(), cursor.clone());
@@ -314,9 +315,8 @@ impl ChunkReader {
         match (turn, &up_to) {
             (Some(cursor), Some(_)) => cursor.after.clone_from(&up_to),
             (Some(cursor), None) => {
-                let (after, next_with_rows) =
-                    (self.items.get(place + 1).and_then(|it| it.after.clone()), cursor.next_with_rows);
-                **cursor = ChunkCursor { item: place + 1, after, next_with_rows, ..ChunkCursor::default() };
+                **cursor =
+                    ChunkCursor { next_with_rows: cursor.next_with_rows, ..ChunkCursor::at(&self.items, place + 1) };
             }
             (None, _) => {}
         }

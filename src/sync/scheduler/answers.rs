@@ -19,9 +19,9 @@ impl Scheduler {
                 let remedy = r"patterns are regular expressions for DB.TABLE, such as 'app\.orders' or 'app\..*'";
                 _ = reply.send(Err(Error::config("no table matches").remedy(remedy)));
             }
-            Request::Verify(VerifyRequest { repair, tables, reply }) => {
+            Request::Verify(request) => {
                 self.end_verification();
-                self.verification = Some(Verification { repair, tables, reply, stage: Stage::Asked });
+                self.verification = Some(Verification { request, stage: Stage::Asked });
             }
             Request::Tables(reply) => _ = reply.send(state.catalog.tables().cloned().collect()),
             Request::Compare(table, reply) => self.comparer.iter().for_each(|it| it.ask(table.clone(), reply.clone())),
@@ -51,7 +51,7 @@ impl Scheduler {
 
     pub(super) fn refuse_verification(&mut self, error: &Error) {
         self.verify_retry = Retry::default();
-        self.end_verification().into_iter().for_each(|verification| verification.refuse(error));
+        self.end_verification().into_iter().for_each(|it| _ = it.request.reply.send(Err(error.clone())));
     }
 
     pub(super) fn refuse_requests_for(&mut self, is_concerned: impl Fn(&TableName) -> bool, error: &Error) {

@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use super::diff::PartWriter;
-use super::job::Member;
+use super::diff::{Member, PartWriter};
 use crate::base::Result;
 use crate::binlog::RowChange;
 use crate::catalog::Table;
@@ -29,14 +28,12 @@ pub struct Completion {
 
 impl Member {
     /// Makes `part` a last step of the table's snapshot.
-    fn last_step(&self, part: Part, is_for_sink: bool, shadow: ShadowUse) -> Part {
-        let (load, shadow) =
-            (self.load.as_ref().filter(|_| is_for_sink), self.result.replacement.as_ref().map(|_| shadow));
-        let piece =
-            |(_, load): &(_, Load)| Piece { opens_table: !load.is_open, closes_table: true, ..Piece::default() };
+    fn last_step(&self, part: Part, is_for_sink: bool, shadow: ShadowUse, state: &State) -> Part {
+        let (load, shadow) = (self.load.as_ref().filter(|_| is_for_sink), self.replacement.as_ref().map(|_| shadow));
+        let piece = |load: &Load| Piece { opens_table: !load.is_open, closes_table: true, ..Piece::default() };
         Part {
             role: if load.is_some() { part.role } else { PartRole::Reread },
-            only_for: load.map(|(sink, _)| sink.clone()),
+            only_for: load.map(|_| state.shadow.states.sinks.current.to_string()),
             piece: load.filter(|_| part.role == PartRole::Snapshot).map(piece),
             chunk: Some(Chunk { extent: None, shadow: shadow.unwrap_or(ShadowUse::None), condition: None }),
             ..part
@@ -46,19 +43,19 @@ impl Member {
 
 impl Completion {
     /// `file` holds the members' rows and differences.
-    pub fn new(mut members: Vec<Member>, file: BatchWriter, sink_has_more: bool) -> Self {
+    pub fn new(mut members: Vec<Member>, file: BatchWriter, sink_has_more: bool, state: &State) -> Self {
         let mut parts = Vec::new();
         for member in &mut members {
-            let (version, was_compared) = (member.table.version, member.result.differences.is_some());
-            let is_mending = member.load.as_ref().is_some_and(|(_, load)| load.purpose == Purpose::Mending);
+            let (version, was_compared) = (member.table.version, member.differences.is_some());
+            let is_mending = member.load.as_ref().is_some_and(|load| load.purpose == Purpose::Mending);
             let role = if is_mending { PartRole::Repair } else { PartRole::Snapshot };
-            let mut differences = std::mem::take(&mut member.result.parts);
+            let mut differences = std::mem::take(&mut member.parts);
             // The rows that were missing come last. Even with none, a part must end the sink's snapshot.
             if was_compared && differences.last().is_none_or(|last| last.role != role) {
                 differences.push(Part::new(version, role, (0..0, 0)));
             }
-            parts.extend(differences.into_iter().map(|part| member.last_step(part, true, ShadowUse::None)));
-            parts.push(member.last_step(member.read.as_part(version, role), !was_compared, ShadowUse::Replaces));
+            parts.extend(differences.into_iter().map(|part| member.last_step(part, true, ShadowUse::None, state)));
+            parts.push(member.last_step(member.read.as_part(version, role), !was_compared, ShadowUse::Replaces, state));
         }
         Self { members, parts, file, sink_has_more }
     }
@@ -73,8 +70,7 @@ impl Completion {
         let mut batches = 0;
         for member in &mut self.members {
             loop {
-                let (changes, is_last) =
-                    state.shadow.next_recorded(&member.table, member.result.replacement.as_mut())?;
+                let (changes, is_last) = state.shadow.next_recorded(&member.table, member.replacement.as_mut())?;
                 let mut parts = PartWriter::new(&mut self.file, member.table.version, None);
                 for change in &changes {
                     let columns = change.before.iter().chain(&change.after).next().map(|row| row.unknown.clone());
@@ -83,7 +79,8 @@ impl Completion {
                     let lacks = Lacks { columns: columns.unwrap_or_default(), former_key };
                     parts.push(PartRole::Repair, &lacks, RowChange { before, after })?;
                 }
-                self.parts.extend(parts.finish()?.into_iter().map(|it| member.last_step(it, true, ShadowUse::Applies)));
+                let last_step = |part| member.last_step(part, true, ShadowUse::Applies, state);
+                self.parts.extend(parts.finish()?.into_iter().map(last_step));
                 batches += usize::from(!changes.is_empty());
                 match is_last {
                     true => break,

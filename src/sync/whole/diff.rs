@@ -8,6 +8,8 @@ use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::Table;
 use crate::log::{BatchFile, BatchWriter, Lacks, Part, PartRole, RepairCause};
 use crate::shadow::{Differences, FrozenPointers, FrozenRows, Replacement, Shadow, Workshop};
+use crate::state::State;
+use crate::table_state::Load;
 
 /// What the stream asks a worker to do with one table's rows: compare them, publish some, or store them anew.
 pub struct DiffRequest {
@@ -18,6 +20,12 @@ pub struct DiffRequest {
     pub owed: Option<FrozenRows>,
     /// Whether the shadow gets the rows even if they equal its own.
     pub replaces: bool,
+    /// The current sink's snapshot that the rows are for.
+    pub load: Option<Load>,
+    /// A cascade into the table cannot be exact before the reading is in.
+    pub holds_cascades: bool,
+    /// The number of the recording of the table's changes. 0 for a verification, which has none.
+    pub recording: u64,
 }
 
 /// The shadow's rows to compare a reading with, and which of the differences are published.
@@ -54,11 +62,30 @@ impl Comparison {
     }
 }
 
-/// What a worker made of a `DiffRequest`: the count of differences, rows for the sinks, and new rows for the shadow.
-pub struct DiffResult {
+/// A table that the worker is done with, and that is to be handed in.
+pub struct Member {
+    pub table: Arc<Table>,
+    pub read: TableRows,
     pub differences: Option<Differences>,
+    /// The rows for the sinks.
     pub parts: Vec<Part>,
+    /// The new rows for the shadow.
     pub replacement: Option<Replacement>,
+    pub load: Option<Load>,
+    recording: u64,
+}
+
+impl Member {
+    /// A schema change or a gap makes a reading useless.
+    pub fn is_of_use(&self, state: &State) -> bool {
+        state.shadow.is_recording(self.table.version, self.recording)
+    }
+
+    /// The new rows must have caught up.
+    pub fn finish(self, state: &mut State) -> Result<()> {
+        state.shadow.stop_recording(self.table.version, self.recording);
+        self.replacement.map_or(Ok(()), |replacement| state.shadow.adopt(replacement))
+    }
 }
 
 /// Writes one table's changes, and begins a new part whenever the role or the lacking cells change.
@@ -101,11 +128,11 @@ impl DiffRequest {
         self,
         workshop: &mut Workshop,
         layout: &RowLayout,
-        read: &TableRows,
+        read: TableRows,
         file: &mut BatchFile,
         out: &mut BatchWriter,
-    ) -> Result<DiffResult> {
-        let Self { table, comparison, owed, mut replaces } = self;
+    ) -> Result<Member> {
+        let Self { table, comparison, owed, mut replaces, load, recording, .. } = self;
         let mut parts = PartWriter::new(out, table.version, comparison.as_ref().and_then(|it| it.cause));
         let mut differences = None;
         if let Some(comparison) = comparison {
@@ -142,6 +169,6 @@ impl DiffRequest {
         if let Some(replacement) = &mut replacement {
             file.read_part(&read.bytes, |_, images| workshop.add(replacement, images))?;
         }
-        Ok(DiffResult { differences, parts, replacement })
+        Ok(Member { table, read, differences, parts, replacement, load, recording })
     }
 }

@@ -8,9 +8,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use super::completion::Completion;
-use super::diff::{DiffRequest, DiffResult};
-use super::plan::TablePlan;
-use super::reading::TableRows;
+use super::diff::{DiffRequest, Member};
 use super::slices::Slices;
 use super::worker::{Message, Results, Signals, Subject, Worker};
 use crate::base::{Error, Kind, Result, Setback, Stop, threads};
@@ -21,14 +19,16 @@ use crate::source::{Source, View};
 use crate::state::State;
 use crate::sync::Report;
 use crate::sync::hand_in::HandIn;
-use crate::table_state::{Event, Load, Reason};
+use crate::table_state::{Event, Reason};
 
 /// How a reading ended.
 pub enum Ending {
     /// The reading has put these tables right.
     Mended(Vec<Arc<Table>>),
     Verified(Report, Vec<TableName>),
+    /// No spare table fits.
     NothingToRead,
+    /// A spare table has at least this many bytes, and does not fit after all.
     TooLarge(TableName, u64),
     Failed(Error),
 }
@@ -48,31 +48,7 @@ enum JobStage {
 /// A table whose changes are being recorded for the reading.
 struct Recorded {
     recording: u64,
-    load: Option<Load>,
     holds_cascades: bool,
-}
-
-/// A table that the worker is done with, and that is to be handed in.
-pub struct Member {
-    pub table: Arc<Table>,
-    pub read: TableRows,
-    pub result: DiffResult,
-    /// The sink that gets its snapshot, if one does.
-    pub load: Option<(String, Load)>,
-    recording: u64,
-}
-
-impl Member {
-    /// A schema change or a gap makes a reading useless.
-    pub fn is_of_use(&self, state: &State) -> bool {
-        state.shadow.is_recording(self.table.version, self.recording)
-    }
-
-    /// The new rows must have caught up.
-    pub fn finish(self, state: &mut State) -> Result<()> {
-        state.shadow.stop_recording(self.table.version, self.recording);
-        self.result.replacement.map_or(Ok(()), |replacement| state.shadow.adopt(replacement))
-    }
 }
 
 /// One reading in one transaction, from its worker's start until its results are in. Dropping it ends the worker.
@@ -194,9 +170,7 @@ impl Job {
             }
             Ok(Message::View(_)) => self.give_up("the source has failed over"),
             Ok(Message::Done(results)) => self.take_results(state, *results)?,
-            Ok(Message::NothingToRead) => self.end(Ending::NothingToRead),
-            Ok(Message::TooLarge(name, bytes)) => self.end(Ending::TooLarge(name, bytes)),
-            Ok(Message::Failed(error)) => self.end(Ending::Failed(error)),
+            Ok(Message::Ended(ending)) => self.end(ending),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => {
                 return Err(Error::internal("a reading of tables ended without a word"));
@@ -236,14 +210,16 @@ impl Job {
             let is_as_read =
                 |table: &Table| view.catalog.table(name).is_some_and(|it| it.left_out().eq(table.left_out()));
             let table = state.catalog.table(name).filter(|it| is_as_read(it) && !state.shadow.is_sorting(it.version));
-            let Some(plan) = table.and_then(|table| TablePlan::of(state, table, self.reason)) else { continue };
-            let TablePlan { request, load, holds_cascades } = plan;
+            let Some(mut request) = table.and_then(|table| DiffRequest::plan(state, table, self.reason)) else {
+                continue;
+            };
             if self.reason != Reason::Verify {
                 if self.reason != Reason::Withheld && (request.comparison.is_some() || request.owed.is_some()) {
                     state.shadow.apply(&request.table, Event::RepairPublished)?;
                 }
-                let recording = state.shadow.start_recording(request.table.version)?;
-                self.recorded.insert(request.table.version, Recorded { recording, load, holds_cascades });
+                request.recording = state.shadow.start_recording(request.table.version)?;
+                let DiffRequest { recording, holds_cascades, .. } = request;
+                self.recorded.insert(request.table.version, Recorded { recording, holds_cascades });
             }
             orders.push(request);
         }
@@ -264,12 +240,12 @@ impl Job {
     }
 
     fn take_results(&mut self, state: &mut State, results: Results) -> Result<()> {
-        let Results { tables, file, unflushed, sink_has_more } = results;
+        let Results { members, file, unflushed, sink_has_more } = results;
         if let (Reason::Verify, JobStage::Working(position)) = (self.reason, &self.stage) {
             let mut report = Report { position: position.to_string(), ..Report::default() };
             let (mut compared, mut differing) = (BTreeSet::new(), Vec::new());
-            for (table, _, product) in tables {
-                let rows = product.differences.unwrap_or_default();
+            for Member { table, differences, .. } in members {
+                let rows = differences.unwrap_or_default();
                 report.add(&table.name, rows);
                 differing.extend((rows != Default::default()).then(|| table.name.clone()));
                 compared.insert(table.name.clone());
@@ -280,15 +256,9 @@ impl Job {
             return Ok(());
         }
         state.shadow.take_over(&unflushed)?;
-        let member = |(table, read, result): (Arc<Table>, _, _)| {
-            let Recorded { recording, load, .. } = self.recorded.get(&table.version)?;
-            let load = load.clone().map(|load| (state.shadow.states.sinks.current.to_string(), load));
-            Some(Member { table, read, result, load, recording: *recording })
-        };
-        let members = tables.into_iter().filter_map(member).collect();
         self.stage = if self.reason == Reason::Withheld {
             let has_left_some = self.recorded.len() < self.names.len();
-            JobStage::Completing(Completion::new(members, file, sink_has_more || has_left_some).into())
+            JobStage::Completing(Completion::new(members, file, sink_has_more || has_left_some, state).into())
         } else {
             // The open file outlives its name.
             JobStage::Slicing(Slices::new(members, file.read()?, state)?.into())

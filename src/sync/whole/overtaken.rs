@@ -1,6 +1,7 @@
 //! The rows of a reading that the stream has changed since, and which must not be published as they were read.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
 use rustc_hash::FxBuildHasher;
 
@@ -16,6 +17,8 @@ const ROW_OVERHEAD: usize = 32;
 
 /// For one table, which rows of a reading are out of date, and which rows are to be published instead.
 pub struct Overtaken {
+    table: Arc<Table>,
+    layout: RowLayout,
     identity: RowIdentity,
     /// By identity: how many copies of the row that was read are out of date.
     stale: Notepad,
@@ -31,9 +34,11 @@ pub struct Overtaken {
 }
 
 impl Overtaken {
-    pub fn new(shadow: &mut Shadow, table: &Table, is_snapshot: bool) -> Result<Self> {
+    pub fn new(shadow: &mut Shadow, table: &Arc<Table>, layout: &RowLayout, is_snapshot: bool) -> Result<Self> {
         let (identity, stale, pending) = (RowIdentity::of(table), shadow.new_notepad()?, shadow.new_notepad()?);
         Ok(Self {
+            table: Arc::clone(table),
+            layout: layout.clone(),
             held: (is_snapshot && !identity.is_key()).then(|| shadow.new_notepad()).transpose()?,
             identity,
             stale,
@@ -43,23 +48,16 @@ impl Overtaken {
         })
     }
 
-    fn key(&self, table: &Table, layout: &RowLayout, image: &[u8]) -> Result<Vec<u8>> {
+    fn key(&self, image: &[u8]) -> Result<Vec<u8>> {
         let mut key = Vec::new();
-        self.identity.append(table, &layout.split(image)?, &mut key).map(|()| key)
+        self.identity.append(&self.table, &self.layout.split(image)?, &mut key).map(|()| key)
     }
 
     /// With `publishes_all`, the row after any change is to be published. Otherwise only one that sinks got in part.
-    pub fn note(
-        &mut self,
-        shadow: &mut Shadow,
-        table: &Table,
-        layout: &RowLayout,
-        change: &JournaledChange,
-        publishes_all: bool,
-    ) -> Result<()> {
+    pub fn note(&mut self, shadow: &mut Shadow, change: &JournaledChange, publishes_all: bool) -> Result<()> {
         let key_of = |row: &Option<PartialRow>| {
             let row = row.as_ref().filter(|row| self.identity.is_known(&row.unknown));
-            row.map(|row| self.key(table, layout, &row.image)).transpose()
+            row.map(|row| self.key(&row.image)).transpose()
         };
         let (before, after) = (key_of(&change.before)?, key_of(&change.after)?);
         let mut was_pending = false;
@@ -89,15 +87,9 @@ impl Overtaken {
     }
 
     /// Counts a row of the snapshot as published.
-    pub fn note_published(
-        &mut self,
-        shadow: &mut Shadow,
-        table: &Table,
-        layout: &RowLayout,
-        image: &[u8],
-    ) -> Result<()> {
+    pub fn note_published(&mut self, shadow: &mut Shadow, image: &[u8]) -> Result<()> {
         if self.held.is_some() {
-            self.add_held(shadow, &self.key(table, layout, image)?, 1)?;
+            self.add_held(shadow, &self.key(image)?, 1)?;
         }
         Ok(())
     }
@@ -114,8 +106,8 @@ impl Overtaken {
     }
 
     /// Whether a row of the reading is out of date. Without a key, each change accounts for one copy.
-    pub fn is_stale(&mut self, shadow: &mut Shadow, table: &Table, layout: &RowLayout, image: &[u8]) -> Result<bool> {
-        let key = self.key(table, layout, image)?;
+    pub fn is_stale(&mut self, shadow: &mut Shadow, image: &[u8]) -> Result<bool> {
+        let key = self.key(image)?;
         let (word, bit) = filter_bit(&key);
         match self.identity.is_key() {
             _ if self.filter[word] & bit == 0 => Ok(false),
@@ -125,15 +117,8 @@ impl Overtaken {
     }
 
     /// Like `is_stale`, for a row that the source no longer had. Only one with a key can have come back.
-    pub fn has_returned(
-        &mut self,
-        shadow: &mut Shadow,
-        table: &Table,
-        layout: &RowLayout,
-        image: &[u8],
-        unknown: &[usize],
-    ) -> Result<bool> {
-        Ok(self.identity.is_key() && self.identity.is_known(unknown) && self.is_stale(shadow, table, layout, image)?)
+    pub fn has_returned(&mut self, shadow: &mut Shadow, image: &[u8], unknown: &[usize]) -> Result<bool> {
+        Ok(self.identity.is_key() && self.identity.is_known(unknown) && self.is_stale(shadow, image)?)
     }
 
     /// Takes out about `most_bytes` of the rows that are to be published. Also says whether they are the last.

@@ -10,22 +10,22 @@ use crate::shadow::UnavailablePolicy;
 use crate::state::State;
 use crate::table_state::{Doubt, Load, Purpose, Reason};
 
-pub struct TablePlan {
-    pub request: DiffRequest,
-    /// The sink's snapshot that the rows are for.
-    pub load: Option<Load>,
-    /// A cascade into the table cannot be exact before the reading is in.
-    pub holds_cascades: bool,
-}
-
-impl TablePlan {
+impl DiffRequest {
     /// `None` if the rows are of no use after all.
-    pub fn of(state: &State, table: &Arc<Table>, reason: Reason) -> Option<Self> {
-        let request = DiffRequest { table: Arc::clone(table), comparison: None, owed: None, replaces: false };
-        let mut plan = Self { request, load: None, holds_cascades: false };
+    pub fn plan(state: &State, table: &Arc<Table>, reason: Reason) -> Option<Self> {
+        let (comparison, owed, load) = Default::default();
+        let mut plan = Self {
+            table: Arc::clone(table),
+            comparison,
+            owed,
+            load,
+            replaces: false,
+            holds_cascades: false,
+            recording: 0,
+        };
         match reason {
             Reason::Verify => {
-                plan.request.comparison = Comparison::with(&state.shadow, table).filter(|_| state.of(table).is_whole());
+                plan.comparison = Comparison::with(&state.shadow, table).filter(|_| state.of(table).is_whole());
             }
             // Another reading has it.
             _ if state.shadow.is_being_read(table.version) => {}
@@ -33,7 +33,7 @@ impl TablePlan {
             _ if state.of(table).extent().is_some() => {}
             _ => plan.mend(state, table, reason == Reason::Spare),
         }
-        (plan.request.replaces || plan.request.comparison.is_some() || plan.load.is_some()).then_some(plan)
+        (plan.replaces || plan.comparison.is_some() || plan.load.is_some()).then_some(plan)
     }
 
     /// For a table that is to be mended, kept as a spare one, or published beside its changes.
@@ -51,11 +51,10 @@ impl TablePlan {
                 cause: known.cause,
                 ..silent
             };
-            self.request.comparison = Comparison::with(shadow, table).map(publishing);
+            self.comparison = Comparison::with(shadow, table).map(publishing);
         }
-        self.request.replaces =
-            known.lacks_rows(&facts) || facts.lacks_cells || (!is_whole && (is_spare || is_doubtful));
-        self.request.owed = facts.owes_rows.then(|| shadow.frozen_rows(table.version)).flatten();
+        self.replaces = known.lacks_rows(&facts) || facts.lacks_cells || (!is_whole && (is_spare || is_doubtful));
+        self.owed = facts.owes_rows.then(|| shadow.frozen_rows(table.version)).flatten();
         self.holds_cascades = known.doubt.is_some_and(|doubt| doubt != Doubt::SomeRows)
             || table.cascading_keys().any(|(_, key)| known.why_unknown(&key.columns).is_some())
             || (facts.lacks_cells && shadow.settings().on_unavailable == UnavailablePolicy::Stop);
@@ -66,14 +65,14 @@ impl TablePlan {
         let replaces = state.of(table).extent() == Some(&Extent::NeedsFullRead);
         let rides_along = |load: &&Load| load.extent == Extent::NeedsFullRead || (replaces && !load.has_rows);
         self.load = state.shadow.states.load(table.version).filter(|load| load.withholds).filter(rides_along).cloned();
-        (self.request.replaces, self.holds_cascades) = (replaces, replaces);
+        (self.replaces, self.holds_cascades) = (replaces, replaces);
         // The shadow's rows are those that the sink has been given.
         if let Some(load) =
             self.load.as_ref().filter(|it| replaces && it.has_rows && state.shadow.has_rows(table.version))
         {
             let inserts = if load.purpose == Purpose::Mending { PartRole::Repair } else { PartRole::Snapshot };
             let publishing = |silent| Comparison { publishes_deletes: true, publishes_others: true, inserts, ..silent };
-            self.request.comparison = Comparison::with(&state.shadow, table).map(publishing);
+            self.comparison = Comparison::with(&state.shadow, table).map(publishing);
         }
     }
 }

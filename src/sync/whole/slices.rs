@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::job::Member;
+use super::diff::Member;
 use super::overtaken::Overtaken;
 use crate::base::Result;
 use crate::binlog::{RowChange, RowChanges, RowLayout};
@@ -31,9 +31,10 @@ struct SliceDelivery {
 
 impl SliceDelivery {
     fn new(mut member: Member, state: &State) -> Result<Self> {
-        let mut portions = VecDeque::from(std::mem::take(&mut member.result.parts));
-        let snapshot = member.load.take().map(|(sink, load)| {
+        let mut portions = VecDeque::from(std::mem::take(&mut member.parts));
+        let snapshot = member.load.take().map(|load| {
             portions.push_back(member.read.as_part(member.table.version, PartRole::Snapshot));
+            let sink = state.shadow.states.sinks.current.to_string();
             (sink, Piece { opens_table: true, is_requested: load.is_requested(), ..Piece::default() })
         });
         Ok(Self { layout: member.table.layout(state.version.flavor)?, member, portions, snapshot, overtaken: None })
@@ -42,17 +43,17 @@ impl SliceDelivery {
     /// Takes in the changes since the reading. Returns false if there are more than fit into the slice.
     fn catch_up(&mut self, shadow: &mut Shadow, slice: &mut Slice<'_>) -> Result<bool> {
         loop {
-            let (changes, is_last) =
-                shadow.next_recorded(&self.member.table, self.member.result.replacement.as_mut())?;
+            let (changes, is_last) = shadow.next_recorded(&self.member.table, self.member.replacement.as_mut())?;
             let publishes_all = self.snapshot.as_ref().is_some_and(|(_, piece)| piece.opens_table);
             for change in &changes {
                 slice.bytes +=
                     256 + change.before.iter().chain(&change.after).map(|row| row.image.len()).sum::<usize>();
                 if self.overtaken.is_none() && (change.was_partial || !self.portions.is_empty()) {
-                    self.overtaken = Some(Overtaken::new(shadow, &self.member.table, self.snapshot.is_some())?);
+                    self.overtaken =
+                        Some(Overtaken::new(shadow, &self.member.table, &self.layout, self.snapshot.is_some())?);
                 }
                 if let Some(overtaken) = &mut self.overtaken {
-                    overtaken.note(shadow, &self.member.table, &self.layout, change, publishes_all)?;
+                    overtaken.note(shadow, change, publishes_all)?;
                 }
             }
             if is_last || slice.is_full() {
@@ -65,7 +66,7 @@ impl SliceDelivery {
     fn publish(&mut self, shadow: &mut Shadow, file: &mut BatchFile, slice: &mut Slice<'_>) -> Result<bool> {
         // Without a key, each published row must be counted from the first on, in case a change comes.
         if self.snapshot.is_some() && self.overtaken.is_none() && !RowIdentity::of(&self.member.table).is_key() {
-            self.overtaken = Some(Overtaken::new(shadow, &self.member.table, true)?);
+            self.overtaken = Some(Overtaken::new(shadow, &self.member.table, &self.layout, true)?);
         }
         while let Some(mut portion) = self.portions.pop_front() {
             // The last rows stay together, so that one is left to carry the snapshot's closing marker.
@@ -106,9 +107,9 @@ impl SliceDelivery {
             let change = change?;
             let is_overtaken = match (&mut self.overtaken, change.after) {
                 (None, _) => false,
-                (Some(overtaken), Some(image)) => overtaken.is_stale(shadow, table, layout, image)?,
+                (Some(overtaken), Some(image)) => overtaken.is_stale(shadow, image)?,
                 (Some(overtaken), None) => {
-                    overtaken.has_returned(shadow, table, layout, change.before.unwrap_or_default(), unknown)?
+                    overtaken.has_returned(shadow, change.before.unwrap_or_default(), unknown)?
                 }
             };
             if !is_overtaken {
@@ -117,7 +118,7 @@ impl SliceDelivery {
                 if portion.role == PartRole::Repair {
                     shadow.store_row(table.version, change, unknown)?;
                 } else if let (PartRole::Snapshot, Some(overtaken)) = (portion.role, &mut self.overtaken) {
-                    overtaken.note_published(shadow, table, layout, change.after.unwrap_or_default())?;
+                    overtaken.note_published(shadow, change.after.unwrap_or_default())?;
                 }
             }
         }
@@ -208,9 +209,9 @@ impl Slices {
                 break;
             }
             slice.bytes += 1 << 10;
-            let Member { table, result, .. } = &delivery.member;
+            let Member { table, differences, .. } = &delivery.member;
             self.finished.push(Arc::clone(table));
-            if result.differences.is_some() {
+            if differences.is_some() {
                 shadow.apply(table, Event::Confirmed)?;
             }
             delivery.member.finish(state)?;

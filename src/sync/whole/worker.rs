@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::Duration;
 
-use super::diff::{DiffRequest, DiffResult};
-use super::reading::{Reading, TableRows};
+use super::diff::{DiffRequest, Member};
+use super::job::Ending;
+use super::reading::Reading;
 use crate::base::{Error, Result, Setback, Stop, crash};
 use crate::catalog::{Catalog, Dialect, LeftOut, Table, TableName};
 use crate::log::BatchWriter;
@@ -36,17 +37,14 @@ pub enum Message {
     Locked(Vec<TableName>),
     View(Box<View>),
     Done(Box<Results>),
-    /// No spare table fits.
-    NothingToRead,
-    /// A spare table has at least this many bytes, and does not fit after all.
-    TooLarge(TableName, u64),
-    Failed(Error),
+    /// There is nothing to hand in.
+    Ended(Ending),
 }
 
 /// What a worker hands back once it has read its tables and carried out their orders.
 pub struct Results {
-    /// For each order: its table, the rows as read, and what was made of them.
-    pub tables: Vec<(Arc<Table>, TableRows, DiffResult)>,
+    /// One for each order.
+    pub members: Vec<Member>,
     pub file: BatchWriter,
     pub unflushed: Unflushed,
     /// Whether one of the later tables has rows.
@@ -87,7 +85,7 @@ impl Onlooker for Worker {
 impl Worker {
     pub fn run(self, scope: Subject, workshop: Workshop, orders: &Receiver<Vec<DiffRequest>>) {
         let last_word = crate::base::catch_panic("a reading of tables", || self.work(scope, workshop, orders));
-        self.tell(last_word.unwrap_or_else(Message::Failed));
+        self.tell(last_word.unwrap_or_else(|error| Message::Ended(Ending::Failed(error))));
     }
 
     fn tell(&self, message: Message) {
@@ -121,16 +119,16 @@ impl Worker {
                 let refused = unreadable(&self.source, &names)?;
                 names.retain(|name| refused.iter().all(|(refused, _)| refused != name));
                 if names.is_empty() {
-                    return Ok(Message::NothingToRead);
+                    return Ok(Message::Ended(Ending::NothingToRead));
                 }
                 self.read_unlocked(names, false, |table, bytes| {
-                    too_large = (bytes > limit).then(|| Message::TooLarge(table.name.clone(), bytes));
+                    too_large = (bytes > limit).then(|| Ending::TooLarge(table.name.clone(), bytes));
                     if too_large.is_some() { Err(Error::stopped()) } else { Ok(()) }
                 })
             }
         };
-        if let Some(message) = too_large {
-            return Ok(message);
+        if let Some(ending) = too_large {
+            return Ok(Message::Ended(ending));
         }
         let mut results = self.fill_orders(reading?, workshop, orders.recv().map_err(|_| Error::stopped())?)?;
         if let Some(later) = later_tables {
@@ -148,7 +146,7 @@ impl Worker {
         self.view_is_taken(View::of_definitions(&self.source, &self.dialect)?);
         orders.recv().map_err(|_| Error::stopped())?;
         let (file, unflushed) = (BatchWriter::create(&self.scratch)?, workshop.finish()?);
-        Ok(Message::Done(Box::new(Results { tables: Vec::new(), file, unflushed, sink_has_more: false })))
+        Ok(Message::Done(Box::new(Results { members: Vec::new(), file, unflushed, sink_has_more: false })))
     }
 
     /// Reads those of `names` that nobody has locked, and gives up as soon as DDL waits for one of them, unless a cascade waits too.
@@ -201,19 +199,18 @@ impl Worker {
     fn fill_orders(&self, reading: Reading, mut workshop: Workshop, orders: Vec<DiffRequest>) -> Result<Results> {
         let (flavor, mut file) = (reading.format.version().flavor, reading.file.read()?);
         let mut out: BatchWriter = reading.file;
-        let (mut read, mut tables) = (reading.tables.into_iter(), Vec::new());
+        let (mut read, mut members) = (reading.tables.into_iter(), Vec::new());
         // The orders come in the reading's order.
         for order in orders {
-            let table = Arc::clone(&order.table);
             let rows = read
-                .find(|rows| rows.table.name == table.name)
+                .find(|rows| rows.table.name == order.table.name)
                 .ok_or_else(|| Error::internal("a table was not read"))?;
-            let product = order.carry_out(&mut workshop, &table.layout(flavor)?, &rows, &mut file, &mut out)?;
-            tables.push((table, rows, product));
+            let layout = order.table.layout(flavor)?;
+            members.push(order.carry_out(&mut workshop, &layout, rows, &mut file, &mut out)?);
         }
         let unflushed = workshop.finish()?;
         crash::point("reread-stored");
-        Ok(Results { tables, file: out, unflushed, sink_has_more: false })
+        Ok(Results { members, file: out, unflushed, sink_has_more: false })
     }
 }
 
