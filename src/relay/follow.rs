@@ -100,7 +100,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
                 schedule.as_ref().filter(|_| goal == Goal::Forever && comparer.is_some()).map(|it| it.every),
             ),
             scheduler: Scheduler::new(source, (scratch, options), goal, snapshot, comparer),
-            upkeep: Upkeep::new(&options.log),
+            upkeep: Upkeep::default(),
             listings: Listings::new(dir.path()),
             ends_with_shadow: false,
             had_unread_tables: None,
@@ -121,7 +121,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
     }
 
     pub fn run(mut self, on_ready: &dyn Fn(bool)) -> Result<()> {
-        self.require_room()?;
+        self.upkeep.require_room(&mut self.state, self.relay)?;
         self.upkeep.rotate_if_old(&mut self.state, &mut self.relay.writer)?;
         if !self.ends_with_shadow && self.relay.options.audience != Audience::AsBefore {
             self.state.mark_at_start(&mut self.relay.writer)?;
@@ -291,15 +291,15 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
 
     fn between_transactions(&mut self, is_idle: bool, is_connected: bool) -> Result<()> {
         let now = Instant::now();
-        let is_room_in_doubt = self.upkeep.is_room_in_doubt(&self.relay.room, &self.relay.writer);
+        let is_room_in_doubt = self.upkeep.is_room_in_doubt(self.relay);
         if is_idle || is_room_in_doubt || now - self.flushed_at >= GROUP_COMMIT {
             self.relay.writer.flush()?;
             self.flushed_at = now;
-            self.require_room()?;
+            self.upkeep.require_room(&mut self.state, self.relay)?;
         }
         if now >= self.chores_at && self.goal != Goal::Answered {
             self.chores_at = now + CHORES_EVERY;
-            self.upkeep.do_chores(&mut self.state, &mut self.relay.writer)?;
+            self.upkeep.do_chores(&mut self.state, self.relay)?;
             self.listings.update(&self.state);
             SHADOW_BYTES.set(self.state.shadow.disk_bytes() as i64);
         }
@@ -380,10 +380,5 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
         // The sink learns at once of the run's last entries, which it may be waiting for.
         self.relay.writer.sync()?;
         Ok(self.scheduler.has_compared_up_to(settled_at) && self.relay.writer.log().note_caught_up())
-    }
-
-    fn require_room(&mut self) -> Result<()> {
-        let Relay { room, writer, options, .. } = &mut *self.relay;
-        self.upkeep.require_room(room, &mut self.state, writer, &options.stop)
     }
 }

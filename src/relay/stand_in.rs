@@ -40,24 +40,21 @@ pub(super) fn statement(
 ) -> Result<String> {
     let (table, key) = (&group.edge.child, group.edge.key());
     let name = |column: usize| quote_name(&table.columns[column].name);
-    let equation = |column: usize, row: &[Cell<'_>]| {
-        Ok(format!("{} = {}", name(column), constant_sql(&table.columns[column], row[column])?))
+    let term = |column: usize, operator: &str, row: &[Cell<'_>]| {
+        Ok(format!("{} {operator} {}", name(column), constant_sql(&table.columns[column], row[column])?))
     };
-    let mut condition =
-        key.columns.iter().map(|&column| equation(column, before)).collect::<Result<Vec<_>>>()?.join(" AND ");
+    let all_of = |columns: &[usize], operator: &str, row: &[Cell<'_>]| -> Result<String> {
+        Ok(columns.iter().map(|&column| term(column, operator, row)).collect::<Result<Vec<_>>>()?.join(" AND "))
+    };
+    let mut condition = all_of(&key.columns, "=", before)?;
     if let Some(row) = logged {
-        let same =
-            |column: usize| Ok(format!("{} <=> {}", name(column), constant_sql(&table.columns[column], row[column])?));
-        condition += &format!(
-            " AND NOT ({})",
-            telling_columns(table).into_iter().map(same).collect::<Result<Vec<_>>>()?.join(" AND ")
-        );
+        condition += &format!(" AND NOT ({})", all_of(&telling_columns(table), "<=>", row)?);
     }
     let Some(after) = after.filter(|_| group.cause.action != CascadeAction::Delete) else {
         return Ok(format!("DELETE FROM {} WHERE {condition}", table.name));
     };
     let changed = key.columns.iter().filter(|&&column| before[column] != after[column]);
-    let mut assignments = changed.map(|&column| equation(column, after)).collect::<Result<Vec<_>>>()?;
+    let mut assignments = changed.map(|&column| term(column, "=", after)).collect::<Result<Vec<_>>>()?;
     // A cascade does not set off ON UPDATE CURRENT_TIMESTAMP, and nor does a statement that names the column.
     let is_period = |column: usize| table.versioning.is_some_and(|period| [period.start, period.end].contains(&column));
     let clocks = (0..table.columns.len())

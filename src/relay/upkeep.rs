@@ -2,8 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use crate::base::{BACKUP_IMAGE_FOLDER, Peer, Result, Room, Stop, Waiting};
-use crate::log::{self, LogPosition, LogWriter};
+use smart_default::SmartDefault;
+
+use super::Relay;
+use crate::base::{BACKUP_IMAGE_FOLDER, Peer, Result, Waiting};
+use crate::log::{LogPosition, LogWriter};
 use crate::state::State;
 
 /// This bounds the replay after a crash when little is written.
@@ -11,18 +14,15 @@ const CHECKPOINT_EVERY: Duration = Duration::from_secs(300);
 const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(200);
 
 /// The main loop's housekeeping in the data directory.
+#[derive(SmartDefault)]
 pub(super) struct Upkeep {
-    settings: log::Settings,
+    #[default(Instant::now())]
     checkpointed_at: Instant,
     /// The log's end when there last was room.
     had_room_at: LogPosition,
 }
 
 impl Upkeep {
-    pub fn new(settings: &log::Settings) -> Self {
-        Self { settings: settings.clone(), checkpointed_at: Instant::now(), had_room_at: LogPosition::default() }
-    }
-
     pub fn checkpoint(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         self.checkpointed_at = Instant::now();
         writer.sync()?;
@@ -43,8 +43,8 @@ impl Upkeep {
     }
 
     /// To be called about once a second.
-    pub fn do_chores(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
-        let age = self.settings.retain_age.0;
+    pub fn do_chores(&mut self, state: &mut State, Relay { writer, options, .. }: &mut Relay<'_>) -> Result<()> {
+        let age = options.log.retain_age.0;
         self.rotate_if_old(state, writer)?;
         state.shadow.enforce_budget()?;
         state.shadow.erase_within(age);
@@ -54,24 +54,28 @@ impl Upkeep {
         if state.shadow.has_finished_checkpoint()? {
             state.wait_for_checkpoint()?;
         }
-        writer.log().enforce_retention(&self.settings)?;
+        writer.log().enforce_retention(&options.log)?;
         let first_file = writer.log().files().first().map_or(0, |file| file.number);
         state.readers.inheritance.weed(&state.catalog, first_file..=writer.committed().position.file)?;
         writer.trim_tables(|| state.versions_in_use())
     }
 
     /// A fast stream can use up the free space of a small volume within milliseconds, so time alone does not tell.
-    pub fn is_room_in_doubt(&self, room: &Room, writer: &LogWriter) -> bool {
+    pub fn is_room_in_doubt(&self, Relay { room, writer, .. }: &Relay<'_>) -> bool {
         let (then, now) = (self.had_room_at, writer.committed().position);
         now.file != then.file || now.offset >= then.offset + room.bytes_between_checks()
     }
 
     /// Returns once there is room to read more. The log gives up its oldest files for that, before their time if need be.
     /// It waits while a sink still needs those. If they cannot make the room, the disk is full.
-    pub fn require_room(&mut self, room: &Room, state: &mut State, writer: &mut LogWriter, stop: &Stop) -> Result<()> {
+    pub fn require_room(
+        &mut self,
+        state: &mut State,
+        Relay { room, writer, options, .. }: &mut Relay<'_>,
+    ) -> Result<()> {
         let mut waiting = None;
         while !room.check()? {
-            let (log, mut settings) = (writer.log().clone(), self.settings.clone());
+            let (log, mut settings) = (writer.log().clone(), options.log.clone());
             // A backup keeps the files that are removed meanwhile. Without them it fails, and is tried again.
             log.folder().parent().inspect(|data_dir| _ = std::fs::remove_dir_all(data_dir.join(BACKUP_IMAGE_FOLDER)));
             if let Some(fitting) = log.disk_bytes().checked_sub(room.lacking_bytes()?) {
@@ -99,7 +103,7 @@ impl Upkeep {
                 );
                 Waiting::on(Peer::Disk, "room, which the log gives up as the sink catches up")
             });
-            stop.sleep(LOOK_FOR_ROOM_EVERY)?;
+            options.stop.sleep(LOOK_FOR_ROOM_EVERY)?;
         }
         self.had_room_at = writer.committed().position;
         Ok(())

@@ -163,11 +163,7 @@ impl RunCursor {
             return self.next_block();
         }
         self.restore()?;
-        match self.block.advance() {
-            Ok(true) => Ok(true),
-            Ok(false) => self.next_block(),
-            Err(_) => Err(self.run.files[self.route.file_at].malformed(self.route.place)),
-        }
+        self.block.advance().map_err(|_| self.run.files[self.route.file_at].malformed(self.route.place))
     }
 
     /// Fetches a block that was shed. It must come before the entry's value is used.

@@ -76,7 +76,7 @@ impl<'a> Query<'a> {
         up_to: Option<&Bound>,
         rows: u64,
     ) -> Result<String> {
-        let (table, tail) = (self.table, format!(" LIMIT {rows}"));
+        let table = self.table;
         let after = self.after.map(|bound| bound.condition(table, false)).transpose()?;
         let upper = up_to.map(|bound| bound.condition(table, true)).transpose()?;
         let all: Vec<&str> = after.iter().chain(&upper).chain(condition).map(String::as_str).collect();
@@ -91,11 +91,13 @@ impl<'a> Query<'a> {
             rest += &format!(" ORDER BY {}", key.order_sql(table));
         }
         Ok(match self.time_limit {
-            None => format!("SELECT {rest}{tail}"),
+            None => format!("SELECT {rest} LIMIT {rows}"),
             Some(limit) if connection.version().is_mariadb() => {
-                format!("SET STATEMENT max_statement_time = {} FOR SELECT {rest}{tail}", limit.as_secs_f64())
+                format!("SET STATEMENT max_statement_time = {} FOR SELECT {rest} LIMIT {rows}", limit.as_secs_f64())
             }
-            Some(limit) => format!("SELECT /*+ MAX_EXECUTION_TIME({}) */ {rest}{tail}", limit.as_millis().max(1)),
+            Some(limit) => {
+                format!("SELECT /*+ MAX_EXECUTION_TIME({}) */ {rest} LIMIT {rows}", limit.as_millis().max(1))
+            }
         })
     }
 

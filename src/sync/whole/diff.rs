@@ -47,15 +47,13 @@ impl Comparison {
     /// compare with.
     pub fn with(shadow: &Shadow, table: &Table) -> Option<Self> {
         let passes = [shadow.frozen_rows(table.version)?, shadow.frozen_rows(table.version)?];
-        let former_key = shadow.former_key(table.version).to_vec();
-        let inserts = PartRole::Repair;
         Some(Self {
             passes,
             pointers: shadow.frozen_pointers(table.version),
-            former_key,
+            former_key: shadow.former_key(table.version).to_vec(),
             publishes_deletes: false,
             publishes_others: false,
-            inserts,
+            inserts: PartRole::Repair,
             mends_shadow: false,
             cause: None,
         })

@@ -13,12 +13,11 @@ use crate::table_state::{Doubt, Load, Purpose, Reason};
 impl DiffRequest {
     /// `None` if the rows are of no use after all.
     pub fn plan(state: &State, table: &Arc<Table>, reason: Reason) -> Option<Self> {
-        let (comparison, owed, load) = Default::default();
         let mut plan = Self {
             table: Arc::clone(table),
-            comparison,
-            owed,
-            load,
+            comparison: None,
+            owed: None,
+            load: None,
             replaces: false,
             holds_cascades: false,
             recording: 0,
