@@ -377,8 +377,13 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
             return Ok(false);
         }
         let settled_at = *self.settled_at.get_or_insert(self.relay.writer.committed().position);
-        // The sink learns at once of the run's last entries, which it may be waiting for.
-        self.relay.writer.sync()?;
-        Ok(self.scheduler.has_compared_up_to(settled_at) && self.relay.writer.log().note_caught_up())
+        if !self.scheduler.has_compared_up_to(settled_at) {
+            return Ok(false);
+        }
+        // The sink must see all of the run's entries when it first hears that the run has caught up.
+        if !self.relay.writer.log().has_caught_up() {
+            self.relay.writer.sync()?;
+        }
+        Ok(self.relay.writer.log().note_caught_up())
     }
 }
