@@ -11,7 +11,7 @@ use aws_credential_types::provider::error::CredentialsError;
 use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvider};
 use aws_msk_iam_sasl_signer::generate_auth_token_from_credentials_provider;
 
-use super::{Issuer, Token};
+use super::{AccessToken, Issuer};
 use crate::base::{Error, Kind, Peer, Result, Setback, Waiting, since_epoch};
 use crate::sink::delivery::kafka::http;
 
@@ -58,7 +58,7 @@ impl Signer {
         })
     }
 
-    async fn sign(&self) -> Result<Token> {
+    async fn sign(&self) -> Result<AccessToken> {
         let credentials = self.credentials().await?;
         // A signature is good for 15 minutes, but no longer than its credentials.
         let credentials_end = credentials.expiry().map(|at| at.duration_since(UNIX_EPOCH).unwrap_or_default());
@@ -71,7 +71,7 @@ impl Signer {
         let signed = generate_auth_token_from_credentials_provider(self.region.clone(), provider).await;
         let (value, milliseconds) = signed.map_err(|error| unsigned(error.to_string()))?;
         let signature_end = Duration::from_millis(milliseconds.unsigned_abs());
-        Ok(Token {
+        Ok(AccessToken {
             value: CString::new(value).map_err(|error| unsigned(error.to_string()))?,
             expires_at: credentials_end.map_or(signature_end, |end| end.min(signature_end)),
             extensions: Vec::new(),
@@ -80,7 +80,7 @@ impl Signer {
 }
 
 impl Issuer for Signer {
-    fn issue(&self) -> Result<Token> {
+    fn issue(&self) -> Result<AccessToken> {
         let _waiting = Waiting::on(Peer::Kafka, "credentials from AWS");
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Error::passing(Setback::KafkaAway, format!("asking AWS: {error}")))?;
