@@ -7,18 +7,18 @@ use config::{Map, Value};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::layer::{ConfigLayer, mismatch, nearest, value_from_text};
+use super::layer::{mismatch, nearest, value_from_text};
 use super::shape::Shape;
 use crate::base::{Error, Result, read_text_up_to};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
-pub fn read(path: &Path, root: &Shape) -> Result<ConfigLayer> {
+pub fn read(path: &Path, root: &Shape) -> Result<Map<String, Value>> {
     let text = read_text_up_to(path, MAX_FILE_BYTES)?;
     let line_breaks = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let file = File { path, text: &text, line_breaks, root };
     let table = DeTable::parse(&text).map_err(|error| file.syntax_error(&error))?;
-    file.section(root, "", table.get_ref()).map(ConfigLayer)
+    file.section(root, "", table.get_ref())
 }
 
 struct File<'a> {

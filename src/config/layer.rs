@@ -1,45 +1,17 @@
-//! The values from one place, ready to be merged. No error here quotes a value.
+//! The values from the file, with those of variables and flags laid over them. No error here quotes a value.
 
-use config::{ConfigError, Map, Source, Value, ValueKind};
+use config::{Map, Value, ValueKind};
 
 use super::shape::Shape;
 use crate::base::{Error, Result};
 
-#[derive(Clone, Debug, Default)]
-pub struct ConfigLayer(pub Map<String, Value>);
-
-impl Source for ConfigLayer {
-    fn clone_into_box(&self) -> Box<dyn Source + Send + Sync> {
-        Box::new(self.clone())
-    }
-
-    fn collect(&self) -> Result<Map<String, Value>, ConfigError> {
-        Ok(self.0.clone())
-    }
-}
-
-impl ConfigLayer {
-    /// Sets `key`, such as `source.url`, from the text of the flag or variable called `origin`.
-    pub fn set_text(&mut self, root: &Shape, key: &str, text: &str, origin: &str) -> Result<()> {
-        let keys = root.keys();
-        let (_, shape) = keys
-            .iter()
-            .find(|(known, _)| known == key)
-            .ok_or_else(|| Error::internal(format!("{origin} stands for `{key}`, which is not a key")))?;
-        self.set(key.split('.'), value_from_text(shape, key, text, origin)?);
-        Ok(())
-    }
-
-    pub fn set<'a>(&mut self, path: impl Iterator<Item = &'a str>, value: Value) {
-        fn set_in(table: &mut Map<String, Value>, path: &[&str], value: Value) {
-            let Some((name, rest)) = path.split_first() else { return };
-            let entry = table.entry(name.to_string()).or_insert_with(|| Map::<String, Value>::new().into());
-            match &mut entry.kind {
-                ValueKind::Table(inner) if !rest.is_empty() => set_in(inner, rest, value),
-                _ => *entry = value,
-            }
-        }
-        set_in(&mut self.0, &path.collect::<Vec<_>>(), value);
+/// Sets the value at `path`, such as `["source", "url"]`, in place of any that is there.
+pub fn set(table: &mut Map<String, Value>, path: &[&str], value: Value) {
+    let Some((name, rest)) = path.split_first() else { return };
+    let entry = table.entry(name.to_string()).or_insert_with(|| Map::<String, Value>::new().into());
+    match &mut entry.kind {
+        ValueKind::Table(inner) if !rest.is_empty() => set(inner, rest, value),
+        _ => *entry = value,
     }
 }
 

@@ -1,6 +1,6 @@
 //! The settings of every module: from a file, then `FKRELAY_*` variables, then flags.
 //!
-//! Each layer is checked against the shape of [`Config`] before the `config` crate merges them,
+//! Each layer is checked against the shape of [`Config`] before the `config` crate reads the values,
 //! so that an error names the line, variable or flag at fault and never quotes a password.
 
 mod file;
@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use smart_default::SmartDefault;
 
-use self::layer::ConfigLayer;
+use self::layer::{set, value_from_text};
 pub use self::shape::Shape;
 pub use self::variables::CONFIG_VARIABLE;
 use crate::base::{Error, Result, Size, read_password};
@@ -57,14 +57,16 @@ impl Config {
         flags: &[Flag],
     ) -> Result<Self> {
         let shape = Shape::of::<Self>();
-        let from_file = file.map(|path| file::read(path, &shape)).transpose()?.unwrap_or_default();
-        let mut from_flags = ConfigLayer::default();
-        for flag in flags {
-            from_flags.set_text(&shape, flag.key, &flag.value, flag.name)?;
+        let mut values = file.map(|path| file::read(path, &shape)).transpose()?.unwrap_or_default();
+        let (keys, mut from_flags) = (shape.keys(), Vec::new());
+        for Flag { name, key, value } in flags {
+            let unknown = || Error::internal(format!("{name} stands for `{key}`, which is not a key"));
+            let (_, shape) = keys.iter().find(|(known, _)| known == key).ok_or_else(unknown)?;
+            from_flags.push((Vec::from_iter(key.split('.')), value_from_text(shape, key, value, name)?));
         }
-        let layers = vec![from_file, variables::read(variables, &shape)?, from_flags];
-        let merged = ::config::Config::builder().add_source(layers).build();
-        let mut config: Self = merged.and_then(|merged| merged.try_deserialize()).map_err(explain)?;
+        variables::apply(variables, &shape, &mut values)?;
+        from_flags.into_iter().for_each(|(path, value)| set(&mut values, &path, value));
+        let mut config: Self = ::config::Value::from(values).try_deserialize().map_err(explain)?;
         if config.memory.0 < LEAST_MEMORY.0 {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));

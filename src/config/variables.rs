@@ -2,7 +2,9 @@
 
 use std::ffi::OsString;
 
-use super::layer::{ConfigLayer, nearest, value_from_text};
+use config::{Map, Value};
+
+use super::layer::{nearest, set, value_from_text};
 use super::shape::Shape;
 use crate::base::{Error, Result};
 
@@ -10,11 +12,14 @@ const PREFIX: &str = "FKRELAY_";
 /// Names the config file, as `--config` does.
 pub const CONFIG_VARIABLE: &str = "FKRELAY_CONFIG";
 
-pub fn read(variables: impl IntoIterator<Item = (OsString, OsString)>, root: &Shape) -> Result<ConfigLayer> {
+pub fn apply(
+    variables: impl IntoIterator<Item = (OsString, OsString)>,
+    root: &Shape,
+    values: &mut Map<String, Value>,
+) -> Result<()> {
     let keys = root.keys();
     let names: Vec<String> =
         keys.iter().map(|(key, _)| format!("{PREFIX}{}", key.to_uppercase().replace('.', "_"))).collect();
-    let mut layer = ConfigLayer::default();
     for (variable, text) in variables {
         let variable = variable.to_string_lossy();
         if !variable.starts_with(PREFIX) || variable == CONFIG_VARIABLE {
@@ -30,7 +35,8 @@ pub fn read(variables: impl IntoIterator<Item = (OsString, OsString)>, root: &Sh
             // Compose files and unit files write an unset variable as an empty one.
             Some(_) if text.is_empty() => {}
             Some((key, shape, entry)) => {
-                layer.set(key.split('.').chain(entry.as_deref()), value_from_text(shape, key, text, &variable)?);
+                let path = Vec::from_iter(key.split('.').chain(entry.as_deref()));
+                set(values, &path, value_from_text(shape, key, text, &variable)?);
             }
             None if is_service_link(&variable, text) => {}
             None => {
@@ -41,7 +47,7 @@ pub fn read(variables: impl IntoIterator<Item = (OsString, OsString)>, root: &Sh
             }
         }
     }
-    Ok(layer)
+    Ok(())
 }
 
 /// What follows the words of `name` in `variable`. Doubled underscores count as one.
