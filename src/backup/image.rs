@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::manifest::Stamp;
-use crate::base::{BACKUP_IMAGE_FOLDER, COLUMN_RULES_FILE, Error, Kind, OnDisk, Result};
-use crate::log::LogImage;
+use crate::base::{BACKUP_IMAGE_FOLDER, COLUMN_RULES_FILE, DataDir, Error, Kind, OnDisk, Result, require_owner};
+use crate::log::{LogImage, has_log};
 use crate::store::link_checkpoint;
 
 /// What a backup has beside the log, which comes last.
@@ -18,6 +18,8 @@ const MOST_ATTEMPTS: u32 = 50;
 
 /// Dropping it gives back the room of the files that fkrelay has removed since.
 pub(super) struct Image {
+    /// The data directory's id.
+    pub directory: String,
     pub folder: PathBuf,
     /// Each file's path within the folder.
     pub files: Vec<(String, Stamp)>,
@@ -26,6 +28,12 @@ pub(super) struct Image {
 
 impl Image {
     pub fn take(data_dir: &Path) -> Result<Self> {
+        require_owner(data_dir)?;
+        let directory = DataDir::read_id(data_dir)?.filter(|_| has_log(data_dir));
+        let Some(directory) = directory.filter(|_| DataDir::has_present_format(data_dir).unwrap_or(false)) else {
+            let cause = format!("{} is empty, or has the format of an older fkrelay", data_dir.display());
+            return Err(Error::config(cause).remedy("start `fkrelay run` on it first"));
+        };
         // The log's folder outlives a restart, which empties the scratch folder.
         let lock = File::open(data_dir.join("log")).on(data_dir)?;
         match lock.try_lock() {
@@ -35,7 +43,7 @@ impl Image {
             }
             outcome => outcome.map_err(std::io::Error::from).on(data_dir)?,
         }
-        let mut image = Self { folder: data_dir.join(BACKUP_IMAGE_FOLDER), files: Vec::new(), _lock: lock };
+        let mut image = Self { directory, folder: data_dir.join(BACKUP_IMAGE_FOLDER), files: Vec::new(), _lock: lock };
         for _ in 0..MOST_ATTEMPTS {
             if let Some(growing) = image.link(data_dir)? {
                 return image.list(Path::new(""), &growing).map(|()| image);

@@ -11,7 +11,6 @@
 mod bucket;
 mod image;
 mod manifest;
-mod prune;
 mod record;
 mod restore;
 mod schedule;

@@ -10,9 +10,9 @@ use super::image::STORES;
 use super::manifest::{BackupId, StoredFile, damaged, hash, piece_path};
 use crate::base::{COLUMN_RULES_FILE, DataDir, Error, Kind, OnDisk, Result, crash, sync_folder};
 
-/// Returns false if there is no backup, and fails with `Kind::Damage` if all are damaged. The directory keeps its own
+/// Does nothing if there is no backup, and fails with `Kind::Damage` if all are damaged. The directory keeps its own
 /// id, since the one that was backed up may still be in use.
-pub fn restore(dir: &DataDir, bucket: &Bucket) -> Result<bool> {
+pub fn restore(dir: &DataDir, bucket: &Bucket) -> Result<()> {
     let (staged, mut refused) = (dir.scratch()?.join("restore"), Vec::new());
     // It is listed anew each time, since a backup can be pruned while it is being read.
     while let Some(id) = BackupId::all(bucket)?.into_iter().find(|id| !refused.contains(id)) {
@@ -24,12 +24,12 @@ pub fn restore(dir: &DataDir, bucket: &Bucket) -> Result<bool> {
                 tracing::warn!("the backup of {time} is damaged: {}", error.cause());
                 refused.push(id);
             }
-            outcome => return outcome.and_then(|()| put_in_place(&staged, dir.path())).map(|()| true),
+            outcome => return outcome.and_then(|()| put_in_place(&staged, dir.path())),
         }
     }
     let _ = fs::remove_dir_all(&staged);
     if refused.is_empty() {
-        return Ok(false);
+        return Ok(());
     }
     Err(Error::new(Kind::Damage, format!("every backup in {} is damaged", bucket.url()))
         .remedy("restore the bucket; or remove its backups, and reload the consumers from a new snapshot"))

@@ -3,7 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::{BackupRecord, Bucket, Settings, take};
+use super::image::Image;
+use super::take::send;
+use super::{BackupRecord, Bucket, Settings};
 use crate::base::{Kind, Result, Stop, since_epoch};
 use crate::inspect::in_units;
 
@@ -25,7 +27,8 @@ pub fn keep_taking(
         if now.abs_diff(taken_at) < settings.every.0 || !is_fit() {
             continue;
         }
-        match take(data_dir, bucket, settings.keep) {
+        let image = Image::take(data_dir).inspect_err(|error| BackupRecord::note(data_dir, now.as_secs(), Some(error)));
+        match image.and_then(|image| send(&image, data_dir, bucket, settings.keep)) {
             Ok(taken) => {
                 tracing::info!("backed up to {}, for which {} were sent", bucket.url(), in_units(taken.sent_bytes));
                 taken_at = now;
@@ -33,7 +36,6 @@ pub fn keep_taking(
             Err(error) if error.kind() == Kind::Stopped => return Err(error),
             Err(error) => {
                 tracing::warn!("the backup has failed, and will be tried again: {}", error.in_one_line());
-                BackupRecord::note(data_dir, now.as_secs(), Some(&error));
                 stop.sleep(RETRY_AFTER.min(settings.every.0))?;
             }
         }

@@ -1,17 +1,18 @@
-//! Taking one backup.
+//! Taking one backup, and removing old ones with the pieces that only they or a killed backup have left.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
 use super::image::Image;
-use super::manifest::{BackupId, Manifest, PIECE_BYTES, StoredFile, hash, piece_path, pieces_of};
-use super::prune::prune;
+use super::manifest::{BackupId, Manifest, PIECE_BYTES, StoredFile, directories, hash, piece_path, pieces_of};
 use super::{BackupRecord, Bucket};
-use crate::base::{DataDir, Error, Kind, OnDisk, Result, crash, require_owner, since_epoch};
-use crate::log::has_log;
+use crate::base::{Error, Kind, OnDisk, Result, crash, since_epoch};
+
+/// Another data directory's piece that no backup has may belong to one that is under way, for this many seconds.
+const LONGEST_BACKUP: i64 = 86_400;
 
 /// The size of a backup's files, and of what had to be sent for it.
 pub struct Taken {
@@ -23,14 +24,13 @@ type Tags = BTreeMap<String, Option<String>>;
 
 /// Backs up a data directory that may be in use, and leaves the newest `keep` backups.
 pub fn take(data_dir: &Path, bucket: &Bucket, keep: usize) -> Result<Taken> {
-    require_owner(data_dir)?;
-    let directory = DataDir::read_id(data_dir)?.filter(|_| has_log(data_dir));
-    let Some(directory) = directory.filter(|_| DataDir::has_present_format(data_dir).unwrap_or(false)) else {
-        let cause = format!("{} is empty, or has the format of an older fkrelay", data_dir.display());
-        return Err(Error::config(cause).remedy("start `fkrelay run` on it first"));
-    };
-    let (image, taken_at) = (Image::take(data_dir)?, since_epoch().as_millis() as u64);
-    let outcome = upload(&image, bucket, BackupId { taken_at, directory }, keep);
+    send(&Image::take(data_dir)?, data_dir, bucket, keep)
+}
+
+/// Also records how it has ended.
+pub(super) fn send(image: &Image, data_dir: &Path, bucket: &Bucket, keep: usize) -> Result<Taken> {
+    let taken_at = since_epoch().as_millis() as u64;
+    let outcome = upload(image, bucket, BackupId { taken_at, directory: image.directory.clone() }, keep);
     BackupRecord::note(data_dir, taken_at / 1_000, outcome.as_ref().err());
     outcome
 }
@@ -111,4 +111,27 @@ fn read_piece(path: &Path, start: u64, length: u64) -> Result<Vec<u8>> {
     let (mut file, mut bytes) = (File::open(path).on(path)?, Vec::with_capacity(length as usize));
     file.seek(SeekFrom::Start(start)).and_then(|_| file.take(length).read_to_end(&mut bytes)).on(path)?;
     Ok(lz4_flex::compress_prepend_size(&bytes))
+}
+
+/// Leaves the newest `keep` backups, whichever directories they are of. `own` has no backup under way.
+fn prune(bucket: &Bucket, own: &str, keep: usize) -> Result<()> {
+    let all = BackupId::all(bucket)?;
+    let (kept, old) = all.split_at(keep.min(all.len()));
+    bucket.delete(old.iter().map(BackupId::path))?;
+    for directory in directories(bucket)? {
+        let mut needed = BTreeSet::new();
+        for id in kept.iter().filter(|id| id.directory == directory) {
+            match id.read(bucket) {
+                // Nothing can be restored from it.
+                Err(error) if error.kind() == Kind::Damage => {}
+                manifest => needed.extend(manifest?.tags.into_keys()),
+            }
+        }
+        let is_at_rest = directory == own || old.iter().any(|id| id.directory == directory);
+        let latest = if is_at_rest { i64::MAX } else { since_epoch().as_secs() as i64 - LONGEST_BACKUP };
+        let pieces = bucket.list(&pieces_of(&directory))?.into_iter();
+        let unneeded = pieces.filter(|it| it.location.filename().is_some_and(|name| !needed.contains(name)));
+        bucket.delete(unneeded.filter(|it| it.last_modified.timestamp() < latest).map(|it| it.location))?;
+    }
+    Ok(())
 }
