@@ -36,7 +36,7 @@ use self::model::fingerprint::Fingerprint;
 use self::model::output::{Outlet, Output};
 use self::model::plan::OutputPlanner;
 use self::model::settings::Mode;
-use self::publisher::Publisher;
+use self::publisher::publish;
 use crate::base::{Backoff, Error, Kind, Result, Stop};
 use crate::log::{Cursor, Log};
 use crate::source::Source;
@@ -110,11 +110,13 @@ impl Sink {
     /// Delivers until the log is closed and all of it is delivered, or until a stop is requested.
     pub fn run(mut self, surroundings: Surroundings) -> Result<()> {
         let Surroundings { log, source, has_predecessor, relay, scratch, memory_bytes, stop } = surroundings;
-        let (oracle, lag) = (source.oracle(), Lag::watch(self.name(), &log, self.saved_cursor(&log)?)?);
+        let cursor = log.load_cursor(self.name())?.ok_or_else(|| Error::internal("the sink has no cursor"))?;
+        let (oracle, lag) = (source.oracle(), Lag::watch(self.name(), &log, cursor)?);
         let context = Arc::new(kafka::Context {
             log: log.clone(),
             source,
             is_source_known: has_predecessor,
+            is_after_loss: false.into(),
             relay,
             read_back: Box::new(RecordReader(self.settings.clone())),
             selection: self.selection.clone(),
@@ -153,10 +155,6 @@ impl Sink {
         }
     }
 
-    fn saved_cursor(&self, log: &Log) -> Result<Cursor> {
-        log.load_cursor(self.name())?.ok_or_else(|| Error::internal("the sink has no cursor"))
-    }
-
     /// One connection's worth of work.
     fn deliver(
         &mut self,
@@ -171,7 +169,7 @@ impl Sink {
             Some(cluster) => {
                 let Some((output, cursor)) = cluster.connect(context, lag)? else { return Ok(()) };
                 lag.advance(cursor, 0);
-                Box::new(output)
+                output
             }
         };
         let flavor = log.flavor().ok_or_else(|| Error::internal("the log has no file"))?;
@@ -181,14 +179,12 @@ impl Sink {
         let pump = Pump::new(self.name(), log, Outlet::new(output), lag, stop);
         match settings.format {
             Format::Debezium if settings.is_avro() => {
-                Publisher::new(Debezium::<AvroRows>::new(settings, flavor, is_kafka)?, planner, cells, handover)
-                    .run(pump)
+                publish(Debezium::<AvroRows>::new(settings, cells, flavor, is_kafka)?, planner, handover, pump)
             }
             Format::Debezium => {
-                Publisher::new(Debezium::<JsonRows>::new(settings, flavor, is_kafka)?, planner, cells, handover)
-                    .run(pump)
+                publish(Debezium::<JsonRows>::new(settings, cells, flavor, is_kafka)?, planner, handover, pump)
             }
-            Format::Maxwell => Publisher::new(Maxwell::new(settings, is_kafka), planner, cells, handover).run(pump),
+            Format::Maxwell => publish(Maxwell::new(settings, cells, is_kafka), planner, handover, pump),
         }
     }
 }

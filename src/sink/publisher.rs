@@ -10,11 +10,9 @@ use rustc_hash::FxHashMap;
 
 use super::delivery::pump::Pump;
 use super::delivery::take_over::Handover;
-use super::formats::cells::CellWriter;
 use super::formats::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
 use super::formats::notice;
 use super::formats::provenance::Provenance;
-use super::formats::snapshot::SnapshotPart;
 use super::model::output::{Delivered, News, RowKind, row_starts};
 use super::model::plan::{OutputPlan, OutputPlanner};
 use super::model::settings::{Format, Mode};
@@ -34,11 +32,32 @@ const CACHED_TABLES: usize = 20_000;
 /// One event of narrow rows can be megabytes of JSON, so it can be split after every so many rows.
 const ROWS_BETWEEN_SPLITS: u32 = 32;
 
+/// The rows of one table that are being published as a snapshot.
+struct SnapshotPart<F> {
+    table: Rc<Compiled<F>>,
+    piece: Piece,
+    rows: u64,
+    seen: u64,
+}
+
+impl<F> SnapshotPart<F> {
+    fn next_place(&mut self) -> SnapshotPlace {
+        self.seen += 1;
+        match (self.seen == 1 && self.piece.opens_table, self.seen == self.rows && self.piece.closes_table) {
+            _ if self.piece.is_requested => SnapshotPlace::Incremental,
+            (_, true) if self.piece.is_of_last_table => SnapshotPlace::Last,
+            (_, true) => SnapshotPlace::LastOfTable,
+            (true, _) if self.piece.is_of_first_table => SnapshotPlace::First,
+            (true, _) => SnapshotPlace::FirstOfTable,
+            _ => SnapshotPlace::Middle,
+        }
+    }
+}
+
 /// Reads the log for one connection of a sink, and gives the encoder what is to be published.
-pub struct Publisher<'a, E: Encoder> {
+struct Publisher<'a, E: Encoder> {
     encoder: E,
     planner: OutputPlanner<'a>,
-    cells: CellWriter,
     /// The compiled tables, by version. `None` for tables that are not published.
     tables: FxHashMap<u64, Option<Rc<Compiled<E::Fragments>>>>,
     /// The revision of the inherited rules that they were compiled under.
@@ -52,26 +71,15 @@ pub struct Publisher<'a, E: Encoder> {
     passed: usize,
 }
 
-impl<'a, E: Encoder> Publisher<'a, E> {
-    pub fn new(encoder: E, planner: OutputPlanner<'a>, cells: CellWriter, handover: Option<&'a Handover>) -> Self {
-        let (tables, revision, snapshot_ends, provenance) = Default::default();
-        Self {
-            encoder,
-            planner,
-            cells,
-            tables,
-            revision,
-            snapshot: None,
-            snapshot_ends,
-            provenance,
-            handover,
-            passed: 0,
-        }
-    }
+/// Publishes until the log is closed and all of it is delivered, or until a stop is requested.
+pub fn publish(encoder: impl Encoder, planner: OutputPlanner, handover: Option<&Handover>, pump: Pump) -> Result<()> {
+    let (tables, revision, snapshot, snapshot_ends, provenance, passed) = Default::default();
+    Publisher { encoder, planner, tables, revision, snapshot, snapshot_ends, provenance, handover, passed }.run(pump)
+}
 
-    /// Publishes until the log is closed and all of it is delivered, or until a stop is requested.
-    pub fn run(mut self, mut pump: Pump<'_>) -> Result<()> {
-        let (log, mut cursor) = (self.planner.log, pump.cursor());
+impl<E: Encoder> Publisher<'_, E> {
+    fn run(mut self, mut pump: Pump<'_>) -> Result<()> {
+        let (log, mut cursor) = (self.planner.log, pump.lag.cursor());
         for position in pump.outlet.output.take_passed_repairs() {
             self.repeat_deletes(position, &mut pump)?;
             pump.commit(cursor)?;
@@ -83,7 +91,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             let is_closed = log.is_closed();
             let has_read = self.publish_entry(&mut reader, cursor.delivered, &mut pump)?;
             cursor = cursor.max(Cursor::at(reader.position()));
-            if pump.check_stop().is_err() || (is_closed && !has_read) {
+            if pump.stop.is_requested() || (is_closed && !has_read) {
                 return pump.commit(cursor);
             }
             let now = Instant::now();
@@ -99,14 +107,13 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         let outcome = reader.read_entry(|entry, item| {
             let Item::Rows(rows @ Rows { operation: Operation::Delete, origin: RowOrigin::Batch(part), .. }) = item
             else {
-                return pump.check_stop();
+                return pump.stop.check();
             };
             let Some(table) = self.compiled(&rows.table.table)?.filter(|_| part.has_news_for(pump.name)) else {
                 return Ok(());
             };
             let table = &self.keyed_for(table, rows.lacks)?;
-            let why = (None, part.cause, rows.lacks);
-            self.provenance.describe(&table.plan.published, why, &self.planner, &mut self.cells)?;
+            self.provenance.describe(&table.plan.published, &rows, &self.planner, self.encoder.cells())?;
             let (header, offset, provenance) = (rows.header, entry.note.end.offset, &self.provenance);
             let group = Group { entry, table, header, offset, is_logged: false, provenance };
             self.encoder.begin_group(&group, &mut pump.outlet)?;
@@ -114,7 +121,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             rows.changes().try_for_each(|change| {
                 let before = split(&rows.table.layout, change?.before, nulled, &mut cells)?;
                 let row = Row { before, after: None, number: 0, snapshot: None };
-                self.encoder.row(&group, &row, &mut self.cells, &mut pump.outlet)
+                self.encoder.row(&group, &row, &mut pump.outlet)
             })
         });
         outcome.map(drop)
@@ -150,7 +157,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                     pump.outlet.mark(|bookmark| bookmark.leave(entry));
                     Ok(())
                 }
-                _ if delivered == Delivered::WHOLE => pump.check_stop(),
+                _ if delivered == Delivered::WHOLE => pump.stop.check(),
                 Item::Begin => self.begin(entry, pump),
                 Item::Part(part, logged) => self.begin_part(entry, part, &logged.table, pump),
                 Item::Rows(rows) => {
@@ -165,13 +172,14 @@ impl<'a, E: Encoder> Publisher<'a, E> {
     }
 
     fn begin(&mut self, entry: &Entry, pump: &mut Pump<'_>) -> Result<()> {
-        let revision = self.planner.selection.inheritance.revision();
+        let OutputPlanner { log, selection, .. } = self.planner;
+        let revision = selection.inheritance.revision();
         if std::mem::replace(&mut self.revision, revision) != revision {
             self.forget_tables();
         }
         self.snapshot_ends = None;
         for part in entry.note.batch().into_iter().flat_map(|batch| &batch.parts).filter(|part| part.rows > 0) {
-            if part.is_snapshot_for(pump.name) && self.wants_snapshot(&*self.planner.log.table(part.version)?) {
+            if part.is_snapshot_for(pump.name) && selection.wants_snapshot(&*log.table(part.version)?) {
                 self.snapshot_ends.get_or_insert((part.version, 0)).1 = part.version;
             }
         }
@@ -198,14 +206,10 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             if let Some(table) = &self.compiled(&self.planner.log.table(version)?)? {
                 let (header, offset) = (entry.header, entry.note.start);
                 let group = Group { entry, table, header, offset, is_logged: true, provenance: &Provenance::default() };
-                self.encoder.truncate(&group, &mut self.cells, &mut pump.outlet)?;
+                self.encoder.truncate(&group, &mut pump.outlet)?;
             }
         }
         Ok(())
-    }
-
-    fn wants_snapshot(&self, table: &Table) -> bool {
-        self.planner.selection.wants_snapshot(table)
     }
 
     fn begin_part(&mut self, entry: &Entry, part: &Part, table: &Arc<Table>, pump: &mut Pump<'_>) -> Result<()> {
@@ -214,7 +218,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
             tell_of_part(part, table, pump);
         }
         if part.is_snapshot_for(pump.name)
-            && (self.wants_snapshot(table) || part.piece.is_some_and(|piece| piece.is_requested))
+            && (self.planner.selection.wants_snapshot(table) || part.piece.is_some_and(|piece| piece.is_requested))
             && let Some(table) = self.compiled(table)?
         {
             let (first, last) = self.snapshot_ends.unwrap_or_default();
@@ -319,19 +323,13 @@ impl<'a, E: Encoder> Publisher<'a, E> {
         }
         let cause = annotation.and_then(|annotation| annotation.cause.as_ref());
         let table = &self.keyed_for(table, rows.lacks)?;
-        let part = if let RowOrigin::Batch(part) = rows.origin { Some(part) } else { None };
-        self.provenance.describe(
-            &table.plan.published,
-            (cause, part.and_then(|it| it.cause), rows.lacks),
-            &self.planner,
-            &mut self.cells,
-        )?;
+        self.provenance.describe(&table.plan.published, rows, &self.planner, self.encoder.cells())?;
         if !self.provenance.unavailable.is_empty() {
             pump.outlet.output.hear(News::Doubt(&rows.table.table.name));
         }
         let (passed, nulled) = (self.passed_by_predecessor(entry), self.nulled(rows.lacks));
         let is_fill = rows.operation == Operation::Insert
-            && part.is_some_and(|it| matches!(it.role, PartRole::Fill | PartRole::Difference));
+            && matches!(rows.origin, RowOrigin::Batch(Part { role: PartRole::Fill | PartRole::Difference, .. }));
         let group = Group {
             entry,
             table,
@@ -378,7 +376,7 @@ impl<'a, E: Encoder> Publisher<'a, E> {
                 number,
                 snapshot,
             };
-            self.encoder.row(&group, &row, &mut self.cells, &mut pump.outlet)?;
+            self.encoder.row(&group, &row, &mut pump.outlet)?;
         }
         // A delivered row must not be held back until the outlet is open again.
         if pump.outlet.is_muted { self.encoder.release(&mut pump.outlet) } else { Ok(()) }

@@ -14,8 +14,8 @@ const SAVE_EVERY: Duration = Duration::from_secs(1);
 pub struct Pump<'a> {
     pub name: &'static str,
     log: &'a Log,
-    lag: &'a Lag,
-    stop: &'a Stop,
+    pub lag: &'a Lag,
+    pub stop: &'a Stop,
     pub outlet: Outlet,
     pace: Pace,
     /// When the records now uncommitted began to gather.
@@ -29,11 +29,6 @@ impl<'a> Pump<'a> {
     pub fn new(name: &'static str, log: &'a Log, outlet: Outlet, lag: &'a Lag, stop: &'a Stop) -> Self {
         let (pace, saved, now) = (outlet.output.pace(), lag.cursor(), Instant::now());
         Self { name, log, lag, stop, outlet, pace, gathering_since: now, committed_at: now, saved, saved_at: now }
-    }
-
-    /// Where delivery goes on.
-    pub fn cursor(&self) -> Cursor {
-        self.lag.cursor()
     }
 
     /// Called after each entry, and at the log's tip with `has_read` false. It commits when that is due, and at the tip
@@ -83,10 +78,6 @@ impl<'a> Pump<'a> {
         !self.outlet.is_muted
             && self.outlet.output.bookmark().is_some()
             && (self.gathering_since.elapsed() >= self.pace.split || self.stop.is_requested())
-    }
-
-    pub fn check_stop(&self) -> Result<()> {
-        self.stop.check()
     }
 
     pub fn commit(&mut self, cursor: Cursor) -> Result<()> {

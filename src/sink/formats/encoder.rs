@@ -55,11 +55,14 @@ pub struct Row<'a> {
 pub trait Encoder {
     type Fragments;
 
+    /// What it writes every value with.
+    fn cells(&mut self) -> &mut CellWriter;
+
     fn compile(&self, plan: &OutputPlan) -> Result<Self::Fragments>;
 
     fn statement(&mut self, entry: &Entry, statement: &PublishedStatement, out: &mut Outlet) -> Result<()>;
 
-    fn truncate(&mut self, _: &Group<'_, Self::Fragments>, _: &mut CellWriter, _: &mut Outlet) -> Result<()> {
+    fn truncate(&mut self, _: &Group<'_, Self::Fragments>, _: &mut Outlet) -> Result<()> {
         Ok(())
     }
 
@@ -82,13 +85,7 @@ pub trait Encoder {
     /// Comes before a group's first row.
     fn begin_group(&mut self, group: &Group<'_, Self::Fragments>, out: &mut Outlet) -> Result<()>;
 
-    fn row(
-        &mut self,
-        group: &Group<'_, Self::Fragments>,
-        row: &Row<'_>,
-        cells: &mut CellWriter,
-        out: &mut Outlet,
-    ) -> Result<()>;
+    fn row(&mut self, group: &Group<'_, Self::Fragments>, row: &Row<'_>, out: &mut Outlet) -> Result<()>;
 
     fn end_entry(&mut self, entry: &Entry, out: &mut Outlet) -> Result<()>;
 

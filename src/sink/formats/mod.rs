@@ -8,5 +8,4 @@ pub mod maxwell;
 pub mod notice;
 pub mod provenance;
 pub mod read_back;
-pub mod snapshot;
 mod values;

@@ -43,14 +43,13 @@ pub fn publish_for_statement(
     planner: &OutputPlanner<'_>,
     out: &mut Outlet,
 ) -> Result<()> {
-    change.tables.iter().try_for_each(|step| match (step.after, &step.rows) {
-        (Some(version), RowFate::Moved { has_lost: true, .. }) => {
-            send(entry, "rows_removed", None, &planner.log.table(version)?.name, planner, out)
-        }
-        (Some(version), RowFate::Unknown(_)) => {
-            send(entry, "unknown_change", None, &planner.log.table(version)?.name, planner, out)
-        }
-        _ => Ok(()),
+    change.tables.iter().try_for_each(|step| {
+        let (version, kind) = match (step.after, &step.rows) {
+            (Some(version), RowFate::Moved { has_lost: true, .. }) => (version, "rows_removed"),
+            (Some(version), RowFate::Unknown(_)) => (version, "unknown_change"),
+            _ => return Ok(()),
+        };
+        send(entry, kind, None, &planner.log.table(version)?.name, planner, out)
     })
 }
 

@@ -1,6 +1,7 @@
 //! What fkrelay says of rows beyond the format's own fields: the cascade or the repair that they come from, and the
 //! cells that they lack.
 
+use std::collections::hash_map::Entry;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -8,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::cells::CellWriter;
 use crate::base::Result;
-use crate::log::{Cause, Lacks, RepairCause};
+use crate::log::{Cause, RepairCause, RowOrigin, Rows};
 use crate::sink::model::json::JsonBuffer;
 use crate::sink::model::plan::{CascadeTemplate, OutputPlanner, PublishedTable};
 
@@ -44,10 +45,14 @@ impl Provenance {
     pub fn describe(
         &mut self,
         published: &PublishedTable,
-        (cause, repair, lacks): (Option<&Cause>, Option<RepairCause>, &Lacks),
+        &Rows { origin, lacks, .. }: &Rows<'_>,
         planner: &OutputPlanner<'_>,
         cells: &mut CellWriter,
     ) -> Result<()> {
+        let (cause, repair) = match origin {
+            RowOrigin::Binlog(annotation) => (annotation.cause.as_ref(), None),
+            RowOrigin::Batch(part) => (None, part.cause),
+        };
         self.json.clear();
         self.unavailable.clear();
         self.cascade = cause.map(|cause| self.open_cascade(published, cause, planner, cells)).transpose()?;
@@ -73,20 +78,13 @@ impl Provenance {
         cells: &mut CellWriter,
     ) -> Result<Cascade> {
         let place = (child.table.version, cause.key_index, cause.parent_version);
-        let template = match self.templates.get(&place) {
-            Some(template) => Rc::clone(template),
-            None => Rc::clone(
-                self.templates.entry(place).insert_entry(planner.cascade_template(&child.table, cause)?.into()).get(),
-            ),
+        let template = match self.templates.entry(place) {
+            Entry::Occupied(known) => Rc::clone(known.get()),
+            Entry::Vacant(new) => Rc::clone(new.insert(planner.cascade_template(&child.table, cause)?.into())),
         };
         let (out, action) = (&mut self.json, cause.action.name());
-        let start = out
-            .raw(&template.opening)
-            .raw(action)
-            .raw(r#"","depth":"#)
-            .integer(cause.depth)
-            .raw(&template.middle)
-            .len();
+        out.raw(&template.opening).raw(action).raw(r#"","depth":"#).integer(cause.depth).raw(&template.middle);
+        let start = out.len();
         let key =
             template.key.iter().zip(cause.key_cells()).filter_map(|(field, cell)| Some((field.as_ref()?, Some(cell))));
         cells.fields(&template.parent, key, out.raw("{"))?;

@@ -109,11 +109,8 @@ impl RecordReader {
             }
         }
         let payload = serde_json::to_string(&members).ok()?;
-        Some(
-            schema
-                .map_or_else(|| payload.clone(), |it| format!(r#"{{"schema":{it},"payload":{payload}}}"#))
-                .into_bytes(),
-        )
+        let Some(schema) = schema else { return Some(payload.into_bytes()) };
+        Some(format!(r#"{{"schema":{schema},"payload":{payload}}}"#).into_bytes())
     }
 }
 

@@ -125,12 +125,15 @@ impl JsonBuffer for Vec<u8> {
 
     #[inline]
     fn base64(&mut self, bytes: &[u8]) -> &mut Self {
-        self.quoted(|out| {
-            let start = out.len();
-            out.resize(start + bytes.len().div_ceil(3) * 4, 0);
-            let _ = STANDARD.encode_slice(bytes, &mut out[start..]);
-        })
+        self.quoted(|out| append_base64(bytes, out))
     }
+}
+
+#[inline]
+pub fn append_base64(bytes: &[u8], out: &mut Vec<u8>) {
+    let start = out.len();
+    out.resize(start + bytes.len().div_ceil(3) * 4, 0);
+    let _ = STANDARD.encode_slice(bytes, &mut out[start..]);
 }
 
 /// Empties a reused buffer, and gives back the memory that one huge row made it take.

@@ -89,11 +89,7 @@ impl<'a> OutputPlanner<'a> {
         })
     }
 
-    fn field(&self, table: &Table, column: usize) -> Option<Field> {
-        self.field_with(table, column, self.treatment(table, column))
-    }
-
-    fn field_with(&self, table: &Table, column: usize, treatment: Treatment) -> Option<Field> {
+    fn field(&self, table: &Table, column: usize, treatment: Treatment) -> Option<Field> {
         let own = table
             .columns
             .get(column)
@@ -121,10 +117,6 @@ impl<'a> OutputPlanner<'a> {
         first != Some(&column) || alike.iter().all(|&at| columns[at].has_namesake)
     }
 
-    fn destination(&self, table: &Table) -> Destination {
-        Destination::new(self.settings.topic_of(&table.name, table.namesake.as_ref()), Some(&table.name))
-    }
-
     /// Debezium takes a unique key for want of a primary one, and Maxwell does not.
     fn primary_key(&self, table: &Table) -> Vec<usize> {
         let mut columns = match self.settings.format {
@@ -136,32 +128,32 @@ impl<'a> OutputPlanner<'a> {
     }
 
     pub fn published(&self, table: &Arc<Table>) -> PublishedTable {
-        let fields: Vec<_> = (0..table.columns.len()).filter_map(|column| self.field(table, column)).collect();
+        let field = |column| self.field(table, column, self.treatment(table, column));
+        let fields: Vec<_> = (0..table.columns.len()).filter_map(field).collect();
         let mut primary_key = self.primary_key(table);
         primary_key.retain(|&column| fields.iter().any(|field| field.column == column));
         PublishedTable { table: table.clone(), fields, primary_key }
     }
 
     pub fn plan(&self, table: &Arc<Table>) -> Result<OutputPlan> {
-        let destination = self.destination(table);
-        Ok(OutputPlan { published: self.published(table), key: self.key(table)?, destination })
+        Ok(self.plan_with(table, self.key(table)?))
     }
 
     /// The plan with `columns` as the key, for rows that lack a column of the table's own.
     pub fn plan_keyed_by(&self, table: &Arc<Table>, columns: &[usize]) -> OutputPlan {
-        let destination = self.destination(table);
-        OutputPlan {
-            published: self.published(table),
-            key: self.key_fields(table, columns).unwrap_or_default(),
-            destination,
-        }
+        self.plan_with(table, self.key_fields(table, columns).unwrap_or_default())
+    }
+
+    fn plan_with(&self, table: &Arc<Table>, key: Vec<Field>) -> OutputPlan {
+        let topic = self.settings.topic_of(&table.name, table.namesake.as_ref());
+        OutputPlan { published: self.published(table), key, destination: Destination::new(topic, Some(&table.name)) }
     }
 
     fn key_fields(&self, table: &Table, columns: &[usize]) -> Option<Vec<Field>> {
         let field = |&column: &usize| {
             let unfiltered = table.columns.get(column).filter(|_| self.settings.unfiltered_keys);
             let treatment = unfiltered.map_or_else(|| self.treatment(table, column), Treatment::least_for);
-            let field = self.field_with(table, column, treatment).filter(|_| treatment != Treatment::Masked)?;
+            let field = self.field(table, column, treatment).filter(|_| treatment != Treatment::Masked)?;
             Some(Field { hash_length: None, is_in_key: true, ..field })
         };
         columns.iter().map(field).collect()
@@ -189,7 +181,7 @@ impl<'a> OutputPlanner<'a> {
         for (name, &own) in constraint.parent_columns.iter().zip(&constraint.columns) {
             let column = parent.column_index(name).ok_or_else(mismatch)?;
             // The parent's key is also the value of the child's column, so the stricter rule holds.
-            key.push(self.field_with(&parent, column, self.treatment(&parent, column).max(self.treatment(child, own))));
+            key.push(self.field(&parent, column, self.treatment(&parent, column).max(self.treatment(child, own))));
         }
         let opening =
             fragment(|out| out.raw(r#","cascade":{"constraint":"#).string(&constraint.name).raw(r#","action":""#));

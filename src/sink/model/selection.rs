@@ -39,6 +39,12 @@ struct NameFilter {
 }
 
 impl NameFilter {
+    /// `subject` is the end of the two keys, such as `tables`.
+    fn new(subject: &str, include: &[String], exclude: &[String]) -> Result<Self> {
+        let include = compile(&format!("include_{subject}"), include)?;
+        Ok(Self { include, exclude: compile(&format!("exclude_{subject}"), exclude)? })
+    }
+
     fn includes(&self, name: &str) -> bool {
         self.include.is_empty() || self.include.is_match(name)
     }
@@ -181,19 +187,10 @@ impl Selection {
             rules: rules.clone(),
             inheritance: inheritance.clone(),
             future_columns: Vec::new(),
-            databases: NameFilter {
-                include: compile("include_databases", &rules.include_databases)?,
-                exclude: compile("exclude_databases", &rules.exclude_databases)?,
-            },
-            tables: NameFilter {
-                include: compile("include_tables", &rules.include_tables)?,
-                exclude: compile("exclude_tables", &rules.exclude_tables)?,
-            },
+            databases: NameFilter::new("databases", &rules.include_databases, &rules.exclude_databases)?,
+            tables: NameFilter::new("tables", &rules.include_tables, &rules.exclude_tables)?,
             named_tables: rules.include_tables.iter().map(|it| it.replace('\\', "").to_lowercase()).collect(),
-            columns: NameFilter {
-                include: compile("include_columns", &rules.include_columns)?,
-                exclude: compile("exclude_columns", &rules.exclude_columns)?,
-            },
+            columns: NameFilter::new("columns", &rules.include_columns, &rules.exclude_columns)?,
             masked: compile("mask_columns", &rules.mask_columns)?,
             hashed: compile("hash_columns", &rules.hash_columns)?,
             inherit_nothing: patterns::compile("output.clear_columns", spelled_out.chain(&rules.clear_columns))?,

@@ -14,13 +14,17 @@ use rdkafka::producer::{BaseProducer, BaseRecord, PARTITION_UA, Producer, PurgeC
 use rdkafka::types::RDKafkaTopic;
 use rdkafka::{ClientConfig, bindings};
 
-use super::failure::{BrokerRefusal, Reports, failed, is_consequence, login_failed, passes};
+use super::failure::{BrokerRefusal, Reports, classify, failed, is_consequence, login_failed, name_record, passes};
+use super::registry::Registry;
 use super::settings::Settings;
 use super::stall::Stall;
 use super::tokens::{AccessToken, Tokens};
+use super::topics::Topics;
 use super::window::Window;
-use crate::base::{Error, Result, Setback, Stop};
-use crate::sink::model::output::Record;
+use super::{COORDINATOR, Cluster};
+use crate::base::{Error, Result, Setback, Stop, crash};
+use crate::log::Cursor;
+use crate::sink::model::output::{Output, Pace, Record};
 
 /// How long one blocking call may last before reports and the stop are looked at.
 pub const STEP: Duration = Duration::from_secs(1);
@@ -49,11 +53,18 @@ struct TopicRoute {
 pub struct Client {
     /// Declared before the producer, so that they are dropped first.
     routes: Vec<TopicRoute>,
+    pub topics: Topics,
     pub producer: BaseProducer<Reports>,
+    pub settings: Settings,
+    /// For the short-lived clients that create and read topics.
+    pub shared_config: ClientConfig,
+    registry: Option<Arc<Registry>>,
+    /// When the open transaction began. `None` between transactions.
+    pub opened_at: Option<Instant>,
     window: Window,
     pub stall: Stall,
     /// How long one wait may last before the connection is made anew.
-    patience: Duration,
+    pub patience: Duration,
     stop: Stop,
     give_up_at: Option<Instant>,
     tokens: Option<Arc<Tokens>>,
@@ -62,33 +73,28 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(
-        config: &ClientConfig,
-        settings: &Settings,
-        stall: &Stall,
-        tokens: Option<Arc<Tokens>>,
-        stop: &Stop,
-    ) -> Result<Self> {
+    pub fn new(cluster: &Cluster, config: &ClientConfig, stall: Stall, stop: &Stop) -> Result<Self> {
         let producer = config.create_with_context(Reports::default()).map_err(|error| {
             // The certificate files are read here.
             login_failed(Error::config(format!("Kafka: {error}")).remedy("correct it in [kafka] or [kafka.properties]"))
         })?;
         let mut client = Self {
             routes: Vec::new(),
+            topics: Topics::default(),
             producer,
-            window: Window::new(settings.transaction_timeout.0, stall.halvings()),
-            stall: stall.clone(),
-            patience: settings.patience(),
+            settings: cluster.settings.clone(),
+            shared_config: cluster.config.clone(),
+            registry: cluster.registry.clone(),
+            opened_at: None,
+            window: Window::new(cluster.settings.transaction_timeout.0, stall.halvings()),
+            stall,
+            patience: cluster.settings.patience(),
             stop: stop.clone(),
             give_up_at: None,
-            tokens,
+            tokens: cluster.tokens.clone(),
             token: None,
         };
         client.renew_token().map(|()| client)
-    }
-
-    pub fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
     }
 
     fn renew_token(&mut self) -> Result<()> {
@@ -96,11 +102,7 @@ impl Client {
         if self.token.as_ref().is_some_and(|token| token.has_expired()) {
             return Err(Error::passing(Setback::KafkaAway, "the token expired before it was renewed"));
         }
-        let Some(fresh) = self.tokens.as_ref().map(|tokens| tokens.fresh()).transpose()? else { return Ok(()) };
-        if self.token.as_ref().is_none_or(|token| !Arc::ptr_eq(token, &fresh)) {
-            self.token.insert(fresh).hand_to(self.producer.client())?;
-        }
-        Ok(())
+        self.tokens.as_ref().map_or(Ok(()), |tokens| tokens.renew(&mut self.token, &[self.producer.client()]))
     }
 
     /// Lets a short-lived client log in as the producer does.
@@ -164,15 +166,17 @@ impl Client {
         self.routes.get(route).map_or("", |route| &route.subject)
     }
 
-    fn refused(&self, mut refusal: BrokerRefusal) -> Error {
-        if is_consequence(refusal.code) {
+    fn refused(&self, BrokerRefusal { mut code, route, key, bytes }: BrokerRefusal) -> Error {
+        if is_consequence(code) {
             // A producer whose transaction has failed answers any transactional call with the cause.
             let of_transaction = || self.producer.begin_transaction().err()?.rdkafka_error_code();
             let cause = self.producer.client().fatal_error().map(|(code, _)| code).or_else(of_transaction);
-            refusal.code = cause.filter(|&it| it != Code::NotConfigured && it != Code::State).unwrap_or(refusal.code);
+            code = cause.filter(|&it| it != Code::NotConfigured && it != Code::State).unwrap_or(code);
         }
-        let subject = self.subject(refusal.route);
-        refusal.into_error(subject)
+        classify(
+            Some(code),
+            format!("{} ({bytes} bytes): {}: {code}", name_record(key.as_deref()), self.subject(route)),
+        )
     }
 
     /// Repeats `attempt`, which blocks for a few steps at most, until it has a value. Every wait on Kafka is one of these.
@@ -212,8 +216,15 @@ impl Client {
         })
     }
 
+    /// With exactly-once delivery, this begins a transaction if none is open.
     #[inline]
-    pub fn produce(&mut self, route: usize, record: &Record<'_>) -> Result<()> {
+    pub fn produce(&mut self, record: &Record<'_>) -> Result<()> {
+        let route = record.destination.route.get().map_or_else(|| self.open_data_topic(record), Ok)?;
+        if self.opened_at.is_none() && self.settings.has_cursor_topic() {
+            self.persist("beginning a transaction", COORDINATOR, |producer, _| producer.begin_transaction())?;
+            self.opened_at = Some(Instant::now());
+            crash::point("kafka-after-begin");
+        }
         if let Err(code) = self.enqueue(route, record) {
             self.enqueue_again(route, record, code)?;
         }
@@ -311,5 +322,35 @@ impl Client {
         self.producer.purge(PurgeConfig::default().queue());
         self.drain(STEP);
         let _ = self.producer.abort_transaction(STEP);
+    }
+}
+
+/// By itself it delivers at least once. A `Lead` adds the commits of transactions.
+impl Output for Client {
+    fn pace(&self) -> Pace {
+        Pace::repeatable(Duration::from_secs(1))
+    }
+
+    #[inline]
+    fn send(&mut self, record: Record<'_>) -> Result<()> {
+        self.produce(&record).inspect(|()| crash::point("kafka-after-send"))
+    }
+
+    fn commit(&mut self, _: Cursor) -> Result<()> {
+        self.flush().inspect(|()| self.stall.delivered())
+    }
+
+    fn register(&mut self, subject: &str, schema: &str) -> Result<u32> {
+        let registry = self.registry.as_ref().ok_or_else(|| Error::internal("no schema registry is configured"))?;
+        registry.register(subject, schema)
+    }
+
+    fn keep_alive(&mut self) -> Result<()> {
+        self.topics.rest();
+        self.check()?;
+        if self.opened_at.is_none() && self.producer.in_flight_count() == 0 {
+            self.stall.delivered();
+        }
+        Ok(())
     }
 }

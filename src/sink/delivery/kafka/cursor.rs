@@ -4,7 +4,7 @@
 //! A consumer group's offset would do, but the broker expires those after a quiet week.
 
 use rdkafka::producer::Producer;
-use rdkafka::{ClientConfig, Message, Offset};
+use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, STEP};
@@ -14,7 +14,6 @@ use super::reader::TopicReader;
 use crate::base::{Error, Kind, Result};
 use crate::log::Cursor;
 use crate::sink::model::fingerprint::Fingerprint;
-use crate::sink::model::output::Destination;
 
 pub(super) const VERSION: u32 = 2;
 /// The key of what members tell each other.
@@ -67,20 +66,9 @@ impl StoredCursor {
         })?;
         Ok(Some(Self { log_id: String::from_utf8_lossy(key).into_owned(), ..stored }))
     }
-}
-
-pub(super) struct CursorTopic {
-    pub destination: Destination,
-}
-
-impl CursorTopic {
-    pub fn new(name: &str) -> Self {
-        Self { destination: Destination::new(format!("__fkrelay-cursor.{name}"), None) }
-    }
 
     /// The last cursor, and its offset. It is final only once transactions are initialised, which settles any that is open.
-    pub fn last(&self, config: &ClientConfig, client: &mut Client) -> Result<Option<(StoredCursor, i64)>> {
-        let topic = &self.destination.topic;
+    pub fn last(topic: &str, client: &mut Client) -> Result<Option<(Self, i64)>> {
         let awaited = format!("the cursor in the topic {topic}; if this lasts, check the leader of its partition");
         let (first, end) = client.wait_for(&awaited, |client| {
             match client.producer.client().fetch_watermarks(topic, 0, 3 * STEP) {
@@ -92,15 +80,15 @@ impl CursorTopic {
         if first == end {
             return Ok(None);
         }
-        let (mut reader, mut window) = (TopicReader::new(topic, config, client)?, FIRST_WINDOW);
+        let mut window = FIRST_WINDOW;
         loop {
             let (start, mut found) = (end.saturating_sub(window).max(first), Ok(None));
-            reader.read((1, Offset::Offset(start)), client, |message, _| {
-                if let Some(stored) = StoredCursor::of(message).transpose() {
+            let mut reader = TopicReader::open(topic, 1, Offset::Offset(start), client)?;
+            while let Some(message) = reader.next(client)? {
+                if let Some(stored) = Self::of(&message).transpose() {
                     found = stored.map(|stored| Some((stored, message.offset())));
                 }
-                Ok(())
-            })?;
+            }
             if !matches!(found, Ok(None)) || start == first {
                 return found;
             }

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
-use rdkafka::{ClientContext, Message};
+use rdkafka::{ClientConfig, ClientContext, Message};
 
-use crate::base::{Error, Kind, Setback};
+use crate::base::{Error, Kind, Result, Setback};
 
 const WARN_EVERY: Duration = Duration::from_secs(10);
 const KEY_CHARACTERS: usize = 300;
@@ -137,14 +137,6 @@ pub struct BrokerRefusal {
     pub bytes: usize,
 }
 
-impl BrokerRefusal {
-    /// `subject` names the route's topic and table.
-    pub fn into_error(self, subject: &str) -> Error {
-        let record = name_record(self.key.as_deref());
-        classify(Some(self.code), format!("{record} ({} bytes): {subject}: {}", self.bytes, self.code))
-    }
-}
-
 /// The key is as published, so it is masked already. Its schema block is left out.
 pub fn name_record(key: Option<&[u8]>) -> String {
     let key = match key.unwrap_or(b"null") {
@@ -184,6 +176,11 @@ pub struct Reports {
     /// The latest trouble with a connection, and when it was reported.
     complaint: Mutex<Option<(String, Instant)>>,
     warned_at: Mutex<Option<Instant>>,
+}
+
+/// A client of any kind, with `Reports` of its own.
+pub fn connect<T: FromClientConfigAndContext<Reports>>(config: &ClientConfig) -> Result<T> {
+    config.create_with_context(Reports::default()).map_err(|error| failed("connecting", &error))
 }
 
 impl Reports {

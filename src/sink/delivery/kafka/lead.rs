@@ -3,46 +3,39 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::ClientConfig;
 use rdkafka::producer::Producer;
 
-use super::COORDINATOR;
+use super::Cluster;
 use super::client::Client;
-use super::connection::route;
-use super::cursor::{CursorTopic, StoredCursor, VERSION};
+use super::cursor::{StoredCursor, VERSION};
 use super::member::{Beginning, Desk, DoubtFile, Membership, Recovery, Role, SharedContext, lead_changed};
 use super::place::Place;
 use super::resume::Tracker;
-use super::topics::Topics;
 use crate::base::{Result, crash, to_json};
 use crate::catalog::TableName;
 use crate::inspect::counted;
 use crate::log::{Cursor, LogPosition, SourceState};
-use crate::sink::model::output::{Destination, News, Record};
+use crate::sink::model::output::{Bookmark, Destination, News, Output, Pace, Record};
 
 /// Changes that are not published move the cursor this often, so that standbys can pass them.
 const MOVE_EVERY: Duration = Duration::from_secs(5);
+const TEND_EVERY: Duration = Duration::from_millis(100);
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 /// Once standbys have had time to read them, the cursor names only the latest few disturbances.
 const NAMED_FOR: Duration = Duration::from_secs(30);
 const ALWAYS_NAMED: usize = 16;
 
-pub(super) struct Terms {
-    pub topic: CursorTopic,
-    pub instance: u64,
-    pub config: ClientConfig,
-    pub longest_split: Duration,
-}
-
+/// The output for exactly-once delivery. Dropping it aborts an open transaction.
 pub(super) struct Lead {
-    pub terms: Terms,
+    pub client: Client,
+    cursor_topic: Destination,
+    instance: u64,
+    pace: Pace,
     context: SharedContext,
     membership: Membership,
     pub tracker: Tracker,
-    /// When the open transaction began. `None` between transactions.
-    pub opened_at: Option<Instant>,
-    pub recovery: Option<Recovery>,
-    pub passed_repairs: Vec<LogPosition>,
+    recovery: Option<Recovery>,
+    passed_repairs: Vec<LogPosition>,
     doubts: DoubtFile,
     desk: Desk,
     /// Where the last cursor stood in the source, and when it was committed.
@@ -52,75 +45,58 @@ pub(super) struct Lead {
 }
 
 impl Lead {
-    pub const TEND_EVERY: Duration = Duration::from_millis(100);
-
-    pub fn new(
-        terms: Terms,
+    /// Begins the recovery if one is needed, and commits the first cursor.
+    pub fn claim(
+        cluster: &Cluster,
         context: &SharedContext,
-        (membership, doubts): (&Membership, DoubtFile),
-        beginning: &Beginning,
-    ) -> Self {
-        let now = Instant::now();
-        Self {
-            terms,
+        client: Client,
+        cursor_topic: Destination,
+        doubts: DoubtFile,
+        beginning: Beginning,
+    ) -> Result<Self> {
+        let (now, split) = (Instant::now(), cluster.settings.longest_split() / (1 << cluster.stall.halvings()));
+        let (caught_up, behind) = (cluster.settings.commit_interval.0, Duration::from_millis(500).min(split));
+        let mut lead = Self {
+            client,
+            cursor_topic,
+            instance: cluster.instance,
+            pace: Pace { caught_up, behind: behind.max(caught_up), split, idle: TEND_EVERY, is_atomic: true },
             context: Arc::clone(context),
-            membership: membership.clone(),
-            tracker: Tracker::new(&context.log, beginning.place.clone(), beginning.ahead.clone(), &context.stop),
-            opened_at: None,
+            membership: cluster.membership.clone(),
+            tracker: Tracker::new(&context.log, beginning.place, beginning.ahead, &context.stop),
             recovery: None,
             passed_repairs: Vec::new(),
             doubts,
-            desk: Desk::open(membership),
+            desk: Desk::open(&cluster.membership),
             committed: (SourceState::default(), now),
             disturbed_at: now,
             saved_at: now,
-        }
-    }
-
-    /// Begins the recovery if one is needed, and commits the first cursor.
-    pub fn claim(&mut self, beginning: &Beginning, topics: &mut Topics, client: &mut Client) -> Result<()> {
-        let context = Arc::clone(&self.context);
-        self.recovery = Recovery::begin(&context, &mut self.doubts, &self.terms.config, client)?;
-        self.doubts.doubts.settings = Some(context.settings.clone());
-        self.doubts.save()?;
+        };
+        lead.recovery = Recovery::begin(context, &mut lead.doubts, &mut lead.client)?;
+        lead.doubts.doubts.settings = Some(context.settings.clone());
+        lead.doubts.save()?;
         // Whoever leads next must not take these for right either.
-        let disturbances = &mut self.tracker.place.disturbances;
-        self.doubts.published(&context).for_each(|table| disturbances.add(table));
-        self.doubts.doubts.is_for_all.then(|| disturbances.add_for_all());
-        if let Some(recovery) = &mut self.recovery {
+        let disturbances = &mut lead.tracker.place.disturbances;
+        lead.doubts.published(context).for_each(|table| disturbances.add(table));
+        lead.doubts.doubts.is_for_all.then(|| disturbances.add_for_all());
+        if let Some(recovery) = &mut lead.recovery {
             let lost;
-            (self.passed_repairs, lost) = recovery.passed_repairs(&self.doubts, beginning.cursor)?;
-            recovery.is_after_loss = beginning.is_after_loss;
+            (lead.passed_repairs, lost) = recovery.passed_repairs(&lead.doubts, beginning.cursor)?;
             let unknown = if beginning.has_gap { recovery.tables().cloned().collect() } else { lost };
-            self.send_notices(&unknown, topics, client)?;
+            lead.send_notices(&unknown)?;
         }
-        context.log.hold_open(self.recovery.is_some());
-        self.commit(beginning.cursor, topics, client)
+        context.log.hold_open(lead.recovery.is_some());
+        lead.commit_cursor(beginning.cursor).map(|()| lead)
     }
 
-    #[inline]
-    pub fn open(&mut self, client: &mut Client) -> Result<()> {
-        if self.opened_at.is_none() {
-            client.persist("beginning a transaction", COORDINATOR, |producer, _| producer.begin_transaction())?;
-            self.opened_at = Some(Instant::now());
-            crash::point("kafka-after-begin");
-        }
-        Ok(())
-    }
-
-    fn send(&mut self, record: &Record<'_>, topics: &mut Topics, client: &mut Client) -> Result<()> {
-        let route = route(record, topics, client)?;
-        self.open(client).and_then(|()| client.produce(route, record))
-    }
-
-    fn send_notices(&mut self, tables: &[TableName], topics: &mut Topics, client: &mut Client) -> Result<()> {
+    fn send_notices(&mut self, tables: &[TableName]) -> Result<()> {
         tables.iter().try_for_each(|table| {
             let (topic, notice) = self.context.read_back.notice(table, &self.tracker.source().position);
-            self.send(&Record::new(&Destination::new(topic, None), None, &notice).in_slot(0), topics, client)
+            self.client.produce(&Record::new(&Destination::new(topic, None), None, &notice).in_slot(0))
         })
     }
 
-    pub fn commit(&mut self, cursor: Cursor, topics: &mut Topics, client: &mut Client) -> Result<()> {
+    pub fn commit_cursor(&mut self, cursor: Cursor) -> Result<()> {
         if self.tracker.has_lost_transactions && !self.doubts.doubts.is_for_all {
             self.doubts.doubts.is_for_all = true;
             self.doubts.save()?;
@@ -129,50 +105,93 @@ impl Lead {
         if self.disturbed_at.elapsed() >= NAMED_FOR {
             self.tracker.place.disturbances.keep_latest(ALWAYS_NAMED);
         }
-        self.open(client)?;
         let (source, log_id) = (self.tracker.source().clone(), self.context.log.id().to_owned());
         let stored = StoredCursor {
             version: VERSION,
             log_id,
             cursor,
-            instance: self.terms.instance,
+            instance: self.instance,
             place: Some(Place { source: source.clone(), ..self.tracker.place.clone() }),
             stream: self.doubts.doubts.stream,
             settings: Some(self.context.settings.clone()),
         };
-        let (destination, value) = (&self.terms.topic.destination, to_json(&stored)?);
-        let route = topics.route(destination, client)?;
-        client.produce(route, &Record::new(destination, Some(stored.log_id.as_bytes()), &value).in_slot(0))?;
-        client.flush()?;
+        let (key, value) = (stored.log_id.as_bytes(), to_json(&stored)?);
+        self.client.produce(&Record::new(&self.cursor_topic, Some(key), &value).in_slot(0))?;
+        self.client.flush()?;
         crash::point("kafka-before-commit");
         let awaited = "the commit of a transaction; if this lasts, check the broker that coordinates it";
-        client.persist("committing", awaited, |producer, timeout| producer.commit_transaction(timeout))?;
+        self.client.persist("committing", awaited, |producer, timeout| producer.commit_transaction(timeout))?;
         crash::point("kafka-after-commit");
-        (self.opened_at, self.committed) = (None, (source, Instant::now()));
+        (self.client.opened_at, self.committed) = (None, (source, Instant::now()));
         self.doubts.doubts.disturbances = self.tracker.place.disturbances.count;
         Ok(())
     }
 
-    pub fn hear(&mut self, news: &News<'_>) {
+    fn end_recovery(&mut self, mut recovery: Recovery, cursor: Cursor) -> Result<u64> {
+        recovery.tables().for_each(|table| self.hear(News::Doubt(table)));
+        let swept = recovery.sweep(self, cursor)?;
+        self.send_notices(&swept.unknown)?;
+        self.commit_cursor(cursor)?;
+        swept.settled.iter().for_each(|table| _ = self.doubts.doubts.tables.remove(table));
+        self.doubts.save()?;
+        tracing::info!("{} checked against what Kafka holds", counted(swept.settled.len(), "table"));
+        self.context.log.hold_open(false);
+        Ok(swept.records)
+    }
+}
+
+impl Output for Lead {
+    fn pace(&self) -> Pace {
+        self.pace
+    }
+
+    fn send(&mut self, record: Record<'_>) -> Result<()> {
+        let is_news = self.recovery.as_mut().map_or(Ok(true), |recovery| recovery.admits(&record))?;
+        if is_news { self.client.send(record) } else { Ok(()) }
+    }
+
+    fn commit(&mut self, cursor: Cursor) -> Result<()> {
+        let (opened_at, longest_split) = (self.client.opened_at, self.client.settings.longest_split());
+        self.commit_cursor(cursor)?;
+        if opened_at.is_some_and(|at| at.elapsed() < longest_split) {
+            self.pace.split = longest_split.min(self.pace.split * 2);
+        }
+        self.client.stall.delivered();
+        Ok(())
+    }
+
+    fn register(&mut self, subject: &str, schema: &str) -> Result<u32> {
+        self.client.register(subject, schema)
+    }
+
+    fn bookmark(&mut self) -> Option<&mut dyn Bookmark> {
+        Some(&mut self.tracker)
+    }
+
+    fn take_passed_repairs(&mut self) -> Vec<LogPosition> {
+        std::mem::take(&mut self.passed_repairs)
+    }
+
+    fn hear(&mut self, news: News<'_>) {
         if let News::Doubt(table) = news {
             self.tracker.place.disturbances.add(table);
             self.disturbed_at = Instant::now();
         }
-        self.recovery.iter_mut().for_each(|recovery| recovery.hear(news));
+        self.recovery.iter_mut().for_each(|recovery| recovery.hear(&news));
     }
 
-    pub fn may_hold_unread_rows(&self) -> bool {
+    fn may_hold_unread_rows(&self) -> bool {
         self.recovery.is_some() || self.doubts.doubts.is_for_all || self.tracker.place.is_of_restored_log
     }
 
-    pub fn tend(&mut self, cursor: Cursor, topics: &mut Topics, client: &mut Client) -> Result<u64> {
+    fn tend(&mut self, cursor: Cursor) -> Result<u64> {
         self.desk.serve(&self.membership, cursor.position, &self.doubts, &self.context);
         if self.membership.role()? == Role::Standby {
             return Err(lead_changed("another member has the lead"));
         }
         let (source, at) = &self.committed;
         if self.tracker.has_lost_transactions || (at.elapsed() >= MOVE_EVERY && source != self.tracker.source()) {
-            self.commit(cursor, topics, client)?;
+            self.commit_cursor(cursor)?;
         }
         if self.tracker.has_lost_transactions {
             self.context.log.hold_open(true);
@@ -183,37 +202,23 @@ impl Lead {
             self.doubts.save()?;
         }
         match self.recovery.take_if(|recovery| recovery.advance(cursor.position)) {
-            Some(recovery) => self.end_recovery(recovery, cursor, topics, client),
+            Some(recovery) => self.end_recovery(recovery, cursor),
             None => Ok(0),
         }
     }
 
-    fn end_recovery(
-        &mut self,
-        mut recovery: Recovery,
-        cursor: Cursor,
-        topics: &mut Topics,
-        client: &mut Client,
-    ) -> Result<u64> {
-        let (position, config) = (self.tracker.place.source.position.clone(), self.terms.config.clone());
-        recovery.tables().for_each(|table| self.hear(&News::Doubt(table)));
-        let swept = recovery.sweep(&position, (&config, client), |records, client| {
-            records.iter().try_for_each(|record| self.send(record, topics, client))?;
-            crash::point("kafka-sweeping");
-            self.commit(cursor, topics, client)
-        })?;
-        self.send_notices(&swept.unknown, topics, client)?;
-        self.commit(cursor, topics, client)?;
-        swept.settled.iter().for_each(|table| _ = self.doubts.doubts.tables.remove(table));
-        self.doubts.save()?;
-        tracing::info!("{} checked against what Kafka holds", counted(swept.settled.len(), "table"));
-        self.context.log.hold_open(false);
-        Ok(swept.records)
+    fn keep_alive(&mut self) -> Result<()> {
+        self.client.keep_alive()
     }
 }
 
 impl Drop for Lead {
     fn drop(&mut self) {
+        // An open transaction would hold up consumers of its topics until it timed out.
+        if self.client.opened_at.is_some() {
+            self.client.stall.count_lost_transaction();
+            self.client.abort();
+        }
         // Without this, the next take-over only checks more tables than it need.
         let _ = self.doubts.save();
     }

@@ -4,7 +4,6 @@
 //! cursor that Kafka last committed and goes on from there, so no outcome is ever in doubt.
 
 mod client;
-mod connection;
 mod cursor;
 mod failure;
 mod http;
@@ -14,7 +13,6 @@ mod place;
 mod reader;
 mod registry;
 mod resume;
-mod search;
 mod settings;
 mod stall;
 mod tokens;
@@ -29,19 +27,17 @@ use rdkafka::producer::Producer;
 pub use settings::Settings;
 
 use self::client::Client;
-use self::connection::Kafka;
-use self::cursor::{CursorTopic, StoredCursor};
+use self::cursor::StoredCursor;
 use self::lead::Lead;
 pub use self::member::{Context, MemberStatus, Membership, Role};
 use self::member::{Election, SharedContext, Standby};
 use self::registry::Registry;
 use self::stall::Stall;
 use self::tokens::Tokens;
-use self::topics::Topics;
 use super::lag::Lag;
 use crate::base::{Error, Kind, Password, Result, Setback, Stop, Work, crash};
 use crate::log::{Cursor, LogPosition, SourceState};
-use crate::sink::model::output::Pace;
+use crate::sink::model::output::{Destination, Output};
 use crate::source::Source;
 
 /// An empty data directory waits so long to learn where Kafka stands, and then goes on without.
@@ -70,6 +66,7 @@ pub enum Predecessor {
 pub struct Cluster {
     settings: Settings,
     name: String,
+    cursor_topic: String,
     config: ClientConfig,
     password: Password,
     /// Tells this process's cursors from those of another with the same name.
@@ -82,8 +79,6 @@ pub struct Cluster {
     registry: Option<Arc<Registry>>,
     membership: Membership,
     election: Option<Election>,
-    /// A recovery in this process must not take most rows away from consumers.
-    is_after_loss: bool,
 }
 
 impl Cluster {
@@ -92,6 +87,7 @@ impl Cluster {
         Ok(Self {
             settings: settings.clone(),
             name: name.to_owned(),
+            cursor_topic: format!("__fkrelay-cursor.{name}"),
             config,
             password: settings.rotating_password(),
             instance: fastrand::u64(..),
@@ -102,8 +98,6 @@ impl Cluster {
             registry: Registry::new(&settings.registry)?.map(Arc::new),
             membership: Membership::default(),
             election: None,
-
-            is_after_loss: false,
         })
     }
 
@@ -155,11 +149,10 @@ impl Cluster {
     /// Shows `use_it` the name's last cursor. `None` if Kafka does not answer soon.
     fn look<T>(&self, stop: &Stop, use_it: impl FnOnce(Option<StoredCursor>, &Client) -> T) -> Option<T> {
         let look = || {
-            let mut client = Client::new(&self.config, &self.settings, &Stall::default(), self.tokens.clone(), stop)?;
-            client.set_patience(LONGEST_LOOK);
-            let topic = CursorTopic::new(&self.name);
-            let exists = Topics::count_partitions(&topic.destination.topic, &mut client)? > 0;
-            let last = exists.then(|| topic.last(&self.config, &mut client)).transpose()?.flatten();
+            let mut client = Client::new(self, &self.config, Stall::default(), stop)?;
+            client.patience = LONGEST_LOOK;
+            let exists = client.count_partitions(&self.cursor_topic)? > 0;
+            let last = if exists { StoredCursor::last(&self.cursor_topic, &mut client)? } else { None };
             Ok(use_it(last.map(|(stored, _)| stored), &client))
         };
         // The sink meets the same failure, and reports it if it lasts.
@@ -187,78 +180,62 @@ impl Cluster {
     }
 
     /// Waits for the lead, and returns the output and the cursor to go on from. `None` if the run has ended first.
-    pub fn connect(&mut self, context: &SharedContext, lag: &Lag) -> Result<Option<(Kafka, Cursor)>> {
+    pub fn connect(&mut self, context: &SharedContext, lag: &Lag) -> Result<Option<(Box<dyn Output>, Cursor)>> {
         let Context { log, stop, .. } = &**context;
         let first_tip = *self.first_tip.get_or_insert_with(|| log.tip().position);
-        let registry = self.registry.clone();
-        registry.as_ref().map_or(Ok(()), |registry| registry.await_return(stop))?;
+        self.registry.as_ref().map_or(Ok(()), |registry| registry.await_return(stop))?;
         let config = self.settings.producer_config(&self.config, &self.name);
-        let client = Client::new(&config, &self.settings, &self.stall, self.tokens.clone(), stop)?;
-        let mut kafka = Kafka::new(Topics::new(&self.settings, &self.config), client, registry);
+        let mut client = Client::new(self, &config, self.stall.clone(), stop)?;
         if !self.settings.has_cursor_topic() {
-            return Ok(Some((kafka, lag.cursor())));
+            return Ok(Some((Box::new(client), lag.cursor())));
         }
 
-        let (topic, mut standby) = (CursorTopic::new(&self.name), Standby::new(context, &self.membership, lag)?);
-        kafka.topics.open_cursor_topic(&topic.destination, &mut kafka.client)?;
+        let mut standby = Standby::new(context, &self.membership, lag)?;
+        let topic = Destination::new(self.cursor_topic.clone(), None);
+        client.open_cursor_topic(&topic)?;
         if self.election.as_ref().is_none_or(Election::has_ended) {
-            let last = topic.last(&self.config, &mut kafka.client)?;
+            let last = StoredCursor::last(&self.cursor_topic, &mut client)?;
             standby.meet(last.as_ref().map(|(stored, _)| stored))?;
-
-            let login = (&self.config, self.tokens.clone());
-            self.election = Some(Election::start(&self.membership, (&self.name, log.id()), login, last)?);
+            self.election = Some(Election::start(self, log.id(), last)?);
         }
         let not_before = Instant::now() + if self.has_claimed { PAUSE_AFTER_LEADING } else { Duration::ZERO };
-        let has_lead = standby.await_lead(not_before, &mut kafka.client);
+        let has_lead = standby.await_lead(not_before, &mut client);
         if !standby.save().and(has_lead)? {
             return Ok(None);
         }
-        self.require_no_successor(&topic, &mut kafka.client)?;
-        crash::point("kafka-before-fencing");
-        kafka
-            .client
+        self.require_no_successor(&mut client)?;
+        client
             .persist("starting transactions", COORDINATOR, |producer, timeout| producer.init_transactions(timeout))?;
         crash::point("kafka-after-fencing");
-        let stored = topic.last(&self.config, &mut kafka.client)?.map(|(stored, _)| stored);
+        let stored = StoredCursor::last(&self.cursor_topic, &mut client)?.map(|(stored, _)| stored);
         let stream = stored.as_ref().and_then(|stored| stored.stream);
         let has_only_cursor = stored.as_ref().is_some_and(|stored| stored.place.is_none());
-        let Some(mut beginning) = standby.take_over(stored, first_tip)? else { return Ok(None) };
+        let Some(beginning) = standby.take_over(stored, first_tip)? else { return Ok(None) };
         let cursor = beginning.cursor;
         if has_only_cursor && cursor != lag.cursor() {
             // The commit below replaces the only record of how much of a split entry is delivered.
             log.save_cursor(NAME, cursor)?;
         }
-        self.is_after_loss |= beginning.is_after_loss;
-        beginning.is_after_loss = self.is_after_loss;
 
-        let longest_split = self.settings.transaction_timeout.0 / 2;
-        let split = longest_split / (1 << self.stall.halvings());
-        let (caught_up, behind) = (self.settings.commit_interval.0, Duration::from_millis(500).min(split));
-        let pace = Pace { caught_up, behind: behind.max(caught_up), split, idle: Lead::TEND_EVERY, is_atomic: true };
         let mut doubts = standby.doubts;
         doubts.doubts.stream = stream.or(doubts.doubts.stream).or_else(|| Some(fastrand::u64(..)));
-        let terms = lead::Terms { topic, instance: self.instance, config: self.config.clone(), longest_split };
-        kafka.claim(Lead::new(terms, context, (&self.membership, doubts), &beginning), &beginning, pace)?;
+        let lead = Lead::claim(self, context, client, topic, doubts, beginning)?;
         self.has_claimed = true;
         tracing::info!("publishing to Kafka from {}", cursor.position);
-        Ok(Some((kafka, cursor)))
+        Ok(Some((Box::new(lead), cursor)))
     }
 
     /// Without a group, the last to start has the name. A transaction that timed out is reported as fenced too, so only
     /// the topic shows whether there is a successor.
-    fn require_no_successor(&self, topic: &CursorTopic, client: &mut Client) -> Result<()> {
+    fn require_no_successor(&self, client: &mut Client) -> Result<()> {
         let is_replaced = self.has_claimed
             && self.membership.lacks_group()
-            && topic.last(&self.config, client)?.is_some_and(|(last, _)| last.instance != self.instance);
-        match is_replaced {
-            false => Ok(()),
-            true => {
-                Err(Error::new(Kind::Sink, format!("fenced: another fkrelay named {:?} has taken over", self.name))
-                    .remedy(format!(
-                        "leave this one stopped; or grant Read on the group fkrelay-{}, for a standby",
-                        self.name
-                    )))
-            }
+            && StoredCursor::last(&self.cursor_topic, client)?.is_some_and(|(last, _)| last.instance != self.instance);
+        if is_replaced {
+            let name = &self.name;
+            return Err(Error::new(Kind::Sink, format!("fenced: another fkrelay named {name:?} has taken over"))
+                .remedy(format!("leave this one stopped; or grant Read on the group fkrelay-{name}, for a standby")));
         }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use crate::catalog::TableName;
 use crate::log::{Detail, Entry, Origin, PartRole, SourceState};
 
-/// How many batches a place names. An older one that turns up in a restored log is repeated.
+/// How many batches a place names. A member that passes over an older one has doubts about its tables.
 pub(super) const REMEMBERED_BATCHES: usize = 8;
 
 /// What Kafka has of the source's transactions, of the batches, and of an entry that was split.

@@ -32,9 +32,8 @@ type Registration = (String, String);
 /// Registers Avro schemas, and remembers their ids.
 pub struct Registry {
     url: String,
-    username: Option<String>,
+    settings: Settings,
     password: Password,
-    ca_file: Option<PathBuf>,
     agent: FromFiles<Agent>,
     /// The ids that are known. They outlast a connection to Kafka, so that a new one needs no registry for their
     /// tables.
@@ -53,14 +52,11 @@ impl Registry {
                 Error::config("kafka.registry.username and password go together").remedy("set both, or neither")
             );
         }
+        let password = settings.password.clone().unwrap_or_default();
         let registry = Self {
             url: url.trim_end_matches('/').to_owned(),
-            username: settings.username.clone(),
-            password: Password::new(
-                &settings.password.clone().unwrap_or_default().0,
-                settings.password_file.as_deref(),
-            ),
-            ca_file: settings.ca_file.clone(),
+            settings: settings.clone(),
+            password: Password::new(&password.0, settings.password_file.as_deref()),
             agent: FromFiles::default(),
             ids: Mutex::default(),
             pending: Mutex::default(),
@@ -69,7 +65,7 @@ impl Registry {
     }
 
     fn agent(&self) -> Result<Agent> {
-        let file = self.ca_file.as_deref();
+        let file = self.settings.ca_file.as_deref();
         self.agent.get(&[file], || http::agent(file).map_err(|error| error.at("kafka.registry.ca_file")))
     }
 
@@ -161,13 +157,16 @@ impl Registry {
             .method(if body.is_some() { "POST" } else { "GET" })
             .uri(format!("{}/subjects/{path}", self.url))
             .header("Content-Type", "application/vnd.schemaregistry.v1+json");
-        if let Some(username) = &self.username {
+        if let Some(username) = &self.settings.username {
             request = request.header("Authorization", http::basic_login(username, password).0);
         }
         let request = request.body(body.map(Value::to_string).unwrap_or_default());
         let request = request.map_err(|error| Error::config(format!("kafka.registry.url cannot be used: {error}")))?;
         let failure = |error: ureq::Error| match error.to_string() {
-            cause if http::is_untrusted(&error) && !(self.ca_file.is_some() && self.password.has_logged_in()) => {
+            cause
+                if http::is_untrusted(&error)
+                    && !(self.settings.ca_file.is_some() && self.password.has_logged_in()) =>
+            {
                 Error::new(Kind::Sink, format!("the schema registry at {} is not trusted: {cause}", self.url))
                     .remedy("check kafka.registry.ca_file, and the host name in kafka.registry.url")
             }

@@ -4,10 +4,9 @@
 //! later transactions too, since a promoted replica may have logged them in another order.
 
 use super::place::{Place, REMEMBERED_BATCHES, Split, has_transaction, is_batch_for_sinks, name_of};
-use super::search::find_split;
-use crate::base::{Result, Stop};
-use crate::log::{Detail, Entry, Log, SourceState};
-use crate::sink::model::output::{Bookmark, Delivered};
+use crate::base::{Error, Result, Stop};
+use crate::log::{ChangeReader, Detail, Entry, Item, Log, LogPosition, SourceState};
+use crate::sink::model::output::{Bookmark, Delivered, row_starts};
 
 /// Follows the sink through the log.
 pub(super) struct Tracker {
@@ -129,4 +128,26 @@ impl Bookmark for Tracker {
         let Current { bytes, checksum, .. } = &self.current;
         self.place.split = Some(Split { entry: name_of(entry), bytes: *bytes, checksum: checksum.clone().finalize() });
     }
+}
+
+/// Where the entry at `position` goes on after `split`. `None` if it begins with other rows.
+fn find_split(log: &Log, position: LogPosition, split: &Split, stop: &Stop) -> Result<Option<Delivered>> {
+    let (mut items, mut bytes_left, mut checksum) = (0, split.bytes, crc32fast::Hasher::new());
+    let mut answer = None;
+    let outcome = ChangeReader::open(log, position)?.read_entry(|_, item| {
+        items += 1;
+        let Item::Rows(rows) = item else { return stop.check() };
+        let Some(before) = rows.images.get(..bytes_left as usize).filter(|it| it.len() < rows.images.len()) else {
+            checksum.update(rows.images);
+            bytes_left -= rows.images.len() as u64;
+            return stop.check();
+        };
+        checksum.update(before);
+        let row = row_starts(&rows).position(|start| start == before.len());
+        let row = row.filter(|_| checksum.clone().finalize() == split.checksum);
+        answer = Some(row.map(|row| Delivered { items: items - 1, rows: row as u32 }));
+        // An error is the one way to leave an entry early.
+        Err(Error::stopped())
+    });
+    answer.map_or_else(|| outcome.map(|_| None), Ok)
 }

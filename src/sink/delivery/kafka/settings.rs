@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use smart_default::SmartDefault;
 
 use super::registry;
@@ -60,27 +60,9 @@ pub enum SaslMechanism {
     MskIam,
 }
 
-/// Values by dotted name. TOML and the environment turn a name's dots into nested tables.
-#[derive(Clone, Debug, Default)]
+/// Values by dotted name.
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct Properties(pub BTreeMap<String, Secret>);
-
-impl<'de> Deserialize<'de> for Properties {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut pending: Vec<_> =
-            BTreeMap::<String, serde_json::Value>::deserialize(deserializer)?.into_iter().collect();
-        let mut properties = BTreeMap::new();
-        while let Some((name, value)) = pending.pop() {
-            match value {
-                serde_json::Value::Object(nested) => {
-                    pending.extend(nested.into_iter().map(|(part, value)| (format!("{name}.{part}"), value)));
-                }
-                serde_json::Value::String(text) => _ = properties.insert(name, Secret(text)),
-                other => _ = properties.insert(name, Secret(other.to_string())),
-            }
-        }
-        Ok(Self(properties))
-    }
-}
 
 #[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
@@ -173,6 +155,11 @@ impl Settings {
 
     pub(super) fn rotating_password(&self) -> Password {
         Password::new(&self.password.clone().unwrap_or_default().0, self.password_file.as_deref())
+    }
+
+    /// How long a transaction may go on before it is committed in the middle of an entry.
+    pub(super) fn longest_split(&self) -> Duration {
+        self.transaction_timeout.0 / 2
     }
 
     pub(super) fn has_certificate_files(&self) -> bool {
@@ -275,8 +262,8 @@ mod tests {
     }
 
     #[test]
-    fn properties_pass_however_their_names_are_split() {
-        let config = config(json!({"properties": {"linger": {"ms": 7}, "batch.size": "9000"}})).unwrap();
+    fn properties_pass_and_override_the_defaults() {
+        let config = config(json!({"properties": {"linger.ms": "7", "batch.size": "9000"}})).unwrap();
         assert_eq!((config.get("linger.ms"), config.get("batch.size")), (Some("7"), Some("9000")));
     }
 

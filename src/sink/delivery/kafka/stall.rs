@@ -67,12 +67,10 @@ impl Stall {
     }
 
     pub fn retrying(&self) {
-        let has_wait = {
-            let mut state = self.0.lock();
-            state.is_retrying = true;
-            state.wait.is_some()
-        };
-        if !has_wait {
+        let mut state = self.0.lock();
+        state.is_retrying = true;
+        if state.wait.is_none() {
+            drop(state);
             self.show("a new connection, after a failure that is in the log".to_owned());
         }
     }

@@ -6,6 +6,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use smart_default::SmartDefault;
+
 const SMALLEST_LIMIT: u64 = 32 << 10;
 /// The limit is one period's acknowledged bytes divided by this. It is that small because a broker lets
 /// about ten seconds of a quota through at full speed before it slows a client down.
@@ -19,6 +21,7 @@ struct Sent {
 }
 
 /// Counts the bytes that Kafka has not acknowledged, against a limit that follows its speed.
+#[derive(SmartDefault)]
 pub(super) struct Window {
     limit: u64,
     divisor: u64,
@@ -28,6 +31,7 @@ pub(super) struct Window {
     next_mark: u64,
     acknowledged: u64,
     period: Duration,
+    #[default(Instant::now())]
     period_began: Instant,
     acknowledged_before_period: u64,
     was_full_in_period: bool,
@@ -36,18 +40,8 @@ pub(super) struct Window {
 impl Window {
     /// The limit is halved `halvings` times, for a connection whose forerunners timed out.
     pub fn new(transaction_timeout: Duration, halvings: u32) -> Self {
-        Self {
-            limit: SMALLEST_LIMIT,
-            divisor: DIVISOR << halvings,
-            sent: Sent::default(),
-            marks: VecDeque::new(),
-            next_mark: 0,
-            acknowledged: 0,
-            period: (transaction_timeout / 8).max(Duration::from_millis(100)),
-            period_began: Instant::now(),
-            acknowledged_before_period: 0,
-            was_full_in_period: false,
-        }
+        let period = (transaction_timeout / 8).max(Duration::from_millis(100));
+        Self { limit: SMALLEST_LIMIT, divisor: DIVISOR << halvings, period, ..Self::default() }
     }
 
     /// Counts one record, and returns whether it is time to ask `has_room`.

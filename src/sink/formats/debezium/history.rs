@@ -3,92 +3,53 @@
 use serde_json::{Value, json};
 
 use super::channel::Channel;
-use super::schema;
-use super::source::{Coordinates, SourceBlock};
+use super::source::SourceBlock;
 use crate::base::Result;
-use crate::catalog::{Column, ColumnDefault, ColumnType};
-use crate::log::Entry;
+use crate::catalog::{Column, ColumnDefault, ColumnType, TableName};
 use crate::sink::formats::encoder::SnapshotPlace;
 use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::{Field, PublishedTable};
 use crate::sink::model::selection::Treatment;
-use crate::sink::model::settings::DebeziumSettings;
 use crate::sink::model::statement::{PublishedStatement, fraction_digits, type_name};
 
-/// Sends Debezium's schema-change events: for DDL, and for each table at the start of its snapshot.
-pub struct History(Channel);
-
-struct HistoryRecord<'a> {
-    database: &'a str,
-    /// The kind of change, and the table after it or before it was dropped.
-    change: Option<(&'a str, &'a PublishedTable)>,
-    sql: Option<&'a str>,
+/// Sends Debezium's schema-change events with `source` at their place: for DDL, and for each table at the start of its
+/// snapshot.
+pub struct History<'a> {
+    pub channel: &'a Channel,
+    pub source: &'a SourceBlock,
+    pub sql: Option<&'a str>,
+    pub snapshot: Option<SnapshotPlace>,
 }
 
-impl<'a> HistoryRecord<'a> {
-    fn of_table(kind: &'a str, published: &'a PublishedTable, sql: Option<&'a str>) -> Self {
-        Self { database: &published.table.name.database, change: Some((kind, published)), sql }
-    }
-}
-
-impl History {
-    pub fn new(source: &SourceBlock, settings: &DebeziumSettings) -> Self {
-        Self(Channel::new(source.name.clone(), schema::schema_change(source.connector), settings))
-    }
-
-    pub fn statement(
-        &self,
-        entry: &Entry,
-        statement: &PublishedStatement,
-        source: &mut SourceBlock,
-        out: &mut Outlet,
-    ) -> Result<()> {
-        let sql = statement.sql;
-        let tables = statement.tables.iter().filter_map(|sides| match sides {
-            (None, Some(after)) => Some(HistoryRecord::of_table("CREATE", after, sql)),
-            (Some(_), Some(after)) => Some(HistoryRecord::of_table("ALTER", after, sql)),
-            (before, None) => Some(HistoryRecord::of_table("DROP", before.as_ref()?, sql)),
-        });
-        let databases =
-            statement.databases.iter().map(|change| HistoryRecord { database: &change.name, change: None, sql });
-        let at = Coordinates { entry, header: entry.header, offset: entry.note.start, is_logged: true };
-        tables.chain(databases).try_for_each(|event| self.send(&event, &at, source, out))
+impl History<'_> {
+    pub fn statement(&self, statement: &PublishedStatement, out: &mut Outlet) -> Result<()> {
+        statement.tables.iter().try_for_each(|sides| match sides {
+            (None, Some(after)) => self.table("CREATE", after, out),
+            (Some(_), Some(after)) => self.table("ALTER", after, out),
+            (Some(before), None) => self.table("DROP", before, out),
+            (None, None) => Ok(()),
+        })?;
+        statement.databases.iter().try_for_each(|change| self.send(&change.name, None, None, out))
     }
 
-    pub fn snapshot(
-        &self,
-        entry: &Entry,
-        published: &PublishedTable,
-        source: &mut SourceBlock,
-        out: &mut Outlet,
-    ) -> Result<()> {
-        let at = Coordinates { entry, header: entry.header, offset: entry.note.end.offset, is_logged: false };
-        self.send(&HistoryRecord::of_table("CREATE", published, None), &at, source, out)
+    /// `published` is the table after the change, or before it was dropped.
+    pub fn table(&self, kind: &str, published: &PublishedTable, out: &mut Outlet) -> Result<()> {
+        let TableName { database, table } = &published.table.name;
+        let id = [database, table].map(|name| format!("\"{}\"", name.replace('"', "\"\""))).join(".");
+        let change = json!({"type": kind, "id": id, "table": (kind != "DROP").then(|| describe_table(published))});
+        self.send(database, Some(table), Some(change), out)
     }
 
-    fn send(
-        &self,
-        event: &HistoryRecord<'_>,
-        at: &Coordinates<'_>,
-        source: &mut SourceBlock,
-        out: &mut Outlet,
-    ) -> Result<()> {
-        let table = event.change.map(|(_, published)| published.table.name.table.as_str());
-        let changes = event.change.map(|(kind, published)| {
-            let id =
-                [event.database, &published.table.name.table].map(|name| format!("\"{}\"", name.replace('"', "\"\"")));
-            json!({"type": kind, "id": id.join("."), "table": (kind != "DROP").then(|| describe_table(published))})
-        });
-        source.go_to(at);
+    fn send(&self, database: &str, table: Option<&str>, change: Option<Value>, out: &mut Outlet) -> Result<()> {
         let value = json!({
-            "source": source.block(event.database, table, (!at.is_logged).then_some(SnapshotPlace::Middle)),
-            "ts_ms": source.now_nanos / 1_000_000,
-            "databaseName": event.database,
+            "source": self.source.block(database, table, self.snapshot),
+            "ts_ms": self.source.now_nanos / 1_000_000,
+            "databaseName": database,
             "schemaName": null,
-            "ddl": event.sql,
-            "tableChanges": Value::from_iter(changes),
+            "ddl": self.sql,
+            "tableChanges": Value::from_iter(change),
         });
-        self.0.send(json!({"databaseName": event.database}), value, Some(0), out)
+        self.channel.send(json!({"databaseName": database}), value, Some(0), out)
     }
 }
 

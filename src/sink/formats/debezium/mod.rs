@@ -24,10 +24,10 @@ use serde_json::json;
 use self::channel::Channel;
 use self::converter::{ChangeEvent, RecordConverter};
 use self::history::History;
-use self::source::{Coordinates, SourceBlock};
+use self::source::SourceBlock;
 use self::transaction::Transactions;
 use super::cells::CellWriter;
-use super::encoder::{Compiled, Encoder, Group, Row};
+use super::encoder::{Compiled, Encoder, Group, Row, SnapshotPlace};
 use crate::base::{Flavor, Result, since_epoch};
 use crate::binlog::Cell;
 use crate::log::Entry;
@@ -45,11 +45,12 @@ struct Heartbeat {
 /// The `Encoder` for Debezium's format. `C` is the `RecordConverter` that spells its rows.
 pub struct Debezium<C> {
     converter: C,
+    cells: CellWriter,
     settings: DebeziumSettings,
     flattening: Option<Flattening>,
     has_keys: bool,
     source: SourceBlock,
-    history: Option<History>,
+    history: Option<Channel>,
     transactions: Option<Transactions>,
     heartbeat: Option<Heartbeat>,
     key: Vec<u8>,
@@ -57,15 +58,17 @@ pub struct Debezium<C> {
 }
 
 impl<C: RecordConverter> Debezium<C> {
-    pub fn new(settings: &Settings, flavor: Flavor, is_kafka: bool) -> Result<Self> {
+    pub fn new(settings: &Settings, cells: CellWriter, flavor: Flavor, is_kafka: bool) -> Result<Self> {
         let (name, own, flattening) = (&settings.name, settings.debezium, Flattening::of(settings)?);
         let source = SourceBlock::new(name, flavor);
+        let history = || Channel::new(name.clone(), schema::schema_change(source.connector), &own);
         Ok(Self {
             converter: C::new(own, flattening.clone()),
+            cells,
             settings: own,
             flattening,
             has_keys: is_kafka,
-            history: settings.schema_changes.unwrap_or(is_kafka).then(|| History::new(&source, &own)),
+            history: settings.schema_changes.unwrap_or(is_kafka).then(history),
             transactions: own.transactions.then(|| Transactions::new(name, &own)),
             heartbeat: own.heartbeat.filter(|period| !period.0.is_zero()).map(|period| Heartbeat {
                 channel: Channel::new(format!("__debezium-heartbeat.{name}"), schema::heartbeat(), &own),
@@ -79,8 +82,7 @@ impl<C: RecordConverter> Debezium<C> {
     }
 
     fn prepare(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
-        let Group { entry, header, offset, is_logged, .. } = *group;
-        self.source.go_to(&Coordinates { entry, header, offset, is_logged });
+        self.source.go_to(group.entry, group.header, group.offset, group.is_logged);
         self.converter.begin_group(group, &self.source, out)
     }
 
@@ -90,7 +92,6 @@ impl<C: RecordConverter> Debezium<C> {
         group: &Group<'_, C::Table>,
         row: &Row<'_>,
         moved: Option<(&str, &[Cell<'_>])>,
-        cells: &mut CellWriter,
         out: &mut Outlet,
     ) -> Result<()> {
         let plan = &group.table.plan;
@@ -111,15 +112,15 @@ impl<C: RecordConverter> Debezium<C> {
         let (mut record, mut headers) = (Record::new(&plan.destination, None, &[]), Vec::new());
         record.value = None;
         if deletes != Some(Deletes::Tombstone) {
-            self.converter.value(group.table, &event, cells, &mut self.value)?;
+            self.converter.value(group.table, &event, &mut self.cells, &mut self.value)?;
             record.value = Some(&self.value);
         }
         if let Some(keyed) = row.after.or(row.before).filter(|_| self.has_keys && !plan.key.is_empty()) {
-            self.converter.key(group.table, keyed, cells, &mut self.key)?;
+            self.converter.key(group.table, keyed, &mut self.cells, &mut self.key)?;
             record.key = Some(&self.key);
             if let Some((name, other)) = moved {
                 let mut key = Vec::new();
-                cells.object(&plan.published.table, &plan.key, Some(other), &mut key)?;
+                self.cells.object(&plan.published.table, &plan.key, Some(other), &mut key)?;
                 headers.push((name, Some(key)));
             }
         }
@@ -138,6 +139,10 @@ impl<C: RecordConverter> Debezium<C> {
 impl<C: RecordConverter> Encoder for Debezium<C> {
     type Fragments = C::Table;
 
+    fn cells(&mut self) -> &mut CellWriter {
+        &mut self.cells
+    }
+
     fn compile(&self, plan: &OutputPlan) -> Result<C::Table> {
         let name = &plan.published.table.name;
         let prefix = format!("{}.{}.{}", self.source.name, name.database, name.table);
@@ -149,19 +154,24 @@ impl<C: RecordConverter> Encoder for Debezium<C> {
     }
 
     fn statement(&mut self, entry: &Entry, statement: &PublishedStatement, out: &mut Outlet) -> Result<()> {
-        self.history.as_ref().map_or(Ok(()), |history| history.statement(entry, statement, &mut self.source, out))
+        let Some(channel) = &self.history else { return Ok(()) };
+        self.source.go_to(entry, entry.header, entry.note.start, true);
+        History { channel, source: &self.source, sql: statement.sql, snapshot: None }.statement(statement, out)
     }
 
-    fn truncate(&mut self, group: &Group<'_, C::Table>, cells: &mut CellWriter, out: &mut Outlet) -> Result<()> {
+    fn truncate(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
         if !self.settings.truncates || self.flattening.is_some() {
             return Ok(());
         }
         self.prepare(group, out)?;
-        self.event(group, &Row { before: None, after: None, number: 0, snapshot: None }, None, cells, out)
+        self.event(group, &Row { before: None, after: None, number: 0, snapshot: None }, None, out)
     }
 
     fn begin_snapshot(&mut self, entry: &Entry, table: &Compiled<C::Table>, out: &mut Outlet) -> Result<()> {
-        self.history.as_ref().map_or(Ok(()), |it| it.snapshot(entry, &table.plan.published, &mut self.source, out))
+        let Some(channel) = &self.history else { return Ok(()) };
+        self.source.go_to(entry, entry.header, entry.note.end.offset, false);
+        let history = History { channel, source: &self.source, sql: None, snapshot: Some(SnapshotPlace::Middle) };
+        history.table("CREATE", &table.plan.published, out)
     }
 
     fn begin_group(&mut self, group: &Group<'_, C::Table>, out: &mut Outlet) -> Result<()> {
@@ -172,20 +182,14 @@ impl<C: RecordConverter> Encoder for Debezium<C> {
         }
     }
 
-    fn row(
-        &mut self,
-        group: &Group<'_, C::Table>,
-        row: &Row<'_>,
-        cells: &mut CellWriter,
-        out: &mut Outlet,
-    ) -> Result<()> {
+    fn row(&mut self, group: &Group<'_, C::Table>, row: &Row<'_>, out: &mut Outlet) -> Result<()> {
         if let (Some(before), Some(after)) = (row.before, row.after)
             && group.table.plan.key.iter().any(|field| before.get(field.column) != after.get(field.column))
         {
-            self.event(group, &Row { after: None, ..*row }, Some(("__debezium.newkey", after)), cells, out)?;
-            return self.event(group, &Row { before: None, ..*row }, Some(("__debezium.oldkey", before)), cells, out);
+            self.event(group, &Row { after: None, ..*row }, Some(("__debezium.newkey", after)), out)?;
+            return self.event(group, &Row { before: None, ..*row }, Some(("__debezium.oldkey", before)), out);
         }
-        self.event(group, row, None, cells, out)
+        self.event(group, row, None, out)
     }
 
     fn end_entry(&mut self, entry: &Entry, out: &mut Outlet) -> Result<()> {

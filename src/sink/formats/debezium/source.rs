@@ -11,15 +11,6 @@ use crate::sink::formats::encoder::SnapshotPlace;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// Where in the source a record comes from, which its `source` block is filled in by.
-pub struct Coordinates<'a> {
-    pub entry: &'a Entry,
-    pub header: Header,
-    pub offset: u64,
-    /// False for rows read from a table, which come from no server id.
-    pub is_logged: bool,
-}
-
 pub fn commit_micros(entry: &Entry, header: Header) -> u64 {
     entry.gtid.and_then(|event| event.commit_micros).unwrap_or(u64::from(header.timestamp) * 1_000_000)
 }
@@ -47,7 +38,8 @@ impl SourceBlock {
         Self { name: name.to_owned(), connector, ..Self::default() }
     }
 
-    pub fn go_to(&mut self, &Coordinates { entry, header, offset, is_logged }: &Coordinates<'_>) {
+    /// `is_logged` is false for rows read from a table, which come from no server id.
+    pub fn go_to(&mut self, entry: &Entry, header: Header, offset: u64, is_logged: bool) {
         if self.entry.replace(entry.position) != Some(entry.position) {
             self.gtid.clear();
             if let Some(gtid) = entry.id() {

@@ -37,6 +37,7 @@ struct Held {
 /// The `Encoder` for Maxwell's format.
 pub struct Maxwell {
     settings: Settings,
+    cells: CellWriter,
     has_keys: bool,
     held: Option<Held>,
     /// How many of the entry's rows have been sent.
@@ -55,11 +56,6 @@ fn slot_of(text: &str) -> u32 {
     text.encode_utf16().fold(0_i32, |hash, unit| hash.wrapping_mul(31).wrapping_add(unit.into())).unsigned_abs()
 }
 
-/// `joined` is the text of the key's values that are not NULL.
-fn slot_of_key(joined: &str) -> u32 {
-    slot_of(if joined.is_empty() { "None" } else { joined })
-}
-
 fn write_random_uuid(out: &mut Vec<u8>) {
     let (first, second, last) = (fastrand::u32(..), fastrand::u16(..), fastrand::u64(..1 << 48));
     let (version, variant) = (fastrand::u16(0x4000..0x5000), fastrand::u16(0x8000..0xc000));
@@ -67,9 +63,9 @@ fn write_random_uuid(out: &mut Vec<u8>) {
 }
 
 impl Maxwell {
-    pub fn new(settings: &Settings, has_keys: bool) -> Self {
+    pub fn new(settings: &Settings, cells: CellWriter, has_keys: bool) -> Self {
         let [time, origin, key, value, rest] = Default::default();
-        Self { settings: settings.clone(), has_keys, held: None, sent: 0, time, origin, key, value, rest }
+        Self { settings: settings.clone(), cells, has_keys, held: None, sent: 0, time, origin, key, value, rest }
     }
 
     fn table_slot(&self, TableName { database, table }: &TableName) -> u32 {
@@ -80,9 +76,9 @@ impl Maxwell {
         }
     }
 
-    /// Leaves the row's key in `self.key`, and returns its slot.
-    fn write_key(&mut self, table: &Compiled<JsonFragments>, row: &[Cell<'_>], cells: &mut CellWriter) -> Result<u32> {
-        let JsonFragments { opening, key, slot } = &table.fragments;
+    /// Leaves the row's `key` in `self.key`, and returns its slot. One without fields is random.
+    fn write_key(&mut self, table: &Compiled<JsonFragments>, key: &[Field], row: &[Cell<'_>]) -> Result<u32> {
+        let JsonFragments { opening, slot, .. } = &table.fragments;
         let out = reuse(&mut self.key).raw(opening);
         if key.is_empty() {
             out.raw(r#""_uuid":"#).quoted(write_random_uuid).raw("}");
@@ -91,7 +87,7 @@ impl Maxwell {
         let mut joined = (self.settings.maxwell.partition_by == PartitionBy::PrimaryKey).then(String::new);
         for (field, cell) in of_row(key, row) {
             let start = out.raw(&field.label).len();
-            cells.value(&table.plan.published.table, field, cell, out)?;
+            self.cells.value(&table.plan.published.table, field, cell, out)?;
             if let Some(joined) = joined.as_mut().filter(|_| cell.is_some()) {
                 let json = &out[start..];
                 joined.push_str(&serde_json::from_slice(json).unwrap_or_else(|_| String::from_utf8_lossy(json)));
@@ -100,7 +96,8 @@ impl Maxwell {
         }
         out.pop();
         out.push(b'}');
-        Ok(joined.map_or(*slot, |joined| slot_of_key(&joined)))
+        // `joined` is the text of the values that are not NULL.
+        Ok(joined.map_or(*slot, |joined| slot_of(if joined.is_empty() { "None" } else { &joined })))
     }
 
     fn send(&self, table: &Compiled<JsonFragments>, slot: u32, out: &mut Outlet) -> Result<()> {
@@ -126,18 +123,10 @@ impl Maxwell {
         table: &Compiled<JsonFragments>,
         out: &mut Outlet,
     ) -> Result<()> {
-        let key = reuse(&mut self.key).raw(&table.fragments.opening);
-        for (at, field) in nulls.iter().enumerate() {
-            key.raw(if at == 0 { "" } else { "," }).raw(&field.label).raw("null");
-        }
-        if nulls.is_empty() {
-            key.raw(r#""_uuid":"#).quoted(write_random_uuid);
-        }
-        key.push(b'}');
+        let slot = self.write_key(table, nulls, &[])?;
         reuse(&mut self.value).raw(&table.fragments.opening).raw(r#""type":"#).string(kind);
         self.value.raw(r#","ts":"#).integer(entry.header.timestamp).raw(r#","data":{}}"#);
-        let is_by_key = self.settings.maxwell.partition_by == PartitionBy::PrimaryKey && !nulls.is_empty();
-        self.send(table, if is_by_key { slot_of_key("") } else { table.fragments.slot }, out)
+        self.send(table, slot, out)
     }
 
     /// Appends the optional `position` and `gtid`.
@@ -153,6 +142,10 @@ impl Maxwell {
 
 impl Encoder for Maxwell {
     type Fragments = JsonFragments;
+
+    fn cells(&mut self) -> &mut CellWriter {
+        &mut self.cells
+    }
 
     fn compile(&self, plan: &OutputPlan) -> Result<JsonFragments> {
         let table = &plan.published.table;
@@ -223,17 +216,11 @@ impl Encoder for Maxwell {
         Ok(())
     }
 
-    fn row(
-        &mut self,
-        group: &Group<'_, JsonFragments>,
-        row: &Row<'_>,
-        cells: &mut CellWriter,
-        out: &mut Outlet,
-    ) -> Result<()> {
+    fn row(&mut self, group: &Group<'_, JsonFragments>, row: &Row<'_>, out: &mut Outlet) -> Result<()> {
         self.release(out)?;
         let (table, published) = (group.table, &group.table.plan.published);
         let data = row.after.or(row.before).unwrap_or_default();
-        let slot = if self.has_keys { self.write_key(table, data, cells)? } else { 0 };
+        let slot = if self.has_keys { self.write_key(table, &table.fragments.key, data)? } else { 0 };
         let kind = match (row.before, row.after) {
             _ if row.snapshot.is_some() => "bootstrap-insert",
             (None, _) => "insert",
@@ -241,7 +228,11 @@ impl Encoder for Maxwell {
             _ => "update",
         };
         reuse(&mut self.value).raw(&table.fragments.opening).raw(r#""type":""#).raw(kind).raw(&self.time);
-        cells.fields(&published.table, of_row(&published.fields, data), reuse(&mut self.rest).raw(&self.origin))?;
+        self.cells.fields(
+            &published.table,
+            of_row(&published.fields, data),
+            reuse(&mut self.rest).raw(&self.origin),
+        )?;
         if let (Some(before), Some(after)) = (row.before, row.after) {
             // That a masked column changed is not to be seen either.
             let has_changed = |(field, cell): &(&Field, Cell<'_>)| {
@@ -249,7 +240,7 @@ impl Encoder for Maxwell {
             };
             let mut old = of_row(&published.fields, before).filter(has_changed).peekable();
             if old.peek().is_some() {
-                cells.fields(&published.table, old, self.rest.raw(r#"},"old":{"#))?;
+                self.cells.fields(&published.table, old, self.rest.raw(r#"},"old":{"#))?;
             }
         }
         self.rest.raw("}}");

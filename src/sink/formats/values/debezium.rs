@@ -3,8 +3,9 @@
 use std::io::Write;
 
 use super::defaults::with_default;
-use super::primitives::{Geometry, Primitives};
+use super::primitives::Primitives;
 use crate::catalog::{Column, ColumnType};
+use crate::sink::model::json::append_base64;
 use crate::sink::model::settings::{BinaryMode, DateMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
 use crate::sink::model::statement::fraction_digits;
 use crate::value::{Date, DateTime, Decimal, Time, Value};
@@ -97,18 +98,14 @@ pub fn try_write(
         | Value::Inet(text) => out.text(text),
         Value::Bytes(bytes) => match settings.binaries {
             BinaryMode::Bytes => out.bytes(bytes),
-            BinaryMode::Base64 => out.base64(bytes),
+            BinaryMode::Base64 => out.ascii(|out| append_base64(bytes, out)),
             BinaryMode::Hex => out.ascii(|out| bytes.iter().for_each(|byte| _ = write!(out, "{byte:02x}"))),
         },
         Value::Geometry { srid, wkb } => {
             // The servers store little-endian WKB: a byte for the order, four for the type, then the coordinates.
             let coordinate = |at| wkb.get(at..).and_then(<[u8]>::first_chunk).map_or(0.0, |it| f64::from_le_bytes(*it));
             let is_point = matches!(&column.kind, ColumnType::Geometry { shape } if shape == "point");
-            out.geometry(&Geometry {
-                point: is_point.then(|| [5, 13].map(coordinate)),
-                wkb,
-                srid: (srid != 0).then_some(srid),
-            });
+            out.geometry(is_point.then(|| [5, 13].map(coordinate)), wkb, (srid != 0).then_some(srid));
         }
         Value::Vector(vector) => out.floats(vector.elements()),
     }

@@ -3,14 +3,6 @@
 use crate::sink::formats::avro::AvroBuffer;
 use crate::sink::model::json::JsonBuffer;
 
-/// A spatial value, in the fields that Debezium gives it.
-pub struct Geometry<'a> {
-    /// The coordinates, for a column of points, which also have them as fields.
-    pub point: Option<[f64; 2]>,
-    pub wkb: &'a [u8],
-    pub srid: Option<u32>,
-}
-
 /// Appends plain values in one encoding, so that the same code spells a column in JSON and in Avro.
 pub trait Primitives {
     fn integer(&mut self, number: i64);
@@ -24,10 +16,9 @@ pub trait Primitives {
     fn bytes(&mut self, bytes: &[u8]);
     /// Bytes that `write` appends, 32 at most.
     fn few_bytes(&mut self, write: impl FnOnce(&mut Vec<u8>));
-    /// Bytes as text in Base64.
-    fn base64(&mut self, bytes: &[u8]);
     fn floats(&mut self, numbers: impl Iterator<Item = f32>);
-    fn geometry(&mut self, geometry: &Geometry<'_>);
+    /// A column of points also has the coordinates as fields.
+    fn geometry(&mut self, point: Option<[f64; 2]>, wkb: &[u8], srid: Option<u32>);
 }
 
 /// Appends `Primitives` to a buffer as JSON.
@@ -81,15 +72,11 @@ impl Primitives for Json<'_> {
         self.0.base64(bytes);
     }
 
-    fn base64(&mut self, bytes: &[u8]) {
-        self.0.base64(bytes);
-    }
-
     fn floats(&mut self, numbers: impl Iterator<Item = f32>) {
         self.0.array(numbers, |out, number| _ = out.float(number));
     }
 
-    fn geometry(&mut self, &Geometry { point, wkb, srid }: &Geometry<'_>) {
+    fn geometry(&mut self, point: Option<[f64; 2]>, wkb: &[u8], srid: Option<u32>) {
         let out = self.0.raw("{");
         if let Some([x, y]) = point {
             out.raw(r#""x":"#).float(x).raw(r#","y":"#).float(y).raw(",");
@@ -147,15 +134,11 @@ impl Primitives for Avro<'_> {
         self.0.sized_by(write);
     }
 
-    fn base64(&mut self, bytes: &[u8]) {
-        self.0.sized(base64::Engine::encode(&base64::engine::general_purpose::STANDARD, bytes));
-    }
-
     fn floats(&mut self, numbers: impl Iterator<Item = f32>) {
         self.0.items(numbers, |out, number| out.extend(number.to_le_bytes()));
     }
 
-    fn geometry(&mut self, &Geometry { point, wkb, srid }: &Geometry<'_>) {
+    fn geometry(&mut self, point: Option<[f64; 2]>, wkb: &[u8], srid: Option<u32>) {
         match point {
             Some(coordinates) => {
                 coordinates.into_iter().for_each(|it| self.double(it));

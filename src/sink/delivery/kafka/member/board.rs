@@ -14,6 +14,7 @@ use crate::sink::delivery::kafka::cursor::StoredCursor;
 
 /// A note is read only by those who are running, so whoever waits for an answer repeats it.
 pub(super) const REPEAT_EVERY: Duration = Duration::from_secs(2);
+pub(super) const TABLES_IN_NOTE: usize = 1_000;
 const MOST_UNREAD_NOTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
-use super::board::{Membership, Note, Role};
+use super::board::{Membership, Note, Role, TABLES_IN_NOTE};
 use super::{Context, DoubtFile};
 use crate::base::Result;
 use crate::catalog::TableName;
@@ -13,7 +13,6 @@ use crate::log::{Log, LogPosition};
 /// A question that is not repeated for so long is forgotten.
 const REMEMBERED_FOR: Duration = Duration::from_secs(30);
 const RESIGNED_FOR: Duration = Duration::from_secs(3);
-const TABLES_IN_NOTE: usize = 1_000;
 
 /// Work that the main loop does for a standby.
 struct Errand<T> {

@@ -13,9 +13,10 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use super::board::{Membership, Role};
 use super::lead_changed;
 use crate::base::{Result, Stop, catch_panic, threads, to_json};
+use crate::sink::delivery::kafka::Cluster;
 use crate::sink::delivery::kafka::client::STEP;
-use crate::sink::delivery::kafka::cursor::{CursorTopic, NOTE_KEY, StoredCursor};
-use crate::sink::delivery::kafka::failure::{Reports, failed};
+use crate::sink::delivery::kafka::cursor::{NOTE_KEY, StoredCursor};
+use crate::sink::delivery::kafka::failure::{Reports, connect, failed};
 use crate::sink::delivery::kafka::reader::consumer_config;
 use crate::sink::delivery::kafka::tokens::{AccessToken, Tokens};
 
@@ -65,29 +66,23 @@ pub fn has_other_members(client: &Client<Reports>, name: &str, instance_id: &str
 
 impl Election {
     /// `last` is the name's cursor, with its offset.
-    pub fn start(
-        membership: &Membership,
-        (name, log_id): (&str, &str),
-        (config, tokens): (&ClientConfig, Option<Arc<Tokens>>),
-        last: Option<(StoredCursor, i64)>,
-    ) -> Result<Self> {
-        let (topic, group) = (CursorTopic::new(name).destination.topic, group_of(name));
+    pub fn start(cluster: &Cluster, log_id: &str, last: Option<(StoredCursor, i64)>) -> Result<Self> {
+        let Cluster { membership, name, config, cursor_topic: topic, .. } = cluster;
         let failure = |error: KafkaError| failed("joining the group", &error);
         let has_twin = membership.board().has_twin;
         let instance_id = if has_twin { format!("{:016x}", fastrand::u64(..)) } else { log_id.to_owned() };
-        let mut member = consumer_config(config, &group);
+        let mut member = consumer_config(config, &group_of(name));
         // With the other assignors, a member that joins can take the partition away.
         member.set("partition.assignment.strategy", "cooperative-sticky").set("group.instance.id", &instance_id);
-        DEFAULTS
-            .iter()
-            .filter(|(key, _)| config.get(key).is_none())
-            .for_each(|&(key, value)| _ = member.set(key, value));
+        for (key, default) in DEFAULTS {
+            member.set(key, config.get(key).unwrap_or(default));
+        }
         let create = |config: &ClientConfig| config.create_with_context(Reports::default()).map_err(failure);
         let (member, tail): (BaseConsumer<Reports>, BaseConsumer<Reports>) =
-            (create(member.set("auto.offset.reset", "latest"))?, create(&consumer_config(config, &topic))?);
+            (create(member.set("auto.offset.reset", "latest"))?, create(&consumer_config(config, topic))?);
         let (mut list, start) =
             (TopicPartitionList::new(), last.as_ref().map_or(Offset::Beginning, |it| Offset::Offset(it.1 + 1)));
-        list.add_partition_offset(&topic, 0, start).and_then(|()| tail.assign(&list)).map_err(failure)?;
+        list.add_partition_offset(topic, 0, start).and_then(|()| tail.assign(&list)).map_err(failure)?;
         {
             let mut board = membership.board();
             (board.cursor, board.failure, board.lacks_group) = (last.map(|(stored, _)| Arc::new(stored)), None, false);
@@ -96,13 +91,13 @@ impl Election {
         let mut voter = Voter {
             membership: membership.clone(),
             config: config.clone(),
-            topic,
+            topic: topic.clone(),
             name: name.to_owned(),
             instance_id,
             member,
             tail,
             producer: None,
-            tokens,
+            tokens: cluster.tokens.clone(),
             token: None,
             is_in_group: false,
             look_at: Instant::now(),
@@ -115,11 +110,9 @@ impl Election {
             let outcome = catch_panic("the election", || voter.run(&stop));
             let mut board = voter.membership.board();
             stop.request();
-            outcome
-                .err()
-                .into_iter()
-                .for_each(|error| (board.failure, board.status.role) = (Some(error), Role::Candidate));
-            drop(board);
+            if let Err(error) = outcome {
+                (board.failure, board.status.role) = (Some(error), Role::Candidate);
+            }
             Ok(())
         })?;
         Ok(Self { finished, thread })
@@ -160,13 +153,10 @@ impl Voter {
     }
 
     fn renew_token(&mut self) -> Result<()> {
-        let Some(fresh) = self.tokens.as_ref().map(|tokens| tokens.fresh()).transpose()? else { return Ok(()) };
-        if self.token.as_ref().is_none_or(|token| !Arc::ptr_eq(token, &fresh)) {
-            [self.member.client(), self.tail.client()].into_iter().try_for_each(|client| fresh.hand_to(client))?;
-            self.producer.iter().try_for_each(|producer| fresh.hand_to(producer.client()))?;
-            self.token = Some(fresh);
-        }
-        Ok(())
+        let Some(tokens) = &self.tokens else { return Ok(()) };
+        let mut clients = vec![self.member.client(), self.tail.client()];
+        clients.extend(self.producer.as_ref().map(|producer| producer.client()));
+        tokens.renew(&mut self.token, &clients)
     }
 
     /// A member that lags is in the group only while no other is, so it never gets the lead in place of a better one.
@@ -265,8 +255,7 @@ impl Voter {
     fn send_notes(&mut self) -> Result<()> {
         let notes = std::mem::take(&mut self.membership.board().outbox);
         if self.producer.is_none() && !notes.is_empty() {
-            let created = self.config.clone().set("message.timeout.ms", "5000").create_with_context(Reports::default());
-            (self.producer, self.token) = (Some(created.map_err(|error| failed("connecting", &error))?), None);
+            (self.producer, self.token) = (Some(connect(self.config.clone().set("message.timeout.ms", "5000"))?), None);
         }
         let Some(producer) = &self.producer else { return Ok(()) };
         for note in notes {

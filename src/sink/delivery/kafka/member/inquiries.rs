@@ -6,14 +6,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
-use super::board::{Note, REPEAT_EVERY};
+use super::board::{Note, REPEAT_EVERY, TABLES_IN_NOTE};
 use super::{Context, DoubtFile};
 use crate::catalog::{Table, TableName};
 use crate::log::LogPosition;
 
 /// A snapshot or a repair comes in many batches, and is not asked about until they pause.
 const QUIET_FOR: Duration = Duration::from_millis(300);
-const TABLES_IN_NOTE: usize = 1_000;
 
 enum Inquiry {
     /// The leader is to be asked at this time, and again until it answers.

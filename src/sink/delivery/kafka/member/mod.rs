@@ -17,6 +17,7 @@ mod take_over;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use self::board::{MemberStatus, Membership, Role};
 pub(super) use self::desk::Desk;
@@ -40,6 +41,9 @@ pub struct Context {
     pub source: Source,
     /// This run has begun on an empty data directory, and has found Kafka to hold this source's changes.
     pub is_source_known: bool,
+    /// The log begins on a source that lacks some of Kafka's transactions, and may not be fully restored. So no recovery
+    /// in this run may take most rows away from consumers.
+    pub is_after_loss: AtomicBool,
     pub relay: Box<dyn RelayLink>,
     pub read_back: Box<dyn ReadBack>,
     pub selection: Selection,

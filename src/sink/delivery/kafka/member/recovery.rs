@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
 use std::time::{Duration, Instant};
 
-use rdkafka::{ClientConfig, Message, Offset};
+use rdkafka::{Message, Offset};
 
 use super::holdings::{Held, Holdings, RowId, SINCE, row_id};
 use super::{DoubtFile, SharedContext};
@@ -21,7 +21,6 @@ use crate::log::{Cursor, LogPosition, PartRole};
 use crate::sink::delivery::kafka::NAME;
 use crate::sink::delivery::kafka::client::Client;
 use crate::sink::delivery::kafka::reader::TopicReader;
-use crate::sink::delivery::kafka::topics::Topics;
 use crate::sink::delivery::skimmer::Skimmer;
 use crate::sink::model::output::{News, Record, RowKind};
 use crate::sink::model::read_back::{Owner, ReadRecord};
@@ -34,14 +33,16 @@ const MOST_SNAPSHOTS: u32 = 4;
 const OF_OTHER: u32 = u32::MAX;
 const OF_ANY: u32 = u32::MAX - 1;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Stage {
+    #[default]
     Unread,
     /// A snapshot of this version has begun since the topic was read.
     Begun(u64),
     Read,
 }
 
+#[derive(Default)]
 struct TableCheck {
     number: u32,
     stage: Stage,
@@ -69,18 +70,11 @@ pub struct Recovery {
     /// The log's end when the last snapshot that was asked for had ended.
     awaited: Option<LogPosition>,
     ask_at: Instant,
-    /// The source has lost transactions, and may not be fully restored.
-    pub is_after_loss: bool,
 }
 
 impl Recovery {
     /// `None` if no published table is in doubt, or the main loop has ended.
-    pub fn begin(
-        context: &SharedContext,
-        doubts: &mut DoubtFile,
-        config: &ClientConfig,
-        client: &mut Client,
-    ) -> Result<Option<Self>> {
+    pub fn begin(context: &SharedContext, doubts: &mut DoubtFile, client: &mut Client) -> Result<Option<Self>> {
         if context.mode == Mode::CascadesOnly {
             (doubts.doubts.is_for_all, doubts.doubts.tables) = Default::default();
         }
@@ -93,17 +87,7 @@ impl Recovery {
         let is_in_doubt =
             |it: &&Arc<Table>| doubts.doubts.tables.contains_key(&it.name) && context.selection.publishes_version(it);
         for (number, table) in (0..).zip(catalog.iter().filter(is_in_doubt)) {
-            tables.insert(
-                table.name.clone(),
-                TableCheck {
-                    number,
-                    stage: Stage::Unread,
-                    snapshots: 0,
-                    reply: None,
-                    comparison: None,
-                    is_compared: true,
-                },
-            );
+            tables.insert(table.name.clone(), TableCheck { number, is_compared: true, ..TableCheck::default() });
             let topic = Topic { number, tables: Vec::new(), is_unreadable: false };
             topics.entry(context.read_back.topic_of(table)).or_insert(topic).tables.push(table.name.clone());
         }
@@ -120,12 +104,21 @@ impl Recovery {
             last_sent: None,
             awaited: None,
             ask_at: Instant::now(),
-            is_after_loss: false,
         };
         let _waiting = Waiting::on(Peer::Kafka, "the topics of the tables in doubt to be read");
-        Vec::from_iter(this.topics.keys().cloned())
-            .iter()
-            .try_for_each(|topic| this.read_topic(topic, config, client))?;
+        for name in Vec::from_iter(this.topics.keys().cloned()) {
+            let partitions @ 1.. = client.count_partitions(&name)? else { continue };
+            let mut reader = TopicReader::open(&name, partitions, Offset::Beginning, client)?;
+            match this.read_topic(&name, &mut reader, client) {
+                Err(_) if reader.is_denied => {
+                    tracing::warn!(
+                        "rows that are gone cannot be found in the topic {name}: grant fkrelay's Kafka user Read on it"
+                    );
+                    this.topics.entry(name).and_modify(|topic| topic.is_unreadable = true);
+                }
+                outcome => outcome?,
+            }
+        }
         Ok(Some(this))
     }
 
@@ -133,12 +126,14 @@ impl Recovery {
         self.tables.keys()
     }
 
-    fn read_topic(&mut self, name: &str, config: &ClientConfig, client: &mut Client) -> Result<()> {
-        let partitions @ 1.. = Topics::count_partitions(name, client)? else { return Ok(()) };
-        let (mut reader, topic) = (TopicReader::new(name, config, client)?, &self.topics[name]);
-        let outcome = reader.read((partitions, Offset::Beginning), client, |message, _| {
-            let Some(read) = self.context.read_back.read(message.key(), message.payload()) else { return Ok(()) };
-            let Some(key) = read.key else { return count_keyless(&mut self.holdings, topic.number, &read) };
+    fn read_topic(&mut self, name: &str, reader: &mut TopicReader, client: &mut Client) -> Result<()> {
+        let topic = &self.topics[name];
+        while let Some(message) = reader.next(client)? {
+            let Some(read) = self.context.read_back.read(message.key(), message.payload()) else { continue };
+            let Some(key) = read.key else {
+                count_keyless(&mut self.holdings, topic.number, &read)?;
+                continue;
+            };
             let number = |table: &TableName| self.tables.get(table).map_or(OF_OTHER, |check| check.number);
             let table = match &read.owner {
                 Owner::Table(table) => number(table),
@@ -148,16 +143,9 @@ impl Recovery {
             };
             let time = message.timestamp().to_millis().unwrap_or(0).max(0) as u64;
             let held = Held { time, row: read.after, table, is_in_log: false };
-            self.holdings.put(&row_id(topic.number, key), message.partition() as u32, held)
-        });
-        if reader.is_denied {
-            tracing::warn!(
-                "rows that are gone cannot be found in the topic {name}: grant fkrelay's Kafka user Read on it"
-            );
-            self.topics.get_mut(name).into_iter().for_each(|topic| topic.is_unreadable = true);
-            return Ok(());
+            self.holdings.put(&row_id(topic.number, key), message.partition() as u32, held)?;
         }
-        outcome
+        Ok(())
     }
 
     /// The entries before `cursor` with repairs that were passed over, and the tables for which retention has removed some.

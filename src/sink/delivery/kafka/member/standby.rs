@@ -102,10 +102,9 @@ impl<'a> Standby<'a> {
             let (is_closed, is_level) = (log.is_closed(), self.step(role == Role::Standby)?);
             if role == Role::Standby && since.elapsed() >= LONGEST_SESSION {
                 log.hold_open(false);
-            }
-            let is_sure = since.elapsed() >= LONGEST_SESSION;
-            if role == Role::Standby && is_closed && is_sure && self.has_passed_all() {
-                return Ok(false);
+                if is_closed && self.catch_up.as_ref().is_some_and(|it| it.cursor.position >= log.tip().position) {
+                    return Ok(false);
+                }
             }
             let complaint = self.membership.board().complaint.clone();
             match complaint.or((role == Role::Candidate).then(|| "the election of a leader".to_owned())) {
@@ -118,10 +117,6 @@ impl<'a> Standby<'a> {
             client.check()?;
             self.context.stop.sleep(if is_level { TICK } else { Duration::ZERO })?;
         }
-    }
-
-    fn has_passed_all(&self) -> bool {
-        self.catch_up.as_ref().is_some_and(|it| it.cursor.position >= self.context.log.tip().position)
     }
 
     /// Returns false if there is more to do at once.

@@ -1,5 +1,6 @@
 //! Finding where a new leader goes on, once it has fenced all others and read the name's last cursor.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::board::Role;
@@ -23,8 +24,6 @@ pub struct Beginning {
     pub ahead: Option<SourceState>,
     /// The log begins after Kafka's place, so the changes between the two are not known.
     pub has_gap: bool,
-    /// The log begins on a source that does not have all of Kafka's transactions.
-    pub is_after_loss: bool,
 }
 
 impl Standby<'_> {
@@ -61,7 +60,8 @@ impl Standby<'_> {
             _ if source.has_reached(&kafka.source) => {}
             Some((Detail::Restart(restart), file)) => {
                 beginning.has_gap = file == 1 && !kafka.source.has_reached(&restart.state);
-                beginning.is_after_loss = file == 1 && !restart.state.has_reached(&kafka.source);
+                let is_after_loss = file == 1 && !restart.state.has_reached(&kafka.source);
+                context.is_after_loss.fetch_or(is_after_loss, Ordering::Relaxed);
                 beginning.ahead = Some(kafka.source.clone());
             }
             Some(_) if source.origin.resume_by_gtid => beginning.ahead = Some(kafka.source.clone()),

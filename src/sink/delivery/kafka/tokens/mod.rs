@@ -11,10 +11,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rdkafka::ClientContext;
 use rdkafka::bindings::rd_kafka_oauthbearer_set_token;
+use rdkafka::client::Client;
 use rdkafka::types::RDKafkaRespErr;
 
+use super::failure::Reports;
 use super::settings::{SaslMechanism, Settings};
 use crate::base::{Error, Kind, Result, since_epoch};
 
@@ -58,8 +59,18 @@ impl Tokens {
         Ok(Some(Self { issuer, held: Mutex::default() }))
     }
 
+    /// Hands a fresh token to the `clients`, unless that is the one which they have.
+    pub fn renew(&self, theirs: &mut Option<Arc<AccessToken>>, clients: &[&Client<Reports>]) -> Result<()> {
+        let fresh = self.fresh()?;
+        if theirs.as_ref().is_none_or(|token| !Arc::ptr_eq(token, &fresh)) {
+            clients.iter().try_for_each(|client| fresh.hand_to(client))?;
+            *theirs = Some(fresh);
+        }
+        Ok(())
+    }
+
     /// A token with half of its life left or, while the issuer is away, one that has not expired.
-    pub fn fresh(&self) -> Result<Arc<AccessToken>> {
+    fn fresh(&self) -> Result<Arc<AccessToken>> {
         let mut held = self.held.lock();
         if let Some(held) = held.as_ref().filter(|held| since_epoch() < held.renew_at) {
             return Ok(Arc::clone(&held.token));
@@ -96,7 +107,7 @@ impl AccessToken {
     }
 
     /// The client uses it for each login from now on.
-    pub fn hand_to<C: ClientContext>(&self, client: &rdkafka::client::Client<C>) -> Result<()> {
+    pub fn hand_to(&self, client: &Client<Reports>) -> Result<()> {
         let (mut why, expiry) = ([0_u8; 256], self.expires_at.as_millis() as i64);
         let mut extensions = Vec::from_iter(self.extensions.iter().map(|text| text.as_ptr()));
         // SAFETY: the client is alive, all strings are copied, and the last byte of `why` stays zero.
