@@ -73,6 +73,11 @@ impl WireColumn {
         self.code == logged.code && self.metadata[..length] == logged.metadata[..length]
     }
 
+    /// The bytes of each cell, unless that varies.
+    pub(crate) fn fixed_length(self) -> Option<u8> {
+        if let CellFormat::Fixed(length) = self.format()? { Some(length) } else { None }
+    }
+
     fn format(self) -> Option<CellFormat> {
         use CellFormat::{Fixed, Prefixed};
         let [first, second] = self.metadata;

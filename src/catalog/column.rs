@@ -1,6 +1,7 @@
 //! Column definitions. They are stored in the data directory, so fields may only be added.
 
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
 /// One of the server's collations, with its character set.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -102,6 +103,14 @@ impl ColumnType {
         if let Self::Char { length, .. } | Self::VarChar { length, .. } = self { Some(*length) } else { None }
     }
 
+    pub(crate) fn is_number(&self) -> bool {
+        matches!(self, Self::Integer { .. } | Self::Decimal { .. } | Self::Float | Self::Double)
+    }
+
+    pub(crate) fn is_temporal(&self) -> bool {
+        matches!(self, Self::Date | Self::Time { .. } | Self::DateTime { .. } | Self::Timestamp { .. })
+    }
+
     pub(super) fn collation_mut(&mut self) -> Option<&mut Collation> {
         match self {
             Self::Char { collation, .. }
@@ -176,10 +185,13 @@ pub enum LeftOut {
     Excluded,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The default has no attributes, and its name and type are still to be set.
+#[derive(Clone, Debug, SmartDefault, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
+    #[default(ColumnType::Date)]
     pub kind: ColumnType,
+    #[default(true)]
     pub nullable: bool,
     #[serde(default)]
     pub default: ColumnDefault,
@@ -202,6 +214,7 @@ pub struct Column {
     #[serde(default)]
     pub unsigned_fraction: bool,
     #[serde(default)]
+    #[default(Zerofill::No)]
     pub zerofill: Zerofill,
     /// Declared BOOLEAN by a statement in the stream. The server shows it as a TINYINT.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -220,24 +233,7 @@ pub struct Column {
 impl Column {
     /// A nullable column without attributes.
     pub fn new(name: &str, kind: ColumnType) -> Self {
-        Self {
-            name: name.to_owned(),
-            kind,
-            nullable: true,
-            default: ColumnDefault::None,
-            generated: None,
-            visibility: Visibility::Visible,
-            auto_increment: false,
-            compressed: false,
-            legacy_temporal: false,
-            float_digits: None,
-            unsigned_fraction: false,
-            zerofill: Zerofill::No,
-            is_boolean: false,
-            shown_default: None,
-            has_namesake: false,
-            left_out: None,
-        }
+        Self { name: name.to_owned(), kind, ..Self::default() }
     }
 
     pub fn is_virtual(&self) -> bool {

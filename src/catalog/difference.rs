@@ -10,6 +10,7 @@ impl Table {
     /// The first difference that matters. Defaults, expressions and secondary indexes do not.
     pub fn difference(&self, server: &Table) -> Option<String> {
         let names = |table: &Table| table.columns.iter().map(|column| column.name.clone()).collect::<Vec<_>>();
+        let primary_key = |table: &Table| table.names_of(&table.primary_key().unwrap_or_default());
         let key_names = |table: &Table| table.foreign_keys.iter().map(|key| key.name.clone()).collect::<Vec<_>>();
         let mut columns = self.columns.iter().zip(&server.columns);
         let mut keys = self.foreign_keys.iter().zip(&server.foreign_keys);
@@ -17,7 +18,7 @@ impl Table {
             .or_else(|| compare("the engine", &self.engine, &server.engine))
             .or_else(|| compare("the list of columns", names(self), names(server)))
             .or_else(|| columns.find_map(|(ours, theirs)| column_difference(ours, theirs)))
-            .or_else(|| compare("the primary key", self.primary_key_names(), server.primary_key_names()))
+            .or_else(|| compare("the primary key", primary_key(self), primary_key(server)))
             .or_else(|| compare("system versioning", self.versioning, server.versioning))
             .or_else(|| compare("the list of foreign keys", key_names(self), key_names(server)))
             .or_else(|| keys.find_map(|(ours, theirs)| key_difference(self, ours, theirs)))
@@ -30,14 +31,6 @@ impl Table {
             ours.foreign_keys.clone_from(&server.foreign_keys);
         }
         ours.difference(server).is_none()
-    }
-
-    fn primary_key_names(&self) -> Vec<&str> {
-        self.column_names(&self.primary_key().unwrap_or_default())
-    }
-
-    fn column_names(&self, columns: &[usize]) -> Vec<&str> {
-        columns.iter().filter_map(|&index| self.columns.get(index)).map(|column| column.name.as_str()).collect()
     }
 }
 
@@ -75,7 +68,7 @@ fn differs_only_in_unshown_labels(ours: &ColumnType, theirs: &ColumnType) -> boo
 fn key_difference(table: &Table, ours: &ForeignKey, theirs: &ForeignKey) -> Option<String> {
     let (left, right) = (&ours.parent_columns, &theirs.parent_columns);
     let same_parent_columns = left.len() == right.len() && left.iter().zip(right).all(|(a, b)| same_name(a, b));
-    compare("the list of columns", table.column_names(&ours.columns), table.column_names(&theirs.columns))
+    compare("the list of columns", table.names_of(&ours.columns), table.names_of(&theirs.columns))
         .or_else(|| compare("the parent", ours.parent.to_string(), theirs.parent.to_string()))
         .or_else(|| compare("the list of parent columns", left, right).filter(|_| !same_parent_columns))
         .or_else(|| compare("ON DELETE", ours.on_delete, theirs.on_delete))

@@ -3,6 +3,7 @@
 //! `information_schema` names the tables, and `SHOW CREATE TABLE` defines them. Only the latter
 //! shows MariaDB's foreign-key rules to a read-only user, and MySQL's indexes in their order.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::column::{ColumnType, Visibility, printable};
@@ -14,7 +15,7 @@ use super::opaque::{KeyWords, Opaque};
 use super::table::{Table, TableName};
 use crate::base::{Error, Kind, Result};
 use crate::binlog::Session;
-use crate::sql::{Connection, blame_remote_table, is_of_remote_table, quote_name};
+use crate::sql::{Connection, blame_remote_table, is_of_remote_table, quote_name, quote_text};
 
 /// The server's codes for a missing database and a missing table.
 const GONE: [u16; 2] = [1049, 1146];
@@ -23,6 +24,8 @@ const GONE: [u16; 2] = [1049, 1146];
 const UNUSABLE: [u16; 4] = [1932, 1286, 1168, 1472];
 const DENIED: u16 = 1142;
 const ROWS_SEARCHED_FOR_LABELS: u32 = 100_000;
+const USERS_TABLES: &str = "FROM information_schema.tables \
+    WHERE table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')";
 
 /// Every database but the server's own, with its tables and sequences. A table whose definition
 /// cannot be read is left out with a warning, if no foreign key has to do with it.
@@ -191,4 +194,35 @@ fn recover_labels(
         tracing::warn!("{table}.{column} has a label with `?`, which the source may be showing for another character");
     }
     Ok(())
+}
+
+/// The server's estimate of a table's size.
+#[derive(Clone, Copy)]
+pub struct TableSize {
+    pub rows: u64,
+    pub bytes: u64,
+}
+
+/// Tables whose rows are on another server are left out: the source would ask that one, and fail or hang with it.
+pub fn table_sizes(connection: &mut Connection) -> Result<BTreeMap<TableName, TableSize>> {
+    let remote = connection.rows(&format!(
+        "SELECT table_schema, table_name {USERS_TABLES} AND engine IN ('FEDERATED', 'SPIDER', 'CONNECT', 'SPHINX')"
+    ))?;
+    let mut query =
+        format!("SELECT table_schema, table_name, IFNULL(table_rows, 0), IFNULL(data_length, 0) {USERS_TABLES}");
+    for row in remote {
+        query += &format!(
+            " AND (table_schema <> {} OR table_name <> {})",
+            quote_text(&row.text(0)),
+            quote_text(&row.text(1))
+        );
+    }
+    let mut sizes = BTreeMap::new();
+    for row in connection.rows(&query)? {
+        sizes.insert(
+            TableName::new(&row.text(0), &row.text(1)),
+            TableSize { rows: row.number(2)?, bytes: row.number(3)? },
+        );
+    }
+    Ok(sizes)
 }

@@ -13,7 +13,6 @@ mod key_quotes;
 mod load;
 mod namesakes;
 mod opaque;
-mod sizes;
 mod table;
 mod wire;
 pub mod working;
@@ -25,10 +24,9 @@ pub use column::{
 pub use ddl::lexer;
 pub use dialect::Dialect;
 pub use graph::Catalog;
-pub use load::{load, load_into, load_names, load_tables, load_with_opaque};
+pub use load::{TableSize, load, load_into, load_names, load_tables, load_with_opaque, table_sizes};
 pub use namesakes::plain_name;
 pub use opaque::{KeyWords, unseen};
-pub use sizes::{TableSize, table_sizes};
 pub use table::{
     Action, EngineDoubt, ForeignKey, Index, IndexKind, IndexPart, Storage, Table, TableName, Versioning,
     VersioningPeriod,

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use smart_default::SmartDefault;
 
 use super::column::{Collation, Column};
 use crate::base::ServerVersion;
@@ -14,7 +15,7 @@ pub(super) const SEQUENCE: &str = "sequence";
 const SYSTEM_DATABASES: [&str; 4] = ["mysql", "sys", "information_schema", "performance_schema"];
 
 /// A table's name with its database, spelled as table maps spell it. It prints as quoted SQL.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableName {
     pub database: String,
     pub table: String,
@@ -120,6 +121,10 @@ pub struct Index {
 }
 
 impl Index {
+    pub(super) fn new(name: String, kind: IndexKind) -> Self {
+        Self { name, kind, parts: Vec::new(), hashed: false, implicit: false, using_hash: false }
+    }
+
     /// Whether this index can serve a foreign key on `columns`.
     pub fn begins_with(&self, columns: &[usize]) -> bool {
         matches!(self.kind, IndexKind::Primary | IndexKind::Unique | IndexKind::Plain)
@@ -176,7 +181,7 @@ impl Storage {
 }
 
 /// One version of a table's definition.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, SmartDefault, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     /// Names this definition in the log, which assigns it. Zero until then.
     #[serde(default)]
@@ -185,6 +190,7 @@ pub struct Table {
     /// In lower case. A sequence has `sequence`.
     pub engine: String,
     /// The default for new columns.
+    #[default(Collation::binary())]
     pub collation: Collation,
     /// In row-image order, without the hidden columns behind hashed and functional indexes.
     pub columns: Vec<Column>,
@@ -208,20 +214,7 @@ pub struct Table {
 impl Table {
     /// A table without keys.
     pub fn new(name: TableName, engine: &str, collation: Collation, columns: Vec<Column>) -> Self {
-        Self {
-            version: 0,
-            name,
-            engine: engine.to_owned(),
-            collation,
-            columns,
-            indexes: Vec::new(),
-            foreign_keys: Vec::new(),
-            versioning: None,
-            period: None,
-            engine_doubt: None,
-            namesake: None,
-            storage: Storage::Rows,
-        }
+        Self { name, engine: engine.to_owned(), collation, columns, ..Self::default() }
     }
 
     /// A table of just `columns`, to walk this one by. Its key is `index`, whose columns come first, or else all of them.
@@ -230,9 +223,8 @@ impl Table {
             Some(index) => index.parts.get(at).map(|part| IndexPart { column: Some(at), ..part.clone() }),
             None => Some(IndexPart { column: Some(at), prefix: None, descending: false }),
         };
-        let (name, parts) =
-            (index.map_or("", |index| &index.name).into(), (0..columns.len()).map_while(part).collect());
-        let key = Index { name, kind: IndexKind::Primary, parts, hashed: false, implicit: false, using_hash: false };
+        let mut key = Index::new(index.map_or("", |index| &index.name).into(), IndexKind::Primary);
+        key.parts.extend((0..columns.len()).map_while(part));
         let columns = columns.iter().map(|&column| self.columns[column].clone()).collect();
         Self { indexes: vec![key], ..Self::new(self.name.clone(), "innodb", self.collation.clone(), columns) }
     }
@@ -244,6 +236,10 @@ impl Table {
 
     pub fn column_index(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| column.is_named(name))
+    }
+
+    pub(crate) fn names_of(&self, columns: &[usize]) -> Vec<String> {
+        columns.iter().filter_map(|&at| self.columns.get(at)).map(|column| column.name.clone()).collect()
     }
 
     /// The columns of the declared primary key.

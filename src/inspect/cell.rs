@@ -5,7 +5,7 @@ use std::rc::Rc;
 use crate::base::Result;
 use crate::catalog::{Collation, Column, ColumnType};
 use crate::sql::{Row, quote_text};
-use crate::value::copy_key_cell;
+use crate::value::{copy_key_cell, integer_range, padding};
 
 /// One column's value in one row. `==` compares bytes, which is how InnoDB tells that a key has changed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -136,11 +136,7 @@ impl KeyValue {
         let (Self::Other(content), Some(collation)) = (self, parent.kind.string_collation()) else {
             return self.fits(child).then(|| self.clone());
         };
-        let space_bytes = match collation.charset.as_str() {
-            "utf32" => 4,
-            "ucs2" | "utf16" | "utf16le" => 2,
-            _ => 1,
-        };
+        let space_bytes = padding(collation).len() as i64;
         let copy_to = |column: &Column| {
             let bytes: Box<[u8]> = copy_key_cell(parent, &content.bytes, column).ok()?.into();
             let spaces = (bytes.len() as i64 - content.bytes.len() as i64) / space_bytes;
@@ -162,9 +158,7 @@ impl KeyValue {
                 content.characters <= *length
             }
             (&ColumnType::Integer { bytes, unsigned }, _) => {
-                let count = 1_i128 << (8 * bytes.min(8));
-                let range = if unsigned { 0..count } else { -count / 2..count / 2 };
-                number.is_some_and(|number| range.contains(&number))
+                number.is_some_and(|number| integer_range(bytes, unsigned).contains(&number))
             }
             _ => true,
         }

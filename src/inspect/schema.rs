@@ -58,7 +58,3 @@ pub(super) fn columns_of(table: &Table, names: &[String]) -> Result<Vec<usize>> 
     };
     names.iter().map(find).collect()
 }
-
-pub(super) fn column_names(table: &Table, columns: &[usize]) -> Vec<String> {
-    columns.iter().map(|&column| table.columns[column].name.clone()).collect()
-}

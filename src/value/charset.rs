@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, little_endian};
-use crate::base::{Error, Kind, Result};
+use super::questions::select_each;
+use crate::base::{Error, Result};
 use crate::catalog::Collation;
 use crate::sql::{Oracle, quote_name};
 
@@ -14,8 +15,6 @@ const LATIN1_FROM_80: [char; 32] = [
     '€', '\u{81}', '‚', 'ƒ', '„', '…', '†', '‡', 'ˆ', '‰', 'Š', '‹', 'Œ', '\u{8d}', 'Ž', '\u{8f}', '\u{90}', '‘', '’',
     '“', '”', '•', '–', '—', '˜', '™', 'š', '›', 'œ', '\u{9d}', 'ž', 'Ÿ',
 ];
-/// Stays below the servers' limit on the columns of one result.
-pub const QUESTIONS_PER_QUERY: usize = 1000;
 
 /// How a character set marks where its characters end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,6 +138,11 @@ pub fn string_sql(bytes: &[u8], charset: &str) -> String {
     format!("CONVERT(X'{}' USING {})", hex::encode(bytes), quote_name(charset))
 }
 
+/// SQL for the string `sql` under `collation`.
+pub fn collated_sql(sql: &str, collation: &Collation) -> String {
+    format!("CONVERT({sql} USING {}) COLLATE {}", quote_name(&collation.charset), quote_name(&collation.name))
+}
+
 /// Converts to UTF-8, and remembers each character that it had to ask the source about.
 #[derive(Default)]
 pub struct Charsets(FxHashMap<String, FxHashMap<u32, char>>);
@@ -187,21 +191,14 @@ impl Charsets {
         let mut unknown: Vec<&[u8]> = Encoding::of(charset).characters(text).filter(is_new).collect();
         unknown.sort_unstable();
         unknown.dedup();
-        for characters in unknown.chunks(QUESTIONS_PER_QUERY) {
-            let questions =
-                characters.iter().map(|bytes| format!("CONVERT({} USING utf32)", string_sql(bytes, charset)));
-            let sql = format!("SELECT {}", questions.collect::<Vec<_>>().join(", "));
-            let answer = oracle.ask(|connection| connection.row(&sql))?;
-            for (at, character) in characters.iter().enumerate() {
-                let unicode = match answer.bytes(at) {
-                    None | Some([]) => Some('?'),
-                    Some(code) => Encoding::Utf32.to_unicode(code).filter(|_| code.len() == 4),
-                };
-                let unicode = unicode.ok_or_else(|| {
-                    Error::new(Kind::Unreadable, format!("0x{} is not one {charset} character", hex::encode(character)))
-                })?;
-                known.insert(big_endian(character) as u32, unicode);
-            }
+        let questions = unknown.iter().map(|bytes| format!("CONVERT({} USING utf32)", string_sql(bytes, charset)));
+        for (character, answer) in unknown.iter().zip(select_each(questions, oracle)?) {
+            let unicode = match answer.as_deref() {
+                None | Some([]) => Some('?'),
+                Some(code) => Encoding::Utf32.to_unicode(code).filter(|_| code.len() == 4),
+            };
+            let invalid = || Error::unreadable(format!("0x{} is not one {charset} character", hex::encode(character)));
+            known.insert(big_endian(character) as u32, unicode.ok_or_else(invalid)?);
         }
         Ok(())
     }

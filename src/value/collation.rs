@@ -5,16 +5,16 @@ use std::cmp::Ordering;
 use rustc_hash::FxHashMap;
 
 use super::cell::{big_endian, put_big_endian, trim_end};
-use super::charset::{Encoding, QUESTIONS_PER_QUERY, extends_ascii, string_sql};
+use super::charset::{Encoding, collated_sql, extends_ascii};
 use super::key::put_bytes;
-use crate::base::{Error, Flavor, Kind, Result};
+use super::questions::select_each;
+use crate::base::{Error, Flavor, Result};
 use crate::catalog::Collation;
-use crate::sql::{Oracle, quote_name};
+use crate::sql::Oracle;
 
 /// The size of each of a cache's two generations.
 const CACHE_BYTES: usize = 4 << 20;
 const CACHE_ENTRY_OVERHEAD: usize = 64;
-const QUERY_BYTES: usize = 512 << 10;
 const PRINTABLE: std::ops::RangeInclusive<u8> = b' '..=b'~';
 
 /// Which strings weigh the same as their characters do one by one.
@@ -164,6 +164,7 @@ impl Collator {
         Ok(this)
     }
 
+    /// Whether each new text may cost a query, so that `prefetch` is worth calling.
     pub fn needs_server(&self) -> bool {
         !self.levels.is_empty() && self.additive != Additive::All
     }
@@ -284,29 +285,14 @@ impl Collator {
     }
 
     fn sql(&self, text: &[u8]) -> String {
-        format!("{} COLLATE {}", string_sql(text, &self.collation.charset), quote_name(&self.collation.name))
+        collated_sql(&format!("X'{}'", hex::encode(text)), &self.collation)
     }
 
     fn ask(&self, texts: &[&[u8]], clause: &str, oracle: &mut Oracle) -> Result<Vec<Vec<u8>>> {
-        let mut answers = Vec::with_capacity(texts.len());
-        while answers.len() < texts.len() {
-            let (mut sql, mut count) = (String::from("SELECT "), 0);
-            for text in texts[answers.len()..].iter().take(QUESTIONS_PER_QUERY) {
-                sql += &format!("{}WEIGHT_STRING({}{clause}) w", if count == 0 { "" } else { ", " }, self.sql(text));
-                count += 1;
-                if sql.len() > QUERY_BYTES {
-                    break;
-                }
-            }
-            let row = oracle.ask(|connection| connection.row(&sql))?;
-            for at in 0..count {
-                let weights = row.bytes(at).ok_or_else(|| {
-                    Error::new(Kind::Unreadable, format!("the source cannot weigh a key under {}", self.collation.name))
-                        .remedy("correct the key values that are not valid in their character set")
-                })?;
-                answers.push(weights.to_vec());
-            }
-        }
-        Ok(answers)
+        let questions = texts.iter().map(|text| format!("WEIGHT_STRING({}{clause})", self.sql(text)));
+        select_each(questions, oracle)?.into_iter().collect::<Option<_>>().ok_or_else(|| {
+            Error::unreadable(format!("the source cannot weigh a key under {}", self.collation.name))
+                .remedy("correct the key values that are not valid in their character set")
+        })
     }
 }

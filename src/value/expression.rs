@@ -1,6 +1,6 @@
 //! Generated columns and defaults, evaluated by the source for rows that it no longer has.
 
-use super::convert::{from_labels, is_number, string_cell};
+use super::convert::{from_labels, string_cell};
 use super::encode::cell_of;
 use super::literal::{may_fill_zeros, typed_sql};
 use super::partial::Slot;
@@ -21,6 +21,7 @@ const VOLATILE_WORDS: &str = "current_date current_role current_time current_tim
     localtime localtimestamp nextval sysdate utc_date utc_time utc_timestamp";
 
 /// The SQL of a generated column or a default, with the columns that it reads.
+#[derive(Default)]
 pub struct Expression {
     sql: String,
     /// The columns that it may read.
@@ -35,14 +36,7 @@ pub struct Expression {
 
 impl Expression {
     pub fn new(sql: &str, table: &Table) -> Self {
-        let mut this = Self {
-            sql: sql.to_owned(),
-            inputs: Vec::new(),
-            read_by_value: Vec::new(),
-            is_repeatable: true,
-            is_arithmetic: true,
-            has_operator: false,
-        };
+        let mut this = Self { sql: sql.to_owned(), is_repeatable: true, is_arithmetic: true, ..Self::default() };
         let tokens = lexer::tokenize(sql.as_bytes(), Rules::PLAIN);
         for (token, next) in tokens.iter().zip(&tokens[1..]) {
             let (is_call, is_among) = (next.kind == Kind::Symbol(b'('), |words: &str| token.is_among(sql, words));
@@ -117,9 +111,9 @@ impl Expression {
         use ColumnType as T;
         let is_alone = input.is_named(self.sql.trim_matches(['(', ')', '`', ' ']));
         match input.kind {
-            _ if may_fill_zeros(input) && !(self.is_arithmetic && is_number(target)) => true,
+            _ if may_fill_zeros(input) && !(self.is_arithmetic && target.kind.is_number()) => true,
             T::Float => target.kind.string_collation().is_some(),
-            T::Date | T::Time { .. } | T::DateTime { .. } => is_alone && is_number(target),
+            T::Date | T::Time { .. } | T::DateTime { .. } => is_alone && target.kind.is_number(),
             _ => false,
         }
     }

@@ -46,11 +46,6 @@ impl Keys {
         self.append(column, cell, out)
     }
 
-    /// Whether each new value of the column may cost a query, so that `prefetch` is worth calling.
-    pub fn needs_server(&mut self, column: &Column) -> Result<bool> {
-        text_collation(column).map_or(Ok(false), |collation| Ok(self.collator(collation)?.0.needs_server()))
-    }
-
     /// Asks for the keys of many cells at once, so that `append` finds them cached.
     pub fn prefetch(&mut self, column: &Column, cells: &[&[u8]]) -> Result<()> {
         let Some(collation) = text_collation(column) else { return Ok(()) };
@@ -65,7 +60,8 @@ impl Keys {
         layout: &RowLayout,
         changes: RowChanges<'_>,
     ) -> Result<()> {
-        if !self.needs_server(column)? {
+        let Some(collation) = text_collation(column) else { return Ok(()) };
+        if !self.collator(collation)?.0.needs_server() {
             return Ok(());
         }
         let mut cells = Vec::new();

@@ -1,13 +1,14 @@
 //! Cells as text and as SQL.
 
 use super::cell::{big_endian, fixed, integer, little_endian, string_value};
-use super::charset::string_sql;
+use super::charset::{collated_sql, string_sql};
 use super::decode::{enum_label, write_set_labels, year};
 use super::temporal::{Date, DateTime, Precision, Time, Timestamp};
 use super::{decimal, json};
 use crate::base::Result;
+use crate::binlog::Cell;
 use crate::catalog::{Collation, Column, ColumnType, Zerofill};
-use crate::sql::quote_name;
+use crate::sql::quote_text;
 
 /// The server's text for an exact number, a date or time in UTC, labels or JSON; otherwise `None`.
 pub fn plain_text(column: &Column, cell: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -62,13 +63,7 @@ pub fn typed_sql(column: &Column, cell: Option<&[u8]>) -> Result<Option<String>>
     let number = cell.map(|cell| float(column, cell)).transpose()?.flatten();
     let number = number.map_or("NULL".into(), |number| format!("{number:e}"));
     // MAX turns an explicit collation into one that gives way to others as a column's does.
-    let collated = |string: &str, collation: &Collation| {
-        format!(
-            "MAX(CONVERT({string} USING {}) COLLATE {})",
-            quote_name(&collation.charset),
-            quote_name(&collation.name)
-        )
-    };
+    let collated = |string: &str, collation: &Collation| format!("MAX({})", collated_sql(string, collation));
     let bytes = || Result::Ok(cell.map(|cell| string_value(column, cell)).transpose()?.map(hex::encode));
     let bytes = || bytes().map(|digits: Option<String>| digits.map_or("NULL".into(), |digits| format!("X'{digits}'")));
     Ok(Some(match &column.kind {
@@ -95,4 +90,22 @@ pub fn typed_sql(column: &Column, cell: Option<&[u8]>) -> Result<Option<String>>
         }
         _ => return Ok(None),
     }))
+}
+
+/// SQL that `column` can be compared with or set to, in UTC and under an empty `sql_mode`.
+pub fn constant_sql(column: &Column, cell: Cell<'_>) -> Result<String> {
+    let Some(cell) = cell else { return Ok("NULL".to_owned()) };
+    if let Some(number) = float(column, cell)? {
+        return Ok(format!("{number:e}"));
+    }
+    let text = plain_text(column, cell)?.map(|text| String::from_utf8_lossy(&text).into_owned());
+    let bytes = || string_value(column, cell).map(|value| format!("X'{}'", hex::encode(value)));
+    Ok(match (&column.kind, text, column.kind.string_collation()) {
+        (ColumnType::Enum { .. } | ColumnType::Set { .. }, ..) => little_endian(cell).to_string(),
+        (ColumnType::Bit { .. }, ..) => big_endian(cell).to_string(),
+        (ColumnType::Integer { .. } | ColumnType::Decimal { .. }, Some(number), _) => number,
+        (_, Some(text), _) => quote_text(&text),
+        (_, _, Some(collation)) if !collation.is_binary() => collated_sql(&bytes()?, collation),
+        _ => bytes()?,
+    })
 }

@@ -1,12 +1,15 @@
 //! Many small questions to the source, in few queries.
 
+use std::fmt::Display;
+
 use rustc_hash::FxHashMap;
 
-use super::charset::QUESTIONS_PER_QUERY;
 use super::partial::Slot;
 use crate::base::{Error, Kind, Result};
 use crate::sql::{Oracle, Row};
 
+/// Stays below the servers' limit on the columns of one result.
+const QUESTIONS_PER_QUERY: usize = 1000;
 const QUERY_BYTES: usize = 512 << 10;
 /// A query must fit `max_allowed_packet`, whose smallest default is 4 MiB.
 const QUESTION_BYTES: usize = 3 << 20;
@@ -39,11 +42,7 @@ impl Questions {
         let questions: Vec<_> = self.0.into_iter().filter(|(sql, _)| sql.len() <= QUESTION_BYTES).collect();
         let mut groups = vec![&questions[..]];
         while let Some(group) = groups.pop().filter(|group| !group.is_empty()) {
-            let (mut sql, mut count) = (String::from("SELECT "), 0);
-            while count < group.len().min(QUESTIONS_PER_QUERY / 4) && sql.len() < QUERY_BYTES {
-                sql += &format!("{}({}) a", if count == 0 { "" } else { ", " }, group[count].0);
-                count += 1;
-            }
+            let (sql, count) = select(group.iter().map(|(sql, _)| sql).take(QUESTIONS_PER_QUERY / 4));
             let (asked, rest) = group.split_at(count);
             groups.extend(Some(rest).filter(|rest| !rest.is_empty()));
             match ask_cleanly(&sql, oracle)? {
@@ -66,6 +65,28 @@ pub fn ask_one(sql: String, oracle: &mut Oracle) -> Result<Slot<'static>> {
     let mut questions = Questions::default();
     let place = questions.add(sql);
     Ok(questions.ask(oracle)?.swap_remove(place))
+}
+
+/// The answer to each of `questions`, whatever the source may warn about.
+pub fn select_each(mut questions: impl Iterator<Item = String>, oracle: &mut Oracle) -> Result<Vec<Option<Vec<u8>>>> {
+    let mut answers = Vec::new();
+    while let (sql, count @ 1..) = select(questions.by_ref().take(QUESTIONS_PER_QUERY)) {
+        let row = oracle.ask(|connection| connection.row(&sql))?;
+        answers.extend((0..count).map(|at| row.bytes(at).map(<[u8]>::to_vec)));
+    }
+    Ok(answers)
+}
+
+/// A query for as many of `questions` as it has room for, and their number.
+fn select(mut questions: impl Iterator<Item = impl Display>) -> (String, usize) {
+    let (mut sql, mut count) = (String::from("SELECT "), 0);
+    while sql.len() < QUERY_BYTES
+        && let Some(question) = questions.next()
+    {
+        sql += &format!("{}({question}) a", if count == 0 { "" } else { ", " });
+        count += 1;
+    }
+    (sql, count)
 }
 
 fn ask_cleanly(sql: &str, oracle: &mut Oracle) -> Result<Reply> {

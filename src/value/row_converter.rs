@@ -1,7 +1,6 @@
 //! Carries rows through an ALTER TABLE, without reading the table again.
 
 use super::convert::{Converted, Converter};
-use super::defaults::{Filling, filling};
 use super::expression::Expression;
 use super::partial::{PartialRow, Slot, filler};
 use super::questions::Questions;
@@ -11,13 +10,13 @@ use crate::catalog::{Column, ColumnOrigin, Table};
 use crate::sql::Oracle;
 
 /// Where one new column's cells come from.
-enum CellSource {
+pub(super) enum CellSource {
     Copy(usize),
     Convert(usize),
-    Constant(Option<Vec<u8>>),
+    /// The same cell in every row, or one that is known in none.
+    Constant(Slot<'static>),
     /// From the row's other new cells.
     Compute(Expression),
-    Unknown,
 }
 
 /// What one statement does to the rows of one table.
@@ -56,19 +55,16 @@ impl RowConverter {
         for (at, (column, origin)) in after.columns.iter().zip(origins).enumerate() {
             this.steps.push(match (*origin, &column.generated) {
                 _ if column.left_out.is_some() => this.left_out(at, *origin, version),
-                (ColumnOrigin::Unknown, _) => CellSource::Unknown,
-                (ColumnOrigin::Old(old), None) if before.columns[old].left_out.is_some() => CellSource::Unknown,
+                (ColumnOrigin::Unknown, _) => CellSource::Constant(Slot::Unknown),
+                (ColumnOrigin::Old(old), None) if before.columns[old].left_out.is_some() => {
+                    CellSource::Constant(Slot::Unknown)
+                }
                 (_, Some(generated)) => this.generated(at, Expression::new(&generated.expression, after), origins),
                 (ColumnOrigin::Old(old), None) if this.converter.keeps_cells(&before.columns[old], column) => {
                     CellSource::Copy(old)
                 }
                 (ColumnOrigin::Old(old), None) => CellSource::Convert(old),
-                (ColumnOrigin::Added, None) => match filling(after, at, &this.converter, version, oracle)? {
-                    Filling::Compute(expression) => CellSource::Compute(expression),
-                    Filling::Constant(slot) => {
-                        slot.cell().map_or(CellSource::Unknown, |cell| CellSource::Constant(cell.map(<[u8]>::to_vec)))
-                    }
-                },
+                (ColumnOrigin::Added, None) => this.converter.filling(after, at, version, oracle)?,
             });
         }
         for at in 0..this.steps.len() {
@@ -76,14 +72,14 @@ impl RowConverter {
             let is_missing = |&input: &usize| match this.steps[input] {
                 _ if after.columns[input].left_out.is_some() => true,
                 CellSource::Compute(_) => input >= at,
-                ref step => matches!(step, CellSource::Unknown),
+                ref step => matches!(step, CellSource::Constant(Slot::Unknown)),
             };
             if let CellSource::Compute(expression) = &this.steps[at]
                 && (expression.inputs.iter().any(is_missing)
                     || !expression.can_fill(after, at)
                     || !this.converter.stores_like_a_cast(&after.columns[at]))
             {
-                this.steps[at] = CellSource::Unknown;
+                this.steps[at] = CellSource::Constant(Slot::Unknown);
             }
         }
         Ok(this)
@@ -97,7 +93,7 @@ impl RowConverter {
         };
         match origin {
             ColumnOrigin::Old(old) if has_same_filler(&self.before.columns[old]) => CellSource::Copy(old),
-            _ => CellSource::Constant(self.fillers[at].clone()),
+            _ => CellSource::Constant(Slot::of(self.fillers[at].as_deref()).owned()),
         }
     }
 
@@ -131,7 +127,7 @@ impl RowConverter {
 
     /// Whether some column is known in no row.
     pub fn loses_a_column(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, CellSource::Unknown))
+        self.steps.iter().any(|step| matches!(step, CellSource::Constant(Slot::Unknown)))
     }
 
     /// The old column whose cells the new `column` has, byte for byte, in every row.
@@ -148,7 +144,7 @@ impl RowConverter {
 
     /// The cell that every old row gets in the new `column`, if they all get the same.
     pub fn constant(&self, column: usize) -> Option<Cell<'_>> {
-        if let CellSource::Constant(cell) = &self.steps[column] { Some(cell.as_deref()) } else { None }
+        if let CellSource::Constant(slot) = &self.steps[column] { slot.cell() } else { None }
     }
 
     /// Whether every image stays as it is, even one that holds fillers.
@@ -198,7 +194,7 @@ impl RowConverter {
                 CellSource::Copy(from) | CellSource::Convert(from) if !row.unknown.contains(&from) => {
                     Slot::of(old[from])
                 }
-                CellSource::Constant(ref cell) => Slot::of(cell.as_deref()),
+                CellSource::Constant(ref slot) => slot.cell().map_or(Slot::Unknown, Slot::of),
                 _ => Slot::Unknown,
             }));
         }

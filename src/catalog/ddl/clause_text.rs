@@ -28,10 +28,6 @@ impl<'a> ClauseText<'a> {
         lexer::tokenize(self.text.as_bytes(), self.context().rules())
     }
 
-    fn is_word(&self, token: Token, word: &str) -> bool {
-        token.kind == Kind::Word && token.of(self.text.as_bytes()).eq_ignore_ascii_case(word.as_bytes())
-    }
-
     /// Whether the server would run them as one statement, and not as several.
     pub fn is_single(&self) -> bool {
         self.tokens().iter().all(|token| !matches!(token.kind, Kind::Symbol(b';') | Kind::Broken(_)))
@@ -44,22 +40,19 @@ impl<'a> ClauseText<'a> {
             depth += i32::from(token.kind == Kind::Symbol(b'(')) - i32::from(token.kind == Kind::Symbol(b')'));
             depth == 0 && !matches!(token.kind, Kind::Symbol(b'=' | b'+'))
         });
-        let is_option = |pair: &&[Token]| self.is_word(pair[0], "AUTO_INCREMENT") && pair[1].kind == Kind::Number;
-        let number = tokens.windows(2).rfind(is_option)?[1].of(self.text.as_bytes());
+        let sql = self.text.as_bytes();
+        let is_option = |pair: &&[Token]| pair[0].is_word(sql, "AUTO_INCREMENT") && pair[1].kind == Kind::Number;
+        let number = tokens.windows(2).rfind(is_option)?[1].of(sql);
         str::from_utf8(number).ok()?.split('.').next()?.parse().ok()
     }
 
     /// The text with each check that is named on the left of `names` under the name on the right.
     pub fn with_checks_renamed(&self, names: &[(String, String)]) -> String {
-        let mut text = self.text.to_owned();
-        for pair in self.tokens().windows(2).rev() {
-            let (written, is_named) = (pair[1].of(self.text.as_bytes()), |word| self.is_word(pair[0], word));
-            let name = match pair[1].kind {
-                Kind::QuotedName => lexer::unquote(Kind::QuotedName, written, self.context().rules()),
-                _ => written.to_vec(),
-            };
-            let found = names.iter().find(|(old, _)| same_name(old, &String::from_utf8_lossy(&name)));
-            if let Some((_, new)) = found.filter(|_| is_named("CHECK") || is_named("CONSTRAINT")) {
+        let (mut text, sql) = (self.text.to_owned(), self.text.as_bytes());
+        let follows_keyword = |pair: &&[Token]| pair[0].is_word(sql, "CHECK") || pair[0].is_word(sql, "CONSTRAINT");
+        for pair in self.tokens().windows(2).rev().filter(follows_keyword).filter(|pair| pair[1].is_name()) {
+            let name = lexer::unquote(pair[1], sql, self.context().rules());
+            if let Some((_, new)) = names.iter().find(|(old, _)| same_name(old, &String::from_utf8_lossy(&name))) {
                 text.replace_range(pair[1].start as usize..pair[1].end as usize, &quote_name(new));
             }
         }

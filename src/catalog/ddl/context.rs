@@ -9,7 +9,7 @@ use crate::base::{Error, Result};
 use crate::binlog::Session;
 use crate::catalog::column::printable;
 use crate::catalog::{Collation, Dialect, Table, TableName, load_tables};
-use crate::sql::{Oracle, quote_name};
+use crate::sql::{Connection, Oracle, quote_name};
 
 /// Bits of `sql_mode`.
 pub mod mode {
@@ -64,10 +64,6 @@ impl<'a> Context<'a> {
         let client = dialect.collation_by_id(session.client_collation);
         let client_charset = client.map_or("utf8mb4", |collation| collation.charset.as_str());
         Self { dialect, session, database, is_shown: false, client_charset, oracle: RefCell::new(oracle) }
-    }
-
-    pub fn shown(dialect: &'a Dialect, statement: &Statement<'a>) -> Self {
-        Self { is_shown: true, ..Self::new(dialect, statement, None) }
     }
 
     pub fn is_mariadb(&self) -> bool {
@@ -147,7 +143,7 @@ impl<'a> Context<'a> {
         let digits = if from.starts_with("utf8") { hex::encode(printable(bytes)) } else { hex::encode(bytes) };
         let (from, through) = (quote_name(from), quote_name(through));
         let query = format!("SELECT CONVERT(CONVERT(CONVERT(x'{digits}' USING {from}) USING {through}) USING utf8mb4)");
-        let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
+        let row = self.ask(|connection| connection.row(&query))?;
         // MySQL answers NULL where the bytes are not text, as in a binary literal.
         Ok(printable(row.bytes(0).unwrap_or(bytes)))
     }
@@ -159,19 +155,21 @@ impl<'a> Context<'a> {
         }
         let (digits, charset) = (hex::encode(text), quote_name(charset));
         let query = format!("SELECT CAST(CONVERT(CONVERT(x'{digits}' USING utf8mb4) USING {charset}) AS BINARY)");
-        let row = self.ask(|oracle| oracle.ask(|connection| connection.row(&query)))?;
+        let row = self.ask(|connection| connection.row(&query))?;
         Ok(row.bytes(0).unwrap_or_default().to_vec())
     }
 
     /// The server's own tables are not followed, and change only with its version.
     pub fn system_table(&self, name: &TableName) -> Result<Option<Table>> {
-        let names = std::slice::from_ref(name);
-        Ok(self.ask(|oracle| oracle.ask(|connection| load_tables(connection, self.dialect, names)))?.pop())
+        Ok(self.ask(|connection| load_tables(connection, self.dialect, std::slice::from_ref(name)))?.pop())
     }
 
-    fn ask<T>(&self, question: impl FnOnce(&mut Oracle) -> Result<T>) -> Result<T> {
+    fn ask<T>(&self, question: impl FnMut(&mut Connection) -> Result<T>) -> Result<T> {
         let mut oracle = self.oracle.borrow_mut();
-        question(oracle.as_mut().ok_or_else(|| Error::unreadable("the statement cannot be read without the source"))?)
+        oracle
+            .as_mut()
+            .ok_or_else(|| Error::unreadable("the statement cannot be read without the source"))?
+            .ask(question)
     }
 
     pub fn server_collation(&self) -> Result<Collation> {

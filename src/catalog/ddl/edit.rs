@@ -7,7 +7,7 @@ use crate::catalog::{Catalog, RowFate, Table, TableChange, TableName};
 
 pub struct Edit<'a> {
     catalog: &'a Catalog,
-    changes: Vec<TableChange>,
+    pub changes: Vec<TableChange>,
     /// The change whose table has each name now. `None` for a name that was given up.
     names: HashMap<TableName, Option<usize>>,
     /// For each parent, the changes whose table has named it at some point.
@@ -65,9 +65,5 @@ impl<'a> Edit<'a> {
         if self.table(name).is_some() {
             self.replace(name, None, Some(RowFate::Emptied));
         }
-    }
-
-    pub fn finish(self) -> Vec<TableChange> {
-        self.changes
     }
 }

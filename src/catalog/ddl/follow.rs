@@ -13,7 +13,7 @@ use crate::sql::quote_name;
 pub fn follow(catalog: &Catalog, context: &Context<'_>, ddl: &Ddl) -> Result<CatalogChange> {
     let mut applier = DdlApplier { catalog, context, edit: Edit::new(catalog), databases: Vec::new() };
     applier.statement(ddl)?;
-    Ok(CatalogChange { databases: applier.databases, tables: applier.edit.finish() })
+    Ok(CatalogChange { databases: applier.databases, tables: applier.edit.changes })
 }
 
 struct DdlApplier<'a, 'c> {
@@ -144,7 +144,7 @@ impl DdlApplier<'_, '_> {
                     default => self.database(default).or_else(|_| self.context.server_collation())?,
                 };
                 let altered = resolve::alter(self.context, &old, &database, clauses);
-                let Altered { table, rows, renames } = altered.map_err(|error| error.at(name))?;
+                let Altered { table, rows, renames, .. } = altered.map_err(|error| error.at(name))?;
                 if let Some(to) = self.lossy_copy(&old, &table, &rows, clauses)? {
                     // The copy is a new table with only the statement's own keys. Children still name the old one.
                     let keyless = Table { name: to.clone(), foreign_keys: Vec::new(), ..Table::clone(&old) };

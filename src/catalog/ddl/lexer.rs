@@ -72,14 +72,17 @@ impl Token {
         words.split(' ').any(|word| word.as_bytes().eq_ignore_ascii_case(self.of(sql.as_bytes())))
     }
 
+    pub fn is_word(self, sql: &[u8], word: &str) -> bool {
+        self.kind == Kind::Word && self.of(sql).eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    pub fn is_name(self) -> bool {
+        matches!(self.kind, Kind::Word | Kind::QuotedName)
+    }
+
     /// The name that it spells, if it is one.
     pub fn name(self, sql: &str) -> Option<String> {
-        let name = match self.kind {
-            Kind::Word => self.of(sql.as_bytes()).to_vec(),
-            Kind::QuotedName => unquote(self.kind, self.of(sql.as_bytes()), Rules::PLAIN),
-            _ => return None,
-        };
-        String::from_utf8(name).ok()
+        self.is_name().then(|| String::from_utf8(unquote(self, sql.as_bytes(), Rules::PLAIN)).ok())?
     }
 }
 
@@ -107,15 +110,17 @@ pub fn tokenize(sql: &[u8], rules: Rules<'_>) -> Vec<Token> {
     }
 }
 
-/// The content of a `Text` or `QuotedName` token.
-pub fn unquote(kind: Kind, quoted: &[u8], rules: Rules<'_>) -> Vec<u8> {
-    let [_, content @ .., closing] = quoted else { return Vec::new() };
+/// The content of a `Text` or `QuotedName` token. Any other is returned as it is.
+pub fn unquote(token: Token, sql: &[u8], rules: Rules<'_>) -> Vec<u8> {
+    let (Kind::Text | Kind::QuotedName, [_, content @ .., closing]) = (token.kind, token.of(sql)) else {
+        return token.of(sql).to_vec();
+    };
     let mut rest = content;
     let mut out = Vec::with_capacity(rest.len());
     while let [first, tail @ ..] = rest {
         let mut width = character_width(rules.charset, rest);
         match tail.first() {
-            Some(&escaped) if *first == b'\\' && kind == Kind::Text && rules.backslash_escapes => {
+            Some(&escaped) if *first == b'\\' && token.kind == Kind::Text && rules.backslash_escapes => {
                 width = 2;
                 match escaped {
                     b'0' => out.push(0),

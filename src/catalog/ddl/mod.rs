@@ -10,7 +10,6 @@ mod context;
 mod edit;
 mod follow;
 pub mod lexer;
-mod outline;
 mod parse;
 mod resolve;
 mod subjects;
@@ -18,8 +17,8 @@ mod syntax;
 
 pub use self::clause_text::ClauseText;
 use self::context::Context;
-pub use self::outline::{WriteOutline, key_words};
 use self::parse::{Parser, Verb};
+pub use self::parse::{WriteOutline, key_words};
 pub use self::subjects::Subjects;
 use self::syntax::Ddl;
 use super::{Catalog, CatalogChange, Collation, Dialect, Table, TableName};
@@ -86,10 +85,10 @@ fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) 
     let mut parser = Parser::new(context, sql);
     let ddl = match parser.verb()? {
         Verb::Harmless => return Ok(Effect::Nothing),
-        Verb::Write(write) => {
+        Verb::Write => {
             // A target that is not known may be a view of any table.
             let is_known = |name: &TableName| !context.dialect.follows(name) || catalog.table(name).is_some();
-            return Ok(Effect::Writes(parser.targets(write)?.filter(|targets| targets.iter().all(is_known))));
+            return Ok(Effect::Writes(parser.targets()?.filter(|targets| targets.iter().all(is_known))));
         }
         Verb::Define(definition) if has_failed => parser.failed_ddl(definition)?,
         Verb::Define(definition) => parser.ddl(definition)?,
@@ -106,13 +105,14 @@ fn read(catalog: &Catalog, context: &Context<'_>, sql: &[u8], has_failed: bool) 
 /// Whether `statement` may define, empty or drop a table or a database. True when in doubt.
 pub fn may_change_tables(dialect: &Dialect, statement: &Statement<'_>) -> bool {
     let context = Context::new(dialect, statement, None);
-    !matches!(Parser::new(&context, statement.sql).verb(), Ok(Verb::Harmless | Verb::Write(_)))
+    !matches!(Parser::new(&context, statement.sql).verb(), Ok(Verb::Harmless | Verb::Write))
 }
 
 /// Reads the text of `SHOW CREATE TABLE`.
 pub(super) fn read_definition(dialect: &Dialect, name: &TableName, sql: &[u8]) -> Result<Table> {
     let session = Session::default();
-    let context = Context::shown(dialect, &Statement { sql, database: &name.database, session: &session });
+    let mut context = Context::new(dialect, &Statement { sql, database: &name.database, session: &session }, None);
+    context.is_shown = true;
     let mut parser = Parser::new(&context, sql);
     if let Verb::Define(definition) = parser.verb()?
         && let Ddl::CreateTable { clauses, .. } = parser.ddl(definition)?

@@ -52,7 +52,7 @@ pub enum Existing {
 /// in the order written.
 #[derive(Default)]
 pub struct Clauses {
-    pub columns: Vec<ColumnClause>,
+    pub columns: Vec<ColumnSpec>,
     pub column_edits: Vec<(String, ColumnEdit)>,
     pub keys: Vec<KeySpec>,
     pub foreign_keys: Vec<ForeignKeySpec>,
@@ -69,21 +69,13 @@ pub struct Clauses {
     pub rename: Option<TableName>,
     /// The server writes the definition anew, which it does not for a bare RENAME or a partition clause.
     pub redefines: bool,
-    /// What ALGORITHM asks for, unless it leaves the choice to the server.
-    pub algorithm: Option<Algorithm>,
+    /// Whether ALGORITHM asks for a copy. `None` if it leaves the choice to the server.
+    pub copies: Option<bool>,
     /// A new CHECK may be tried on a copy.
     pub adds_check: bool,
     /// What becomes of the table's rows, unless all of them are carried over.
     pub rows: Option<RowFate>,
     pub partner: Option<(Partner, TableName)>,
-}
-
-/// How ALTER TABLE is asked to do its work.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Algorithm {
-    Copy,
-    /// Also NOCOPY and INSTANT.
-    InPlace,
 }
 
 /// The part that a second table has in a partition clause.
@@ -105,16 +97,6 @@ pub enum Object {
     Period,
 }
 
-/// A column that a statement adds or defines anew, and where it goes.
-pub struct ColumnClause {
-    pub spec: ColumnSpec,
-    /// The old name, in CHANGE and MODIFY.
-    pub replaces: Option<String>,
-    pub place: Option<ColumnPlace>,
-    /// IF NOT EXISTS for a new column, and IF EXISTS for a replaced one.
-    pub guarded: bool,
-}
-
 /// Where FIRST or AFTER puts a column.
 pub enum ColumnPlace {
     First,
@@ -128,7 +110,8 @@ pub enum ColumnEdit {
     Visibility(Visibility),
 }
 
-/// A column's definition as the statement writes it.
+/// A column that a statement adds or defines anew, as the statement writes it.
+#[derive(Default)]
 pub struct ColumnSpec {
     /// The column, with all that needs no resolving. A string type has the binary collation for now.
     pub column: Column,
@@ -143,6 +126,13 @@ pub struct ColumnSpec {
     /// The digits of `INT(n)`.
     pub display_width: Option<u8>,
     pub row_bound: Option<RowBound>,
+    pub is_primary: bool,
+    pub is_unique: bool,
+    /// The old name, in CHANGE and MODIFY.
+    pub replaces: Option<String>,
+    pub place: Option<ColumnPlace>,
+    /// IF NOT EXISTS for a new column, and IF EXISTS for a replaced one.
+    pub guarded: bool,
 }
 
 /// Which end of a system-versioned row's period a column holds: ROW START or ROW END.
@@ -206,9 +196,8 @@ pub struct PartSpec {
 pub struct ForeignKeySpec {
     pub name: Option<String>,
     pub columns: Vec<String>,
-    /// `None` if it is not stated: the parent is then in the child's database.
-    pub parent_database: Option<String>,
-    pub parent_table: String,
+    /// Its database and its name. Without a database, the parent is in the child's.
+    pub parent: (Option<String>, String),
     pub parent_columns: Vec<String>,
     pub on_delete: Action,
     pub on_update: Action,
@@ -243,17 +232,7 @@ impl Charset {
 }
 
 impl ColumnSpec {
-    pub fn new(column: Column) -> Self {
-        Self {
-            column,
-            charset: Charset::default(),
-            labels: Vec::new(),
-            text_length: None,
-            nullable: None,
-            default: None,
-            updates_itself: false,
-            display_width: None,
-            row_bound: None,
-        }
+    pub fn make_serial(&mut self) {
+        (self.column.auto_increment, self.nullable, self.is_unique) = (true, Some(false), true);
     }
 }

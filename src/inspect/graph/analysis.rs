@@ -1,8 +1,7 @@
 //! Cycles, depth and neighbourhoods. No walk recurses: a chain may be thousands of tables long.
 
-use std::cmp::Reverse;
-
-use super::{Graph, GraphKey, Rule};
+use super::{Graph, GraphKey};
+use crate::catalog::Action;
 
 impl Graph {
     pub(super) fn mark_cycles(&mut self) {
@@ -23,14 +22,14 @@ impl Graph {
         let mut updated_at: Vec<Vec<(&GraphKey, usize)>> = vec![Vec::new(); self.tables.len()];
         for key in keys {
             let below_delete = deleted_at[key.parent] + 1;
-            if key.on_delete == Some(Rule::Cascade) {
+            if key.on_delete == Some(Action::Cascade) {
                 deleted_at[key.child] = deleted_at[key.child].max(below_delete);
             }
             let is_referenced = |column: &String| key.parent_columns.iter().any(|own| own.eq_ignore_ascii_case(column));
             let updates = updated_at[key.parent].iter().filter(|(above, _)| above.columns.iter().any(is_referenced));
             let below_update = updates.map(|(_, level)| *level).max().unwrap_or(1) + 1;
-            let after_delete = (key.on_delete == Some(Rule::SetNull)).then_some(below_delete);
-            let after_update = key.on_update.filter(|rule| *rule != Rule::Restrict).map(|_| below_update);
+            let after_delete = (key.on_delete == Some(Action::SetNull)).then_some(below_delete);
+            let after_update = key.on_update.filter(|rule| *rule != Action::Restrict).map(|_| below_update);
             updated_at[key.child].extend(after_delete.max(after_update).map(|level| (key, level)));
         }
         for ((table, deleted), updated) in self.tables.iter_mut().zip(deleted_at).zip(updated_at) {
@@ -41,22 +40,19 @@ impl Graph {
     /// Numbers the strongly connected components of the `counted` keys, parents first (Kosaraju).
     pub(super) fn groups(&self, counted: fn(&GraphKey) -> bool) -> Vec<usize> {
         let (below, above) = (self.keys_by(|key| key.parent), self.keys_by(|key| key.child));
-        let mut finished_at = vec![None; self.tables.len()];
+        let mut finished = Vec::new();
         let mut is_seen = vec![false; self.tables.len()];
         let mut steps: Vec<(usize, bool)> = (0..self.tables.len()).map(|table| (table, false)).collect();
-        for clock in 0_usize.. {
-            let Some((table, is_leaving)) = steps.pop() else { break };
+        while let Some((table, is_leaving)) = steps.pop() {
             if is_leaving {
-                finished_at[table] = Some(clock);
+                finished.push(table);
             } else if !std::mem::replace(&mut is_seen[table], true) {
                 steps.push((table, true));
                 steps.extend(below[table].iter().filter(|key| counted(key)).map(|key| (key.child, false)));
             }
         }
-        let mut order: Vec<usize> = (0..self.tables.len()).collect();
-        order.sort_by_key(|&table| Reverse(finished_at[table]));
         let mut groups = vec![None; self.tables.len()];
-        for (group, first) in order.into_iter().enumerate() {
+        for (group, first) in finished.into_iter().rev().enumerate() {
             let mut pending = vec![first];
             while let Some(table) = pending.pop() {
                 if groups[table].is_none() {

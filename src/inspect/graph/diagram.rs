@@ -1,7 +1,8 @@
 //! The graph for Graphviz and Mermaid. Arrows run as cascades do, from parent to child.
 //! Nodes are numbered, so a name only ever appears inside an escaped label.
 
-use super::{Graph, GraphKey, Node, Rule};
+use super::{Graph, GraphKey, Node};
+use crate::catalog::Action;
 use crate::inspect::names::label;
 
 const UNLOGGED_FILL: &str = "#ffe3b3";
@@ -48,7 +49,7 @@ impl Graph {
         for key in &self.keys {
             let style = match key.on_delete {
                 None => "style=dashed",
-                Some(Rule::Cascade) => "penwidth=2",
+                Some(Action::Cascade) => "penwidth=2",
                 _ if key.cascades() => "penwidth=1",
                 _ => "arrowhead=tee",
             };
@@ -70,7 +71,7 @@ impl Graph {
         for (place, key) in self.keys.iter().enumerate() {
             let arrow = match key.on_delete {
                 None => "-.->",
-                Some(Rule::Cascade) => "==>",
+                Some(Action::Cascade) => "==>",
                 _ if key.cascades() => "-->",
                 _ => "--x",
             };

@@ -6,11 +6,11 @@ mod tree;
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::names::{parse_table, printable, table_label};
 use super::relation::{Relation, address_of};
-use super::schema::{ServerSchema, column_names, columns_of};
+use super::schema::{ServerSchema, columns_of};
 use crate::base::Result;
 use crate::catalog::{Action, IndexKind, Table, TableName};
 
@@ -50,29 +50,22 @@ pub(super) struct GraphKey {
     pub parent: usize,
     pub parent_columns: Vec<String>,
     /// `None` for a declared relation, as is `on_update`.
-    pub on_delete: Option<Rule>,
-    pub on_update: Option<Rule>,
+    #[serde(serialize_with = "in_snake_case")]
+    pub on_delete: Option<Action>,
+    #[serde(serialize_with = "in_snake_case")]
+    pub on_update: Option<Action>,
     pub non_unique_parent: bool,
     pub in_cycle: bool,
 }
 
-/// A key's ON DELETE or ON UPDATE rule, as the graph reports it.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Rule {
-    Restrict,
-    Cascade,
-    SetNull,
-}
-
-impl From<Action> for Rule {
-    fn from(action: Action) -> Self {
-        match action {
-            Action::Restrict => Self::Restrict,
-            Action::Cascade => Self::Cascade,
-            Action::SetNull => Self::SetNull,
-        }
-    }
+/// The report spells a rule otherwise than the data directory does.
+fn in_snake_case<S: Serializer>(rule: &Option<Action>, serializer: S) -> Result<S::Ok, S::Error> {
+    let name = |rule| match rule {
+        Action::Restrict => "restrict",
+        Action::Cascade => "cascade",
+        Action::SetNull => "set_null",
+    };
+    rule.map(name).serialize(serializer)
 }
 
 /// Gives each table its place on first mention.
@@ -108,9 +101,9 @@ impl Builder<'_> {
                 parent: self.node(None, &key.parent),
                 parent_columns: key.parent_columns.clone(),
                 child: self.node(None, &table.name),
-                columns: column_names(table, &key.columns),
-                on_delete: Some(key.on_delete.into()),
-                on_update: Some(key.on_update.into()),
+                columns: table.names_of(&key.columns),
+                on_delete: Some(key.on_delete),
+                on_update: Some(key.on_update),
                 non_unique_parent: self.schema.catalog.table(&key.parent).is_some_and(|parent| is_shared(parent)),
                 in_cycle: false,
             };
@@ -196,14 +189,14 @@ impl GraphKey {
     }
 
     pub fn cascades(&self) -> bool {
-        [self.on_delete, self.on_update].into_iter().flatten().any(|rule| rule != Rule::Restrict)
+        [self.on_delete, self.on_update].into_iter().flatten().any(|rule| rule != Action::Restrict)
     }
 
     fn rules(&self) -> Vec<String> {
-        let rule = |(event, rule): (&str, Option<Rule>)| match rule? {
-            Rule::Restrict => None,
-            Rule::Cascade => Some(format!("on {event} cascade")),
-            Rule::SetNull => Some(format!("on {event} set null")),
+        let rule = |(event, rule): (&str, Option<Action>)| match rule? {
+            Action::Restrict => None,
+            Action::Cascade => Some(format!("on {event} cascade")),
+            Action::SetNull => Some(format!("on {event} set null")),
         };
         match (self.is_declared(), self.cascades()) {
             (true, _) => vec!["declared".into()],

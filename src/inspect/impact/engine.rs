@@ -4,14 +4,15 @@
 //! then the new entry is checked against its parents and for duplicates. Meanwhile the row's
 //! entries in later indexes still hold the old values, and a key that loops back finds them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Serialize;
 
 use super::layout::{KeySide, Layout};
 use super::rows::{Cells, ReachedRows, collated, project};
 use crate::base::Result;
-use crate::catalog::Action;
+use crate::catalog::{Action, TableName};
 use crate::inspect::cell::KeyValue;
 use crate::inspect::graph::MAX_LEVELS;
 
@@ -22,7 +23,7 @@ const LOOKAHEAD: usize = 500;
 pub type Assignments = Vec<(usize, KeyValue)>;
 
 /// Why the server would refuse the statement.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum BlockReason {
     Restrict,
@@ -34,12 +35,14 @@ pub enum BlockReason {
 }
 
 /// Something that makes the statement fail.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Obstacle {
+#[derive(Serialize)]
+pub struct Blocker {
     pub reason: BlockReason,
-    pub table: usize,
+    #[serde(flatten)]
+    pub table: TableName,
     /// A constraint, an index or a column.
     pub name: String,
+    pub rows: usize,
 }
 
 /// A row in the middle of its change.
@@ -59,8 +62,10 @@ pub struct Engine<'a> {
     /// What the statement assigns to each of its own rows.
     pub planned: FxHashMap<usize, Assignments>,
     stack: Vec<Frame>,
-    /// For each obstacle, when it was first met and the rows at fault. Work goes on past them, to find them all.
-    pub obstacles: BTreeMap<Obstacle, (usize, BTreeSet<usize>)>,
+    /// In the order in which they were met. Work goes on past them, to find them all.
+    pub blockers: Vec<Blocker>,
+    /// The places of a blocker and of a row that it has counted.
+    at_fault: FxHashSet<(usize, usize)>,
     /// The links that changed a row.
     pub followed: BTreeSet<usize>,
 }
@@ -75,8 +80,8 @@ fn assign(cells: &[KeyValue], assignments: &Assignments) -> Cells {
 
 impl<'a> Engine<'a> {
     pub fn new(layout: &'a Layout, rows: ReachedRows<'a>) -> Self {
-        let (planned, stack, obstacles, followed) = Default::default();
-        Self { layout, rows, planned, stack, obstacles, followed }
+        let (planned, stack, blockers, at_fault, followed) = Default::default();
+        Self { layout, rows, planned, stack, blockers, at_fault, followed }
     }
 
     /// Deletes or updates one row, because of the link `through` or else of the statement itself.
@@ -215,8 +220,12 @@ impl<'a> Engine<'a> {
     }
 
     fn block(&mut self, reason: BlockReason, table: usize, name: &str, place: usize) {
-        let turn = self.obstacles.len();
-        let obstacle = Obstacle { reason, table, name: name.to_owned() };
-        self.obstacles.entry(obstacle).or_insert_with(|| (turn, BTreeSet::new())).1.insert(place);
+        let table = &self.layout.tables[table].table.name;
+        let known = self.blockers.iter().position(|it| it.reason == reason && it.table == *table && it.name == name);
+        let at = known.unwrap_or_else(|| {
+            self.blockers.push(Blocker { reason, table: table.clone(), name: name.to_owned(), rows: 0 });
+            self.blockers.len() - 1
+        });
+        self.blockers[at].rows += usize::from(self.at_fault.insert((at, place)));
     }
 }

@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use self::engine::{BlockReason, Engine};
+use self::engine::{BlockReason, Blocker, Engine};
 use self::layout::Layout;
 use self::rows::ReachedRows;
 pub use self::statement::ImpactStatement;
@@ -45,15 +45,6 @@ struct TableImpact {
     constraints: Vec<String>,
 }
 
-#[derive(Serialize)]
-struct Blocker {
-    reason: BlockReason,
-    #[serde(flatten)]
-    table: TableName,
-    name: String,
-    rows: usize,
-}
-
 impl Impact {
     pub fn of(schema: &mut ServerSchema, statement: &ImpactStatement) -> Result<Self> {
         let table = schema.table(&statement.table)?;
@@ -78,7 +69,7 @@ impl Impact {
             operation,
             direct_rows,
             tables: tally(&layout, &engine),
-            blockers: blockers(&layout, &engine),
+            blockers: engine.blockers,
             triggers: triggers.iter().map(|row| row.text(0)).collect(),
         })
     }
@@ -105,19 +96,6 @@ fn tally(layout: &Layout, engine: &Engine<'_>) -> Vec<TableImpact> {
         })
     };
     std::iter::once(layout.root).chain(others).filter_map(count).collect()
-}
-
-fn blockers(layout: &Layout, engine: &Engine<'_>) -> Vec<Blocker> {
-    let mut met: Vec<_> = engine.obstacles.iter().collect();
-    met.sort_by_key(|(_, (turn, _))| *turn);
-    met.into_iter()
-        .map(|(obstacle, (_, rows))| Blocker {
-            reason: obstacle.reason,
-            table: layout.tables[obstacle.table].table.name.clone(),
-            name: obstacle.name.clone(),
-            rows: rows.len(),
-        })
-        .collect()
 }
 
 impl fmt::Display for Blocker {

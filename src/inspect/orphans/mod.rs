@@ -13,7 +13,7 @@ use serde_json::{Map, Value};
 use self::scan::{End, OrphanScan, Parent};
 use super::names::{counted, label, labels, printable, table_label};
 use super::relation::{Relation, address_of};
-use super::schema::{ServerSchema, column_names, columns_of};
+use super::schema::{ServerSchema, columns_of};
 use crate::base::Result;
 use crate::catalog::{ForeignKey, TableName};
 
@@ -129,7 +129,7 @@ impl KeyReport {
             name: name.to_owned(),
             declared: false,
             child: child.table.name.clone(),
-            columns: column_names(&child.table, &child.columns),
+            columns: child.table.names_of(&child.columns),
             parent: parent.clone(),
             parent_server: None,
             orphans: 0,

@@ -54,7 +54,7 @@ pub struct Converter {
     pub numbers_zero: bool,
     /// Whether a copy of the table clears the dates that the mode forbids, even in columns that stay as they are.
     pub clears_dates: bool,
-    rounds_time: bool,
+    pub flavor: Flavor,
     /// Whether the mode treats fractions of a second otherwise than the source's answers do.
     has_own_rounding: bool,
     allows_zero_in_date: bool,
@@ -71,15 +71,11 @@ impl Converter {
             numbers_zero: !has(NO_AUTO_VALUE_ON_ZERO),
             clears_dates: !has(STRICT)
                 && (has(NO_ZERO_IN_DATE | NO_ZERO_DATE) || (flavor == Flavor::MySql && !has(ALLOW_INVALID_DATES))),
-            rounds_time: match flavor {
-                Flavor::MySql => !has(MYSQL_TIME_TRUNCATE_FRACTIONAL),
+            flavor,
+            has_own_rounding: match flavor {
+                Flavor::MySql => has(MYSQL_TIME_TRUNCATE_FRACTIONAL),
                 Flavor::MariaDb => has(MARIADB_TIME_ROUND_FRACTIONAL),
             },
-            has_own_rounding: has(if flavor == Flavor::MySql {
-                MYSQL_TIME_TRUNCATE_FRACTIONAL
-            } else {
-                MARIADB_TIME_ROUND_FRACTIONAL
-            }),
             allows_zero_in_date: !has(NO_ZERO_IN_DATE),
             allows_invalid_dates: has(ALLOW_INVALID_DATES),
         }
@@ -104,10 +100,10 @@ impl Converter {
             (T::Integer { .. } | T::Decimal { .. }, _) if is_to_string => {
                 return recode(&padded_text(from, text()?)?, "utf8mb4", to);
             }
-            (T::Integer { .. }, _) if may_fill_zeros(from) && !is_number(to) => None,
+            (T::Integer { .. }, _) if may_fill_zeros(from) && !to.kind.is_number() => None,
             (T::Integer { .. }, T::Enum { .. } | T::Set { .. }) => label::from_number(to, &text()?),
             (T::Integer { .. }, _) => return self.exact(&text()?, to),
-            (T::Decimal { .. }, _) if is_number(to) => exact_cell(to, &text()?),
+            (T::Decimal { .. }, _) if to.kind.is_number() => exact_cell(to, &text()?),
             (T::Float | T::Double, _) if is_to_string => {
                 return recode(double_text(from, float(from, cell).ok()??, to)?.as_bytes(), "utf8mb4", to);
             }
@@ -117,12 +113,12 @@ impl Converter {
             }
             (T::Float | T::Double, _) => double_cell(to, float(from, cell).ok()??),
             (T::Bit { .. }, T::Bit { .. }) => exact_cell(to, big_endian(cell).to_string().as_bytes()),
-            (T::Bit { .. }, _) if is_number(to) && big_endian(cell) >> 63 == 0 => {
+            (T::Bit { .. }, _) if to.kind.is_number() && big_endian(cell) >> 63 == 0 => {
                 exact_cell(to, big_endian(cell).to_string().as_bytes())
             }
             (T::Year, _) if may_fill_zeros(from) => None,
-            (T::Year, _) if is_number(to) => exact_cell(to, &text()?),
-            (T::Enum { .. } | T::Set { .. }, _) if is_number(to) && little_endian(cell) >> 63 == 0 => {
+            (T::Year, _) if to.kind.is_number() => exact_cell(to, &text()?),
+            (T::Enum { .. } | T::Set { .. }, _) if to.kind.is_number() && little_endian(cell) >> 63 == 0 => {
                 exact_cell(to, little_endian(cell).to_string().as_bytes())
             }
             (T::Enum { .. } | T::Set { .. }, _) => return self.relabel(from, cell, to),
@@ -167,20 +163,16 @@ impl Converter {
 
     /// What a column makes of an exact number, written as the server prints it.
     pub fn exact(&self, text: &[u8], to: &Column) -> Option<Converted> {
-        match to.kind {
-            ColumnType::Char { .. } | ColumnType::VarChar { .. } | ColumnType::Text { .. } => {
-                recode(text, "utf8mb4", to)
-            }
-            ColumnType::Date | ColumnType::Time { .. } | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. } => {
-                self.temporal_number(text, to)
-            }
+        match &to.kind {
+            kind if kind.string_collation().is_some() => recode(text, "utf8mb4", to),
+            kind if kind.is_temporal() => self.temporal_number(text, to),
             _ => exact_cell(to, text).map(Converted::Cell),
         }
     }
 
     /// What a column makes of a DOUBLE.
     pub fn double(&self, number: f64, to: &Column) -> Option<Converted> {
-        if is_number(to) {
+        if to.kind.is_number() {
             return double_cell(to, number).map(Converted::Cell);
         }
         self.convert(&Column::new("", ColumnType::Double), &number.to_le_bytes(), to)
@@ -188,7 +180,7 @@ impl Converter {
 
     /// Whether the statement stores an expression's value in `to` as a CAST by the source would.
     pub fn stores_like_a_cast(&self, to: &Column) -> bool {
-        !(is_temporal(to) && (self.has_own_rounding || !self.allows_zero_in_date && !self.is_strict))
+        !(to.kind.is_temporal() && (self.has_own_rounding || !self.allows_zero_in_date && !self.is_strict))
     }
 
     /// What a NULL becomes in a NOT NULL column. It is never the column's default.
@@ -221,12 +213,9 @@ impl Converter {
 
     /// The cell for the source's answer to a `Converted::Ask`.
     pub fn finish(&self, to: &Column, answer: &Slot<'_>) -> Slot<'static> {
-        use ColumnType as T;
-        Slot::computed(answer.cell().flatten().and_then(|answer| match to.kind {
-            T::Char { .. } | T::VarChar { .. } | T::Text { .. } => string_cell(to, answer),
-            T::Date | T::Time { .. } | T::DateTime { .. } | T::Timestamp { .. } => {
-                self.moment_cell(to, DateTime::parse(answer)?)
-            }
+        Slot::computed(answer.cell().flatten().and_then(|answer| match &to.kind {
+            kind if kind.string_collation().is_some() => string_cell(to, answer),
+            kind if kind.is_temporal() => self.moment_cell(to, DateTime::parse(answer)?),
             _ => cell_of(to, answer),
         }))
     }
@@ -241,24 +230,12 @@ impl Converter {
     }
 }
 
-pub fn is_temporal(column: &Column) -> bool {
-    use ColumnType as T;
-    matches!(column.kind, T::Date | T::Time { .. } | T::DateTime { .. } | T::Timestamp { .. })
-}
-
-pub fn is_number(column: &Column) -> bool {
-    matches!(
-        column.kind,
-        ColumnType::Integer { .. } | ColumnType::Decimal { .. } | ColumnType::Float | ColumnType::Double
-    )
-}
-
 /// A UUID or an IP address keeps its bytes in a binary string, and is printed into any other.
 fn address_as_string(from: &Column, cell: &[u8], to: &Column) -> Option<Converted> {
     let mut text = String::new();
     match from.kind {
         _ if to.kind.string_collation()?.is_binary() => {
-            let fits = !matches!(to.kind, ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. } if length as usize != zero_padded_length(from));
+            let fits = to.kind.length().is_none_or(|length| length as usize == zero_padded_length(from));
             return recode(&string_value(from, cell).ok()?, "binary", to).filter(|_| fits);
         }
         ColumnType::Uuid => write_uuid(zero_padded(cell, "UUID").ok()?, &mut text),

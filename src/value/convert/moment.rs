@@ -1,7 +1,8 @@
 //! Values for and from the columns of dates and times.
 
 use super::number::exact_cell;
-use super::{Converted, Converter, is_number, is_temporal, recode};
+use super::{Converted, Converter, recode};
+use crate::base::Flavor;
 use crate::catalog::{Column, ColumnType};
 use crate::sql::quote_name;
 use crate::value::cell::parse_digits;
@@ -21,7 +22,7 @@ impl Converter {
         let is_utc = matches!(from.kind, ColumnType::Timestamp { .. });
         let parsed = || parse_moment(str::from_utf8(text).ok()?);
         let mut local = text.to_vec();
-        if is_temporal(to) {
+        if to.kind.is_temporal() {
             return match (&from.kind, &to.kind) {
                 (ColumnType::Time { .. }, ColumnType::Time { .. }) => {
                     self.time_cell(to, Time::parse(text)?).map(Converted::Cell)
@@ -40,7 +41,7 @@ impl Converter {
                 }
             }
         }
-        if is_number(to) && !local.contains(&b'.') && !local.starts_with(b"-") {
+        if to.kind.is_number() && !local.contains(&b'.') && !local.starts_with(b"-") {
             local.retain(u8::is_ascii_digit);
             return exact_cell(to, &local).map(Converted::Cell);
         }
@@ -137,7 +138,9 @@ impl Converter {
     /// The length of `time` in microseconds, with no more digits than the column keeps.
     fn shortened(&self, time: Time, to: &Column) -> i64 {
         let unit = 10_i64.pow(6_u32.saturating_sub(Precision::of(to).digits.into()));
-        (time.total_micros().abs() + if self.rounds_time { unit / 2 } else { 0 }) / unit * unit
+        // Unless the mode says otherwise, MySQL rounds and MariaDB cuts.
+        let rounds = (self.flavor == Flavor::MySql) != self.has_own_rounding;
+        (time.total_micros().abs() + if rounds { unit / 2 } else { 0 }) / unit * unit
     }
 }
 

@@ -103,10 +103,7 @@ pub fn padded_text(from: &Column, text: Vec<u8>) -> Option<Vec<u8>> {
 /// A FLOAT or a DOUBLE as text, where the servers agree: in few digits, with no exponent, and with room to spare.
 pub fn double_text(from: &Column, number: f64, to: &Column) -> Option<String> {
     let text = (number + 0.0).to_string();
-    let has_room = match to.kind {
-        ColumnType::Char { length, .. } | ColumnType::VarChar { length, .. } => text.len() < length as usize,
-        _ => true,
-    };
+    let has_room = to.kind.length().is_none_or(|length| text.len() < length as usize);
     let digits = text.trim_start_matches(['-', '0', '.']).replace('.', "").len();
     let is_plain = (number.to_bits() == 0 || (1e-3..1e15).contains(&number.abs()))
         && (from.kind == ColumnType::Double || digits <= 6)

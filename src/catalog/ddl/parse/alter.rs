@@ -3,7 +3,7 @@
 use super::Parser;
 use crate::base::Result;
 use crate::catalog::ddl::syntax::{
-    Algorithm, Charset, Clauses, ColumnClause, ColumnEdit, ColumnPlace, Ddl, DefaultSpec, Existing, Object, Partner,
+    Charset, Clauses, ColumnEdit, ColumnPlace, ColumnSpec, Ddl, DefaultSpec, Existing, Object, Partner,
 };
 use crate::catalog::{ColumnDefault, RowFate};
 
@@ -70,9 +70,9 @@ impl Parser<'_, '_> {
             Ok(())
         } else if self.eat("ALGORITHM") {
             self.eat_symbol(b'=');
-            clauses.algorithm = match self.setting()?.as_str() {
-                "copy" => Some(Algorithm::Copy),
-                "inplace" | "nocopy" | "instant" => Some(Algorithm::InPlace),
+            clauses.copies = match self.setting()?.as_str() {
+                "copy" => Some(true),
+                "inplace" | "nocopy" | "instant" => Some(false),
                 _ => None,
             };
             Ok(())
@@ -94,8 +94,7 @@ impl Parser<'_, '_> {
         ];
         if let Some(partner) = self.choose(&partners) {
             if !matches!(partner, Partner::MadeIntoPartition) {
-                self.skip_until(|parser| parser.sees("TABLE"))?;
-                self.at += 1;
+                self.skip_past(&["TABLE"])?;
             }
             clauses.partner = Some((partner, self.table_name()?));
             clauses.rows = Some(RowFate::Moved {
@@ -140,7 +139,7 @@ impl Parser<'_, '_> {
             return self.enclosed_list(|parser| parser.table_element(clauses, existing)).map(drop);
         }
         let (spec, place) = (self.column(clauses, existing)?, self.place()?);
-        clauses.columns.push(ColumnClause { spec, replaces: None, place, guarded: existing == Existing::Keep });
+        clauses.columns.push(ColumnSpec { place, ..spec });
         Ok(())
     }
 
@@ -148,11 +147,11 @@ impl Parser<'_, '_> {
         let renames = self.sees("CHANGE");
         self.at += 1;
         self.eat("COLUMN");
-        let guarded = self.eat("IF EXISTS");
+        let existing = if self.eat("IF EXISTS") { Existing::Keep } else { Existing::Fail };
         let old_name = if renames { Some(self.column_name()?) } else { None };
-        let spec = self.column(clauses, if guarded { Existing::Keep } else { Existing::Fail })?;
+        let spec = self.column(clauses, existing)?;
         let replaces = old_name.or_else(|| Some(spec.column.name.clone()));
-        clauses.columns.push(ColumnClause { spec, replaces, place: self.place()?, guarded });
+        clauses.columns.push(ColumnSpec { replaces, place: self.place()?, ..spec });
         Ok(())
     }
 

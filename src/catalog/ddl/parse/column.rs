@@ -18,33 +18,22 @@ const AFTER_DEFAULT: &[&str] = &[
 
 const NOW: &[&str] = &["CURRENT_TIMESTAMP", "NOW", "LOCALTIME", "LOCALTIMESTAMP"];
 
-/// The keys that a column's attributes ask for.
-#[derive(Default)]
-struct InlineKeys {
-    primary: bool,
-    unique: bool,
-}
-
 impl Parser<'_, '_> {
     /// The keys that the definition holds are added to `clauses`.
     pub(super) fn column(&mut self, clauses: &mut Clauses, existing: Existing) -> Result<ColumnSpec> {
         let name = self.column_name()?;
-        let (mut spec, is_serial) = self.data_type(&name)?;
-        let mut keys = InlineKeys::default();
-        if is_serial {
-            make_serial(&mut spec, &mut keys);
-        }
+        let mut spec = ColumnSpec { guarded: existing == Existing::Keep, ..self.data_type()? };
+        spec.column.name.clone_from(&name);
         while self.type_attribute(&mut spec)?
             || self.value_attribute(&mut spec)?
-            || self.key_attribute(&mut spec, &mut keys)
-            || self.versioning_attribute(clauses)
+            || self.table_attribute(&mut spec, clauses)
             || self.idle_attribute()?
         {}
         let columns = [name];
-        if keys.primary {
+        if spec.is_primary {
             clauses.keys.push(KeySpec::new(IndexKind::Primary, None, &columns, existing));
         }
-        if keys.unique && !(keys.primary && self.context.is_mariadb()) {
+        if spec.is_unique && !(spec.is_primary && self.context.is_mariadb()) {
             clauses.keys.push(KeySpec::new(IndexKind::Unique, None, &columns, existing));
         }
         self.inline_reference(clauses, &columns, existing)?;
@@ -106,26 +95,21 @@ impl Parser<'_, '_> {
         self.choose(&[("VISIBLE", Visibility::Visible), ("INVISIBLE", Visibility::Invisible)])
     }
 
-    fn key_attribute(&mut self, spec: &mut ColumnSpec, keys: &mut InlineKeys) -> bool {
+    /// An attribute that gives the table a key, or versioning.
+    fn table_attribute(&mut self, spec: &mut ColumnSpec, clauses: &mut Clauses) -> bool {
         if self.eat_any(&["PRIMARY KEY", "KEY"]) {
-            (keys.primary, spec.nullable) = (true, Some(false));
+            (spec.is_primary, spec.nullable) = (true, Some(false));
         } else if self.eat_any(&["UNIQUE KEY", "UNIQUE"]) {
-            keys.unique = true;
+            spec.is_unique = true;
         } else if self.eat("SERIAL DEFAULT VALUE") {
-            make_serial(spec, keys);
+            spec.make_serial();
+        } else if self.eat("WITH SYSTEM VERSIONING") {
+            // One versioned column makes its table versioned.
+            clauses.versioning.get_or_insert(true);
         } else {
-            return false;
+            return self.eat("WITHOUT SYSTEM VERSIONING");
         }
         true
-    }
-
-    /// One versioned column makes its table versioned.
-    fn versioning_attribute(&mut self, clauses: &mut Clauses) -> bool {
-        if self.eat("WITH SYSTEM VERSIONING") {
-            clauses.versioning.get_or_insert(true);
-            return true;
-        }
-        self.eat("WITHOUT SYSTEM VERSIONING")
     }
 
     fn idle_attribute(&mut self) -> Result<bool> {
@@ -163,8 +147,7 @@ impl Parser<'_, '_> {
     }
 
     fn ends_default(&self) -> bool {
-        let sees_engine_option = self.sees_name() && self.token(1).kind == Kind::Symbol(b'=');
-        self.at_item_end() || self.sees_any(AFTER_DEFAULT) || sees_engine_option
+        self.at_item_end() || self.sees_any(AFTER_DEFAULT) || self.sees_name_before(b'=')
     }
 
     fn simple_default(&mut self) -> Result<Option<DefaultSpec>> {
@@ -235,8 +218,4 @@ fn make_unsigned(spec: &mut ColumnSpec, fills_with_zeros: bool) {
     if fills_with_zeros {
         spec.column.zerofill = Zerofill::Width(width);
     }
-}
-
-fn make_serial(spec: &mut ColumnSpec, keys: &mut InlineKeys) {
-    (spec.column.auto_increment, spec.nullable, keys.unique) = (true, Some(false), true);
 }

@@ -5,7 +5,7 @@ use crate::base::{Error, Result};
 use crate::catalog::ddl::context::mode;
 use crate::catalog::ddl::lexer::Kind;
 use crate::catalog::ddl::syntax::{Charset, ColumnSpec};
-use crate::catalog::{Collation, Column, ColumnType, Zerofill};
+use crate::catalog::{Collation, ColumnType, Zerofill};
 
 /// Spellings of several words, longest first, each with its one-word name.
 #[rustfmt::skip]
@@ -20,10 +20,9 @@ const PHRASES: &[(&str, &str)] = &[
 const MYSQL_VECTOR_DIMENSIONS: u32 = 2048;
 
 impl Parser<'_, '_> {
-    /// Also returns whether the type is SERIAL, which brings a key with it.
-    pub(super) fn data_type(&mut self, column: &str) -> Result<(ColumnSpec, bool)> {
+    pub(super) fn data_type(&mut self) -> Result<ColumnSpec> {
         let name = self.type_name()?;
-        let mut spec = ColumnSpec::new(Column::new(column, ColumnType::Date));
+        let mut spec = ColumnSpec::default();
         spec.column.is_boolean = matches!(name.as_str(), "bool" | "boolean");
         let mut sizes = Vec::new();
         if matches!(name.as_str(), "enum" | "set") {
@@ -50,8 +49,10 @@ impl Parser<'_, '_> {
             spec.charset = Charset::named("utf8mb3");
         } else if name == "json" {
             spec.charset = Charset { binary: true, ..Charset::named("utf8mb4") };
+        } else if name == "serial" {
+            spec.make_serial();
         }
-        Ok((spec, name == "serial"))
+        Ok(spec)
     }
 
     /// In lower case, and as it would be spelled under an empty `sql_mode`.

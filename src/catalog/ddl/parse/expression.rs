@@ -102,10 +102,8 @@ impl Parser<'_, '_> {
         let call = if self.context.has_mariadb_mode(mode::ORACLE) { " CONCAT_OPERATOR_ORACLE(" } else { " CONCAT(" };
         let kind = |at: usize| tokens.get(at).map_or(Kind::End, |token| token.kind);
         let is_pipes = |at: usize| kind(at) == Kind::Symbol(b'|') && kind(at + 1) == Kind::Symbol(b'|');
-        let is_any = |at: usize, words: &[&str]| {
-            words.iter().any(|word| tokens[at].of(self.sql).eq_ignore_ascii_case(word.as_bytes()))
-        };
-        let is_operator = |at: usize| is_any(at, &["CASE", "WHEN", "THEN", "ELSE", "END", "AND", "OR", "NOT", "LIKE"]);
+        let operators = ["CASE", "WHEN", "THEN", "ELSE", "END", "AND", "OR", "NOT", "LIKE"];
+        let is_operator = |at: usize| operators.iter().any(|word| tokens[at].is_word(self.sql, word));
         let opens_call = |at: usize| kind(at) == Kind::Word && kind(at + 1) == Kind::Symbol(b'(') && !is_operator(at);
         let (mut level, mut outer, mut at) = (Level::default(), Vec::new(), 0);
         while at < tokens.len() {
@@ -158,11 +156,10 @@ pub fn rename_columns(context: &Context<'_>, expression: &str, renames: &[(&str,
     let tokens = lexer::tokenize(sql, rules);
     let (mut out, mut copied) = (String::new(), 0);
     for (token, next) in tokens.iter().zip(&tokens[1..]) {
-        let name = match token.kind {
-            Kind::Word if !matches!(next.kind, Kind::Symbol(b'(' | b'.')) => token.of(sql).to_vec(),
-            Kind::QuotedName => lexer::unquote(token.kind, token.of(sql), rules),
-            _ => continue,
-        };
+        if !token.is_name() || (token.kind == Kind::Word && matches!(next.kind, Kind::Symbol(b'(' | b'.'))) {
+            continue;
+        }
+        let name = lexer::unquote(*token, sql, rules);
         if let Some((_, new)) = renames.iter().find(|(old, _)| same_name(old, &String::from_utf8_lossy(&name))) {
             out.push_str(expression.get(copied..token.start as usize)?);
             out.push_str(&quote_name(new));

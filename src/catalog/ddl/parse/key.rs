@@ -74,7 +74,7 @@ impl Parser<'_, '_> {
         if self.context.is_mariadb() || dialect.is_mysql_since(80_000) {
             return !dialect.is_mysql_since(80_016);
         }
-        let is = |token: &Token, word: &str| token.of(self.sql).eq_ignore_ascii_case(word.as_bytes());
+        let is = |token: &Token, word: &str| token.is_word(self.sql, word);
         let copies =
             self.tokens.windows(3).any(|it| is(&it[0], "ALGORITHM") && (is(&it[1], "COPY") || is(&it[2], "COPY")));
         self.tokens.first().is_some_and(|first| is(first, "ALTER")) && !self.context.checks_foreign_keys() && !copies
@@ -165,7 +165,7 @@ impl Parser<'_, '_> {
 
     fn references(&mut self, name: Option<String>, columns: &[String], existing: Existing) -> Result<ForeignKeySpec> {
         self.expect("REFERENCES")?;
-        let (parent_database, parent_table) = self.qualified_name()?;
+        let parent = self.qualified_name()?;
         let parent_columns = if self.sees_symbol(b'(') { self.enclosed_list(Self::name)? } else { Vec::new() };
         let (mut on_delete, mut on_update) = (Action::Restrict, Action::Restrict);
         loop {
@@ -179,17 +179,7 @@ impl Parser<'_, '_> {
                 break;
             }
         }
-        let columns = columns.to_vec();
-        Ok(ForeignKeySpec {
-            name,
-            columns,
-            parent_database,
-            parent_table,
-            parent_columns,
-            on_delete,
-            on_update,
-            existing,
-        })
+        Ok(ForeignKeySpec { name, columns: columns.to_vec(), parent, parent_columns, on_delete, on_update, existing })
     }
 
     fn action(&mut self) -> Result<Action> {

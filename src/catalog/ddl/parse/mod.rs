@@ -5,12 +5,13 @@ mod column;
 mod data_type;
 mod expression;
 mod key;
-mod skim;
+mod outline;
 mod statement;
 mod table;
 mod writes;
 
 pub use self::expression::rename_columns;
+pub use self::outline::{WriteOutline, key_words};
 pub use self::statement::Verb;
 use super::context::Context;
 use super::lexer::{self, Fault, Kind, Token};
@@ -42,8 +43,7 @@ impl<'a, 'c> Parser<'a, 'c> {
     }
 
     fn is_word(&self, ahead: usize, word: &str) -> bool {
-        let token = self.token(ahead);
-        token.kind == Kind::Word && token.of(self.sql).eq_ignore_ascii_case(word.as_bytes())
+        self.token(ahead).is_word(self.sql, word)
     }
 
     /// Whether these keywords, separated by spaces, come next.
@@ -94,7 +94,11 @@ impl<'a, 'c> Parser<'a, 'c> {
     }
 
     fn sees_name(&self) -> bool {
-        matches!(self.kind(), Kind::Word | Kind::QuotedName)
+        self.token(0).is_name()
+    }
+
+    fn sees_name_before(&self, symbol: u8) -> bool {
+        self.sees_name() && self.token(1).kind == Kind::Symbol(symbol)
     }
 
     /// Quotes one word at most, and never a literal, which could be a password.
@@ -117,16 +121,14 @@ impl<'a, 'c> Parser<'a, 'c> {
     }
 
     fn unquoted(&self, token: Token) -> Vec<u8> {
-        lexer::unquote(token.kind, token.of(self.sql), self.context.rules())
+        lexer::unquote(token, self.sql, self.context.rules())
     }
 
     fn name(&mut self) -> Result<String> {
-        let token = self.token(0);
-        let name = match token.kind {
-            Kind::Word => self.context.decode(token.of(self.sql))?,
-            Kind::QuotedName => self.context.decode(&self.unquoted(token))?,
-            _ => return Err(self.unexpected("a name")),
-        };
+        if !self.sees_name() {
+            return Err(self.unexpected("a name"));
+        }
+        let name = self.context.decode(&self.unquoted(self.token(0)))?;
         self.at += 1;
         Ok(within_utf8mb3(&name))
     }
@@ -214,6 +216,14 @@ impl<'a, 'c> Parser<'a, 'c> {
         Ok(())
     }
 
+    /// Passes over all before the first of `choices`, and over that.
+    fn skip_past(&mut self, choices: &[&str]) -> Result<()> {
+        while !self.eat_any(choices) {
+            self.skip()?;
+        }
+        Ok(())
+    }
+
     /// Passes over `[=] value`.
     fn skip_value(&mut self) -> Result<()> {
         self.eat_symbol(b'=');
@@ -223,7 +233,7 @@ impl<'a, 'c> Parser<'a, 'c> {
 
     /// Passes over `name = value`, which engines may define for tables, columns and indexes.
     fn skip_engine_option(&mut self) -> Result<bool> {
-        let is_option = self.sees_name() && self.token(1).kind == Kind::Symbol(b'=');
+        let is_option = self.sees_name_before(b'=');
         if is_option {
             self.at += 1;
             self.skip_value()?;

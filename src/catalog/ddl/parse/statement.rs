@@ -1,14 +1,13 @@
 //! Tells statements apart by their first words, and reads the short ones.
 
 use super::Parser;
-use super::writes::Write;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::syntax::{Charset, Clauses, Ddl, Existing, Object};
 
 /// What a statement's first words show it to do: write rows, define something, or nothing that concerns a table.
 pub enum Verb {
     Harmless,
-    Write(Write),
+    Write,
     Define(Definition),
 }
 
@@ -48,21 +47,20 @@ const HARMLESS_OBJECTS: &[&str] = &[
 impl Parser<'_, '_> {
     pub fn verb(&mut self) -> Result<Verb> {
         while self.eat("SET STATEMENT") {
-            self.skip_until(|parser| parser.sees("FOR"))?;
-            self.at += 1;
+            self.skip_past(&["FOR"])?;
         }
         if self.eat("ANALYZE") {
             // MariaDB's ANALYZE UPDATE runs the update.
             if self.eat("FORMAT") {
                 self.skip_value()?;
             }
-            return Ok(self.write().map_or(Verb::Harmless, Verb::Write));
+            return Ok(if self.sees_write() { Verb::Write } else { Verb::Harmless });
         }
         if self.at_end() || self.sees_any(HARMLESS_STATEMENTS) {
             return Ok(Verb::Harmless);
         }
-        if let Some(write) = self.write() {
-            return Ok(Verb::Write(write));
+        if self.sees_write() {
+            return Ok(Verb::Write);
         }
         let definition = if self.eat("CREATE") {
             self.create_verb()
@@ -173,8 +171,7 @@ impl Parser<'_, '_> {
                 Ddl::Truncate(name)
             }
             Definition::Optimize => {
-                self.skip_until(|parser| parser.sees_any(&["TABLE", "TABLES"]))?;
-                self.at += 1;
+                self.skip_past(&["TABLE", "TABLES"])?;
                 let names = self.list(Self::table_name)?;
                 self.skip_lock_wait()?;
                 Ddl::Rebuild(names)

@@ -3,7 +3,7 @@
 use super::Parser;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::lexer::Kind;
-use crate::catalog::ddl::syntax::{Charset, Clauses, ColumnClause, ColumnSpec, Ddl, Existing};
+use crate::catalog::ddl::syntax::{Charset, Clauses, ColumnSpec, Ddl, Existing};
 use crate::catalog::{Column, ColumnType};
 
 /// Options that take a value with or without `=`, and change nothing in the catalog.
@@ -51,12 +51,7 @@ impl Parser<'_, '_> {
     pub(super) fn table_element(&mut self, clauses: &mut Clauses, existing: Existing) -> Result<()> {
         if !self.constraint(clauses)? {
             let spec = self.column(clauses, existing)?;
-            clauses.columns.push(ColumnClause {
-                spec,
-                replaces: None,
-                place: None,
-                guarded: existing == Existing::Keep,
-            });
+            clauses.columns.push(spec);
         }
         Ok(())
     }
@@ -118,7 +113,7 @@ impl Parser<'_, '_> {
     /// A column or a partition may be called `engine` too.
     fn names_partition_engine(&self) -> bool {
         let value = self.token(1 + usize::from(self.token(1).kind == Kind::Symbol(b'=')));
-        let name = if value.kind == Kind::Word { value.of(self.sql).to_vec() } else { self.unquoted(value) };
+        let name = self.unquoted(value);
         self.context.dialect.engines.iter().any(|engine| engine.as_bytes().eq_ignore_ascii_case(&name))
     }
 
@@ -131,7 +126,7 @@ impl Parser<'_, '_> {
         let mut value = integer(8, false);
         while !self.at_end() {
             if self.eat("AS") {
-                value = self.data_type("")?.0.column.kind;
+                value = self.data_type()?.column.kind;
                 if let ColumnType::Integer { unsigned, .. } = &mut value {
                     *unsigned = self.eat("UNSIGNED");
                 }
@@ -146,10 +141,10 @@ impl Parser<'_, '_> {
             ("cycle_option", integer(1, true)),
             ("cycle_count", integer(8, false)),
         ]);
-        clauses.columns.extend(columns.map(|(name, kind)| {
-            let spec = ColumnSpec { nullable: Some(false), ..ColumnSpec::new(Column::new(name, kind)) };
-            ColumnClause { spec, replaces: None, place: None, guarded: false }
-        }));
+        for (name, kind) in columns {
+            let column = Column::new(name, kind);
+            clauses.columns.push(ColumnSpec { column, nullable: Some(false), ..ColumnSpec::default() });
+        }
         Ok(Ddl::CreateTable { name, existing, clauses: Box::new(clauses) })
     }
 }

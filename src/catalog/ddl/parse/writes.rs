@@ -5,64 +5,43 @@ use crate::base::{Kind as ErrorKind, Result};
 use crate::catalog::TableName;
 use crate::catalog::ddl::lexer::Kind;
 
-/// Which kind of statement writes the rows.
-#[derive(Clone, Copy)]
-pub enum Write {
-    Insert,
-    Update,
-    Delete,
-    Load,
-    /// A routine is called, or the targets are too hard to find.
-    Opaque,
-}
+const WRITES: &[&str] = &["INSERT", "REPLACE", "UPDATE", "DELETE", "LOAD", "SELECT", "DO", "CALL", "WITH"];
 
 impl Parser<'_, '_> {
-    pub(super) fn write(&mut self) -> Option<Write> {
-        if self.sees_symbol(b'(') {
-            return Some(Write::Opaque);
-        }
-        self.choose(&[
-            ("INSERT", Write::Insert),
-            ("REPLACE", Write::Insert),
-            ("UPDATE", Write::Update),
-            ("DELETE", Write::Delete),
-            ("LOAD", Write::Load),
-            ("SELECT", Write::Opaque),
-            ("DO", Write::Opaque),
-            ("CALL", Write::Opaque),
-            ("WITH", Write::Opaque),
-        ])
+    pub(super) fn sees_write(&self) -> bool {
+        self.sees_any(WRITES) || self.sees_symbol(b'(')
     }
 
     /// The tables that the statement writes to, or `None` if they cannot be told. Every table of a join counts.
-    pub fn targets(&mut self, write: Write) -> Result<Option<Vec<TableName>>> {
-        match self.read_targets(write) {
+    pub fn targets(&mut self) -> Result<Option<Vec<TableName>>> {
+        match self.read_targets() {
             Err(error) if error.kind() == ErrorKind::Unreadable => Ok(None),
             targets => targets,
         }
     }
 
-    fn read_targets(&mut self, write: Write) -> Result<Option<Vec<TableName>>> {
+    fn read_targets(&mut self) -> Result<Option<Vec<TableName>>> {
+        let verb = self.token(0).of(self.sql).to_ascii_uppercase();
+        self.at += 1;
         while self.eat_any(&["LOW_PRIORITY", "HIGH_PRIORITY", "DELAYED", "IGNORE"]) {}
-        let targets = match write {
-            Write::Opaque => return Ok(None),
-            Write::Insert => {
+        let targets = match verb.as_slice() {
+            b"INSERT" | b"REPLACE" => {
                 self.eat("INTO");
                 vec![self.table_name()?]
             }
-            Write::Load => {
-                self.skip_until(|parser| parser.sees("INTO TABLE"))?;
-                self.at += 2;
+            b"LOAD" => {
+                self.skip_past(&["INTO TABLE"])?;
                 vec![self.table_name()?]
             }
-            Write::Update => self.joined_tables()?,
-            Write::Delete => {
-                self.skip_until(|parser| parser.sees("FROM"))?;
-                self.at += 1;
+            b"UPDATE" => self.joined_tables()?,
+            b"DELETE" => {
+                self.skip_past(&["FROM"])?;
                 let from = self.joined_tables()?;
                 // Before USING there may be aliases; the tables themselves follow it.
                 if self.eat("USING") { self.joined_tables()? } else { from }
             }
+            // A routine is called, or the targets are too hard to find.
+            _ => return Ok(None),
         };
         Ok(Some(targets))
     }

@@ -1,13 +1,13 @@
 //! Whether MariaDB made a change by copying the table, which the binlog does not say.
 
 use crate::catalog::ddl::context::Context;
-use crate::catalog::ddl::syntax::{Algorithm, Clauses, Existing};
+use crate::catalog::ddl::syntax::{Clauses, Existing};
 use crate::catalog::{Column, ColumnDefault, ColumnOrigin, ColumnType, Index, IndexKind, RowFate, Table};
 
 /// Whether the server copied the table. `None` where that depends on more than the statement and the catalog show.
 pub fn copies(context: &Context<'_>, old: &Table, new: &Table, rows: &RowFate, clauses: &Clauses) -> Option<bool> {
-    if let Some(algorithm) = clauses.algorithm {
-        return Some(algorithm == Algorithm::Copy);
+    if clauses.copies.is_some() {
+        return clauses.copies;
     }
     let origins = if let RowFate::Carried(origins) = rows { origins.as_slice() } else { &[] };
     let is_rewritten = |(column, origin): (&Column, &ColumnOrigin)| match *origin {

@@ -34,9 +34,7 @@ pub fn resolve(
                 labels.push(if collation.is_binary() { label } else { label.trim_end_matches(' ').to_owned() });
             }
         }
-        ColumnType::Time { .. } | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. } if !context.is_shown => {
-            column.legacy_temporal = context.dialect.creates_legacy_temporals;
-        }
+        _ if !context.is_shown => upgrade_format(context, &mut column),
         _ => {}
     }
     widen_long_varchar(context, &mut column);
@@ -53,14 +51,6 @@ pub fn resolve(
 pub fn set_default(context: &Context<'_>, column: &mut Column, default: &DefaultSpec) -> Result<()> {
     let holds_bytes = matches!(column.kind, ColumnType::Bit { .. })
         || column.kind.string_collation().is_some_and(Collation::is_binary);
-    let holds_numbers = matches!(
-        column.kind,
-        ColumnType::Integer { .. } | ColumnType::Decimal { .. } | ColumnType::Float | ColumnType::Double
-    );
-    let holds_moments = matches!(
-        column.kind,
-        ColumnType::Date | ColumnType::Time { .. } | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. }
-    );
     column.default = match default {
         // A bare CURRENT_TIMESTAMP takes the precision of its column.
         DefaultSpec::Other(ColumnDefault::CurrentTimestamp { digits: 0 }) => match column.kind {
@@ -70,11 +60,11 @@ pub fn set_default(context: &Context<'_>, column: &mut Column, default: &Default
             _ => ColumnDefault::CurrentTimestamp { digits: 0 },
         },
         DefaultSpec::Other(default) => default.clone(),
-        DefaultSpec::Literal(literal) if literal.is_number && holds_numbers && literal.bytes.len() < 8 => {
+        DefaultSpec::Literal(literal) if literal.is_number && column.kind.is_number() && literal.bytes.len() < 8 => {
             let number = literal.bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
             ColumnDefault::Number(number.to_string())
         }
-        DefaultSpec::Moment(_, sql) if !holds_moments => ColumnDefault::Expression(sql.clone()),
+        DefaultSpec::Moment(_, sql) if !column.kind.is_temporal() => ColumnDefault::Expression(sql.clone()),
         DefaultSpec::Literal(literal) | DefaultSpec::Moment(literal, _) => match literal.charset.as_deref() {
             // MariaDB keeps the default of a TEXT as an expression, so the character set still matters.
             Some(charset)

@@ -5,7 +5,7 @@ use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::parse::rename_columns;
-use crate::catalog::ddl::syntax::{Clauses, ColumnClause, ColumnEdit, ColumnPlace, Object, RowBound};
+use crate::catalog::ddl::syntax::{Clauses, ColumnEdit, ColumnPlace, ColumnSpec, Object, RowBound};
 use crate::catalog::{
     Collation, Column, ColumnDefault, ColumnOrigin, ColumnType, Table, Versioning, VersioningPeriod, Visibility,
 };
@@ -38,7 +38,7 @@ impl Columns {
         let mut columns = Self { slots: Vec::new(), versioning: None, period: None };
         columns.keep_old(context, old, clauses, &live, converted)?;
         for &(number, clause) in &live {
-            columns.place(number, clause, column::resolve(context, &clause.spec, collation, converted)?)?;
+            columns.place(number, clause, column::resolve(context, clause, collation, converted)?)?;
         }
         columns.apply_edits(context, old, clauses)?;
         columns.promote_first_timestamp(context, clauses);
@@ -56,7 +56,7 @@ impl Columns {
         context: &Context<'_>,
         old: &Table,
         clauses: &Clauses,
-        live: &[(usize, &ColumnClause)],
+        live: &[(usize, &ColumnSpec)],
         converted: Option<&Collation>,
     ) -> Result<()> {
         for (index, before) in old.columns.iter().enumerate() {
@@ -69,8 +69,7 @@ impl Columns {
                 let Some(bound) = row_bound.filter(|_| clauses.versioning != Some(false)) else { continue };
                 slot.column = Column { kind: before.kind.clone(), ..hidden_column(bound) };
             } else {
-                let replaces =
-                    |clause: &ColumnClause| clause.replaces.as_ref().is_some_and(|name| before.is_named(name));
+                let replaces = |clause: &ColumnSpec| clause.replaces.as_ref().is_some_and(|name| before.is_named(name));
                 slot.clause = live.iter().find(|(_, clause)| replaces(clause)).map(|&(number, _)| number);
                 // AFTER knows columns by their new names, whichever clause comes first.
                 if let Some(name) = new_name(clauses, slot.clause, before) {
@@ -88,8 +87,8 @@ impl Columns {
         Ok(())
     }
 
-    fn place(&mut self, number: usize, clause: &ColumnClause, column: Column) -> Result<()> {
-        let mut slot = ColumnSlot { column, old: None, clause: Some(number), row_bound: clause.spec.row_bound };
+    fn place(&mut self, number: usize, clause: &ColumnSpec, column: Column) -> Result<()> {
+        let mut slot = ColumnSlot { column, old: None, clause: Some(number), row_bound: clause.row_bound };
         let mut at = self.slots.len();
         if let Some(name) = &clause.replaces {
             match self.slots.iter().position(|slot| slot.clause == Some(number)) {
@@ -134,7 +133,7 @@ impl Columns {
             _ => None,
         });
         if let Some((slot, digits)) = first
-            && let Some(ColumnClause { spec, .. }) = slot.clause.and_then(|number| clauses.columns.get(number))
+            && let Some(spec) = slot.clause.and_then(|number| clauses.columns.get(number))
             && !(context.explicit_defaults_for_timestamp() || slot.column.nullable || spec.updates_itself)
             && spec.default.is_none()
             && spec.row_bound.is_none()
@@ -173,25 +172,17 @@ impl Columns {
     }
 
     fn resolve_period(&mut self, old: &Table, clauses: &Clauses) -> Result<()> {
-        self.period = match (&old.period, &clauses.period) {
+        let (name, start, end) = match (&old.period, &clauses.period) {
             (Some(period), _) if !clauses.drops(Object::Period, &period.name) => {
                 let follow = |index: usize| self.heir(old, index).ok_or_else(|| missing("column for", &period.name));
-                Some(VersioningPeriod {
-                    name: period.name.clone(),
-                    start: follow(period.start)?,
-                    end: follow(period.end)?,
-                })
+                (&period.name, follow(period.start)?, follow(period.end)?)
             }
-            (_, Some(new)) => Some(VersioningPeriod {
-                name: new.name.clone(),
-                start: self.position(&new.start)?,
-                end: self.position(&new.end)?,
-            }),
-            _ => None,
+            (_, Some(new)) => (&new.name, self.position(&new.start)?, self.position(&new.end)?),
+            _ => return Ok(()),
         };
-        for at in self.period.iter().flat_map(|period| [period.start, period.end]) {
-            self.slots[at].column.nullable = false;
-        }
+        self.forbid_null(start);
+        self.forbid_null(end);
+        self.period = Some(VersioningPeriod { name: name.clone(), start, end });
         Ok(())
     }
 
@@ -276,16 +267,16 @@ impl Columns {
 }
 
 /// The column clauses that IF [NOT] EXISTS leaves in force, each with its place among all.
-fn live_clauses<'a>(old: &Table, clauses: &'a Clauses) -> Vec<(usize, &'a ColumnClause)> {
-    let mut live: Vec<(usize, &ColumnClause)> = Vec::new();
+fn live_clauses<'a>(old: &Table, clauses: &'a Clauses) -> Vec<(usize, &'a ColumnSpec)> {
+    let mut live: Vec<(usize, &ColumnSpec)> = Vec::new();
     for (number, clause) in clauses.columns.iter().enumerate() {
         let exists = |name: &str| {
-            old.column_index(name).is_some() || live.iter().any(|(_, other)| same_name(&other.spec.column.name, name))
+            old.column_index(name).is_some() || live.iter().any(|(_, other)| same_name(&other.column.name, name))
         };
         let applies = match &clause.replaces {
             _ if !clause.guarded => true,
             Some(name) => exists(name),
-            None => !exists(&clause.spec.column.name),
+            None => !exists(&clause.column.name),
         };
         if applies {
             live.push((number, clause));
@@ -295,7 +286,7 @@ fn live_clauses<'a>(old: &Table, clauses: &'a Clauses) -> Vec<(usize, &'a Column
 }
 
 fn new_name<'a>(clauses: &'a Clauses, clause: Option<usize>, column: &Column) -> Option<&'a String> {
-    let redefined = clause.and_then(|number| clauses.columns.get(number)).map(|clause| &clause.spec.column.name);
+    let redefined = clause.and_then(|number| clauses.columns.get(number)).map(|clause| &clause.column.name);
     redefined.or_else(|| {
         clauses.column_edits.iter().find_map(|(old, edit)| match edit {
             ColumnEdit::Rename(new) if column.is_named(old) => Some(new),

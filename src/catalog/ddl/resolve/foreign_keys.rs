@@ -8,16 +8,7 @@ use crate::catalog::ddl::context::Context;
 use crate::catalog::ddl::syntax::{Clauses, Existing, Object};
 use crate::catalog::{ForeignKey, Table};
 
-pub fn resolve(
-    context: &Context<'_>,
-    old: &Table,
-    clauses: &Clauses,
-    engine: &str,
-    columns: &Columns,
-) -> Result<Vec<ForeignKey>> {
-    if !matches!(engine, "innodb" | "ndbcluster") {
-        return Ok(Vec::new());
-    }
+pub fn resolve(context: &Context<'_>, old: &Table, clauses: &Clauses, columns: &Columns) -> Result<Vec<ForeignKey>> {
     let mut keys = Vec::new();
     let renames = columns.renames(old);
     for key in &old.foreign_keys {
@@ -47,11 +38,12 @@ pub fn resolve(
                 format!("{stem}{last_number}")
             }
         };
-        let database = spec.parent_database.as_ref().unwrap_or(&clauses.rename.as_ref().unwrap_or(&old.name).database);
+        let (database, parent) = &spec.parent;
+        let database = database.as_ref().unwrap_or(&clauses.rename.as_ref().unwrap_or(&old.name).database);
         keys.push(ForeignKey {
             name,
             columns: spec.columns.iter().map(|name| columns.position(name)).collect::<Result<_>>()?,
-            parent: context.dialect.table_name(database, &spec.parent_table),
+            parent: context.dialect.table_name(database, parent),
             // Without a list, MariaDB takes the child's names, and MySQL the parent's primary key.
             parent_columns: match spec.parent_columns.as_slice() {
                 [] if context.is_mariadb() => spec.columns.clone(),

@@ -1,8 +1,9 @@
 //! How much of each column an index holds, and when MariaDB hashes a unique key instead.
 
 use super::columns::Columns;
+use crate::base::Flavor;
 use crate::catalog::ddl::context::Context;
-use crate::catalog::{ColumnType, Index, IndexKind, IndexPart};
+use crate::catalog::{Column, ColumnType, Index, IndexKind, IndexPart};
 
 /// The bytes of a POINT.
 const POINT_BYTES: u32 = 25;
@@ -58,27 +59,13 @@ pub fn fit(context: &Context<'_>, index: &mut Index, engine: &str, columns: &Col
 
 /// What the whole of a column takes in a key.
 fn key_bytes(kind: &ColumnType) -> u64 {
-    let fraction = |digits: &u8| u64::from(digits.div_ceil(2));
-    let decimal = |digits: u8| u64::from(digits / 9) * 4 + u64::from((digits % 9).div_ceil(2));
     match kind {
         ColumnType::Char { length, collation } | ColumnType::VarChar { length, collation } => {
             u64::from(*length) * u64::from(collation.max_bytes)
         }
-        ColumnType::Integer { bytes, .. } => u64::from(*bytes),
-        ColumnType::Decimal { precision, scale } => decimal(precision.saturating_sub(*scale)) + decimal(*scale),
-        ColumnType::Bit { bits } => u64::from(bits.div_ceil(8)),
-        ColumnType::Year => 1,
-        ColumnType::Date => 3,
-        ColumnType::Time { digits } => 3 + fraction(digits),
-        ColumnType::Timestamp { digits } => 4 + fraction(digits),
-        ColumnType::DateTime { digits } => 5 + fraction(digits),
-        ColumnType::Enum { labels, .. } => 1 + u64::from(labels.len() > 255),
-        ColumnType::Set { labels, .. } if labels.len() <= 32 => labels.len().div_ceil(8) as u64,
-        ColumnType::Float | ColumnType::Inet4 => 4,
-        ColumnType::Double | ColumnType::Set { .. } => 8,
+        ColumnType::Inet4 => 4,
         ColumnType::Uuid | ColumnType::Inet6 => 16,
-        ColumnType::Text { .. } | ColumnType::Json | ColumnType::Geometry { .. } | ColumnType::Vector { .. } => {
-            u64::MAX
-        }
+        // Other types take as much as in a row, or have no limit.
+        _ => Column::new("", kind.clone()).wire(Flavor::MySql).fixed_length().map_or(u64::MAX, u64::from),
     }
 }

@@ -9,7 +9,7 @@ use super::{index_parts, missing};
 use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::ddl::context::Context;
-use crate::catalog::ddl::syntax::{Algorithm, Clauses, Existing, KeySpec, Object};
+use crate::catalog::ddl::syntax::{Clauses, Existing, KeySpec, Object};
 use crate::catalog::{Column, Index, IndexKind, IndexPart, Table, Visibility};
 
 const PRIMARY: &str = "PRIMARY";
@@ -78,7 +78,7 @@ pub fn resolve(
 fn only_adds_back(old: &Table, clauses: &Clauses, indexes: &[Index]) -> bool {
     let touches_columns = !(clauses.columns.is_empty() && clauses.column_edits.is_empty() && clauses.convert.is_none());
     let drops_only_indexes = clauses.drops.iter().all(|(object, _)| *object == Object::Index);
-    !(touches_columns || clauses.adds_check || clauses.algorithm == Some(Algorithm::Copy) || clauses.engine.is_some())
+    !(touches_columns || clauses.adds_check || clauses.copies == Some(true) || clauses.engine.is_some())
         && drops_only_indexes
         && clauses.foreign_keys.is_empty()
         && indexes.len() == old.indexes.len()
@@ -132,14 +132,7 @@ fn exists(old: &Table, clauses: &Clauses, key: &KeySpec, earlier: &[KeySpec]) ->
 /// The name is empty if the server is to choose it.
 fn declare(context: &Context<'_>, key: &KeySpec, columns: &Columns) -> Result<Index> {
     let name = if key.kind == IndexKind::Primary { PRIMARY.to_owned() } else { key.name.clone().unwrap_or_default() };
-    let mut index = Index {
-        name,
-        kind: key.kind,
-        parts: Vec::new(),
-        hashed: false,
-        using_hash: key.using_hash,
-        implicit: key.implicit,
-    };
+    let mut index = Index { using_hash: key.using_hash, implicit: key.implicit, ..Index::new(name, key.kind) };
     for part in &key.parts[..key.parts.len().saturating_sub(key.without_overlaps.into())] {
         let column = part.column.as_deref().map(|name| columns.position(name)).transpose()?;
         index.parts.push(IndexPart { column, prefix: part.prefix, descending: part.descending });

@@ -18,7 +18,7 @@ use super::syntax::{Charset, Clauses, Object};
 use crate::base::{Error, Result};
 use crate::catalog::column::same_name;
 use crate::catalog::table::SEQUENCE;
-use crate::catalog::{Collation, ColumnOrigin, EngineDoubt, RowFate, Table, TableName};
+use crate::catalog::{Collation, ColumnOrigin, EngineDoubt, ForeignKey, RowFate, Table, TableName};
 
 /// The servers' own limits are 4,096 columns and at most 128 indexes.
 const MAX_CLAUSES: usize = 10_000;
@@ -29,33 +29,24 @@ pub struct Altered {
     pub rows: RowFate,
     /// The old and new names of renamed columns.
     pub renames: Vec<(String, String)>,
+    /// The foreign keys that the table would have in InnoDB, if its own engine ignores them.
+    ignored_keys: Option<Vec<ForeignKey>>,
 }
 
 /// `database` is the default collation of the table's database.
 pub fn create(context: &Context<'_>, name: &TableName, database: &Collation, clauses: &Clauses) -> Result<Table> {
     let empty = Table::new(name.clone(), &context.dialect.default_engine, database.clone(), Vec::new());
-    let mut table = alter(context, &empty, database, clauses)?.table;
+    let Altered { mut table, ignored_keys, .. } = alter(context, &empty, database, clauses)?;
     let is_certain = clauses.engine.is_some() && (context.is_shown || context.has_mode(mode::NO_ENGINE_SUBSTITUTION));
-    if !is_certain && table.foreign_keys.len() < clauses.foreign_keys.len() {
-        let keys =
-            alter_in("innodb".to_owned(), context, &empty, database, clauses).map(|altered| altered.table.foreign_keys);
-        table.engine_doubt = keys.ok().filter(|_| !table.is_transactional()).map(EngineDoubt::IgnoredKeys);
+    if !(is_certain || clauses.foreign_keys.is_empty() || table.is_transactional()) {
+        table.engine_doubt = ignored_keys.map(EngineDoubt::IgnoredKeys);
     }
     Ok(table)
 }
 
 /// The table keeps its name. Parent columns stay as the clauses spell them, or leave them out.
 pub fn alter(context: &Context<'_>, old: &Table, database: &Collation, clauses: &Clauses) -> Result<Altered> {
-    alter_in(engine(context, old, clauses)?, context, old, database, clauses)
-}
-
-fn alter_in(
-    engine: String,
-    context: &Context<'_>,
-    old: &Table,
-    database: &Collation,
-    clauses: &Clauses,
-) -> Result<Altered> {
+    let engine = engine(context, old, clauses)?;
     let counts = [clauses.columns.len(), clauses.column_edits.len(), clauses.keys.len(), clauses.drops.len()];
     if counts.iter().sum::<usize>() > MAX_CLAUSES {
         return Err(Error::unreadable(format!("the statement has more than the limit of {MAX_CLAUSES} clauses")));
@@ -69,7 +60,10 @@ fn alter_in(
     // The server does not show a sequence's default, which no column uses.
     let collation = if engine == SEQUENCE { Collation::binary() } else { collation };
     let indexes = indexes::resolve(context, old, clauses, &engine, &mut columns)?;
-    let foreign_keys = foreign_keys::resolve(context, old, clauses, &engine, &columns)?;
+    let (foreign_keys, ignored_keys) = match foreign_keys::resolve(context, old, clauses, &columns) {
+        keys if matches!(engine.as_str(), "innodb" | "ndbcluster") => (keys?, None),
+        keys => (Vec::new(), keys.ok()),
+    };
     let (renames, origins) = (columns.renames(old), columns.origins(context, old));
     let (versioning, period) = (columns.versioning, columns.period.clone());
     let plain = Table::new(old.name.clone(), &engine, collation, columns.into_columns());
@@ -85,7 +79,7 @@ fn alter_in(
     } else {
         clauses.rows.clone().unwrap_or(RowFate::Carried(origins))
     };
-    Ok(Altered { table, rows, renames })
+    Ok(Altered { table, rows, renames, ignored_keys })
 }
 
 fn engine(context: &Context<'_>, old: &Table, clauses: &Clauses) -> Result<String> {
