@@ -1,5 +1,6 @@
 //! After each statement of a file, the followed catalog must equal the server's.
 
+use fkrelay::internals::base::Kind;
 use fkrelay::internals::catalog::ddl::Effect;
 
 use super::follower::{Failure, Follower};
@@ -49,7 +50,7 @@ fn follow(
             continue;
         }
         let outcome = follower.step(&sql);
-        if matches!(&outcome, Err(Failure::Refused(error) | Failure::Unreadable(error)) if error.kind().is_transient())
+        if matches!(&outcome, Err(Failure::Refused(error) | Failure::Unreadable(error)) if error.kind() == Kind::Connection)
         {
             println!("the server crashed at {:.200}\n", String::from_utf8_lossy(&sql));
             counts.server_crashes += 1;

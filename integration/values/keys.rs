@@ -267,7 +267,7 @@ fn foreign_keys_between_string_types(probe: &mut Probe, keys: &mut Keys) -> Vec<
                 let (old_parent, mut children) = (cells(probe, &p).remove(0), cells(probe, &c));
                 if is_comparable(from, &old_parent, to) && attempt(&mut probe.sql, &format!("UPDATE p SET v = '{new}'"))
                 {
-                    let copied = copy_key_cell(from, &cells(probe, &p)[0], to).unwrap().into_owned();
+                    let copied = copy_key_cell(from, &cells(probe, &p)[0], to).into_owned();
                     for child in &mut children {
                         if key(keys, to, child) == key(keys, from, &old_parent) {
                             child.clone_from(&copied);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Error, Kind, to_json, write_atomically};
+use crate::base::{Error, Kind, read_json, write_json};
 
 const FILE: &str = "backup.json";
 
@@ -19,7 +19,7 @@ pub struct BackupRecord {
 impl BackupRecord {
     /// `None` if no backup has been tried.
     pub fn read(data_dir: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(data_dir.join(FILE)).ok()?).ok()
+        read_json(&data_dir.join(FILE)).ok()?
     }
 
     pub(super) fn note(data_dir: &Path, began_at: u64, failure: Option<&Error>) {
@@ -28,6 +28,6 @@ impl BackupRecord {
             Some(error) if error.kind() == Kind::Stopped => return,
             Some(error) => Self { failure: Some(error.in_one_line()), ..Self::read(data_dir).unwrap_or_default() },
         };
-        let _ = to_json(&record).and_then(|json| write_atomically(&data_dir.join(FILE), &json));
+        let _ = write_json(&data_dir.join(FILE), &record);
     }
 }

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Kind, OnDisk, Result, crash};
@@ -76,7 +77,7 @@ impl DataDir {
     pub(crate) fn upgrade_format(&self) -> Result<()> {
         if !Self::has_present_format(&self.path)? {
             let format = Format { format: FORMAT_VERSION, id: self.id.clone() };
-            write_atomically(&self.path.join(FORMAT_FILE), &to_json(&format)?)?;
+            write_json(&self.path.join(FORMAT_FILE), &format)?;
             crash::point("format-upgraded");
         }
         Ok(())
@@ -124,9 +125,7 @@ pub fn require_owner(path: &Path) -> Result<()> {
 }
 
 fn read_format(path: &Path) -> Result<Option<Format>> {
-    let file = path.join(FORMAT_FILE);
-    let Some(bytes) = if_present(fs::read(&file)).on(&file)? else { return Ok(None) };
-    let found: Format = serde_json::from_slice(&bytes).map_err(|error| damage(&file, 0, error))?;
+    let Some(found) = read_json::<Format>(&path.join(FORMAT_FILE))? else { return Ok(None) };
     if found.format > FORMAT_VERSION {
         let cause = format!(
             "{} has format version {}, and this fkrelay reads up to version {FORMAT_VERSION}",
@@ -147,7 +146,7 @@ fn initialize(path: &Path) -> Result<Format> {
         }
     }
     let format = Format { format: FORMAT_VERSION, id: format!("{:032x}", fastrand::u128(..)) };
-    write_atomically(&path.join(FORMAT_FILE), &to_json(&format)?)?;
+    write_json(&path.join(FORMAT_FILE), &format)?;
     Ok(format)
 }
 
@@ -175,6 +174,16 @@ pub fn sync_folder(folder: &Path) -> Result<()> {
 
 pub fn to_json(value: &impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(value).map_err(|error| Error::internal(error.to_string()))
+}
+
+/// `None` if the file is missing.
+pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    let json = if_present(fs::read(path)).on(path)?;
+    json.map(|json| serde_json::from_slice(&json).map_err(|error| damage(path, 0, error))).transpose()
+}
+
+pub fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
+    write_atomically(path, &to_json(value)?)
 }
 
 pub fn damage(file: &Path, offset: u64, cause: impl std::fmt::Display) -> Error {

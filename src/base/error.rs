@@ -39,11 +39,6 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Whether a later run may succeed with nothing changed.
-    pub fn is_transient(self) -> bool {
-        self == Self::Connection
-    }
-
     /// Code 1 is left for commands that ran and found a difference.
     pub fn exit_code(self) -> u8 {
         match self {

@@ -26,7 +26,7 @@ pub use flavor::{Flavor, ServerVersion};
 pub use metrics::{Counter, Counters, Gauge, Gauges};
 pub use retry::{Backoff, MOST_ATTEMPTS, Retry, Work};
 pub use room::Room;
-pub use stop::Stop;
+pub use stop::{Stop, StopOnDrop};
 pub use text_file::{read_password, read_text, read_text_up_to};
 pub use units::{Period, Size, parse_duration};
 pub use waits::{Peer, Waiting};

@@ -10,8 +10,7 @@ pub const MOST_ATTEMPTS: u32 = 12;
 /// Work that can be started again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
-    FollowingBinlog,
-    /// A query that reads no table.
+    /// Following the binlog, or a query that reads no table.
     AskingSource,
     ReadingTables,
     Migrating,
@@ -23,7 +22,7 @@ impl Work {
     pub(crate) fn retries(self, error: &Error) -> bool {
         use Setback::{KafkaAway, LockWait, RegistryAway, SourceAway, SourceChanged};
         let retried: &[Setback] = match self {
-            Self::FollowingBinlog | Self::AskingSource => &[SourceAway],
+            Self::AskingSource => &[SourceAway],
             Self::ReadingTables | Self::Migrating => &[SourceAway, LockWait, SourceChanged],
             Self::Delivering => &[KafkaAway, RegistryAway],
         };

@@ -51,3 +51,12 @@ impl Stop {
         }
     }
 }
+
+/// Stops the threads that work for its owner, when that goes.
+pub struct StopOnDrop(pub Stop);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.request();
+    }
+}

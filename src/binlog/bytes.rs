@@ -112,6 +112,13 @@ pub fn put_packed(out: &mut Vec<u8>, value: u64) {
     put_little_endian(value, width, out);
 }
 
+/// `bytes` after their packed length.
+#[inline]
+pub fn put_packed_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_packed(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
 /// Appends the content of MariaDB's compression frame, as used by events and compressed columns.
 pub fn inflate(frame: &[u8], out: &mut Vec<u8>) -> Result<()> {
     const RAW_DEFLATE: u8 = 0x08;

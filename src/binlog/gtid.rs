@@ -19,12 +19,8 @@ pub enum Gtid {
         server: u32,
         sequence: u64,
     },
+    /// The tag may be empty.
     MySql {
-        server: ServerUuid,
-        number: u64,
-    },
-    /// MySQL's GTID with a tag.
-    Tagged {
         server: ServerUuid,
         tag: GtidTag,
         number: u64,
@@ -37,18 +33,12 @@ pub type Series = (ServerUuid, GtidTag);
 /// The first and the last byte of an encoded set's count, if it has tags.
 const TAGGED_FORMAT: u64 = 1;
 
-impl Gtid {
-    pub(crate) fn in_series((server, tag): Series, number: u64) -> Self {
-        if tag.is_empty() { Self::MySql { server, number } } else { Self::Tagged { server, tag, number } }
-    }
-}
-
 impl fmt::Display for Gtid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::MariaDb { domain, server, sequence } => write!(f, "{domain}-{server}-{sequence}"),
-            Self::MySql { server, number } => write!(f, "{}:{number}", uuid_text(server)),
-            Self::Tagged { server, tag, number } => write!(f, "{}:{tag}:{number}", uuid_text(server)),
+            Self::MySql { server, tag, number } if tag.is_empty() => write!(f, "{}:{number}", uuid_text(server)),
+            Self::MySql { server, tag, number } => write!(f, "{}:{tag}:{number}", uuid_text(server)),
         }
     }
 }
@@ -108,8 +98,7 @@ impl GtidState {
                 servers.retain(|&(other, _)| other != server);
                 servers.push((server, sequence));
             }
-            Gtid::MySql { server, number } => self.add_interval((server, GtidTag::default()), only(number)),
-            Gtid::Tagged { server, tag, number } => self.add_interval((server, tag), only(number)),
+            Gtid::MySql { server, tag, number } => self.add_interval((server, tag), only(number)),
         }
     }
 
@@ -133,8 +122,7 @@ impl GtidState {
                 .domains
                 .get(&domain)
                 .is_some_and(|servers| servers.iter().any(|&(other, reached)| other == server && reached >= sequence)),
-            Gtid::MySql { server, number } => self.covers(&(server, GtidTag::default()), &only(number)),
-            Gtid::Tagged { server, tag, number } => self.covers(&(server, tag), &only(number)),
+            Gtid::MySql { server, tag, number } => self.covers(&(server, tag), &only(number)),
         }
     }
 

@@ -3,7 +3,7 @@
 use super::bytes::Bytes;
 use super::event::{Event, kind};
 use super::gtid::Gtid;
-use super::gtid_tag::TaggedEvent;
+use super::gtid_tag::{GtidTag, TaggedEvent};
 use crate::base::Result;
 
 const STANDALONE: u8 = 0x01;
@@ -41,14 +41,15 @@ impl GtidEvent {
         let mut bytes = Bytes(event.body);
         if event.header.kind == kind::TAGGED_GTID {
             let tagged = TaggedEvent::parse(event.body)?;
-            let gtid = Some(Gtid::Tagged { server: tagged.server, tag: tagged.tag, number: tagged.number() });
+            let gtid = Some(Gtid::MySql { server: tagged.server, tag: tagged.tag, number: tagged.number() });
             let commit_micros = tagged.commit_micros();
             return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
         }
         if event.header.kind != kind::MARIADB_GTID {
             bytes.u8()?;
             let (server, number) = (bytes.array()?, bytes.u64()?);
-            let gtid = (event.header.kind == kind::GTID).then_some(Gtid::MySql { server, number });
+            let gtid =
+                (event.header.kind == kind::GTID).then_some(Gtid::MySql { server, tag: GtidTag::default(), number });
             let commit_micros = bytes.take(17).and_then(|_| bytes.uint(7)).ok().map(|micros| micros & !(1 << 55));
             return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
         }

@@ -14,7 +14,7 @@ mod query;
 mod rows;
 mod table_map;
 
-pub use bytes::{Bytes, inflate, put_little_endian, put_packed};
+pub use bytes::{Bytes, inflate, put_little_endian, put_packed, put_packed_bytes};
 pub use event::{Event, Header};
 pub use format::FormatDescription;
 pub use gtid::{Gtid, GtidState};

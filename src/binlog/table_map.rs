@@ -1,6 +1,6 @@
 //! Table map events, which give the rows events after them a table and its column types.
 
-use super::bytes::{Bytes, put_packed};
+use super::bytes::{Bytes, put_packed, put_packed_bytes};
 use super::image::{WireColumn, column_type};
 use crate::base::{Error, Result};
 
@@ -55,8 +55,7 @@ impl<'a> TableMap<'a> {
             .flat_map(|column| &column.metadata[..WireColumn::metadata_length(column.code)])
             .copied()
             .collect();
-        put_packed(&mut out, metadata.len() as u64);
-        out.extend(metadata);
+        put_packed_bytes(&mut out, &metadata);
         out.extend(
             self.nullable.chunks(8).map(|bits| bits.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit))),
         );

@@ -137,7 +137,7 @@ impl Planner {
     /// lead a cascade to the wrong rows: children must go by that key alone, which no cascade may change, and a column
     /// that one key sets to NULL must serve no other.
     pub(crate) fn recheck_key(&self, catalog: &Catalog, table: &Arc<Table>) -> Result<Option<ChunkKey>> {
-        if table.versioning.is_some() || table.cascading_keys().next().is_none() {
+        if table.versioning.is_some() || !table.is_child() {
             return Ok(None);
         }
         let own = table.clustered_columns();

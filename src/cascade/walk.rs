@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::plan::{CascadePlan, Edge, Planner};
 use super::read_ahead::{self, ReadAhead};
 use crate::base::{Error, Kind, Result, Stop};
-use crate::binlog::{Cell, RowChange};
+use crate::binlog::{Cell, RowChange, put_packed_bytes};
 use crate::catalog::{Action, Catalog, Table, Visibility};
 use crate::log::{CascadeAction, Cause, Lacks};
 use crate::shadow::{Child, Shadow};
@@ -297,13 +297,13 @@ impl<L: CascadeListener> CascadeWalk<'_, L> {
         };
         let mut assignments = Vec::new();
         for (&from, &to) in edge.parent_columns.iter().zip(&edge.key().columns) {
-            Cause::push_key_cell(&mut cause.parent_key, before[from].unwrap_or_default());
+            put_packed_bytes(&mut cause.parent_key, before[from].unwrap_or_default());
             match (action, after) {
                 (CascadeAction::SetNull, _) => assignments.push((to, None)),
                 // Of a composite key, only the columns that changed are copied.
                 (CascadeAction::Update, Some(after)) if after[from] != before[from] => {
                     let copy = |cell| value::copy_key_cell(&edge.parent.columns[from], cell, &edge.child.columns[to]);
-                    assignments.push((to, after[from].map(copy).transpose()?));
+                    assignments.push((to, after[from].map(copy)));
                 }
                 _ => {}
             }

@@ -244,6 +244,17 @@ impl Column {
     pub fn is_named(&self, name: &str) -> bool {
         same_name(&self.name, name)
     }
+
+    /// How many digits of a second's fraction it keeps.
+    #[inline]
+    pub(crate) fn fraction_digits(&self) -> Option<u8> {
+        match self.kind {
+            ColumnType::Time { digits } | ColumnType::DateTime { digits } | ColumnType::Timestamp { digits } => {
+                Some(digits)
+            }
+            _ => None,
+        }
+    }
 }
 
 /// Compares the names of columns, indexes or constraints.

@@ -26,8 +26,7 @@ pub enum KeyWords {
 impl Catalog {
     /// Whether a cascade can begin in the table or reach it. The table itself need not be in the catalog.
     pub(crate) fn is_in_cascade(&self, name: &TableName) -> bool {
-        let is_child = self.table(name).is_some_and(|table| table.cascading_keys().next().is_some());
-        is_child
+        self.table(name).is_some_and(|table| table.is_child())
             || self.opaque(name).is_some_and(|opaque| opaque.keys == KeyWords::MayCascade)
             || self.references_to(name).any(|it| it.child.cascading_keys().any(|(index, _)| index == it.index))
     }

@@ -269,6 +269,11 @@ impl Table {
         self.foreign_keys.iter().enumerate().filter(|(_, key)| self.engine == "innodb" && key.cascades())
     }
 
+    /// Whether cascades can change its rows.
+    pub(crate) fn is_child(&self) -> bool {
+        self.cascading_keys().next().is_some()
+    }
+
     /// Whether any of its rows or columns are not stored.
     pub(crate) fn is_thinned(&self) -> bool {
         self.storage != Storage::Rows || self.left_out().next().is_some()

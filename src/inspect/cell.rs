@@ -138,7 +138,7 @@ impl KeyValue {
         };
         let space_bytes = padding(collation).len() as i64;
         let copy_to = |column: &Column| {
-            let bytes: Box<[u8]> = copy_key_cell(parent, &content.bytes, column).ok()?.into();
+            let bytes: Box<[u8]> = copy_key_cell(parent, &content.bytes, column).into();
             let spaces = (bytes.len() as i64 - content.bytes.len() as i64) / space_bytes;
             let characters = (i64::from(content.characters) + spaces) as u32;
             Some(Self::Other(Rc::new(Content { bytes, weight: content.weight.clone(), characters })))

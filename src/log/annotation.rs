@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::base::{Error, Flavor, Result};
 use crate::binlog::event::{flag, kind};
-use crate::binlog::{Bytes, Event, Header, put_packed};
+use crate::binlog::{Bytes, Event, Header};
 
 const OPENING: &[u8] = b"/* fkrelay at=";
 
@@ -38,16 +38,11 @@ pub struct Cause {
     /// The constraint's place in the child's `foreign_keys`.
     pub key_index: usize,
     pub parent_version: u64,
-    /// The parent's referenced cells before its change, as [`Cause::push_key_cell`] packs them.
+    /// The parent's referenced cells before its change, as `put_packed_bytes` packs them.
     pub parent_key: Vec<u8>,
 }
 
 impl Cause {
-    pub fn push_key_cell(parent_key: &mut Vec<u8>, cell: &[u8]) {
-        put_packed(parent_key, cell.len() as u64);
-        parent_key.extend_from_slice(cell);
-    }
-
     /// The parent's referenced cells, in the order of the constraint's `parent_columns`. No cell is NULL.
     pub fn key_cells(&self) -> impl Iterator<Item = &[u8]> {
         let mut bytes = Bytes(&self.parent_key);

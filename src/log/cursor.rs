@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Log;
 use super::position::LogPosition;
 use super::recover::{FOLDER, names_in};
-use crate::base::{DataDir, Kind, OnDisk, Result, damage, if_present, to_json, write_atomically};
+use crate::base::{DataDir, Kind, OnDisk, Result, damage, read_json, to_json, write_atomically};
 
 /// A reader's place in the log, which may lie in the middle of an entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -79,9 +79,7 @@ impl Log {
 
     fn read_cursor(&self, name: &str) -> Result<Option<Cursor>> {
         let path = self.cursor_path(name);
-        let Some(json) = if_present(fs::read(&path)).on(&path)? else { return Ok(None) };
-        let CursorFile { position, delivered, checksum } =
-            serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
+        let Some(CursorFile { position, delivered, checksum }) = read_json(&path)? else { return Ok(None) };
         let cursor = Cursor { position, delivered };
         if checksum.is_some_and(|checksum| checksum != cursor.checksum()) {
             return Err(damage(&path, 0, "its checksum is wrong"));

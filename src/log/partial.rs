@@ -6,7 +6,7 @@
 use super::annotation::Annotation;
 use super::note::{Lacks, from_json, tagged};
 use crate::base::{Error, Flavor, Result, to_json};
-use crate::binlog::{Bytes, Event, Operation, put_packed};
+use crate::binlog::{Bytes, Event, Operation, put_packed, put_packed_bytes};
 
 const TAG: &[u8] = b"fkrP";
 
@@ -25,10 +25,8 @@ impl<'a> PartialRows<'a> {
     pub(super) fn encode_head(&self) -> Result<Vec<u8>> {
         let (mut head, mut annotation) = (TAG.to_vec(), Vec::new());
         self.annotation.encode(Flavor::MariaDb, "", &mut annotation);
-        for field in [annotation, to_json(&self.lacks)?] {
-            put_packed(&mut head, field.len() as u64);
-            head.extend(field);
-        }
+        put_packed_bytes(&mut head, &annotation);
+        put_packed_bytes(&mut head, &to_json(&self.lacks)?);
         put_packed(&mut head, self.version);
         head.push(self.operation as u8);
         Ok(head)

@@ -11,9 +11,7 @@ use super::health::Health;
 use super::monitor::Monitored;
 use super::table_status::TableStatus;
 use crate::backup::BackupRecord;
-use crate::base::{
-    DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, since_epoch, to_json, write_atomically,
-};
+use crate::base::{DataDir, Error, Kind, NOT_KEPT_FILE, Peer, Result, SET_ASIDE_FILE, since_epoch, write_json};
 use crate::chunk::{Progress, gauge_value};
 use crate::inspect::{counted, first_few, in_units};
 use crate::log::{Cursor, LogPosition, is_in_first_snapshot, read_durable_position};
@@ -224,7 +222,7 @@ fn failures_of(health: &Health) -> BTreeMap<String, Failure> {
 pub(super) fn remember_failures(data_dir: &Path, health: &Health) {
     let failures = failures_of(health);
     if !failures.is_empty() {
-        let _ = to_json(&failures).and_then(|json| write_atomically(&data_dir.join(FAILURES_FILE), &json));
+        let _ = write_json(&data_dir.join(FAILURES_FILE), &failures);
     }
 }
 

@@ -104,7 +104,8 @@ impl Audit {
         self.new_databases.clear();
     }
 
-    pub fn look(&mut self, source: &Source, state: &State, dialect: Arc<Dialect>) -> Result<()> {
+    pub fn look(&mut self, source: &Source, state: &mut State) -> Result<()> {
+        let dialect = state.dialect()?;
         self.not_before = Instant::now() + PAUSE;
         self.changed.clear();
         self.due.extend(state.holds.without_definitions().cloned());

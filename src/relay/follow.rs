@@ -132,7 +132,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
         }
         self.follower.set_in_first_snapshot(self.relay.writer.log().is_in_first_snapshot());
         let mut arrival = match self.follower.connect(&self.relay.writer.committed().source) {
-            Err(error) if self.goal == Goal::Forever && Work::FollowingBinlog.retries(&error) => Arrival::Idle,
+            Err(error) if self.goal == Goal::Forever && Work::AskingSource.retries(&error) => Arrival::Idle,
             outcome => outcome?,
         };
         let (mut was_ready, mut has_lost_source) = (false, false);
@@ -229,7 +229,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
                     self.scheduler.give_up_readings();
                     self.audit.abandon();
                 }
-                self.mismatches.dialect.take_if(|dialect| dialect.version != format.version());
+                self.state.dialect.take_if(|dialect| dialect.version != format.version());
                 writer.progress(position, origin, &format)?;
             }
         }
@@ -251,10 +251,8 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
     fn write(&mut self, transaction: &Transaction) -> Result<()> {
         let mut statements = Statements::default();
         if transaction.has_statements {
-            let dialect = self.mismatches.dialect(&mut self.state)?;
-            let (readers, skipped) =
-                ((&mut self.state, &mut self.statement_writes), &self.relay.source.settings().skip_statements);
-            statements = statements::read(transaction, readers, &dialect, skipped)?;
+            let skipped = &self.relay.source.settings().skip_statements;
+            statements = statements::read(transaction, &mut self.state, &mut self.statement_writes, skipped)?;
             for remark in &statements.before {
                 if let Remark::SetAside { table, .. } | Remark::Redefined { table, .. } = remark {
                     self.audit.note_statement(table);
@@ -334,12 +332,11 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
             }
             return Ok(());
         }
-        self.scheduler.advance(&mut self.state, &mut self.relay.writer, &mut |state| self.mismatches.dialect(state))?;
+        self.scheduler.advance(&mut self.state, &mut self.relay.writer)?;
         self.open_to_clients()?;
         let Relay { source, writer, .. } = &mut *self.relay;
         if is_idle && self.goal == Goal::Forever && self.audit.is_due() {
-            let dialect = self.mismatches.dialect(&mut self.state)?;
-            self.audit.look(source, &self.state, dialect)?;
+            self.audit.look(source, &mut self.state)?;
         }
         let position = writer.committed().source.position.clone();
         self.audit.conclude(&mut self.state, writer, &position)?;
@@ -370,8 +367,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
             self.audit.abandon();
         }
         if (is_first_look && self.audit.is_wanted()) || (self.audit.is_under_way() && self.audit.is_due()) {
-            let dialect = self.mismatches.dialect(&mut self.state)?;
-            self.audit.look(&self.relay.source, &self.state, dialect)?;
+            self.audit.look(&self.relay.source, &mut self.state)?;
         }
         if self.audit.is_under_way() {
             return Ok(false);

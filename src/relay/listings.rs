@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use crate::base::{Gauge, NOT_KEPT_FILE, SET_ASIDE_FILE, to_json, write_atomically};
+use crate::base::{Gauge, NOT_KEPT_FILE, SET_ASIDE_FILE, write_json};
 use crate::catalog::{Storage, Table};
 use crate::inspect::table_label;
 use crate::state::State;
@@ -47,6 +47,6 @@ impl Listings {
     }
 
     fn write(&self, file: &str, content: &impl serde::Serialize) -> bool {
-        to_json(content).and_then(|json| write_atomically(&self.data_dir.join(file), &json)).is_ok()
+        write_json(&self.data_dir.join(file), content).is_ok()
     }
 }

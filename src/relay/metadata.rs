@@ -1,7 +1,7 @@
 //! Table maps for added rows, as rich as those that the source logs under `binlog_row_metadata`.
 
 use crate::base::Flavor;
-use crate::binlog::{Bytes, TableMap, put_packed};
+use crate::binlog::{Bytes, TableMap, put_packed, put_packed_bytes};
 use crate::catalog::{Collation, Column, ColumnType, Table};
 
 const SIGNEDNESS: u8 = 1;
@@ -102,16 +102,12 @@ impl Fields<'_> {
     }
 
     fn full(&mut self, table: &Table) {
-        fn put_text(out: &mut Vec<u8>, text: &str) {
-            put_packed(out, text.len() as u64);
-            out.extend_from_slice(text.as_bytes());
-        }
         let labels_of = |column: &Column, field: u8| match (&column.kind, field) {
             (ColumnType::Set { labels, .. }, SET_LABELS | LABEL_CHARSET)
             | (ColumnType::Enum { labels, .. }, ENUM_LABELS | LABEL_CHARSET) => Some(labels.clone()),
             _ => None,
         };
-        self.push_each(COLUMN_NAME, |column, out| put_text(out, &column.name));
+        self.push_each(COLUMN_NAME, |column, out| put_packed_bytes(out, column.name.as_bytes()));
         self.push_each(LABEL_CHARSET, |column, out| {
             labels_of(column, LABEL_CHARSET).iter().for_each(|_| put_packed(out, UTF8MB4))
         });
@@ -119,7 +115,7 @@ impl Fields<'_> {
             self.push_each(field, |column, out| {
                 if let Some(labels) = labels_of(column, field) {
                     put_packed(out, labels.len() as u64);
-                    labels.iter().for_each(|label| put_text(out, label));
+                    labels.iter().for_each(|label| put_packed_bytes(out, label.as_bytes()));
                 }
             });
         }
@@ -144,8 +140,7 @@ impl Fields<'_> {
     fn push(&mut self, field: u8, value: &[u8]) {
         if !value.is_empty() {
             self.out.push(field);
-            put_packed(&mut self.out, value.len() as u64);
-            self.out.extend_from_slice(value);
+            put_packed_bytes(&mut self.out, value);
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Rows of a table that is not as the catalog has it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::bindings;
@@ -22,26 +21,12 @@ const UNKNOWN_ENGINE: &str = "unknown";
 /// stop.
 pub(super) struct TableMapMismatches {
     source: Source,
-    /// Loaded at first need, and again when the server changes.
-    pub dialect: Option<Arc<Dialect>>,
     asked_at: BTreeMap<TableName, Instant>,
 }
 
 impl TableMapMismatches {
     pub fn new(source: &Source) -> Self {
-        Self { source: source.clone(), dialect: None, asked_at: BTreeMap::new() }
-    }
-
-    pub fn dialect(&mut self, state: &mut State) -> Result<Arc<Dialect>> {
-        if let Some(dialect) = &self.dialect {
-            return Ok(Arc::clone(dialect));
-        }
-        let dialect = state.shadow.oracle().ask(Dialect::load_for_stream)?;
-        // Its rows would pass for those of a table that has never been followed.
-        if let Some(table) = state.catalog.tables().find(|table| !dialect.follows(&table.name)) {
-            return Err(catalog::unseen(&table.name));
-        }
-        Ok(Arc::clone(self.dialect.insert(Arc::new(dialect))))
+        Self { source: source.clone(), asked_at: BTreeMap::new() }
     }
 
     /// To be called after DDL on the table.
@@ -58,7 +43,7 @@ impl TableMapMismatches {
         misfit: Error,
         end: &SourcePosition,
     ) -> Result<Vec<Remark>> {
-        let (name, dialect) = (TableName::new(map.database, map.table), self.dialect(state)?);
+        let (name, dialect) = (TableName::new(map.database, map.table), state.dialect()?);
         if !dialect.follows(&name) {
             return if state.catalog.is_in_cascade(&name) { Err(catalog::unseen(&name)) } else { Ok(Vec::new()) };
         }

@@ -134,9 +134,7 @@ impl<'a> Relay<'a> {
         if let Some(unproven) = &mut unproven {
             unproven.try_catalog(&catalog)?;
             if !unproven.is_empty() && !is_upgrade {
-                let mut connection = self.source.connect_checked()?;
-                unproven.try_source(&mut connection)?;
-                connection.close();
+                self.source.connect_checked()?.once(|connection| unproven.try_source(connection))?;
             }
             match unproven.refusal() {
                 Some(refusal) if is_upgrade => tracing::warn!("{}", refusal.cause()),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::mismatches::present_definition;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{Statement, WriteOutline};
-use crate::catalog::{Dialect, Storage, TableName};
+use crate::catalog::{Storage, TableName};
 use crate::log::{AsideFor, Remark};
 use crate::sql::quote_text;
 use crate::state::State;
@@ -24,13 +24,8 @@ pub(super) struct StatementWrites {
 
 impl StatementWrites {
     /// What the log must say of the write. `uses_session` is the event's flag for one that may name a temporary table.
-    pub fn remarks(
-        &mut self,
-        state: &mut State,
-        dialect: &Dialect,
-        statement: &Statement<'_>,
-        uses_session: bool,
-    ) -> Result<Vec<Remark>> {
+    pub fn remarks(&mut self, state: &mut State, statement: &Statement<'_>, uses_session: bool) -> Result<Vec<Remark>> {
+        let dialect = &state.dialect()?;
         let Some(WriteOutline { targets, calls }) = WriteOutline::of(dialect, statement, state.shadow.oracle())? else {
             return for_any_table(state);
         };

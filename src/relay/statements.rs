@@ -34,11 +34,11 @@ pub(super) struct Statements {
 /// `skipped` names the transactions to pass on unread, by position or GTID.
 pub(super) fn read(
     transaction: &Transaction,
-    (state, writes): (&mut State, &mut StatementWrites),
-    dialect: &Dialect,
+    state: &mut State,
+    writes: &mut StatementWrites,
     skipped: &[String],
 ) -> Result<Statements> {
-    let mut found = Statements::default();
+    let (dialect, mut found) = (&state.dialect()?, Statements::default());
     let position = SourcePosition { offset: transaction.start, ..transaction.end.clone() }.to_string();
     let gtid = transaction.id().map(|gtid| gtid.to_string());
     if skipped.iter().any(|entry| *entry == position || Some(entry) == gtid.as_ref()) {
@@ -69,7 +69,7 @@ pub(super) fn read(
             Effect::Nothing => {}
             Effect::Writes(_) => {
                 let uses_session = spooled.event.header.flags & flag::THREAD_SPECIFIC != 0;
-                found.within.extend(writes.remarks(state, dialect, &statement, uses_session)?);
+                found.within.extend(writes.remarks(state, &statement, uses_session)?);
             }
             Effect::Schema { change, sql, truncates, copied } if std::mem::take(&mut is_first) => {
                 let mut tables = change.tables.iter().filter_map(|step| step.after.as_ref());

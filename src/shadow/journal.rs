@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::formats::{Formats, StoredValue, put_columns, take_columns};
 use super::keying::id_prefix;
 use crate::base::Result;
-use crate::binlog::{Bytes, RowChange, put_packed};
+use crate::binlog::{Bytes, RowChange, put_packed, put_packed_bytes};
 use crate::sql::Oracle;
 use crate::store::{Key, Store};
 use crate::value::PartialRow;
@@ -51,8 +51,7 @@ impl Journal {
         put_columns(&mut value, unknown);
         // No image is empty.
         for image in [change.before, change.after].map(Option::unwrap_or_default) {
-            put_packed(&mut value, image.len() as u64);
-            value.extend_from_slice(image);
+            put_packed_bytes(&mut value, image);
         }
         self.written += 1;
         self.bytes += value.len() as u64;

@@ -73,7 +73,7 @@ impl Shadow {
 
     fn carry(&mut self, mut kept: Kept, after: &Arc<Table>, origins: &[ColumnOrigin], session: &Session) -> Result<()> {
         let (before, facts) = (Arc::clone(kept.table()), &mut kept.facts);
-        if before.cascading_keys().next().is_some() && after.cascading_keys().next().is_none() {
+        if before.is_child() && !after.is_child() {
             facts.rank = Rank::FormerChild(since_epoch().as_secs());
         }
         if facts.is_untouched {

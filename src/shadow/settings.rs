@@ -136,7 +136,7 @@ impl Settings {
 
     /// Whether `table` is kept at any size.
     pub fn requires(&self, table: &Table) -> bool {
-        (table.cascading_keys().next().is_some() || self.names(table)) && self.may_keep(table)
+        (table.is_child() || self.names(table)) && self.may_keep(table)
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use super::garbage::Loan;
 use super::journal::Journal;
 use super::tables::Shadow;
 use super::workshop::{FrozenRows, Replacement, Unflushed};
-use crate::base::{Error, Peer, Result, Stop, Waiting, crash, threads};
+use crate::base::{Error, Peer, Result, Stop, StopOnDrop, Waiting, crash, threads};
 use crate::table_state::Event;
 
 /// How much of a journal is applied between two transactions.
@@ -22,18 +22,12 @@ const LOST_PARENTS: &str = "a schema change gave its foreign key values that onl
 
 /// A thread that stores one table's rows anew under other keys. Dropping this ends the thread.
 pub(super) struct SortJob {
+    _cancel: StopOnDrop,
     outcome: Receiver<Result<(Replacement, Unflushed)>>,
-    cancel: Stop,
     /// The changes since the job began, unless the table has a backlog for them.
     pub changes: Option<(Journal, Loan)>,
     /// The rows, once they are sorted and until they have caught up.
     sorted: Option<Replacement>,
-}
-
-impl Drop for SortJob {
-    fn drop(&mut self) {
-        self.cancel.request();
-    }
 }
 
 impl Shadow {
@@ -120,7 +114,7 @@ impl Shadow {
             let _ = report.send(sorted);
             Ok(())
         })?;
-        self.sort_jobs.insert(version, SortJob { outcome, cancel, changes, sorted: None });
+        self.sort_jobs.insert(version, SortJob { outcome, _cancel: StopOnDrop(cancel), changes, sorted: None });
         Ok(())
     }
 }

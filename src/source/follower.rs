@@ -12,6 +12,7 @@ use crate::base::{Backoff, Counter, Error, Gauge, Kind, Peer, Result, Setback, W
 use crate::binlog::event::kind;
 use crate::binlog::{FormatDescription, Gtid, SourcePosition};
 use crate::log::{Origin, SourceState};
+use crate::sql::Connection;
 
 static CONNECTED: Gauge = Gauge::new("fkrelay_source_connected", "Whether the binlog is being read.");
 static RECONNECTS: Counter =
@@ -89,7 +90,7 @@ impl Follower {
                 self.link = None;
                 Ok(Arrival::Idle)
             }
-            Err(error) if Work::FollowingBinlog.retries(&error) => {
+            Err(error) if Work::AskingSource.retries(&error) => {
                 match &self.link {
                     Some(link) => self.repeats.count(&link.dump.position, &error)?,
                     None => self.repeats.forget(),
@@ -130,7 +131,7 @@ impl Follower {
                         diverged = Some((endpoint, error.clone()));
                     }
                     let is_worse =
-                        |first: &Error| !Work::FollowingBinlog.retries(first) && Work::FollowingBinlog.retries(&error);
+                        |first: &Error| !Work::AskingSource.retries(first) && Work::AskingSource.retries(&error);
                     match &failure {
                         Some(first) if !is_worse(first) => {
                             tracing::warn!("cannot follow {endpoint}: {}", error.cause())
@@ -143,8 +144,7 @@ impl Follower {
         let failure = failure.unwrap_or_else(|| Error::internal("there is no address to try"));
         // A server that is down may come back with the transactions that the other lacks.
         let is_given_up = self.accepts_loss && self.linked_at.elapsed() >= self.source.settings.timeout.0;
-        let Some((endpoint, error)) = diverged.filter(|_| is_given_up || !Work::FollowingBinlog.retries(&failure))
-        else {
+        let Some((endpoint, error)) = diverged.filter(|_| is_given_up || !Work::AskingSource.retries(&failure)) else {
             return Err(failure);
         };
         self.source.current.send_replace(endpoint.clone());
@@ -217,9 +217,7 @@ fn find_prepare(
     commit: &SourcePosition,
     state: &SourceState,
 ) -> Result<Prepared> {
-    let mut connection = source.connect()?;
-    let mut ends = connection.binlog_files()?;
-    connection.close();
+    let mut ends = source.connect()?.once(Connection::binlog_files)?;
     ends.retain(|end| end.file != commit.file && end < commit);
     ends.push(commit.clone());
     for end in ends.iter().rev() {

@@ -176,9 +176,7 @@ impl LockProbe {
 
 /// Those of `names` that the server cannot read however long one waits, each with its error.
 pub fn unreadable(source: &Source, names: &[TableName]) -> Result<Vec<(TableName, Error)>> {
-    let mut connection = impatient_connection(source)?;
-    let refusals = refusals(&mut connection, names, 1)?.into_iter();
-    connection.close();
+    let refusals = impatient_connection(source)?.once(|connection| refusals(connection, names, 1))?.into_iter();
     let sorted = refusals.map(|(name, error)| (name.clone(), retry_if_blocked(error).at(format!("reading {name}"))));
     Ok(sorted.filter(|(_, error)| error.setback().is_none()).collect())
 }
@@ -189,9 +187,7 @@ pub fn unreadable_at_one_position<'a>(
     tables: impl Iterator<Item = &'a Table> + Clone,
 ) -> Result<Vec<(TableName, Error)>> {
     let mut refused = unreadable(source, &Vec::from_iter(tables.clone().map(|table| table.name.clone())))?;
-    let mut connection = source.connect()?;
-    let may_lock = Grants::load(&mut connection)?.reach("LOCK TABLES");
-    connection.close();
+    let may_lock = source.connect()?.once(Grants::load)?.reach("LOCK TABLES");
     let unlockable = tables.filter(|table| !table.is_transactional() && !may_lock.covers(&table.name.database));
     refused.extend(unlockable.map(|table| (table.name.clone(), may_not_lock(&table.name))));
     Ok(refused)

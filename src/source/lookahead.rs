@@ -8,7 +8,7 @@ use crate::binlog::event::kind;
 use crate::binlog::{QueryEvent, SourcePosition, TableMap};
 use crate::catalog::ddl::{Statement, Subjects};
 use crate::catalog::{Dialect, TableName};
-use crate::sql::Oracle;
+use crate::sql::{Connection, Oracle};
 
 /// DDL is logged moments after it takes effect, and no server writes this much in between.
 const MOST_BYTES: usize = 64 << 20;
@@ -68,9 +68,7 @@ impl Source {
         oracle: &mut Oracle,
     ) -> bool {
         let mut look = || -> Result<bool> {
-            let mut connection = self.connect()?;
-            let ends = connection.binlog_files()?;
-            connection.close();
+            let ends = self.connect()?.once(Connection::binlog_files)?;
             let Some(end) = ends.last().filter(|end| *end > from) else { return Ok(true) };
             if from.bytes_up_to(&ends) > MOST_BYTES as u64 {
                 return Ok(false);

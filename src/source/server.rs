@@ -23,7 +23,7 @@ pub struct Source {
     /// Set when the server has stopped being fit to follow, so that it is joined and checked again.
     pub(super) must_rejoin: Arc<AtomicBool>,
     pub(super) spool: SpoolLimits,
-    pub(super) stop: Stop,
+    pub(crate) stop: Stop,
 }
 
 impl Source {

@@ -8,6 +8,7 @@ use super::dump::Dump;
 use super::locks::{
     TABLES_PER_ROUND_TRIP, begin_consistent_read, impatient_connection, lock_tables, retry_if_blocked, touch,
 };
+use super::opening::Opening;
 use super::resume::identify;
 use super::server::Source;
 use crate::base::{Counter, Error, Result, Setback, crash};
@@ -23,10 +24,8 @@ pub static ROWS_READ: Counter = Counter::new("fkrelay_snapshot_rows_total", "Row
 
 /// An open consistent read of the source, with the binlog position and the definitions that it stands for.
 pub struct Snapshot {
-    pub state: SourceState,
-    pub format: FormatDescription,
-    /// The definitions at `state`: of all tables, or of those asked for that exist.
-    pub catalog: Catalog,
+    /// Its catalog has all tables, or those asked for that exist.
+    pub opening: Opening,
     /// The tables that may be read. Those without transactions come first: they are locked.
     pub tables: Vec<TableName>,
     reader: Connection,
@@ -108,7 +107,8 @@ impl Snapshot {
         require_no_ddl(source, dialect, &unwatched, &after)?;
         let format;
         (format, origin.file_created) = format_at(source, &position)?;
-        Ok(Self { state: SourceState { origin, position, gtids }, format, catalog, tables, reader, lock_holder })
+        let opening = Opening { state: SourceState { origin, position, gtids }, format, catalog };
+        Ok(Self { opening, tables, reader, lock_holder })
     }
 
     /// Shows `visit` each row as a row image.
@@ -139,9 +139,9 @@ impl Snapshot {
     }
 
     /// Ends the transaction, which lets DDL on its tables go ahead.
-    pub fn close(self) -> (SourceState, FormatDescription, Catalog) {
+    pub fn close(self) -> Opening {
         self.lock_holder.into_iter().chain([self.reader]).for_each(Connection::close);
-        (self.state, self.format, self.catalog)
+        self.opening
     }
 }
 
@@ -188,8 +188,6 @@ fn require_no_ddl(source: &Source, dialect: &Dialect, from: &SourcePosition, to:
 
 /// One `measure` of each table's size, as the server estimates it.
 pub fn estimates(source: &Source, measure: fn(&TableSize) -> u64) -> Result<BTreeMap<TableName, u64>> {
-    let mut connection = source.connect()?;
-    let sizes = table_sizes(&mut connection)?;
-    connection.close();
+    let sizes = source.connect()?.once(table_sizes)?;
     Ok(sizes.into_iter().map(|(name, size)| (name, measure(&size))).collect())
 }

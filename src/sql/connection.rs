@@ -215,6 +215,11 @@ impl Connection {
         let _ = runtime.block_on(async { tokio::time::timeout(Duration::from_secs(1), conn.disconnect()).await });
     }
 
+    /// Closes the connection when `work` is done with it.
+    pub fn once<T>(mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        work(&mut self).inspect(|_| self.close())
+    }
+
     /// Takes the connection apart for the binlog dump, which takes it over.
     pub fn into_parts(self) -> (Conn, Runtime) {
         (self.conn, self.runtime)

@@ -1,9 +1,11 @@
 //! What is added to a table's definition on its way into the log, for the readers' sake.
 
+use std::sync::Arc;
+
 use super::State;
 use crate::base::Result;
 use crate::binlog::Session;
-use crate::catalog::{Catalog, CatalogChange, ColumnType, Table, TableName};
+use crate::catalog::{self, Catalog, CatalogChange, ColumnType, Dialect, Table, TableName};
 use crate::log::{LogWriter, LoggedChange};
 use crate::sink::Selection;
 use crate::table_state::Event;
@@ -38,6 +40,18 @@ fn keep_booleans(catalog: &Catalog, change: &mut CatalogChange) {
 }
 
 impl State {
+    pub fn dialect(&mut self) -> Result<Arc<Dialect>> {
+        if let Some(dialect) = &self.dialect {
+            return Ok(Arc::clone(dialect));
+        }
+        let dialect = self.shadow.oracle().ask(Dialect::load_for_stream)?;
+        // Its rows would pass for those of a table that has never been followed.
+        if let Some(table) = self.catalog.tables().find(|table| !dialect.follows(&table.name)) {
+            return Err(catalog::unseen(&table.name));
+        }
+        Ok(Arc::clone(self.dialect.insert(Arc::new(dialect))))
+    }
+
     pub fn register_loaded(&self, writer: &mut LogWriter, change: &mut CatalogChange) -> Result<LoggedChange> {
         self.mark_storage(change, None)?;
         register_loaded(writer, &self.catalog, self.selection.as_ref(), change)

@@ -42,7 +42,7 @@ impl State {
         } else if let Some(original) = self.catalog.original_of(&table.name) {
             self.shadow.apply(table, Event::Migrating(self.shadow.is_required(original)))?;
             self.shadow.expect_keys_of(table, original)?;
-        } else if table.cascading_keys().next().is_none() {
+        } else if !table.is_child() {
             self.shadow.apply(table, Event::ChangedUnseen)?;
         }
         Ok(())

@@ -25,7 +25,7 @@ pub use self::sinks::wants_snapshot;
 use crate::base::{DataDir, Error, Result, ServerVersion, Stop, damage, to_json};
 use crate::binlog::Session;
 use crate::cascade::Planner;
-use crate::catalog::{Catalog, CatalogChange, Table, TableChange, TableName};
+use crate::catalog::{Catalog, CatalogChange, Dialect, Table, TableChange, TableName};
 use crate::log::{
     self, ChangeReader, Detail, Item, Log, LogPosition, LoggedChange, Remark, Restart, RowOrigin, Rows, sink_names,
 };
@@ -69,6 +69,8 @@ pub struct State {
     pub shadow: Shadow,
     pub planner: Planner,
     pub version: ServerVersion,
+    /// Loaded at first need, and again when the server changes.
+    pub dialect: Option<Arc<Dialect>>,
     /// What the sink publishes. `None` without a sink.
     pub selection: Option<Selection>,
     /// The name of this run's sink. An offline `verify` has filters and no sink.
@@ -144,6 +146,7 @@ impl State {
             history: options.history.clone(),
             readers: options.readers(),
             needs_review: true,
+            dialect: None,
             has_given_rows: false,
             last_runs,
             snapshot: checkpoint.snapshot,

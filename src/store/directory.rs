@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::entry::{head_of, shared_length};
-use crate::binlog::{Bytes, put_packed};
+use crate::binlog::{Bytes, put_packed, put_packed_bytes};
 
 /// A part of a file, with its checksum.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -61,8 +61,7 @@ impl DirectoryBuilder {
         let mut encoded = Vec::new();
         for (key, rest) in &items {
             out.extend((encoded.len() as u32).to_le_bytes());
-            put_packed(&mut encoded, (key.len() - prefix.len()) as u64);
-            encoded.extend_from_slice(&key[prefix.len()..]);
+            put_packed_bytes(&mut encoded, &key[prefix.len()..]);
             encoded.extend_from_slice(rest);
         }
         out.extend((encoded.len() as u32).to_le_bytes());

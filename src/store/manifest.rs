@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::file::{Claim, FileFacts, Folder, SortedFile, file_name};
 use super::run::Run;
-use crate::base::{OnDisk, Result, damage, sync_folder, to_json, write_atomically};
+use crate::base::{OnDisk, Result, damage, if_present, sync_folder, to_json, write_atomically};
 
 const FILE: &str = "manifest";
 
@@ -56,10 +55,7 @@ pub(super) fn read(folder: &Arc<Folder>) -> Result<Vec<Arc<Run>>> {
 }
 
 fn read_list(path: &Path) -> Result<Vec<ListedRun>> {
-    let bytes = match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        other => other.on(path)?,
-    };
+    let Some(bytes) = if_present(fs::read(path)).on(path)? else { return Ok(Vec::new()) };
     let checked = bytes.split_at_checked(9).filter(|(line, json)| *line == checksum_line(json).as_bytes());
     let (_, json) = checked.ok_or_else(|| damage(path, 0, "its checksum is wrong"))?;
     serde_json::from_slice(json).map_err(|error| damage(path, 0, error))
@@ -74,9 +70,8 @@ pub fn link_checkpoint(store: &Path, copy: &Path) -> Result<bool> {
     fs::create_dir(copy).on(copy)?;
     fs::copy(store.join(FILE), copy.join(FILE)).on(copy)?;
     for name in read_list(&copy.join(FILE))?.iter().flat_map(|run| &run.files).map(|file| file_name(file.id)) {
-        match fs::hard_link(store.join(&name), copy.join(&name)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-            outcome => outcome.on(copy)?,
+        if if_present(fs::hard_link(store.join(&name), copy.join(&name))).on(copy)?.is_none() {
+            return Ok(false);
         }
     }
     Ok(true)
@@ -86,10 +81,8 @@ fn open_file(folder: &Arc<Folder>, facts: FileFacts) -> Result<Arc<SortedFile>> 
     let claim = Claim::new(folder, facts.id, true);
     let file = SortedFile::new(facts, claim);
     let path = file.claim.path();
-    let length = match fs::metadata(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Err(damage(&path, 0, "the file is missing")),
-        other => other.on(&path)?.len(),
-    };
+    let length =
+        if_present(fs::metadata(&path)).on(&path)?.ok_or_else(|| damage(&path, 0, "the file is missing"))?.len();
     if length < file.bytes() { Err(damage(&path, length, "the file is cut short")) } else { Ok(Arc::new(file)) }
 }
 
@@ -100,11 +93,8 @@ pub(super) fn remove_unlisted(folder: &Folder, runs: &[Arc<Run>]) -> Result<()> 
     for entry in fs::read_dir(&folder.path).on(&folder.path)? {
         let path = entry.on(&folder.path)?.path();
         if !listed.contains(&path) {
-            match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
-                // A thread of an earlier opening may have removed its own file meanwhile.
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                outcome => outcome.on(&path)?,
-            }
+            // A thread of an earlier opening may have removed its own file meanwhile.
+            if_present(if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) }).on(&path)?;
         }
     }
     Ok(())

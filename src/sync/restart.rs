@@ -109,7 +109,8 @@ fn opaque_set_aside(catalog: &Catalog) -> impl Iterator<Item = Remark> {
 
 /// Begins an empty log with the rows of all tables at one position.
 pub fn begin_at_one_position(writer: &mut LogWriter, source: &Source, scratch: &Path, options: &Options) -> Result<()> {
-    let (Reading { state, format, catalog: theirs, tables, file }, unread) = read(source, scratch, options)?;
+    let (Reading { opening, tables, file }, unread) = read(source, scratch, options)?;
+    let Opening { state, format, catalog: theirs } = opening;
     let (mut catalog, mut batch) = (Catalog::default(), Batch::default());
     let mut change = catalog_change(&catalog, &theirs);
     let logged = register_loaded(writer, &catalog, options.selection.as_ref(), &mut change)?;
@@ -145,9 +146,7 @@ fn read(source: &Source, scratch: &Path, options: &Options) -> Result<(Reading, 
 
 /// Checks the source, and makes `attempt` again after a failure that may pass.
 fn with_retries<T>(source: &Source, options: &Options, attempt: impl Fn(&Dialect) -> Result<T>) -> Result<T> {
-    let mut connection = source.connect_checked()?;
-    let dialect = Dialect::load_for_stream(&mut connection)?;
-    connection.close();
+    let dialect = source.connect_checked()?.once(Dialect::load_for_stream)?;
     let mut backoff = Backoff::default();
     loop {
         match attempt(&dialect) {

@@ -5,7 +5,6 @@ mod failures;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashSet;
@@ -19,7 +18,7 @@ use super::verification::{self, Stage, Verification};
 use super::whole::{Job, Subject};
 use crate::base::{Gauge, Peer, Result, Retry, Stop, Waiting, crash};
 use crate::binlog::SourcePosition;
-use crate::catalog::{CatalogChange, Dialect, Storage, TableName};
+use crate::catalog::{CatalogChange, Storage, TableName};
 use crate::log::{LogPosition, LogWriter};
 use crate::source::Source;
 use crate::state::{Options, State};
@@ -152,8 +151,7 @@ impl Scheduler {
         barred.extend(state.holds.resting().filter_map(|name| Some(state.catalog.table(name)?.version)));
         // A cascade through an unread table misses the rows below it.
         if states.has_unread_tables() {
-            barred
-                .extend(state.catalog.tables().filter(|it| it.cascading_keys().next().is_some()).map(|it| it.version));
+            barred.extend(state.catalog.tables().filter(|it| it.is_child()).map(|it| it.version));
         }
         barred
     }
@@ -224,12 +222,7 @@ impl Scheduler {
     }
 
     /// Takes one short step with each reading, starts those that are due, and answers requests.
-    pub fn advance(
-        &mut self,
-        state: &mut State,
-        writer: &mut LogWriter,
-        dialect: &mut dyn FnMut(&mut State) -> Result<Arc<Dialect>>,
-    ) -> Result<()> {
+    pub fn advance(&mut self, state: &mut State, writer: &mut LogWriter) -> Result<()> {
         state.tend_holds();
         self.loader.advance(state, writer, &mut self.hand_in)?;
         self.advance_verification(state, writer)?;
@@ -251,8 +244,7 @@ impl Scheduler {
         if has_news || Instant::now() >= self.plan_at {
             self.plan_at = Instant::now() + PLAN_EVERY;
             for (reason, subject) in self.plan(state, writer.log().is_in_first_snapshot())? {
-                let dialect = dialect(state)?;
-                self.jobs.push(Job::start(reason, subject, state, &self.source, dialect, &self.hand_in.scratch)?);
+                self.jobs.push(Job::start(reason, subject, state, &self.source, &self.hand_in.scratch)?);
             }
             let barred = (!writer.log().is_in_first_snapshot()).then(|| self.barred(state));
             self.comparer.iter_mut().for_each(|comparer| comparer.bar(barred.clone()));
@@ -304,7 +296,7 @@ impl Scheduler {
                 || state.shadow.is_sorting(version)
                 || state.shadow.is_being_read(version);
             // Tables that cascade into each other can only be finished together.
-            let is_bound = state.of(&table).extent().is_some() && table.cascading_keys().next().is_some();
+            let is_bound = state.of(&table).extent().is_some() && table.is_child();
             if is_taken || state.holds.is_paused(name) || (reason == Reason::Withheld && !is_turn_of_withheld) {
                 continue;
             } else if is_bound || state.holds.failures(name) < 2 {

@@ -97,7 +97,7 @@ impl TableState {
 
     /// Whether it is kept at any size. The rows of one that waits for a full reading are the record of what consumers hold.
     pub fn is_required(&self, facts: &Facts<'_>) -> bool {
-        let is_needed = facts.is_named || facts.table.cascading_keys().next().is_some();
+        let is_needed = facts.is_named || facts.table.is_child();
         self.has_claim() || (is_needed && facts.may_be_kept)
     }
 

@@ -191,8 +191,8 @@ pub fn is_comparable(parent: &Column, cell: &[u8], child: &Column) -> bool {
 
 /// The child's cell after ON UPDATE CASCADE. InnoDB copies the bytes that it stores, so a CHAR's
 /// padding arrives in a VARCHAR.
-pub fn copy_key_cell<'a>(parent: &Column, cell: &'a [u8], child: &Column) -> Result<Cow<'a, [u8]>> {
-    Ok(match (&parent.kind, &child.kind) {
+pub fn copy_key_cell<'a>(parent: &Column, cell: &'a [u8], child: &Column) -> Cow<'a, [u8]> {
+    match (&parent.kind, &child.kind) {
         (_, ColumnType::Char { collation, .. }) => Cow::Borrowed(trim_end(cell, padding(collation))),
         (ColumnType::Char { length, collation }, ColumnType::VarChar { .. }) => {
             let pad = padding(collation);
@@ -201,5 +201,5 @@ pub fn copy_key_cell<'a>(parent: &Column, cell: &'a [u8], child: &Column) -> Res
             Cow::Owned(cell.iter().chain(pad.iter().cycle()).take(stored.max(cell.len())).copied().collect())
         }
         _ => Cow::Borrowed(cell),
-    })
+    }
 }

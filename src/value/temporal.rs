@@ -7,7 +7,7 @@ use super::cell::{
 };
 use crate::base::Result;
 use crate::binlog::put_little_endian;
-use crate::catalog::{Column, ColumnType};
+use crate::catalog::Column;
 
 const MICROS: u64 = 1_000_000;
 const DAY_SECONDS: u32 = 86_400;
@@ -55,11 +55,7 @@ pub struct Precision {
 impl Precision {
     #[inline]
     pub fn of(column: &Column) -> Self {
-        let digits = match column.kind {
-            ColumnType::Time { digits } | ColumnType::DateTime { digits } | ColumnType::Timestamp { digits } => digits,
-            _ => 0,
-        };
-        Self { digits, legacy: column.legacy_temporal }
+        Self { digits: column.fraction_digits().unwrap_or(0), legacy: column.legacy_temporal }
     }
 
     fn fraction_bytes(self) -> usize {

@@ -82,7 +82,7 @@ impl Builder<'_> {
             self.graph.tables.push(Node {
                 name: name.clone(),
                 missing: table.is_none() && server.is_none() && !name.is_system(),
-                unlogged_changes: table.is_some_and(|table| table.cascading_keys().next().is_some()),
+                unlogged_changes: table.is_some_and(|table| table.is_child()),
                 server,
                 in_cycle: false,
                 level: 1,

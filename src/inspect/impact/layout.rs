@@ -19,6 +19,7 @@ pub struct Layout {
 
 /// One table's tracked columns and its indexes.
 /// A row holds only the columns that a key or the statement involves; a *slot* is a place among those.
+#[derive(Default)]
 pub struct TableLayout {
     pub table: Arc<Table>,
     /// The column in each slot.
@@ -110,14 +111,8 @@ impl TableLayout {
         let clustered = table.clustered_index();
         let secondary = table.indexes.iter().filter(|index| Some(*index) != clustered).map(Some);
         let indexes = std::iter::once(clustered).chain(secondary);
-        let mut layout = Self {
-            table: Arc::clone(table),
-            columns: Vec::new(),
-            forms: Vec::new(),
-            identity: Vec::new(),
-            indexes: indexes.map(|index| IndexLayout { index: index.cloned(), ..Default::default() }).collect(),
-            searches: Vec::new(),
-        };
+        let indexes = indexes.map(|index| IndexLayout { index: index.cloned(), ..Default::default() }).collect();
+        let mut layout = Self { table: Arc::clone(table), indexes, ..Self::default() };
         layout.identity = layout.track(&table.clustered_columns());
         layout
     }

@@ -34,7 +34,7 @@ pub struct Orphans {
     keys: Vec<KeyReport>,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct KeyReport {
     name: String,
     declared: bool,
@@ -127,13 +127,10 @@ impl KeyReport {
         tracing::debug!("looking for orphans of {} in {}", label(name), child.table.name);
         Self {
             name: name.to_owned(),
-            declared: false,
             child: child.table.name.clone(),
             columns: child.table.names_of(&child.columns),
             parent: parent.clone(),
-            parent_server: None,
-            orphans: 0,
-            examples: Vec::new(),
+            ..Self::default()
         }
     }
 }

@@ -92,8 +92,8 @@ fn by_mysql_gtids(log: &Log, executed: &GtidState, options: &DumpOptions) -> Res
     let tip = log.tip();
     let source = GtidState::parse(&format!("{}:1", tip.source.origin.server_uuid))?;
     let is_source = |server| source.intervals().any(|(uuid, _)| uuid == server);
-    for (&series, intervals) in executed.series().filter(|((server, _), _)| is_source(server)) {
-        let last = Gtid::in_series(series, intervals.last().map_or(0, |interval| interval.end - 1));
+    for (&(server, tag), intervals) in executed.series().filter(|((server, _), _)| is_source(server)) {
+        let last = Gtid::MySql { server, tag, number: intervals.last().map_or(0, |interval| interval.end - 1) };
         if !options.source_gtids.contains(last) && !tip.source.gtids.contains(last) {
             return Err(unservable(format!("the client has {last}, which the source never logged")));
         }
@@ -106,7 +106,7 @@ fn by_domain(state: &GtidState) -> BTreeMap<u32, LastGtid> {
         Gtid::MariaDb { domain, server, sequence } => {
             Some((domain, LastGtid { gtid, server, sequence, is_foreign: false }))
         }
-        Gtid::MySql { .. } | Gtid::Tagged { .. } => None,
+        Gtid::MySql { .. } => None,
     });
     entries.collect()
 }

@@ -3,7 +3,7 @@
 use mysql_common::constants::StatusFlags;
 
 use crate::base::{Error, Kind, Result};
-use crate::binlog::{Bytes, put_packed};
+use crate::binlog::{Bytes, put_packed_bytes};
 
 pub const OK: u8 = 0x00;
 pub const LOCAL_FILE: u8 = 0xfb;
@@ -101,10 +101,7 @@ pub fn encode_row(row: &TextRow) -> Vec<u8> {
     for cell in row {
         match cell {
             None => out.push(NULL),
-            Some(bytes) => {
-                put_packed(&mut out, bytes.len() as u64);
-                out.extend_from_slice(bytes);
-            }
+            Some(bytes) => put_packed_bytes(&mut out, bytes),
         }
     }
     out

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
-use crate::base::{Counters, Error, Gauges, Result, Stop, since_epoch};
+use crate::base::{Counters, Error, Gauges, Result, Stop, StopOnDrop, since_epoch};
 use crate::log::{Cursor, EventReader, Log, LogPosition};
 
 static RECORDS: Counters = Counters::new("fkrelay_sink_records_total", "Records delivered", &["sink"]);
@@ -18,10 +18,10 @@ static SECONDS: Gauges =
 
 /// Holds the cursor up to which a sink has delivered, and keeps its lag metrics current until it is dropped.
 pub struct Lag {
+    _finished: StopOnDrop,
     log: Log,
     cursor: Arc<Mutex<Cursor>>,
     records: IntCounter,
-    finished: Stop,
 }
 
 impl Lag {
@@ -31,7 +31,7 @@ impl Lag {
             log: log.clone(),
             cursor: cursor.clone(),
             records: RECORDS.with_label_values(&[sink]),
-            finished: finished.clone(),
+            _finished: StopOnDrop(finished.clone()),
         };
         let log = log.clone();
         let measure = move || {
@@ -56,12 +56,6 @@ impl Lag {
         *self.cursor.lock() = cursor;
         self.log.note_delivered(cursor.position);
         self.records.inc_by(records);
-    }
-}
-
-impl Drop for Lag {
-    fn drop(&mut self) {
-        self.finished.request();
     }
 }
 

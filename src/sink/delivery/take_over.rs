@@ -3,17 +3,17 @@
 //! The sink waits until `fkrelay take-over` has turned that program's offset into a place in the log. The place is
 //! kept in a file, and the cursor is moved there. So a crash at any point does the same again.
 
-use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::skimmer::Skimmer;
-use crate::base::{Error, Kind, OnDisk, Peer, Result, Stop, Waiting, damage, to_json, write_atomically};
+use crate::base::{Error, Kind, Peer, Result, Stop, Waiting, read_json, write_json};
 use crate::binlog::{Gtid, GtidState, SourcePosition};
 use crate::log::{Detail, Entry, Log, LogPosition};
 use crate::source::{ForeignOffset, Passed, Source};
+use crate::sql::Connection;
 
 const TICK: Duration = Duration::from_millis(50);
 const ASK_EVERY: Duration = Duration::from_secs(3);
@@ -33,11 +33,7 @@ fn path(log: &Log, sink: &str) -> PathBuf {
 
 impl Handover {
     pub fn load(log: &Log, sink: &str) -> Result<Option<Self>> {
-        let path = path(log, sink);
-        match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            json => serde_json::from_slice(&json.on(&path)?).map_err(|error| damage(&path, 0, error)),
-        }
+        read_json(&path(log, sink))
     }
 
     /// Waits until there is one to load, or another member `has_taken_over`. Returns false if the log is closed first, or
@@ -89,7 +85,7 @@ impl Handover {
             _ if offset.rows > 0 => return Err(offset.misfit("no transaction begins there")),
             _ => Passed::default(),
         };
-        write_atomically(&path(log, sink), &to_json(&Self { offset, position, passed })?)
+        write_json(&path(log, sink), &Self { offset, position, passed })
     }
 }
 
@@ -102,9 +98,7 @@ fn too_early(why: &str) -> Error {
 
 /// Waits for as long as the log is getting nearer.
 fn await_position(log: &Log, source: &Source, wanted: &SourcePosition, stop: &Stop) -> Result<()> {
-    let mut connection = source.connect()?;
-    let end = connection.binlog_status()?.position;
-    connection.close();
+    let end = source.connect()?.once(Connection::binlog_status)?.position;
     let stem = |position: &SourcePosition| position.file.rsplit_once('.').map(|(stem, _)| stem.to_owned());
     if *wanted > end || stem(wanted) != stem(&end) {
         return Err(Error::new(

@@ -4,7 +4,6 @@
 //! name later, and for a sink that is far behind. The relay learns of a statement before the log has it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::io::ErrorKind;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::patterns::{compile, dotted_column};
 use super::value_flow::{Flow, ValueFlow, ValueLink};
-use crate::base::{COLUMN_RULES_FILE, OnDisk, Result, damage, to_json, write_atomically};
+use crate::base::{COLUMN_RULES_FILE, Result, read_json, write_json};
 use crate::catalog::{Catalog, CatalogChange, TableName};
 
 /// Beyond so many heirs, those are forgotten whose columns neither the catalog nor the log has.
@@ -75,11 +74,7 @@ impl Inheritance {
     /// What the data directory knows, for a command that must not write there.
     pub fn read(data_dir: &Path) -> Result<Self> {
         let (path, this) = (data_dir.join(COLUMN_RULES_FILE), Self::default());
-        let json = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(this),
-            json => json.on(&path)?,
-        };
-        let stored: StoredRules = serde_json::from_slice(&json).map_err(|error| damage(&path, 0, error))?;
+        let Some(stored) = read_json::<StoredRules>(&path)? else { return Ok(this) };
         let patterns = compile(COLUMN_RULES_FILE, &stored.protecting)?;
         *this.known.write() = Known { stored, patterns, is_stored: true, ..Known::default() };
         Ok(this)
@@ -180,7 +175,7 @@ impl Inheritance {
     fn store(&self, known: &mut Known) -> Result<()> {
         self.revision.fetch_add(1, Ordering::Release);
         known.is_stored = true;
-        known.file.as_ref().map_or(Ok(()), |file| write_atomically(file, &to_json(&known.stored)?))
+        known.file.as_ref().map_or(Ok(()), |file| write_json(file, &known.stored))
     }
 }
 

@@ -103,13 +103,3 @@ pub fn type_name(column: &Column) -> &str {
         ColumnType::Vector { .. } => "vector",
     }
 }
-
-/// How many digits of a second's fraction a column keeps.
-pub fn fraction_digits(column: &Column) -> Option<u8> {
-    match column.kind {
-        ColumnType::Time { digits } | ColumnType::DateTime { digits } | ColumnType::Timestamp { digits } => {
-            Some(digits)
-        }
-        _ => None,
-    }
-}

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 
-use crate::base::{Result, Stop, threads};
+use crate::base::{Result, Stop, StopOnDrop, threads};
 use crate::binlog::{RowChange, RowLayout};
 use crate::catalog::{Table, TableName};
 use crate::chunk::Extent;
@@ -43,6 +43,7 @@ struct Task {
 
 /// One verification's checksums. Dropping it ends the thread.
 pub(super) struct Checksums {
+    _cancel: StopOnDrop,
     /// The tables that are still to be read.
     pub unread: BTreeSet<TableName>,
     /// How many tables the thread has still to give its verdict on.
@@ -51,7 +52,6 @@ pub(super) struct Checksums {
     pub rows_read: u64,
     tasks: Sender<Task>,
     verdicts: Receiver<Result<Option<TableName>>>,
-    cancel: Stop,
 }
 
 impl Checksums {
@@ -69,7 +69,8 @@ impl Checksums {
             Ok(())
         })?;
         let unread = names.collect();
-        Ok(Self { unread, awaited: 0, equal: BTreeSet::new(), rows_read: 0, tasks, verdicts, cancel })
+        let _cancel = StopOnDrop(cancel);
+        Ok(Self { unread, awaited: 0, equal: BTreeSet::new(), rows_read: 0, tasks, verdicts, _cancel })
     }
 
     /// `theirs` is the source's checksum at the shadow's position.
@@ -87,11 +88,5 @@ impl Checksums {
             self.awaited -= 1;
         }
         Ok(self.unread.is_empty() && self.awaited == 0)
-    }
-}
-
-impl Drop for Checksums {
-    fn drop(&mut self) {
-        self.cancel.request();
     }
 }

@@ -25,7 +25,6 @@ pub struct LoneReader {
     /// The caller has other work while the source is busy, so the reader's own throttle does not wait for that.
     load: Throttle,
     used_at: Instant,
-    stop: Stop,
 }
 
 impl LoneReader {
@@ -33,12 +32,7 @@ impl LoneReader {
         let mut pace = ChunkPace::new(&SnapshotSettings { connections: 1, ..settings.clone() }, 4 * memory_bytes);
         let load = std::mem::take(&mut pace.throttle);
         pace.is_snapshot = false;
-        Self {
-            reader: ChunkReader::new(Arc::new([]), &Arc::new(pace), source, stop),
-            load,
-            used_at: Instant::now(),
-            stop: stop.clone(),
-        }
+        Self { reader: ChunkReader::new(Arc::new([]), &Arc::new(pace), source, stop), load, used_at: Instant::now() }
     }
 
     pub fn rest(&mut self) {
@@ -50,7 +44,7 @@ impl LoneReader {
     /// Whether `snapshot.max_threads_running` forbids reading just now.
     pub fn must_spare_source(&mut self) -> Result<bool> {
         let mut session = self.reader.connect()?;
-        let reason = self.load.reason_to_pause(&mut session.connection, &self.stop)?;
+        let reason = self.load.reason_to_pause(&mut session.connection, &self.reader.source.stop)?;
         (self.reader.session, self.used_at) = (Some(session), Instant::now());
         Ok(reason.is_some())
     }

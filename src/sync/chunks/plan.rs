@@ -68,8 +68,7 @@ impl ChunkPlan {
         let is_due = |table: &Table| states.unread().contains(&table.version) || states.load(table.version).is_some();
         let ordered = parents_first(&state.catalog, is_due);
         // Changes to a table that is nobody's child are all in the binlog, so it holds up no other.
-        let can_miss =
-            |table: &Table| states.extent(table.version).is_some() && table.cascading_keys().next().is_some();
+        let can_miss = |table: &Table| states.extent(table.version).is_some() && table.is_child();
         let can_be_missed = ordered.iter().any(|table| can_miss(table));
         for table in &ordered {
             let waits = can_miss(table) && parents(&state.catalog, table).any(|parent| held.contains(&parent.version));

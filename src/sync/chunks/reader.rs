@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::pace::ChunkPace;
 use super::plan::Item;
 use super::query::{Query, Rows, count_read, first_with_rows};
-use crate::base::{Error, Result, Stop, catch_panic, crash, threads};
+use crate::base::{Error, Result, Stop, StopOnDrop, catch_panic, crash, threads};
 use crate::binlog::SourcePosition;
 use crate::catalog::TableName;
 use crate::chunk::{Bound, Range};
@@ -59,12 +59,12 @@ pub enum ChunkObstacle {
 
 /// Reads a plan from its beginning to its end, or to an obstacle. Dropping it ends the threads.
 pub(super) struct ChunkReaders {
+    _cancel: StopOnDrop,
     pub items: Arc<[Item]>,
     /// The rounds' channels, in the plan's order. Each gives its round when that is read.
     rounds: Receiver<Receiver<Result<Round>>>,
     next: Option<Receiver<Result<Round>>>,
     pub has_ended: bool,
-    cancel: Stop,
 }
 
 /// Where the next round begins.
@@ -100,7 +100,7 @@ impl ChunkReaders {
                 Ok(())
             })?;
         }
-        Ok(Self { items, rounds, next: None, has_ended: false, cancel })
+        Ok(Self { items, rounds, next: None, has_ended: false, _cancel: StopOnDrop(cancel) })
     }
 
     /// The next round, if it has been read.
@@ -119,17 +119,10 @@ impl ChunkReaders {
     }
 }
 
-impl Drop for ChunkReaders {
-    fn drop(&mut self) {
-        self.cancel.request();
-    }
-}
-
 pub(super) struct ChunkReader {
     pub items: Arc<[Item]>,
     pace: Arc<ChunkPace>,
     pub source: Source,
-    stop: Stop,
     pub session: Option<SourceSession>,
 }
 
@@ -142,7 +135,7 @@ pub(super) struct SourceSession {
 
 impl ChunkReader {
     pub fn new(items: Arc<[Item]>, pace: &Arc<ChunkPace>, source: &Source, stop: &Stop) -> Self {
-        Self { items, pace: Arc::clone(pace), source: source.until(stop), stop: stop.clone(), session: None }
+        Self { items, pace: Arc::clone(pace), source: source.until(stop), session: None }
     }
 
     fn run(&mut self, cursor: &Mutex<ChunkCursor>, queue: &SyncSender<Receiver<Result<Round>>>) {
@@ -179,7 +172,7 @@ impl ChunkReader {
 
     pub fn read_round(&mut self, turn: MutexGuard<'_, ChunkCursor>) -> Result<Round> {
         let mut session = self.connect()?;
-        self.pace.throttle.wait(&mut session.connection, &self.stop)?;
+        self.pace.throttle.wait(&mut session.connection, &self.source.stop)?;
         let began = Instant::now();
         let upcoming = self.items[turn.item..].iter().take(MOST_TABLES_IN_ROUND);
         let from =

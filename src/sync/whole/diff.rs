@@ -12,6 +12,7 @@ use crate::state::State;
 use crate::table_state::Load;
 
 /// What the stream asks a worker to do with one table's rows: compare them, publish some, or store them anew.
+#[derive(Default)]
 pub struct DiffRequest {
     /// The catalog's definition, which equals the one that was read.
     pub table: Arc<Table>,

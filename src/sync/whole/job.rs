@@ -11,9 +11,9 @@ use super::completion::Completion;
 use super::diff::{DiffRequest, Member};
 use super::slices::Slices;
 use super::worker::{Message, Results, Signals, Subject, Worker};
-use crate::base::{Error, Kind, Result, Setback, Stop, threads};
+use crate::base::{Error, Kind, Result, Setback, Stop, StopOnDrop, threads};
 use crate::binlog::SourcePosition;
-use crate::catalog::{Dialect, Table, TableName};
+use crate::catalog::{Table, TableName};
 use crate::log::LogWriter;
 use crate::source::{Source, View};
 use crate::state::State;
@@ -53,6 +53,7 @@ struct Recorded {
 
 /// One reading in one transaction, from its worker's start until its results are in. Dropping it ends the worker.
 pub struct Job {
+    cancel: StopOnDrop,
     pub reason: Reason,
     /// The tables that it may read.
     pub names: BTreeSet<TableName>,
@@ -65,18 +66,11 @@ pub struct Job {
     messages: Receiver<Message>,
     orders: Sender<Vec<DiffRequest>>,
     signals: Arc<Signals>,
-    cancel: Stop,
 }
 
 impl Job {
-    pub fn start(
-        reason: Reason,
-        scope: Subject,
-        state: &State,
-        source: &Source,
-        dialect: Arc<Dialect>,
-        scratch: &Path,
-    ) -> Result<Self> {
+    pub fn start(reason: Reason, scope: Subject, state: &mut State, source: &Source, scratch: &Path) -> Result<Self> {
+        let dialect = state.dialect()?;
         let names: BTreeSet<TableName> = match &scope {
             Subject::Tables { names, .. } => names.iter().cloned().collect(),
             Subject::Spare { candidates, .. } => candidates.iter().map(|(_, name)| name.clone()).collect(),
@@ -91,7 +85,6 @@ impl Job {
             source: source.until(&cancel),
             dialect,
             scratch: scratch.to_owned(),
-            stop: cancel.clone(),
             messages: tell,
             signals: Arc::clone(&signals),
         };
@@ -109,7 +102,7 @@ impl Job {
             messages,
             orders,
             signals,
-            cancel,
+            cancel: StopOnDrop(cancel),
         })
     }
 
@@ -141,7 +134,7 @@ impl Job {
     }
 
     fn end(&mut self, ending: Ending) {
-        self.cancel.request();
+        self.cancel.0.request();
         self.stage = JobStage::Ended(Some(ending));
     }
 
@@ -296,11 +289,5 @@ impl Job {
             _ => {}
         }
         Ok(())
-    }
-}
-
-impl Drop for Job {
-    fn drop(&mut self) {
-        self.cancel.request();
     }
 }

@@ -13,15 +13,7 @@ use crate::table_state::{Doubt, Load, Purpose, Reason};
 impl DiffRequest {
     /// `None` if the rows are of no use after all.
     pub fn plan(state: &State, table: &Arc<Table>, reason: Reason) -> Option<Self> {
-        let mut plan = Self {
-            table: Arc::clone(table),
-            comparison: None,
-            owed: None,
-            load: None,
-            replaces: false,
-            holds_cascades: false,
-            recording: 0,
-        };
+        let mut plan = Self { table: Arc::clone(table), ..Self::default() };
         match reason {
             Reason::Verify => {
                 plan.comparison = Comparison::with(&state.shadow, table).filter(|_| state.of(table).is_whole());

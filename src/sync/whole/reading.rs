@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::base::Result;
-use crate::binlog::{FormatDescription, Operation, RowChange, RowChanges, RowLayout};
-use crate::catalog::{Catalog, Table};
-use crate::log::{BatchFile, BatchWriter, Part, PartRole, SourceState};
-use crate::source::Snapshot;
+use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
+use crate::catalog::Table;
+use crate::log::{BatchFile, BatchWriter, Part, PartRole};
+use crate::source::{Opening, Snapshot};
 
 /// One table's rows in a reading.
 pub struct TableRows {
@@ -18,11 +18,9 @@ pub struct TableRows {
     pub rows: u64,
 }
 
-/// Tables as they were at `state`.
+/// Tables as they were at `opening`.
 pub struct Reading {
-    pub state: SourceState,
-    pub format: FormatDescription,
-    pub catalog: Catalog,
+    pub opening: Opening,
     pub tables: Vec<TableRows>,
     pub file: BatchWriter,
 }
@@ -35,8 +33,8 @@ impl Reading {
         mut watch: impl FnMut(&Table, u64) -> Result<()>,
     ) -> Result<Self> {
         let wanted: Vec<Arc<Table>> =
-            snapshot.tables.iter().filter_map(|name| snapshot.catalog.table(name).cloned()).collect();
-        tracing::info!("snapshot of {} tables at {}", wanted.len(), snapshot.state.position);
+            snapshot.tables.iter().filter_map(|name| snapshot.opening.catalog.table(name).cloned()).collect();
+        tracing::info!("snapshot of {} tables at {}", wanted.len(), snapshot.opening.state.position);
         let mut file = BatchWriter::create(scratch)?;
         let mut tables = Vec::new();
         for table in &wanted {
@@ -53,8 +51,7 @@ impl Reading {
                 tracing::info!("snapshot: read {rows} rows of {name} (table {done} of {all})");
             }
         }
-        let (state, format, catalog) = snapshot.close();
-        Ok(Self { state, format, catalog, tables, file })
+        Ok(Self { opening: snapshot.close(), tables, file })
     }
 }
 

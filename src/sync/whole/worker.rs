@@ -58,7 +58,6 @@ pub struct Worker {
     /// The stream's definitions of those of the tables that have columns left out.
     pub thinned: Vec<Arc<Table>>,
     pub scratch: PathBuf,
-    pub stop: Stop,
     pub messages: Sender<Message>,
     pub signals: Arc<Signals>,
 }
@@ -134,9 +133,8 @@ impl Worker {
         if let Some(later) = later_tables {
             // The whole file goes into the log.
             results.file.sync()?;
-            let mut connection = impatient_connection(&self.source)?;
-            results.sink_has_more = first_with_rows(&mut connection, &later)?.is_some();
-            connection.close();
+            let next = impatient_connection(&self.source)?.once(|connection| first_with_rows(connection, &later))?;
+            results.sink_has_more = next.is_some();
         }
         Ok(Message::Done(Box::new(results)))
     }
@@ -171,7 +169,7 @@ impl Worker {
         let scope = (!is_verification).then_some(&names[..]);
         let snapshot = Snapshot::begin(&self.source, &self.dialect, scope, choose, Some(self))?;
         // A table without transactions is locked by the reading itself.
-        names.retain(|name| snapshot.catalog.table(name).is_some_and(|table| table.is_transactional()));
+        names.retain(|name| snapshot.opening.catalog.table(name).is_some_and(|table| table.is_transactional()));
         let (is_over, is_in_the_way) = (Stop::default(), AtomicBool::new(false));
         std::thread::scope(|scope| {
             let _ = std::thread::Builder::new().name("reread-probe".into()).spawn_scoped(scope, || {
@@ -187,7 +185,7 @@ impl Worker {
                         true => {
                             Err(Error::passing(Setback::LockWait, "giving way to a statement that waits for the table"))
                         }
-                        false => self.stop.check().and_then(|()| watch(table, bytes)),
+                        false => self.source.stop.check().and_then(|()| watch(table, bytes)),
                     }
                 })
             });
@@ -197,7 +195,7 @@ impl Worker {
     }
 
     fn fill_orders(&self, reading: Reading, mut workshop: Workshop, orders: Vec<DiffRequest>) -> Result<Results> {
-        let (flavor, mut file) = (reading.format.version().flavor, reading.file.read()?);
+        let (flavor, mut file) = (reading.opening.format.version().flavor, reading.file.read()?);
         let mut out: BatchWriter = reading.file;
         let (mut read, mut members) = (reading.tables.into_iter(), Vec::new());
         // The orders come in the reading's order.

@@ -109,7 +109,7 @@ pub fn convert(context: &Context<'_>, column: &mut Column, to: &Collation) -> Re
 
 /// A rebuilt table has its temporal columns in the format that the server now creates.
 pub fn upgrade_format(context: &Context<'_>, column: &mut Column) {
-    if matches!(column.kind, ColumnType::Time { .. } | ColumnType::DateTime { .. } | ColumnType::Timestamp { .. }) {
+    if column.fraction_digits().is_some() {
         column.legacy_temporal = context.dialect.creates_legacy_temporals;
     }
 }

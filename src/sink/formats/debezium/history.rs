@@ -10,7 +10,7 @@ use crate::sink::formats::encoder::SnapshotPlace;
 use crate::sink::model::output::Outlet;
 use crate::sink::model::plan::{Field, PublishedTable};
 use crate::sink::model::selection::Treatment;
-use crate::sink::model::statement::{PublishedStatement, fraction_digits, type_name};
+use crate::sink::model::statement::{PublishedStatement, type_name};
 
 /// Sends Debezium's schema-change events with `source` at their place: for DDL, and for each table at the start of its
 /// snapshot.
@@ -100,7 +100,7 @@ fn describe_column(column: &Column, field: &Field) -> Value {
         ColumnType::Vector { dimensions } => (Some(*dimensions), None),
         ColumnType::Enum { .. } => (Some(1), None),
         ColumnType::Set { labels, .. } => (Some((2 * labels.len() as u32).saturating_sub(1)), None),
-        _ => (fraction_digits(column).filter(|&digits| digits > 0).map(u32::from), None),
+        _ => (column.fraction_digits().filter(|&digits| digits > 0).map(u32::from), None),
     };
     let (collation, labels) = match &column.kind {
         ColumnType::Enum { labels, collation } | ColumnType::Set { labels, collation } => {

@@ -6,7 +6,7 @@ use crate::catalog::{Column, ColumnType, DatabaseChange, TableName};
 use crate::log::Entry;
 use crate::sink::model::plan::PublishedTable;
 use crate::sink::model::selection::Treatment;
-use crate::sink::model::statement::{PublishedStatement, fraction_digits, type_name};
+use crate::sink::model::statement::{PublishedStatement, type_name};
 
 /// Each event with the name that chooses its topic and partition. A database's stands in for its table's.
 pub fn events(entry: &Entry, statement: &PublishedStatement) -> Vec<(TableName, Value)> {
@@ -70,7 +70,7 @@ fn describe_column(column: &Column, treatment: Treatment) -> Value {
     if let Some(collation) = column.kind.string_collation() {
         described["charset"] = json!(collation.charset);
     }
-    if let Some(digits) = fraction_digits(column) {
+    if let Some(digits) = column.fraction_digits() {
         described["column-length"] = json!(digits);
     }
     described

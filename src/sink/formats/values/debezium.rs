@@ -7,7 +7,6 @@ use super::primitives::Primitives;
 use crate::catalog::{Column, ColumnType};
 use crate::sink::model::json::append_base64;
 use crate::sink::model::settings::{BinaryMode, DateMode, DebeziumSettings, DecimalMode, UnsignedBigintMode};
-use crate::sink::model::statement::fraction_digits;
 use crate::value::{Date, DateTime, Decimal, Time, Value};
 
 /// A DATETIME with more digits counts microseconds, not milliseconds.
@@ -86,7 +85,7 @@ pub fn try_write(
         Value::DateTime(moment) if matches!(column.kind, ColumnType::Timestamp { .. }) => zoned(column, moment, out)?,
         Value::DateTime(moment) => match moment.micros_since_epoch()? {
             _ if is_iso => iso(Some(moment.date), Some((moment.time, needed_digits(moment.time))), out),
-            micros if fraction_digits(column)? > MILLISECOND_DIGITS => out.integer(micros),
+            micros if column.fraction_digits()? > MILLISECOND_DIGITS => out.integer(micros),
             micros => out.integer(micros.div_euclid(1_000)),
         },
         Value::Timestamp(moment) => zoned(column, moment.to_utc(), out)?,
@@ -134,7 +133,7 @@ fn iso(date: Option<Date>, time: Option<(Time, u8)>, out: &mut impl Primitives) 
 
 #[inline]
 fn zoned(column: &Column, moment: DateTime, out: &mut impl Primitives) -> Option<()> {
-    let digits = fraction_digits(column).filter(|_| !moment.date.is_zero())?;
+    let digits = column.fraction_digits().filter(|_| !moment.date.is_zero())?;
     iso(Some(moment.date), Some((moment.time, digits)), out);
     Some(())
 }

@@ -4,13 +4,12 @@ use super::wkt;
 use crate::base::Result;
 use crate::catalog::Column;
 use crate::sink::model::json::JsonBuffer;
-use crate::sink::model::statement::fraction_digits;
 use crate::sql::quote_name;
 use crate::value::Value;
 
 #[inline]
 pub fn write_value(column: &Column, value: Value<'_>, out: &mut Vec<u8>) -> Result<()> {
-    let digits = || fraction_digits(column).unwrap_or(0);
+    let digits = || column.fraction_digits().unwrap_or(0);
     match value {
         Value::Int(number) => out.integer(number),
         Value::UInt(number) | Value::Bit(number) => out.integer(number),

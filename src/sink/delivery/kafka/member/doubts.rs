@@ -2,14 +2,13 @@
 //! it, so fields may only be added.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Context, require_same_source};
-use crate::base::{OnDisk, Result, to_json, write_atomically};
+use crate::base::{OnDisk, Result, if_present, write_json};
 use crate::catalog::{Table, TableName};
 use crate::log::{Log, LogPosition};
 use crate::sink::delivery::kafka::cursor::StoredCursor;
@@ -58,9 +57,9 @@ pub struct DoubtFile {
 impl DoubtFile {
     pub fn open(log: &Log) -> Result<Self> {
         let path = log.folder().join("doubts-kafka.json");
-        let doubts = match std::fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Doubts::default(),
-            json => serde_json::from_slice(&json.on(&path)?).unwrap_or_else(|error| {
+        let doubts = match if_present(std::fs::read(&path)).on(&path)? {
+            None => Doubts::default(),
+            Some(json) => serde_json::from_slice(&json).unwrap_or_else(|error| {
                 tracing::warn!("{} is damaged, so all tables are checked: {error}", path.display());
                 Doubts { is_for_all: true, ..Doubts::default() }
             }),
@@ -70,7 +69,7 @@ impl DoubtFile {
 
     pub fn save(&mut self) -> Result<()> {
         if self.saved != self.doubts {
-            write_atomically(&self.path, &to_json(&self.doubts)?)?;
+            write_json(&self.path, &self.doubts)?;
             self.saved = self.doubts.clone();
         }
         Ok(())
