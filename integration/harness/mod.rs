@@ -8,6 +8,7 @@ mod power;
 mod proxy;
 mod relay;
 mod replay;
+mod scratch;
 mod server;
 mod signals;
 mod traces;
@@ -30,6 +31,7 @@ pub use replay::{
     NamedRow, Tables, assert_mirrors, assert_mirrors_column, assert_replays, is_row_change, position_of, table_of,
     unavailable,
 };
+pub use scratch::scratch_folder;
 pub use server::{Brand, Server, Sql};
 pub use signals::{ask_to_end, freeze, thaw};
 pub use traces::files_with;
@@ -74,11 +76,13 @@ pub fn free_port() -> u16 {
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + patience();
     loop {
+        let began = Instant::now();
         if let Some(value) = attempt() {
             return value;
         }
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(25));
+        // A costly attempt must leave the processor to what it waits for.
+        std::thread::sleep((2 * began.elapsed()).clamp(Duration::from_millis(25), Duration::from_millis(250)));
     }
 }
 

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Server, Sql, ask_to_end, run, wait_for, wait_until};
+use super::{Server, Sql, ask_to_end, run, scratch_folder, wait_for, wait_until};
 
 /// `TEST_BINARY` puts another build, such as a release build, through the long runs.
 pub fn fkrelay() -> Command {
@@ -38,7 +38,16 @@ impl Relay {
     }
 
     pub fn with_config(server: &Server, toml: &str) -> Self {
-        let relay = Self { source: server.url(), home: TempDir::new().unwrap() };
+        Self::in_folder(scratch_folder(), server, toml)
+    }
+
+    /// One whose files are not in memory, so that syncs take time and reads can wait.
+    pub fn on_disk(server: &Server, toml: &str) -> Self {
+        Self::in_folder(TempDir::new().unwrap(), server, toml)
+    }
+
+    fn in_folder(home: TempDir, server: &Server, toml: &str) -> Self {
+        let relay = Self { source: server.url(), home };
         relay.set_config(toml);
         relay
     }
@@ -159,7 +168,7 @@ impl Running {
     }
 
     fn start_with(command: &mut Command, stdout: Option<Stdio>) -> Self {
-        let output = TempDir::new().unwrap();
+        let output = scratch_folder();
         let file = |name| File::create(output.path().join(name)).unwrap();
         let stdout = stdout.unwrap_or(file("stdout").into());
         let process = command.stdin(Stdio::null()).stdout(stdout).stderr(file("stderr")).spawn();

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use fkrelay::internals::{Connection, Endpoint, TlsMode, quote_name};
 use tempfile::TempDir;
 
-use super::{Pool, ask_to_end, free_port, run, tool, tools_folder, wait_for};
+use super::{Pool, ask_to_end, free_port, run, scratch_folder, tool, tools_folder, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Brand {
@@ -146,7 +146,7 @@ impl Server {
 
     /// A new server, which no other test gets.
     pub fn start_with(brand: Brand, flags: &[&str]) -> Self {
-        let (brand, home) = (brand.chosen(), TempDir::new().unwrap());
+        let (brand, home) = (brand.chosen(), scratch_folder());
         run(Command::new("cp").arg("-r").arg(brand.template()).arg(home.path().join("data")));
         let flags = flags.iter().map(|flag| flag.to_string()).collect();
         let (home, is_spent) = (Some(home), AtomicBool::new(true));
@@ -170,7 +170,10 @@ impl Server {
         ]);
         command.args(["--character-set-server=utf8mb4", "--innodb-flush-log-at-trx-commit=0", "--sync-binlog=0"]);
         command.args(["--innodb-doublewrite=0", "--max-allowed-packet=1G", "--performance-schema=OFF"]);
+        // Spinning only takes the processor from the thread that is waited for.
+        command.args(["--innodb-sync-spin-loops=0", "--innodb-buffer-pool-load-at-startup=OFF"]);
         if !self.brand.is_mariadb() {
+            command.args(["--loose-innodb-log-writer-threads=OFF", "--loose-innodb-log-spin-cpu-abs-lwm=4000000"]);
             command.args(["--loose-mysqlx=OFF", "--gtid-mode=ON", "--enforce-gtid-consistency=ON"]);
             // MySQL 8.4 would refuse a key to a parent that is not unique.
             command.args(["--secure-file-priv=", "--loose-restrict-fk-on-non-standard-key=OFF"]);
@@ -184,7 +187,7 @@ impl Server {
             command.args(&self.flags).stdout(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
         wait_for("the server to start", || {
             assert!(process.try_wait().unwrap().is_none(), "the server ended:\n{}", fs::read_to_string(&log).unwrap());
-            Connection::open(&self.endpoint()).ok()
+            Connection::open(&self.cheapest_endpoint()).ok()
         })
         .close();
         self.process = Some(process);
@@ -260,9 +263,18 @@ impl Server {
         endpoint
     }
 
+    /// Without TLS if the server allows it, since each such connection loads the system's certificates.
+    fn cheapest_endpoint(&self) -> Endpoint {
+        let mut endpoint = self.endpoint();
+        if !self.flags.iter().any(|flag| flag.starts_with("--require-secure-transport")) {
+            endpoint.tls.mode = Some(TlsMode::Disabled);
+        }
+        endpoint
+    }
+
     /// A new connection as `root`.
     pub fn sql(&self) -> Sql {
-        Sql::connect(&self.endpoint())
+        Sql::connect(&self.cheapest_endpoint())
     }
 
     /// Drops every user database, and returns a connection to a new one called `app`.
@@ -275,7 +287,7 @@ impl Server {
 
     /// Ends its sessions, and empties it and its binlog. True if it is then as it was at first.
     fn renew(&self) -> fkrelay::internals::base::Result<bool> {
-        let mut connection = Connection::open(&self.endpoint())?;
+        let mut connection = Connection::open(&self.cheapest_endpoint())?;
         let others = "SELECT id FROM information_schema.processlist \
                       WHERE id <> CONNECTION_ID() AND user NOT IN ('system user', 'event_scheduler')";
         for row in connection.rows(others)? {

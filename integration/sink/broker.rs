@@ -16,13 +16,14 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Pool, Running, free_port, project_file, run, tool, wait_for, wait_until};
+use crate::harness::{Pool, Running, free_port, project_file, run, scratch_folder, tool, wait_for, wait_until};
 
 /// A JVM with one tool folder's jars. `quick` trades top speed for a cheap start.
 pub fn java(jars: &str, quick: bool) -> Command {
     let mut command = Command::new("java");
     if quick {
-        command.args(["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx512m", "-Xshare:auto"]);
+        command.args(["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx512m", "-Xms128m"]);
+        command.args(["-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote", "-XX:-UsePerfData"]);
     }
     command.args(["-Duser.timezone=UTC", "-Dfile.encoding=UTF-8", "-cp"]).arg(tool(jars).join("*"));
     command
@@ -91,7 +92,7 @@ impl Broker {
     }
 
     fn format(properties: &str, format_flags: &[&str], quick: bool) -> Self {
-        let (home, port) = (TempDir::new().unwrap(), free_port());
+        let (home, port) = (scratch_folder(), free_port());
         let settings = format!("{SETTINGS}log.dirs={}/data\n{properties}\n", home.path().display())
             .replace("{port}", &port.to_string())
             .replace("{controller}", &free_port().to_string());
@@ -107,6 +108,8 @@ impl Broker {
         let mut command = java("kafka", self.quick);
         // The last class path counts. A plugin's class is in the broker's home.
         command.arg("-cp").arg(std::env::join_paths([&tool("kafka").join("*"), self.home.path()]).unwrap());
+        // It unpacks libraries there, which a killed broker would leave behind.
+        command.arg(format!("-Djava.io.tmpdir={}", self.home.path().display()));
         let mut process = Running::start(command.args([WITHOUT_SNAPPY, "kafka.Kafka"]).arg(settings));
         process.wait_until("Kafka to listen", |_| std::net::TcpStream::connect(("127.0.0.1", self.port)).is_ok());
         let consumer = self.consumer();

@@ -91,7 +91,7 @@ impl Trial {
         sql.run(&self.server.brand.reworded("RESET MASTER"));
         self.writers.iter_mut().for_each(|sql| sql.run("USE app"));
         let mut schema = Schema::create(rng, self.server.brand, &mut sql);
-        let relay = Relay::with_config(&self.server, "verify.every = '1ms'");
+        let relay = Relay::on_disk(&self.server, "verify.every = '1ms'");
         let start =
             |arguments: &[&str]| Running::start(relay.command("run").args(arguments).envs(environment.iter().copied()));
 

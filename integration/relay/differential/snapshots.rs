@@ -72,7 +72,7 @@ impl Trial {
         sql.run(&self.server.brand.reworded("RESET MASTER"));
         self.writers.iter_mut().for_each(|sql| sql.run("USE app"));
         let mut schema = Schema::create(rng, self.server.brand, &mut sql);
-        let (relay, mut messages) = (Relay::with_config(&self.server, "output.mode = 'changes-only'"), String::new());
+        let (relay, mut messages) = (Relay::on_disk(&self.server, "output.mode = 'changes-only'"), String::new());
         // Then the shadow is whole, and the snapshot is a new sink's.
         let is_late = rng.u8(..5) == 0;
         if is_late {
