@@ -40,9 +40,6 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
     let (stop, health) = (Stop::default(), Health::with_longest_stall(config.source.timeout.0.max(SHORTEST_STALL)));
     let runtime = start_runtime(&stop)?;
     let (source, bucket) = (open_source(&config, &dir, &stop)?, backup::bucket(&config, &stop)?);
-    if config.source.server_id.is_some() && sink.as_ref().is_some_and(|sink| sink.has_other_member(dir.id(), &stop)) {
-        source.yield_server_id();
-    }
     let mut published = None;
     if !has_log(dir.path()) {
         // A restore can take long, and the probes must answer meanwhile.
@@ -56,6 +53,9 @@ pub fn run(config: Config, until_caught_up: bool) -> Result<()> {
             Err(error) => return unless_stopped(Err(error)),
             Ok(published) => published,
         };
+    } else if config.source.server_id.is_some() && sink.as_ref().is_some_and(|it| it.has_other_member(dir.id(), &stop))
+    {
+        source.yield_server_id();
     }
     let inheritance = Inheritance::open(dir.path())?;
     let selection = sink.as_mut().map(|sink| sink.select_with(&inheritance));

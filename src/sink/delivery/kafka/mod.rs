@@ -164,9 +164,16 @@ impl Cluster {
         self.look(stop, |last, _| last.is_some_and(|stored| stored.log_id != log_id)) == Some(true)
     }
 
-    /// For the empty data directory `log_id`. Fails if the predecessor has followed another source.
+    /// For the empty data directory `log_id`. Fails if the predecessor has followed another source. It may still be
+    /// running, so `source.server_id` is left to it.
     pub fn find_predecessor(&self, source: &Source, log_id: &str, stop: &Stop) -> Result<Predecessor> {
-        let judge = |last: Option<StoredCursor>, client: &Client| match last.map(|stored| stored.place) {
+        let place_of = |stored: StoredCursor| {
+            if stored.log_id != log_id {
+                source.yield_server_id();
+            }
+            stored.place
+        };
+        let judge = |last: Option<StoredCursor>, client: &Client| match last.map(place_of) {
             Some(None) => Ok(Predecessor::Unknown),
             Some(Some(place)) if place.source != SourceState::default() => {
                 // A leader that is still running would have noticed a new name of the source's.
