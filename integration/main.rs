@@ -11,4 +11,5 @@ mod relay;
 mod serve;
 mod sink;
 mod standby;
+mod undo;
 mod values;

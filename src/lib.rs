@@ -29,6 +29,7 @@ mod serve;
 mod sink;
 
 mod backup;
+mod history;
 
 mod ledger;
 

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use crate::config::Flag;
+use crate::history::Point;
 use crate::import::Program;
 use crate::migrate::Pacing;
 
@@ -219,6 +220,44 @@ Examples:
         #[arg(long, value_enum, default_value_t)]
         format: ReportFormat,
     },
+    /// List the log's transactions with their cascades, or the changes of one row
+    #[command(after_help = "It works whether or not fkrelay is running. Without a range, it reads the whole log.
+
+Examples:
+  fkrelay history --data-dir /var/lib/fkrelay --since 1h --min-rows 100
+  fkrelay history --config fkrelay.toml --table shop.item --key id=7")]
+    History {
+        #[command(flatten)]
+        which: Transactions,
+        /// Only transactions that have changed this table
+        #[arg(long, value_name = "DB.TABLE")]
+        table: Option<String>,
+        /// Show the changes of the table's rows that have this value; once for each column
+        #[arg(long, value_name = "COLUMN=VALUE", requires = "table")]
+        key: Vec<String>,
+        /// Only transactions with at least this many rows, logged and added
+        #[arg(long, value_name = "ROWS", default_value_t = 0, conflicts_with = "key")]
+        min_rows: u64,
+        #[arg(long, value_enum, default_value_t)]
+        format: ReportFormat,
+    },
+    /// Print SQL that reverses a transaction or a range, with its cascades; it writes nothing to the source
+    #[command(mut_group("first", |group| group.required(true)))]
+    #[command(after_help = "Review the script, and run it with the mysql or mariadb client.
+
+Examples:
+  fkrelay undo --gtid 0-1-42 --config fkrelay.toml > undo.sql
+  fkrelay undo --since 2026-03-01T09:30:00Z --until 2026-03-01T09:31:00Z --config fkrelay.toml")]
+    Undo {
+        #[command(flatten)]
+        which: Transactions,
+        /// Leave this table's rows as they are; once for each table
+        #[arg(long, value_name = "DB.TABLE")]
+        skip_table: Vec<String>,
+        /// Do not check foreign keys, as for rows that had no parent before
+        #[arg(long)]
+        allow_orphans: bool,
+    },
     /// Print a completion script for a shell
     #[command(after_help = "Examples:
   fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
@@ -254,6 +293,23 @@ pub(super) struct Migration {
     pub watcher: bool,
     #[command(flatten)]
     pub pacing: Pacing,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("first").args(["gtid", "position", "since"]))]
+pub struct Transactions {
+    /// The transaction with this GTID
+    #[arg(long, value_parser = Point::gtid)]
+    pub gtid: Option<Point>,
+    /// The transaction at this position in the source's binlog
+    #[arg(long, value_name = "FILE:POS", value_parser = Point::position)]
+    pub position: Option<Point>,
+    /// The first of a range: an age such as 1h, a time such as 2026-03-01T09:30:00Z, a GTID or FILE:POS
+    #[arg(long, value_name = "POINT")]
+    pub since: Option<Point>,
+    /// Its last, given in any of the same ways [default: the log's end]
+    #[arg(long, value_name = "POINT", conflicts_with_all = ["gtid", "position"])]
+    pub until: Option<Point>,
 }
 
 #[derive(Clone, Copy, Default, ValueEnum)]

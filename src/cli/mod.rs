@@ -6,6 +6,7 @@ mod arguments;
 mod backup;
 mod check;
 mod empty_start;
+mod history;
 mod keep;
 mod logging;
 mod migrate;
@@ -25,6 +26,7 @@ use clap::{CommandFactory, Parser};
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
 use crate::base::{Result, catch_panic, read_text};
 use crate::config::{CONFIG_VARIABLE, Config};
+use crate::history::{Question, UndoOptions};
 use crate::import;
 use crate::inspect::{BatchPace, Graph, Impact, ImpactStatement, Orphans, ServerSchema};
 use crate::ops::Status;
@@ -89,6 +91,14 @@ fn execute(command: Command, config: Config) -> Result<u8> {
             let pace = BatchPace { batch_rows: batch, pause: Duration::from_millis(pause_ms) };
             let orphans = inspect(&config, |schema| Orphans::find(schema, &config.relations, table.as_deref(), pace))?;
             output::report(&orphans, format).map(|()| code(orphans.is_empty()))
+        }
+        Command::History { which, table, key, min_rows, format } => {
+            let question = Question { table, key, min_rows, as_json: matches!(format, ReportFormat::Json) };
+            history::history(&config, &which, &question).map(|()| 0)
+        }
+        Command::Undo { which, skip_table: skipped_tables, allow_orphans: allows_orphans } => {
+            let options = UndoOptions { skipped_tables, allows_orphans, memory_bytes: config.memory_bytes() };
+            history::undo(&config, &which, &options).map(|()| 0)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -8,7 +8,7 @@ use super::SourceState;
 use super::annotation::Annotation;
 use super::batch::BatchFile;
 use super::handle::Log;
-use super::note::{Batch, Detail, Lacks, Note, Part, Remark};
+use super::note::{Batch, Detail, Lacks, Note, OMITTED_TAG, Part, Remark, from_json, tagged};
 use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::reader::EventReader;
@@ -118,14 +118,25 @@ impl ChangeReader {
 
     /// Shows `visit` the next entry from `Begin` to `End`, or returns false at the log's tip.
     /// An entry may be gigabytes long, but its items are no larger than one event.
-    pub fn read_entry(&mut self, mut visit: impl FnMut(&Entry, Item<'_>) -> Result<()>) -> Result<bool> {
+    pub fn read_entry(&mut self, visit: impl FnMut(&Entry, Item<'_>) -> Result<()>) -> Result<bool> {
         let Some(entry) = self.next_entry()? else { return Ok(false) };
-        visit(&entry, Item::Begin)?;
+        self.read_content(&entry, visit).map(|_| true)
+    }
+
+    /// Reads the entry that `next_entry` has just returned. Returns the table versions of which it may lack rows that
+    /// no reader needed, or that were not read yet.
+    pub(crate) fn read_content(
+        &mut self,
+        entry: &Entry,
+        mut visit: impl FnMut(&Entry, Item<'_>) -> Result<()>,
+    ) -> Result<Vec<u64>> {
+        let mut omitted = Vec::new();
+        visit(entry, Item::Begin)?;
         if let Some(batch) = entry.note.batch() {
-            self.read_batch(&entry, batch, &mut visit)?;
+            self.read_batch(entry, batch, &mut visit)?;
         }
         if let Detail::Remarks(remarks) = &entry.note.detail {
-            remarks.iter().try_for_each(|remark| visit(&entry, Item::Remark(remark.clone())))?;
+            remarks.iter().try_for_each(|remark| visit(entry, Item::Remark(remark.clone())))?;
         }
         let mut annotation = Annotation::default();
         while self.events.position() < entry.end() {
@@ -136,7 +147,7 @@ impl ChangeReader {
                 if table_id < Self::FIRST_SYSTEM_TABLE_ID {
                     let (table, origin) = (self.tables.get(&self.log, table_id)?, RowOrigin::Binlog(&annotation));
                     let rows = Rows { table, operation, header, origin, images, lacks: Lacks::NOTHING };
-                    visit(&entry, Item::Rows(rows))?;
+                    visit(entry, Item::Rows(rows))?;
                 }
             } else if let Some(next) = Annotation::parse(&event)? {
                 annotation = next;
@@ -144,16 +155,27 @@ impl ChangeReader {
                 PartialRows::parse(&event)?
             {
                 let (table, origin) = (self.tables.get(&self.log, version)?, RowOrigin::Binlog(&annotation));
-                visit(&entry, Item::Rows(Rows { table, operation, header, origin, images, lacks: &lacks }))?;
+                visit(entry, Item::Rows(Rows { table, operation, header, origin, images, lacks: &lacks }))?;
             } else if let Some(remark) = Remark::parse(&event)? {
-                visit(&entry, Item::Remark(remark))?;
+                visit(entry, Item::Remark(remark))?;
+            } else if let Some(versions) = tagged(&event, OMITTED_TAG) {
+                omitted = from_json(versions)?;
             }
         }
-        visit(&entry, Item::End)?;
-        Ok(true)
+        visit(entry, Item::End).map(|()| omitted)
     }
 
-    fn next_entry(&mut self) -> Result<Option<Entry>> {
+    /// Passes over what is left of the entry that `next_entry` has returned.
+    pub(crate) fn skip(&mut self, entry: &Entry) {
+        self.events.seek(entry.end().offset);
+    }
+
+    /// The next entry's head. Its content is not read.
+    pub(crate) fn skip_entry(&mut self) -> Result<Option<Entry>> {
+        Ok(self.next_entry()?.inspect(|entry| self.skip(entry)))
+    }
+
+    pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
         while self.events.has_next()? {
             let position = self.events.position();
             let event = self.events.expect_event()?;

@@ -121,6 +121,11 @@ impl Log {
         self.0.tables.get(version)
     }
 
+    /// Every version of every table, the oldest first.
+    pub(crate) fn definitions(&self) -> Result<Vec<Arc<Table>>> {
+        self.0.tables.versions().into_iter().map(|version| self.table(version)).collect()
+    }
+
     pub fn tip(&self) -> Arc<Tip> {
         Arc::clone(&self.0.tip.borrow())
     }

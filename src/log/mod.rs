@@ -35,7 +35,7 @@ pub use handle::{Log, LogFile, Tip};
 pub use image::{LogImage, has_log};
 pub use note::{
     AsideFor, Batch, Chunk, Detail, Lacks, LoggedChange, Note, Origin, Part, PartRole, Piece, Remark, Restart,
-    SchemaChange, ShadowUse, SourceState,
+    SchemaChange, ShadowUse, SourceState, TableStep,
 };
 pub use partial::PartialRows;
 pub use position::LogPosition;

@@ -13,6 +13,8 @@ use crate::chunk::Extent;
 
 const NOTE_TAG: &[u8] = b"fkrN";
 const REMARK_TAG: &[u8] = b"fkrR";
+/// Opens a list of the table versions whose rows a transaction may lack. It is for `fkrelay undo`.
+pub(super) const OMITTED_TAG: &[u8] = b"fkrO";
 
 /// The server that source positions refer to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

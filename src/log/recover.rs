@@ -10,7 +10,7 @@ use super::note::{Detail, Note, SourceState};
 use super::position::LogPosition;
 use super::reader::EventFile;
 use super::tables::TableHistory;
-use crate::base::{DataDir, Kind, OnDisk, Result, damage};
+use crate::base::{DataDir, Error, Kind, OnDisk, Result, damage};
 use crate::binlog::{Bytes, Event, FormatDescription, GtidEvent, Header, event};
 
 pub(super) const FOLDER: &str = "log";
@@ -47,6 +47,29 @@ pub fn read_durable_position(data_dir: &Path) -> Option<LogPosition> {
 
 pub(super) fn names_in(folder: &Path) -> Result<Vec<String>> {
     Ok(fs::read_dir(folder).on(folder)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect())
+}
+
+impl Log {
+    /// What is known to be on disk, without locking or changing it. Its tip has only a position, and stays there.
+    pub(crate) fn read_only(data_dir: &Path) -> Result<Self> {
+        let (folder, mut files) = (data_dir.join(FOLDER), BTreeMap::new());
+        let empty = || {
+            Error::new(Kind::DataDir, format!("{} has no log that is known to be on disk", data_dir.display()))
+                .remedy("let `fkrelay run` follow the source for a moment")
+        };
+        // A reading can meet the marker while it is being overwritten.
+        let marker = Marker::read(&folder).or_else(|| Marker::read(&folder)).ok_or_else(empty)?;
+        for number in (1..=marker.position.file).rev() {
+            let path = folder.join(LogPosition::start_of(number).file_name());
+            match read_head(&path, number) {
+                Err(_) if !path.exists() => break,
+                head => files.insert(number, Arc::new(head?)),
+            };
+        }
+        files.first_key_value().ok_or_else(empty)?;
+        let tables = TableHistory::read_only(&folder, marker.tables_length)?;
+        Self::new(folder, "", tables, files, Tip { position: marker.position, ..Tip::default() })
+    }
 }
 
 /// Returns the log, and the number of transactions in its last file.

@@ -47,9 +47,15 @@ struct Census {
 }
 
 impl Records {
-    /// Anything unreadable past `durable_length` is a torn tail.
+    /// Opens the file for writing, and cuts a torn tail off.
     fn read(path: &Path, durable_length: u64) -> Result<Self> {
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path).on(path)?;
+        let records = Self::index(file, path, durable_length)?;
+        records.file.set_len(records.end).on(path).map(|()| records)
+    }
+
+    /// Anything unreadable past `durable_length` is a torn tail.
+    fn index(file: File, path: &Path, durable_length: u64) -> Result<Self> {
         let mut records = Self { file, places: BTreeMap::new(), last_version: 0, end: 0, full_length: 0 };
         let mut events = EventFile::open(path, 0)?;
         let length = events.length()?;
@@ -66,7 +72,6 @@ impl Records {
                 Err(error) => return Err(error),
             }
         }
-        records.file.set_len(records.end).on(path)?;
         Ok(records)
     }
 
@@ -108,6 +113,16 @@ impl TableHistory {
         // Without a census, removal only waits for the next one.
         let census = fs::read(census_path(&path)).ok().and_then(|json| serde_json::from_slice(&json).ok());
         Ok(Self { records: RwLock::new(Records::read(&path, durable_length)?), census: Mutex::new(census), path })
+    }
+
+    pub fn read_only(folder: &Path, durable_length: u64) -> Result<Self> {
+        let path = folder.join("tables");
+        let records = Records::index(File::open(&path).on(&path)?, &path, durable_length)?;
+        Ok(Self { records: RwLock::new(records), census: Mutex::new(None), path })
+    }
+
+    pub fn versions(&self) -> Vec<u64> {
+        self.records.read().places.keys().copied().collect()
     }
 
     pub fn length(&self) -> u64 {

@@ -8,13 +8,15 @@ use std::sync::Arc;
 use super::annotation::Annotation;
 use super::batch::BatchWriter;
 use super::handle::{Log, LogFile, Tip};
-use super::note::{Batch, Detail, LoggedChange, Note, Origin, Remark, Restart, SourceState, TableStep, own_header};
+use super::note::{
+    Batch, Detail, LoggedChange, Note, OMITTED_TAG, Origin, Remark, Restart, SourceState, TableStep, own_header,
+};
 use super::partial::PartialRows;
 use super::position::LogPosition;
 use super::recover;
 use super::retention::Settings;
 use super::syncer::Syncer;
-use crate::base::{DataDir, Error, Flavor, OnDisk, Result, crash, since_epoch, write_atomically};
+use crate::base::{DataDir, Error, Flavor, OnDisk, Result, crash, since_epoch, to_json, write_atomically};
 use crate::binlog::event::{self, flag, kind};
 use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, QueryEvent, SourcePosition, TableMap};
 use crate::catalog::CatalogChange;
@@ -196,6 +198,10 @@ impl LogWriter {
 
     pub fn remark(&mut self, remark: &Remark) -> Result<()> {
         self.append(self.open.header, &[&remark.encode()?])
+    }
+
+    pub(crate) fn note_omitted(&mut self, versions: &BTreeSet<u64>) -> Result<()> {
+        if versions.is_empty() { Ok(()) } else { self.append(self.open.header, &[OMITTED_TAG, &to_json(versions)?]) }
     }
 
     /// Ends the entry. Readers see it after the next `flush`, or when the file ends.

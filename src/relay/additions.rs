@@ -71,6 +71,9 @@ impl CascadeListener for Additions<'_> {
         if !self.reached.contains(&group.edge.child.version) {
             self.reached.push(group.edge.child.version);
         }
+        if shadow.states.may_be_stale(group.edge.child.version) {
+            self.output.omitted.insert(group.edge.child.version);
+        }
         let mut unread = None;
         if is_being_read(group.edge.child.version, &shadow.states, self.snapshots.watch) {
             let target = self.output.bindings.target(&group.edge.child)?;

@@ -15,7 +15,7 @@ use super::unread::{Snapshots, is_being_read, replaced_row};
 use crate::base::{Counter, Error, Gauge, Kind, Result, Stop, crash};
 use crate::binlog::event::kind;
 use crate::binlog::{
-    Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
+    GtidEvent, Header, Operation, QueryEvent, RowChange, RowChanges, RowsEvent, SourcePosition, TableMap, rows_flag,
 };
 use crate::cascade::{CascadeWalk, ReadAhead};
 use crate::catalog::{Table, TableName};
@@ -28,6 +28,9 @@ static LARGEST_CASCADE: Gauge =
     Gauge::new("fkrelay_largest_cascade_rows", "The most rows added for one logged row since the start.");
 static GAPS: Counter =
     Counter::new("fkrelay_gaps_total", "Cascades that reached unknown rows, and were published as a notice.");
+
+/// A transaction with so many added rows is logged, since it may be an accident.
+const LARGE_CASCADE: i64 = 1_000;
 
 /// Lets the differential test prove that it notices missing cascades. Not in release builds.
 static WITHOUT_CASCADES: LazyLock<bool> =
@@ -73,6 +76,7 @@ pub(super) struct Enricher<'a> {
     pub reached: Vec<u64>,
     /// What this transaction has remarked already.
     pub remarks: Vec<Remark>,
+    pub added_rows: i64,
 }
 
 impl Enricher<'_> {
@@ -113,11 +117,26 @@ impl Enricher<'_> {
             let offset = if transaction.is_xa_commit { transaction.start } else { spooled.offset };
             self.write_event(&SpooledEvent { offset, ..spooled }, keeps_statements)
         })?;
+        self.writer.note_omitted(&std::mem::take(&mut self.output.omitted))?;
         if let Some(commit) = transaction.commit.as_ref().map(|owned| owned.event()) {
             self.writer.append(commit.header, &[commit.body])?;
         }
         crash::point("transaction-enriched");
-        self.writer.commit()
+        self.writer.commit()?;
+        if self.added_rows >= LARGE_CASCADE { self.announce(transaction) } else { Ok(()) }
+    }
+
+    fn announce(&self, transaction: &Transaction) -> Result<()> {
+        let event = transaction.gtid_event.as_ref().map(|owned| GtidEvent::parse(&owned.event())).transpose()?;
+        let by_position = || format!("--position {}", SourcePosition::new(&self.end.file, transaction.start));
+        let which = event.and_then(|it| it.gtid).map_or_else(by_position, |gtid| format!("--gtid {gtid}"));
+        let data_dir = self.writer.log().folder().parent().and_then(|it| std::path::absolute(it).ok());
+        tracing::info!(
+            "a transaction has cascaded to {} rows; see `fkrelay history --data-dir {} {which}`",
+            self.added_rows,
+            data_dir.unwrap_or_default().display()
+        );
+        Ok(())
     }
 
     /// Only clients need statements that change no table, which can hold anything, such as the hashes of passwords.
@@ -302,6 +321,7 @@ impl Enricher<'_> {
                 }
             }
             if shadow.states.may_be_stale(version) {
+                self.output.omitted.insert(version);
                 stale = self.stale_row(&target.table, change)?;
                 change.before = stale.as_deref().or(change.before);
             }
@@ -356,6 +376,7 @@ impl Enricher<'_> {
             shadow.apply_row(table, &target.layout, change, unknown)?;
         }
         let Additions { rows, mut gaps, has_passed_key, misses, mut snapshots, .. } = listener;
+        self.added_rows += rows;
         if rows > LARGEST_CASCADE.get() {
             LARGEST_CASCADE.set(rows);
         }
@@ -364,6 +385,7 @@ impl Enricher<'_> {
         let unread = snapshots.note_row(target, (change, unknown), false, &shadow.states)?;
         self.output.logged(self.writer, target, change, has_cascaded, unread)?;
         for miss in misses {
+            self.output.omitted.insert(miss.table.version);
             gaps.extend(miss.remarks(self.state, self.writer.log(), self.watch, self.end)?);
         }
         gaps.into_iter().try_for_each(|gap| self.remark(gap))
@@ -402,6 +424,7 @@ impl Enricher<'_> {
             Remark::Unknown { version } => {
                 self.watch.note_unknown(self.end, *version);
                 if !self.state.shadow.follows(*version) && !self.state.has_copy(*version)? {
+                    self.output.omitted.insert(*version);
                     return Ok(());
                 }
             }

@@ -283,6 +283,7 @@ impl<'a, 'dir> MainLoop<'a, 'dir> {
             mapped: Vec::new(),
             reached: Vec::new(),
             remarks: Vec::new(),
+            added_rows: 0,
         };
         enricher.write(transaction, statements)
     }

@@ -1,5 +1,6 @@
 //! Gathering logged and added rows into the log's rows events.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use prometheus::IntCounter;
@@ -31,6 +32,8 @@ pub(super) struct Output {
     pub place: EntryPlace,
     /// The cells that the row at `place` lacks.
     pub unknown: Vec<usize>,
+    /// The versions of the tables whose rows the transaction may lack, or have in a stale form.
+    pub omitted: BTreeSet<u64>,
     flavor: Flavor,
     pending: Option<Pending>,
     images: Vec<u8>,
@@ -65,6 +68,7 @@ impl Output {
             bindings: Bindings::new(flavor),
             place: EntryPlace::default(),
             unknown: Vec::new(),
+            omitted: BTreeSet::new(),
             flavor,
             pending: None,
             images: Vec::new(),
@@ -189,7 +193,7 @@ impl Output {
         let Pending { target, operation, annotation, rows, lacks, statement, .. } = pending;
         let table = &target.table;
         if table.storage == Storage::Nothing {
-            // Its rows are only counted.
+            self.omitted.insert(table.version);
         } else if lacks.is_empty() && statement.is_none() {
             self.write_event(writer, pending, table.version, None, images)?;
         } else {

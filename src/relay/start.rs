@@ -109,6 +109,7 @@ impl<'a> Relay<'a> {
             None => {}
         }
         self.adopt_rules(is_empty)?;
+        self.options.selection.iter().try_for_each(|it| self.options.inheritance.note_included(&it.rules))?;
         self.sink = sink.map(str::to_owned);
         if is_empty {
             self.begin_log()?;

@@ -25,7 +25,7 @@ pub(super) struct Snapshots<'a> {
 
 /// A cascade into a table that is still being loaded.
 pub(super) struct Miss {
-    table: Arc<Table>,
+    pub table: Arc<Table>,
     constraint: String,
     /// The tables in which it may have changed rows that are known, or moved others among them.
     reached: Vec<Arc<Table>>,

@@ -14,6 +14,8 @@ use regex::RegexSet;
 use serde::{Deserialize, Serialize};
 
 use super::patterns::{compile, dotted_column};
+use super::selection::{Rules, Selection};
+use super::settings::Settings;
 use super::value_flow::{Flow, ValueFlow, ValueLink};
 use crate::base::{COLUMN_RULES_FILE, Result, read_json, write_json};
 use crate::catalog::{Catalog, CatalogChange, TableName};
@@ -47,6 +49,9 @@ struct StoredRules {
     matched: BTreeSet<String>,
     /// Every pattern that has ever protected columns. A run without it must not lose track of their values.
     protecting: BTreeSet<String>,
+    /// The last sink's `include_columns`, for `fkrelay history`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    included: Vec<String>,
     /// By dotted name, in lower case.
     heirs: BTreeMap<String, Heir>,
 }
@@ -112,6 +117,22 @@ impl Inheritance {
     pub fn may_protect(&self, table: &TableName, column: &str) -> bool {
         let is_named = self.known.read().patterns.is_match(&dotted_column(table, column));
         is_named || !self.origins(table, column).is_empty()
+    }
+
+    pub fn note_included(&self, rules: &Rules) -> Result<()> {
+        let mut known = self.known.write();
+        let former = std::mem::replace(&mut known.stored.included, rules.include_columns.clone());
+        if former == rules.include_columns { Ok(()) } else { self.store(&mut known) }
+    }
+
+    /// One that excludes every column that a rule has ever been for, or that the last include list lacks.
+    pub fn strictest_selection(&self) -> Result<Selection> {
+        let known = self.known.read();
+        let (include_columns, exclude_columns) =
+            (known.stored.included.clone(), known.stored.protecting.iter().cloned().collect());
+        let mut selection = Selection::new(&Settings { include_columns, exclude_columns, ..Settings::default() })?;
+        selection.inheritance = self.clone();
+        Ok(selection)
     }
 
     pub fn has_matched(&self, pattern: &str) -> bool {

@@ -69,7 +69,7 @@ pub struct Rules {
     exclude_databases: Vec<String>,
     include_tables: Vec<String>,
     exclude_tables: Vec<String>,
-    include_columns: Vec<String>,
+    pub(super) include_columns: Vec<String>,
     exclude_columns: Vec<String>,
     mask_columns: Vec<String>,
     hash_columns: Vec<String>,
