@@ -1,5 +1,7 @@
 //! Which events DDL and repairs give, and which they do not.
 
+use std::collections::BTreeSet;
+
 use serde_json::json;
 
 use super::BUDGETS;
@@ -58,6 +60,57 @@ fn ddl_publishes_what_it_has_changed_and_no_more() {
         all.extend(events);
     }
     assert_valid("debezium", &all);
+}
+
+/// A table is swapped for a copy with a wider type, and then for one that has the values in other rows.
+#[test]
+fn a_wider_type_publishes_nothing_and_each_other_value_does() {
+    let (server, large) = (Server::start(Brand::MariaDb), format!("1{}", "0".repeat(27)));
+    let decimals = format!("0, 1, -1, 0.01, 2.56, {large}, -{large}, {large}.01, 2{}", &large[1..]);
+    for (narrow, wide, values) in [
+        ("TINYINT", "BIGINT", "0, 1, -1, 127, -128"),
+        ("MEDIUMINT", "INT", "0, -1, 8388607, -8388608"),
+        ("INT UNSIGNED", "BIGINT", "0, 2147483648, 4294967295"),
+        ("DECIMAL(2, 2)", "DECIMAL(11, 2)", "0, 0.5, -0.5, 0.99"),
+        ("DECIMAL(30, 2)", "DECIMAL(65, 2)", &decimals),
+        ("VARCHAR(9) CHARSET latin1", "TEXT CHARSET utf8mb4", "'', 'e', 'é', 'E'"),
+        ("VARCHAR(9) CHARSET utf8mb3", "VARCHAR(9) CHARSET utf16", "'', 'e', 'é', 'E'"),
+        ("TEXT COMPRESSED", "TEXT", "'', 'a', REPEAT('a',500)"),
+        ("ENUM('a', 'b')", "CHAR(3)", "'a', 'b'"),
+    ] {
+        let (mut sql, relay) = (server.fresh_app(), Relay::with_config(&server, BUDGETS[1]));
+        let mut values = Vec::from_iter(values.split(", "));
+        let mut swap = |kind: &str, values: &[&str]| {
+            let rows = Vec::from_iter(values.iter().enumerate().map(|(id, value)| format!("({id}, {value})")));
+            sql.run(&format!("CREATE OR REPLACE TABLE _t_new (id INT PRIMARY KEY, v {kind})"));
+            sql.run(&format!("INSERT INTO _t_new VALUES {}", rows.join(", ")));
+            sql.run("DROP TABLE IF EXISTS t; RENAME TABLE _t_new TO t");
+            relay.catch_up().iter().filter(|it| it["repair"] == "rename").count()
+        };
+        swap(narrow, &values);
+        assert_eq!(swap(wide, &values), 0, "{narrow} to {wide}");
+        values.rotate_left(1);
+        assert_eq!(swap(wide, &values), values.len(), "{wide}");
+    }
+}
+
+#[test]
+fn a_row_that_is_gone_is_deleted_under_its_number() {
+    let server = Server::start(Brand::MariaDb);
+    for (key, ids) in [
+        ("TINYINT, PRIMARY KEY (id)", ["-128", "-1", "0", "1", "127"]),
+        ("MEDIUMINT, PRIMARY KEY (id DESC)", ["-8388608", "-1", "0", "256", "8388607"]),
+        ("INT UNSIGNED, PRIMARY KEY (id)", ["0", "255", "256", "2147483648", "4294967295"]),
+        ("BIGINT, PRIMARY KEY (id)", ["-9223372036854775808", "-256", "0", "255", "9223372036854775807"]),
+    ] {
+        let config = format!("{}\nsnapshot.chunk_rows = 2", BUDGETS[1]);
+        let (mut sql, relay) = (server.fresh_app(), Relay::with_config(&server, &config));
+        sql.run(&format!("CREATE TABLE t (id {key}); INSERT INTO t VALUES ({})", ids.join("), (")));
+        relay.catch_up();
+        sql.run(&format!("TRUNCATE t; SET sql_log_bin = 0; INSERT INTO t VALUES ({})", ids[1..4].join("), (")));
+        let found = BTreeSet::from_iter(summary(&Vec::from_iter(relay.catch_up().into_iter().filter(follows_ddl))));
+        assert_eq!(found, BTreeSet::from([ids[0], ids[4]].map(|id| format!("d t {id}"))), "{key}");
+    }
 }
 
 #[test]

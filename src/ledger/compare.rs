@@ -122,7 +122,7 @@ impl Ledger {
         while difference.next.is_none()
             && let Some((key, value)) = scan.next_row()?
         {
-            difference.add(&filing, filing.image(Entered::parse(value)?.key_cells)?, true)?;
+            difference.add(&filing, filing.image(&filing.key_cells(key, value)?)?, true)?;
             difference.next = (difference.bytes >= MOST_BYTES).then(|| key.to_vec());
         }
         Ok(Some(difference))
@@ -157,14 +157,15 @@ impl Ledger {
                 (_, Some([])) | (None, None) => {}
                 // The keys of a few collations sort otherwise here than in the source's index.
                 (Some(entry), None) => {
-                    let key_cells = Entered::parse(entry)?.key_cells;
+                    let key_cells = &filing.key_cells(key, entry)?;
                     if range.covers(&filing.table, &filing.row(key_cells)?, &mut tools.keys)? {
                         difference.add(&filing, filing.image(key_cells)?, true)?;
                     }
                 }
                 (_, Some(image)) => {
                     let elsewhere = if entry.is_none() { store.get(Key::plain(key))? } else { None };
-                    let held = entry.or(elsewhere.as_deref()).map(Entered::parse).transpose()?;
+                    let entry = entry.or(elsewhere.as_deref());
+                    let held = entry.map(Entered::parse).transpose()?;
                     let cells = filing.layout.split(image)?;
                     let hash = filing.hash(&cells, tools)?;
                     let is_adopted = match &held {
@@ -175,9 +176,11 @@ impl Ledger {
                     if is_adopted || held.as_ref().is_none_or(|held| (held.epoch, held.hash) != (book.epoch, hash)) {
                         let mut value = Vec::new();
                         filing.value((book.epoch, hash), &cells, &mut value)?;
-                        let key_cells = Entered::parse(&value)?.key_cells;
-                        if let Some(held) = held.filter(|held| held.key_cells != key_cells && !is_adopted) {
-                            difference.add(&filing, filing.image(held.key_cells)?, true)?;
+                        if let Some(entry) = entry.filter(|_| !is_adopted)
+                            && let key_cells = filing.key_cells(key, entry)?
+                            && key_cells != filing.key_cells(key, &value)?
+                        {
+                            difference.add(&filing, filing.image(&key_cells)?, true)?;
                         }
                         if is_adopted {
                             difference.bytes += ROW_OVERHEAD;

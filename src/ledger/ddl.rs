@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::book::Shelf;
-use super::filing::{is_hashed, prefix_of};
+use super::filing::prefix_of;
+use super::hash::is_hashed;
 use super::{Baseline, Book, Ledger, is_tracked};
 use crate::base::{Result, since_epoch};
 use crate::catalog::{Column, ColumnOrigin, ColumnType, RowFate, Storage, Table, TableName};

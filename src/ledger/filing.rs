@@ -1,21 +1,21 @@
 //! How one definition's rows become entries. These bytes are stored, so they must never change.
 //!
 //! A key is the shelf's id and the row's primary key, in the source's order where the table can be read in chunks. A
-//! value is the epoch, the hash, and the cells that a delete needs.
+//! value is the epoch, the hash, and the cells that a delete needs, unless they are the one integer that the key has.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
 use super::book::Shelf;
-use crate::base::{Flavor, Kind, Result, ServerVersion};
-use crate::binlog::{Bytes, Cell, Operation, RowChanges, RowLayout, put_packed};
-use crate::catalog::{Column, Table, Visibility};
+use super::hash::{RowHasher, widened};
+use crate::base::{Flavor, Result, ServerVersion};
+use crate::binlog::{Bytes, Cell, Operation, RowChange, RowChanges, RowLayout, put_packed};
+use crate::catalog::{ColumnType, Table};
 use crate::chunk::{Bound, ChunkKey};
 use crate::shadow::RowIdentity;
 use crate::sink::is_working_copy;
 use crate::sql::Oracle;
-use crate::value::{self, Decoder, Keys, Value};
+use crate::value::{self, Decoder, Keys};
 
 /// Whether the table has a book. A schema change tool's copy has none: it is about to take another name, or be dropped.
 pub fn is_tracked(table: &Table) -> bool {
@@ -34,23 +34,32 @@ pub(super) struct Tools {
 pub(super) struct Entered<'a> {
     pub epoch: u64,
     pub hash: u64,
-    pub key_cells: &'a [u8],
+    key_cells: &'a [u8],
+}
+
+/// The commonest key: one integer, in ascending order. It is filed as eight bytes, from which its cell is had again.
+#[derive(Clone, Copy)]
+pub(super) struct NumberKey {
+    column: usize,
+    bytes: u8,
+    unsigned: bool,
 }
 
 /// Makes the entries of one definition's rows on one shelf.
 pub(super) struct Filing {
     pub table: Arc<Table>,
     pub layout: RowLayout,
+    shelf: u64,
     pub prefix: Vec<u8>,
     pub order: Option<ChunkKey>,
     pub identity: Vec<usize>,
     /// The columns whose cells an entry holds, in the table's order, and their layout.
     pub key_columns: Vec<usize>,
-    pub key_layout: RowLayout,
+    key_layout: RowLayout,
+    pub number: Option<NumberKey>,
     /// The other columns, which a delete lacks.
     pub lacking: Vec<usize>,
-    /// The columns that count for the hash, each with a seed made of its name.
-    pub hashed: Vec<(usize, u64)>,
+    hasher: RowHasher,
     fillers: Vec<Option<Vec<u8>>>,
 }
 
@@ -59,34 +68,20 @@ impl Tools {
         let (keys, decoder) = (Keys::new(oracle.sibling(), version), Decoder::new(oracle.sibling(), version.flavor));
         Self { keys, oracle, version, decoder }
     }
+}
 
-    /// It goes by the value, so a change of type or character set that consumers do not see leaves it as it is.
+impl NumberKey {
+    fn of(table: &Table, order: Option<&ChunkKey>, key_columns: &[usize]) -> Option<Self> {
+        let (&[column], order) = (key_columns, order?) else { return None };
+        let ColumnType::Integer { bytes, unsigned } = table.columns[column].kind else { return None };
+        let ascends = table.clustered_index()?.parts.iter().all(|part| !part.descending);
+        (ascends && order.columns().eq([column])).then_some(Self { column, bytes, unsigned })
+    }
+
+    /// Puts negative numbers first. Doing it twice undoes it.
     #[inline]
-    pub fn hash_cell(&mut self, column: &Column, cell: &[u8], seed: u64) -> Result<u64> {
-        let of = |kind: u64, bytes: &[u8]| xxh3_64_with_seed(bytes, seed ^ kind);
-        let of_numbers = |kind: u64, numbers: [i64; 4]| of(kind, numbers.map(i64::to_le_bytes).as_flattened());
-        let day = |date: value::Date| i64::from(date.year) << 16 | i64::from(date.month) << 8 | i64::from(date.day);
-        Ok(match self.decoder.decode(column, cell) {
-            Ok(Value::Int(number)) => of(u64::from(number < 0), &number.to_le_bytes()),
-            Ok(Value::UInt(number)) => of(0, &number.to_le_bytes()),
-            Ok(Value::Year(year)) => of(0, &u64::from(year).to_le_bytes()),
-            Ok(Value::Float(number)) => of(2, &f64::from(number).to_le_bytes()),
-            Ok(Value::Double(number)) => of(2, &number.to_le_bytes()),
-            Ok(Value::Decimal(decimal)) => of(3, decimal.text.as_bytes()),
-            Ok(Value::Bit(bits)) => of(4, &bits.to_le_bytes()),
-            Ok(Value::Date(date)) => of_numbers(5, [day(date), 0, 0, 0]),
-            Ok(Value::Time(time)) => of_numbers(5, [0, time.total_micros(), 1, 0]),
-            Ok(Value::DateTime(at)) => of_numbers(5, [day(at.date), at.time.total_micros(), 2, 0]),
-            Ok(Value::Timestamp(at)) => of_numbers(5, [at.seconds.into(), at.micros.into(), 3, 0]),
-            Ok(Value::Text(text) | Value::Json(text) | Value::Uuid(text) | Value::Inet(text)) => of(6, text.as_bytes()),
-            Ok(Value::Enum { label: text, .. } | Value::Set { labels: text, .. }) => of(6, text.as_bytes()),
-            Ok(Value::Bytes(bytes)) => of(7, bytes),
-            Ok(Value::Vector(vector)) => of(8, vector.bytes),
-            Ok(Value::Geometry { .. }) => of(9, cell),
-            // The sink reports such a cell, if it publishes it.
-            Err(error) if error.kind() == Kind::Unreadable => of(9, cell),
-            Err(error) => return Err(error),
-        })
+    fn shifted(self, word: u64) -> u64 {
+        word ^ u64::from(!self.unsigned) << 63
     }
 }
 
@@ -103,18 +98,13 @@ pub(super) fn prefix_of(shelf: u64) -> Vec<u8> {
     prefix
 }
 
-/// A virtual column can depend on the reader's clock or time zone, so two readings of one row may differ in it.
-pub(super) fn is_hashed(column: &Column) -> bool {
-    column.left_out.is_none() && column.visibility != Visibility::Hidden && !column.is_virtual()
-}
-
 impl Filing {
     pub fn new(shelf: &Shelf, table: Arc<Table>, flavor: Flavor) -> Result<Self> {
         let (RowIdentity::Key(identity) | RowIdentity::Content { columns: identity, .. }) = RowIdentity::of(&table);
         let is_in_key =
             |at: &usize| identity.contains(at) || shelf.chosen_key.iter().any(|it| table.columns[*at].is_named(it));
         let (key_columns, lacking): (Vec<_>, Vec<_>) = (0..table.columns.len()).partition(is_in_key);
-        let hashed = table.columns.iter().enumerate().filter(|(_, column)| is_hashed(column));
+        let order = ChunkKey::of(&table);
         let layout = table.layout(flavor)?;
         // A row of a system-versioned table is published only while its period is open.
         let filler = |(at, column)| match table.versioning {
@@ -122,10 +112,12 @@ impl Filing {
             _ => value::filler(column),
         };
         Ok(Self {
+            shelf: shelf.id,
             prefix: prefix_of(shelf.id),
-            order: ChunkKey::of(&table),
+            number: NumberKey::of(&table, order.as_ref(), &key_columns),
+            order,
             key_layout: layout.without(&lacking),
-            hashed: hashed.map(|(at, column)| (at, xxh3_64_with_seed(column.name.as_bytes(), 0))).collect(),
+            hasher: RowHasher::new(&table),
             fillers: table.columns.iter().enumerate().map(filler).collect(),
             table,
             layout,
@@ -137,16 +129,28 @@ impl Filing {
 
     /// Asks the source in one round trip for the collation keys that these rows will need.
     pub fn prefetch(&self, keys: &mut Keys, operation: Operation, images: &[u8]) -> Result<()> {
-        for column in self.order.iter().flat_map(ChunkKey::columns) {
+        for column in self.order.iter().filter(|_| self.number.is_none()).flat_map(ChunkKey::columns) {
             let changes = RowChanges::new(&self.layout, operation, images);
             keys.prefetch_column((&self.table.columns[column], column), &self.layout, changes)?;
         }
         Ok(())
     }
 
+    /// Takes the next of `images` apart. Returns false for a row of a system-versioned table's history.
+    #[inline]
+    pub fn take_row<'a>(&self, images: &mut Bytes<'a>, cells: &mut Vec<Cell<'a>>) -> Result<bool> {
+        cells.clear();
+        let after = Some(self.layout.walk(images, |cell| cells.push(cell))?);
+        Ok(value::current_rows(&self.table, &self.layout, RowChange { before: None, after })?.is_some())
+    }
+
     /// Replaces `out` with the row's key.
     #[inline]
     pub fn key(&self, cells: &[Cell<'_>], keys: &mut Keys, out: &mut Vec<u8>) -> Result<()> {
+        if let Some(number) = self.number {
+            self.number_key(number, cells[number.column].unwrap_or_default(), out);
+            return Ok(());
+        }
         out.clone_from(&self.prefix);
         if let Some(order) = &self.order {
             order.append_order(&self.table, order.columns().map(|at| cells[at].unwrap_or_default()), keys, out)?;
@@ -162,24 +166,28 @@ impl Filing {
         Ok(())
     }
 
+    #[inline]
+    fn number_key(&self, number: NumberKey, cell: &[u8], out: &mut Vec<u8>) {
+        out.clear();
+        put_packed(out, self.shelf);
+        out.extend_from_slice(&number.shifted(widened(cell, number.unsigned)).to_be_bytes());
+    }
+
     /// What sorts after the keys up to `bound`, and before all others.
     pub fn key_after(&self, bound: &Bound, keys: &mut Keys) -> Result<Vec<u8>> {
         let mut key = self.prefix.clone();
-        self.order.iter().try_for_each(|order| order.append_order(&self.table, bound.cells(), keys, &mut key))?;
+        if let Some(number) = self.number {
+            self.number_key(number, bound.cells().next().unwrap_or_default(), &mut key);
+        } else if let Some(order) = &self.order {
+            order.append_order(&self.table, bound.cells(), keys, &mut key)?;
+        }
         key.push(1);
         Ok(key)
     }
 
-    /// A sum in which NULL counts for nothing, so that neither a new empty column nor a new order changes it.
     #[inline]
     pub fn hash(&self, cells: &[Cell<'_>], tools: &mut Tools) -> Result<u64> {
-        let mut sum = 0_u64;
-        for &(at, seed) in &self.hashed {
-            if let Some(cell) = cells[at] {
-                sum = sum.wrapping_add(tools.hash_cell(&self.table.columns[at], cell, seed)?);
-            }
-        }
-        Ok(sum)
+        self.hasher.hash(&self.table, cells, &mut tools.decoder)
     }
 
     /// Replaces `out` with the row's value.
@@ -188,7 +196,19 @@ impl Filing {
         out.clear();
         put_packed(out, epoch);
         out.extend_from_slice(&hash.to_le_bytes());
+        if self.number.is_some() {
+            return Ok(());
+        }
         self.key_layout.join_all(self.key_columns.iter().map(|&at| cells[at]), out)
+    }
+
+    /// An entry's cells in `key_columns`, as an image.
+    pub fn key_cells<'a>(&self, key: &[u8], value: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+        let Some((number, word)) = self.number.zip(key.last_chunk()) else {
+            return Ok(Cow::Borrowed(Entered::parse(value)?.key_cells));
+        };
+        let (cell, mut image) = (number.shifted(u64::from_be_bytes(*word)).to_le_bytes(), Vec::new());
+        self.key_layout.join(&[cell.get(..number.bytes.into())], &mut image).map(|()| Cow::Owned(image))
     }
 
     /// A row that has an entry's `key_cells`, and a filler in each other column.

@@ -3,11 +3,10 @@
 use super::book::UNSURE;
 use super::{Baseline, Ledger};
 use crate::base::{Error, Result, Stop, since_epoch};
-use crate::binlog::{Operation, RowChange};
+use crate::binlog::{Bytes, Operation};
 use crate::catalog::{Table, TableName};
 use crate::log::{AsideFor, Detail, Item, LogPosition, Part, PartRole, Remark, RepairCause, RowOrigin, Rows};
 use crate::store::Key;
-use crate::value::current_rows;
 
 impl Ledger {
     /// Enters the log up to `end`, or as far as it is on disk.
@@ -134,19 +133,23 @@ impl Ledger {
         let is_withheld = matches!(rows.origin, RowOrigin::Binlog(it) if it.unread.as_ref().is_some_and(|it| it.after));
         let mut compared = self.compared.as_mut().filter(|it| it.has_shelf(shelf.id));
         let (mut cells, [old_key, key, value]) = (Vec::with_capacity(table.columns.len()), &mut self.buffers);
-        for change in rows.changes() {
-            let Some(RowChange { before, after }) = current_rows(table, &filing.layout, change?)? else { continue };
-            for (image, key) in [(before, &mut *old_key), (after, &mut *key)] {
-                let Some(image) = image else { continue };
-                filing.layout.split_into(image, &mut cells)?;
-                filing.key(&cells, &mut self.tools.keys, key)?;
-                compared.iter_mut().try_for_each(|compared| compared.strike_out(key))?;
-            }
-            if before.is_some() && (after.is_none() || old_key != key) {
+        let mut images = Bytes(rows.images);
+        while !images.is_empty() {
+            let mut take = |is_logged: bool, key: &mut Vec<u8>| -> Result<bool> {
+                let is_current = is_logged && filing.take_row(&mut images, &mut cells)?;
+                if is_current {
+                    filing.key(&cells, &mut self.tools.keys, key)?;
+                    compared.iter_mut().try_for_each(|compared| compared.strike_out(key))?;
+                }
+                Ok(is_current)
+            };
+            let has_before = take(rows.operation != Operation::Insert, old_key)?;
+            let has_after = take(rows.operation != Operation::Delete, key)?;
+            if has_before && (!has_after || old_key != key) {
                 self.store.write(Key::plain(old_key), None)?;
             }
             // A row that consumers are not given yet can vanish in a cascade that nobody follows.
-            if after.is_some() && (!is_withheld || self.store.get(Key::plain(key))?.is_some()) {
+            if has_after && (!is_withheld || self.store.get(Key::plain(key))?.is_some()) {
                 filing.value((epoch, filing.hash(&cells, &mut self.tools)?), &cells, value)?;
                 if is_checked && self.store.get(Key::plain(key))?.as_ref() != Some(value) {
                     self.suspects.insert(table.version);

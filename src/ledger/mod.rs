@@ -8,11 +8,12 @@ mod compare;
 mod ddl;
 mod filing;
 mod follow;
+mod hash;
 mod refile;
 mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
@@ -58,7 +59,7 @@ pub struct Ledger {
     rules: Rules,
     tools: Tools,
     /// By shelf and table version.
-    filings: FxHashMap<(u64, u64), Arc<Filing>>,
+    filings: FxHashMap<(u64, u64), Rc<Filing>>,
     /// `None` in the middle of an entry, where there can be no checkpoint.
     reader: Option<ChangeReader>,
     position: LogPosition,
@@ -77,15 +78,19 @@ impl Ledger {
         self.position
     }
 
-    fn filing(&mut self, shelf: &book::Shelf) -> Result<Arc<Filing>> {
+    pub fn revision_of(&self, name: &TableName) -> Option<u64> {
+        self.books.get(name).map(|book| book.revision)
+    }
+
+    fn filing(&mut self, shelf: &book::Shelf) -> Result<Rc<Filing>> {
         if let Some(filing) = self.filings.get(&(shelf.id, shelf.version)) {
-            return Ok(Arc::clone(filing));
+            return Ok(Rc::clone(filing));
         }
         if self.filings.len() >= CACHED_FILINGS {
             self.filings.clear();
         }
-        let filing = Arc::new(Filing::new(shelf, shelf.table(&self.log)?, self.tools.version.flavor)?);
-        self.filings.insert((shelf.id, shelf.version), Arc::clone(&filing));
+        let filing = Rc::new(Filing::new(shelf, shelf.table(&self.log)?, self.tools.version.flavor)?);
+        self.filings.insert((shelf.id, shelf.version), Rc::clone(&filing));
         Ok(filing)
     }
 }

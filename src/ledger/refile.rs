@@ -50,22 +50,24 @@ impl Ledger {
             while entries.len() < ENTRIES_AT_ONCE
                 && let Some((key, value)) = scan.next_row()?
             {
-                rows.push(PartialRow { image: Entered::parse(value)?.key_cells.to_vec(), unknown: Vec::new() });
-                entries.push((key[old.prefix.len()..].to_vec(), value.to_vec()));
+                rows.push(PartialRow { image: old.key_cells(key, value)?.into_owned(), unknown: Vec::new() });
+                entries.push((key.to_vec(), value.to_vec()));
             }
             if entries.is_empty() {
                 return Ok(());
             }
             converter.carry(&mut rows, &mut self.tools.oracle)?;
             for ((old_key, old_value), row) in entries.iter().zip(&rows) {
-                let Entered { epoch, hash, key_cells } = Entered::parse(old_value)?;
+                let (Entered { epoch, hash, .. }, key_cells) =
+                    (Entered::parse(old_value)?, &old.key_cells(old_key, old_value)?);
                 let cells = new.row(&row.image)?;
                 if row.unknown.is_empty() && self.key_hash(old, key_cells)? == self.key_hash(new, &row.image)? {
                     new.key(&cells, &mut self.tools.keys, &mut key)?;
                     new.value((epoch, hash), &cells, &mut value)?;
                     self.store.write(Key::plain(&key), Some(&value))?;
                 } else {
-                    self.store.write(Key::plain(&[&rest.prefix[..], old_key].concat()), Some(old_value))?;
+                    let key = [&rest.prefix, &old_key[old.prefix.len()..]].concat();
+                    self.store.write(Key::plain(&key), Some(old_value))?;
                 }
             }
         }
@@ -93,5 +95,5 @@ fn has_same_entries(old: &Filing, new: &Filing) -> bool {
         (Some(old), Some(new)) => old.has_directions_of(new),
         (old, new) => old.is_none() && new.is_none(),
     };
-    has_same_order && columns(old) == columns(new)
+    has_same_order && old.number.is_some() == new.number.is_some() && columns(old) == columns(new)
 }

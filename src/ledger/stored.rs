@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::book::UNSURE;
-use super::filing::{Entered, Tools, prefix_of};
+use super::filing::{Tools, prefix_of};
 use super::{Baseline, Book, Ledger, Rules, is_tracked};
 use crate::base::{Error, Result, Stop, damage, since_epoch, to_json};
 use crate::catalog::{Table, TableName};
@@ -52,16 +52,13 @@ impl Place {
         let (store, json) = Store::open(&self.folder, &self.scratch, self.memory_bytes)?;
         let parse = |json: Vec<u8>| serde_json::from_slice(&json).map_err(|error| damage(&self.folder, 0, error));
         let checkpoint: Option<Checkpoint> = json.map(parse).transpose()?;
-        let is_lost = |at: LogPosition| self.log.file(at.file).is_none() || at > self.log.tip().position;
-        match checkpoint.as_ref().map(|it| it.position) {
-            Some(at) if is_lost(at) => {
-                Err(damage(&self.folder, 0, format!("it stands at {at}, which the log does not hold")))
+        if let Some(at) = checkpoint.as_ref().map(|it| it.position) {
+            if self.log.file(at.file).is_none() || at > self.log.tip().position {
+                return Err(damage(&self.folder, 0, format!("it stands at {at}, which the log does not hold")));
             }
-            at => {
-                at.inspect(|&at| self.log.pin(PIN, at));
-                Ok((store, checkpoint))
-            }
+            self.log.pin(PIN, at);
         }
+        Ok((store, checkpoint))
     }
 
     /// Keeps the log that the ledger has still to enter. Returns false if there is no ledger yet.
@@ -163,17 +160,14 @@ impl Ledger {
     /// Saves, and sets off the erasing that the log's retention `age` calls for. Dropped tables are forgotten then too.
     pub fn tidy(&mut self, age: Duration) -> Result<()> {
         let now = since_epoch();
-        for (name, book) in Vec::from_iter(
-            self.books
-                .iter()
-                .filter(|(_, it)| it.absent_since.is_some())
-                .map(|(name, book)| (name.clone(), book.clone())),
-        ) {
-            let is_old = book.absent_since.is_some_and(|since| Duration::from_secs(since) + age / 2 <= now);
-            if is_old || (book.former.is_empty() && !self.has_entries(&book.shelf)?) {
-                self.forget(&name);
+        let mut forgotten = Vec::new();
+        for (name, book) in &self.books {
+            let Some(since) = book.absent_since.map(Duration::from_secs) else { continue };
+            if since + age / 2 <= now || (book.former.is_empty() && !self.has_entries(&book.shelf)?) {
+                forgotten.push(name.clone());
             }
         }
+        forgotten.iter().for_each(|name| self.forget(name));
         self.save()?;
         if !self.garbage.is_empty() && self.reader.is_some() {
             let mut prefixes = Vec::from_iter(self.garbage.drain(..).map(prefix_of));
@@ -197,16 +191,16 @@ impl Ledger {
         let Some(shelf) = self.books.get(name).map(|book| book.shelf.clone()) else { return Ok((0, Vec::new())) };
         let (filing, mut count, mut sample) = (self.filing(&shelf)?, 0, Vec::new());
         let mut scan = self.store.scan(Key::plain(&filing.prefix), None)?;
-        while let Some((_, value)) = scan.next_row()? {
+        while let Some((key, value)) = scan.next_row()? {
             count += 1;
             if sample.len() < most {
-                sample.push(value.to_vec());
+                sample.push(filing.key_cells(key, value)?.into_owned());
             } else if let Some(place) = sample.get_mut(fastrand::usize(..count)) {
-                *place = value.to_vec();
+                *place = filing.key_cells(key, value)?.into_owned();
             }
         }
-        let condition = |value: &Vec<u8>| {
-            let row = filing.row(Entered::parse(value)?.key_cells)?;
+        let condition = |key_cells: &Vec<u8>| {
+            let row = filing.row(key_cells)?;
             let equation = |&at: &usize| {
                 let column = &filing.table.columns[at];
                 Ok(format!("{} = {}", crate::sql::quote_name(&column.name), constant_sql(column, row[at])?))

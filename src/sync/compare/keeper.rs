@@ -192,8 +192,7 @@ impl Keeper {
                 return Ok(());
             }
         }
-        let revision_of = |ledger: &Ledger, name: &TableName| ledger.books.get(name).map(|book| book.revision);
-        let revisions = Vec::from_iter(names.iter().map(|name| revision_of(&self.ledger, name)));
+        let revisions = Vec::from_iter(names.iter().map(|name| self.ledger.revision_of(name)));
         let Some(first) = self.ledger.books.get(&names[0]).cloned().filter(|_| revisions.iter().all(Option::is_some))
         else {
             return Ok(());
@@ -210,14 +209,13 @@ impl Keeper {
         if round.to < logged || !self.await_round(&round)? {
             return Err(Error::passing(Setback::SourceAway, "the source has failed over"));
         }
-        let is_unchanged = |ledger: &Ledger, item: usize| revision_of(ledger, &names[item]) == revisions[item];
         for chunk in &round.chunks {
             let name = &names[chunk.item];
-            if self.compare(name, &chunk.range, |ledger| is_unchanged(ledger, chunk.item))? {
+            if self.compare(name, &chunk.range, revisions[chunk.item])? {
                 self.advance(name, &chunk.range, began_at);
             }
         }
-        match round.obstacle.filter(|(item, _)| is_unchanged(&self.ledger, *item)) {
+        match round.obstacle.filter(|(item, _)| self.ledger.revision_of(&names[*item]) == revisions[*item]) {
             Some((item, ChunkObstacle::Failure(error))) => self.note_failure(&names[item..=item], &error),
             Some((item, ChunkObstacle::NoChunks(reason))) => {
                 tracing::info!("{} will be compared in one transaction: {reason}", names[item]);
@@ -265,15 +263,15 @@ impl Keeper {
     }
 
     /// Has the range's difference published. Returns false if that was given up.
-    fn compare(&mut self, name: &TableName, range: &Range, is_unchanged: impl Fn(&Ledger) -> bool) -> Result<bool> {
+    fn compare(&mut self, name: &TableName, range: &Range, revision: Option<u64>) -> Result<bool> {
         let mut after = None;
-        while is_unchanged(&self.ledger) {
+        while self.ledger.revision_of(name) == revision {
             let difference = self.ledger.difference(name, range, after.as_deref())?;
             after.clone_from(&difference.next);
             if !self.publish(name, difference)? {
                 break;
             } else if after.is_none() {
-                return Ok(is_unchanged(&self.ledger));
+                return Ok(self.ledger.revision_of(name) == revision);
             }
         }
         Ok(false)
@@ -281,11 +279,10 @@ impl Keeper {
 
     /// Returns false if the table's turn must end.
     fn delete_former_records(&mut self, name: &TableName) -> Result<bool> {
-        let revision_of = |ledger: &Ledger| ledger.books.get(name).map(|book| book.revision);
-        let (revision, mut after) = (revision_of(&self.ledger), None);
+        let (revision, mut after) = (self.ledger.revision_of(name), None);
         while let Some(difference) = self.ledger.former_records(name, after.as_deref())? {
             after.clone_from(&difference.next);
-            if !self.publish(name, difference)? || revision_of(&self.ledger) != revision {
+            if !self.publish(name, difference)? || self.ledger.revision_of(name) != revision {
                 return Ok(false);
             } else if after.is_none() {
                 // The log has gone on meanwhile, and may have changed the other tables of this turn.
@@ -308,7 +305,6 @@ impl Keeper {
             if !proposal.catch_up(&self.log)? {
                 return Ok(false);
             }
-
             self.proposals.send(proposal).map_err(|_| Error::stopped())?;
             // The main loop may be waiting for the room that the ledger holds.
             let verdict = loop {
