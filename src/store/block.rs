@@ -8,8 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::entry::{Entry, Key, shared_length};
-use crate::binlog::{Bytes, put_packed};
+use super::entry::{Entry, Key, put_lengths, shared_length, take_lengths};
 
 /// A cascade reads a whole block for a few rows, so blocks are small.
 const BLOCK_BYTES: usize = 2 << 10;
@@ -79,9 +78,7 @@ impl BlockBuilder {
         }
         self.has_deletions |= value.is_none();
         let rest = &key.bytes[shared..];
-        for length in [shared, rest.len(), key.group_length, value.map_or(0, |value| value.len() + 1)] {
-            put_packed(&mut self.bytes, length as u64);
-        }
+        put_lengths([shared, rest.len(), key.group_length, value.map_or(0, |value| value.len() + 1)], &mut self.bytes);
         self.bytes.extend_from_slice(rest);
         self.bytes.extend_from_slice(value.unwrap_or_default());
         self.last_key.truncate(shared);
@@ -167,14 +164,13 @@ impl BlockCursor {
     /// Moves to the next entry whose key is at least `start`. Unless that is empty, the cursor must be before the first.
     #[inline]
     pub fn advance_to(&mut self, start: &[u8]) -> Result<bool, Malformed> {
-        let mut bytes = Bytes(self.bytes.get(self.value.end..).ok_or(Malformed)?);
+        let mut bytes = self.bytes.get(self.value.end..).ok_or(Malformed)?;
         // How much of `start` the last key had. The keys that are passed over need not be put together.
         let mut matched = 0;
         while !bytes.is_empty() {
-            let mut length = || bytes.packed().map(|length| length as usize).map_err(|_| Malformed);
-            let (shared, rest, group_length, value) = (length()?, length()?, length()?, length()?);
-            let (rest, after) = bytes.0.split_at_checked(rest).ok_or(Malformed)?;
-            bytes.0 = after.get(value.saturating_sub(1)..).ok_or(Malformed)?;
+            let ([shared, rest, group_length, value], after) = take_lengths(bytes).ok_or(Malformed)?;
+            let (rest, after) = after.split_at_checked(rest).ok_or(Malformed)?;
+            bytes = after.get(value.saturating_sub(1)..).ok_or(Malformed)?;
             if start.is_empty() {
                 self.key.truncate(shared);
             } else if shared > matched {
@@ -189,7 +185,7 @@ impl BlockCursor {
                 self.key.extend_from_slice(&start[..shared]);
             }
             self.key.extend_from_slice(rest);
-            self.value = self.bytes.len() - after.len()..self.bytes.len() - bytes.0.len();
+            self.value = self.bytes.len() - after.len()..self.bytes.len() - bytes.len();
             (self.group_length, self.is_deletion) = (group_length, value == 0);
             return Ok(true);
         }

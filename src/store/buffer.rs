@@ -10,9 +10,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::entry::{Entry, Key, Span, head_of};
+use super::entry::{Entry, Key, Span, head_of, put_lengths, take_lengths};
 use super::filter::KeyFilter;
-use crate::binlog::{Bytes, put_packed};
 
 /// What an entry costs beside its record: its handle, and its share of the filters and of a merge of handles.
 const ENTRY_OVERHEAD: usize = 24;
@@ -20,6 +19,8 @@ const ENTRY_OVERHEAD: usize = 24;
 const UNFILTERED_BYTES: usize = 64 << 10;
 /// Records lie scattered, so this many are fetched into the processor's cache together.
 const FETCHED_TOGETHER: usize = 32;
+/// From this many entries on, they are parted by table before they are sorted.
+const PARTED_ENTRIES: usize = 32 << 10;
 
 /// A key's first 12 bytes, and then where its record begins.
 type Handle = u128;
@@ -45,11 +46,10 @@ struct BufferOrder {
 }
 
 /// The entry at `start`, and where the next begins.
-#[inline]
+#[inline(always)]
 fn record(records: &[u8], start: usize) -> Option<(Entry<'_>, usize)> {
-    let mut bytes = Bytes(records.get(start..).filter(|rest| !rest.is_empty())?);
-    let [key, group, value] = [bytes.packed().ok()?, bytes.packed().ok()?, bytes.packed().ok()?].map(|it| it as usize);
-    let (key, rest) = bytes.0.split_at_checked(key)?;
+    let ([key, group, value], rest) = take_lengths(records.get(start..)?)?;
+    let (key, rest) = rest.split_at_checked(key)?;
     let (stored, rest) = rest.split_at_checked(value.saturating_sub(1))?;
     Some((Entry { key: Key::grouped(key, group), value: (value > 0).then_some(stored) }, records.len() - rest.len()))
 }
@@ -103,9 +103,7 @@ impl Buffer {
 
     #[inline]
     pub(super) fn write(&mut self, Entry { key, value }: Entry<'_>) {
-        for length in [key.bytes.len(), key.group_length, value.map_or(0, |value| value.len() + 1)] {
-            put_packed(&mut self.records, length as u64);
-        }
+        put_lengths([key.bytes.len(), key.group_length, value.map_or(0, |value| value.len() + 1)], &mut self.records);
         self.records.extend_from_slice(key.bytes);
         self.records.extend_from_slice(value.unwrap_or_default());
         self.count += 1;
@@ -202,9 +200,23 @@ impl Buffer {
     }
 
     fn sorted_from(&self, start: usize) -> Vec<Handle> {
-        let mut list = Vec::with_capacity(if start == 0 { self.count } else { 0 });
-        list.extend(self.records_from(start).map(|(start, entry)| handle_of(entry.key.bytes, start as u32)));
-        sort(&self.records, &mut list, 0);
+        let handles = || self.records_from(start).map(|(start, entry)| handle_of(entry.key.bytes, start as u32));
+        let mut list;
+        if start > 0 || self.count < PARTED_ENTRIES {
+            list = Vec::from_iter(handles());
+            sort(&self.records, &mut list, 0);
+        } else {
+            // A key's first two bytes tell its table. One table's keys often come in order, which a sort sees at once.
+            let (part_of, mut ends) = (|handle: Handle| (handle >> 112) as usize, vec![0_u32; 1 << 16]);
+            handles().for_each(|handle| ends[part_of(handle)] += 1);
+            ends.iter_mut().fold(0, |sum, end| sum + std::mem::replace(end, sum));
+            list = vec![0; self.count];
+            for handle in handles() {
+                let end = &mut ends[part_of(handle)];
+                (list[*end as usize], *end) = (handle, *end + 1);
+            }
+            list.chunk_by_mut(|&one, &other| part_of(one) == part_of(other)).for_each(|it| sort(&self.records, it, 0));
+        }
         drop_hidden(&self.records, &mut list);
         list
     }

@@ -51,7 +51,9 @@ impl Store {
     pub fn open(path: &Path, scratch: &Path, memory_bytes: usize) -> Result<(Self, Option<Vec<u8>>)> {
         let buffer_limit = (memory_bytes / 16 * 5).min(LARGEST_BUFFER);
         let cache_bytes = memory_bytes - 2 * with_margin(buffer_limit);
-        let (tree, owner) = Tree::open(path, cache_bytes as u64, buffer_limit as u64 / 10, false)?;
+        // Each file costs a sync, and in a merge a manifest too.
+        let least_file_bytes = (buffer_limit / 10).max((buffer_limit / 2).min(4 << 20));
+        let (tree, owner) = Tree::open(path, cache_bytes as u64, least_file_bytes as u64, false)?;
         let mut store = Self::around(tree, Some(owner), scratch, buffer_limit);
         let checkpoint = store.get(Key::plain(CHECKPOINT_KEY))?;
         if checkpoint.is_none() {
@@ -250,10 +252,19 @@ impl Store {
         let thread = threads::spawn("shadow-flush", move || {
             crash::point("shadow-before-flush");
             let (span, mut run) = (Span::all(), tree.run_writer());
-            let mut scan = Scan::new(&span);
-            scan.add_buffer(&buffer, &span);
-            while let Some(entry) = scan.next_entry()? {
-                run.add(entry)?;
+
+            // A buffer that nobody has looked into is one list, which needs no merging.
+            if let [only] = &mut buffer.seek(&span)[..] {
+                run.add(only.entry())?;
+                while only.advance() {
+                    run.add(only.entry())?;
+                }
+            } else {
+                let mut scan = Scan::new(&span);
+                scan.add_buffer(&buffer, &span);
+                while let Some(entry) = scan.next_entry()? {
+                    run.add(entry)?;
+                }
             }
             tree.add(run, placement)?;
             crash::point("shadow-after-flush");

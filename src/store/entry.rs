@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::binlog::{Bytes, put_packed};
+
 /// A key, which may begin with a group. It must be looked for under the group that it was written with, or under none.
 #[derive(Clone, Copy)]
 pub struct Key<'a> {
@@ -74,6 +76,31 @@ impl<'a> Span<'a> {
             None => self,
         }
     }
+}
+
+/// A packed number up to this is one byte.
+const SHORT: usize = 250;
+
+/// Appends the lengths that an entry begins with, as packed numbers.
+#[inline]
+pub(super) fn put_lengths<const N: usize>(lengths: [usize; N], out: &mut Vec<u8>) {
+    if lengths.iter().all(|&length| length <= SHORT) {
+        out.extend_from_slice(&lengths.map(|length| length as u8));
+    } else {
+        lengths.iter().for_each(|&length| put_packed(out, length as u64));
+    }
+}
+
+#[inline]
+pub(super) fn take_lengths<const N: usize>(bytes: &[u8]) -> Option<([usize; N], &[u8])> {
+    #[inline(never)]
+    fn take_long<const N: usize>(mut bytes: Bytes<'_>) -> Option<([usize; N], &[u8])> {
+        let mut lengths = [0; N];
+        lengths.iter_mut().try_for_each(|length| bytes.packed().ok().map(|it| *length = it as usize))?;
+        Some((lengths, bytes.0))
+    }
+    let (lengths, rest) = bytes.split_first_chunk().map(|(lengths, rest)| (lengths.map(usize::from), rest))?;
+    if lengths.iter().all(|&length| length <= SHORT) { Some((lengths, rest)) } else { take_long(Bytes(bytes)) }
 }
 
 /// A key's first bytes as a number, which settles most comparisons without a call.

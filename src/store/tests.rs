@@ -127,6 +127,19 @@ fn fill(store: &mut Store, tables: &[u8]) -> Model {
 }
 
 #[test]
+fn a_large_buffer_is_written_out_in_order_with_each_keys_last_value() {
+    let (home, mut random, mut model) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1), Model::new());
+    let (mut store, _) = Store::open(&home.path().join("store"), home.path(), 64 << 20).unwrap();
+    for count in 0..40_000_u32 {
+        let bytes = draw_key(&mut random);
+        store.write(key(&bytes), Some(&count.to_le_bytes())).unwrap();
+        model.insert(bytes, count.to_le_bytes().to_vec());
+    }
+    store.checkpoint(b"").and_then(|()| store.finish_flush()).unwrap();
+    assert_eq!(rows(store.scan(Key::plain(&[]), Some(&[0])).unwrap()), expected(&model, &[], None));
+}
+
+#[test]
 fn deleted_rows_and_removed_prefixes_give_their_room_back() {
     let home = tempfile::tempdir().unwrap();
     let (mut store, _) = Store::open(home.path(), home.path(), 800_000).unwrap();
