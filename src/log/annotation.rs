@@ -128,30 +128,40 @@ impl Annotation {
         annotation.ok_or_else(|| Error::unreadable("an annotation cannot be read"))
     }
 
-    fn parse_fields(text: &[u8]) -> Option<Self> {
-        fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
-            str::from_utf8(digits).ok()?.parse().ok()
+    fn parse_fields(mut text: &[u8]) -> Option<Self> {
+        /// Takes the next word if it begins with `label`. A cascade has an annotation for every few rows.
+        #[inline(always)]
+        fn field<'a>(text: &mut &'a [u8], label: &[u8]) -> Option<&'a [u8]> {
+            let mut halves = text.strip_prefix(label)?.splitn(2, |&byte| byte == b' ');
+            halves.next().inspect(|_| *text = halves.next().unwrap_or_default())
         }
-        let mut words = text.split(|&byte| byte == b' ').peekable();
-        let mut field = |label: &[u8]| words.next_if(|word| word.starts_with(label)).map(|word| &word[label.len()..]);
-        let (source_offset, row) = (number(field(b"")?)?, number(field(b"row=")?)?);
-        let unread = match field(b"unread=") {
+        #[inline(always)]
+        fn number<T: TryFrom<u64>>(text: &mut &[u8], label: &[u8]) -> Option<T> {
+            let add = |sum: u64, &byte: &u8| sum.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into());
+            field(text, label).filter(|digits| !digits.is_empty())?.iter().try_fold(0, add)?.try_into().ok()
+        }
+        let text = &mut text;
+        let (source_offset, row) = (number(text, b"")?, number(text, b"row=")?);
+        let unread = match field(text, b"unread=") {
             None => None,
             Some([sides, b':', sink @ ..]) => {
                 Some(Unread { sink: str::from_utf8(sink).ok()?.into(), before: sides & 1 != 0, after: sides & 2 != 0 })
             }
             Some(_) => return None,
         };
-        let cause = match field(b"cascade=") {
+        let cause = match field(text, b"cascade=") {
             None => None,
             Some(action) => Some(Cause {
                 action: [CascadeAction::Delete, CascadeAction::Update, CascadeAction::SetNull]
                     .into_iter()
                     .find(|known| known.name().as_bytes() == action)?,
-                depth: number(field(b"depth=")?)?,
-                key_index: number(field(b"fk=")?)?,
-                parent_version: number(field(b"of=")?)?,
-                parent_key: hex::decode(field(b"key=")?).ok()?,
+                depth: number(text, b"depth=")?,
+                key_index: number(text, b"fk=")?,
+                parent_version: number(text, b"of=")?,
+                parent_key: field(text, b"key=").and_then(|digits| {
+                    let mut key = vec![0; digits.len() / 2];
+                    hex::decode_to_slice(digits, &mut key).ok().map(|()| key)
+                })?,
             }),
         };
         Some(Self { source_offset, row, cause, unread })
