@@ -88,10 +88,10 @@ impl Ledger {
                 let is_same_table = before.is_some_and(|before| before.version == old.version && !is_renamed);
                 let keeps_values = match rows {
                     RowFate::Carried(origins) if is_same_table => keeps_values(&old, after, origins),
-                    // A schema change tool has copied the columns by their names.
+                    // A schema change tool has copied the columns by their names. One with a new name may have any values.
                     RowFate::Carried(_) if before.is_some_and(|copy| is_working_copy(&copy.name)) => {
                         let origin =
-                            |it: &Column| old.column_index(&it.name).map_or(ColumnOrigin::Added, ColumnOrigin::Old);
+                            |it: &Column| old.column_index(&it.name).map_or(ColumnOrigin::Unknown, ColumnOrigin::Old);
                         keeps_values(&old, after, &Vec::from_iter(after.columns.iter().map(origin)))
                     }
                     _ => false,
