@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import backlog
@@ -25,7 +26,7 @@ from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, "migrate", "healing", "standby"]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, *online_alter.SECTIONS, "healing", "standby"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -120,7 +121,7 @@ def main() -> int:
         for section, measure in [
             ("latency", latency.measure),
             ("schema", wide.measure),
-            ("migrate", online_alter.measure),
+            *((name, partial(online_alter.measure, name)) for name in online_alter.SECTIONS),
             ("healing", healing.measure),
             ("standby", standby.measure),
         ]:

@@ -1,4 +1,4 @@
-"""One online change of a large child table under a writer, by `fkrelay migrate` and by its peers."""
+"""One online change of a large child table under a writer and with a replica, by `fkrelay migrate` and by its peers."""
 
 import random
 import shutil
@@ -11,13 +11,27 @@ from pathlib import Path
 import pymysql
 from programs import BenchError, Command, Program, copy_folder, say
 from results import TURNS, Run
-from servers import MariaDb, connect, mariadb
+from servers import MariaDb, connect, mariadb, mysql
 
+SECTIONS = {"migrate": mariadb, "migrate-mysql": mysql}
 PARENTS = 100_000
 CHANGE = "MODIFY note TEXT"
+TOTAL = "SELECT 100 * SUM(total) FROM shop.orders"
 WRITES_A_SECOND = 100
+MAX_LAG_SECONDS = 2
+LOOK_AT_LAG_EVERY = 0.25
 
-Tool = Callable[[MariaDb], Command]
+# It is given the source and the replica.
+Tool = Callable[[MariaDb, MariaDb], Command]
+
+
+def numbers(count: int) -> str:
+    """A table with the column `seq`, from 1 to `count`."""
+    digit = " UNION ALL ".join(f"SELECT {value} AS d" for value in range(10))
+    places = range(len(str(count - 1)))
+    total = " + ".join(f"{10**place} * t{place}.d" for place in places)
+    tables = ", ".join(f"({digit}) t{place}" for place in places)
+    return f"(SELECT 1 + {total} AS seq FROM {tables}) numbers WHERE seq <= {count} ORDER BY seq"
 
 
 def fill(source: MariaDb, rows: int) -> None:
@@ -25,7 +39,7 @@ def fill(source: MariaDb, rows: int) -> None:
         "CREATE DATABASE shop",
         "USE shop",
         "CREATE TABLE customer (id BIGINT PRIMARY KEY)",
-        f"INSERT INTO customer SELECT seq FROM seq_0_to_{PARENTS - 1}",
+        f"INSERT INTO customer SELECT seq - 1 FROM {numbers(PARENTS)}",
         (
             "CREATE TABLE orders (id BIGINT AUTO_INCREMENT PRIMARY KEY, customer BIGINT NOT NULL, "
             "total DECIMAL(12,2) NOT NULL, placed DATETIME NOT NULL, note VARCHAR(100), "
@@ -34,36 +48,57 @@ def fill(source: MariaDb, rows: int) -> None:
         "SET sql_log_bin = 0",
         (
             f"INSERT INTO orders SELECT seq, CRC32(seq) % {PARENTS}, seq % 1000 * 1.37, "
-            f"'2025-01-01' + INTERVAL seq SECOND, MD5(seq) FROM seq_1_to_{rows}"
+            f"'2025-01-01' + INTERVAL seq SECOND, MD5(seq) FROM {numbers(rows)}"
         ),
         "ANALYZE TABLE orders",
     ]:
         source.sql(statement)
 
 
-def commands(run: Run, home: Path) -> dict[str, Tool]:
-    """Each with its defaults, but for what it needs to accept the table."""
+def commands(run: Run, section: str, home: Path) -> dict[str, Tool]:
+    """Each with its defaults, but for the limit on lag and what it needs to accept the table."""
 
-    def fkrelay(source: MariaDb) -> Command:
-        flags = ["--alter", CHANGE, "--execute", "--source", source.url]
+    def fkrelay(source: MariaDb, _: MariaDb) -> Command:
+        flags = ["--alter", CHANGE, "--execute", "--source", source.url, f"--max-lag={MAX_LAG_SECONDS}s"]
         return [run.binary, "migrate", "shop.orders", *flags, "--data-dir", home / "fkrelay"]
 
-    def percona(source: MariaDb) -> Command:
-        flags = ["--no-version-check", "--recursion-method=none", "--no-drop-old-table", "--execute", "--alter", CHANGE]
-        return ["pt-online-schema-change", *flags, f"h=127.0.0.1,P={source.port},u=root,D=shop,t=orders"]
+    def percona(source: MariaDb, _: MariaDb) -> Command:
+        flags = ["--no-version-check", "--recursion-method=hosts", f"--max-lag={MAX_LAG_SECONDS}", "--no-drop-old-table"]
+        dsn = f"h=127.0.0.1,P={source.port},u=root,D=shop,t=orders"
+        return ["pt-online-schema-change", *flags, "--execute", "--alter", CHANGE, dsn]
 
-    def gh_ost(source: MariaDb) -> Command:
+    def gh_ost(source: MariaDb, replica: MariaDb) -> Command:
         server = ["--host=127.0.0.1", f"--port={source.port}", "--user=root", "--database=shop", "--table=orders"]
         flags = ["--allow-on-master", "--assume-rbr", "--discard-foreign-keys", "--skip-metadata-lock-check"]
+        lag = [f"--throttle-control-replicas=127.0.0.1:{replica.port}", f"--max-lag-millis={1000 * MAX_LAG_SECONDS}"]
         files = [f"--serve-socket-file={home}/gh-ost.sock", f"--throttle-additional-flag-file={home}/throttle"]
-        return ["gh-ost", *server, *flags, *files, f"--alter={CHANGE}", "--execute"]
+        return ["gh-ost", *server, *flags, *lag, *files, f"--alter={CHANGE}", "--execute"]
 
-    tools: dict[str, Tool] = {"fkrelay": fkrelay, "pt-online-schema-change": percona, "gh-ost": gh_ost}
-    if not shutil.which("gh-ost"):
-        say("gh-ost is left out: it is not on PATH")
-        run.failures["migrate by gh-ost"] = "it is not on PATH"
-        del tools["gh-ost"]
+    def spirit(source: MariaDb, replica: MariaDb) -> Command:
+        # It refuses a table that has a foreign key.
+        source.sql("ALTER TABLE shop.orders DROP FOREIGN KEY orders_ibfk_1")
+        server = [f"--host=127.0.0.1:{source.port}", "--username=root", "--password=", "--database=shop"]
+        lag = [f"--replica-dsn=root@tcp(127.0.0.1:{replica.port})/shop", f"--replica-max-lag={MAX_LAG_SECONDS}s"]
+        change = f"--statement=ALTER TABLE orders {CHANGE}"
+        return ["spirit", "migrate", *server, *lag, "--skip-drop-after-cutover", change]
+
+    tools: dict[str, Tool] = {"fkrelay": fkrelay, "pt-online-schema-change": percona, "gh-ost": gh_ost, "spirit": spirit}
+    if SECTIONS[section] is mariadb:
+        # It runs only on MySQL.
+        del tools["spirit"]
+    for name in ["gh-ost", "spirit"]:
+        if name in tools and not shutil.which(name):
+            say(f"{name} is left out: it is not on PATH")
+            run.failures[f"{section} by {name}"] = "it is not on PATH"
+            del tools[name]
     return tools
+
+
+def watch_lag(port: int, is_over: threading.Event, lags: list[int]) -> None:
+    with connect(port) as connection, connection.cursor(pymysql.cursors.DictCursor) as cursor:
+        while not is_over.wait(LOOK_AT_LAG_EVERY):
+            cursor.execute("SHOW SLAVE STATUS")
+            lags.append(cursor.fetchone()["Seconds_Behind_Master"] or 0)
 
 
 def write(port: int, rows: int, is_over: threading.Event, waits: list[float], errors: list[str]) -> None:
@@ -78,41 +113,58 @@ def write(port: int, rows: int, is_over: threading.Event, waits: list[float], er
             waits.append(time.monotonic() - began)
 
 
-def time_once(home: Path, command: Tool, rows: int) -> dict[str, float]:
+def time_once(section: str, home: Path, command: Tool, rows: int) -> dict[str, float]:
+    start = SECTIONS[section]
     shutil.rmtree(home / "fkrelay", ignore_errors=True)
-    copy_folder(home / "filled", home / "source")
-    with mariadb(home / "source", is_thrown_away=True) as source:
-        # This also brings the table into the buffer pool.
-        total = source.number("SELECT 100 * SUM(total) FROM shop.orders")
-        is_over, waits, errors = threading.Event(), list[float](), list[str]()
-        writer = threading.Thread(target=write, args=(source.port, rows, is_over, waits, errors))
-        writer.start()
+    for name in ["source", "replica"]:
+        copy_folder(home / "filled", home / name)
+    with (
+        start(home / "source", is_thrown_away=True) as source,
+        start(home / "replica", "--server-id=2", "--report-host=127.0.0.1", is_thrown_away=True) as replica,
+    ):
+        file, offset = source.position()
+        place = f"MASTER_PORT = {source.port}, MASTER_LOG_FILE = '{file}', MASTER_LOG_POS = {offset}"
+        replica.sql(f"CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_USER = 'root', {place}")
+        replica.sql("START SLAVE")
+        # This also brings the table into the buffer pools.
+        total, _ = (server.number(TOTAL) for server in [source, replica])
+        is_over, waits, errors, lags = threading.Event(), list[float](), list[str](), [0]
+        threads = [
+            threading.Thread(target=write, args=(source.port, rows, is_over, waits, errors)),
+            threading.Thread(target=watch_lag, args=(replica.port, is_over, lags)),
+        ]
+        words = command(source, replica)
+        for thread in threads:
+            thread.start()
         try:
-            with Program(command(source), home / "tool.log") as program:
+            with Program(words, home / "tool.log") as program:
                 seconds = program.finish()
         finally:
             is_over.set()
-            writer.join()
-        is_changed = "`note` text" in source.sql("SHOW CREATE TABLE shop.orders")[0][1]
-        added = source.number("SELECT 100 * SUM(total) FROM shop.orders") - total
-        if not is_changed or added != 100 * (len(waits) - len(errors)):
-            raise BenchError(f"the table is unchanged, or a write is lost; see {home / 'tool.log'}")
-    of_writer = {"longest_write_ms": 1000 * max(waits), "failed_writes": len(errors)}
+            for thread in threads:
+                thread.join()
+        replica.sql("DO MASTER_POS_WAIT('{}', {}, 600)".format(*source.position()))
+        for server in [source, replica]:
+            is_changed = "`note` text" in server.sql("SHOW CREATE TABLE shop.orders")[0][1]
+            if not is_changed or server.number(TOTAL) - total != 100 * (len(waits) - len(errors)):
+                raise BenchError(f"the table is unchanged, or a write is lost; see {home / 'tool.log'}")
+    of_writer = {"longest_write_ms": 1000 * max(waits), "failed_writes": len(errors), "most_lag_seconds": max(lags)}
     return {"rows": rows, "seconds": seconds, "peak_mib": program.peak_mib} | of_writer
 
 
-def measure(run: Run) -> None:
-    home, rows = run.work / "migrate", run.scaled(5_000_000)
+def measure(section: str, run: Run) -> None:
+    home, rows = run.work / section, run.scaled(5_000_000)
     shutil.rmtree(home, ignore_errors=True)
-    with mariadb(home / "filled") as source:
+    with SECTIONS[section](home / "filled") as source:
         fill(source, rows)
-    timers = {name: partial(time_once, home, command, rows) for name, command in commands(run, home).items()}
+    timers = {name: partial(time_once, section, home, tool, rows) for name, tool in commands(run, section, home).items()}
     turns: dict[str, list[dict[str, float]]] = {name: [] for name in timers}
     for _ in range(TURNS):
         for name, timer in timers.items():
             turns[name].append(figure := timer())
-            say(f"migrate/{name} took {figure['seconds']:.2f} s")
+            say(f"{section}/{name} took {figure['seconds']:.2f} s, with {figure['most_lag_seconds']} s of lag at most")
     for name, figures in turns.items():
-        worst = {key: max(figure[key] for figure in figures) for key in ["peak_mib", "longest_write_ms", "failed_writes"]}
-        run.record(f"migrate/{name}", **sorted(figures, key=lambda figure: figure["seconds"])[TURNS // 2] | worst)
+        keys = ["peak_mib", "longest_write_ms", "failed_writes", "most_lag_seconds"]
+        worst = {key: max(figure[key] for figure in figures) for key in keys}
+        run.record(f"{section}/{name}", **sorted(figures, key=lambda figure: figure["seconds"])[TURNS // 2] | worst)
     shutil.rmtree(home)

@@ -104,15 +104,16 @@ def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
 
 
 def migration_verdicts(figures: Figures) -> Iterator[Verdict]:
-    if not (ours := figures.get("migrate/fkrelay")):
-        return
-    for peer in ["pt-online-schema-change", "gh-ost"]:
-        if theirs := figures.get(f"migrate/{peer}"):
-            ratio = rate(ours) / rate(theirs)
-            yield Verdict("migrate", f"faster than {peer}", f"{ratio:.2f}×", ratio > 1)
-    wait, failed = ours["longest_write_ms"], ours["failed_writes"]
-    measured = f"{wait:.0f} ms at most, {failed:.0f} failed"
-    yield Verdict("writes during migrate", "under 1 s, none fails", measured, wait < 1000 and not failed)
+    for section in ["migrate", "migrate-mysql"]:
+        if not (ours := figures.get(f"{section}/fkrelay")):
+            continue
+        for peer, most in [("pt-online-schema-change", 1), ("gh-ost", 0.7)]:
+            if theirs := figures.get(f"{section}/{peer}"):
+                ratio = ours["seconds"] / theirs["seconds"]
+                yield Verdict(f"{section}, with a replica", f"within {most}× the time of {peer}", f"{ratio:.2f}×", ratio <= most)
+        wait, failed = ours["longest_write_ms"], ours["failed_writes"]
+        measured = f"{wait:.0f} ms at most, {failed:.0f} failed"
+        yield Verdict(f"writes during {section}", "under 1 s, none fails", measured, wait < 1000 and not failed)
 
 
 def healing_verdicts(figures: Figures) -> Iterator[Verdict]:

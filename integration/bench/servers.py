@@ -1,4 +1,4 @@
-"""Throwaway MariaDB and Kafka servers on loopback."""
+"""Throwaway MariaDB, MySQL and Kafka servers on loopback."""
 
 import getpass
 import json
@@ -78,6 +78,25 @@ def mariadb(home: Path, *flags: str, is_thrown_away: bool = False) -> Iterator[M
     command = ["/usr/sbin/mariadbd", *common, f"--port={server.port}", "--socket=sock", *MARIADB_FLAGS, *flags]
     with Program(command, home / "server.log") as program:
         program.wait_until("MariaDB", server.try_connect)
+        yield server
+        if not is_thrown_away:
+            program.stop()
+
+
+@contextmanager
+def mysql(home: Path, *flags: str, is_thrown_away: bool = False) -> Iterator[MariaDb]:
+    """Like `mariadb`, with MySQL 8.0 under the same settings."""
+    base = TOOLS / "mysql-8.0"
+    common = ["--no-defaults", f"--basedir={base}", f"--datadir={home}/data", f"--user={getpass.getuser()}"]
+    if not home.exists():
+        home.mkdir(parents=True)
+        output_of([base / "bin/mysqld", *common, "--initialize-insecure"])
+    # Each copy of the files needs an identity of its own.
+    (home / "data/auto.cnf").unlink(missing_ok=True)
+    server, own = MariaDb(free_port(), home), ["--mysqlx=OFF", "--innodb-redo-log-capacity=256M"]
+    command: Command = [base / "bin/mysqld", *common, f"--port={server.port}", "--socket=sock", *MARIADB_FLAGS, *own, *flags]
+    with Program(command, home / "server.log") as program:
+        program.wait_until("MySQL", server.try_connect)
         yield server
         if not is_thrown_away:
             program.stop()
