@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use super::writers::{Expect, Writers};
 use crate::harness::{Finished, Relay, Running, Server, Sql, run};
 
 /// A change, and how the control comes by it.
@@ -11,15 +12,43 @@ pub enum Kind {
     Alter(&'static str, &'static str),
     /// Makes the table's `id` a BIGINT.
     Widen(&'static str),
+    Keys(&'static KeyChange),
+    /// Takes back that change, which the club has had.
+    Revert(&'static Kind),
+}
+
+/// A change to keys. The control has the more lenient of the two forms while it is made, so it takes each write that `app` takes.
+#[derive(Debug)]
+pub struct KeyChange {
+    pub table: &'static str,
+    /// `{near}` stands for the schema.
+    pub clauses: &'static str,
+    /// The clauses that take it back, if it makes the table more lenient.
+    pub tightening: Option<&'static str>,
 }
 
 impl Kind {
     pub fn arguments(self) -> Vec<String> {
         match self {
-            Self::Alter(table, clauses) => vec![qualified("app", table), format!("--alter={clauses}")],
+            Self::Alter(table, clauses) | Self::Keys(&KeyChange { table, clauses, .. }) => {
+                vec![qualified("app", table), format!("--alter={}", clauses.replace("{near}", "app"))]
+            }
             Self::Widen(table) => vec![qualified("app", table), "--widen=id=BIGINT".to_owned()],
+            Self::Revert(made) => vec![made.arguments().remove(0), "--revert".to_owned()],
         }
     }
+}
+
+/// The server drops and adds a key of one name only in two statements.
+fn alter_control(sql: &mut Sql, table: &str, clauses: &str) {
+    let alter = format!("ALTER TABLE {}", qualified("control", table));
+    // It would also build anew an index that it has made for a key, where `migrate` keeps it.
+    if clauses.contains("DROP FOREIGN KEY under") {
+        sql.run(&format!("{alter} RENAME INDEX under TO under"));
+    }
+    let clauses =
+        clauses.replace("{near}", "control").replace(", ADD CONSTRAINT", &format!("; {alter} ADD CONSTRAINT"));
+    sql.run(&format!("USE control; {alter} {clauses}"));
 }
 
 pub fn qualified(schema: &str, table: &str) -> String {
@@ -46,7 +75,41 @@ impl Club {
         sql.run("DROP DATABASE app");
         create(&mut sql, "app", "");
         create(&mut sql, "control", if let Kind::Widen(table) = kind { table } else { "" });
+        let first = if let Kind::Revert(made) = kind { *made } else { kind };
+        if let Kind::Keys(KeyChange { table, clauses, tightening: Some(_) }) = first {
+            alter_control(&mut sql, table, clauses);
+        }
         Self { relay: Relay::new(server), kind }
+    }
+
+    /// Like `new`, and for a revert with the first change made and some writes after it.
+    pub fn ready(server: &Server, kind: Kind) -> Self {
+        let club = Self::new(server, kind);
+        club.make_first_change(server);
+        club
+    }
+
+    pub fn make_first_change(&self, server: &Server) {
+        if let Kind::Revert(made) = self.kind {
+            if matches!(made, Kind::Keys(change) if change.table == "fine" && !change.clauses.contains("ADD")) {
+                // Without the key the writers would leave orphans, and they never touch these players.
+                server.sql().run(
+                    "UPDATE app.fine SET player = id - id % 1000; UPDATE control.fine SET player = id - id % 1000",
+                );
+            }
+            run(self.relay.command("migrate").args(made.arguments()).arg("--execute"));
+            let writers = Writers::start(server, self.expectation());
+            writers.advance(150);
+            writers.finish();
+        }
+    }
+
+    /// What writers can expect while the change is made.
+    pub fn expectation(&self) -> Expect {
+        match self.kind {
+            Kind::Keys(_) | Kind::Revert(Kind::Keys(_)) => Expect::Refusals,
+            _ => Expect::SameOutcome,
+        }
     }
 
     pub fn command(&self, flags: &[&str]) -> Command {
@@ -86,8 +149,18 @@ impl Club {
     pub fn assert_changed(&self, server: &Server) {
         run(self.relay.command("migrate").args([&self.kind.arguments()[0], "--drop-old"]));
         let mut sql = server.sql();
-        if let Kind::Alter(table, clauses) = self.kind {
-            sql.run(&format!("USE control; ALTER TABLE {} {clauses}", qualified("control", table)));
+        match self.kind {
+            Kind::Alter(table, clauses)
+            | Kind::Keys(&KeyChange { table, clauses, tightening: None })
+            | Kind::Revert(&Kind::Keys(&KeyChange { table, tightening: Some(clauses), .. })) => {
+                alter_control(&mut sql, table, clauses)
+            }
+            _ => {}
+        }
+        if self.expectation() == Expect::Refusals {
+            let writers = Writers::start(server, Expect::SameOutcome);
+            writers.advance(100);
+            writers.finish();
         }
         assert_same(&describe(&mut sql, "app"), &describe(&mut sql, "control"), self.kind);
     }
@@ -110,9 +183,16 @@ fn tables(sql: &mut Sql, schema: &str) -> Vec<String> {
 
 /// The rows of the user's tables.
 pub fn rows(sql: &mut Sql, schema: &str) -> Vec<String> {
+    rows_without(sql, schema, &[])
+}
+
+pub fn rows_without(sql: &mut Sql, schema: &str, left_out: &[&str]) -> Vec<String> {
     let mut lines = Vec::new();
     for table in tables(sql, schema).iter().filter(|table| !table.contains('~')) {
-        let rows = sql.rows(&format!("SELECT * FROM {table} ORDER BY 1, 2"));
+        let mut columns =
+            if left_out.is_empty() { vec!["*".to_owned()] } else { sql.column(&format!("SHOW COLUMNS FROM {table}")) };
+        columns.retain(|name| !left_out.contains(&name.as_str()));
+        let rows = sql.rows(&format!("SELECT {} FROM {table} ORDER BY 1, 2", columns.join(", ")));
         lines.extend(rows.iter().map(|row| format!("{table} {row:?}").replace(schema, "*")));
     }
     lines

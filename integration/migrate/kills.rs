@@ -4,7 +4,8 @@ use std::process::Command;
 
 use fkrelay::internals::base::Kind as ErrorKind;
 
-use super::club::{Club, Kind, assert_same, definitions, rows};
+use super::club::{Club, Kind, assert_same, definitions, rows_without};
+use super::kinds::{KEY_KINDS, reverts};
 use super::writers::{Expect, Writers};
 use crate::harness::{Brand, Running, Server, assert_replays, freeze, scale, thaw, wait_until};
 
@@ -19,28 +20,34 @@ fn crashing(club: &Club, point: &str) -> Command {
 
 /// Returns whether the cut-over has that many steps. No watcher is left, as when the whole host dies.
 fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
-    let club = Club::new(server, kind);
-    let before = definitions(&mut server.sql(), "app");
+    let club = Club::ready(server, kind);
+    // An aborted revert leaves the old tables.
+    let is_the_users = |line: &String| !(matches!(kind, Kind::Revert(_)) && line.starts_with("CREATE TABLE `~"));
+    let of_app = || Vec::from_iter(definitions(&mut server.sql(), "app").into_iter().filter(is_the_users));
+    let before = of_app();
     let running = step.is_multiple_of(3).then(|| club.start_relay());
     let writers = Writers::start(server, Expect::Refusals);
     let killed = Running::start(crashing(&club, &format!("migrate-step:{step}")).env("WITHOUT_WATCHER", "1")).wait();
     assert!(killed.code.is_none_or(|code| code == 0), "step {step}: {}", killed.stderr);
     writers.advance(150);
     writers.finish();
-    assert_same(&rows(&mut server.sql(), "app"), &rows(&mut server.sql(), "control"), (kind, step));
+    // Until a revert is done, the table may have other columns than the control.
+    let changing = if matches!(kind, Kind::Revert(Kind::Alter(..))) { &["note", "remark", "size"][..] } else { &[] };
+    let [ours, theirs] = ["app", "control"].map(|schema| rows_without(&mut server.sql(), schema, changing));
+    assert_same(&ours, &theirs, (kind, step));
 
     let writers = Writers::start(server, Expect::Refusals);
     let advice = club.migrate(&[]).stdout;
     if step.is_multiple_of(2) && advice.contains("--abort") {
         club.migrate(&["--abort"]).succeeded();
-        assert_same(&definitions(&mut server.sql(), "app"), &before, (kind, step));
+        assert_same(&of_app(), &before, (kind, step));
     } else if advice.contains("no return") {
         club.migrate(&["--abort"]).stopped_with(ErrorKind::Config, &["too late", "--execute"]);
     }
     let second = club.migrate(&["--execute"]);
     assert_eq!(second.code, Some(0), "step {step}: {}", second.stderr);
     writers.finish();
-    let writers = Writers::start(server, Expect::SameOutcome);
+    let writers = Writers::start(server, club.expectation());
     writers.advance(50);
     writers.finish();
     club.assert_changed(server);
@@ -96,6 +103,35 @@ fn heavy_the_tool_after_each_step_on_mariadb_11() {
 #[test]
 fn the_tool_after_each_step_on_mysql() {
     killed_after_each_step(Brand::MySql, WIDEST, 11, kill_after_step);
+}
+
+/// Each kind at one step in seven, or with `EVERY_STEP=1` at each. Without that, only the first `sample` kinds are run.
+fn kinds_killed_after_each_step(brand: Brand, kinds: &[Kind], sample: usize) {
+    let (server, is_full) = (Server::start(brand), scale("EVERY_STEP", 0) == 1);
+    for (at, &kind) in kinds.iter().enumerate().take(if is_full { usize::MAX } else { sample }) {
+        let steps = if is_full { (1..).step_by(1) } else { (2 + at as u32 % 2..).step_by(7) };
+        let kills = steps.take_while(|&step| kill_after_step(&server, kind, step)).count();
+        println!("{brand:?}, {kind:?}: killed after {kills} steps");
+        assert!(kills > 0);
+    }
+}
+
+fn key_changes_and_reverts() -> Vec<Kind> {
+    let mut kinds = [KEY_KINDS.to_vec(), reverts()].concat();
+    // The sample has a change of rules with and without a copy, and a revert.
+    kinds.rotate_left(2);
+    kinds.swap(2, 10);
+    kinds
+}
+
+#[test]
+fn key_changes_and_reverts_after_each_step_on_mariadb() {
+    kinds_killed_after_each_step(Brand::MariaDb, &key_changes_and_reverts(), 3);
+}
+
+#[test]
+fn key_changes_and_reverts_after_each_step_on_mysql_8_4() {
+    kinds_killed_after_each_step(Brand::MySql84, &key_changes_and_reverts(), 3);
 }
 
 #[test]

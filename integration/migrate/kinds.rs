@@ -1,10 +1,10 @@
 //! Each kind of migration, under writers that must not notice it.
 
-use super::club::{Club, Kind};
-use super::writers::{Expect, Writers};
-use crate::harness::{Brand, Server, run, scale};
+use super::club::{Club, KeyChange, Kind};
+use super::writers::Writers;
+use crate::harness::{Brand, PlainConsumer, Server, Tables, run, scale};
 
-const KINDS: [Kind; 9] = [
+static KINDS: [Kind; 9] = [
     Kind::Alter("clip", "MODIFY note TEXT"),
     Kind::Alter("org", "MODIFY hits BIGINT NOT NULL DEFAULT 0, ADD INDEX (note)"),
     Kind::Alter("team", "MODIFY note TEXT"),
@@ -16,46 +16,127 @@ const KINDS: [Kind; 9] = [
     Kind::Widen("topic"),
 ];
 
-fn each_kind_ends_equal_to_the_control(brand: Brand) {
+/// The keys of `shirt` and `wash` leave no orphan for this one.
+const DIRECT: &str = "ADD CONSTRAINT direct FOREIGN KEY (team) REFERENCES {near}.team (id)";
+const OWED_BY: &str = "ADD CONSTRAINT owed_by FOREIGN KEY (player) REFERENCES player (id)";
+
+pub static KEY_KINDS: [Kind; 7] = [
+    Kind::Keys(&KeyChange { table: "wash", clauses: DIRECT, tightening: None }),
+    Kind::Keys(&KeyChange {
+        table: "wash",
+        clauses: "MODIFY note TEXT, ADD CONSTRAINT direct FOREIGN KEY (team) REFERENCES {near}.team (id)",
+        tightening: None,
+    }),
+    Kind::Keys(&KeyChange {
+        table: "fine",
+        clauses: "DROP FOREIGN KEY owed_by, ADD CONSTRAINT owed_by FOREIGN KEY (player) REFERENCES player (id) ON DELETE SET NULL",
+        tightening: Some(
+            "DROP FOREIGN KEY owed_by, ADD CONSTRAINT owed_by FOREIGN KEY (player) REFERENCES player (id)",
+        ),
+    }),
+    // Cascades pass through this table, before and after.
+    Kind::Keys(&KeyChange {
+        table: "goal",
+        clauses: "MODIFY note TEXT, DROP FOREIGN KEY `by player`, \
+                  ADD CONSTRAINT `by player` FOREIGN KEY (player) REFERENCES player (id) ON DELETE CASCADE",
+        tightening: None,
+    }),
+    Kind::Keys(&KeyChange {
+        table: "topic",
+        clauses: "DROP FOREIGN KEY under, ADD CONSTRAINT under FOREIGN KEY (topic) REFERENCES topic (id)",
+        tightening: None,
+    }),
+    Kind::Keys(&KeyChange { table: "fine", clauses: "DROP FOREIGN KEY owed_by", tightening: Some(OWED_BY) }),
+    Kind::Keys(&KeyChange {
+        table: "fine",
+        clauses: "MODIFY hits BIGINT NOT NULL DEFAULT 0, DROP FOREIGN KEY owed_by",
+        tightening: Some(
+            "MODIFY hits INT NOT NULL DEFAULT 0, ADD CONSTRAINT owed_by FOREIGN KEY (player) REFERENCES player (id)",
+        ),
+    }),
+];
+
+pub fn reverts() -> Vec<Kind> {
+    KINDS.iter().chain(&KEY_KINDS).map(Kind::Revert).collect()
+}
+
+fn each_kind_ends_equal_to_the_control(brand: Brand, kinds: &[Kind]) {
     let server = Server::start(brand);
-    for (round, kind) in (0..).zip(KINDS.iter().cycle()).take(KINDS.len() * scale("MIGRATE_ROUNDS", 1) as usize) {
+    // Every other one has a running fkrelay, and the second round swaps them.
+    let rounds = (0..scale("MIGRATE_ROUNDS", 1)).flat_map(|round| (round..).zip(kinds));
+    for (number, kind) in rounds {
         let club = Club::new(&server, *kind);
-        let running = (round % 2 == 1).then(|| club.start_relay());
-        let writers = Writers::start(&server, Expect::SameOutcome);
+        let running = (number % 2 == 1).then(|| club.start_relay());
+        club.make_first_change(&server);
+        let writers = Writers::start(&server, club.expectation());
         let migration = club.start_postponed(club.command(&[]));
         writers.advance(200);
         club.go_on();
         let finished = migration.wait().succeeded();
         writers.advance(200);
         println!("{brand:?}, {kind:?}: the longest write took {:.0?}", writers.finish());
-        assert_eq!(finished.stderr.contains("reading the log of"), running.is_some(), "{}", finished.stderr);
+        let needs_own_relay = ["Keys to add, if", "Only keys"].iter().any(|it| finished.stdout.contains(it));
+        let is_shared = running.is_some() && !needs_own_relay;
+        assert_eq!(finished.stderr.contains("reading the log of"), is_shared, "{}", finished.stderr);
+        if matches!(kind, Kind::Revert(_)) {
+            assert!(!finished.stderr.contains("copying about"), "{}", finished.stderr);
+            assert!(!(is_shared && finished.stderr.contains("lacks some changes")), "{kind:?}: {}", finished.stderr);
+        }
         assert!(!finished.stderr.contains("differed"), "{}", finished.stderr);
         club.assert_changed(&server);
-        if let Some(running) = running {
+        if let Some(mut running) = running {
+            let tables = Tables::read(&mut server.sql());
+            running.wait_until("a plain consumer to be equal", |running| {
+                let mut consumer = PlainConsumer::default();
+                consumer.note_keys(&mut server.sql());
+                running.events().iter().for_each(|event| consumer.apply(event));
+                consumer.require_equal(&tables).is_ok()
+            });
             run(&mut club.relay.command("verify"));
-            running.terminate().succeeded();
+            let stopped = running.terminate().succeeded();
+            assert!(!stopped.stderr.contains("WARN"), "{kind:?}: {}", stopped.stderr);
         }
     }
 }
 
 #[test]
 fn on_mariadb() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KINDS);
 }
 
 #[test]
 #[ignore = "the heavy level has the rest of the server matrix"]
 fn heavy_on_mariadb_11() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb11);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb11, &KINDS);
 }
 
 #[test]
 #[ignore = "the heavy level has the rest of the server matrix"]
 fn heavy_on_mariadb_11_8() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb118);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb118, &KINDS);
 }
 
 #[test]
 fn on_mysql() {
-    each_kind_ends_equal_to_the_control(Brand::MySql);
+    each_kind_ends_equal_to_the_control(Brand::MySql, &KINDS);
+}
+
+#[test]
+fn keys_on_mariadb() {
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KEY_KINDS);
+}
+
+#[test]
+fn keys_on_mysql_8_4() {
+    each_kind_ends_equal_to_the_control(Brand::MySql84, &KEY_KINDS);
+}
+
+#[test]
+fn reverts_on_mariadb() {
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &reverts());
+}
+
+#[test]
+fn reverts_on_mysql_8_4() {
+    each_kind_ends_equal_to_the_control(Brand::MySql84, &reverts());
 }

@@ -2,12 +2,16 @@
 
 mod club;
 mod conversions;
+mod frameworks;
+mod keys;
 mod kills;
 mod kinds;
 mod like_alter;
 mod other_servers;
 mod pacing;
+mod pipelines;
 mod refusals;
+mod reverts;
 mod rows;
 mod slow_swap;
 mod stored;

@@ -28,7 +28,10 @@ fn a_replica_that_filters_goes_on() {
         assert_follows(&twins);
 
         twins.create(&table("CONSTRAINT positive"));
-        twins.plan(WIDER).stopped_with(Kind::Source, &["a database of its own", "--replica"]);
+        twins
+            .migrate(WIDER, &["--only-named-replicas"])
+            .stopped_with(Kind::Source, &["a database of its own", "--replica"]);
+        twins.plan(WIDER).stopped_with(Kind::Source, &["would stop: it applies `app`.`t`"]);
         twins.migrate(WIDER, &[&named]).stopped_with(Kind::Source, &["would stop: it applies `app`.`t`"]);
         twins.assert_as_alter("ADD more INT", &[]);
         assert_follows(&twins);
@@ -44,7 +47,7 @@ fn a_replica_without_filters_can_be_named_or_vouched_for() {
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, CONSTRAINT positive CHECK (n > 0)); INSERT INTO t VALUES (1, 1)",
     );
     twins.assert_as_alter(WIDER, &[&format!("--replica={}", replica.url())]);
-    twins.assert_as_alter("MODIFY id BIGINT", &["--replicas-unfiltered"]);
+    twins.assert_as_alter("MODIFY id BIGINT", &["--only-named-replicas", "--replicas-unfiltered"]);
     replica.catch_up_with(&twins.server);
     assert_eq!(replica.sql().rows("SHOW CREATE TABLE app.t"), twins.server.sql().rows("SHOW CREATE TABLE app.t"));
 }

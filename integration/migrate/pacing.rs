@@ -8,14 +8,14 @@ const KIND: Kind = Kind::Alter("team", "MODIFY note TEXT");
 
 #[test]
 fn writers_go_on_while_a_long_transaction_keeps_the_lock_away() {
-    for brand in [Brand::MariaDb, Brand::MySql] {
-        let server = Server::start(brand);
+    for (brand, flags) in [(Brand::MariaDb, &[][..]), (Brand::MySql, &["--performance-schema=ON"])] {
+        let server = Server::start_with(brand, flags);
         let club = Club::new(&server, KIND);
         let (writers, mut long) = (Writers::start(&server, Expect::SameOutcome), server.sql());
         let mut migration = club.start_postponed(club.command(&[]));
         long.run("BEGIN; SELECT * FROM app.team LIMIT 1");
         club.go_on();
-        migration.wait_for_log("the lock was not granted");
+        migration.wait_for_log(&format!("the lock was not granted in time: the session {} of root@", long.0.id()));
         writers.advance(1000);
         assert!(!migration.has_ended());
         long.run("COMMIT");

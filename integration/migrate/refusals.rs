@@ -12,9 +12,14 @@ const REFUSED: &[(&str, &str, &str)] = &[
     ("app.team", "--alter=FORCE; DROP TABLE app.clip", "semicolon"),
     ("app.team", "--alter=RENAME TO squad", "renames the table"),
     ("app.team", "--alter=ENGINE = MyISAM", "out of InnoDB"),
-    ("app.team", "--alter=DROP FOREIGN KEY of_org", "adds or drops a foreign key"),
-    ("app.tally", "--alter=ADD FOREIGN KEY (hits) REFERENCES team (id)", "adds or drops a foreign key"),
-    ("app.team", "--alter=MODIFY id BIGINT AUTO_INCREMENT", "--widen"),
+    ("app.team", "--alter=DROP FOREIGN KEY nothing, ADD x INT", "has no foreign key"),
+    ("app.tally", "--alter=ADD FOREIGN KEY (note) REFERENCES team (id)", "server refuses the key"),
+    ("app.tally", "--alter=ADD FOREIGN KEY (hits) REFERENCES team (id) ON DELETE SET NULL", "server refuses the key"),
+    ("app.tally", "--alter=ADD FOREIGN KEY (hits) REFERENCES team (hits)", "server refuses the key"),
+    ("app.tally", "--alter=ADD FOREIGN KEY (hits) REFERENCES nothing (id)", "has no table"),
+    ("app.tally", "--alter=ADD CONSTRAINT of_org FOREIGN KEY (id) REFERENCES team (id)", "is that of a key of"),
+    ("app.player", "--alter=MODIFY team BIGINT", "--widen"),
+    ("app.team", "--revert", "no migration to revert"),
     ("app.team", "--alter=DROP INDEX of_org", "no index"),
     ("app.topic", "--alter=MODIFY player INT NOT NULL", "to NULL"),
     ("app.player", "--alter=DROP hits, CHANGE id number INT, FORCE", "trigger"),
@@ -137,7 +142,7 @@ fn one_migration_of_a_table_at_a_time() {
         Running::start(relay.command("migrate").args(["app.goal", "--alter=FORCE", "--execute"])).wait()
     };
     other(&club.relay).stopped_with(ErrorKind::Config, &["another change comes first", "MODIFY note TEXT"]);
-    other(&Relay::new(&server)).stopped_with(ErrorKind::Config, &["has a copy already"]);
+    other(&Relay::new(&server)).stopped_with(ErrorKind::Config, &["another change comes first"]);
     club.migrate(&["--drop-old"]).stopped_with(ErrorKind::Config, &["no old table yet"]);
 
     club.migrate(&["--execute"]).succeeded();

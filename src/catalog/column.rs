@@ -258,7 +258,7 @@ impl Column {
 }
 
 /// Compares the names of columns, indexes or constraints.
-pub(super) fn same_name(left: &str, right: &str) -> bool {
+pub fn same_name(left: &str, right: &str) -> bool {
     left.eq_ignore_ascii_case(right) || (!right.is_ascii() && lower_case(left) == lower_case(right))
 }
 

@@ -19,7 +19,7 @@ pub mod working;
 
 pub use change::{CatalogChange, ColumnOrigin, DatabaseChange, RowFate, TableChange};
 pub use column::{
-    Collation, Column, ColumnDefault, ColumnType, Generated, LeftOut, ShownDefault, Visibility, Zerofill,
+    Collation, Column, ColumnDefault, ColumnType, Generated, LeftOut, ShownDefault, Visibility, Zerofill, same_name,
 };
 pub use ddl::lexer;
 pub use dialect::Dialect;

@@ -23,6 +23,11 @@ pub fn is_working(name: &str) -> bool {
     name.starts_with(PREFIX)
 }
 
+/// How the names of the working tables in `role` begin.
+pub fn prefix_of(role: &str) -> String {
+    format!("{PREFIX}{role}_")
+}
+
 /// The name of a key or trigger that exists only during a cut-over of `table`.
 pub fn stand_in(table: &TableName, purpose: &str) -> String {
     format!("{PREFIX}{}_{purpose}", table.short_id())
@@ -40,8 +45,7 @@ impl TableName {
 
     /// A working table beside this one, or with `is_apart` in a database of its own.
     pub(crate) fn working(&self, role: &str, is_apart: bool) -> Self {
-        let (by_name, by_id) =
-            (format!("{PREFIX}{role}_{}", self.table), format!("{PREFIX}{role}_{}", self.short_id()));
+        let (by_name, by_id) = (prefix_of(role) + &self.table, prefix_of(role) + &self.short_id());
         if is_apart {
             Self::new(&by_id, &self.table)
         } else {

@@ -7,5 +7,5 @@ mod walk;
 
 pub use progress::{Progress, Speed, gauge_value};
 pub use range::{Bound, ChunkKey, Extent, Range, has_order};
-pub use throttle::Throttle;
-pub use walk::{FIRST_CHUNK_ROWS, Walk, next_chunk_rows};
+pub use throttle::{Throttle, pause_while};
+pub use walk::{FIRST_CHUNK_ROWS, Walk, next_chunk_rows, select_rows};

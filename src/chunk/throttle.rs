@@ -30,17 +30,7 @@ impl Throttle {
     pub fn wait(&self, source: &mut Connection, stop: &Stop) -> Result<()> {
         let pause = self.not_before.lock().map(|at| at.saturating_duration_since(Instant::now()));
         stop.sleep(pause.unwrap_or_default())?;
-        let mut paused: Option<(String, Waiting)> = None;
-        while let Some(reason) = self.reason_to_pause(source, stop)? {
-            if paused.as_ref().is_none_or(|(known, _)| *known != reason) {
-                tracing::info!("pausing: {reason}");
-                let waiting = Waiting::on(Peer::Source, format!("the end of a pause, since {reason}"));
-                paused = Some((reason, waiting));
-            }
-            stop.sleep(LOOK_EVERY)?;
-        }
-        paused.inspect(|_| tracing::info!("going on"));
-        Ok(())
+        pause_while(stop, || self.reason_to_pause(source, stop))
     }
 
     pub fn reason_to_pause(&self, source: &mut Connection, stop: &Stop) -> Result<Option<String>> {
@@ -60,6 +50,21 @@ impl Throttle {
         }
         Ok(None)
     }
+}
+
+/// Returns once `look` gives no reason to pause.
+pub fn pause_while(stop: &Stop, mut look: impl FnMut() -> Result<Option<String>>) -> Result<()> {
+    let mut paused: Option<(String, Waiting)> = None;
+    while let Some(reason) = look()? {
+        if paused.as_ref().is_none_or(|(known, _)| *known != reason) {
+            tracing::info!("pausing: {reason}");
+            let waiting = Waiting::on(Peer::Source, format!("the end of a pause, since {reason}"));
+            paused = Some((reason, waiting));
+        }
+        stop.sleep(LOOK_EVERY)?;
+    }
+    paused.inspect(|_| tracing::info!("going on"));
+    Ok(())
 }
 
 /// A replica's longest lag over its sources. `None` if it has none, or one is stopped.

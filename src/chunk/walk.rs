@@ -54,28 +54,11 @@ impl Walk<'_> {
         let (rest, mut found) = (Range { after, up_to: None }, Vec::new());
         let (condition, order, skipped) = (self.condition(&rest)?, self.key.order_sql(self.table), rows.max(1) - 1);
         let query = format!("FROM {} WHERE {condition} ORDER BY {order} LIMIT 2 OFFSET {skipped}", self.source());
-        self.select(connection, &query, |cells, _| {
+        select_rows(connection, self.table, &query, |cells, _| {
             found.push(self.key.bound_at(cells, rows_by_then));
             Ok(())
         })?;
         Ok(Range { up_to: found.first().filter(|_| found.len() == 2).cloned(), ..rest })
-    }
-
-    /// Shows `visit` each row as the binlog would have it. `rest` is what follows the table's columns in the query.
-    pub fn select(
-        self,
-        connection: &mut Connection,
-        rest: &str,
-        mut visit: impl FnMut(&[Cell<'_>], &Row) -> Result<()>,
-    ) -> Result<()> {
-        let version = connection.version();
-        let (mut encoder, layout) = (RowEncoder::new(self.table, version)?, self.table.layout(version.flavor)?);
-        let (sql, mut image) = (format!("SELECT {} {rest}", encoder.select_list()), Vec::new());
-        connection.stream(&sql, |row| {
-            image.clear();
-            encoder.encode(&row, &mut image)?;
-            visit(&layout.split(&image)?, &row)
-        })
     }
 
     /// Whether the ranges between `bounds` leave no row out. The connection must be in a consistent read.
@@ -94,4 +77,21 @@ impl Walk<'_> {
             Ok(in_ranges == count(format!("{name} WHERE TRUE{}", self.and_not_null()))?)
         })
     }
+}
+
+/// Shows `visit` each row as the binlog would have it. `rest` is what follows the table's columns in the query.
+pub fn select_rows(
+    connection: &mut Connection,
+    table: &Table,
+    rest: &str,
+    mut visit: impl FnMut(&[Cell<'_>], &Row) -> Result<()>,
+) -> Result<()> {
+    let version = connection.version();
+    let (mut encoder, layout) = (RowEncoder::new(table, version)?, table.layout(version.flavor)?);
+    let (sql, mut image) = (format!("SELECT {} {rest}", encoder.select_list()), Vec::new());
+    connection.stream(&sql, |row| {
+        image.clear();
+        encoder.encode(&row, &mut image)?;
+        visit(&layout.split(&image)?, &row)
+    })
 }

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 
+use super::migrate::Migration;
 use crate::config::Flag;
 use crate::history::Point;
 use crate::import::Program;
-use crate::migrate::Pacing;
 
 const SHARED: &str = "Options of every command";
 
@@ -167,8 +167,13 @@ Examples:
 Examples:
   fkrelay migrate shop.orders --alter 'MODIFY note TEXT' --config fkrelay.toml
   fkrelay migrate shop.orders --widen id=BIGINT --config fkrelay.toml --execute
-  fkrelay migrate shop.orders --drop-old --config fkrelay.toml")]
-    Migrate(Migration),
+  fkrelay migrate shop.orders --revert --config fkrelay.toml --execute
+  fkrelay migrate shop.orders --drop-old --config fkrelay.toml
+  fkrelay migrate --list --source mysql://fkrelay:secret@db:3306")]
+    Migrate(Box<Migration>),
+    /// Run migrate with a command line of pt-online-schema-change, as fkrelay does when it is started under that name
+    #[command(name = super::percona::NAME)]
+    Percona,
     /// Draw the foreign keys, with their rules and hazards
     #[command(after_help = "Examples:
   fkrelay graph --source mysql://fkrelay:secret@db:3306
@@ -263,36 +268,6 @@ Examples:
   fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
   fkrelay completions fish > ~/.config/fish/completions/fkrelay.fish")]
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(Args)]
-#[command(group = ArgGroup::new("task").args(["alter", "widen", "abort", "drop_old", "watcher"]).required(true).multiple(true))]
-pub(super) struct Migration {
-    #[arg(value_name = "DB.TABLE")]
-    pub table: String,
-    /// What would follow the table's name in an ALTER TABLE
-    #[arg(long, value_name = "CLAUSES", conflicts_with = "widen")]
-    pub alter: Option<String>,
-    /// Give a column this type, and every column that refers to it
-    #[arg(long, value_name = "COLUMN=TYPE")]
-    pub widen: Option<String>,
-    /// Make the change, or go on with it
-    #[arg(long)]
-    pub execute: bool,
-    /// Take the values that the server's own ALTER gives, even where they are rounded
-    #[arg(long)]
-    pub accept_rounding: bool,
-    /// Undo an unfinished migration of the table
-    #[arg(long, conflicts_with = "drop_old")]
-    pub abort: bool,
-    /// Drop the tables that finished migrations have replaced
-    #[arg(long)]
-    pub drop_old: bool,
-    /// Be the process that a migration starts to watch its cut-over
-    #[arg(long, hide = true)]
-    pub watcher: bool,
-    #[command(flatten)]
-    pub pacing: Pacing,
 }
 
 #[derive(Args)]

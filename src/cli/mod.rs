@@ -11,6 +11,7 @@ mod keep;
 mod logging;
 mod migrate;
 mod output;
+mod percona;
 mod progress_bar;
 mod protected;
 mod run;
@@ -24,7 +25,7 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, GraphFormat, ReportFormat};
-use crate::base::{Result, catch_panic, read_text};
+use crate::base::{Error, Result, catch_panic, read_text};
 use crate::config::{CONFIG_VARIABLE, Config};
 use crate::history::{Question, UndoOptions};
 use crate::import;
@@ -36,13 +37,15 @@ const FOUND_SOMETHING: u8 = 1;
 
 /// Runs the command that the process was started with.
 pub fn run_command() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
-        Ok(arguments) => arguments,
+    let parsed = percona::parse(std::env::args_os()).unwrap_or_else(|| Ok((Arguments::try_parse()?, Vec::new())));
+    let (arguments, mut flags) = match parsed {
+        Ok(parsed) => parsed,
         Err(error) => return ExitCode::from(output::usage(&error)),
     };
+    flags.extend(arguments.flags());
     let file = arguments.config.clone();
     let file = file.or_else(|| std::env::var_os(CONFIG_VARIABLE).filter(|path| !path.is_empty()).map(Into::into));
-    let loaded = Config::load(file.as_deref(), std::env::vars_os(), &arguments.flags());
+    let loaded = Config::load(file.as_deref(), std::env::vars_os(), &flags);
     let log_format = loaded.as_ref().map(|config| config.ops.log_format).unwrap_or_default();
     let outcome = loaded.and_then(|config| {
         logging::start(&config.ops);
@@ -69,7 +72,10 @@ fn execute(command: Command, config: Config) -> Result<u8> {
             output::print(&translation.to_string())?;
             translation.require_exact().map(|()| 0).map_err(|error| error.at(file.display()))
         }
-        Command::Migrate(arguments) => migrate::migrate(&config, arguments),
+        Command::Migrate(arguments) => migrate::migrate(&config, *arguments),
+        Command::Percona => {
+            Err(Error::config(format!("{} must come first", percona::NAME)).remedy("put all flags after it"))
+        }
         Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
         Command::Check { format } => check::check(&config, format).map(|()| 0),
         Command::Graph { table, depth, format } => {

@@ -51,7 +51,7 @@ pub fn usage(error: &clap::Error) -> u8 {
 }
 
 /// A source URL in the wrong place would be quoted as a stray argument, a path or a size.
-fn without_passwords(text: &str) -> String {
+pub fn without_passwords(text: &str) -> String {
     let hide = |line: &str| {
         let (scheme, rest) = line.split_once("://")?;
         let (login, address) = rest.rsplit_once('@')?;

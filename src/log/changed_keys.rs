@@ -34,7 +34,7 @@ pub struct ReadingPlace {
 /// Asks the log which rows of some tables have changed, from a place in it up to a source position.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct KeysQuestion {
-    /// The tables that are asked about, each with the columns of its key.
+    /// The tables that are asked about, each with the columns of a key. One may be listed for several keys.
     pub tables: Vec<(TableName, Vec<String>)>,
     /// Other tables whose foreign keys matter.
     pub neighbours: BTreeSet<TableName>,
@@ -161,15 +161,15 @@ impl KeyReading<'_> {
         }
     }
 
-    fn place_of(&self, table: &Table) -> Option<usize> {
-        self.question.tables.iter().position(|(name, _)| *name == table.name)
+    fn asks_for(&self, table: &Table) -> bool {
+        self.question.tables.iter().any(|(name, _)| *name == table.name)
     }
 
     fn take_statement(&mut self, change: &SchemaChange) -> Result<()> {
         for step in &change.change.tables {
             let [before, after] = [step.before, step.after].map(|it| it.map(|it| self.log.table(it)).transpose());
             let (before, after) = (before?, after?);
-            let is_asked_for = before.iter().chain(&after).any(|table| self.place_of(table).is_some());
+            let is_asked_for = before.iter().chain(&after).any(|table| self.asks_for(table));
             let [old_keys, new_keys] = [&before, &after].map(|it| it.as_ref().map_or(&[][..], |it| &it.foreign_keys));
             let is_same_table = before.as_ref().map(|it| &it.name) == after.as_ref().map(|it| &it.name);
             let own = before.iter().chain(&after).map(|table| &table.name);
@@ -178,7 +178,9 @@ impl KeyReading<'_> {
             });
             self.answer.has_schema_change |=
                 (is_near && old_keys != new_keys) || (is_asked_for && !working::is_marked(&change.sql));
-            self.answer.is_incomplete |= is_asked_for && !(is_same_table && matches!(step.rows, RowFate::Carried(_)));
+            // A revert reads on from the cut-over that it takes back, where a copy with the same rows took the name.
+            let has_same_rows = working::is_marked(&change.sql) || is_same_table;
+            self.answer.is_incomplete |= is_asked_for && !(has_same_rows && matches!(step.rows, RowFate::Carried(_)));
         }
         Ok(())
     }
@@ -192,7 +194,7 @@ impl KeyReading<'_> {
             Remark::Marked { change } => {
                 for version in change.tables.iter().filter_map(|step| step.before) {
                     let before = self.log.table(version)?;
-                    self.answer.is_incomplete |= before.storage == Storage::Nothing && self.place_of(&before).is_some();
+                    self.answer.is_incomplete |= before.storage == Storage::Nothing && self.asks_for(&before);
                 }
                 return Ok(());
             }
@@ -205,24 +207,25 @@ impl KeyReading<'_> {
             }
         };
         for &version in others.iter().chain([version]) {
-            self.answer.is_incomplete |= self.place_of(&*self.log.table(version)?).is_some();
+            self.answer.is_incomplete |= self.asks_for(&*self.log.table(version)?);
         }
         Ok(())
     }
 
     fn take_rows(&mut self, rows: &Rows<'_>) -> Result<()> {
         let table = &rows.table.table;
-        let Some(place) = self.place_of(table) else { return Ok(()) };
         let known = |name: &String| table.column_index(name).filter(|column| !rows.lacks.columns.contains(column));
-        let Some(columns) = self.question.tables[place].1.iter().map(known).collect::<Option<Vec<_>>>() else {
-            self.answer.is_incomplete = true;
-            return Ok(());
-        };
-        for change in rows.changes() {
-            let change = change?;
-            for image in change.before.into_iter().chain(change.after) {
-                let cells = rows.table.layout.split(image)?;
-                self.answer.keys[place].insert(row_key(table, &cells, columns.iter().copied())?);
+        let asked = self.question.tables.iter().zip(&mut self.answer.keys).filter(|((name, _), _)| *name == table.name);
+        for ((_, names), keys) in asked {
+            let Some(columns) = names.iter().map(known).collect::<Option<Vec<_>>>() else {
+                self.answer.is_incomplete = true;
+                continue;
+            };
+            for change in rows.changes() {
+                let change = change?;
+                for image in change.before.into_iter().chain(change.after) {
+                    keys.insert(row_key(table, &rows.table.layout.split(image)?, columns.iter().copied())?);
+                }
             }
         }
         Ok(())

@@ -1,19 +1,19 @@
-//! From what the user asks for to the clauses of each table's ALTER.
+//! What the user asks for, and what an ALTER's clauses make of a table.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use regex::Regex;
 use serde::{Deserialize, Serialize};
 
-use super::definition::Definition;
+use super::session::WriteSession;
+use super::settings::Settings;
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{self, ClauseText, Effect, Statement};
-use crate::catalog::{Catalog, ColumnOrigin, ColumnType, Dialect, RowFate, Table, TableName, working};
-use crate::inspect::{table_label, unquote};
-use crate::sql::{Connection, Oracle, quote_name, quote_text};
+use crate::catalog::{self, Catalog, ColumnOrigin, Dialect, RowFate, Table, TableName, working};
+use crate::inspect::unquote;
+use crate::sql::quote_text;
 
-/// The schema change that the user asks for, with `--alter` or `--widen`.
+/// The schema change that the user asks for, with `--alter`, `--widen` or `--revert`.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RequestedChange {
     /// The clauses of an ALTER TABLE.
@@ -22,10 +22,9 @@ pub enum RequestedChange {
         column: String,
         to: String,
     },
+    /// Back to the definitions from before the table's latest migration.
+    Revert,
 }
-
-/// A table, and the place of one of its columns.
-type ColumnOf<'a> = (&'a TableName, usize);
 
 impl RequestedChange {
     pub fn alter(clauses: &str) -> Self {
@@ -42,34 +41,6 @@ impl RequestedChange {
                 .remedy("write it as id=BIGINT, 'id=BIGINT UNSIGNED' or 'code=VARCHAR(40)'")),
         }
     }
-
-    /// Each table that changes, with the clauses of its ALTER.
-    pub(super) fn clauses(
-        &self,
-        connection: &mut Connection,
-        catalog: &Catalog,
-        table: &Table,
-    ) -> Result<BTreeMap<TableName, String>> {
-        let (column, to) = match self {
-            Self::Alter(clauses) => return Ok([(table.name.clone(), clauses.clone())].into()),
-            Self::Widen { column, to } => (column, to),
-        };
-        let place = table.column_index(column).ok_or_else(|| {
-            Error::config(format!("{} has no column {}", table.name, quote_name(column))).remedy("check --widen")
-        })?;
-        let mut clauses = BTreeMap::<TableName, Vec<String>>::new();
-        for (name, place) in joined_columns(catalog, (&table.name, place))? {
-            let Some(column) = catalog.table(name).map(|table| &table.columns[place]) else { continue };
-            let has_labels = matches!(column.kind, ColumnType::Enum { .. } | ColumnType::Set { .. });
-            let retyped = Definition::of(connection, name)?.retyped(&column.name, to).filter(|_| !has_labels);
-            let retyped = retyped.ok_or_else(|| {
-                Error::config(format!("{name}.{} cannot be widened", quote_name(&column.name)))
-                    .remedy("--widen is for numbers and strings")
-            })?;
-            clauses.entry(name.clone()).or_default().push(format!("MODIFY {retyped}"));
-        }
-        Ok(clauses.into_iter().map(|(name, clauses)| (name, clauses.join(", "))).collect())
-    }
 }
 
 /// Prints the change as the flag that asks for it.
@@ -78,66 +49,82 @@ impl fmt::Display for RequestedChange {
         match self {
             Self::Alter(clauses) => write!(f, "--alter {}", quote_text(clauses)),
             Self::Widen { column, to } => write!(f, "--widen {}", quote_text(&format!("{column}={to}"))),
+            Self::Revert => f.write_str("--revert"),
         }
     }
 }
 
-/// The columns that foreign keys require to have the type of `start`.
-fn joined_columns<'a>(catalog: &'a Catalog, start: ColumnOf<'a>) -> Result<BTreeSet<ColumnOf<'a>>> {
-    let mut links: Vec<(ColumnOf<'_>, ColumnOf<'_>)> = Vec::new();
-    for (child, key) in catalog.tables().flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key))) {
-        let Some(parent) = catalog.table(&key.parent) else { continue };
-        let pairs = key.columns.iter().zip(&key.parent_columns);
-        links.extend(
-            pairs.filter_map(|(&own, name)| Some(((&child.name, own), (&parent.name, parent.column_index(name)?)))),
-        );
-    }
-    if let Some((_, (parent, place))) = links.iter().find(|(child, parent)| *child == start && parent.0 != start.0) {
-        let name = catalog.table(parent).map_or("", |parent| &parent.columns[*place].name);
-        return Err(Error::config(format!(
-            "that column refers to {parent}.{}, and must have its type",
-            quote_name(name)
-        ))
-        .remedy(format!("widen that column of {}; this one then follows", table_label(parent))));
-    }
-    let (mut joined, mut unvisited) = (BTreeSet::from([start]), vec![start]);
-    while let Some(column) = unvisited.pop() {
-        let ends = links.iter().filter(|(child, parent)| *child == column || *parent == column);
-        unvisited.extend(ends.flat_map(|&(child, parent)| [child, parent]).filter(|end| joined.insert(*end)));
-    }
-    Ok(joined)
+/// The clauses of one table's ALTER.
+#[derive(Clone, Default)]
+pub(super) struct Alteration {
+    pub clauses: String,
+    /// The mode in which the user's clauses are read. `None` for fkrelay's own.
+    pub sql_mode: Option<String>,
 }
 
-/// Where each column's values come from after `clauses`. It also shows that they are one statement, and change only this table.
-pub(super) fn origins(
-    catalog: &Catalog,
-    dialect: &Dialect,
-    oracle: &mut Oracle,
-    table: &Table,
-    (clauses, text): (&str, &ClauseText<'_>),
-) -> Result<Vec<ColumnOrigin>> {
-    let sql = working::alter_statement(&table.name, clauses);
-    let statement = Statement { sql: sql.as_bytes(), database: &table.name.database, session: &text.session };
-    let refusal = |flaw: &str| {
-        Error::config(format!("the change cannot be made: {flaw}"))
-            .remedy("give --alter what would follow the table's name in one ALTER TABLE")
-    };
-    let effect = ddl::interpret(catalog, dialect, &statement, oracle).map_err(|error| refusal(error.cause()))?;
-    if !text.is_single() {
-        return Err(refusal("it has a semicolon"));
+impl Alteration {
+    pub fn text<'a>(&'a self, dialect: &'a Dialect) -> ClauseText<'a> {
+        ClauseText::new(dialect, &self.clauses, self.sql_mode.as_deref().unwrap_or_default())
     }
-    let steps = if let Effect::Schema { change, .. } = effect { change.tables } else { Vec::new() };
-    let step = steps.into_iter().find(|step| step.before.as_ref().is_some_and(|before| before.name == table.name));
-    let key_names = |table: &Table| table.foreign_keys.iter().map(|key| key.name.clone()).collect::<Vec<_>>();
-    let (what, instead) = match step.and_then(|step| Some((step.after?, step.rows))) {
-        Some((after, _)) if after.name != table.name => ("renames the table", "use RENAME TABLE"),
-        Some((after, _)) if after.engine != "innodb" => ("takes the table out of InnoDB", "use the server's own ALTER"),
-        Some((after, _)) if after.versioning.is_some() => ("adds system versioning", "use the server's own ALTER"),
-        Some((after, _)) if key_names(&after) != key_names(table) => {
-            ("adds or drops a foreign key", "do that in an ALTER of its own, before or after")
+
+    /// Other clauses, to be read in the same mode.
+    pub fn with(&self, clauses: &[String]) -> Self {
+        Self { clauses: clauses.join(",").trim().to_owned(), sql_mode: self.sql_mode.clone() }
+    }
+}
+
+/// What a plan is worked out from.
+pub(super) struct Circumstances<'a> {
+    pub settings: &'a Settings,
+    pub dialect: Dialect,
+    pub catalog: Catalog,
+}
+
+impl<'a> Circumstances<'a> {
+    pub fn load(session: &mut WriteSession, settings: &'a Settings) -> Result<Self> {
+        let dialect = Dialect::load(&mut session.observer)?;
+        Ok(Self { settings, catalog: catalog::load(&mut session.observer, &dialect)?, dialect })
+    }
+
+    pub fn table(&self, name: &TableName) -> Result<&Table> {
+        let missing =
+            || Error::config(format!("the source has no table {name}")).remedy("check the name, and its letter case");
+        self.catalog.table(name).map(|table| &**table).ok_or_else(missing)
+    }
+
+    /// The table after `alteration`, and where each of its columns gets its values.
+    /// It also shows that the clauses are one statement, and change only this table.
+    pub fn altered(
+        &self,
+        session: &WriteSession,
+        table: &Table,
+        alteration: &Alteration,
+    ) -> Result<(Table, Vec<ColumnOrigin>)> {
+        if alteration.clauses.is_empty() {
+            return Ok((table.clone(), (0..table.columns.len()).map(ColumnOrigin::Old).collect()));
         }
-        Some((_, RowFate::Carried(origins))) => return Ok(origins),
-        _ => ("adds or removes rows", "use the server's own ALTER"),
-    };
-    Err(Error::config(format!("the change {what}, which migrate does not do")).remedy(instead))
+        let (sql, text) = (working::alter_statement(&table.name, &alteration.clauses), alteration.text(&self.dialect));
+        let statement = Statement { sql: sql.as_bytes(), database: &table.name.database, session: &text.session };
+        let refusal = |flaw: &str| {
+            Error::config(format!("the change cannot be made: {flaw}"))
+                .remedy("give --alter what would follow the table's name in one ALTER TABLE")
+        };
+        let effect = ddl::interpret(&self.catalog, &self.dialect, &statement, &mut session.source.oracle())
+            .map_err(|error| refusal(error.cause()))?;
+        if !text.is_single() {
+            return Err(refusal("it has a semicolon"));
+        }
+        let steps = if let Effect::Schema { change, .. } = effect { change.tables } else { Vec::new() };
+        let step = steps.into_iter().find(|step| step.before.as_ref().is_some_and(|before| before.name == table.name));
+        let (what, instead) = match step.and_then(|step| Some((step.after?, step.rows))) {
+            Some((after, _)) if after.name != table.name => ("renames the table", "use RENAME TABLE"),
+            Some((after, _)) if after.engine != "innodb" => {
+                ("takes the table out of InnoDB", "use the server's own ALTER")
+            }
+            Some((after, _)) if after.versioning.is_some() => ("adds system versioning", "use the server's own ALTER"),
+            Some((after, RowFate::Carried(origins))) => return Ok((Table::clone(&after), origins)),
+            _ => ("adds or removes rows", "use the server's own ALTER"),
+        };
+        Err(Error::config(format!("the change {what}, which migrate does not do")).remedy(instead))
+    }
 }

@@ -79,12 +79,12 @@ impl Copying<'_> {
     ) -> Result<Option<(usize, Duration)>> {
         let rows = self.copies.iter().map(|copy| copy.rows).sum();
         let mut pass = match self.last_comparison {
-            None => self.meter.begin("comparing", 0, rows),
-            Some(_) => self.meter.begin_quietly("comparing again", rows),
+            None if !self.copies.is_empty() => self.reporter.begin("comparing", 0, rows),
+            _ => self.reporter.begin_quietly("comparing again", rows),
         };
         let (mut found, mut rows_before, mut in_queries) = (0, 0, Duration::ZERO);
         for at in 0..self.copies.len() {
-            let mut walk = self.copies[at].walk(&self.settings.pacing);
+            let mut walk = self.copies[at].walk();
             while !walk.is_over {
                 if !is_wanted() {
                     return Ok(None);
@@ -99,7 +99,7 @@ impl Copying<'_> {
                         "comparing {} in one query, since ranges of its key leave rows out",
                         copy.mapping.keys.name
                     );
-                    (copy.has_holes, walk) = (true, Rounds::without_ranges(&self.settings.pacing));
+                    (copy.has_holes, walk) = (true, Rounds::without_ranges());
                     // The copy has missed those rows too, which is no sign of a write.
                     differing.extend(compare_chunk(worker, &copy.mapping, &Range::default())?);
                     copy.pending.add(std::mem::take(&mut differing));
@@ -113,6 +113,8 @@ impl Copying<'_> {
             }
             (rows_before, in_queries) = (rows_before + self.copies[at].rows, in_queries + walk.in_queries);
         }
+        drop(pass);
+        self.check_keys(session, plan)?;
         Ok(Some((found, in_queries)))
     }
 }

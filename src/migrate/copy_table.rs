@@ -15,6 +15,7 @@ pub(super) struct Likeness {
     pub is_faithful: bool,
     /// The user's clauses, as they must be put for it.
     pub clauses: String,
+    pub check_names: checks::NewNames,
 }
 
 pub(super) fn create_like(
@@ -29,7 +30,7 @@ pub(super) fn create_like(
     let names = checks::name_like(session, table, copy)?;
     let outline = Definition::of(&mut session.main, copy)?.with_former_check_names(&names).outline_as(&table.name);
     let clauses = table.clause_text(dialect).with_checks_renamed(&names);
-    Ok(Likeness { is_faithful: outline == table.outline, clauses })
+    Ok(Likeness { is_faithful: outline == table.outline, clauses, check_names: names })
 }
 
 /// Runs `clauses` on `target`, which is `table` or like it, as a session of the user's would.

@@ -8,17 +8,19 @@ use std::time::{Duration, Instant};
 
 use super::comparison::Comparison;
 use super::feed::Feed;
-use super::journal::{CopyProgress, TableProgress};
+use super::journal::{CopyProgress, Journal, TableProgress};
 use super::mapping::Mapping;
-use super::meter::Meter;
-use super::pending::{PendingKeys, as_misfit};
+use super::orphan_check::OrphanCheck;
+use super::pending::{KEYS_AT_ONCE, MOST_UNDER_LOCK, PendingKeys, is_about_a_row};
 use super::plan::Plan;
+use super::report::Reporter;
 use super::rounds::{ChunkWork, Rounds};
 use super::session::{Seat, WriteSession};
-use super::settings::{Pacing, Settings};
+use super::settings::Settings;
+use super::steering::Steering;
 use crate::base::{Result, Stop, crash};
 use crate::binlog::SourcePosition;
-use crate::chunk::{Bound, Range, Throttle};
+use crate::chunk::{Bound, Range};
 use crate::log::{KeysQuestion, Origin, ReadingPlace, RowKey};
 use crate::source::identify;
 use crate::sql::Connection;
@@ -44,21 +46,27 @@ pub(super) struct TableCopy {
 
 impl TableCopy {
     /// A walk for a comparison.
-    pub fn walk(&self, pacing: &Pacing) -> Rounds {
-        if self.has_holes { Rounds::without_ranges(pacing) } else { Rounds::new(None, pacing) }
+    pub fn walk(&self) -> Rounds {
+        if self.has_holes { Rounds::without_ranges() } else { Rounds::new(None) }
+    }
+
+    fn progress(&self) -> TableProgress {
+        TableProgress { bound: self.bound.clone(), is_whole: self.is_whole, pending: self.pending.keys() }
     }
 }
 
 /// The work on all of a migration's copies, with the connections and the feed of changes that it takes.
 pub(super) struct Copying<'a> {
     pub copies: Vec<TableCopy>,
+    /// One for each key that is added, from when the copies are full.
+    pub checks: Vec<OrphanCheck>,
     /// Changes may have been missed, which only a comparison can find.
     pub is_in_doubt: bool,
     /// The plan may be out of date.
     pub has_schema_change: bool,
     pub last_comparison: Option<Comparison>,
-    pub throttle: Throttle,
-    pub meter: &'a Meter,
+    pub steering: Steering<'a>,
+    pub reporter: &'a Reporter,
     pub stop: &'a Stop,
     pub workers: Vec<Connection>,
     pub settings: &'a Settings,
@@ -70,7 +78,7 @@ pub(super) struct Copying<'a> {
 impl<'a> Copying<'a> {
     pub fn new(
         session: &mut WriteSession,
-        (settings, meter, stop): (&'a Settings, &'a Meter, &'a Stop),
+        (settings, reporter, stop): (&'a Settings, &'a Reporter, &'a Stop),
         feed: Feed,
         mappings: Vec<(Mapping, u64)>,
         progress: &CopyProgress,
@@ -89,13 +97,9 @@ impl<'a> Copying<'a> {
             is_in_doubt: progress.is_in_doubt,
             has_schema_change: true,
             last_comparison: None,
-            throttle: Throttle {
-                max_threads_running: settings.pacing.max_threads_running,
-                max_lag: settings.pacing.max_lag,
-                replicas: Vec::from_iter(settings.replicas()?.into_iter().map(|replica| (replica, None))).into(),
-                ..Throttle::default()
-            },
-            meter,
+            checks: Vec::new(),
+            steering: Steering::new(settings),
+            reporter,
             stop,
             workers,
             settings,
@@ -106,13 +110,8 @@ impl<'a> Copying<'a> {
     }
 
     pub fn progress(&self) -> CopyProgress {
-        let of = |copy: &TableCopy| TableProgress {
-            bound: copy.bound.clone(),
-            is_whole: copy.is_whole,
-            pending: copy.pending.keys(),
-        };
         CopyProgress {
-            tables: self.copies.iter().map(of).collect(),
+            tables: self.copies.iter().map(TableCopy::progress).collect(),
             place: self.place.clone(),
             is_in_doubt: self.is_in_doubt,
         }
@@ -134,34 +133,29 @@ impl<'a> Copying<'a> {
     }
 
     /// Copies all that is not copied yet.
-    pub fn fill(
-        &mut self,
-        session: &mut WriteSession,
-        plan: &Plan,
-        save: &mut dyn FnMut(CopyProgress) -> Result<()>,
-    ) -> Result<()> {
-        self.catch_up(session, plan)?;
+    pub fn fill(&mut self, session: &mut WriteSession, journal: &mut Journal) -> Result<()> {
+        self.catch_up(session, &journal.plan)?;
         // Rows that get into a copy must be newer than the journal's place in the log.
-        save(self.progress())?;
-        let done = |copy: &TableCopy| {
-            if copy.is_whole { copy.rows } else { copy.bound.as_ref().map_or(0, |bound| bound.rows) }
-        };
-        let rows_done = |copies: &[TableCopy]| copies.iter().map(done).sum();
+        journal.save_progress(session, self.progress())?;
+        if self.copies.iter().all(|copy| copy.is_whole) {
+            return Ok(());
+        }
+        let rows_done = |copies: &[TableCopy]| copies.iter().map(|copy| copy.progress().rows_done(copy.rows)).sum();
         let mut pass =
-            self.meter.begin("copying", rows_done(&self.copies), self.copies.iter().map(|copy| copy.rows).sum());
+            self.reporter.begin("copying", rows_done(&self.copies), self.copies.iter().map(|copy| copy.rows).sum());
         let mut saved_at = Instant::now();
         for at in 0..self.copies.len() {
-            let mut walk = Rounds::new(self.copies[at].bound.clone(), &self.settings.pacing);
+            let mut walk = Rounds::new(self.copies[at].bound.clone());
             while !self.copies[at].is_whole {
                 let left_over = self.round(session, at, &mut walk, copy_chunk)?;
                 let copy = &mut self.copies[at];
                 copy.pending.add(left_over);
                 (copy.bound, copy.is_whole) = (walk.bound.clone(), walk.is_over);
                 crash::point("migrate-chunk-copied");
-                self.catch_up(session, plan)?;
+                self.catch_up(session, &journal.plan)?;
                 pass.show(rows_done(&self.copies), self.copies.len() - at);
                 if walk.is_over || saved_at.elapsed() >= SAVE_EVERY {
-                    save(self.progress())?;
+                    journal.save_progress(session, self.progress())?;
                     saved_at = Instant::now();
                 }
             }
@@ -177,7 +171,8 @@ impl<'a> Copying<'a> {
         walk: &mut Rounds,
         work: ChunkWork,
     ) -> Result<Vec<RowKey>> {
-        self.throttle.wait(&mut session.main, self.stop)?;
+        self.steering.wait(session, self.stop)?;
+        walk.most_rows = self.steering.chunk_rows();
         walk.round(&mut session.main, &mut self.workers, &self.copies[at].mapping, work)
     }
 
@@ -197,6 +192,8 @@ impl<'a> Copying<'a> {
                 until = session.source.await_commits(&mut session.observer, &[])?;
             } else if self.place.is_some() {
                 self.apply(&mut session.main)?;
+                // The rest of the log may yet name a row that is in their way.
+                self.copies.iter_mut().for_each(|copy| copy.pending.forget_failures());
             }
             if began.elapsed() >= LOG_PATIENCE && reported_at.is_none_or(|at| at.elapsed() >= REPORT_EVERY) {
                 tracing::info!("waiting for the relay to read its tables, and to reach {until} in the binlog");
@@ -204,6 +201,9 @@ impl<'a> Copying<'a> {
             }
         }
         self.copies.iter().try_for_each(|copy| copy.pending.require_that_rows_fit(&copy.mapping))?;
+        if !self.is_in_doubt {
+            self.checks.iter().try_for_each(|check| check.require_no_orphans(&mut session.main))?;
+        }
         self.apply(&mut session.main)
     }
 
@@ -215,12 +215,17 @@ impl<'a> Copying<'a> {
         Ok(has_arrived && !self.is_in_doubt && !self.has_schema_change && self.apply_under_lock(session)?)
     }
 
-    /// Copies the pending rows unless they are too many. Returns whether none is left.
+    /// Copies the pending rows and clears the suspects, unless they are too many. Returns whether none is left.
     pub fn apply_under_lock(&mut self, session: &mut WriteSession) -> Result<bool> {
-        if self.copies.iter().all(|copy| copy.pending.is_short()) {
+        if self.copies.iter().all(|copy| copy.pending.is_short()) && self.suspects() <= MOST_UNDER_LOCK {
             self.apply(&mut session.main)?;
         }
-        Ok(self.copies.iter().all(|copy| copy.pending.is_empty()))
+        Ok(self.copies.iter().all(|copy| copy.pending.is_empty()) && self.suspects() == 0)
+    }
+
+    /// How many values may have orphans.
+    pub fn suspects(&self) -> usize {
+        self.checks.iter().map(OrphanCheck::suspects).sum()
     }
 
     /// Returns whether all up to `until` has been read.
@@ -235,11 +240,12 @@ impl<'a> Copying<'a> {
         let key_of = |TableCopy { mapping, .. }: &TableCopy| {
             (mapping.keys.name.clone(), mapping.keys.columns.iter().map(|column| column.name.clone()).collect())
         };
-        let (tables, from) = (self.copies.iter().map(key_of).collect(), self.place.clone());
+        let tables =
+            self.copies.iter().map(key_of).chain(self.checks.iter().flat_map(OrphanCheck::questions)).collect();
         let question = KeysQuestion {
             tables,
-            neighbours: plan.neighbours.clone(),
-            from,
+            neighbours: plan.locks(|_| None),
+            from: self.place.clone(),
             until: until.clone(),
             server: self.server.clone(),
             patience,
@@ -252,10 +258,12 @@ impl<'a> Copying<'a> {
             tracing::warn!("the log lacks some changes; a comparison will find those rows");
         }
         self.has_schema_change |= answer.has_schema_change || answer.is_incomplete;
-        for (copy, keys) in self.copies.iter_mut().zip(answer.keys) {
+        let mut answers = answer.keys.into_iter();
+        for (copy, keys) in self.copies.iter_mut().zip(&mut answers) {
             copy.unexplained.retain(|key| !keys.contains(key));
             copy.pending.add_changed(keys);
         }
+        self.checks.iter_mut().for_each(|check| check.take_answers(&mut answers));
         self.place = answer.place;
         Ok(answer.has_arrived)
     }
@@ -269,13 +277,17 @@ impl<'a> Copying<'a> {
                 Some(bound) => bound.condition(&mapping.keys, true)?,
                 None => "FALSE".to_owned(),
             };
-            pending.apply(connection, mapping, &is_copied)?;
+            let keys = pending.apply(connection, mapping, &is_copied)?;
+            for check in self.checks.iter_mut().filter(|check| check.child.name == mapping.copy) {
+                keys.chunks(KEYS_AT_ONCE)
+                    .try_for_each(|batch| check.suspect_rows(connection, &mapping.in_copy(batch)))?;
+            }
             if self.is_in_doubt {
                 // A stale row may be in their way, so the failure proves nothing. The comparison finds them again.
                 pending.clear();
             }
         }
-        Ok(())
+        self.checks.iter_mut().try_for_each(|check| check.look_again(connection))
     }
 }
 
@@ -286,9 +298,9 @@ fn copy_chunk(connection: &mut Connection, mapping: &Mapping, range: &Range) -> 
     if range.after.is_some() {
         match mapping.insert(connection, &condition) {
             Ok(()) => return Ok(Vec::new()),
-            // A stale row, one from before a kill, or another worker is in the way.
-            Err(error) if matches!(error.server_code(), Some(1062 | 1205 | 1213)) => {}
-            Err(error) => return Err(as_misfit(mapping, error)),
+            // A stale row, one from before a kill, or another worker is in the way. Or a row does not fit, and is to be named.
+            Err(error) if is_about_a_row(&error) || matches!(error.server_code(), Some(1205 | 1213)) => {}
+            Err(error) => return Err(error),
         }
     }
     mapping.keys_where(connection, &condition)

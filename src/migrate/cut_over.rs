@@ -7,11 +7,11 @@ use std::collections::BTreeSet;
 
 use super::definition::Definition;
 use super::gates::Gates;
-use super::journal::{Journal, JournalFolder, Phase};
+use super::journal::{Journal, Phase};
 use super::key_moves::{self, replace};
-use super::plan::{Changing, MovedKey, Plan};
+use super::plan::{Changing, KeyFate, MovedKey, Plan};
 use super::session::{WriteSession, run_on};
-use super::{outcome, triggers};
+use super::{in_place, outcome, triggers};
 use crate::base::{Error, Kind, Result, Stop, crash};
 use crate::catalog::TableName;
 
@@ -19,7 +19,7 @@ use crate::catalog::TableName;
 /// The tables must be locked, and the copies equal to them. `gates` are given on MariaDB.
 pub(super) fn cut_over(
     session: &mut WriteSession,
-    folder: &JournalFolder,
+
     journal: &mut Journal,
     gates: Option<&mut Gates>,
     on_commit: impl FnOnce(),
@@ -28,7 +28,10 @@ pub(super) fn cut_over(
     let children = outcome::outlines(session, journal.plan.other_children())?;
     journal.plan.intended = new_outlines.chain(children).collect();
     session.is_urgent = true;
-    folder.enter(journal, Phase::CuttingOver)?;
+    journal.enter(session, Phase::CuttingOver)?;
+    if journal.plan.is_in_place {
+        return in_place::change_keys(session, journal).inspect(|()| on_commit());
+    }
     let plan = journal.plan.clone();
     let prepared = carry_counters(session, &plan).and_then(|()| match gates {
         Some(_) => fence_originals(session, &plan),
@@ -38,14 +41,14 @@ pub(super) fn cut_over(
         // While the lock is still held, no writer meets the keys and triggers that are left.
         if error.kind() != Kind::Connection && roll_back(session, &plan).is_ok() {
             session.is_urgent = false;
-            folder.enter(journal, Phase::Copying)?;
+            journal.enter(session, Phase::Copying)?;
         }
         return Err(error);
     }
     on_commit();
     crash::point("migrate-committed");
     // The source shows that there is no way back, so the rest does not depend on the journal.
-    folder.enter(journal, Phase::Committed).and(match gates {
+    journal.enter(session, Phase::Committed).and(match gates {
         Some(gates) => move_keys_and_swap(session, &plan, gates),
         None => settle_on_mysql(session, &plan),
     })
@@ -55,6 +58,7 @@ pub(super) fn cut_over(
 pub(super) fn finish(session: &mut WriteSession, plan: &Plan, has_just_run: bool) -> Result<()> {
     session.set_urgent(true)?;
     match session.is_mariadb() {
+        _ if plan.is_in_place => in_place::finish(session, plan)?,
         true => finish_on_mariadb(session, plan)?,
         false if has_just_run => {}
         false => locked(session, &plan.locks(|table| Some(&table.old)), |it| settle_on_mysql(it, plan))?,
@@ -105,7 +109,7 @@ pub(super) fn roll_back(session: &mut WriteSession, plan: &Plan) -> Result<()> {
             plan.keys_of(child).any(|key| key.name_for_copy == shown.name).then_some(None)
         })?;
     }
-    for table in &plan.tables {
+    for table in plan.copied() {
         key_moves::drop_all(session, &table.copy)?;
         triggers::take_down_fence(session, &table.copy)?;
     }
@@ -134,13 +138,13 @@ fn carry_counters(session: &mut WriteSession, plan: &Plan) -> Result<()> {
 fn double_keys_and_swap(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     let is_from_outside = |key: &MovedKey| plan.changing(&key.parent).is_none();
     for Changing { name, copy, triggers, .. } in &plan.tables {
-        let forms = plan.keys_of(name).map(|key| {
+        let forms = plan.keys_after(name).map(|key| {
             let form = key.renewed(&key.name_for_copy, plan.copy_or_itself(&key.parent));
             if is_from_outside(key) { form.restricting() } else { form }
         });
         session.alter(copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
         replace(session, name, |shown| {
-            plan.keys_of(name)
+            plan.keys_before(name)
                 .find(|key| key.name == shown.name && is_from_outside(key))
                 .map(|key| Some(key.set_aside().restricting()))
         })?;
@@ -164,12 +168,7 @@ fn settle_on_mysql(session: &mut WriteSession, plan: &Plan) -> Result<()> {
         replace(session, child, |shown| (shown.has_working_parent && is_on_old(&shown.name)).then_some(None))?;
     }
     plan.tables.iter().try_for_each(|table| key_moves::drop_all(session, &table.old))?;
-    for child in plan.children() {
-        replace(session, child, |shown| {
-            let key = plan.keys_of(child).find(|key| key.name_for_copy == shown.name)?;
-            Some(Some(key.renewed(&key.name, &key.parent)))
-        })?;
-    }
+    plan.children().try_for_each(|child| key_moves::settle(session, plan, child, child))?;
     for table in plan.tables.iter().filter(|table| !table.triggers.is_empty()) {
         triggers::move_all(session, &table.triggers, &table.old, &table.name)?;
         triggers::take_down_fence(session, &table.name)?;
@@ -178,15 +177,24 @@ fn settle_on_mysql(session: &mut WriteSession, plan: &Plan) -> Result<()> {
 }
 
 /// MariaDB, up to its point of no return. From here on only cascades change a table, and they change its copy alike.
+/// A key that only one of the two has must not cascade.
 fn fence_originals(session: &mut WriteSession, plan: &Plan) -> Result<()> {
     // This frees the names, and shows that the server can alter each table's keys instantly while there is still a way back.
     for child in plan.children() {
         replace(session, child, |shown| {
-            plan.keys_of(child).find(|key| key.name == shown.name).map(|key| Some(key.set_aside()))
+            let key = plan.keys_before(child).find(|key| key.name == shown.name)?;
+            Some(Some(if key.fate == KeyFate::Dropped { key.set_aside().restricting() } else { key.set_aside() }))
         })?;
     }
     for table in &plan.tables {
-        let forms = plan.keys_of(&table.name).map(|key| key.renewed(&key.name, plan.copy_or_itself(&key.parent)));
+        let forms = plan.keys_after(&table.name).map(|key| {
+            let parent = plan.copy_or_itself(&key.parent);
+            if key.is_new() {
+                key.renewed(&key.name_for_copy, parent).restricting()
+            } else {
+                key.renewed(&key.name, parent)
+            }
+        });
         session.alter(&table.copy, &Vec::from_iter(forms.map(|form| form.adding())))?;
     }
     crash::point("migrate-keys-added");
@@ -210,6 +218,7 @@ fn move_keys_and_swap(session: &mut WriteSession, plan: &Plan, gates: &mut Gates
     }
     for Changing { name, copy, triggers, .. } in &plan.tables {
         replace(session, name, |shown| plan.set_aside(name, &shown.name).map(MovedKey::yielding))?;
+        key_moves::settle(session, plan, name, copy)?;
         triggers::move_all(session, triggers, name, copy)?;
     }
     gates.rename(session, &plan.swap_sql(), &Vec::from_iter(plan.tables.iter().map(|table| &table.name)))?;

@@ -122,6 +122,36 @@ impl Definition {
     }
 }
 
+/// The lines of an [outline](Definition::outline), by what they define.
+#[derive(PartialEq, Eq)]
+pub(super) struct Outline<'a> {
+    pub columns: Vec<&'a str>,
+    /// Indexes, checks and periods. They are sorted, since one that is dropped and added again changes its place.
+    pub parts: Vec<&'a str>,
+    /// All but the engine.
+    pub options: &'a str,
+    pub partitions: String,
+}
+
+impl<'a> Outline<'a> {
+    pub fn of(outline: &'a str) -> Self {
+        let (body, rest) = outline.split_once("\n) ENGINE=").unwrap_or((outline, ""));
+        let (mut rest, body) = (rest.lines(), body.lines().map(str::trim_start));
+        let options = rest.next().and_then(|line| line.split_once(' ')).map_or("", |(_, options)| options);
+        let (checks, partitions): (Vec<&str>, Vec<&str>) = rest.partition(|line| line.starts_with(&CONSTRAINT[1..]));
+        let (columns, mut parts): (Vec<&str>, Vec<&str>) = body.partition(|line| line.starts_with('`'));
+        parts.extend(checks.into_iter().map(str::trim_start));
+        parts.sort_unstable();
+        // An outline has lost the commas at the ends of its lines.
+        let is_listed = |line: &str| {
+            ["PARTITION ", "SUBPARTITION "].iter().any(|it| line.trim_start().starts_with(it))
+                && !line.contains("PARTITION BY")
+        };
+        let partitions = partitions.iter().map(|line| format!("{}\n{line}", if is_listed(line) { "," } else { "" }));
+        Self { columns, parts, options, partitions: partitions.collect() }
+    }
+}
+
 /// MySQL names a column's character set beside its collation in one table, and not in an equal one.
 fn without_implied_charset(line: &str) -> String {
     let parts = line.split_once(" CHARACTER SET ").and_then(|(start, rest)| Some((start, rest.split_once(' ')?.1)));
@@ -136,7 +166,7 @@ fn rest_of_element(text: &str) -> &str {
 }
 
 /// Splits off the quoted name that `text` begins with.
-fn take_name(text: &str) -> Option<(String, &str)> {
+pub(super) fn take_name(text: &str) -> Option<(String, &str)> {
     let (mut name, mut rest) = (String::new(), text);
     while let Some((part, after)) = rest.strip_prefix('`').and_then(|rest| rest.split_once('`')) {
         name += part;

@@ -1,9 +1,10 @@
 //! Where a migration hears of changed rows: from the fkrelay that runs in the data directory, or else from its own.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::journal::JournalFolder;
+use super::folder::Folder;
 use super::own_relay::OwnRelay;
 use super::plan::Plan;
 use super::settings::Settings;
@@ -18,15 +19,19 @@ pub(super) enum Feed {
 
 impl Feed {
     /// `has_used_running` says that the fkrelay in the data directory was there a moment ago, and is worth waiting for.
-    pub fn open(settings: &Settings, folder: &JournalFolder, plan: &Plan, has_used_running: bool) -> Result<Self> {
-        let path = OwnRelay::path_in(folder.path(), &plan.followed);
+    pub fn open(settings: &Settings, folder: &Folder, plan: &Plan, has_used_running: bool) -> Result<Self> {
+        let has_added_keys = plan.added_keys().next().is_some();
+        let followed = if plan.is_in_place && !has_added_keys { &BTreeSet::new() } else { &plan.followed };
+        let path = OwnRelay::path_in(folder.path(), followed);
         folder.remove_relays(Some(&path))?;
-        if !path.exists() && (has_used_running || ops::is_running(&settings.data_dir)) {
+        // A running fkrelay stores the changes of a table that has a copy, and need not store those of any other.
+        let can_use_running = !plan.is_in_place && !has_added_keys;
+        if can_use_running && !path.exists() && (has_used_running || ops::is_running(&settings.data_dir)) {
             tracing::info!("reading the log of the fkrelay in {}", settings.data_dir.display());
             return Ok(Self::Running(settings.data_dir.clone()));
         }
         tracing::info!("following the binlog for this migration alone");
-        OwnRelay::start(settings, &path, &plan.followed).map(Self::Own)
+        OwnRelay::start(settings, &path, followed).map(Self::Own)
     }
 
     /// `timeout` is for a running fkrelay that does not answer.

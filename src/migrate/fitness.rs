@@ -54,6 +54,19 @@ pub(super) fn check_table(table: &Table) -> Result<()> {
     Err(Error::config(format!("{} {flaw}", table.name)).remedy("use the server's own ALTER"))
 }
 
+/// A new key is tried against its parent's present form.
+pub(super) fn check_new_keys(plan: &Plan) -> Result<()> {
+    match plan.keys.iter().find(|key| key.is_new() && key.parent != key.child && plan.changing(&key.parent).is_some()) {
+        Some(key) => Err(Error::config(format!(
+            "the new key {} refers to {}, which changes too",
+            quote_name(&key.name),
+            key.parent
+        ))
+        .remedy("add the key in a second change")),
+        None => Ok(()),
+    }
+}
+
 /// The cut-over alters each changing table and each child, and a policy that cannot be lifted must leave those alone.
 pub(super) fn check_policies(policies: &Policies, plan: &Plan, catalog: &Catalog) -> Result<()> {
     let gains_attributes = |column: &Column| {
@@ -108,7 +121,7 @@ pub(super) fn check_key(key: &MovedKey, catalog: &Catalog, new_forms: &NewForms)
     {
         let name = quote_name(&new.name);
         if (&old.kind, &old_other.kind) != (&new.kind, &other.kind) && !can_be_joined(&new.kind, &other.kind) {
-            let remedy = "to change a key's type on both sides, use --widen on the parent";
+            let remedy = "to change a key's type on both sides, change the parent's column, or use --widen on it";
             return refuse(format!("join {name} to a column of another type or collation"), remedy);
         }
         if !new.nullable && [key.on_delete, key.on_update].contains(&Action::SetNull) {
@@ -127,7 +140,7 @@ fn has_index_on(table: &Table, names: &[String]) -> bool {
     columns.is_some_and(|columns| table.indexes.iter().any(|index| index.begins_with(&columns)))
 }
 
-fn can_be_joined(one: &ColumnType, other: &ColumnType) -> bool {
+pub(super) fn can_be_joined(one: &ColumnType, other: &ColumnType) -> bool {
     use ColumnType::{Char, VarChar};
     match (one, other) {
         (
@@ -153,7 +166,7 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan, staged: &
         needs.extend((!is_mariadb).then_some((level_of(name), "REFERENCES")));
     }
     needs.extend(staged.iter().map(|name| (level_of(name), "CREATE TEMPORARY TABLES")));
-    needs.extend(is_mariadb.then_some((None, "RELOAD")));
+    needs.extend((is_mariadb && !plan.is_in_place).then_some((None, "RELOAD")));
     // A child in a database that it cannot see would keep its key on the old table.
     needs.insert((None, "SELECT"));
     let hidden = grants.reach("SELECT").revoked;
@@ -161,7 +174,8 @@ pub(super) fn missing_grants(connection: &mut Connection, plan: &Plan, staged: &
         .extend(hidden.iter().filter(|it| !TableName::new(it, "").is_system()).map(|it| (Some(it.as_str()), "SELECT")));
     let triggers = Vec::from_iter(plan.tables.iter().flat_map(|table| &table.triggers));
     // With a binlog, both servers keep triggers for the privileged.
-    if (is_mariadb || (!triggers.is_empty() && !grants.is_global("SUPER")))
+    if !plan.is_in_place
+        && (is_mariadb || (!triggers.is_empty() && !grants.is_global("SUPER")))
         && connection.row("SELECT @@global.log_bin_trust_function_creators")?.text(0) == "0"
     {
         let on_mysql = if connection.version().number < 80_200 { "SET_USER_ID" } else { "SUPER" };

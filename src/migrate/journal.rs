@@ -1,20 +1,24 @@
-//! What a migration has begun, on disk in the data directory. Fields may only be added.
+//! What a migration has begun, in a table beside the one that it was asked of. Any runner finds it there, also after a
+//! failover. Fields may only be added.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::ErrorKind;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::alteration::RequestedChange;
 use super::plan::Plan;
-use crate::base::{Error, Kind, MIGRATIONS_FOLDER, OnDisk, Result, crash, sync_folder, to_json, write_atomically};
+use super::session::{Seat, WriteSession, lock_name};
+use crate::base::{Error, Kind, Result, crash, to_json};
 use crate::catalog::TableName;
 use crate::chunk::Bound;
 use crate::log::{ReadingPlace, RowKey};
+use crate::sql::Connection;
 
-const FILE: &str = "journal.json";
+/// The role of the working table. It has the rows below, and those by which the migration is [steered](super::steering).
+pub(super) const ROLE: &str = "journal";
+const JOURNAL_ROW: &str = "journal";
+/// It is written every second, so it is apart from the plan.
+const PROGRESS_ROW: &str = "progress";
 /// The copies of format 1 were filled without regard to the server's time zone and `sql_mode`.
 const FORMAT: u32 = 2;
 
@@ -47,6 +51,12 @@ pub(super) struct Journal {
     /// What was found wrong after the point of no return.
     #[serde(default)]
     pub flaw: Option<Error>,
+    /// The table that the migration was asked of. Format 1 has none.
+    #[serde(default)]
+    pub table: Option<TableName>,
+    /// The migration that a revert takes back, and to which `--abort` returns.
+    #[serde(default)]
+    pub reverted: Option<Box<Journal>>,
 }
 
 /// How far the copying has got.
@@ -68,10 +78,28 @@ pub(super) struct TableProgress {
     pub pending: Vec<RowKey>,
 }
 
+impl TableProgress {
+    /// `rows` is how many the table has.
+    pub fn rows_done(&self, rows: u64) -> u64 {
+        if self.is_whole { rows } else { self.bound.as_ref().map_or(0, |bound| bound.rows) }
+    }
+}
+
 impl Journal {
     pub fn new(change: RequestedChange, plan: Plan, older_tables: Vec<TableName>) -> Self {
         let (phase, progress) = (Phase::Preparing, CopyProgress::default());
-        Self { format: FORMAT, change, plan, phase, progress, older_tables, is_confirmed: false, flaw: None }
+        Self {
+            format: FORMAT,
+            change,
+            plan,
+            phase,
+            progress,
+            older_tables,
+            is_confirmed: false,
+            flaw: None,
+            table: None,
+            reverted: None,
+        }
     }
 
     pub fn is_of_format_1(&self) -> bool {
@@ -89,96 +117,108 @@ impl Journal {
     }
 
     pub fn old_tables(&self) -> Vec<TableName> {
-        let latest = self.plan.tables.iter().filter(|_| self.phase == Phase::Done).map(|table| &table.old);
+        let latest = self.plan.copied().iter().filter(|_| self.phase == Phase::Done).map(|table| &table.old);
         self.older_tables.iter().chain(latest).cloned().collect()
     }
-}
 
-/// One table's folder in the data directory.
-pub(super) struct JournalFolder {
-    path: PathBuf,
-    lock: Option<File>,
-}
-
-impl JournalFolder {
-    pub fn of(data_dir: &Path, table: &TableName) -> Self {
-        Self { path: data_dir.join(MIGRATIONS_FOLDER).join(table.short_id()), lock: None }
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// Makes the folder, and keeps other processes out of it.
-    pub fn lock(&mut self) -> Result<()> {
-        if self.lock.is_some() {
-            return Ok(());
-        }
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.path).on(&self.path)?;
-        self.path.ancestors().skip(1).take(2).try_for_each(sync_folder)?;
-        let file = File::open(&self.path).on(&self.path)?;
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                Err(Error::new(Kind::DataDir, "a migration of this table is running").remedy("wait for it, or stop it"))
-            }
-            outcome => outcome.map(|()| self.lock = Some(file)).map_err(Into::into).on(&self.path),
-        }
-    }
-
-    pub fn read(&self) -> Result<Option<Journal>> {
-        let path = self.path.join(FILE);
-        let json = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => other.on(&path)?,
+    /// What is left to know once the migration's copies are gone.
+    pub fn aborted(mut self) -> Option<Self> {
+        let Some(mut made) = self.reverted else {
+            (self.plan.tables, self.phase, self.progress) = (Vec::new(), Phase::Done, CopyProgress::default());
+            return Some(self).filter(|it| !it.older_tables.is_empty());
         };
-        let damaged = |error: serde_json::Error| {
-            Error::new(Kind::Damage, format!("{} is damaged: {error}", path.display()))
-                .remedy("restore it from a copy, or see \"Without the journal\" in docs/online-changes.md")
-        };
-        let value: serde_json::Value = serde_json::from_slice(&json).map_err(damaged)?;
+        // The old tables are no longer as they were at one place in the log, and some of their values have been saved.
+        made.progress.place = None;
+        let saved = self.plan.tables.into_iter().filter_map(|table| table.saved);
+        made.older_tables = self.older_tables.into_iter().chain(saved).collect();
+        Some(*made)
+    }
+
+    /// `place` says where `json` is from.
+    pub fn parse(json: &[u8], place: &str) -> Result<Self> {
+        let value: serde_json::Value = serde_json::from_slice(json).map_err(|error| damaged(place, &error))?;
         if let Some(format) = value["format"].as_u64().filter(|&format| format > FORMAT.into()) {
-            let cause = format!(
-                "{} has format version {format}, and this fkrelay reads up to version {FORMAT}",
-                path.display()
-            );
+            let cause = format!("{place} has format version {format}, and this fkrelay reads up to version {FORMAT}");
             return Err(Error::new(Kind::DataDir, cause).remedy("run the newer fkrelay that wrote it"));
         }
-        serde_json::from_value(value).map(Some).map_err(damaged)
+        serde_json::from_value(value).map_err(|error| damaged(place, &error))
     }
 
-    pub fn write(&self, journal: &Journal) -> Result<()> {
-        write_atomically(&self.path.join(FILE), &to_json(journal)?)
+    /// `holder` is a journal's table.
+    pub fn load(connection: &mut Connection, holder: &TableName) -> Result<Option<Self>> {
+        let (rows, place) = (rows_of(connection, holder, "TRUE")?, holder.to_string());
+        let Some(mut journal) = rows.get(JOURNAL_ROW).map(|json| Self::parse(json.as_bytes(), &place)).transpose()?
+        else {
+            return Ok(None);
+        };
+        if let Some(json) = rows.get(PROGRESS_ROW) {
+            journal.progress = serde_json::from_str(json).map_err(|error| damaged(&place, &error))?;
+        }
+        Ok(Some(journal))
+    }
+
+    /// The first write of a migration. No table may be locked.
+    pub fn create(&mut self, session: &mut WriteSession) -> Result<()> {
+        let holder = holder_for(&session.table);
+        let columns = "name VARBINARY(32) PRIMARY KEY, value LONGBLOB NOT NULL";
+        session.run(&holder, &format!("CREATE TABLE IF NOT EXISTS {holder} ({columns}) ENGINE = InnoDB"))?;
+        self.table = Some(session.table.clone());
+        self.save(session)
+    }
+
+    pub fn save(&self, session: &mut WriteSession) -> Result<()> {
+        write(session, &[(JOURNAL_ROW, to_json(self)?), (PROGRESS_ROW, to_json(&self.progress)?)])
+    }
+
+    pub fn save_progress(&mut self, session: &mut WriteSession, progress: CopyProgress) -> Result<()> {
+        self.progress = progress;
+        write(session, &[(PROGRESS_ROW, to_json(&self.progress)?)])
     }
 
     /// Records that `phase` begins.
-    pub fn enter(&self, journal: &mut Journal, phase: Phase) -> Result<()> {
-        let earlier = std::mem::replace(&mut journal.phase, phase);
-        self.write(journal).inspect_err(|_| journal.phase = earlier)?;
+    pub fn enter(&mut self, session: &mut WriteSession, phase: Phase) -> Result<()> {
+        let earlier = std::mem::replace(&mut self.phase, phase);
+        self.save(session).inspect_err(|_| self.phase = earlier)?;
         if phase >= Phase::CuttingOver {
             crash::point("migrate-step");
         }
         Ok(())
     }
+}
 
-    /// Removes the relays that the migration has run, but for the one in `kept`.
-    pub fn remove_relays(&self, kept: Option<&Path>) -> Result<()> {
-        for entry in fs::read_dir(&self.path).on(&self.path)? {
-            let path = entry.on(&self.path)?.path();
-            if path.is_dir() && Some(path.as_path()) != kept {
-                fs::remove_dir_all(&path).on(&path)?;
-            }
-        }
-        Ok(())
-    }
+/// The table that holds the journal of `table`.
+pub(super) fn holder_for(table: &TableName) -> TableName {
+    table.working(ROLE, false)
+}
 
-    pub fn remove(&self) -> Result<()> {
-        fs::remove_dir_all(&self.path).on(&self.path)
+/// The rows that steer a migration.
+pub(super) const OTHER_ROWS: &str = "name NOT IN ('journal', 'progress')";
+
+/// The values of the rows that meet `condition`, by their names. A table that does not exist has none.
+pub(super) fn rows_of(
+    connection: &mut Connection,
+    holder: &TableName,
+    condition: &str,
+) -> Result<BTreeMap<String, String>> {
+    match connection.rows(&format!("SELECT name, value FROM {holder} WHERE {condition}")) {
+        Err(error) if matches!(error.server_code(), Some(1049 | 1146)) => Ok(BTreeMap::new()),
+        rows => Ok(rows?.iter().map(|row| (row.text(0), row.text(1))).collect()),
     }
 }
 
-impl Drop for JournalFolder {
-    fn drop(&mut self) {
-        // It goes only if it is empty, as after a refusal or an instant change.
-        let _ = self.lock.as_ref().map(|_| fs::remove_dir(&self.path));
-    }
+/// A command that has lost its seat writes nothing, since another may have gone on. Its next statement fails anyway.
+fn write(session: &mut WriteSession, rows: &[(&str, Vec<u8>)]) -> Result<()> {
+    let rows = rows.iter().map(|(name, json)| format!("SELECT '{name}' AS name, X'{}' AS value", hex::encode(json)));
+    session.observer.execute(&format!(
+        "REPLACE INTO {} SELECT * FROM ({}) AS `new` WHERE IS_USED_LOCK({}) = {}",
+        holder_for(&session.table),
+        Vec::from_iter(rows).join(" UNION ALL "),
+        lock_name(&session.table, Seat::Main),
+        session.main.id()
+    ))
+}
+
+fn damaged(place: &str, error: &serde_json::Error) -> Error {
+    Error::new(Kind::Damage, format!("{place} is damaged: {error}"))
+        .remedy("restore it from a copy, or see \"Without the journal\" in docs/online-changes.md")
 }

@@ -3,7 +3,8 @@
 //! A name cannot be dropped and added in one statement, so a key goes by another for a while.
 
 use super::definition::{Definition, ShownKey};
-use super::plan::{KeyColumns, MovedKey, Plan};
+use super::key_clauses::list;
+use super::plan::{KeyColumns, KeyFate, MovedKey, Plan};
 use super::session::WriteSession;
 use crate::base::Result;
 use crate::catalog::{Action, Catalog, IndexKind, Table, TableName};
@@ -29,12 +30,15 @@ impl MovedKey {
     }
 
     /// The key for an original table on MariaDB, which cascades must still reach while it can be read, and which must
-    /// refuse nothing once it is stale. `None` if the key has no cascade.
+    /// refuse nothing once it is stale. `None` if the key has no cascade, or is dropped.
     pub fn yielding(&self) -> Option<Form<'_>> {
         let rule = |action| if action == Action::SetNull { "SET NULL" } else { "CASCADE" };
         let rules = format!(" ON DELETE {} ON UPDATE {}", rule(self.on_delete), rule(self.on_update));
-        let cascades = [self.on_delete, self.on_update] != [Action::Restrict; 2];
-        cascades.then(|| Form { name: &self.name_for_copy, rules, ..self.original() })
+        (self.cascades() && self.fate == KeyFate::Kept).then(|| Form {
+            name: &self.name_for_copy,
+            rules,
+            ..self.original()
+        })
     }
 
     /// The key as it was before the migration, under another name.
@@ -50,7 +54,6 @@ impl Form<'_> {
     }
 
     pub fn adding(&self) -> String {
-        let list = |names: &[String]| Vec::from_iter(names.iter().map(|name| quote_name(name))).join(", ");
         let (name, own, others) = (quote_name(self.name), list(&self.columns.child), list(&self.columns.parent));
         format!("ADD CONSTRAINT {name} FOREIGN KEY ({own}) REFERENCES {} ({others}){}", self.parent, self.rules)
     }
@@ -74,6 +77,15 @@ pub(super) fn replace<'a>(
         }
     }
     session.alter(table, &clauses)
+}
+
+/// Gives the keys of `child` that go by their names for the copy their own names and rules. `on` is the table that has them.
+pub(super) fn settle(session: &mut WriteSession, plan: &Plan, child: &TableName, on: &TableName) -> Result<()> {
+    let is_swapped = child == on;
+    replace(session, on, |shown| {
+        let key = plan.keys_after(child).find(|key| key.name_for_copy == shown.name)?;
+        Some(Some(key.renewed(&key.name, if is_swapped { &key.parent } else { plan.copy_or_itself(&key.parent) })))
+    })
 }
 
 pub(super) fn drop_all(session: &mut WriteSession, table: &TableName) -> Result<()> {

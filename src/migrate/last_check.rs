@@ -21,7 +21,7 @@ const ROWS_NAMED: usize = 10;
 impl Copying<'_> {
     /// Whether writers can wait for a whole comparison, going by the last.
     pub fn can_compare_under_lock(&self, lock_timeout: Duration) -> bool {
-        self.last_comparison.is_some_and(|last| last.in_queries < lock_timeout / 3)
+        self.copies.is_empty() || self.last_comparison.is_some_and(|last| last.in_queries < lock_timeout / 3)
     }
 
     /// With the tables locked and the copies drained. Returns whether the copies equal them.
@@ -65,10 +65,11 @@ impl Copying<'_> {
     }
 
     fn describe_differences(&mut self, session: &mut WriteSession) -> Result<Vec<String>> {
-        let mut pass = self.meter.begin("confirming", 0, self.copies.iter().map(|copy| copy.rows).sum());
+        let mut pass = self.reporter.begin("confirming", 0, self.copies.iter().map(|copy| copy.rows).sum());
         let (mut findings, mut rows_before) = (Vec::new(), 0);
         for (at, copy) in self.copies.iter().enumerate() {
-            let (mapping, mut walk, mut differing) = (&copy.mapping, copy.walk(&self.settings.pacing), Vec::new());
+            let (mapping, mut walk, mut differing) = (&copy.mapping, copy.walk(), Vec::new());
+            walk.most_rows = self.steering.chunk_rows();
             while !walk.is_over {
                 self.stop.check()?;
                 differing.extend(walk.round(&mut session.main, &mut self.workers, mapping, compare_chunk)?);

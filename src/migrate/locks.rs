@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::blockers;
 use super::session::WriteSession;
 use crate::base::{Flavor, Result, Stop};
 use crate::catalog::TableName;
@@ -42,7 +43,7 @@ impl WriteSession {
         loop {
             match self.try_locked(tables, &mut work)? {
                 Some(outcome) => return Ok(outcome),
-                None => retries.pause(NOT_LOCKED, self.lock_timeout, stop)?,
+                None => retries.pause(self, Hindrance::NotLocked(tables.clone()), stop)?,
             }
         }
     }
@@ -89,8 +90,11 @@ fn kill_if_waiting(observer: &mut Connection, id: u32) -> Result<bool> {
     if is_waiting { observer.execute(&format!("KILL QUERY {id}")).map(|()| true) } else { Ok(false) }
 }
 
-pub(super) const NOT_LOCKED: &str =
-    "the lock was not granted in time, as when a long transaction or query uses the tables";
+/// Why a try at the cut-over has come to nothing.
+pub(super) enum Hindrance {
+    NotLocked(BTreeSet<TableName>),
+    Other(&'static str),
+}
 
 pub(super) fn expect_no_silence(connection: &mut Connection, lock_timeout: Duration) -> Result<()> {
     connection.execute(&format!("SET wait_timeout = {}", (LONGEST_SILENCE + lock_timeout).as_secs()))
@@ -113,12 +117,22 @@ pub(super) struct Retries {
 
 impl Retries {
     /// Leaves the tables to their writers for longer than the last try may have held them up.
-    pub fn pause(&mut self, reason: &str, lock_timeout: Duration, stop: &Stop) -> Result<()> {
+    pub fn pause(&mut self, session: &mut WriteSession, hindrance: Hindrance, stop: &Stop) -> Result<()> {
         if self.warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY) {
+            let reason = match hindrance {
+                Hindrance::NotLocked(tables) => {
+                    let sessions = blockers::describe(&mut session.observer, &tables);
+                    format!(
+                        "the lock was not granted in time: {}",
+                        sessions.unwrap_or_else(|error| format!("who holds it cannot be asked: {}", error.cause()))
+                    )
+                }
+                Hindrance::Other(reason) => reason.to_owned(),
+            };
             tracing::warn!("trying again: {reason}");
             self.warned_at = Some(Instant::now());
         }
         self.count += 1;
-        stop.sleep(lock_timeout * self.count.min(10))
+        stop.sleep(session.lock_timeout * self.count.min(10))
     }
 }

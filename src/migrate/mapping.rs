@@ -30,6 +30,8 @@ pub(super) struct Mapping {
     pub recomputed: Vec<Pair>,
     /// New columns that need a value and have no default, each with what an ALTER would give it.
     pub filled: Vec<(String, &'static str)>,
+    /// Set if the copy is an old table with columns that the table has lost.
+    pub saved: Option<Saved>,
     /// The columns in which the change makes dates.
     pub new_dates: Vec<String>,
     /// A range of the table's key is a range of an index of the copy too.
@@ -46,6 +48,15 @@ pub(super) struct Mapping {
     pub is_swapped: bool,
 }
 
+/// A table like the copy, which gets each row before that is deleted there. A row that comes back finds its values in it.
+pub(super) struct Saved {
+    pub table: TableName,
+    /// The columns whose values only it has.
+    pub columns: Vec<String>,
+    /// The places in `matched` of the columns by which a row is found in it.
+    pub key: Vec<usize>,
+}
+
 impl Mapping {
     /// `copy` is the table's copy, or another table in that form.
     pub fn load(
@@ -58,6 +69,17 @@ impl Mapping {
         let (after, definition) = with_usable_indexes(session, dialect, copy)?;
         let mut mapping = Self::of_keys(&before, &after, table, (rules, accepts_rounding))?;
         mapping.add_columns(&before, &after, table);
+        if let Some(saved) = table.saved.clone().filter(|_| *copy == table.copy) {
+            let is_lost = |column: &&Column| {
+                column.generated.is_none() && mapping.copied.iter().all(|it| it.new.name != column.name)
+            };
+            let place = |part: &IndexPart| {
+                mapping.matched.iter().position(|it| after.column_index(&it.new.name) == part.column)
+            };
+            let columns = after.columns.iter().filter(is_lost).map(|column| column.name.clone()).collect();
+            mapping.saved =
+                Some(Saved { table: saved, columns, key: mapping.copy_index.parts.iter().filter_map(place).collect() });
+        }
         mapping.has_expressions |= mapping.has_computed_index || definition.may_have_checks();
         mapping.check(&after)?;
         // In the server's session, a constant may not find such a key's row.
@@ -105,6 +127,7 @@ impl Mapping {
             copied: Vec::new(),
             recomputed: Vec::new(),
             filled: Vec::new(),
+            saved: None,
             new_dates: Vec::new(),
             shares_ranges,
             has_expressions: false,

@@ -22,15 +22,19 @@ pub(super) fn require_outlines(session: &mut WriteSession, intended: &[(TableNam
     for (table, intended) in intended {
         let outline = Definition::of(&mut session.main, table)?.outline();
         if outline != *intended {
-            let only = |one: &str, other: &str| {
-                let line = one.lines().find(|line| other.lines().all(|it| it != *line));
-                line.map_or("another order".to_owned(), |line| format!("{:?}", line.trim()))
-            };
-            let (found, meant) = (only(&outline, intended), only(intended, &outline));
-            return Err(not_as_meant(table, &format!("it has {found} in place of {meant}")));
+            return Err(not_as_meant(table, &format!("it has {}", difference(&outline, intended))));
         }
     }
     Ok(())
+}
+
+/// The first line in which two outlines differ, in words.
+pub(super) fn difference(found: &str, meant: &str) -> String {
+    let only = |one: &str, other: &str| {
+        let line = one.lines().find(|line| other.lines().all(|it| it != *line));
+        line.map_or("another order".to_owned(), |line| format!("{:?}", line.trim()))
+    };
+    format!("{} in place of {}", only(found, meant), only(meant, found))
 }
 
 /// To be called when the cut-over is finished.
@@ -41,8 +45,12 @@ pub(super) fn require_as_planned(session: &mut WriteSession, plan: &Plan) -> Res
         let is_in_place = |key: &&MovedKey| {
             shown.iter().any(|it| it.name == key.name && it.rules == key.rules && !it.has_working_parent)
         };
-        let missing = plan.keys_of(child).find(|key| !is_in_place(key)).map(|key| &key.name);
-        if let Some(name) = missing.or(shown.iter().map(|key| &key.name).find(|name| working::is_working(name))) {
+        let missing = plan.keys_after(child).find(|key| !is_in_place(key)).map(|key| &key.name);
+        let is_dropped = |name: &str| {
+            plan.keys_of(child).any(|key| key.name == name) && plan.keys_after(child).all(|key| key.name != name)
+        };
+        let left_over = shown.iter().map(|key| &key.name).find(|name| working::is_working(name) || is_dropped(name));
+        if let Some(name) = missing.or(left_over) {
             return Err(not_as_meant(child, &format!("its foreign key {name:?} is missing, changed or left over")));
         }
     }

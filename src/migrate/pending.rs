@@ -12,10 +12,12 @@ use crate::log::RowKey;
 use crate::sql::Connection;
 
 /// MariaDB plans a longer list of values in another way.
-const KEYS_AT_ONCE: usize = 500;
+pub(super) const KEYS_AT_ONCE: usize = 500;
+/// How many rows can be copied while writers wait.
+pub(super) const MOST_UNDER_LOCK: usize = 10 * KEYS_AT_ONCE;
 const FAILURES_THAT_COUNT: u32 = 2;
-/// Finding a duplicate takes several statements, so the rest is left for the next time.
-const MOST_DUPLICATES_SOUGHT: usize = 20;
+/// Finding the row that the server rejects takes several statements, so the rest is left for the next time.
+const MOST_REJECTS_SOUGHT: usize = 20;
 const MOST_MISFITS_NAMED: usize = 20;
 const DUPLICATE: u16 = 1062;
 const CHANGED: &str = "rounded, cut or otherwise changed";
@@ -36,7 +38,7 @@ impl PendingKeys {
 
     /// Whether they can be copied while writers wait.
     pub fn is_short(&self) -> bool {
-        self.0.len() <= 10 * KEYS_AT_ONCE
+        self.0.len() <= MOST_UNDER_LOCK
     }
 
     pub fn contains(&self, key: &RowKey) -> bool {
@@ -55,6 +57,10 @@ impl PendingKeys {
         keys.into_iter().for_each(|key| _ = self.0.entry(key).or_default());
     }
 
+    pub fn forget_failures(&mut self) {
+        self.0.values_mut().for_each(|failures| failures.count = 0);
+    }
+
     /// Adds rows that the log names. Their failures so far prove nothing, and are forgotten.
     pub fn add_changed(&mut self, keys: impl IntoIterator<Item = RowKey>) {
         self.0.extend(keys.into_iter().map(|key| (key, Failures::default())));
@@ -70,15 +76,16 @@ impl PendingKeys {
     }
 
     /// Copies the rows that meet `is_copied` again, and takes the others out of the copy. Those that fail stay.
-    pub fn apply(&mut self, connection: &mut Connection, mapping: &Mapping, is_copied: &str) -> Result<()> {
+    /// Returns the keys of all.
+    pub fn apply(&mut self, connection: &mut Connection, mapping: &Mapping, is_copied: &str) -> Result<Vec<RowKey>> {
         // All go first, so that none is in the way of another's unique value.
         let keys = self.keys();
         keys.chunks(KEYS_AT_ONCE).try_for_each(|batch| mapping.delete(connection, batch))?;
         let mut earlier = std::mem::take(&mut self.0);
-        let mut duplicates = 0;
+        let mut rejects = 0;
         let mut batches: Vec<&[RowKey]> = keys.chunks(KEYS_AT_ONCE).rev().collect();
         while let Some(batch) = batches.pop() {
-            if duplicates >= MOST_DUPLICATES_SOUGHT {
+            if rejects >= MOST_REJECTS_SOUGHT {
                 self.0.extend(batch.iter().filter_map(|key| earlier.remove_entry(key)));
                 continue;
             }
@@ -94,9 +101,9 @@ impl PendingKeys {
                     let differing = mapping.differing(connection, &condition).map_err(|it| as_misfit(mapping, it))?;
                     differing.into_iter().map(|Difference { key, columns }| (key, changed(columns))).collect()
                 }
-                (Err(error), _) if !is_duplicate(&error) => return Err(as_misfit(mapping, error)),
+                (Err(error), _) if !is_about_a_row(&error) => return Err(error),
                 (Err(error), [key]) => {
-                    duplicates += 1;
+                    rejects += 1;
                     vec![(key.clone(), mapping.secrets.cause_of(&error))]
                 }
                 (Err(_), _) => {
@@ -110,7 +117,7 @@ impl PendingKeys {
                 self.0.insert(key, Failures { count, last });
             }
         }
-        Ok(())
+        Ok(keys)
     }
 }
 
@@ -125,30 +132,17 @@ fn is_duplicate(error: &Error) -> bool {
     error.server_code() == Some(DUPLICATE)
 }
 
-/// Says what an error of an INSERT means, if it is about a value.
+/// Whether the server has rejected a row, and not the statement.
+pub(super) fn is_about_a_row(error: &Error) -> bool {
+    // A duplicate, NULL, out of range, cut short, not of the type, no geometry, no JSON, or against a check.
+    let code = error.server_code().unwrap_or_default();
+    matches!(code, DUPLICATE | 1048 | 1138 | 1263..=1265 | 1292 | 1300 | 1364..=1367 | 1406 | 1411 | 1416 | 1441 | 1526)
+        || matches!(code, 1690 | 1916..=1918 | 3037 | 3140..=3158 | 3643 | 3751..=3752 | 3819 | 3903..=3907 | 4025 | 4078)
+}
+
+/// Says what an error means, if it is about a row.
 pub(super) fn as_misfit(mapping: &Mapping, error: Error) -> Error {
-    match error.server_code() {
-        // NULL, out of range, cut short, not of the type, no geometry, no JSON, or against a check.
-        Some(
-            1048
-            | 1138
-            | 1263..=1265
-            | 1292
-            | 1300
-            | 1364..=1367
-            | 1406
-            | 1411
-            | 1416
-            | 1441
-            | 1526
-            | 1690
-            | 1916..=1918,
-        )
-        | Some(3037 | 3140..=3158 | 3643 | 3751..=3752 | 3819 | 3903..=3907 | 4025 | 4078) => {
-            misfit(mapping, &mapping.secrets.cause_of(&error))
-        }
-        _ => error,
-    }
+    if is_about_a_row(&error) { misfit(mapping, &mapping.secrets.cause_of(&error)) } else { error }
 }
 
 fn misfit(mapping: &Mapping, cause: &str) -> Error {

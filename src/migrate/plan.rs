@@ -8,7 +8,8 @@ use super::outcome::Outlines;
 use super::server_rules::ServerRules;
 use super::triggers::Trigger;
 use crate::catalog::ddl::ClauseText;
-use crate::catalog::{Action, ColumnOrigin, Dialect, TableName, working};
+use crate::catalog::{Action, ColumnOrigin, Dialect, ForeignKey, Table, TableName, working};
+use crate::sql::quote_name;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Plan {
@@ -25,15 +26,25 @@ pub(super) struct Plan {
     /// What the changing tables and their children are to be like, from the cut-over on.
     #[serde(default)]
     pub intended: Outlines,
+    /// No table is copied: the change is instant, or of keys alone.
+    #[serde(default)]
+    pub is_in_place: bool,
 }
 
-/// A table that is replaced by its copy.
+/// A table that is altered, mostly by putting its copy in its place.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Changing {
     pub name: TableName,
     pub copy: TableName,
     /// What the table is called once it has been replaced.
     pub old: TableName,
+    /// The old table that a revert takes for its copy.
+    #[serde(default)]
+    pub adopted: Option<TableName>,
+    /// Where such a copy's rows go before they are replaced, if it has columns that the table lacks.
+    #[serde(default)]
+    pub saved: Option<TableName>,
+    /// Without those for foreign keys.
     pub clauses: String,
     /// The mode in which the user's clauses are read. `None` for fkrelay's own, as those of `--widen` are.
     #[serde(default)]
@@ -74,6 +85,49 @@ pub(super) struct MovedKey {
     /// Names are unique in a database, so the key goes by these while it exists twice.
     pub name_for_copy: String,
     pub name_for_original: String,
+    #[serde(default)]
+    pub fate: KeyFate,
+}
+
+/// What the change does to a key.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum KeyFate {
+    #[default]
+    Kept,
+    Dropped,
+    /// It is new, so the rows must be searched for orphans.
+    Added,
+    /// It is new, but for its name or rules only: a key between the same columns holds until the cut-over.
+    Restated,
+}
+
+impl MovedKey {
+    /// `key` of `child`, with no rules or stand-ins yet.
+    pub fn of(child: &Table, key: &ForeignKey) -> Self {
+        let own = key.columns.iter().map(|&column| child.columns[column].name.clone()).collect();
+        let columns = KeyColumns { child: own, parent: key.parent_columns.clone() };
+        Self {
+            name: key.name.clone(),
+            child: child.name.clone(),
+            parent: key.parent.clone(),
+            before: columns.clone(),
+            after: columns,
+            on_delete: key.on_delete,
+            on_update: key.on_update,
+            rules: String::new(),
+            name_for_copy: String::new(),
+            name_for_original: String::new(),
+            fate: KeyFate::Kept,
+        }
+    }
+
+    pub fn is_new(&self) -> bool {
+        matches!(self.fate, KeyFate::Added | KeyFate::Restated)
+    }
+
+    pub fn cascades(&self) -> bool {
+        [self.on_delete, self.on_update] != [Action::Restrict; 2]
+    }
 }
 
 /// The names of a foreign key's columns on both sides.
@@ -90,7 +144,35 @@ impl Plan {
 
     /// The name of the table's copy, or its own if it does not change.
     pub fn copy_or_itself<'a>(&'a self, name: &'a TableName) -> &'a TableName {
-        self.changing(name).map_or(name, |table| &table.copy)
+        self.copied().iter().find(|table| table.name == *name).map_or(name, |table| &table.copy)
+    }
+
+    /// The changing tables that have a copy.
+    pub fn copied(&self) -> &[Changing] {
+        if self.is_in_place { &[] } else { &self.tables }
+    }
+
+    /// The keys that `child` has before the change.
+    pub fn keys_before<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a MovedKey> {
+        self.keys_of(child).filter(|key| !key.is_new())
+    }
+
+    pub fn keys_after<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a MovedKey> {
+        self.keys_of(child).filter(|key| key.fate != KeyFate::Dropped)
+    }
+
+    /// The keys whose orphans must be looked for.
+    pub fn added_keys(&self) -> impl Iterator<Item = &MovedKey> {
+        self.keys.iter().filter(|key| key.fate == KeyFate::Added)
+    }
+
+    /// All clauses of the ALTER that has the same effect on `table` as the migration.
+    pub fn all_clauses(&self, table: &Changing) -> String {
+        let dropped = self.keys_of(&table.name).filter(|key| key.fate == KeyFate::Dropped);
+        let dropped = dropped.map(|key| format!("DROP FOREIGN KEY {}", quote_name(&key.name)));
+        let new = self.keys_of(&table.name).filter(|key| key.is_new());
+        let clauses = dropped.chain(new.map(|key| key.renewed(&key.name, &key.parent).adding()));
+        Vec::from_iter(clauses.chain(Some(table.clauses.clone()).filter(|rest| !rest.is_empty()))).join(", ")
     }
 
     pub fn keys_of<'a>(&'a self, child: &'a TableName) -> impl Iterator<Item = &'a MovedKey> {
@@ -114,20 +196,21 @@ impl Plan {
 
     /// The user's tables that the cut-over locks, and one working table of each that changes, if `working` gives one.
     pub fn locks(&self, working: impl Fn(&Changing) -> Option<&TableName>) -> BTreeSet<TableName> {
-        let changing = self.tables.iter().flat_map(|table| [Some(&table.name), working(table)]).flatten();
+        let changing = self.tables.iter().map(|table| &table.name).chain(self.copied().iter().filter_map(working));
         changing.chain(&self.neighbours).cloned().collect()
     }
 
     /// A working table without rows, which the [gates](super::gates) of a cut-over on MariaDB need.
     pub fn empty_table(&self) -> Option<TableName> {
-        self.tables.first().map(|table| table.name.working("empty", false))
+        self.copied().first().map(|table| table.name.working("empty", false))
     }
 
     /// The statement that puts every copy in its table's place.
     pub fn swap_sql(&self) -> String {
         let pair = |Changing { name, copy, old, .. }: &Changing| format!("{name} TO {old}, {copy} TO {name}");
-        let alters =
-            Vec::from_iter(self.tables.iter().map(|table| working::alter_statement(&table.name, &table.clauses)));
+        let alters = Vec::from_iter(
+            self.tables.iter().map(|table| working::alter_statement(&table.name, &self.all_clauses(table))),
+        );
         working::marked(&format!("RENAME TABLE {}", Vec::from_iter(self.tables.iter().map(pair)).join(", ")), &alters)
     }
 }

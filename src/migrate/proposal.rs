@@ -1,27 +1,31 @@
-//! Working a plan out, with a trial of the change on an empty table, and putting it into words.
+//! Working a plan out, with a trial of the change on an empty table.
 
-use std::fmt;
-
-use super::alteration::{self, RequestedChange};
+use super::alteration::{Alteration, Circumstances, RequestedChange};
 use super::copy_table::{self, Likeness, is_refusal};
-use super::definition::Definition;
+use super::definition::{Definition, Outline};
+use super::key_clauses::{self, Split};
 use super::mapping::{Mapping, has_computed_index};
 use super::plan::{Changing, Plan};
+use super::replicas::Replicas;
 use super::server_rules::ServerRules;
 use super::session::WriteSession;
 use super::settings::Settings;
 use super::surroundings::NewForms;
 use super::triggers::Trigger;
-use super::{checks, fitness, late_indexes, topology};
+use super::widening::{self, Alterations};
+use super::{checks, fitness, late_indexes, repetition, reversal, topology};
 use crate::base::{Error, Kind, Result};
-use crate::catalog::ddl::ClauseText;
-use crate::catalog::{self, Catalog, Dialect, Table, TableName, working};
-use crate::inspect::{counted, in_units, label, printable, table_label};
+use crate::catalog::{ColumnOrigin, Table, TableName, working};
 use crate::source;
 use crate::sql::quote_text;
 
+const TRIAL: &str = "try";
+pub(super) const OLD: &str = "old";
+
 /// A plan that has not been begun, with what its trial showed and what stands in its way.
+#[derive(Default)]
 pub(super) struct Proposal {
+    /// It has no tables if the change has been made already.
     pub plan: Plan,
     /// The server changed an empty table like it instantly.
     pub is_instant: bool,
@@ -29,102 +33,179 @@ pub(super) struct Proposal {
     pub obstacle: Option<Error>,
     /// The GRANT statements that the account lacks. If there are any, the change has not been tried in full.
     pub missing_grants: Vec<String>,
-}
-
-/// What a trial goes by.
-struct Circumstances<'a> {
-    settings: &'a Settings,
-    dialect: Dialect,
-    catalog: Catalog,
+    pub replicas: Replicas,
+    /// Other tables change although `--alter` names one, since their keys refer to it.
+    pub is_widened: bool,
 }
 
 impl Proposal {
-    pub fn make(session: &mut WriteSession, settings: &Settings, change: &RequestedChange) -> Result<Self> {
+    /// `made` is the migration that a revert takes back.
+    pub fn make(
+        session: &mut WriteSession,
+        settings: &Settings,
+        change: &RequestedChange,
+        made: Option<&Plan>,
+    ) -> Result<Self> {
         fitness::check_server(&mut session.main)?;
-        let dialect = Dialect::load(&mut session.observer)?;
-        let given = Circumstances { settings, catalog: catalog::load(&mut session.observer, &dialect)?, dialect };
-        let (catalog, mut plan) =
-            (&given.catalog, Plan { rules: ServerRules::load(&mut session.main)?, ..Plan::default() });
-        for (name, clauses) in change.clauses(&mut session.main, catalog, find(catalog, &session.table)?)? {
-            let rules = matches!(change, RequestedChange::Alter(_)).then_some(&plan.rules);
-            plan.tables.push(changing(session, &given, find(catalog, &name)?, (clauses, rules))?);
+        let (given, mut this) = (Circumstances::load(session, settings)?, Self::default());
+        this.plan.rules = ServerRules::load(&mut session.main)?;
+        for (name, alteration) in this.alterations(session, &given, change, made)? {
+            let table = given.table(&name)?;
+            let mut split = key_clauses::split(session, &given, table, &alteration)?;
+            let earlier = made.and_then(|made| made.copied().iter().find(|it| it.name == name));
+            this.plan.keys.append(&mut split.keys);
+            this.plan.tables.push(changing(session, &given, table, split, earlier)?);
         }
-        plan.find_neighbours(catalog, session.is_mariadb());
-        fitness::check_policies(&session.policies, &plan, catalog)?;
-        let missing_grants = fitness::missing_grants(&mut session.main, &plan, &[])?;
-        let mut proposal = Self { plan, is_instant: false, obstacle: None, missing_grants };
-        let new_forms =
-            if proposal.missing_grants.is_empty() { proposal.try_all(session, &given)? } else { NewForms::new() };
-        let Self { plan, obstacle, .. } = &mut proposal;
-        plan.find_keys(session, catalog, &new_forms)?;
-        let fits = fitness::check_policies(&session.policies, plan, catalog)
-            .and_then(|()| topology::check(&mut session.main, settings, plan));
-        *obstacle = obstacle.take().or(fits.err());
-        Ok(proposal)
+        let Self { plan, missing_grants, .. } = &mut this;
+        if plan.tables.is_empty() {
+            return Ok(this);
+        }
+        plan.is_in_place = plan.tables.iter().all(|table| table.clauses.is_empty() && table.adopted.is_none());
+        fitness::check_new_keys(plan)?;
+        plan.find_neighbours(&given.catalog, session.is_mariadb());
+        fitness::check_policies(&session.policies, plan, &given.catalog)?;
+        *missing_grants = fitness::missing_grants(&mut session.main, plan, &[])?;
+        let new_forms = if this.missing_grants.is_empty() { this.try_all(session, &given)? } else { NewForms::new() };
+        this.plan.find_keys(session, &given.catalog, &new_forms)?;
+        this.replicas = Replicas::find(&mut session.main, settings)?;
+        let fits = fitness::check_policies(&session.policies, &this.plan, &given.catalog)
+            .and_then(|()| topology::check(&mut session.main, settings, &this.plan, &this.replicas));
+        this.obstacle = this.obstacle.take().or(fits.err());
+        if let Some(made) = made.filter(|made| made.is_in_place && this.missing_grants.is_empty()) {
+            reversal::require_former_outline(&made.tables[0], &this.plan.tables[0].new_outline)?;
+        }
+        Ok(this)
+    }
+
+    fn alterations(
+        &mut self,
+        session: &mut WriteSession,
+        given: &Circumstances<'_>,
+        change: &RequestedChange,
+        made: Option<&Plan>,
+    ) -> Result<Alterations> {
+        let table = given.table(&session.table)?;
+        fitness::check_table(table)?;
+        let clauses = match change {
+            RequestedChange::Widen { column, to } => return widening::widen(session, given, table, (column, to)),
+            RequestedChange::Revert => {
+                return made.map_or(Ok(Alterations::new()), |made| reversal::alterations(session, made));
+            }
+            RequestedChange::Alter(clauses) if clauses.is_empty() => {
+                return Err(Error::config("--alter is empty")
+                    .remedy("give it what would follow the table's name in an ALTER TABLE"));
+            }
+            RequestedChange::Alter(clauses) => clauses.clone(),
+        };
+        let sql_mode =
+            Some(self.plan.rules.mode_for_clauses(&Definition::of(&mut session.main, &table.name)?.outline()));
+        let alteration = key_clauses::with_real_names(given, table, &Alteration { clauses, sql_mode });
+        if let Some(restated) = repetition::restated(session, given, table, &alteration)?
+            && self.changes_nothing(session, given, table, restated)?
+        {
+            return Ok(Alterations::new());
+        }
+        let all = widening::with_followers(session, given, table, alteration.clone())?;
+        self.is_widened = all.len() > 1 || all[&table.name].clauses != alteration.clauses;
+        Ok(all)
+    }
+
+    fn changes_nothing(
+        &self,
+        session: &mut WriteSession,
+        given: &Circumstances<'_>,
+        table: &Table,
+        split: Split,
+    ) -> Result<bool> {
+        if split.rest.clauses.is_empty() {
+            return Ok(true);
+        }
+        let (table, trial) = (changing(session, given, table, split, None)?, table.name.working(TRIAL, false));
+        let outlines = copy_table::create_like(session, &given.dialect, &table, &trial).and_then(|likeness| {
+            let before = Definition::of(&mut session.main, &trial)?.outline();
+            copy_table::alter(session, (&table, &self.plan.rules), (&trial, &likeness.clauses), false)?;
+            Ok(Outline::of(&before) == Outline::of(&Definition::of(&mut session.main, &trial)?.outline()))
+        });
+        match session.drop_working_table(&trial).and(outlines) {
+            Err(error) if is_refusal(&error) => Ok(false),
+            outcome => outcome,
+        }
     }
 
     fn try_all(&mut self, session: &mut WriteSession, given: &Circumstances<'_>) -> Result<NewForms> {
-        let builds_indexes_last = given.settings.pacing.replicas.is_empty()
-            && source::replica_ids(&mut session.main)?.is_some_and(|ids| ids.is_empty());
+        let has_no_replica = given.settings.pacing.replicas.is_empty()
+            && source::listed_replicas(&mut session.main)?.is_some_and(|listed| listed.is_empty());
         let mut new_forms = NewForms::new();
         for (at, table) in self.plan.tables.clone().iter().enumerate() {
             // Beside its table, where every replica that has the one can make the other.
-            let (before, trial) = (find(&given.catalog, &table.name)?, table.name.working("try", false));
-            let tried = self.try_out(session, given, (before, table), &trial).and_then(|after| {
+            let (before, trial) = (given.table(&table.name)?, table.name.working(TRIAL, false));
+            let tried = self.try_out(session, given, (before, table), &trial).and_then(|(after, outline)| {
+                let noted = &mut self.plan.tables[at];
                 let heir = before.columns.iter().position(|it| it.auto_increment).and_then(|old| table.heir_of(old));
-                self.plan.tables[at].keeps_counter =
-                    heir.and_then(|it| after.columns.get(it)).is_some_and(|it| it.auto_increment);
-                // The statements that fill a copy depend on such an index, so it must be there from the start.
-                let builds_indexes_last = builds_indexes_last && !has_computed_index(&after);
-                new_forms.insert(table.name.clone(), after);
-                if builds_indexes_last { late_indexes::find(session, &trial) } else { Ok(Vec::new()) }
+                noted.keeps_counter = heir.and_then(|it| after.columns.get(it)).is_some_and(|it| it.auto_increment);
+                noted.new_outline = outline;
+                // The statements that fill a copy depend on an index that is computed, so it must be there from the start.
+                if has_no_replica && !self.plan.is_in_place && table.adopted.is_none() && !has_computed_index(&after) {
+                    noted.late_indexes = late_indexes::find(session, &trial)?;
+                }
+                for key in self.plan.keys.iter_mut().filter(|key| key.is_new() && key.child == table.name) {
+                    key.rules = key_clauses::try_out(session, key, &trial)?;
+                }
+                Ok(after)
             });
             let dropped = session.drop_working_table(&trial);
-            self.plan.tables[at].late_indexes = tried?;
+            new_forms.insert(table.name.clone(), tried?);
             dropped?;
         }
         Ok(new_forms)
     }
 
-    /// Returns the table's new form.
+    /// Returns the table's new form, and its outline.
     fn try_out(
         &mut self,
         session: &mut WriteSession,
         given: &Circumstances<'_>,
         (before, table): (&Table, &Changing),
         trial: &TableName,
-    ) -> Result<Table> {
-        let Likeness { is_faithful, clauses } = copy_table::create_like(session, &given.dialect, table, trial)?;
+    ) -> Result<(Table, String)> {
+        let Likeness { is_faithful, clauses, check_names } =
+            copy_table::create_like(session, &given.dialect, table, trial)?;
+        if self.plan.is_in_place {
+            return Ok((copy_table::load(session, &given.dialect, trial)?, table.outline.clone()));
+        }
         let mut alter =
             |is_instant| copy_table::alter(session, (table, &self.plan.rules), (trial, &clauses), is_instant);
         self.is_instant = self.plan.tables.len() == 1
+            && self.plan.keys.is_empty()
+            && table.adopted.is_none()
             && match alter(true) {
                 Err(error) if is_refusal(&error) => false,
                 outcome => outcome.map(|()| true)?,
             };
-        if !self.is_instant {
+        if !self.is_instant && !clauses.is_empty() {
             alter(false).map_err(|error| match is_refusal(&error) {
                 true => Error::config(format!("the server refuses the change: {}", error.cause())).remedy("correct it"),
                 false => error,
             })?;
         }
         let after = copy_table::load(session, &given.dialect, trial)?;
-        let has_keys =
-            !before.foreign_keys.is_empty() || !self.plan.neighbours.is_empty() || self.plan.tables.len() > 1;
+        let definition = Definition::of(&mut session.main, trial)?.with_former_check_names(&check_names);
+        let dropped = self.plan.keys_before(&table.name).count();
+        let has_keys = before.foreign_keys.len() > dropped || given.catalog.references_to(&table.name).next().is_some();
         let refuse =
             |flaw: &str| Err(Error::config(format!("{} {flaw}", table.name)).remedy("use the server's own ALTER"));
-        let can_be_copied = if !is_faithful {
+        let can_be_copied = if !is_faithful && table.adopted.is_none() {
             refuse("has something that a copy would lose, such as a DATA DIRECTORY")
         } else if table.copy.database != table.name.database && !table.triggers.is_empty() {
             refuse("has triggers and a check with a name of its own, and on MySQL no copy can have both")
-        } else if has_keys && Definition::of(&mut session.main, trial)?.is_partitioned() {
+        } else if has_keys && definition.is_partitioned() {
             refuse("cannot have both partitions and foreign keys")
         } else {
             self.try_queries(session, given, table, trial)
                 .and_then(|()| copy_table::try_triggers(session, table, trial))
         };
         self.obstacle = self.obstacle.take().or(can_be_copied.err());
-        Ok(after)
+        Ok((after, definition.outline_as(&table.name)))
     }
 
     /// Copies and compares no rows at all, so that what the server has against those statements shows now.
@@ -170,35 +251,35 @@ fn require_grants(missing: &[String]) -> Result<()> {
         .remedy(missing.join("\n          ")))
 }
 
-fn find<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Table> {
-    let missing =
-        || Error::config(format!("the source has no table {name}")).remedy("check the name, and its letter case");
-    catalog.table(name).map(|table| &**table).ok_or_else(missing)
-}
-
-/// `rules` are given if the clauses are the user's.
+/// `earlier` is the same table in the migration that is reverted, if that has left an old table.
 fn changing(
     session: &mut WriteSession,
-    Circumstances { catalog, dialect, .. }: &Circumstances<'_>,
+    given: &Circumstances<'_>,
     table: &Table,
-    (clauses, rules): (String, Option<&ServerRules>),
+    Split { rest: alteration, after, origins, .. }: Split,
+    earlier: Option<&Changing>,
 ) -> Result<Changing> {
     fitness::check_table(table)?;
-    let name = table.name.clone();
+    let (name, catalog) = (table.name.clone(), &given.catalog);
     let definition = Definition::of(&mut session.main, &name)?;
-    let sql_mode = rules.map(|rules| rules.mode_for_clauses(&definition.outline()));
-    let text = ClauseText::new(dialect, &clauses, sql_mode.as_deref().unwrap_or_default());
-    let origins = alteration::origins(catalog, dialect, &mut session.source.oracle(), table, (&clauses, &text))?;
-    let (counter, triggers) = (text.counter(), Trigger::all_on(&mut session.main, &name)?);
+
+    let (counter, triggers) = (alteration.text(&given.dialect).counter(), Trigger::all_on(&mut session.main, &name)?);
     let is_apart = !session.is_mariadb() && checks::has_own_names(&definition, &name);
-    let copy = name.working(working::COPY, is_apart);
-    if catalog.table(&copy).is_some() {
-        return Err(Error::config(format!(
-            "{name} has a copy already, from a migration that this data directory does not know"
-        ))
-        .remedy("give --data-dir that migration's directory, and finish it or use --abort"));
+    let adopted = earlier.map(|earlier| earlier.old.clone());
+    let copy = name.working(working::COPY, adopted.as_ref().map_or(is_apart, |old| old.database != name.database));
+    if catalog.has_copy_of(&name) {
+        return Err(unknown_migration(&name, "a copy"));
     }
-    let roles = (1..=u32::MAX).map(|number| if number == 1 { "old".to_owned() } else { format!("old{number}") });
+    let has_lost_values = after
+        .columns
+        .iter()
+        .zip(&origins)
+        .any(|(it, origin)| it.generated.is_none() && !matches!(origin, ColumnOrigin::Old(_)));
+    let saved = adopted
+        .as_ref()
+        .filter(|_| has_lost_values)
+        .map(|old| name.working(&format!("saved_{}", old.short_id()), false));
+    let roles = (1..=u32::MAX).map(|number| if number == 1 { OLD.to_owned() } else { format!("{OLD}{number}") });
     let old = roles.map(|role| name.working(&role, is_apart)).find(|old| catalog.table(old).is_none());
     let size = session.main.row(&format!(
         "SELECT IFNULL(table_rows, 0), IFNULL(data_length + index_length, 0) FROM information_schema.tables \
@@ -212,8 +293,10 @@ fn changing(
         name,
         copy,
         old,
-        clauses,
-        sql_mode,
+        adopted,
+        saved,
+        clauses: alteration.clauses,
+        sql_mode: alteration.sql_mode,
         counter,
         keeps_counter: false,
         origins,
@@ -226,40 +309,10 @@ fn changing(
     })
 }
 
-impl fmt::Display for Proposal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut section = |title: &str, lines: Vec<String>| {
-            if lines.is_empty() { Ok(()) } else { writeln!(f, "{title}:\n  {}", lines.join("\n  ")) }
-        };
-        let Plan { tables, keys, .. } = &self.plan;
-        let tables_in_words = tables.iter().map(|table| {
-            let (name, rows, size) = (table_label(&table.name), counted(table.rows, "row"), in_units(table.bytes));
-            format!("{name}, about {rows} in {size}: {}", printable(&table.clauses))
-        });
-        if self.is_instant {
-            section("The server can make this change instantly, with no copy", tables_in_words.collect())?;
-        } else {
-            section("Tables to copy", tables_in_words.collect())?;
-            let keys = keys.iter().map(|key| {
-                format!(
-                    "{}: {} -> {}{}",
-                    label(&key.name),
-                    table_label(&key.child),
-                    table_label(&key.parent),
-                    key.rules
-                )
-            });
-            let late = tables.iter().flat_map(|table| {
-                table.late_indexes.iter().map(|(name, _)| format!("{} of {}", label(name), table_label(&table.name)))
-            });
-            section("Indexes to build after the rows, since the server has no replica", late.collect())?;
-            section("Keys to move", keys.collect())?;
-            section(
-                "Triggers to move",
-                tables.iter().flat_map(|table| &table.triggers).map(|it| label(&it.name)).collect(),
-            )?;
-        }
-        section("Tables to lock for a moment", self.plan.locks(|_| None).iter().map(table_label).collect())?;
-        section("Missing grants, without which the change was not tried", self.missing_grants.clone())
-    }
+/// For a table that has a working table of which its journal says nothing.
+pub(super) fn unknown_migration(table: &TableName, what: &str) -> Error {
+    Error::config(format!("{table} has {what} already, from a migration that has no journal under its name")).remedy(
+        "if --list shows the migration under another table, give the command that table. If an earlier version of \
+         fkrelay has begun it, give --data-dir its directory",
+    )
 }

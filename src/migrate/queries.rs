@@ -3,11 +3,12 @@
 //! They give no table an alias, which LOCK TABLES would forbid, and do not say IS NULL, which is true of a zero date too.
 
 use super::conversion::{Pair, collated_as, is_identical_sql};
-use super::mapping::Mapping;
+use super::key_clauses::list;
+use super::mapping::{Mapping, Saved};
 use super::server_rules::within;
 use super::stage::key_column;
 use crate::base::Result;
-use crate::chunk::{Range, Walk};
+use crate::chunk::{Range, Walk, select_rows};
 use crate::log::{RowKey, row_key};
 use crate::sql::{Connection, quote_name, quote_text};
 
@@ -52,7 +53,7 @@ impl Mapping {
     /// `rest` may begin with one more column, which is then the difference's `columns`.
     fn keys_from(&self, connection: &mut Connection, rest: &str) -> Result<Vec<Difference>> {
         let mut keys = Vec::new();
-        self.walk().select(connection, rest, |cells, row| {
+        select_rows(connection, &self.keys, rest, |cells, row| {
             let columns = row.bytes(cells.len()).map(|_| row.text(cells.len()));
             keys.push(Difference { key: row_key(&self.keys, cells, 0..cells.len())?, columns });
             Ok(())
@@ -68,39 +69,79 @@ impl Mapping {
     /// Copies the table's rows that meet `condition`.
     pub fn insert(&self, connection: &mut Connection, condition: &str) -> Result<()> {
         let Some(stage) = &self.stage else {
-            return self.insert_from(
-                connection,
-                |pair| &pair.old.name,
-                &format!("{} WHERE {condition}", self.walk().source()),
-            );
+            return self.insert_from(connection, |pair| &pair.old.name, (&self.walk().source(), condition));
         };
         let name = stage.name.to_string();
-        stage.with_rows(connection, (self, condition), |it| self.insert_from(it, |pair| &pair.new.name, &name))
+        stage
+            .with_rows(connection, (self, condition), |it| self.insert_from(it, |pair| &pair.new.name, (&name, "TRUE")))
     }
 
-    fn insert_from(&self, connection: &mut Connection, name: fn(&Pair) -> &String, source: &str) -> Result<()> {
-        let copied = self.copied.iter().map(|pair| (quote_name(&pair.new.name), quote_name(name(pair))));
-        let filled = self.filled.iter().map(|(name, value)| (quote_name(name), (*value).to_owned()));
-        let (targets, values): (Vec<String>, Vec<String>) = copied.chain(filled).unzip();
-        let sql =
-            format!("INSERT INTO {} ({}) SELECT {} FROM {source}", self.copy, targets.join(", "), values.join(", "));
-        match self.has_expressions {
-            true => within(connection, &self.rules.for_values(), |connection| connection.execute(&sql)),
-            false => connection.execute(&sql),
-        }
+    /// `name` gives a column's name in `source`.
+    fn insert_from(
+        &self,
+        connection: &mut Connection,
+        name: fn(&Pair) -> &String,
+        (source, condition): (&str, &str),
+    ) -> Result<()> {
+        let mut insert = |others: Vec<(&String, String)>, rest: String| {
+            let copied = self.copied.iter().map(|pair| (&pair.new.name, quote_name(name(pair))));
+            let (targets, values): (Vec<String>, Vec<String>) =
+                copied.chain(others).map(|(it, value)| (quote_name(it), value)).unzip();
+            let (targets, values) = (targets.join(", "), values.join(", "));
+            let sql = format!("INSERT INTO {} ({targets}) SELECT {values} FROM {source} {rest}", self.copy);
+            match self.has_expressions {
+                true => within(connection, &self.rules.for_values(), |connection| connection.execute(&sql)),
+                false => connection.execute(&sql),
+            }
+        };
+        let filled = self.filled.iter().map(|(name, value)| (name, (*value).to_owned())).collect();
+        let Some(Saved { table, columns, key }) = &self.saved else {
+            return insert(filled, format!("WHERE {condition}"));
+        };
+        let key = Vec::from_iter(key.iter().map(|&at| &self.matched[at]));
+        let aliased = key.iter().map(|pair| &pair.new.name).chain(columns).enumerate();
+        let aliased = Vec::from_iter(aliased.map(|(at, name)| format!("{} AS `~{at}`", quote_name(name)))).join(", ");
+        let equal = key
+            .iter()
+            .enumerate()
+            .map(|(at, pair)| format!("`~{at}` = {}", collated_as(&pair.new, &quote_name(name(pair)))));
+        let join = format!(
+            "JOIN (SELECT {aliased} FROM {table}) `~saved` ON {} WHERE {condition}",
+            Vec::from_iter(equal).join(" AND ")
+        );
+        insert(columns.iter().zip(key.len()..).map(|(name, at)| (name, format!("`~{at}`"))).collect(), join.clone())?;
+        insert(filled, format!("LEFT {join} AND `~0` <=> NULL"))
+    }
+
+    /// A condition for the copy's rows that have one of `keys`.
+    pub fn in_copy(&self, keys: &[RowKey]) -> String {
+        self.any_of(
+            keys,
+            |pair| &pair.new.name,
+            |pair, value| {
+                let name = quote_name(&pair.new.name);
+                if !pair.changes_collation() {
+                    return format!("{name} <=> {value}");
+                }
+                // Under the new collation another row's key may equal this one, and that must come to light as a duplicate.
+                format!(
+                    "{name} = {} AND {}",
+                    collated_as(&pair.new, value),
+                    pair.is_same_sql(value, &name, &self.rules)
+                )
+            },
+        )
     }
 
     /// Removes these rows from the copy.
     pub fn delete(&self, connection: &mut Connection, keys: &[RowKey]) -> Result<()> {
-        let test = |pair: &Pair, value: &str| {
-            let name = quote_name(&pair.new.name);
-            if !pair.changes_collation() {
-                return format!("{name} <=> {value}");
-            }
-            // Under the new collation another row's key may equal this one, and that must come to light as a duplicate.
-            format!("{name} = {} AND {}", collated_as(&pair.new, value), pair.is_same_sql(value, &name, &self.rules))
-        };
-        let sql = format!("DELETE FROM {} WHERE {}", self.copy, self.any_of(keys, |pair| &pair.new.name, test));
+        let rows = format!("FROM {} WHERE {}", self.copy, self.in_copy(keys));
+        if let Some(Saved { table, columns, .. }) = &self.saved {
+            let all = list(&Vec::from_iter(self.copied.iter().map(|pair| &pair.new.name).chain(columns).cloned()));
+            // What is there already is older, and so as it was at the cut-over.
+            connection.execute(&format!("INSERT IGNORE INTO {table} ({all}) SELECT {all} {rows}"))?;
+        }
+        let sql = format!("DELETE {rows}");
         match self.has_computed_index {
             true => within(connection, &self.rules.for_deletes(), |connection| connection.execute(&sql)),
             false => connection.execute(&sql),

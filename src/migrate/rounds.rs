@@ -3,13 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::mapping::Mapping;
-use super::settings::Pacing;
 use crate::base::{Error, Result};
 use crate::chunk::{Bound, FIRST_CHUNK_ROWS, Range, next_chunk_rows};
 use crate::log::RowKey;
 use crate::sql::Connection;
 
-const CHUNK_TIME: Duration = Duration::from_millis(250);
+pub(super) const CHUNK_TIME: Duration = Duration::from_millis(250);
 
 /// The work to do on one chunk. It returns the keys of the rows that need more work.
 pub(super) type ChunkWork = fn(&mut Connection, &Mapping, &Range) -> Result<Vec<RowKey>>;
@@ -19,7 +18,7 @@ pub(super) struct Rounds {
     pub bound: Option<Bound>,
     pub is_over: bool,
     chunk_rows: u64,
-    most_rows: u64,
+    pub most_rows: u64,
     /// Where each range so far has ended.
     pub ends: Vec<Bound>,
     /// The time that the workers have spent on their chunks.
@@ -29,12 +28,12 @@ pub(super) struct Rounds {
 }
 
 impl Rounds {
-    pub fn new(after: Option<Bound>, pacing: &Pacing) -> Self {
+    pub fn new(after: Option<Bound>) -> Self {
         Self {
             bound: after,
             is_over: false,
             chunk_rows: FIRST_CHUNK_ROWS,
-            most_rows: pacing.chunk_rows,
+            most_rows: u64::MAX,
             ends: Vec::new(),
             in_queries: Duration::ZERO,
             ahead: Vec::new(),
@@ -42,8 +41,8 @@ impl Rounds {
     }
 
     /// A walk that takes all of the table as one chunk.
-    pub fn without_ranges(pacing: &Pacing) -> Self {
-        Self { ahead: vec![Range::default()], ..Self::new(None, pacing) }
+    pub fn without_ranges() -> Self {
+        Self { ahead: vec![Range::default()], ..Self::new(None) }
     }
 
     pub fn rows_done(&self) -> u64 {

@@ -30,7 +30,7 @@ pub(super) enum Seat {
 pub(super) struct WriteSession {
     /// It takes the table locks, and runs the DDL.
     pub main: Connection,
-    /// It looks at what the others are waiting for.
+    /// It looks at what the others are waiting for, and writes the journal.
     pub observer: Connection,
     pub source: Source,
     pub lock_timeout: Duration,
@@ -125,8 +125,21 @@ impl WriteSession {
         if clauses.is_empty() {
             return Ok(());
         }
+        self.step(table, &self.alter_statement(table, clauses))
+    }
+
+    pub fn alter_statement(&self, table: &TableName, clauses: &[String]) -> String {
         let algorithm = if self.is_mariadb() { "INSTANT" } else { "INPLACE" };
-        self.step(table, &format!("ALTER TABLE {table} {}, ALGORITHM = {algorithm}", clauses.join(", ")))
+        format!("ALTER TABLE {table} {}, ALGORITHM = {algorithm}", clauses.join(", "))
+    }
+
+    /// Renames a working table, unless that has been done.
+    pub fn rename_working_table(&mut self, from: &TableName, to: &TableName) -> Result<()> {
+        if !self.exists(to)? {
+            self.make_room_for(to)?;
+            self.run(&self.table.clone(), &format!("RENAME TABLE {from} TO {to}"))?;
+        }
+        self.drop_room_for(from)
     }
 
     pub fn exists(&mut self, table: &TableName) -> Result<bool> {
@@ -225,7 +238,7 @@ fn take_seat(connection: &mut Connection, table: &TableName, seat: Seat) -> Resu
     .remedy("wait for it; if its fkrelay is gone, KILL that connection"))
 }
 
-fn lock_name(table: &TableName, seat: Seat) -> String {
+pub(super) fn lock_name(table: &TableName, seat: Seat) -> String {
     let number = match seat {
         Seat::Main => 0,
         Seat::Renamer => 1,

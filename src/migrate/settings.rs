@@ -4,6 +4,7 @@ use std::time::Duration;
 use clap::{Args, ValueHint};
 
 use crate::base::{Error, Result, parse_duration};
+use crate::inspect::Relation;
 use crate::sink::Selection;
 use crate::sql::Endpoint;
 use crate::{log, source, sync};
@@ -18,22 +19,17 @@ pub struct Pacing {
     #[arg(long, value_name = "N", default_value_t = 2, help_heading = HEADING)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MOST_CONNECTIONS)))]
     pub connections: u32,
-    /// The most rows in one chunk; a chunk takes about a quarter of a second otherwise
-    #[arg(long, value_name = "ROWS", default_value_t = 100_000, help_heading = HEADING)]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
-    pub chunk_rows: u64,
-    /// Pause while the source's Threads_running is above this
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(3..), help_heading = HEADING)]
-    pub max_threads_running: Option<u32>,
-    /// Pause while this replica lags, given as host:port or as a URL; once for each
+    #[command(flatten)]
+    pub limits: Limits,
+    /// Pause while this replica lags, beside those that are found; as host:port or a URL, once for each
     #[arg(long = "replica", value_name = "ADDR", help_heading = HEADING)]
     pub replicas: Vec<String>,
     /// Vouch that no replica filters by database, for a change that needs several databases
     #[arg(long, help_heading = HEADING)]
     pub replicas_unfiltered: bool,
-    /// The most lag that a replica may have
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_duration, help_heading = HEADING)]
-    pub max_lag: Duration,
+    /// Do not look for replicas, and heed only those that --replica names
+    #[arg(long, help_heading = HEADING)]
+    pub only_named_replicas: bool,
     /// Do not cut over while this file exists
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = HEADING)]
     pub postpone_file: Option<PathBuf>,
@@ -42,11 +38,30 @@ pub struct Pacing {
     pub lock_timeout: Duration,
 }
 
+/// What `--adjust` can change while a migration runs.
+#[derive(Args, Clone)]
+#[group(id = "limits")]
+pub struct Limits {
+    /// The most rows in one chunk, which otherwise takes about a quarter of a second [default: 100000]
+    #[arg(long, value_name = "ROWS", value_parser = clap::value_parser!(u64).range(1..), help_heading = HEADING)]
+    pub chunk_rows: Option<u64>,
+    /// Pause while the source's Threads_running is above this
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(3..), help_heading = HEADING)]
+    pub max_threads_running: Option<u32>,
+    /// The most lag that a replica may have [default: 2s]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, help_heading = HEADING)]
+    pub max_lag: Option<Duration>,
+}
+
 #[derive(Clone)]
 pub struct Settings {
     pub pacing: Pacing,
     /// Values may change as they would under the server's own ALTER in strict mode.
     pub accepts_rounding: bool,
+    /// The clauses name keys as pt-online-schema-change would have renamed them.
+    pub has_percona_key_names: bool,
+    /// The keys that only the config knows. Their columns are widened too.
+    pub relations: Vec<Relation>,
     pub data_dir: PathBuf,
     pub source: source::Settings,
     /// The rules for columns, which say what values a message must not quote.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::definition::Definition;
 use super::fitness;
-use super::plan::{KeyColumns, MovedKey, Plan};
+use super::plan::{KeyColumns, KeyFate, MovedKey, Plan};
 use super::session::WriteSession;
 use super::triggers::Trigger;
 use crate::base::{Error, Kind, Result, Setback};
@@ -30,7 +30,8 @@ impl Plan {
             )
         };
         let changing: BTreeSet<TableName> = self.tables.iter().map(|table| table.name.clone()).collect();
-        let (mut followed, mut known) = (changing.clone(), 0);
+        let new_parents = self.keys.iter().filter(|key| key.is_new()).map(|key| key.parent.clone());
+        let (mut followed, mut known) = (BTreeSet::from_iter(changing.iter().cloned().chain(new_parents)), 0);
         while std::mem::replace(&mut known, followed.len()) < followed.len() {
             followed.extend(keys_of(&followed).into_iter().filter(|key| key.cascades()).map(|key| key.parent.clone()));
         }
@@ -57,12 +58,16 @@ impl Plan {
         })
     }
 
-    /// Sets the keys, and fails unless each can be put on the tables in their new forms.
+    /// Sets the keys, of which those that come or go are known already, and fails unless each can be put on the tables in their new forms.
     pub fn find_keys(&mut self, session: &mut WriteSession, catalog: &Catalog, new_forms: &NewForms) -> Result<()> {
+        let is_dropped = |child: &Table, key: &ForeignKey| {
+            self.keys_before(&child.name).any(|it| it.name == key.name && it.fate == KeyFate::Dropped)
+        };
         let mut keys = Vec::new();
         for child in catalog.tables() {
-            let is_involved =
-                |key: &&ForeignKey| [&child.name, &key.parent].iter().any(|it| self.changing(it).is_some());
+            let is_involved = |key: &&ForeignKey| {
+                is_dropped(child, key) || self.copied().iter().any(|it| it.name == child.name || it.name == key.parent)
+            };
             let involved: Vec<&ForeignKey> = child.foreign_keys.iter().filter(is_involved).collect();
             let shown =
                 if involved.is_empty() { Vec::new() } else { Definition::of(&mut session.main, &child.name)?.keys() };
@@ -73,29 +78,24 @@ impl Plan {
                     return Err(Error::passing(Setback::SourceChanged, cause)
                         .remedy("let the other statement or migration end; if that was interrupted, run it again"));
                 };
-                let [name_for_copy, name_for_original] =
-                    ["a", "b"].map(|side| working::stand_in(&self.tables[0].name, &format!("{side}{}", keys.len())));
-                let own = key.columns.iter().map(|&column| child.columns[column].name.clone()).collect();
-                let before = KeyColumns { child: own, parent: key.parent_columns.clone() };
-                let after = KeyColumns {
-                    child: self.renamed(catalog, new_forms, &child.name, &before.child, key)?,
-                    parent: self.renamed(catalog, new_forms, &key.parent, &before.parent, key)?,
-                };
-                keys.push(MovedKey {
-                    name: key.name.clone(),
-                    child: child.name.clone(),
-                    parent: key.parent.clone(),
-                    before,
-                    after,
-                    on_delete: key.on_delete,
-                    on_update: key.on_update,
-                    rules: shown.rules.clone(),
-                    name_for_copy,
-                    name_for_original,
-                });
+                let mut moved = MovedKey { rules: shown.rules.clone(), ..MovedKey::of(child, key) };
+                if is_dropped(child, key) {
+                    moved.fate = KeyFate::Dropped;
+                } else {
+                    moved.after = KeyColumns {
+                        child: self.renamed(catalog, new_forms, &child.name, &moved.before.child, key)?,
+                        parent: self.renamed(catalog, new_forms, &key.parent, &moved.before.parent, key)?,
+                    };
+                    fitness::check_key(&moved, catalog, new_forms)?;
+                }
+                keys.push(moved);
             }
         }
-        keys.iter().try_for_each(|key| fitness::check_key(key, catalog, new_forms))?;
+        keys.extend(self.keys.iter().filter(|key| key.is_new()).cloned());
+        for (at, key) in keys.iter_mut().enumerate() {
+            [key.name_for_copy, key.name_for_original] =
+                ["a", "b"].map(|side| working::stand_in(&self.tables[0].name, &format!("{side}{at}")));
+        }
         self.keys = keys;
         Ok(())
     }
@@ -133,7 +133,7 @@ impl Plan {
             {
                 return Err(Error::new(
                     Kind::Drift,
-                    format!("{} has been altered or dropped since its copy was made", table.name),
+                    format!("{} has been altered or dropped since the migration began", table.name),
                 )
                 .remedy("run the command with --abort, and then start again"));
             }

@@ -3,36 +3,20 @@
 use std::collections::BTreeSet;
 
 use super::plan::Plan;
+use super::replicas::{Replica, Replicas, field};
 use super::settings::Settings;
 use crate::base::{Error, Kind, Result};
 use crate::catalog::TableName;
-use crate::source::replica_ids;
-use crate::sql::{Connection, Endpoint, Row, like_pattern};
-
-/// A server that `--replica` names.
-struct Replica {
-    endpoint: Endpoint,
-    server_id: String,
-    is_read_only: bool,
-    channels: Vec<Row>,
-}
+use crate::source::listed_replicas;
+use crate::sql::{Connection, Row, like_pattern};
 
 /// Fails if another server may take writes to the tables, or a replica would stop at the migration's statements.
-pub(super) fn check(connection: &mut Connection, settings: &Settings, plan: &Plan) -> Result<()> {
-    // The throttle reports one that does not answer.
-    let replicas = Vec::from_iter(settings.replicas()?.into_iter().filter_map(|endpoint| Replica::ask(endpoint).ok()));
+pub(super) fn check(connection: &mut Connection, settings: &Settings, plan: &Plan, found: &Replicas) -> Result<()> {
+    let (replicas, connections): (Vec<Replica>, Vec<Connection>) =
+        found.reached.iter().filter_map(|endpoint| Replica::ask(endpoint).ok()).unzip();
+    connections.into_iter().for_each(Connection::close);
     require_one_writer(connection, &replicas, plan)?;
     require_that_replicas_follow(connection, &replicas, settings, plan)
-}
-
-impl Replica {
-    fn ask(endpoint: Endpoint) -> Result<Self> {
-        let mut connection = Connection::open(&endpoint)?.for_quick_calls();
-        let row = connection.row("SELECT @@global.server_id, @@global.read_only")?;
-        let channels = connection.rows(connection.version().show_replica_status())?;
-        connection.close();
-        Ok(Self { endpoint, server_id: row.text(0), is_read_only: !["0", "OFF"].contains(&&*row.text(1)), channels })
-    }
 }
 
 /// A lock here does not stop a write there, which would arrive after the swap in the table's old form.
@@ -84,7 +68,7 @@ fn require_that_replicas_follow(
     settings: &Settings,
     plan: &Plan,
 ) -> Result<()> {
-    let renamed = Vec::from_iter(plan.tables.iter().flat_map(|table| [&table.name, &table.copy, &table.old]));
+    let renamed = Vec::from_iter(plan.copied().iter().flat_map(|table| [&table.name, &table.copy, &table.old]));
     for replica in replicas {
         for channel in &replica.channels {
             let (taken, left): (Vec<&TableName>, Vec<_>) = renamed.iter().partition(|table| applies(channel, table));
@@ -96,13 +80,13 @@ fn require_that_replicas_follow(
         }
     }
     let databases = BTreeSet::from_iter(renamed.iter().map(|table| &table.database));
-    if databases.len() == 1 || settings.pacing.replicas_unfiltered {
+    if databases.len() <= 1 || settings.pacing.replicas_unfiltered {
         return Ok(());
     }
-    let is_named = |id: &String| replicas.iter().any(|replica| replica.server_id == *id);
-    let remedy = match replica_ids(connection)? {
-        Some(ids) if ids.iter().all(is_named) => return Ok(()),
-        Some(_) => "name each replica with --replica, so that its filters are read, or",
+    let is_reached = |[id, ..]: &[String; 3]| replicas.iter().any(|replica| replica.server_id == *id);
+    let remedy = match listed_replicas(connection)? {
+        Some(listed) if listed.iter().all(is_reached) => return Ok(()),
+        Some(_) => "name each replica that was not reached with --replica, so that its filters are read, or",
         None if connection.version().is_mariadb() => {
             "GRANT REPLICATION MASTER ADMIN ON *.* to the account, so that it can list the replicas, or"
         }
@@ -114,11 +98,6 @@ fn require_that_replicas_follow(
     };
     Err(Error::new(Kind::Source, format!("{why}, which would stop a replica that filters by database"))
         .remedy(format!("{remedy} add --replicas-unfiltered")))
-}
-
-/// Empty if the server has no such column.
-fn field(channel: &Row, name: &str) -> String {
-    channel.column_that_begins_with(name).map(|at| channel.text(at)).unwrap_or_default()
 }
 
 /// Whether a replication channel's filters let changes to `table` pass, by the order in which the servers try them.

@@ -120,7 +120,7 @@ pub(super) fn put_up_fence(session: &mut WriteSession, table: &TableName) -> Res
     })
 }
 
-fn fence_of(session: &mut WriteSession, table: &TableName) -> Result<Vec<String>> {
+pub(super) fn fence_of(session: &mut WriteSession, table: &TableName) -> Result<Vec<String>> {
     Ok(names_on(&mut session.main, table)?.into_iter().filter(|name| working::is_working(name)).collect())
 }
 

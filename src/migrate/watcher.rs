@@ -12,18 +12,19 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::journal::{Journal, JournalFolder};
+use super::folder::Folder;
+use super::journal::{Journal, holder_for};
 use super::session::WriteSession;
 use super::settings::Settings;
 use super::{cut_over, recovery};
 use crate::base::{Backoff, Error, OnDisk, Period, Result, Stop, threads};
 use crate::catalog::TableName;
-use crate::source;
-use crate::sql::{Secret, TlsMode, TlsSettings};
+use crate::source::{self, Source};
+use crate::sql::{Connection, Secret, TlsMode, TlsSettings};
 
 const LOG_FILE: &str = "watcher.log";
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// Most cut-overs are over sooner, and are spared the watcher's logins.
+/// Most cut-overs are over sooner, and are spared the watcher's tries for the seat.
 const USUAL_CUT_OVER: Duration = Duration::from_secs(1);
 /// How long it goes on trying after the command has ended, as when the server is down.
 const LONGEST_WATCH: Duration = Duration::from_secs(3600);
@@ -48,7 +49,7 @@ pub(super) struct Watcher(Option<Child>);
 
 impl Watcher {
     /// Starts the process, unless it is running.
-    pub fn post(&mut self, settings: &Settings, folder: &JournalFolder, table: &TableName) -> Result<()> {
+    pub fn post(&mut self, settings: &Settings, folder: &Folder, table: &TableName) -> Result<()> {
         let is_running = self.0.as_mut().is_some_and(|child| matches!(child.try_wait(), Ok(None)));
         if is_running || (cfg!(debug_assertions) && std::env::var_os(WITHOUT_WATCHER).is_some()) {
             return Ok(());
@@ -122,43 +123,56 @@ pub fn watch() -> Result<()> {
     std::io::stdout().write_all(b"\n").on(Path::new("standard output"))?;
     let command = threads::spawn("pipe", move || Ok(std::io::copy(&mut pipe, &mut std::io::sink()).is_ok()))?;
 
-    let (folder, mut backoff) = (JournalFolder::of(&brief.data_dir, &brief.table), Backoff::default());
+    let (folder, mut backoff) = (Folder::of(&brief.data_dir, &brief.table), Backoff::default());
     let (mut at_rest, mut alive, mut has_finished) = (Instant::now(), Instant::now(), false);
+    let mut connection = None;
     loop {
         let is_alone = command.is_finished();
         if !is_alone {
             alive = Instant::now();
         }
-        if !folder.read()?.is_some_and(|journal| journal.is_in_cut_over()) {
-            if is_alone {
-                return Ok(());
+        let outcome = match is_in_cut_over(&brief, &mut connection) {
+            Ok(false) if is_alone => return Ok(()),
+            Ok(false) => {
+                at_rest = Instant::now();
+                Ok(())
             }
-            at_rest = Instant::now();
-        } else if is_alone || (!has_finished && at_rest.elapsed() >= USUAL_CUT_OVER) {
-            match free_tables(&brief, &folder, is_alone) {
-                Ok(is_finished) => has_finished = is_finished,
-                Err(error) if alive.elapsed() >= LONGEST_WATCH => return Err(error),
-                Err(error) => {
-                    tracing::warn!("trying again: {}", error.cause());
-                    Stop::default().sleep(backoff.next_pause().min(USUAL_CUT_OVER))?;
-                }
+            Ok(true) if is_alone || (!has_finished && at_rest.elapsed() >= USUAL_CUT_OVER) => {
+                free_tables(&brief, &folder, is_alone).map(|is_finished| has_finished = is_finished)
+            }
+            outcome => outcome.map(drop),
+        };
+        match outcome {
+            Ok(()) => std::thread::sleep(LOOK_EVERY),
+            Err(error) if alive.elapsed() >= LONGEST_WATCH => return Err(error),
+            Err(error) => {
+                tracing::warn!("trying again: {}", error.cause());
+                Stop::default().sleep(backoff.next_pause().min(USUAL_CUT_OVER))?;
             }
         }
-        std::thread::sleep(LOOK_EVERY);
     }
 }
 
+fn is_in_cut_over(brief: &Brief, kept: &mut Option<Connection>) -> Result<bool> {
+    let mut connection = kept.take().map_or_else(|| Source::for_queries(&brief.source())?.connect(), Ok)?;
+    let journal = Journal::load(&mut connection, &holder_for(&brief.table))?;
+    *kept = Some(connection);
+    Ok(journal.is_some_and(|journal| journal.is_in_cut_over()))
+}
+
 /// Undoes the cut-over, or finishes it and returns true. What remains after that is left to a command that is still there.
-fn free_tables(brief: &Brief, folder: &JournalFolder, is_alone: bool) -> Result<bool> {
+fn free_tables(brief: &Brief, folder: &Folder, is_alone: bool) -> Result<bool> {
     let mut session = WriteSession::take_over(&brief.source(), brief.lock_timeout, &brief.table)?;
     // The command may have gone on until it lost its seat.
-    let Some(mut journal) = folder.read()?.filter(Journal::is_in_cut_over) else { return Ok(false) };
+    let Some(mut journal) = recovery::load_journal(&mut session)?.filter(Journal::is_in_cut_over) else {
+        return Ok(false);
+    };
     let is_committed = recovery::is_committed(&mut session, &journal)?;
     if is_committed {
         tracing::info!("finishing the cut-over that was interrupted");
         cut_over::finish(&mut session, &journal.plan, false)?;
     } else {
-        recovery::undo_unfinished_cut_over(&mut session, folder, &mut journal)?;
+        recovery::undo_unfinished_cut_over(&mut session, &mut journal)?;
     }
     if is_committed && is_alone {
         recovery::conclude(&mut session, folder, &mut journal)?;

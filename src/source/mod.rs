@@ -37,7 +37,7 @@ pub use locks::{
 };
 pub use opening::Opening;
 pub use preflight::{Checks, Finding, Warning, preflight};
-pub use replica::replica_ids;
+pub use replica::listed_replicas;
 pub use resume::identify;
 pub use server::Source;
 pub use settings::Settings;

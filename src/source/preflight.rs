@@ -124,7 +124,8 @@ impl Checks {
                 mend: "leave the key out".to_owned(),
             });
             return Ok(());
-        } else if let Some(ids) = replica::replica_ids(connection)? {
+        } else if let Some(listed) = replica::listed_replicas(connection)? {
+            let ids = Vec::from_iter(listed.into_iter().map(|[id, ..]| id));
             ids.contains(&id).then_some("another replica uses")
         } else {
             let privilege =

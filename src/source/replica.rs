@@ -75,11 +75,16 @@ fn signs_of_replication(connection: &mut Connection) -> Result<Option<String>> {
     Ok(unlogged.map(|gtid| format!("a server that has applied {gtid} and has not logged it")))
 }
 
-/// The server ids of all but fkrelays that replicate from this server. `None` if that cannot be asked.
-pub fn replica_ids(connection: &mut Connection) -> Result<Option<Vec<String>>> {
+/// The server id, host and port of all but fkrelays that replicate from this server. `None` if that cannot be asked.
+pub fn listed_replicas(connection: &mut Connection) -> Result<Option<Vec<[String; 3]>>> {
     if !connection.version().has_sound_replica_list() {
         return Ok(None);
     }
     let replicas = connection.rows_unless_denied(connection.version().show_replicas())?;
-    Ok(replicas.map(|rows| rows.iter().filter(|row| row.text(1) != REPORTED_HOST).map(|row| row.text(0)).collect()))
+    let listing = |row: &Row| {
+        // Under show_replica_auth_info, a user and a password come before the port.
+        let port = row.column_that_begins_with("Port").unwrap_or(2);
+        Some([0, 1, port].map(|at| row.text(at))).filter(|[_, host, _]| host != REPORTED_HOST)
+    };
+    Ok(replicas.map(|rows| rows.iter().filter_map(listing).collect()))
 }

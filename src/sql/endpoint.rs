@@ -52,6 +52,7 @@ impl TlsSettings {
 
 #[derive(Clone, Debug)]
 pub struct Endpoint {
+    /// The path of a Unix socket, if it begins with a slash.
     pub host: String,
     pub port: u16,
     pub user: String,
@@ -82,7 +83,7 @@ impl Endpoint {
         let (host, port) = split_address(address).ok_or_else(|| malformed("has no valid host and port"))?;
         let decode = |text: &str| percent_decode_str(text).decode_utf8().map_or_else(|_| text.to_owned(), String::from);
         Ok(Self {
-            host,
+            host: Some(decode(&host)).filter(|path| path.starts_with('/')).unwrap_or(host),
             port,
             user: decode(user),
             password: Password::new(&decode(password), None),

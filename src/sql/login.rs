@@ -60,6 +60,7 @@ async fn log_in(endpoint: &Endpoint, password: String) -> Result<(Conn, ServerVe
     let options = options
         .ip_or_hostname(endpoint.host.as_str())
         .tcp_port(endpoint.port)
+        .socket(Some(&endpoint.host).filter(|host| host.starts_with('/')))
         .user(Some(&endpoint.user))
         .pass(Some(password).filter(|password| !password.is_empty()))
         .prefer_socket(false)

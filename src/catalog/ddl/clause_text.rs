@@ -1,5 +1,8 @@
 //! What `fkrelay migrate` must know of the text of an ALTER, and the catalog does not keep.
 
+mod list;
+
+pub use self::list::{Clause, Intent, Part};
 use super::Statement;
 use super::context::{Context, mode};
 use super::lexer::{self, Kind, Token};

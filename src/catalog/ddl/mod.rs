@@ -15,7 +15,7 @@ mod resolve;
 mod subjects;
 mod syntax;
 
-pub use self::clause_text::ClauseText;
+pub use self::clause_text::{Clause, ClauseText, Intent, Part};
 use self::context::Context;
 use self::parse::{Parser, Verb};
 pub use self::parse::{WriteOutline, key_words};
