@@ -3,6 +3,7 @@
 #
 #   integration/setup.sh build      the compiler and libraries
 #   integration/setup.sh demo       those, and MariaDB
+#   integration/setup.sh packages   those, and the other Debian packages that the tests need
 #   integration/setup.sh test       those, and other versions of both servers, Kafka and the replication peers
 #   integration/setup.sh heavy      those, and a schema registry, Kafka Connect with a JDBC sink, and Flink
 #   integration/setup.sh bench      the tests' and the registry, and kcat
@@ -116,6 +117,8 @@ install_packages mariadb-server mariadb-client
 
 install_packages default-jdk-headless maven unzip openssl libaio1 libnuma1 percona-toolkit graphviz python3-venv shellcheck
 [ "$level" != bench ] || install_packages kcat
+[ "$level" != packages ] || exit 0
+
 once mysql-5.7 unpack_mysql_5
 once mysql-8.0 unpack_mysql
 once mariadb-11.4 unpack_mariadb_11

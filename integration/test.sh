@@ -1,27 +1,34 @@
 #!/usr/bin/env bash
-# Sets up what is missing and runs every test. Arguments go to `cargo test`.
+# Sets up what is missing and runs every test. With arguments, it is `cargo test` with those.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 integration/setup.sh test
 # Most tests wait for a server much of the time.
-export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 2))}
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(nproc) + 4))}
+options=(--locked ${HEAVY:+--all-features})
+[ $# = 0 ] || exec cargo test "${options[@]}" "$@"
+
 skipped=()
-if [ $# = 0 ] && ! command -v micromamba >/dev/null; then
+if ! command -v micromamba >/dev/null; then
   echo "SKIPPED: the tests of MySQL 8.4 and 9 and of S3, which need micromamba on the PATH" >&2
-  skipped=(-- --skip mysql_8_4 --skip mysql_9 --skip in_s3)
+  skipped=(--skip mysql_8_4 --skip mysql_9 --skip in_s3)
 fi
-features=(${HEAVY:+--all-features})
-cargo test --locked "${features[@]}" "$@" "${skipped[@]}"
-if [ $# = 0 ] && [ -n "${HEAVY:-}" ]; then
+test_optimized() { cargo test --config integration/optimized.toml "${options[@]}" "$@" "${skipped[@]}"; }
+
+# The unit tests take seconds, so they are not worth optimizing.
+cargo test "${options[@]}" --lib
+test_optimized --doc --
+test_optimized --bins --test '*' --
+if [ -n "${HEAVY:-}" ]; then
   integration/setup.sh heavy
-  cargo clippy --locked --all-targets "${features[@]}" -- -D warnings
-  cargo test --locked "${features[@]}" --test integration heavy_ -- --ignored "${skipped[@]:1}"
-elif [ $# = 0 ]; then
+  cargo clippy "${options[@]}" --all-targets -- -D warnings
+  test_optimized --test integration -- heavy_ --ignored
+else
   echo "SKIPPED: the rest of the server matrix, the real schema registry, the JDBC sink, Flink, three brokers and MSK's login, which HEAVY=1 adds" >&2
 fi
 # Without it, its tests are listed as ignored.
-if [ $# = 0 ] && command -v gh-ost >/dev/null; then
-  cargo test --locked "${features[@]}" --test integration gh_ost_keeps -- --ignored
-elif [ $# = 0 ]; then
+if command -v gh-ost >/dev/null; then
+  test_optimized --test integration -- gh_ost_keeps --ignored
+else
   echo "SKIPPED: the tests of gh-ost, which need it on the PATH" >&2
 fi
