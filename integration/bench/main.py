@@ -18,6 +18,7 @@ import healing
 import large
 import latency
 import online_alter
+import replica
 import report
 import shapes
 import standby
@@ -26,7 +27,7 @@ from programs import PROJECT, TOOLS, BenchError, output_of, say
 from results import Run
 
 USUAL_SECTIONS = ["bulk", "oltp", "cascades", "snapshot", "unshadowed", "latency", "schema"]
-LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, *online_alter.SECTIONS, "healing", "standby"]
+LONG_SECTIONS = [*shapes.SHAPES, *large.SECTIONS, *online_alter.SECTIONS, "healing", "standby", "replica"]
 
 
 def some_of(choices: list[str]) -> Callable[[str], set[str]]:
@@ -124,6 +125,7 @@ def main() -> int:
             *((name, partial(online_alter.measure, name)) for name in online_alter.SECTIONS),
             ("healing", healing.measure),
             ("standby", standby.measure),
+            ("replica", replica.measure),
         ]:
             if section in run.sections:
                 measure(run)

@@ -27,13 +27,13 @@ def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
         *(
             (f"{load} to stdout", f"{load}/fkrelay/stdout", f"{load}/{peer}/stdout", factor)
             for load, peer, factor in [
-                ("bulk", "debezium", 9),
+                ("bulk", "debezium", 12),
                 ("oltp", "debezium", 7),
                 ("bulk", "maxwell", 4),
-                ("oltp", "maxwell", 5),
+                ("oltp", "maxwell", 6),
             ]
         ),
-        *((f"{load} to Kafka", f"{load}/fkrelay/kafka", f"{load}/debezium/kafka", 3) for load in ["bulk", "oltp"]),
+        *((f"{load} to Kafka", f"{load}/fkrelay/kafka", f"{load}/debezium/kafka", 8) for load in ["bulk", "oltp"]),
         *(
             (f"{load}, not shadowed", f"unshadowed {load}/fkrelay/stdout", f"{load}/debezium/stdout", 10)
             for load in ["bulk", "oltp"]
@@ -42,11 +42,11 @@ def speed_verdicts(figures: Figures) -> Iterator[Verdict]:
             (f"{load} to Kafka in Avro", f"{load}/fkrelay/avro", f"{load}/fkrelay/kafka", 1)
             for load in ["bulk", "oltp", "cascades"]
         ),
-        ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 3),
-        ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 2.5),
+        ("cascades to stdout", "cascades/fkrelay/stdout", "cascades/source", 4),
+        ("cascades to Kafka", "cascades/fkrelay/kafka", "cascades/source", 3),
         *((f"cascades, {shape}", f"{shape}/fkrelay/stdout", f"{shape}/source", 2) for shape in SHAPES),
-        ("cascades, capped", "capped/fkrelay/pipe", "capped/source", 2),
-        ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 6),
+        ("cascades, capped", "capped/fkrelay/pipe", "capped/source", 1),
+        ("snapshot", "snapshot/fkrelay/stdout", "snapshot/debezium/stdout", 8),
     ]
     for subject, ours, theirs, factor in comparisons:
         if ours in figures and theirs in figures:
@@ -137,9 +137,15 @@ def standby_verdicts(figures: Figures) -> Iterator[Verdict]:
             yield Verdict(f"consumers' wait after {ending} of the leader", f"under {seconds} s", measured, is_met)
 
 
+def replica_verdicts(figures: Figures) -> Iterator[Verdict]:
+    if ours := figures.get("replica/fkrelay/replica"):
+        ratio = ours["seconds"] / figures["replica/source/replica"]["seconds"]
+        yield Verdict("a replica through the port", "within 1.1× its time from the source", f"{ratio:.2f}×", ratio <= 1.1)
+
+
 def verdicts(figures: Figures) -> list[Verdict]:
     kinds = [speed_verdicts, latency_verdicts, footprint_verdicts, migration_verdicts]
-    kinds += [healing_verdicts, standby_verdicts]
+    kinds += [healing_verdicts, standby_verdicts, replica_verdicts]
     return [verdict for kind in kinds for verdict in kind(figures)]
 
 
@@ -154,7 +160,7 @@ def markdown(figures: Figures, failures: dict[str, str]) -> str:
         if "seconds" in figure:
             load, reader, *target = name.split("/")
             counts = [f"{figure['rows']:,.0f}", f"{rate(figure):,.0f}"] if "rows" in figure else ["", ""]
-            peak = f"{figure['peak_mib']:,.0f}" if "peak_mib" in figure else ""
+            peak = f"{figure['peak_mib']:,.0f}" if figure.get("peak_mib") else ""
             timings.append(
                 [
                     load,

@@ -6,6 +6,7 @@ mod dumps;
 mod first_snapshot;
 mod load;
 mod migrations;
+mod parallel;
 mod passthrough;
 mod positions;
 mod readers;

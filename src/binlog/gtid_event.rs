@@ -20,6 +20,15 @@ const LOGICAL_CLOCK: u8 = 2;
 /// The first flag of MySQL's event. Without it, a replica refuses a statement in the transaction.
 const MAY_HAVE_STATEMENTS: u8 = 1;
 
+/// MySQL's numbering of a file's transactions, by which a replica tells which it may apply side by side.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogicalClock {
+    /// The transaction may begin once all up to this number have ended.
+    pub last_committed: u64,
+    /// Its own number, from 1.
+    pub sequence: u64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GtidEvent {
     /// `None` when MySQL runs with `gtid_mode=OFF`.
@@ -30,6 +39,8 @@ pub struct GtidEvent {
     pub is_void_alter: bool,
     /// MySQL 8's commit time.
     pub commit_micros: Option<u64>,
+    /// Zeros on MariaDB.
+    pub clock: LogicalClock,
 }
 
 impl GtidEvent {
@@ -42,16 +53,20 @@ impl GtidEvent {
         if event.header.kind == kind::TAGGED_GTID {
             let tagged = TaggedEvent::parse(event.body)?;
             let gtid = Some(Gtid::MySql { server: tagged.server, tag: tagged.tag, number: tagged.number() });
-            let commit_micros = tagged.commit_micros();
-            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
+            let (commit_micros, clock) = (tagged.commit_micros(), tagged.clock());
+            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros, clock });
         }
         if event.header.kind != kind::MARIADB_GTID {
             bytes.u8()?;
             let (server, number) = (bytes.array()?, bytes.u64()?);
             let gtid =
                 (event.header.kind == kind::GTID).then_some(Gtid::MySql { server, tag: GtidTag::default(), number });
-            let commit_micros = bytes.take(17).and_then(|_| bytes.uint(7)).ok().map(|micros| micros & !(1 << 55));
-            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros });
+            let mut clock = LogicalClock::default();
+            if bytes.u8().is_ok_and(|kind| kind == LOGICAL_CLOCK) {
+                clock = LogicalClock { last_committed: bytes.u64()?, sequence: bytes.u64()? };
+            }
+            let commit_micros = bytes.uint(7).ok().map(|micros| micros & !(1 << 55));
+            return Ok(Self { gtid, begins_transaction: false, is_void_alter: false, commit_micros, clock });
         }
         let (sequence, domain, flags) = (bytes.u64()?, bytes.u32()?, bytes.u8()?);
         if flags & GROUP_COMMIT_ID != 0 {
@@ -64,15 +79,15 @@ impl GtidEvent {
             begins_transaction: flags & STANDALONE == 0,
             is_void_alter: extra_flags & (START_ALTER | ROLLBACK_ALTER) != 0,
             commit_micros: None,
+            clock: LogicalClock::default(),
         })
     }
 
     /// Appends the body that the event needs in another log.
     ///
-    /// A MariaDB XA phase becomes a plain transaction. MySQL's event gets the transaction's
-    /// `length`, at a fixed width so that it can be filled in last, and a `clock` that makes
-    /// replicas apply it after its predecessor: the source's clock knows nothing of added rows.
-    pub fn relocate(event: &Event<'_>, clock: u64, length: u64, out: &mut Vec<u8>) -> Result<()> {
+    /// A MariaDB XA phase becomes a plain transaction. MySQL's event gets that log's `clock`, and the
+    /// transaction's `length` at a fixed width, so that it can be filled in last.
+    pub fn relocate(event: &Event<'_>, clock: LogicalClock, length: u64, out: &mut Vec<u8>) -> Result<()> {
         let mut bytes = Bytes(event.body);
         if event.header.kind == kind::MARIADB_GTID {
             let id = bytes.take(12)?;
@@ -98,8 +113,8 @@ impl GtidEvent {
         }
         bytes.take(17)?;
         out.push(LOGICAL_CLOCK);
-        out.extend_from_slice(&clock.saturating_sub(1).to_le_bytes());
-        out.extend_from_slice(&clock.to_le_bytes());
+        out.extend_from_slice(&clock.last_committed.to_le_bytes());
+        out.extend_from_slice(&clock.sequence.to_le_bytes());
         if !bytes.is_empty() {
             let has_original_time = bytes.0.get(6).is_some_and(|byte| byte & 0x80 != 0);
             out.extend_from_slice(bytes.take(if has_original_time { 14 } else { 7 })?);

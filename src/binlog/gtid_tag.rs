@@ -10,6 +10,7 @@ use mysql_common::misc::{read_varlen_uint, varlen_uint_size, write_varlen_uint};
 
 use super::bytes::Bytes;
 use super::gtid::ServerUuid;
+use super::gtid_event::LogicalClock;
 use crate::base::{Error, Result};
 
 const VERSION: u8 = 2;
@@ -129,10 +130,14 @@ impl TaggedEvent {
         self.numbers[field::LENGTH as usize].get_or_insert(0)
     }
 
-    /// Has replicas apply the transaction after the one before `clock`.
-    pub fn set_clock(&mut self, clock: u64) {
-        self.numbers[field::LAST_COMMITTED as usize] = Some(clock.saturating_sub(1) << 1);
-        self.numbers[field::SEQUENCE as usize] = Some(clock << 1);
+    pub fn clock(&self) -> LogicalClock {
+        let number = |field: u64| self.numbers[field as usize].unwrap_or(0) >> 1;
+        LogicalClock { last_committed: number(field::LAST_COMMITTED), sequence: number(field::SEQUENCE) }
+    }
+
+    pub fn set_clock(&mut self, clock: LogicalClock) {
+        self.numbers[field::LAST_COMMITTED as usize] = Some(clock.last_committed << 1);
+        self.numbers[field::SEQUENCE as usize] = Some(clock.sequence << 1);
     }
 
     /// The transaction's length is written at full width, so that it can be filled in last.
@@ -181,7 +186,9 @@ mod tests {
             original.serialize(&mut body);
             let mut event = TaggedEvent::parse(&body).unwrap();
             assert_eq!((event.server, event.tag.as_str(), event.number()), ([200; 16], &*tag, u64::MAX >> 2));
-            event.set_clock(9);
+            let clock = LogicalClock { last_committed: 8, sequence: 9 };
+            event.set_clock(clock);
+            assert_eq!(event.clock(), clock);
             *event.length() = 5000;
             event.encode(&mut rewritten);
             let format = FormatDescriptionEvent::new(BinlogVersion::Version4);

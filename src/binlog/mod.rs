@@ -18,7 +18,7 @@ pub use bytes::{Bytes, inflate, put_little_endian, put_packed, put_packed_bytes}
 pub use event::{Event, Header};
 pub use format::FormatDescription;
 pub use gtid::{Gtid, GtidState};
-pub use gtid_event::GtidEvent;
+pub use gtid_event::{GtidEvent, LogicalClock};
 pub use gtid_tag::GtidTag;
 pub use image::{Cell, RowLayout, WireColumn, column_type};
 pub use position::SourcePosition;

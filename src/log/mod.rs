@@ -11,6 +11,7 @@ mod annotation;
 mod batch;
 mod changed_keys;
 mod changes;
+mod clock;
 mod cursor;
 mod handle;
 mod image;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::annotation::Annotation;
 use super::batch::BatchWriter;
+use super::clock::Clock;
 use super::handle::{Log, LogFile, Tip};
 use super::note::{
     Batch, Detail, LoggedChange, Note, OMITTED_TAG, Origin, Remark, Restart, SourceState, TableStep, own_header,
@@ -18,7 +19,9 @@ use super::retention::Settings;
 use super::syncer::Syncer;
 use crate::base::{DataDir, Error, Flavor, OnDisk, Result, crash, since_epoch, to_json, write_atomically};
 use crate::binlog::event::{self, flag, kind};
-use crate::binlog::{Event, FormatDescription, Gtid, GtidEvent, Header, QueryEvent, SourcePosition, TableMap};
+use crate::binlog::{
+    Event, FormatDescription, Gtid, GtidEvent, Header, LogicalClock, QueryEvent, SourcePosition, TableMap,
+};
 use crate::catalog::CatalogChange;
 
 const WRITE_BYTES: usize = 256 << 10;
@@ -34,8 +37,7 @@ pub struct LogWriter {
     /// The end of the last whole entry.
     committed: Tip,
     requested: LogPosition,
-    /// Transactions in the current file, which is MySQL's logical clock.
-    clock: u64,
+    clock: Clock,
     /// The size of the batches that the current file notes. They go only with it, so they count towards its size.
     batch_bytes: u64,
     /// What comes after the first `written` bytes of the file.
@@ -54,6 +56,7 @@ struct OpenEntry {
     gtid_header: Option<Header>,
     gtid_body: Vec<u8>,
     gtid: Option<Gtid>,
+    clock: LogicalClock,
 }
 
 fn now() -> u32 {
@@ -66,7 +69,7 @@ fn own_time(source: &SourceState) -> Header {
 
 impl LogWriter {
     pub fn open(dir: &DataDir, settings: &Settings) -> Result<Self> {
-        let (log, clock) = recover::open(dir)?;
+        let (log, transactions) = recover::open(dir)?;
         let committed = Tip::clone(&log.tip());
         Ok(Self {
             settings: settings.clone(),
@@ -76,7 +79,7 @@ impl LogWriter {
             requested: committed.position,
             written: committed.position.offset,
             committed,
-            clock,
+            clock: Clock::after(transactions),
             batch_bytes: log.batch_bytes_of(log.tip().position.file),
             buffer: Vec::new(),
             open: OpenEntry::default(),
@@ -137,15 +140,19 @@ impl LogWriter {
         open.note = Some(note);
         open.gtid_header = gtid.map(|event| event.header);
         open.gtid_body.clear();
-        open.gtid = None;
-        if let Some(event) = gtid {
-            open.gtid_body.extend_from_slice(event.body);
-            open.gtid = GtidEvent::parse(&event)?.gtid;
-        }
+        open.gtid_body.extend_from_slice(gtid.map_or(&[], |event| event.body));
+        let parsed = gtid.as_ref().map(GtidEvent::parse).transpose()?;
+        open.gtid = parsed.and_then(|event| event.gtid);
+        open.clock = self.clock.next(parsed.map(|event| event.clock).unwrap_or_default());
         let opening = self.encode_opening(0)?;
         self.buffer.extend_from_slice(&opening);
         self.scratch = opening;
         Ok(())
+    }
+
+    /// Has a replica finish all entries that have begun before it begins any other.
+    pub(crate) fn separate(&mut self) {
+        self.clock.interrupt();
     }
 
     pub fn append(&mut self, header: Header, body: &[&[u8]]) -> Result<()> {
@@ -223,7 +230,7 @@ impl LogWriter {
         self.committed.source.advance(&note);
         if matches!(note.detail, Detail::Transaction | Detail::Schema(_)) {
             self.committed.timestamp = self.open.header.timestamp;
-            self.clock += 1;
+            self.clock.transactions += 1;
         }
         if let Some(gtid) = self.open.gtid {
             self.committed.source.gtids.add(gtid);
@@ -274,8 +281,9 @@ impl LogWriter {
 
     /// Ends the current file unless it holds nothing, so that retention can remove it.
     pub(crate) fn rotate_if_used(&mut self) -> Result<()> {
-        let is_used =
-            self.clock > 0 || self.batch_bytes > 0 || self.current.as_ref().is_some_and(|(_, file)| file.restarts);
+        let is_used = self.clock.transactions > 0
+            || self.batch_bytes > 0
+            || self.current.as_ref().is_some_and(|(_, file)| file.restarts);
         if is_used { self.rotate(None) } else { Ok(()) }
     }
 
@@ -357,7 +365,7 @@ impl LogWriter {
             Arc::new(LogFile { number: next.file, format, start: state.clone(), restarts, created: like.timestamp });
         self.log.0.state.lock().files.insert(next.file, Arc::clone(&file));
         self.current = Some(open_file(&self.log, file)?);
-        (self.written, self.clock, self.batch_bytes) = (head.len() as u64, 0, 0);
+        (self.written, self.clock, self.batch_bytes) = (head.len() as u64, Clock::after(0), 0);
         self.committed.position = LogPosition { offset: self.written, ..next };
         self.committed.source = state;
         self.sync()
@@ -374,7 +382,7 @@ impl LogWriter {
             let mut body = Vec::with_capacity(open.gtid_body.len() + 8);
             let transaction_length = length.saturating_sub(out.len() as u64);
             let event = Event { header, body: &open.gtid_body };
-            GtidEvent::relocate(&event, self.clock + 1, transaction_length, &mut body)?;
+            GtidEvent::relocate(&event, open.clock, transaction_length, &mut body)?;
             push_event(&mut out, start, header, &body);
         }
         Ok(out)

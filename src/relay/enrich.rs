@@ -105,7 +105,11 @@ impl Enricher<'_> {
             thread: transaction.thread,
             detail,
         };
+        // The source's clock is for its two phases, and the log has its rows in the second.
+        let separate_xa = |writer: &mut LogWriter| transaction.is_xa_commit.then(|| writer.separate());
+        separate_xa(self.writer);
         self.writer.begin(note, transaction.header, transaction.gtid_event.as_ref().map(|owned| owned.event()))?;
+        separate_xa(self.writer);
         if let Some(begin) = transaction.begin.as_ref().map(|owned| owned.event()) {
             self.writer.append(begin.header, &[begin.body])?;
         }
@@ -377,6 +381,10 @@ impl Enricher<'_> {
         }
         let Additions { rows, mut gaps, has_passed_key, misses, mut snapshots, .. } = listener;
         self.added_rows += rows;
+        // MySQL's clock by write sets overlooks the cascades of such a parent.
+        if rows > 0 && table.clustered_index().is_none() {
+            self.writer.separate();
+        }
         if rows > LARGEST_CASCADE.get() {
             LARGEST_CASCADE.set(rows);
         }

@@ -29,7 +29,7 @@ fn read(event: &Event<'_>, layout: &mut RowLayout) {
     if let Ok(GtidEvent { gtid: Some(gtid), .. }) = GtidEvent::parse(event) {
         GtidState::default().add(gtid);
     }
-    let _ = GtidEvent::relocate(event, 1, 1, &mut Vec::new());
+    let _ = GtidEvent::relocate(event, Default::default(), 1, &mut Vec::new());
     let _ = QueryEvent::parse(event).map(|query| (query.session(), query.encode()));
     if let Ok(map) = TableMap::split_id(event.body).and_then(|(_, description)| TableMap::parse(description)) {
         map.encode();
