@@ -119,14 +119,15 @@ def main() -> int:
     run.open()
     try:
         backlog.measure(run)
-        for section, measure in [
+        sections: list[tuple[str, Callable[[Run], None]]] = [
             ("latency", latency.measure),
             ("schema", wide.measure),
             *((name, partial(online_alter.measure, name)) for name in online_alter.SECTIONS),
             ("healing", healing.measure),
             ("standby", standby.measure),
             ("replica", replica.measure),
-        ]:
+        ]
+        for section, measure in sections:
             if section in run.sections:
                 measure(run)
         shapes.measure(run)

@@ -103,6 +103,11 @@ pub fn scale(variable: &str, in_ci: u64) -> u64 {
     std::env::var(variable).map_or(in_ci, |value| value.parse().unwrap())
 }
 
+/// Whether `HEAVY` asks for all cases where the usual run takes a sample.
+pub fn is_heavy() -> bool {
+    std::env::var_os("HEAVY").is_some_and(|value| !value.is_empty())
+}
+
 /// The status and body of a page on a loopback port.
 pub fn http_get(port: u16, path: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();

@@ -107,7 +107,10 @@ impl Brand {
             if matches!(self, Self::MariaDb11 | Self::MariaDb118) {
                 command.arg(format!("--basedir={}", self.base().display()));
             }
-            run(command.args(self.small_footprint()).arg(format!("--datadir={}", staged.display())));
+            // A server that starts removes the temporary tables of any other in its folder.
+            let scratch = scratch_folder();
+            command.args(self.small_footprint()).arg(format!("--tmpdir={}", scratch.path().display()));
+            run(command.arg(format!("--datadir={}", staged.display())));
             // Each server must make up its own UUID.
             let _ = fs::remove_file(staged.join("auto.cnf"));
             fs::rename(&staged, &template).unwrap();

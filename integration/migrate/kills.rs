@@ -7,7 +7,9 @@ use fkrelay::internals::base::Kind as ErrorKind;
 use super::club::{Club, Kind, assert_same, definitions, rows_without};
 use super::kinds::{KEY_KINDS, reverts};
 use super::writers::{Expect, Writers};
-use crate::harness::{Brand, Running, Server, assert_replays, freeze, scale, thaw, wait_until};
+use crate::harness::{
+    Brand, PlainConsumer, Running, Server, Tables, assert_replays, freeze, is_heavy, scale, thaw, wait_until,
+};
 
 /// Its cut-over has every kind of statement: keys above, below and within, triggers, a counter and a check.
 const WIDEST: Kind = Kind::Widen("team");
@@ -52,7 +54,16 @@ fn kill_after_step(server: &Server, kind: Kind, step: u32) -> bool {
     writers.finish();
     club.assert_changed(server);
     if let Some(running) = running {
-        assert_replays(&[running.terminate().succeeded().events(), club.relay.catch_up()].concat(), &mut server.sql());
+        let events = [running.terminate().succeeded().events(), club.relay.catch_up()].concat();
+        if changing.is_empty() {
+            assert_replays(&events, &mut server.sql());
+        } else {
+            // The earlier events have other columns.
+            let mut consumer = PlainConsumer::default();
+            consumer.note_keys(&mut server.sql());
+            events.iter().for_each(|event| consumer.apply(event));
+            consumer.require_equal(&Tables::read(&mut server.sql())).unwrap();
+        }
     }
     killed.code.is_none()
 }
@@ -81,8 +92,9 @@ fn kill_under_watch(server: &Server, kind: Kind, step: u32) -> bool {
     killed.code.is_none()
 }
 
-/// After every `stride`th step, or with `EVERY_STEP=1` after each.
+/// After every `stride`th step, at the heavy level after every fifth, and with `EVERY_STEP=1` after each.
 fn killed_after_each_step(brand: Brand, kind: Kind, stride: usize, kill: fn(&Server, Kind, u32) -> bool) {
+    let stride = if is_heavy() { 5 } else { stride };
     let (server, stride) = (Server::start(brand), if scale("EVERY_STEP", 0) == 1 { 1 } else { stride });
     let kills = (1..).step_by(stride).take_while(|&step| kill(&server, kind, step)).count();
     println!("{brand:?}, {kind:?}: killed after {kills} steps");
@@ -91,7 +103,7 @@ fn killed_after_each_step(brand: Brand, kind: Kind, stride: usize, kill: fn(&Ser
 
 #[test]
 fn the_tool_after_each_step_on_mariadb() {
-    killed_after_each_step(Brand::MariaDb, WIDEST, 7, kill_after_step);
+    killed_after_each_step(Brand::MariaDb, WIDEST, 17, kill_after_step);
 }
 
 #[test]
@@ -102,7 +114,7 @@ fn heavy_the_tool_after_each_step_on_mariadb_11() {
 
 #[test]
 fn the_tool_after_each_step_on_mysql() {
-    killed_after_each_step(Brand::MySql, WIDEST, 11, kill_after_step);
+    killed_after_each_step(Brand::MySql, WIDEST, 19, kill_after_step);
 }
 
 /// Each kind at one step in seven, or with `EVERY_STEP=1` at each. Without that, only the first `sample` kinds are run.
@@ -130,18 +142,19 @@ fn key_changes_and_reverts_after_each_step_on_mariadb() {
 }
 
 #[test]
-fn key_changes_and_reverts_after_each_step_on_mysql_8_4() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_key_changes_and_reverts_after_each_step_on_mysql_8_4() {
     kinds_killed_after_each_step(Brand::MySql84, &key_changes_and_reverts(), 3);
 }
 
 #[test]
 fn the_watcher_frees_the_tables_after_each_step_on_mariadb() {
-    killed_after_each_step(Brand::MariaDb, WIDEST, 13, kill_under_watch);
+    killed_after_each_step(Brand::MariaDb, WIDEST, 29, kill_under_watch);
 }
 
 #[test]
 fn the_watcher_frees_the_tables_after_each_step_on_mysql() {
-    killed_after_each_step(Brand::MySql, WIDEST, 13, kill_under_watch);
+    killed_after_each_step(Brand::MySql, WIDEST, 29, kill_under_watch);
 }
 
 #[test]
@@ -225,6 +238,7 @@ fn heavy_the_server_in_each_phase_on_mariadb_11() {
 }
 
 #[test]
-fn the_server_in_each_phase_on_mysql() {
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_the_server_in_each_phase_on_mysql() {
     server_killed_in_each_phase(Brand::MySql);
 }

@@ -2,7 +2,7 @@
 
 use super::club::{Club, KeyChange, Kind};
 use super::writers::Writers;
-use crate::harness::{Brand, PlainConsumer, Server, Tables, run, scale};
+use crate::harness::{Brand, PlainConsumer, Server, Tables, is_heavy, run, scale};
 
 static KINDS: [Kind; 9] = [
     Kind::Alter("clip", "MODIFY note TEXT"),
@@ -60,10 +60,13 @@ pub fn reverts() -> Vec<Kind> {
     KINDS.iter().chain(&KEY_KINDS).map(Kind::Revert).collect()
 }
 
-fn each_kind_ends_equal_to_the_control(brand: Brand, kinds: &[Kind]) {
+/// Below the heavy level it takes one kind in `stride`, and on MySQL others than on MariaDB.
+fn each_kind_ends_equal_to_the_control(brand: Brand, kinds: &[Kind], stride: usize) {
     let server = Server::start(brand);
+    let (first, stride) = if is_heavy() { (0, 1) } else { (usize::from(brand.is_mariadb()), stride) };
+    let kinds = Vec::from_iter(kinds.iter().copied().skip(first).step_by(stride));
     // Every other one has a running fkrelay, and the second round swaps them.
-    let rounds = (0..scale("MIGRATE_ROUNDS", 1)).flat_map(|round| (round..).zip(kinds));
+    let rounds = (0..scale("MIGRATE_ROUNDS", 1)).flat_map(|round| (round..).zip(&kinds));
     for (number, kind) in rounds {
         let club = Club::new(&server, *kind);
         let running = (number % 2 == 1).then(|| club.start_relay());
@@ -101,42 +104,42 @@ fn each_kind_ends_equal_to_the_control(brand: Brand, kinds: &[Kind]) {
 
 #[test]
 fn on_mariadb() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KINDS, 2);
 }
 
 #[test]
 #[ignore = "the heavy level has the rest of the server matrix"]
 fn heavy_on_mariadb_11() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb11, &KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb11, &KINDS, 1);
 }
 
 #[test]
 #[ignore = "the heavy level has the rest of the server matrix"]
 fn heavy_on_mariadb_11_8() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb118, &KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb118, &KINDS, 1);
 }
 
 #[test]
 fn on_mysql() {
-    each_kind_ends_equal_to_the_control(Brand::MySql, &KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MySql, &KINDS, 4);
 }
 
 #[test]
 fn keys_on_mariadb() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KEY_KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &KEY_KINDS, 2);
 }
 
 #[test]
 fn keys_on_mysql_8_4() {
-    each_kind_ends_equal_to_the_control(Brand::MySql84, &KEY_KINDS);
+    each_kind_ends_equal_to_the_control(Brand::MySql84, &KEY_KINDS, 4);
 }
 
 #[test]
 fn reverts_on_mariadb() {
-    each_kind_ends_equal_to_the_control(Brand::MariaDb, &reverts());
+    each_kind_ends_equal_to_the_control(Brand::MariaDb, &reverts(), 4);
 }
 
 #[test]
 fn reverts_on_mysql_8_4() {
-    each_kind_ends_equal_to_the_control(Brand::MySql84, &reverts());
+    each_kind_ends_equal_to_the_control(Brand::MySql84, &reverts(), 11);
 }

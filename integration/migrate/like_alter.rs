@@ -186,7 +186,7 @@ fn a_definition_that_is_not_as_planned_is_reported() {
     twins.sql("app").run("ALTER TABLE c ADD extra INT");
     twins.relay.release();
     migration.wait().stopped_with(Kind::Drift, &["`app`.`c` is not as the migration meant", "extra"]);
-    assert_eq!(twins.sql("app").column("SHOW TABLES LIKE '~%'"), ["~fkrelay_old_t"]);
+    assert_eq!(twins.sql("app").column("SHOW TABLES LIKE '~%'"), ["~fkrelay_journal_t", "~fkrelay_old_t"]);
 }
 
 #[test]

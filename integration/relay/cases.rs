@@ -10,9 +10,12 @@ use fkrelay::internals::binlog::SourcePosition;
 use serde_json::Value;
 
 use crate::harness::{
-    Brand, PlainConsumer, Relay, Server, Sql, Tables, follows_ddl, is_row_change, position_of, project_file, table_of,
-    unavailable,
+    Brand, PlainConsumer, Relay, Server, Sql, Tables, follows_ddl, is_heavy, is_row_change, position_of, project_file,
+    table_of, unavailable,
 };
+
+/// The other files run on two servers, and on the rest at the heavy level.
+const ON_EVERY_SERVER: [&str; 3] = ["cascades/", "order/", "server_features/"];
 
 struct Case {
     name: String,
@@ -156,6 +159,8 @@ fn run_all(brand: Brand, flags: &[&str]) {
     let mut cases = all_cases();
     cases.retain(|case| case.name.contains(&wanted));
     assert!(!cases.is_empty(), "no case has {wanted:?} in its name");
+    let runs_all = is_heavy() || !wanted.is_empty() || matches!(brand, Brand::MariaDb | Brand::MySql);
+    cases.retain(|case| runs_all || ON_EVERY_SERVER.iter().any(|file| case.name.starts_with(file)));
     cases.retain(|case| case.option("only").is_none_or(|only| only == flavor));
     let failure = |case: &Case| {
         let heal = || case.option("may-stop").and_then(|_| run_case(case, &server, true).err());

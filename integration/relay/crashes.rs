@@ -161,9 +161,9 @@ fn a_crash_in_the_middle_of_a_merge_loses_no_row_and_brings_none_back() {
         "memory = '64MiB'\noutput = { hash_columns = ['app.photo.body'], hash_salt = 'salt' }",
     );
     let body = incompressible("seq", 4000);
-    sql.run(&format!("INSERT INTO photo SELECT seq, 1 + seq % 3, {body} FROM seq_1_to_3000"));
+    sql.run(&format!("INSERT INTO photo SELECT seq, 1 + seq % 3, {body} FROM seq_1_to_9000"));
     relay.catch_up();
-    // Most of the shadow is then waste, and is merged in steps of a megabyte. The first run must not take one.
+    // Most of the shadow is then waste, and is merged in steps of four megabytes. The first run must not take one.
     sql.run("DELETE FROM photo WHERE id % 5 < 3");
     Running::start(relay.command("run").args(["--until", "caught-up"]).env("CRASH_POINT", "shadow-merged:1")).wait();
     crash(&relay, "shadow-merged:3");

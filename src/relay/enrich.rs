@@ -381,16 +381,16 @@ impl Enricher<'_> {
         }
         let Additions { rows, mut gaps, has_passed_key, misses, mut snapshots, .. } = listener;
         self.added_rows += rows;
-        // MySQL's clock by write sets overlooks the cascades of such a parent.
-        if rows > 0 && table.clustered_index().is_none() {
-            self.writer.separate();
-        }
         if rows > LARGEST_CASCADE.get() {
             LARGEST_CASCADE.set(rows);
         }
         // After a gap, a replica with the same keys can still finish the cascade itself.
         let has_cascaded = (rows > 0 || has_passed_key) && gaps.is_empty();
         let unread = snapshots.note_row(target, (change, unknown), false, &shadow.states)?;
+        // MySQL's clock by write sets overlooks the cascades of such a parent.
+        if rows > 0 && table.clustered_index().is_none() {
+            self.writer.separate();
+        }
         self.output.logged(self.writer, target, change, has_cascaded, unread)?;
         for miss in misses {
             self.output.omitted.insert(miss.table.version);
