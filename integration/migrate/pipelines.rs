@@ -144,7 +144,7 @@ fn a_replica_that_cannot_be_reached_is_named_in_the_plan() {
     replica.replicate(&server);
     replica.catch_up_with(&server);
     let plan = run(&mut changing(&club, &[]));
-    assert!(plan.contains("Replicas whose lag does not:\n  the one with server id 2"), "{plan}");
+    assert!(plan.contains("Replicas that it does not wait for:\n  the one with server id 2"), "{plan}");
     let plan = run(&mut changing(&club, &[&format!("--replica=127.0.0.1:{}", replica.port)]));
     assert!(plan.contains("holds it back") && !plan.contains("does not"), "{plan}");
 }

@@ -40,7 +40,7 @@ fn each_change_is_taken_back_with_the_writes_since(brand: Brand) {
         assert!(revert(&twins, &[]).succeeded().stdout.contains("Add --execute"));
         let reverted = revert(&twins, &["--execute"]);
         assert!(reverted.code == Some(0) && !reverted.stderr.contains("copying about"), "{clauses}: {reverted:?}");
-        assert!(revert(&twins, &["--execute", "--drop-old"]).succeeded().stdout.contains("has been made"));
+        assert!(revert(&twins, &["--execute", "--drop-old"]).succeeded().stdout.contains("reverted already"));
         twins.assert_equal(clauses);
     }
 }

@@ -145,7 +145,7 @@ fn a_reading_gives_way_to_ddl() {
         }
         // At this pace the reading would take a minute.
         let mut running = Running::start(relay.command("run").env("SLOW_POINTS", "snapshot-row-read"));
-        running.wait_for_log("snapshot of 1 tables");
+        running.wait_for_log("snapshot of 1 table ");
         sql.run("SET sql_log_bin = 1, lock_wait_timeout = 20; ALTER TABLE pin ADD note INT");
     }
 }

@@ -51,6 +51,16 @@ fn awkward_rows_come_back(brand: Brand) {
 }
 
 #[test]
+fn a_compressed_value_that_is_longer_than_its_column_comes_back_whole() {
+    let setup = r"CREATE TABLE t (id INT PRIMARY KEY, a VARCHAR(70) COMPRESSED, b VARCHAR(70) COMPRESSED CHARSET utf8mb3);
+         INSERT IGNORE INTO t VALUES (1, REPEAT('\\😀', 40), CONVERT(REPEAT('é', 80) USING utf8mb3))";
+    let mut scene = Scene::new(Brand::MariaDb, "", setup);
+    assert_eq!(scene.sql.value("SELECT CHAR_LENGTH(a) + CHAR_LENGTH(b) FROM t"), "160");
+    scene.assert_undoes("UPDATE t SET a = '', b = ''");
+    scene.assert_undoes("DELETE FROM t");
+}
+
+#[test]
 fn a_versioned_table_gets_its_current_rows_back() {
     let setup = "CREATE TABLE team (id INT PRIMARY KEY) WITH SYSTEM VERSIONING;
          CREATE TABLE player (id INT PRIMARY KEY, team INT, n INT, FOREIGN KEY (team) REFERENCES team (id) ON DELETE CASCADE)

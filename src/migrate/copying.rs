@@ -255,7 +255,7 @@ impl<'a> Copying<'a> {
             plan.require_same_tables(session)?;
         }
         if answer.is_incomplete && !std::mem::replace(&mut self.is_in_doubt, true) {
-            tracing::warn!("the log lacks some changes; a comparison will find those rows");
+            tracing::info!("the log lacks some changes; a comparison will find those rows");
         }
         self.has_schema_change |= answer.has_schema_change || answer.is_incomplete;
         let mut answers = answer.keys.into_iter();

@@ -230,8 +230,11 @@ impl<'a> Job<'a> {
             journal.is_for(change) && if journal.plan.is_in_place { journal.flaw.is_some() } else { has_old_tables }
         };
         if let Some(journal) = finished.as_ref().filter(is_repeated) {
-            self.reporter
-                .result("unchanged", "That change has been made. To make it once more, use --drop-old first.")?;
+            let text = match change {
+                RequestedChange::Revert => "The latest migration has been reverted already.",
+                _ => "That change has been made. To make it once more, use --drop-old first.",
+            };
+            self.reporter.result("unchanged", text)?;
             return verdict(journal.clone()).map(|()| None);
         }
         let Some(mut proposal) = self.propose(session, change, finished.as_ref())? else { return Ok(None) };

@@ -7,7 +7,7 @@
 //! A change to keys alone needs no copy, and a revert takes the old table for one.
 //!
 //! The journal says which phase has begun, and the source shows how far it got. So each phase can be run again after a kill.
-//! `docs/online-changes.md` has the cut-over's steps, and the reasons for their order.
+//! `docs/migrate-internals.md` has the cut-over's steps, and the reasons for their order.
 
 mod alteration;
 mod blockers;

@@ -10,6 +10,7 @@ use crate::sql::{Connection, Endpoint, Row};
 
 /// A replica may give an address that leads nowhere from here.
 const PATIENCE: Duration = Duration::from_secs(2);
+const LACKS_PRIVILEGE: u16 = 1227;
 
 /// A server that answers, and what it says of itself.
 pub(super) struct Replica {
@@ -63,9 +64,9 @@ impl Replicas {
                 this.left_out.push(
                     match source.version().is_mariadb() {
                         true => {
-                            "any that there may be: to list them, GRANT REPLICATION MASTER ADMIN ON *.* to the account"
+                            "all that --replica does not name. To have them found, GRANT REPLICATION MASTER ADMIN ON *.* to the account"
                         }
-                        false => "any that there may be: this server cannot list them",
+                        false => "all that --replica does not name, since this server cannot list them",
                     }
                     .to_owned(),
                 );
@@ -98,6 +99,9 @@ impl Replicas {
                 match Replica::ask(&endpoint) {
                     Ok((replica, connection)) if replica.server_id == id => return Some((replica, connection)),
                     Ok(_) => trouble = format!("another server answers at {endpoint}"),
+                    Err(error) if error.server_code() == Some(LACKS_PRIVILEGE) => {
+                        trouble = format!("grant the account what it lacks at {endpoint}: {}", error.cause());
+                    }
                     Err(error) => trouble = error.cause().to_owned(),
                 }
                 None

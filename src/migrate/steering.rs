@@ -116,7 +116,8 @@ impl<'a> Steering<'a> {
         }
         let (orders, limits) = (Orders::load(&mut session.main, &session.table)?, &self.settings.pacing.limits);
         if orders != self.orders && !orders.0.is_empty() {
-            tracing::info!("going by the orders {:?}", orders.0);
+            let listed = Vec::from_iter(orders.0.iter().map(|(name, value)| format!("{name} = {value}")));
+            tracing::info!("another command has set {}", listed.join(", "));
         }
         let threads = orders.number(MAX_THREADS_RUNNING).and_then(|it| it.try_into().ok());
         self.throttle.max_threads_running = threads.or(limits.max_threads_running);

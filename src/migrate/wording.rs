@@ -55,7 +55,11 @@ impl Proposal {
                 "Replicas whose lag holds it back",
                 replicas.clone().flat_map(|it| &it.throttling).map(ToString::to_string).collect(),
             ),
-            ("other_replicas", "Replicas whose lag does not", replicas.flat_map(|it| it.left_out.clone()).collect()),
+            (
+                "other_replicas",
+                "Replicas that it does not wait for",
+                replicas.flat_map(|it| it.left_out.clone()).collect(),
+            ),
             ("missing_grants", "Missing grants, without which the change was not tried", self.missing_grants.clone()),
         ];
         let listed = sections.iter().filter(|(.., lines)| !lines.is_empty());

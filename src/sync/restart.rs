@@ -10,6 +10,7 @@ use crate::base::{Backoff, Error, MOST_ATTEMPTS, Result, Work};
 use crate::catalog::{
     Catalog, CatalogChange, DatabaseChange, Dialect, RowFate, Storage, Table, TableChange, TableName,
 };
+use crate::inspect::counted;
 use crate::log::{AsideFor, Batch, BatchWriter, LogWriter, PartRole, Remark, Restart, SourceState};
 use crate::shadow::UnknownPolicy;
 use crate::source::{Opening, Snapshot, Source, estimates, unreadable_at_one_position, with_reading_remedy};
@@ -25,7 +26,11 @@ pub fn begin_log(
     published: Option<&SourceState>,
 ) -> Result<()> {
     let (opening, kept) = open(&Catalog::default(), &options.readers(), source, options, published)?;
-    tracing::info!("snapshot of {} tables from {}", opening.catalog.tables().count(), opening.state.position);
+    tracing::info!(
+        "snapshot of {} from {}",
+        counted(opening.catalog.tables().count(), "table"),
+        opening.state.position
+    );
     let mut change = catalog_change(&Catalog::default(), &opening.catalog);
     let logged = register_loaded(writer, &Catalog::default(), options.selection.as_ref(), &mut change)?;
     let unread = versions(&change, |table| kept.contains(&table.name));

@@ -43,7 +43,9 @@ pub fn exact_sql(
             let bytes = string_value(column, cell)?;
             let is_utf8 = charset.is_some_and(|it| it.starts_with("utf8") || (it == "latin1" && bytes.is_ascii()));
             let sql = set_aside(&bytes).or_else(|| quoted(&bytes).filter(|_| is_utf8));
-            Ok(sql.unwrap_or_else(|| format!("X'{}'", hex::encode(bytes))))
+            let sql = sql.unwrap_or_else(|| format!("X'{}'", hex::encode(bytes)));
+            // Such a column can hold more characters than its length, and takes them only in its own character set.
+            Ok(charset.filter(|_| column.compressed).map(|it| format!("CONVERT({sql} USING {it})")).unwrap_or(sql))
         }
         _ => constant_sql(column, Some(cell)),
     }

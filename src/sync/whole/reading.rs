@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::base::Result;
 use crate::binlog::{Operation, RowChange, RowChanges, RowLayout};
 use crate::catalog::Table;
+use crate::inspect::counted;
 use crate::log::{BatchFile, BatchWriter, Part, PartRole};
 use crate::source::{Opening, Snapshot};
 
@@ -34,7 +35,7 @@ impl Reading {
     ) -> Result<Self> {
         let wanted: Vec<Arc<Table>> =
             snapshot.tables.iter().filter_map(|name| snapshot.opening.catalog.table(name).cloned()).collect();
-        tracing::info!("snapshot of {} tables at {}", wanted.len(), snapshot.opening.state.position);
+        tracing::info!("snapshot of {} at {}", counted(wanted.len(), "table"), snapshot.opening.state.position);
         let mut file = BatchWriter::create(scratch)?;
         let mut tables = Vec::new();
         for table in &wanted {
