@@ -25,7 +25,7 @@ pub use error::{Error, Kind, OnDisk, Result, Setback, catch_panic};
 pub use flavor::{Flavor, ServerVersion};
 pub use metrics::{Counter, Counters, Gauge, Gauges};
 pub use retry::{Backoff, MOST_ATTEMPTS, Retry, Work};
-pub use room::Room;
+pub use room::{Room, free_and_total};
 pub use stop::{Stop, StopOnDrop};
 pub use text_file::{read_password, read_text, read_text_up_to};
 pub use units::{Period, Size, parse_duration};

@@ -76,7 +76,8 @@ impl Room {
     }
 }
 
-fn free_and_total(folder: &Path) -> Result<(u64, u64)> {
+/// The bytes of the volume that holds `folder`.
+pub fn free_and_total(folder: &Path) -> Result<(u64, u64)> {
     let path = CString::new(folder.as_os_str().as_bytes()).map_err(io::Error::from).on(folder)?;
     // SAFETY: `statvfs` is plain numbers, and both pointers are valid for the length of the call.
     let (failure, volume) = unsafe {

@@ -76,7 +76,7 @@ Examples:
         #[arg(long, value_enum, default_value_t)]
         format: ReportFormat,
     },
-    /// Show positions, lag and failures, whether or not fkrelay is running
+    /// Say if all is well, and show positions, lag and failures, whether or not fkrelay is running
     #[command(after_help = "Examples:
   fkrelay status --data-dir /var/lib/fkrelay
   fkrelay status --config fkrelay.toml --format json")]
@@ -268,6 +268,13 @@ Examples:
   fkrelay completions bash > ~/.local/share/bash-completion/completions/fkrelay
   fkrelay completions fish > ~/.config/fish/completions/fkrelay.fish")]
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command into a folder
+    #[command(after_help = "Examples:
+  fkrelay man-pages ~/.local/share/man/man1")]
+    ManPages {
+        #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+        folder: PathBuf,
+    },
 }
 
 #[derive(Args)]

@@ -9,6 +9,7 @@ mod empty_start;
 mod history;
 mod keep;
 mod logging;
+mod man_pages;
 mod migrate;
 mod output;
 mod percona;
@@ -76,7 +77,9 @@ fn execute(command: Command, config: Config) -> Result<u8> {
         Command::Percona => {
             Err(Error::config(format!("{} must come first", percona::NAME)).remedy("put all flags after it"))
         }
-        Command::Status { format } => output::report(&Status::read(config.data_dir()?)?, format).map(|()| 0),
+        Command::Status { format } => {
+            output::report(&Status::read(config.data_dir()?)?.with_verdict(), format).map(|()| 0)
+        }
         Command::Check { format } => check::check(&config, format).map(|()| 0),
         Command::Graph { table, depth, format } => {
             let graph = inspect(&config, |schema| Graph::of(schema, &config.relations, table.as_deref(), depth))?;
@@ -111,6 +114,7 @@ fn execute(command: Command, config: Config) -> Result<u8> {
             clap_complete::generate(shell, &mut Arguments::command(), "fkrelay", &mut script);
             output::print(&String::from_utf8_lossy(&script)).map(|()| 0)
         }
+        Command::ManPages { folder } => man_pages::write(&folder).map(|()| 0),
     }
 }
 

@@ -17,13 +17,15 @@ use tokio::net::TcpStream;
 
 use super::monitor::Monitored;
 use crate::backup::BackupRecord;
-use crate::base::{Error, Gauge, Gauges, Peer, Result};
+use crate::base::{Error, Gauge, Gauges, Peer, Result, free_and_total};
 use crate::sink::Role;
 
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 
 static LOG_BYTES: Gauge = Gauge::new("fkrelay_log_bytes", "Size of the log on disk");
+static DISK_FREE: Gauge = Gauge::new("fkrelay_disk_free_bytes", "Free room on the data directory's volume");
+static DISK_SIZE: Gauge = Gauge::new("fkrelay_disk_size_bytes", "Size of the data directory's volume");
 static READY: Gauge = Gauge::new("fkrelay_ready", "1 when /readyz answers 200");
 static FAILED: Gauges = Gauges::new("fkrelay_component_failed", "1 for each part that has given up", &["component"]);
 
@@ -104,6 +106,10 @@ fn respond(request: &Request<Incoming>, subject: &Monitored) -> Response<Full<By
 
 fn metrics(subject: &Monitored) -> prometheus::Result<String> {
     LOG_BYTES.set(subject.log.disk_bytes() as i64);
+    if let Ok((free, total)) = free_and_total(&subject.data_dir) {
+        DISK_FREE.set(free as i64);
+        DISK_SIZE.set(total as i64);
+    }
     STALLED.set(subject.health.stalled_for().as_secs() as i64);
     READY.set(subject.health.is_ready().into());
     for component in subject.health.failures().keys() {

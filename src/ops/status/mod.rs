@@ -1,5 +1,7 @@
 //! What `fkrelay status` reports: asked of the running process, or else read from its files.
 
+mod verdict;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::{fmt, fs};
@@ -73,6 +75,9 @@ struct Process {
     shadow_bytes: Option<u64>,
     tables_awaiting_reread: Option<u64>,
     tables_due: Option<u64>,
+    /// What the last `verify` has found.
+    differing_rows: Option<u64>,
+    sink_lag_seconds: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -133,6 +138,8 @@ impl Status {
                 shadow_bytes: gauge("fkrelay_shadow_bytes"),
                 tables_awaiting_reread: gauge("fkrelay_shadow_tables_awaiting_reread"),
                 tables_due: gauge("fkrelay_tables_due"),
+                differing_rows: gauge("fkrelay_verify_differing_rows"),
+                sink_lag_seconds: gauge("fkrelay_sink_lag_seconds"),
             }),
             source: Some(SourceStatus {
                 connected: gauge("fkrelay_source_connected") == Some(1),
