@@ -1,7 +1,7 @@
-# Not built in CI. From the project's root:
+# From the project's root:
 #
 #   docker build -f configs/Dockerfile -t fkrelay .
-#   docker run -v fkrelay:/var/lib/fkrelay -e FKRELAY_SOURCE_URL -e FKRELAY_SOURCE_PASSWORD fkrelay run
+#   docker run -v fkrelay:/var/lib/fkrelay -e FKRELAY_SOURCE_URL -e FKRELAY_SOURCE_PASSWORD fkrelay run --kafka BROKERS
 
 FROM rust:1-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libssl-dev zlib1g-dev libcurl4-openssl-dev
@@ -10,7 +10,8 @@ COPY Cargo.toml Cargo.lock ./
 COPY src src
 # Cargo wants every member of the workspace.
 COPY integration/fuzz integration/fuzz
-RUN cargo build --release --locked --bin fkrelay
+ARG FEATURES=""
+RUN cargo build --release --locked --bin fkrelay --features "$FEATURES"
 
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libssl3 zlib1g \

@@ -4,6 +4,7 @@ mod harness;
 
 mod catalog;
 mod commands;
+mod deploy;
 mod migrate;
 mod privacy;
 mod promise;

@@ -4,12 +4,12 @@
 #   integration/setup.sh build      the compiler and libraries
 #   integration/setup.sh demo       those, and MariaDB
 #   integration/setup.sh packages   those, and the other Debian packages that the tests need
-#   integration/setup.sh test       those, and other versions of both servers, Kafka and the replication peers
-#   integration/setup.sh heavy      those, and a schema registry, Kafka Connect with a JDBC sink, and Flink
-#   integration/setup.sh bench      the tests' and the registry, and kcat
+#   integration/setup.sh test       those, and other versions of both servers, Kafka, the replication peers, Prometheus and Helm
+#   integration/setup.sh heavy      those, and a schema registry, Kafka Connect with a JDBC sink, Flink, Kubernetes and a fresh Debian
+#   integration/setup.sh bench      the tests' and the registry
 #
 # Servers and peers that Debian lacks go to $TEST_TOOLS (default ~/.cache/fkrelay-test).
-# MySQL 8.4 and 9 and an S3 server come from conda-forge, and only if micromamba is on the PATH.
+# MySQL 8.4 and 9, an S3 server, Helm and Kubernetes come from conda-forge, and only if micromamba is on the PATH.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 tools=${TEST_TOOLS:-$HOME/.cache/fkrelay-test}
@@ -81,6 +81,18 @@ END
   ln -sf /usr/bin/my_print_defaults /usr/bin/resolveip usr/bin/
 }
 
+# Installing the package would start a server.
+unpack_prometheus() {
+  apt-get download -qq -o "APT::Sandbox::User=$(id -un)" prometheus
+  dpkg-deb -x ./*.deb .
+  rm ./*.deb
+}
+
+# The packages are installed on it, under its own systemd. It has none of this machine's libraries.
+make_fresh_debian() {
+  debootstrap --variant=minbase --include=systemd,systemd-sysv,sudo,curl,ca-certificates,kcat,man-db bookworm root >/dev/null
+}
+
 from_conda() { micromamba create -q -y -p "$PWD/env" -c conda-forge "mysql-server=$1" "mysql-client=$1"; }
 
 copy_jars() { maven -f "$1" dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory="$PWD"; }
@@ -115,18 +127,20 @@ fi
 install_packages mariadb-server mariadb-client
 [ "$level" != demo ] || exit 0
 
-install_packages default-jdk-headless maven unzip openssl libaio1 libnuma1 percona-toolkit graphviz python3-venv shellcheck
-[ "$level" != bench ] || install_packages kcat
+install_packages default-jdk-headless maven unzip openssl libaio1 libnuma1 percona-toolkit graphviz python3-venv shellcheck \
+  curl kcat man-db sudo systemd
 [ "$level" != packages ] || exit 0
 
 once mysql-5.7 unpack_mysql_5
 once mysql-8.0 unpack_mysql
 once mariadb-11.4 unpack_mariadb_11
 once mariadb-11.8 unpack_mariadb_11_8
+once prometheus unpack_prometheus
 if command -v micromamba >/dev/null; then
   once mysql-8.4 from_conda 8.4.2
   once mysql-9.6 from_conda 9.6.0
   once minio micromamba create -q -y -p ./env -c conda-forge minio-server
+  once helm micromamba create -q -y -p ./env -c conda-forge kubernetes-helm
 fi
 # A folder's name holds a checksum of its recipe, so that a changed recipe is followed.
 for recipe in "$here"/peers/*.pom.xml "$here/peers/requirements.txt"; do
@@ -142,3 +156,10 @@ once registry build_registry
 [ "$level" != bench ] || exit 0
 once connect copy_jars "$here/peers/heavy/connect.pom.xml"
 once flink unpack_flink
+if command -v micromamba >/dev/null; then
+  once kubernetes micromamba create -q -y -p ./env -c conda-forge kubernetes-server kubernetes-client etcd
+fi
+if [ "$(id -u)" = 0 ]; then
+  install_packages buildah debootstrap systemd-container
+  once debian make_fresh_debian
+fi

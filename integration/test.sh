@@ -10,8 +10,12 @@ options=(--locked ${HEAVY:+--all-features})
 
 skipped=()
 if ! command -v micromamba >/dev/null; then
-  echo "SKIPPED: the tests of MySQL 8.4 and 9 and of S3, which need micromamba on the PATH" >&2
-  skipped=(--skip mysql_8_4 --skip mysql_9 --skip in_s3)
+  echo "SKIPPED: the tests of MySQL 8.4 and 9, S3 and the Helm chart, which need micromamba on the PATH" >&2
+  skipped=(--skip mysql_8_4 --skip mysql_9 --skip in_s3 --skip deploy::chart)
+fi
+if [ "$(id -u)" != 0 ] || ! unshare --mount --pid --fork true; then
+  echo "SKIPPED: the tests of the packages, the image and the getting-started page, which need root and namespaces" >&2
+  skipped+=(--skip deploy::installs)
 fi
 test_optimized() { cargo test --config integration/optimized.toml "${options[@]}" "$@" "${skipped[@]}"; }
 
@@ -24,7 +28,7 @@ if [ -n "${HEAVY:-}" ]; then
   cargo clippy "${options[@]}" --all-targets -- -D warnings
   test_optimized --test integration -- heavy_ --ignored
 else
-  echo "SKIPPED: the rest of the server matrix, the real schema registry, the JDBC sink, Flink, three brokers and MSK's login, which HEAVY=1 adds" >&2
+  echo "SKIPPED: the rest of the server matrix, the real schema registry, the JDBC sink, Flink, three brokers, MSK's login, systemd, the image and Kubernetes, which HEAVY=1 adds" >&2
 fi
 # Without it, its tests are listed as ignored.
 if command -v gh-ost >/dev/null; then
