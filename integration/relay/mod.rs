@@ -5,6 +5,7 @@ mod basics;
 mod beside;
 mod budget;
 mod bystanders;
+mod cascade_modes;
 mod cases;
 mod chunks;
 mod clusters;

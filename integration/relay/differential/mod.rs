@@ -29,12 +29,18 @@ const MOST_TRANSACTIONS: usize = 30;
 
 #[test]
 fn random_workloads_on_mariadb() {
-    check_seeds(Brand::MariaDb);
+    check_seeds(Brand::MariaDb, &[]);
 }
 
 #[test]
 fn random_workloads_on_mysql() {
-    check_seeds(Brand::MySql);
+    check_seeds(Brand::MySql, &[]);
+}
+
+#[test]
+#[ignore = "the heavy level has the rest of the server matrix"]
+fn heavy_random_workloads_on_mysql_9_with_cascades_in_innodb() {
+    check_seeds(Brand::MySql9, &["--innodb-native-foreign-keys"]);
 }
 
 #[test]
@@ -45,8 +51,8 @@ fn fails_without_the_cascade_step() {
     assert!(mismatch.contains("stale rows") || mismatch.contains("does not exist"), "{mismatch}");
 }
 
-fn check_seeds(brand: Brand) {
-    let (mut trial, mut added, mut failed) = (Trial::start(brand), 0, Vec::new());
+fn check_seeds(brand: Brand, flags: &[&str]) {
+    let (mut trial, mut added, mut failed) = (Trial::start_with(brand, flags), 0, Vec::new());
     for seed in seeds(6) {
         match trial.run(seed, &[]) {
             Ok(rows) => added += rows,
