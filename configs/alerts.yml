@@ -1,4 +1,4 @@
-# Prometheus rules for a scrape job called "fkrelay". CI checks the metrics' names, but does not run the rules.
+# Prometheus rules for a scrape job called "fkrelay". integration/commands/alerts.rs makes each of them fire.
 groups:
   - name: fkrelay
     rules:
@@ -8,6 +8,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "fkrelay is not running. `fkrelay status` shows why it stopped."
+      - alert: FkrelayTargetGone
+        # A target that leaves service discovery has no `up` at all. One that was retired on purpose is forgotten after a day.
+        expr: group by (job, instance) (last_over_time(up{job="fkrelay"}[1d])) unless on (instance) up{job="fkrelay"}
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is no longer among Prometheus's targets."
+      - alert: FkrelayNotScraped
+        expr: absent(up{job="fkrelay"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus has no target in the job fkrelay, so no other alert can fire."
       - alert: FkrelayPartFailed
         expr: fkrelay_component_failed == 1
         labels: {severity: critical}
@@ -47,6 +60,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Replication client {{ $labels.user }} may lose its position to retention."
+      - alert: FkrelayDiskLow
+        expr: fkrelay_disk_free_bytes / fkrelay_disk_size_bytes < 0.15
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The data directory's volume is nearly full. fkrelay stops reading the source when it is."
       - alert: FkrelayRepaired
         expr: increase(fkrelay_mishap_rows_total[1h]) > 0
         labels: {severity: warning}

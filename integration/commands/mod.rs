@@ -1,5 +1,6 @@
 //! The command line, the config, monitoring, and the commands that only read.
 
+mod alerts;
 mod check;
 mod config;
 mod graph;
@@ -8,6 +9,7 @@ mod impact_random;
 mod import;
 mod monitoring;
 mod orphans;
+mod status;
 
 use std::process::Command;
 

@@ -5,11 +5,18 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
+use fkrelay::internals::Endpoint;
 use fkrelay::internals::base::Kind;
-use serde_json::Value;
+use serde_json::{Value, json};
+use tempfile::TempDir;
 
 use super::{finish, json_with_code};
-use crate::harness::{Brand, Relay, Running, Server, fkrelay, free_port, http_get, project_file};
+use crate::harness::{
+    Brand, Relay, Running, Server, Sql, fkrelay, free_port, http_get, project_file, scratch_folder, tool,
+};
+use crate::serve::stage::program;
+use crate::sink::broker::Broker;
+use crate::sink::kafka_config;
 
 const TEAMS: &str = "CREATE TABLE team (id INT PRIMARY KEY);
     CREATE TABLE `pla\"yer` (id INT PRIMARY KEY, team INT,
@@ -114,20 +121,102 @@ fn alerts_and_the_manual_name_the_metrics_that_exist() {
     assert_eq!(names_in(&project_file("docs/operations.md"), r"`(fkrelay_\w+)"), declared);
 }
 
-/// A series that appears with its first count would keep its alert silent.
+/// A series that appears with its first count, or only once the source answers, would keep its alert silent.
 #[test]
 fn the_series_that_alerts_rest_on_exist_after_a_restart() {
-    let (server, port) = (Server::start(Brand::MariaDb), free_port());
+    let (mut server, port) = (Server::start(Brand::MariaDb), free_port());
     server.fresh_app().run(TEAMS);
     let relay = Relay::new(&server);
     relay.catch_up();
+    server.shut_down();
     let mut running = relay.start(&["--metrics", &port.to_string()]);
-    running.wait_until_following();
-    assert!(http_get(port, "/metrics").1.contains("\nfkrelay_snapshot_rows_total 0"));
-    // This one has a series for each key, so its rule must also take one that is new.
-    assert!(
-        fs::read_to_string(project_file("configs/alerts.yml"))
-            .unwrap()
-            .contains("unless fkrelay_added_rows_total offset")
+    running.wait_for_log("serving metrics");
+    for name in ["source_connected", "snapshot_rows_total", "gaps_total", "jumps_total", "mishap_rows_total"] {
+        running.wait_until(name, |_| http_get(port, "/metrics").1.contains(&format!("\nfkrelay_{name} 0\n")));
+    }
+}
+
+/// A Prometheus that scrapes some loopback ports as the job "fkrelay", and runs the alerts.
+struct Prometheus {
+    running: Running,
+    port: u16,
+    _home: TempDir,
+}
+
+impl Prometheus {
+    fn start(targets: &[u16]) -> Self {
+        let (home, port) = (scratch_folder(), free_port());
+        let targets = Vec::from_iter(targets.iter().map(|port| format!("127.0.0.1:{port}")));
+        let config = json!({
+            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+            "rule_files": [project_file("configs/alerts.yml")],
+            "scrape_configs": [{"job_name": "fkrelay", "static_configs": [{"targets": targets}]}],
+        });
+        fs::write(home.path().join("prometheus.yml"), config.to_string()).unwrap();
+        let mut command = Command::new(tool("prometheus/usr/bin/prometheus"));
+        command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data"]).current_dir(home.path());
+        let mut running = Running::start(command.arg(format!("--web.listen-address=127.0.0.1:{port}")));
+        running.wait_for_log("ready to receive");
+        Self { running, port, _home: home }
+    }
+
+    /// Waits until `query` gives a series that has each of `labels`.
+    #[track_caller]
+    fn wait_for_series(&mut self, query: &str, labels: &[&str]) {
+        let agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build().new_agent();
+        let url = format!("http://127.0.0.1:{}/api/v1/query", self.port);
+        self.running.wait_until(&format!("{query} with {labels:?}"), |_| {
+            let answer = agent.get(&url).query("query", query).call().unwrap().body_mut().read_to_string().unwrap();
+            let answer: Value = serde_json::from_str(&answer).unwrap();
+            let found = answer["data"]["result"].as_array().unwrap_or_else(|| panic!("{query}: {answer}"));
+            found.iter().any(|series| labels.iter().all(|&label| series["metric"][label].is_string()))
+        });
+    }
+}
+
+fn captures<'a>(pattern: &str, text: &'a Value) -> Vec<&'a str> {
+    let pattern = regex::Regex::new(pattern).unwrap();
+    pattern.captures_iter(text.as_str().unwrap()).map(|found| found.get(1).unwrap().as_str()).collect()
+}
+
+#[test]
+fn the_dashboard_and_the_alerts_get_their_series_from_a_leader_and_a_standby() {
+    let (server, broker, backups) = (Server::start(Brand::MariaDb), Broker::shared(), scratch_folder());
+    let (ports, client_port, mut sql) = ([free_port(), free_port()], free_port(), server.fresh_app());
+    let mut prometheus = Prometheus::start(&ports);
+    sql.run(&format!("{TEAMS}; CREATE TABLE note (id INT PRIMARY KEY, words TEXT)"));
+    let config = format!(
+        "verify.every = '1s'\nbackup.url = '{}'\n{}",
+        backups.path().display(),
+        kafka_config(&broker, "monitored", "", "max_record_size = '16KiB'")
     );
+    let relays = [(); 2].map(|()| Relay::with_config(&server, &config));
+    let mut leader = relays[0].start(&["--metrics", &ports[0].to_string(), "--listen", &client_port.to_string()]);
+    leader.wait_for_log("backed up");
+    let _standby = relays[1].start(&["--metrics", &ports[1].to_string()]);
+    sql.run("SET sql_log_bin = 0; INSERT INTO note VALUES (1, ''); SET sql_log_bin = 1");
+    leader.wait_for_log("repairing 1 row");
+    sql.run("DELETE FROM team");
+    let through_port = Endpoint { port: client_port, ..server.endpoint() };
+    let end = Sql::connect(&through_port).0.binlog_status().unwrap().position;
+    let mut client = program(Brand::MariaDb, "binlog", client_port);
+    client.args(["--read-from-remote-server", "--stop-never", &format!("--start-position={}", end.offset), &end.file]);
+    let _client = Running::start(&mut client);
+
+    let dashboard: Value = serde_json::from_slice(&fs::read(project_file("configs/dashboard.json")).unwrap()).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap().iter().filter(|panel| panel["type"] != "row");
+    for target in panels.flat_map(|panel| panel["targets"].as_array().unwrap()) {
+        let query = target["expr"].as_str().unwrap().replace("$instance", ".*").replace("$__rate_interval", "1m");
+        prometheus.wait_for_series(&query, &captures(r"\{\{(\w+)", &target["legendFormat"]));
+        // An `or` or an `unless` has an answer even if one of its metrics is missing.
+        captures(r"(fkrelay_\w+)", &target["expr"]).iter().for_each(|name| prometheus.wait_for_series(name, &[]));
+    }
+
+    // This stops the sink, and the leader goes on for its client's sake.
+    sql.run("INSERT INTO note VALUES (2, REPEAT('x', 60000))");
+    prometheus.wait_for_series("ALERTS{alertname='FkrelayPartFailed', alertstate='firing'}", &["component"]);
+    for rule in super::alerts::rules() {
+        let labels = captures(r"\$labels\.(\w+)", &rule["annotations"]["summary"]);
+        captures(r"(fkrelay_\w+)", &rule["expr"]).iter().for_each(|name| prometheus.wait_for_series(name, &labels));
+    }
 }
