@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import pymysql
-from programs import TOOLS, Command, Program, free_port, java, output_of, write_properties
+from programs import (
+    TOOLS,
+    Command,
+    Program,
+    free_port,
+    java,
+    output_of,
+    write_properties,
+)
 
 MARIADB_FLAGS = [
     "--bind-address=127.0.0.1",
