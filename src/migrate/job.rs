@@ -28,7 +28,7 @@ use crate::sql::Connection;
 /// An attempt that lasts this long has got somewhere, so the failures before it no longer count.
 const LONG_ATTEMPT: Duration = Duration::from_secs(60);
 const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(10);
-const MADE_ALREADY: &str = "That change has been made, so there is nothing to do.";
+const REVERTED_ALREADY: &str = "The latest migration has been reverted already.";
 
 /// One table's migration, as `fkrelay migrate` acts on it.
 pub struct Job<'a> {
@@ -116,7 +116,11 @@ impl<'a> Job<'a> {
         };
         let proposal = Proposal::make(session, self.settings, change, made)?;
         if proposal.plan.tables.is_empty() {
-            return self.reporter.result("unchanged", MADE_ALREADY).map(|()| None);
+            let text = match change {
+                RequestedChange::Revert => REVERTED_ALREADY,
+                _ => "That change has been made, so there is nothing to do.",
+            };
+            return self.reporter.result("unchanged", text).map(|()| None);
         }
         proposal.show(self.reporter)?;
         proposal.require_feasible().map(|()| Some(proposal))
@@ -231,7 +235,7 @@ impl<'a> Job<'a> {
         };
         if let Some(journal) = finished.as_ref().filter(is_repeated) {
             let text = match change {
-                RequestedChange::Revert => "The latest migration has been reverted already.",
+                RequestedChange::Revert => REVERTED_ALREADY,
                 _ => "That change has been made. To make it once more, use --drop-old first.",
             };
             self.reporter.result("unchanged", text)?;
