@@ -112,7 +112,8 @@ def main() -> int:
         scale=arguments.scale,
         sections=arguments.only,
         readers={"fkrelay"} if arguments.retime else arguments.readers,
-        targets=arguments.targets,
+        # A new broker lacks what the kept data directories have published, and would be sent all of it again.
+        targets={"stdout"} if arguments.retime else arguments.targets,
         keep=arguments.work is not None,
         retime=arguments.retime,
     )

@@ -30,7 +30,7 @@ fn decompressed(file: &[u8]) -> Vec<u8> {
         if at >= start + 4 && file[at..at + 4] == checksum.clone().finalize().to_le_bytes() {
             let length = u32::from_le_bytes(file[at - 4..at].try_into().unwrap()) << 1 >> 1;
             let length = (length as usize).min(255 * (at - start));
-            out.extend(lz4_flex::block::decompress(&file[start..at - 4], length).unwrap_or_default());
+            out.extend(lz4::block::decompress(&file[start..at - 4], Some(length as i32)).unwrap_or_default());
             (start, at, checksum) = (at + 4, at + 4, crc32fast::Hasher::new());
         } else {
             checksum.update(&file[at..=at]);

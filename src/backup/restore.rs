@@ -41,7 +41,7 @@ fn download(bucket: &Bucket, id: &BackupId, staged: &Path) -> Result<()> {
     let fetch = async |name: &String| {
         let path = piece_path(&id.directory, name);
         let stored = bucket.get(&path).await?.ok_or_else(|| damaged(&path, "is missing"))?;
-        let piece = (hash(&stored) == *name).then(|| lz4_flex::decompress_size_prepended(&stored).ok());
+        let piece = (hash(&stored) == *name).then(|| lz4::block::decompress(&stored, None).ok());
         piece.flatten().ok_or_else(|| damaged(&path, "fails its checksum"))
     };
     for StoredFile { path, stamp, pieces } in &manifest.files {

@@ -110,7 +110,7 @@ fn sound_pieces(last: &Manifest, present: &Tags) -> Tags {
 fn read_piece(path: &Path, start: u64, length: u64) -> Result<Vec<u8>> {
     let (mut file, mut bytes) = (File::open(path).on(path)?, Vec::with_capacity(length as usize));
     file.seek(SeekFrom::Start(start)).and_then(|_| file.take(length).read_to_end(&mut bytes)).on(path)?;
-    Ok(lz4_flex::compress_prepend_size(&bytes))
+    lz4::block::compress(&bytes, None, true).on(path)
 }
 
 /// Leaves the newest `keep` backups, whichever directories they are of. `own` has no backup under way.

@@ -12,12 +12,14 @@ const LARGE_BYTES: usize = 4 << 20;
 pub struct Allocator;
 
 impl Allocator {
-    /// glibc would otherwise take to keeping blocks of each size that it has once freed.
+    /// glibc would otherwise take to keeping blocks of each size that it has once freed. It may keep a little, or it
+    /// would give the memory of librdkafka's batches back to the system after each one.
     pub fn prepare() {
         #[cfg(target_env = "gnu")]
         // SAFETY: mallopt takes no pointer.
         unsafe {
             libc::mallopt(libc::M_MMAP_THRESHOLD, LARGE_BYTES as libc::c_int);
+            libc::mallopt(libc::M_TRIM_THRESHOLD, LARGE_BYTES as libc::c_int);
         }
     }
 }

@@ -201,12 +201,20 @@ pub struct Piece {
 }
 
 /// What some rows do not say.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Eq, Serialize, Deserialize)]
 pub struct Lacks {
     /// The columns that hold a filler.
     pub columns: Vec<usize>,
     /// The key that consumers know the rows by, if those columns are in the present one. Empty if there is none.
     pub former_key: Vec<usize>,
+}
+
+/// `==` on lists calls `memcmp`, whose AVX-512 form takes hundreds of cycles for two empty ones. Each added row asks this.
+impl PartialEq for Lacks {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.columns.iter().eq(&other.columns) && self.former_key.iter().eq(&other.former_key)
+    }
 }
 
 impl Lacks {

@@ -115,7 +115,7 @@ impl Output {
             pending.annotation.cause.is_none()
                 && pending.annotation.unread == unread
                 && (pending.flags, pending.operation) == (flags, change.operation())
-                && pending.lacks.columns == self.unknown
+                && pending.lacks.columns.iter().eq(&self.unknown)
                 && u64::from(pending.annotation.row) + pending.rows == u64::from(row)
         };
         if !self.pending.as_ref().is_some_and(continues) {

@@ -279,6 +279,6 @@ fn expand(mut stored: Vec<u8>) -> Option<Vec<u8>> {
         stored.truncate(content.len());
         return Some(stored);
     }
-    let entries = (length / LARGEST_RATIO <= content.len()).then(|| lz4_flex::block::decompress(content, length))?;
-    entries.ok().filter(|entries| entries.len() == length)
+    let room = i32::try_from(length).ok().filter(|_| length / LARGEST_RATIO <= content.len())?;
+    lz4::block::decompress(content, Some(room)).ok().filter(|entries| entries.len() == length)
 }

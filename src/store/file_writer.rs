@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
 
-use lz4_flex::block::{CompressTable, compress_into_with_table, get_maximum_output_size};
+use lz4::block::{CompressionMode, compress_bound, compress_to_buffer};
 
 use super::block::{BlockBuilder, Trailer};
 use super::directory::{DirectoryBuilder, FileLocation};
@@ -15,6 +15,8 @@ use crate::base::{OnDisk, Result};
 const WRITE_BYTES: usize = 256 << 10;
 /// After a block that compression hardly shrank, so many are stored as they are.
 const BLOCKS_NOT_TRIED: usize = 15;
+/// Looking less hard for repeats saves a quarter of the time, for 3% more room.
+const COMPRESSION: CompressionMode = CompressionMode::FAST(2);
 
 struct FileWriter {
     file: File,
@@ -26,7 +28,6 @@ struct FileWriter {
     /// What comes after the first `written` bytes of the file.
     out: Vec<u8>,
     written: u64,
-    table: CompressTable,
     compressed: Vec<u8>,
     blocks_not_tried: usize,
 }
@@ -45,7 +46,6 @@ impl FileWriter {
             root: DirectoryBuilder::default(),
             out: Vec::new(),
             written: 0,
-            table: CompressTable::small(),
             compressed: Vec::new(),
             blocks_not_tried: 0,
         })
@@ -131,10 +131,11 @@ impl FileWriter {
             self.blocks_not_tried = self.blocks_not_tried.saturating_sub(1);
             return None;
         }
-        if self.compressed.len() < get_maximum_output_size(entries.len()) {
-            self.compressed = vec![0; get_maximum_output_size(entries.len())];
+        let room = compress_bound(entries.len()).ok()?;
+        if self.compressed.len() < room {
+            self.compressed = vec![0; room];
         }
-        let length = compress_into_with_table(entries, &mut self.compressed, &mut self.table).ok()?;
+        let length = compress_to_buffer(entries, Some(COMPRESSION), false, &mut self.compressed).ok()?;
         if length > entries.len() - entries.len() / 8 {
             self.blocks_not_tried = BLOCKS_NOT_TRIED;
             return None;

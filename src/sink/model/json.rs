@@ -37,50 +37,45 @@ fn needs_escape(byte: u8) -> bool {
     !(0x20..0xf0).contains(&byte) | (byte == b'"') | (byte == b'\\')
 }
 
-/// `needs_escape` for eight bytes at once. The top bit of each byte is the answer.
-#[inline]
-fn escapes_in(bytes: u64) -> u64 {
-    let each = |byte: u8| u64::from_ne_bytes([byte; 8]);
-    let is_below = |bytes: u64, limit: u8| !(((bytes & each(0x7f)) + each(0x80 - limit)) | bytes);
-    let is = |byte: u8| is_below(bytes ^ each(byte), 1);
-    (is_below(bytes, 0x20) | is_below(!bytes, 0x10) | is(b'"') | is(b'\\')) & each(0x80)
-}
+/// How each byte is written: up to two bytes, and their number. That is 0 for a byte that needs a `\u`.
+const SPELLINGS: [([u8; 2], u16); 256] = {
+    let (mut all, mut at) = ([([0; 2], 0); 256], 0);
+    while at < all.len() {
+        all[at] = match at as u8 {
+            byte @ (b'"' | b'\\') => ([b'\\', byte], 2),
+            8 => (*b"\\b", 2),
+            b'\t' => (*b"\\t", 2),
+            b'\n' => (*b"\\n", 2),
+            12 => (*b"\\f", 2),
+            b'\r' => (*b"\\r", 2),
+            byte @ 0x20..0xf0 => ([byte, 0], 1),
+            _ => ([0; 2], 0),
+        };
+        at += 1;
+    }
+    all
+};
 
-/// JSON in a column has a quote every few bytes, so this makes no call for the text between them.
+/// JSON in a column has a quote every few bytes, so this looks each byte up, and does not branch on what it finds.
 fn escape(text: &str, out: &mut Vec<u8>) {
-    let mut rest = text.as_bytes();
+    // A piece takes less than 256 bytes, so a `u8` can point into `spelled` unchecked.
+    const PIECE: usize = 120;
+    let (mut rest, mut spelled) = (text.as_bytes(), [0; 257]);
     out.reserve(rest.len() + rest.len() / 4);
-    while let Some(&first) = rest.first() {
-        let plain = match rest.first_chunk() {
-            Some(bytes) => {
-                let plain = escapes_in(u64::from_le_bytes(*bytes)).trailing_zeros() as usize / 8;
-                out.extend_from_slice(bytes);
-                out.truncate(out.len() - 8 + plain);
-                plain
-            }
-            None => {
-                out.extend((!needs_escape(first)).then_some(first));
-                usize::from(!needs_escape(first))
-            }
-        };
-        rest = &rest[plain..];
-        let short = match rest.first() {
-            Some(&byte @ (b'"' | b'\\')) => byte,
-            Some(8) => b'b',
-            Some(b'\t') => b't',
-            Some(b'\n') => b'n',
-            Some(12) => b'f',
-            Some(b'\r') => b'r',
-            Some(&byte) if needs_escape(byte) => {
-                let Some(character) = text[text.len() - rest.len()..].chars().next() else { break };
-                character.encode_utf16(&mut [0; 2]).iter().for_each(|unit| _ = write!(out, "\\u{unit:04X}"));
-                rest = &rest[character.len_utf8()..];
-                continue;
-            }
-            _ => continue,
-        };
-        out.extend_from_slice(&[b'\\', short]);
-        rest = &rest[1..];
+    while !rest.is_empty() {
+        let (mut end, mut taken) = (0_u8, 0);
+        for &byte in &rest[..rest.len().min(PIECE)] {
+            let (bytes, length @ 1..) = SPELLINGS[usize::from(byte)] else { break };
+            spelled[usize::from(end)..][..2].copy_from_slice(&bytes);
+            (end, taken) = (end + length as u8, taken + 1);
+        }
+        out.extend_from_slice(&spelled[..end.into()]);
+        rest = &rest[taken..];
+        if rest.first().is_some_and(|&byte| SPELLINGS[usize::from(byte)].1 == 0) {
+            let Some(character) = text[text.len() - rest.len()..].chars().next() else { break };
+            character.encode_utf16(&mut [0; 2]).iter().for_each(|unit| _ = write!(out, "\\u{unit:04X}"));
+            rest = &rest[character.len_utf8()..];
+        }
     }
 }
 
@@ -163,10 +158,12 @@ mod tests {
     }
 
     #[test]
-    fn eight_bytes_at_once_are_judged_as_one_by_one() {
+    fn long_texts_are_escaped_as_by_a_library() {
         let mut random = fastrand::Rng::with_seed(1);
-        for bytes in (0..20_000).map(|_| random.u64(..)) {
-            assert_eq!(escapes_in(bytes).to_le_bytes(), bytes.to_le_bytes().map(|it| u8::from(needs_escape(it)) << 7));
+        for length in 0..600 {
+            let some = &['"', '\\', 'a', '\n', 'é', '\t', '\u{1}', '\u{8}', '\r', '\u{c}'][..random.usize(1..=10)];
+            let text = String::from_iter((0..length).map(|_| some[random.usize(..some.len())]));
+            assert_eq!(fragment(|out| out.string(&text)), serde_json::to_vec(&text).unwrap());
         }
     }
 

@@ -15,6 +15,7 @@ use rdkafka::types::RDKafkaTopic;
 use rdkafka::{ClientConfig, bindings};
 
 use super::failure::{BrokerRefusal, Reports, classify, failed, is_consequence, login_failed, name_record, passes};
+use super::hurry::Hurry;
 use super::registry::Registry;
 use super::settings::Settings;
 use super::stall::Stall;
@@ -62,6 +63,7 @@ pub struct Client {
     /// When the open transaction began. `None` between transactions.
     pub opened_at: Option<Instant>,
     window: Window,
+    hurry: Hurry,
     pub stall: Stall,
     /// How long one wait may last before the connection is made anew.
     pub patience: Duration,
@@ -87,6 +89,7 @@ impl Client {
             registry: cluster.registry.clone(),
             opened_at: None,
             window: Window::new(cluster.settings.transaction_timeout.0, stall.halvings()),
+            hurry: Hurry::default(),
             stall,
             patience: cluster.settings.patience(),
             stop: stop.clone(),
@@ -133,16 +136,19 @@ impl Client {
     }
 
     /// A record counts as in flight until its report is taken.
-    fn take_reports(&self) {
+    fn take_reports(&mut self) {
         // Each poll takes one report. The count is of reports and records, so it stops falling once no report is left.
-        let mut count = i32::MAX;
-        while self.producer.in_flight_count() < count {
-            count = self.producer.in_flight_count();
+        loop {
+            let count = self.producer.in_flight_count();
             self.producer.poll(Duration::ZERO);
+            if self.producer.in_flight_count() >= count {
+                return;
+            }
+            self.hurry.note_report();
         }
     }
 
-    fn check_reports(&self) -> Result<()> {
+    fn check_reports(&mut self) -> Result<()> {
         self.take_reports();
         let reports = self.producer.context();
         if let Some(error) = reports.rejected_login.lock().take() {
@@ -289,8 +295,8 @@ impl Client {
         }
     }
 
-    /// Whether the queue is empty now. Records do not linger meanwhile.
-    fn drain(&self, timeout: Duration) -> bool {
+    /// Waits for the queue to empty, and returns whether it has.
+    fn drain(&mut self, timeout: Duration) -> bool {
         let began = Instant::now();
         loop {
             self.take_reports();
@@ -300,6 +306,10 @@ impl Client {
             if began.elapsed() >= timeout {
                 return false;
             }
+            if !self.hurry.is_needed(self.producer.in_flight_count()) {
+                std::thread::sleep(Duration::from_millis(1));
+                continue;
+            }
             // A report does not end this call, so it is short at first, and longer as the wait goes on.
             let milliseconds = 1 + began.elapsed().as_millis() as i32 / 4;
             // SAFETY: the producer is alive.
@@ -308,7 +318,7 @@ impl Client {
     }
 
     /// Whether Kafka has every record now.
-    fn wait_for_acknowledgements(&self, timeout: Duration) -> Result<bool> {
+    fn wait_for_acknowledgements(&mut self, timeout: Duration) -> Result<bool> {
         let is_empty = self.drain(timeout);
         self.check_reports().map(|()| is_empty)
     }

@@ -7,6 +7,7 @@ mod client;
 mod cursor;
 mod failure;
 mod http;
+mod hurry;
 mod lead;
 mod member;
 mod place;

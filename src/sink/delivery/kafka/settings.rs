@@ -9,6 +9,7 @@ use rdkafka::error::KafkaError;
 use serde::Deserialize;
 use smart_default::SmartDefault;
 
+use super::hurry::LINGER;
 use super::registry;
 use crate::base::{Error, Password, Period, Result, Size};
 use crate::sql::Secret;
@@ -142,6 +143,9 @@ impl Settings {
         let mut config = shared.clone();
         // A success is reported too, since only its offset shows that the broker has the record.
         config.set("enable.idempotence", "true").set("delivery.report.only.error", "false");
+        if ["linger.ms", "queue.buffering.max.ms"].iter().all(|name| shared.get(name).is_none()) {
+            config.set("linger.ms", LINGER.min(self.transaction_timeout.0 / 8).as_millis().to_string());
+        }
         if self.delivery == Delivery::ExactlyOnce {
             config.set("transactional.id", format!("fkrelay-{name}"));
             config.set("transaction.timeout.ms", self.transaction_timeout.0.as_millis().to_string());
