@@ -144,12 +144,12 @@ def time_once(section: str, home: Path, command: Tool, rows: int) -> dict[str, f
             for thread in threads:
                 thread.join()
         replica.sql("DO MASTER_POS_WAIT('{}', {}, 600)".format(*source.position()))
-        for server in [source, replica]:
-            is_changed = "`note` text" in server.sql("SHOW CREATE TABLE shop.orders")[0][1]
-            if not is_changed or server.number(TOTAL) - total != 100 * (len(waits) - len(errors)):
-                raise BenchError(f"the table is unchanged, or a write is lost; see {home / 'tool.log'}")
+        if any("`note` text" not in server.sql("SHOW CREATE TABLE shop.orders")[0][1] for server in [source, replica]):
+            raise BenchError(f"the table is unchanged; see {home / 'tool.log'}")
+        written = total + 100 * (len(waits) - len(errors))
+        lost = max(abs(written - server.number(TOTAL)) for server in [source, replica]) / 100
     of_writer = {"longest_write_ms": 1000 * max(waits), "failed_writes": len(errors), "most_lag_seconds": max(lags)}
-    return {"rows": rows, "seconds": seconds, "peak_mib": program.peak_mib} | of_writer
+    return {"rows": rows, "seconds": seconds, "peak_mib": program.peak_mib, "lost_writes": lost} | of_writer
 
 
 def measure(section: str, run: Run) -> None:
@@ -163,8 +163,10 @@ def measure(section: str, run: Run) -> None:
         for name, timer in timers.items():
             turns[name].append(figure := timer())
             say(f"{section}/{name} took {figure['seconds']:.2f} s, with {figure['most_lag_seconds']} s of lag at most")
+            if figure["lost_writes"] and name == "fkrelay":
+                raise BenchError(f"a write is lost; see {home / 'tool.log'}")
     for name, figures in turns.items():
-        keys = ["peak_mib", "longest_write_ms", "failed_writes", "most_lag_seconds"]
+        keys = ["peak_mib", "longest_write_ms", "failed_writes", "lost_writes", "most_lag_seconds"]
         worst = {key: max(figure[key] for figure in figures) for key in keys}
         run.record(f"{section}/{name}", **sorted(figures, key=lambda figure: figure["seconds"])[TURNS // 2] | worst)
     shutil.rmtree(home)

@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from programs import BenchError, copy_folder, free_port
+from programs import PATIENCE_SECONDS, BenchError, copy_folder, free_port
 from readers import Fkrelay, Timing
 from results import Run
 from servers import MariaDb, connect, mysql
 
 WRITERS = 16
+LAST_CUSTOMER = -1
 DURABLE = ["--innodb-flush-log-at-trx-commit=1", "--sync-binlog=1"]
 CHECKSUM = "CHECKSUM TABLE shop.customer, shop.orders"
 
@@ -39,9 +40,13 @@ def catch_up(home: Path, source: MariaDb, upstream: MariaDb, start: tuple[str, i
     with mysql(home / "replica", *flags, is_thrown_away=True) as replica:
         place = f"SOURCE_PORT = {upstream.port}, SOURCE_LOG_FILE = '{start[0]}', SOURCE_LOG_POS = {start[1]}"
         replica.sql(f"CHANGE REPLICATION SOURCE TO SOURCE_HOST = '127.0.0.1', SOURCE_USER = 'root', {place}")
-        wait, began = "DO SOURCE_POS_WAIT('{}', {}, 600)".format(*upstream.position()), time.monotonic()
+        began = time.monotonic()
         replica.sql("START REPLICA")
-        replica.sql(wait)
+        # Its position lags by up to seconds, but its commits are in order.
+        while not replica.sql(f"SELECT 1 FROM shop.customer WHERE id = {LAST_CUSTOMER}"):
+            if time.monotonic() - began > PATIENCE_SECONDS:
+                raise BenchError(f"the replica does not catch up; see {home / 'replica/server.log'}")
+            time.sleep(0.02)
         seconds = time.monotonic() - began
         if replica.sql(CHECKSUM) != source.sql(CHECKSUM):
             raise BenchError(f"the replica differs from the source; see {home / 'replica/server.log'}")
@@ -69,6 +74,9 @@ def measure(run: Run) -> None:
         upstreams = {"source": (source, source.position()), "fkrelay": (port, port.position())}
         with ThreadPoolExecutor(WRITERS) as writers:
             list(writers.map(partial(write, source.port, transactions=each), range(WRITERS)))
+        source.sql(f"INSERT INTO shop.customer VALUES ({LAST_CUSTOMER})")
+        # The port answers once fkrelay's log has all of it.
+        port.position()
         run.record_medians(
             {
                 f"replica/{name}/replica": partial(catch_up, home, source, upstream, start, each * WRITERS)

@@ -81,7 +81,7 @@ def latency_verdicts(figures: Figures) -> Iterator[Verdict]:
 def footprint_verdicts(figures: Figures) -> Iterator[Verdict]:
     for subject, is_tenfold in [("peak resident memory", False), ("memory at ten times the rows", True)]:
         ours = {name: it for name, it in figures.items() if "/fkrelay" in name and ("tenfold" in name) == is_tenfold}
-        if peaks := [(figure["peak_mib"], name) for name, figure in ours.items() if "peak_mib" in figure]:
+        if peaks := [(figure["peak_mib"], name) for name, figure in ours.items() if figure.get("peak_mib")]:
             peak, name = max(peaks)
             measured = f"{peak:.0f} MiB, in {name.replace('/fkrelay', '').replace('/', ', ')}"
             yield Verdict(subject, f"{MEMORY_BUDGET_MIB} MiB", measured, peak <= MEMORY_BUDGET_MIB)
