@@ -73,7 +73,11 @@ fn an_unknown_key_suggests_the_nearest() {
 #[test]
 fn a_wrong_value_is_refused_with_its_key() {
     refusal(load("memory = '63MiB'"), &["`memory`", "64MiB"]);
-    refusal(load("memory = 'plenty'"), &["`memory`", "not a size"]);
+    refusal(load("memory = 'plenty'"), &["`memory`", "not a size", "fkrelay.toml"]);
+    refusal(
+        load_with(b"", &[("FKRELAY_LOG_RETAIN_AGE", "long")], &[]),
+        &["FKRELAY_LOG_RETAIN_AGE", "`log.retain_age`"],
+    );
     refusal(load("[source]\nserver_id = 1.5"), &["line 2", "`source.server_id`", "whole number"]);
     refusal(load("[source]\nserver_id = -1"), &["`source.server_id`"]);
     refusal(load("[shadow]\non_gap = 'go'"), &["stop, notice"]);

@@ -66,7 +66,8 @@ impl Config {
         }
         variables::apply(variables, &shape, &mut values)?;
         from_flags.into_iter().for_each(|(path, value)| set(&mut values, &path, value));
-        let mut config: Self = ::config::Value::from(values).try_deserialize().map_err(explain)?;
+        let values = ::config::Value::from(values);
+        let mut config: Self = values.clone().try_deserialize().map_err(|error| explain(error, values))?;
         if config.memory.0 < LEAST_MEMORY.0 {
             return Err(Error::config(format!("`memory` is {} bytes, which is too little", config.memory.0))
                 .remedy("give at least \"64MiB\""));
@@ -98,10 +99,15 @@ impl Config {
     }
 }
 
-fn explain(error: ::config::ConfigError) -> Error {
-    match error {
+fn explain(error: ::config::ConfigError, values: ::config::Value) -> Error {
+    match &error {
         // The crate leaves out the dot after an index.
         ::config::ConfigError::NotFound(key) => Error::config(format!("`{}` is missing", key.replace(']', "]."))),
+        // The crate does not say whether the value is from the file, a variable or a flag.
+        ::config::ConfigError::At { key: Some(key), origin: None, .. } => {
+            let value = key.split('.').try_fold(values, |value, name| value.into_table().ok()?.remove(name));
+            value.as_ref().and_then(|it| it.origin()).into_iter().fold(Error::config(error.to_string()), Error::at)
+        }
         other => Error::config(other.to_string()),
     }
 }
