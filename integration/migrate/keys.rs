@@ -62,6 +62,58 @@ fn new_keys_on_mysql_8_4() {
     new_keys_are_as_the_servers_and_orphans_are_named(Brand::MySql84);
 }
 
+/// The servers forbid some rules for a column that a check or a generated column reads, and say so only when a key is added.
+fn a_rule_that_the_server_forbids_never_leaves_a_table_stuck(brand: Brand) {
+    const CHECK: &str = "CONSTRAINT sane CHECK (p > 0)";
+    const STORED: &str = "next INT AS (p + 1) STORED";
+    let (mut twins, mut changed) = (Twins::start(brand, &[]), 0);
+    let new_rules = |rules: &str| {
+        format!(
+            "MODIFY p INT NULL, MODIFY note TEXT, DROP FOREIGN KEY k, ADD CONSTRAINT l FOREIGN KEY (p) REFERENCES p (id) {rules}"
+        )
+    };
+    for (more, rules, clauses) in [
+        (CHECK, "ON DELETE CASCADE", "MODIFY note TEXT".to_owned()),
+        (STORED, "ON DELETE CASCADE", "MODIFY note TEXT".to_owned()),
+        ("n INT", "ON DELETE CASCADE ON UPDATE CASCADE", format!("MODIFY note TEXT, ADD {CHECK}")),
+        ("n INT", "ON DELETE CASCADE", format!("ADD {STORED}")),
+        (CHECK, "", new_rules("ON DELETE CASCADE")),
+        (STORED, "", new_rules("ON DELETE CASCADE")),
+        ("n INT", "ON DELETE CASCADE", new_rules("ON DELETE SET NULL")),
+    ] {
+        twins.create("CREATE TABLE p (id INT PRIMARY KEY); INSERT INTO p VALUES (1), (2)");
+        let key = format!("KEY by_p (p), CONSTRAINT k FOREIGN KEY (p) REFERENCES p (id) {rules}");
+        let create = format!("CREATE TABLE t (id INT PRIMARY KEY, note VARCHAR(9), p INT NOT NULL, {more}, {key})");
+        if ["app", "control"].iter().any(|schema| twins.sql(schema).0.execute(&create).is_err()) {
+            continue;
+        }
+        twins.both("INSERT INTO t (id, p) VALUES (1, 1), (2, 2)");
+        let finished = twins.migrate(&clauses, &[]);
+        if finished.code == Some(0) {
+            twins.sql("control").run(&format!("ALTER TABLE t {clauses}"));
+            changed += 1;
+        } else {
+            finished.stopped_with(ErrorKind::Config, &["the server refuses"]);
+        }
+        let outcomes =
+            ["app", "control"].map(|schema| twins.sql(schema).0.execute("DELETE FROM p WHERE id = 1").is_ok());
+        assert_eq!(outcomes[0], outcomes[1], "{more}: {clauses}");
+        twins.both("INSERT INTO t (id, p) VALUES (3, 2)");
+        twins.assert_equal(&clauses);
+    }
+    assert!(changed >= 3, "{changed}");
+}
+
+#[test]
+fn forbidden_rules_on_mariadb() {
+    a_rule_that_the_server_forbids_never_leaves_a_table_stuck(Brand::MariaDb);
+}
+
+#[test]
+fn forbidden_rules_on_mysql() {
+    a_rule_that_the_server_forbids_never_leaves_a_table_stuck(Brand::MySql);
+}
+
 /// Each write comes after the search, just before the lock is taken.
 #[test]
 fn an_orphan_that_comes_at_the_last_moment_is_found() {

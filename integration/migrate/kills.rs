@@ -147,6 +147,13 @@ fn heavy_key_changes_and_reverts_after_each_step_on_mysql_8_4() {
     kinds_killed_after_each_step(Brand::MySql84, &key_changes_and_reverts(), 3);
 }
 
+/// Once the copy has the new rules, the table must follow the same cascades for as long as it is read.
+#[test]
+fn a_table_whose_key_gets_other_rules_cascades_until_the_swap() {
+    let server = Server::start(Brand::MariaDb);
+    assert!([13, 14].iter().all(|&step| kill_after_step(&server, KEY_KINDS[3], step)));
+}
+
 #[test]
 fn the_watcher_frees_the_tables_after_each_step_on_mariadb() {
     killed_after_each_step(Brand::MariaDb, WIDEST, 29, kill_under_watch);

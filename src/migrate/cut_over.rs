@@ -217,7 +217,7 @@ fn move_keys_and_swap(session: &mut WriteSession, plan: &Plan, gates: &mut Gates
         })?;
     }
     for Changing { name, copy, triggers, .. } in &plan.tables {
-        replace(session, name, |shown| plan.set_aside(name, &shown.name).map(MovedKey::yielding))?;
+        key_moves::make_yielding(session, plan, name)?;
         key_moves::settle(session, plan, name, copy)?;
         triggers::move_all(session, triggers, name, copy)?;
     }

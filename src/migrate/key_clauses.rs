@@ -3,11 +3,12 @@
 use super::alteration::{Alteration, Circumstances};
 use super::copy_table::is_refusal;
 use super::definition::Definition;
+use super::key_moves::rules_of;
 use super::plan::{KeyColumns, KeyFate, MovedKey};
 use super::session::{WriteSession, run_on};
 use crate::base::{Error, Result};
 use crate::catalog::ddl::{Clause, Intent, Part};
-use crate::catalog::{ColumnOrigin, ForeignKey, Table, TableName, same_name, working};
+use crate::catalog::{Action, ColumnOrigin, ForeignKey, Table, TableName, same_name, working};
 use crate::sql::quote_name;
 
 /// A change in two parts.
@@ -87,7 +88,10 @@ pub(super) fn split(
             continue;
         }
         require_free_name(given, session, (table, key), &dropped)?;
-        added.fate = if twin.is_some() { KeyFate::Restated } else { KeyFate::Added };
+        added.fate = KeyFate::Added;
+        if let Some(twin) = twin {
+            (added.fate, added.before.child) = (KeyFate::Restated, MovedKey::of(table, twin).before.child);
+        }
         if !before.indexes.iter().any(|index| index.begins_with(&key.columns)) {
             let index = form.indexes.iter().find(|index| index.begins_with(&key.columns));
             let (name, columns) = (index.map_or(&key.name, |index| &index.name), list(&added.after.child));
@@ -197,4 +201,29 @@ pub(super) fn try_out(session: &mut WriteSession, key: &MovedKey, trial: &TableN
         )),
         outcome => outcome.map(|()| shown.map(|key| key.rules).unwrap_or_default()),
     }
+}
+
+/// Has the server judge whether the table's new form, `trial`, allows these rules on these columns. The cut-over adds
+/// keys in this way, and partly after its point of no return. The parent does not exist, so nothing of the user's is locked.
+pub(super) fn try_rules(
+    session: &mut WriteSession,
+    trial: &TableName,
+    keys: &[(Vec<String>, [Action; 2])],
+) -> Result<()> {
+    let parent = trial.working("no_parent", false);
+    let adding = |(at, (columns, actions)): (usize, &(Vec<String>, [Action; 2]))| {
+        let (name, columns) = (quote_name(&working::stand_in(trial, &format!("key{at}"))), list(columns));
+        format!("ADD CONSTRAINT {name} FOREIGN KEY ({columns}) REFERENCES {parent} ({columns}){}", rules_of(*actions))
+    };
+    let cascading = keys.iter().filter(|(_, actions)| *actions != [Action::Restrict; 2]);
+    let clauses = Vec::from_iter(cascading.enumerate().map(adding));
+    if clauses.is_empty() {
+        return Ok(());
+    }
+    let sql = working::marked(&session.alter_statement(trial, &clauses), &[]);
+    run_on(&mut session.main, trial, &sql).map_err(|error| match is_refusal(&error) {
+        true => Error::config(format!("the server refuses a cascading key on the changed table: {}", error.cause()))
+            .remedy("keep checks and generated columns off the key's columns, or use the server's own ALTER"),
+        false => error,
+    })
 }

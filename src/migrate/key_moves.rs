@@ -2,6 +2,7 @@
 //!
 //! A name cannot be dropped and added in one statement, so a key goes by another for a while.
 
+use super::copy_table::is_refusal;
 use super::definition::{Definition, ShownKey};
 use super::key_clauses::list;
 use super::plan::{KeyColumns, KeyFate, MovedKey, Plan};
@@ -29,16 +30,18 @@ impl MovedKey {
         Form { name, parent, columns: &self.after, rules: self.rules.clone() }
     }
 
-    /// The key for an original table on MariaDB, which cascades must still reach while it can be read, and which must
-    /// refuse nothing once it is stale. `None` if the key has no cascade, or is dropped.
-    pub fn yielding(&self) -> Option<Form<'_>> {
-        let rule = |action| if action == Action::SetNull { "SET NULL" } else { "CASCADE" };
-        let rules = format!(" ON DELETE {} ON UPDATE {}", rule(self.on_delete), rule(self.on_update));
-        (self.cascades() && self.fate == KeyFate::Kept).then(|| Form {
-            name: &self.name_for_copy,
-            rules,
-            ..self.original()
-        })
+    /// The forms, best first, that this key of an original table on MariaDB can have until the swap. The copy's cascades
+    /// must reach the table while it can be read, and it should refuse nothing once it is stale.
+    fn yielding<'a>(&'a self, plan: &'a Plan) -> Vec<Form<'a>> {
+        let is_heir = |key: &&Self| {
+            key.fate == KeyFate::Restated && key.parent == self.parent && key.before.child == self.before.child
+        };
+        let heir = if self.fate == KeyFate::Kept { Some(self) } else { plan.keys_of(&self.child).find(is_heir) };
+        let Some(heir) = heir.filter(|heir| heir.cascades()) else { return Vec::new() };
+        let lenient =
+            [heir.on_delete, heir.on_update].map(|it| if it == Action::Restrict { Action::Cascade } else { it });
+        let form = |rules: String| Form { name: &self.name_for_copy, rules, ..self.original() };
+        vec![form(rules_of(lenient)), form(heir.rules.clone())]
     }
 
     /// The key as it was before the migration, under another name.
@@ -59,6 +62,16 @@ impl Form<'_> {
     }
 }
 
+/// The rules of a key, for a delete and for an update.
+pub(super) fn rules_of(actions: [Action; 2]) -> String {
+    let [on_delete, on_update] = actions.map(|action| match action {
+        Action::Restrict => "RESTRICT",
+        Action::Cascade => "CASCADE",
+        Action::SetNull => "SET NULL",
+    });
+    format!(" ON DELETE {on_delete} ON UPDATE {on_update}")
+}
+
 pub(super) fn keys_on(session: &mut WriteSession, table: &TableName) -> Result<Vec<ShownKey>> {
     Ok(Definition::of(&mut session.main, table)?.keys())
 }
@@ -77,6 +90,23 @@ pub(super) fn replace<'a>(
         }
     }
     session.alter(table, &clauses)
+}
+
+/// Gives each key that `table` has set aside the best [yielding](MovedKey::yielding) form that the server takes, or drops it.
+/// A check on a key's column, for one, rules out `ON UPDATE CASCADE`.
+pub(super) fn make_yielding(session: &mut WriteSession, plan: &Plan, table: &TableName) -> Result<()> {
+    for shown in keys_on(session, table)? {
+        let Some(key) = plan.set_aside(table, &shown.name) else { continue };
+        let dropping = format!("DROP FOREIGN KEY {}", quote_name(&shown.name));
+        for adding in key.yielding(plan).iter().map(|form| Some(form.adding())).chain([None]) {
+            match session.alter(table, &Vec::from_iter([dropping.clone()].into_iter().chain(adding.clone()))) {
+                Err(error) if adding.is_some() && is_refusal(&error) => continue,
+                outcome => outcome?,
+            }
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// Gives the keys of `child` that go by their names for the copy their own names and rules. `on` is the table that has them.
