@@ -121,7 +121,8 @@ def healing_verdicts(figures: Figures) -> Iterator[Verdict]:
         if name.startswith("healing/") and "longest_delay_ms" in it:
             _, budget, event = name.split("/")
             delay = it["longest_delay_ms"]
-            measured = f"{delay:.0f} ms; {it['events']:,.0f} events after {it['took_seconds']:.0f} s"
+            events = "1 event" if it["events"] == 1 else f"{it['events']:,.0f} events"
+            measured = f"{delay:.0f} ms; {events} after {it['took_seconds']:.0f} s"
             yield Verdict(f"another table's delay in a {event}, {budget}", "under 1 s", measured, delay < 1000)
     if whole := figures.get("healing/pass"):
         size, busy = figures["healing/not kept/ledger"]["bytes_per_row"], whole["busy_percent"]
